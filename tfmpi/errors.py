@@ -1,0 +1,59 @@
+"""The two ways in which tfmpi refuses to give a number."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+_NO_VALUE = object()
+
+
+class InputError(ValueError):
+    """The request cannot be met as it stands. The message says what to change."""
+
+    def __init__(self, problem: str, key: str = "", value: object = _NO_VALUE) -> None:
+        super().__init__(problem)
+        self._problem = problem
+        self._key = key
+        self._value = "" if value is _NO_VALUE else f" = {_brief(value)}"
+
+    def __str__(self) -> str:
+        return f"{self._key}{self._value}: {self._problem}" if self._key else self._problem
+
+
+class ConvergenceError(RuntimeError):
+    """A computation failed one of its own checks. The message says what to try."""
+
+
+@contextmanager
+def keys_within(section: str, only: Iterable[str] | None = None) -> Iterator[None]:
+    """Turn an argument's name into its key in an input file: nx becomes lattice.nx."""
+    try:
+        yield
+    except InputError as error:
+        if only is None or error._key.split(".")[0] in only:
+            error._key = f"{section}.{error._key}" if error._key else section
+        raise
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or else all of them."""
+    choices = {choice.lower(): choice for choice in known}
+    nearest = difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0.6)
+    if nearest:
+        return f'Did you mean "{choices[nearest[0]]}"?'
+    return f"Choose from {', '.join(choices.values())}."
+
+
+def _brief(value: object) -> str:
+    if isinstance(value, np.ndarray) and value.ndim:
+        return f"an array of shape {value.shape}"
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, int) and value.bit_length() > 128:
+        return "a huge number"
+    if hasattr(value, "__name__"):
+        return f"{value.__name__}(...)"
+    text = f'"{value}"' if isinstance(value, str) else repr(value)
+    return text if len(text) <= 90 else text[:86] + " ..."

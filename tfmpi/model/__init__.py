@@ -1,0 +1,1 @@
+"""What is simulated: lattice, fields, gauge and schemes. NumPy and SciPy only."""

@@ -1,0 +1,118 @@
+"""A zigzag strip of graphene, whose two cones disorder can couple."""
+
+import dataclasses
+import math
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from tfmpi import _arguments as check
+from tfmpi._arguments import Array
+from tfmpi.errors import InputError
+from tfmpi.model.disorder import Disorder, uniform_numbers
+from tfmpi.model.fields import Field
+from tfmpi.model.lattice import Lattice
+
+_GAUSSIAN_REACH = 8.5  # widths, beyond which it is below rounding error
+_STREAM = 3  # after those of a Model's fields
+
+
+@dataclass(frozen=True)
+class Impurities:
+    """A term of graphene's potential: Gaussians exp(−r²/2 width²) on a `fraction` of the sites,
+    with heights uniform in (−strength, strength). Lengths are in lattice constants."""
+
+    strength: float
+    _: KW_ONLY
+    fraction: float = 0.022
+    width: float = math.sqrt(3)
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            strength=check.real("strength", self.strength, least=0),
+            fraction=check.real("fraction", self.fraction, least=0),
+            width=check.positive("width", self.width),
+        )
+        if self.fraction > 1:
+            raise InputError(
+                "this is more than all sites. Give 1 or less.", "fraction", self.fraction
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Graphene:
+    """A model for tf.transport, in brick-wall indices, between leads of doped graphene.
+
+    Hopping −1 joins (x, y) to (x + 1, y), and to (x, y + 1) where x + y is even. `potential` is a
+    field over these indices, as for a Model, and may hold Impurities.
+    """
+
+    nx: int
+    ny: int
+    _: KW_ONLY
+    potential: Any = 0
+    lead_potential: float = -0.5
+    seed: int = 0
+    sample: int = 0
+
+    def __post_init__(self) -> None:
+        nx, ny = Lattice(self.nx, self.ny)._size
+        vars(self).update(
+            nx=nx,
+            ny=ny,
+            lead_potential=check.real("lead_potential", self.lead_potential),
+            potential=check.frozen(self.potential),
+            seed=check.whole("seed", self.seed, least=0),
+            sample=check.whole("sample", self.sample, least=0),
+        )
+        self._field.check()
+        if self._field.depends_on_time:
+            raise InputError(
+                "transport needs a static field. Leave t out.", "potential", self.potential
+            )
+        if any(isinstance(term, Disorder) and term.correlation_length for term in self._terms):
+            problem = "a correlation length needs the square lattice. Use Impurities for graphene."
+            raise InputError(problem, "potential", self.potential)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some arguments changed."""
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def _terms(self) -> list[Any]:
+        return (
+            list(self.potential) if isinstance(self.potential, list | tuple) else [self.potential]
+        )
+
+    @cached_property
+    def _field(self) -> Field:
+        others = [0 if isinstance(term, Impurities) else term for term in self._terms]
+        return Field("potential", others, (self.nx, self.ny), (self.seed, self.sample, 0))
+
+    @property
+    def _is_random(self) -> bool:
+        impure = any(isinstance(term, Impurities) and term.strength for term in self._terms)
+        return impure or self._field.is_random
+
+    def _site_potential(self) -> Array:
+        total = self._field.whole()
+        for index, term in enumerate(self._terms):
+            if isinstance(term, Impurities):
+                self._add(total, term, (self.seed, self.sample, _STREAM, index, self.nx, self.ny))
+        return total
+
+    def _add(self, total: Array, impurities: Impurities, identity: tuple[int, ...]) -> None:
+        x, y = np.indices(total.shape)
+        places: Any = x / 2 + 1j * (y * math.sqrt(3) / 2 + (-1.0) ** (x + y) / (4 * math.sqrt(3)))
+        count = round(impurities.fraction * total.size)
+        sites = np.argsort(uniform_numbers(identity, 0, total.size))[:count]
+        heights = impurities.strength * (2 * uniform_numbers(identity, total.size, count) - 1)
+        reach = math.ceil(2 * _GAUSSIAN_REACH * impurities.width) + 1
+        for site, height in zip(sites, heights, strict=True):
+            centre = divmod(site, self.ny)
+            near = tuple(slice(max(index - reach, 0), index + reach) for index in centre)
+            total[near] += height * np.exp(
+                -(abs(places[near] - places[centre]) ** 2) / (2 * impurities.width**2)
+            )

@@ -1,0 +1,74 @@
+"""Sparse operators on a rank's own lines, with a margin that makes their products exact there."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from tfmpi._arguments import Array
+from tfmpi.model.gauge import Gauge
+from tfmpi.model.lattice import Lattice
+
+Sparse = Any  # a scipy.sparse matrix
+
+SIGMA_0 = np.eye(2)
+SIGMA_X = np.array([[0, 1], [1, 0]])
+SIGMA_Y = np.array([[0, -1j], [1j, 0]])
+SIGMA_Z = np.array([[1, 0], [0, -1]])
+
+
+def spin(matrix: Array, operator: Sparse) -> Sparse:
+    """A 2 x 2 matrix times an operator on sites, with the spin index fastest."""
+    return sparse.kron(operator, sparse.coo_matrix(matrix), format="csr")
+
+
+def dagger(operator: Sparse) -> Sparse:
+    return operator.conj().T.tocsr()
+
+
+def diagonal(values: Array) -> Sparse:
+    return sparse.diags(values.ravel(), format="csr")
+
+
+class Patch:
+    """The lines `own`, and `margin` more on either side; or all lines, if that is no more."""
+
+    def __init__(self, lattice: Lattice, gauge: Gauge, own: range, margin: int) -> None:
+        self.lattice, self._gauge, self._own = lattice, gauge, own
+        self._is_whole = len(own) + 2 * margin >= lattice.nx
+        self.lines = (
+            range(lattice.nx) if self._is_whole else range(own.start - margin, own.stop + margin)
+        )
+        self.sites = len(self.lines) * lattice.ny
+        self.one = sparse.identity(self.sites, dtype=complex, format="csr")
+
+    @cached_property
+    def translations(self) -> tuple[Sparse, Sparse]:
+        """T_x and T_y, where T = Σ exp(i a(n)) |n⟩⟨n + e|."""
+        a_x, a_y = self._gauge.links(self.lines)
+        hop_x, hop_y = np.exp(1j * a_x), np.exp(1j * a_y)
+        if not self._is_whole:
+            hop_x[-1] = 0
+        site = np.arange(self.sites).reshape(a_x.shape)
+        starts = np.arange(self.sites + 1)
+        t_x, t_y = (
+            sparse.csr_matrix(
+                (hop.ravel(), np.roll(site, -1, axis).ravel(), starts), self.one.shape
+            )
+            for axis, hop in enumerate((hop_x, hop_y))
+        )
+        return t_x, t_y
+
+    def own_rows(self, operator: Sparse) -> Sparse:
+        """The rank's rows of a spinor operator, with columns numbered across the whole lattice."""
+        width = 2 * self.lattice.ny
+        rows = operator.tocsr()
+        if len(self._own) < self.lattice.nx:
+            first = self._own.start - self.lines.start
+            rows = rows[first * width : (first + len(self._own)) * width]
+            total = self.lattice.nx * width
+            columns = (rows.indices.astype(np.int64) + self.lines.start * width) % total
+            rows = sparse.csr_matrix((rows.data, columns, rows.indptr), (rows.shape[0], total))
+        rows.sort_indices()
+        return rows

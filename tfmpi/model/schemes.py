@@ -1,0 +1,133 @@
+"""Discretizations of the Dirac operator. A new one is a class here, and an entry in SCHEMES."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from tfmpi._arguments import Array
+from tfmpi.model.patch import (
+    SIGMA_0,
+    SIGMA_X,
+    SIGMA_Y,
+    SIGMA_Z,
+    Patch,
+    Sparse,
+    dagger,
+    diagonal,
+    spin,
+)
+
+
+class Kinetic(NamedTuple):
+    """The free equation, matrix ψ = E left right ψ, for the physical field χ = right ψ.
+
+    A scheme with an ordinary eigenproblem has no `left` and `right`.
+    """
+
+    matrix: Sparse
+    left: Sparse | None = None
+    right: Sparse | None = None
+
+
+@dataclass(frozen=True)
+class Scheme(ABC):
+    wilson_mass: float = 1.0
+
+    takes_flux: ClassVar[bool] = True
+    # Whether σ_z anticommutes with the free Hamiltonian, which opens the chiral fast path.
+    is_chiral: ClassVar[bool] = True
+    # A nonlocal scheme sees the whole lattice as its patch, and so has a size limit.
+    is_local: ClassVar[bool] = True
+
+    @abstractmethod
+    def kinetic(self, patch: Patch) -> Kinetic: ...
+
+
+def _sine(translation: Sparse) -> Sparse:
+    return (translation - dagger(translation)) / 2j
+
+
+class Sine(Scheme):
+    """σ_x sin k_x + σ_y sin k_y."""
+
+    @property
+    def hops(self) -> list[Array]:
+        """The matrices that multiply T_x and T_y."""
+        return [SIGMA_X / 2j, SIGMA_Y / 2j]
+
+    def kinetic(self, patch: Patch) -> Kinetic:
+        forwards = sum(spin(*pair) for pair in zip(self.hops, patch.translations, strict=True))
+        return Kinetic(forwards + dagger(forwards))
+
+
+class Wilson(Sine):
+    """The sine scheme plus m_0 σ_z (2 − cos k_x − cos k_y)."""
+
+    is_chiral = False
+
+    @property
+    def hops(self) -> list[Array]:
+        return [hop - self.wilson_mass * SIGMA_Z / 2 for hop in super().hops]
+
+    def kinetic(self, patch: Patch) -> Kinetic:
+        return Kinetic(
+            super().kinetic(patch).matrix + spin(2 * self.wilson_mass * SIGMA_Z, patch.one)
+        )
+
+
+class Susskind(Scheme):
+    """Spin down on the sites, and spin up on the centres of the squares."""
+
+    def kinetic(self, patch: Patch) -> Kinetic:
+        t_x, t_y = patch.translations
+        # The hops from the centre to the corners cut a square in four, each with a quarter flux.
+        loop = (t_x @ t_y).multiply((t_y @ t_x).conj()).sum(axis=1)
+        quarter = diagonal(np.exp(-0.25j * np.angle(np.asarray(loop))))
+        to_x, to_y = quarter @ t_x, dagger(quarter) @ t_y
+        across = quarter @ quarter @ t_x @ t_y
+        corners = (-1j * (to_x - to_y) - (across - patch.one)) / np.sqrt(2)
+        up_from_down = spin(np.array([[0, 1], [0, 0]]), corners)
+        return Kinetic(up_from_down + dagger(up_from_down))
+
+
+class Slac(Scheme):
+    """σ_x k_x + σ_y k_y inside the Brillouin zone: a sawtooth, which couples whole rows."""
+
+    takes_flux = False
+    is_local = False
+
+    def kinetic(self, patch: Patch) -> Kinetic:
+        lattice = patch.lattice
+
+        def momentum(axis: int) -> Sparse:
+            k = lattice._momenta(axis)
+            column = np.fft.ifft(k) * np.exp(1j * lattice._twist(axis) * np.arange(len(k)) / len(k))
+            return sparse.coo_matrix(linalg.toeplitz(column))
+
+        k_x = sparse.kron(momentum(0), sparse.identity(lattice.ny), format="coo")
+        k_y = sparse.kron(sparse.identity(lattice.nx), momentum(1), format="coo")
+        return Kinetic(spin(SIGMA_X, k_x) + spin(SIGMA_Y, k_y))
+
+
+class Tangent(Scheme):
+    """2 σ_x tan(k_x/2) + 2 σ_y tan(k_y/2), as a local and Hermitian generalized eigenproblem."""
+
+    def kinetic(self, patch: Patch) -> Kinetic:
+        t_x, t_y = patch.translations
+        f_x, f_y = (patch.one + t_x) / 2, (patch.one + t_y) / 2
+        phi = spin(SIGMA_0, (f_x @ f_y + f_y @ f_x) / 2)
+        along_x = dagger(f_y) @ _sine(t_x) @ f_y
+        along_y = dagger(f_x) @ _sine(t_y) @ f_x
+        return Kinetic(spin(SIGMA_X, along_x) + spin(SIGMA_Y, along_y), dagger(phi), phi)
+
+
+SCHEMES: dict[str, type[Scheme]] = {
+    "sine": Sine,
+    "wilson": Wilson,
+    "susskind": Susskind,
+    "slac": Slac,
+    "tangent": Tangent,
+}
