@@ -1,0 +1,1 @@
+"""Communicators, distributed linear algebra, the slab layout and its FFT. No physics."""

@@ -1,0 +1,151 @@
+"""A group of ranks, or a lone process without MPI, behind the few operations that tfmpi needs."""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from tfmpi._arguments import Array
+from tfmpi.errors import InputError
+from tfmpi.parallel import guard, stack
+
+T = TypeVar("T")
+
+
+class Comm:
+    def __init__(self, raw: Any = None) -> None:
+        self.raw = raw
+        self.rank: int = 0 if raw is None else raw.rank
+        self.size: int = 1 if raw is None else raw.size
+
+    def check_in(self) -> None:
+        """Begin shared work. Ends the job if a rank has left it."""
+        if self.size > 1 and self.size == stack.mpi().COMM_WORLD.size:
+            guard.check_in()
+
+    def sum(self, values: Any) -> Any:
+        return self._reduce(values, "SUM")
+
+    def max(self, values: Any) -> Any:
+        return self._reduce(values, "MAX")
+
+    def allgather(self, item: T) -> list[T]:
+        return [item] if self.size == 1 else list(self.raw.allgather(item))
+
+    def concatenate(self, part: Array) -> Array:
+        """The ranks' parts joined along the first axis, on every rank."""
+        if self.size == 1:
+            return part.copy()
+        lengths = self.allgather(len(part))
+        whole = np.empty((sum(lengths), *part.shape[1:]), part.dtype)
+        for rank, piece in enumerate(np.split(whole, np.cumsum(lengths)[:-1])):
+            if rank == self.rank:
+                piece[...] = part
+            self.raw.Bcast(piece, rank)
+        return whole
+
+    def agree(self, function: Callable[[], T]) -> T:
+        """What the first rank gets or raises, on all ranks, so that they take the same branches."""
+        if self.size == 1:
+            return function()
+        outcome: Any = None
+        if self.rank == 0:
+            try:
+                outcome = function(), None
+            except Exception as error:
+                outcome = None, error
+        result, fault = self.raw.bcast(outcome)
+        if fault is not None:
+            raise fault
+        return result  # type: ignore[no-any-return]
+
+    def each(self, function: Callable[[], T]) -> T:
+        """What this rank gets. If any rank raises an exception, all raise the first."""
+        if self.size == 1:
+            return function()
+        result: Any = None
+        fault = None
+        try:
+            result = function()
+        except Exception as error:
+            fault = error
+        guard.wait(self.raw.Ibarrier().Test)
+        if self.max(int(fault is not None)):
+            raise next(error for error in self.allgather(fault) if error is not None)
+        return result  # type: ignore[no-any-return]
+
+    def scatter_columns(self, rows: Array | None, widths: list[int], root: int) -> Array:
+        """This rank's share of the columns of a complex matrix that `root` holds."""
+        count = self.raw.bcast(None if rows is None else len(rows), root)
+        mine = np.empty((count, widths[self.rank]), complex)
+        for index, row in enumerate(mine):  # row by row keeps each transfer below 2 GB
+            self.raw.Scatterv(None if rows is None else [rows[index], widths], row, root)
+        return mine
+
+    @contextmanager
+    def split(self, size: int) -> Iterator["Comm"]:
+        """This rank's group, when consecutive ranks form groups of the given size."""
+        if size == self.size:
+            yield self
+            return
+        group = self.raw.Split(self.rank // size, self.rank)
+        try:
+            yield Comm(group)
+        finally:
+            group.Free()
+
+    def alone(self) -> "Comm":
+        return self if self.size == 1 else Comm(stack.mpi().COMM_SELF)
+
+    def _reduce(self, values: Any, operation: str) -> Any:
+        if self.size == 1:
+            return values
+        total = np.array(values, order="C")
+        self.raw.Allreduce(stack.mpi().IN_PLACE, total, getattr(stack.mpi(), operation))
+        return total[()]
+
+
+@functools.cache
+def world() -> Comm:
+    """All ranks. The first call is collective: it starts MPI and PETSc, and checks both."""
+    mpi = stack.mpi()
+    if mpi is None:
+        return Comm()
+    comm = Comm(mpi.COMM_WORLD)
+    comm.check_in()
+    stack.petsc(mpi.COMM_WORLD)
+    comm.check_in()
+    guard.install()
+    return comm
+
+
+_task_groups: list[Comm] = []
+
+
+@contextmanager
+def task_group(group: Comm) -> Iterator[None]:
+    """Within this, comm=None means the given group."""
+    _task_groups.append(group)
+    try:
+        yield
+    finally:
+        _task_groups.pop()
+
+
+def current_task_group() -> Comm | None:
+    return _task_groups[-1] if _task_groups else None
+
+
+def resolve(comm: Any) -> Comm:
+    """The group that a user's `comm` argument stands for, checked in."""
+    if comm is None:
+        comm = current_task_group() or world()
+    elif not isinstance(comm, Comm):
+        raw = comm.tompi4py() if hasattr(comm, "tompi4py") else comm
+        if not hasattr(raw, "Allreduce"):
+            raise InputError("give an mpi4py communicator, or None.", "comm", comm)
+        comm = Comm(raw)
+    comm.check_in()
+    return comm  # type: ignore[no-any-return]

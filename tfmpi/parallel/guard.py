@@ -1,0 +1,180 @@
+"""Ends the whole job when one rank leaves it, since MPI would let the others wait for ever.
+
+All ranks check in before work that they share, and once more as they leave. A rank that leaves
+with a fault waits a moment for the others. If they all come, the job ends in order, with one
+message; if not, it aborts.
+"""
+
+import atexit
+import os
+import sys
+import time
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import TracebackType
+from typing import Any, NoReturn
+
+import numpy as np
+
+from tfmpi.parallel import stack
+
+_PATIENCE = 3.0  # seconds
+_GOODBYE_TAG = 32_749
+
+
+@dataclass
+class _Job:
+    watch: Any = None  # a communicator for check-ins alone
+    exit_code: int | None = None  # as given to sys.exit
+    has_left: bool = False
+
+
+_job = _Job()
+
+
+def install() -> None:
+    """Watch for exceptions and exits, if this is one of several ranks. Starts nothing."""
+    if stack.launched()[1] > 1:
+        _install_hooks()
+
+
+def wait(is_done: Callable[[], Any], seconds: float = np.inf) -> bool:
+    """Poll, and soon begin to sleep: a busy wait would take a core from a rank that works."""
+    start = time.monotonic()
+    while not is_done():
+        waited = time.monotonic() - start
+        if waited > seconds:
+            return False
+        if waited > 1e-3:
+            time.sleep(min(waited / 20, 0.02))
+    return True
+
+
+def check_in() -> None:
+    """Wait for all ranks, and abort if one has left."""
+    mpi = stack.mpi()
+    world = mpi.COMM_WORLD
+    if _job.watch is None:
+        _install_hooks()
+        watch, request = world.Idup()
+        status = mpi.Status()
+        wait(lambda: request.Test() or world.Iprobe(tag=_GOODBYE_TAG, status=status))
+        if request != mpi.REQUEST_NULL:
+            abort(_left_message(status.source))
+        _job.watch = watch
+    roll = _roll_call(leaving=False)
+    if roll is not None and roll.leaver >= 0:
+        if roll.faults:
+            time.sleep(3 * _PATIENCE)  # that rank is about to give the cause, and to abort
+        abort(_left_message(roll.leaver))
+
+
+def fail(message: str, code: int) -> None:
+    """Leave with a fault. Returns only if all ranks do, and the message is then printed once."""
+    _job.has_left = True
+    rank, processes = stack.launched()
+    world = _running_world()
+    if world is not None and world.size > 1:
+        roll = _roll_call(True, message, code, _PATIENCE) if _job.watch else None
+        if roll is None or not roll.all_leave:
+            abort(f"rank {world.rank} of {world.size} failed, which ends the job:\n{message}", code)
+        if roll.same_fault:
+            message = message if world.rank == 0 else ""
+        elif message:
+            message = f"tfmpi: rank {world.rank} of {world.size} failed:\n{message}"
+    elif processes > 1 and rank > 0 and code == 2:
+        message = ""  # copies that MPI has not joined all refuse for the same reason
+    if message:
+        print(message, file=sys.stderr, flush=True)
+
+
+def abort(message: str, code: int = 1) -> NoReturn:
+    sys.stdout.flush()
+    print(f"tfmpi: {message}", file=sys.stderr, flush=True)
+    time.sleep(0.2)  # the launcher drops output that it has not yet passed on
+    if (world := _running_world()) is not None:
+        world.Abort(code)
+    os._exit(code)
+
+
+def describe(error: BaseException) -> tuple[str, int]:
+    """What Python would print for an exception, and the exit code."""
+    if not isinstance(error, SystemExit):
+        return "".join(traceback.format_exception(error)).rstrip(), 1
+    code = error.code if isinstance(error.code, int) and error.code else 1
+    return f"it called sys.exit({'' if error.code is None else repr(error.code)})", code
+
+
+@dataclass
+class _Roll:
+    leaver: int  # the highest rank that is leaving, or -1
+    all_leave: bool
+    faults: bool
+    same_fault: bool
+
+
+def _roll_call(
+    leaving: bool, message: str = "", code: int = 0, seconds: float = np.inf
+) -> _Roll | None:
+    fault = sum(message.encode()) + code
+    mine = np.array([_job.watch.rank if leaving else -1, not leaving, fault, -fault], np.int64)
+    most = np.empty_like(mine)
+    if not wait(_job.watch.Iallreduce(mine, most, stack.mpi().MAX).Test, seconds):
+        return None
+    return _Roll(int(most[0]), not most[1], bool(most[2]), bool(most[2] == -most[3]))
+
+
+def _left_message(rank: int) -> str:
+    return (
+        f"rank {rank} has left, by sys.exit or at the end of its script, while other ranks wait "
+        "for it. Every rank must make the same tfmpi calls, or else pass comm=MPI.COMM_SELF."
+    )
+
+
+def _running_world() -> Any:
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi.COMM_WORLD if mpi and mpi.Is_initialized() and not mpi.Is_finalized() else None
+
+
+def _install_hooks() -> None:
+    if sys.excepthook is not _on_exception:
+        sys.excepthook = _on_exception
+        sys.exit = _on_sys_exit
+    # Last in, first out: this must run before PETSc's own collective clean-up.
+    atexit.unregister(_on_exit)
+    atexit.register(_on_exit)
+
+
+def _on_exception(kind: type[BaseException], error: BaseException, _: TracebackType | None) -> None:
+    _join_late()
+    fail(*describe(error))
+
+
+def _on_sys_exit(code: Any = None, /) -> NoReturn:
+    _job.exit_code = code if isinstance(code, int) else int(code is not None)
+    raise SystemExit(code)
+
+
+def _join_late() -> None:
+    """Start MPI only to leave it: other ranks may be waiting for this one in MPI_Init."""
+    if not stack.missing_packages():
+        from mpi4py import MPI  # noqa: F401
+
+
+def _on_exit() -> None:
+    if _job.has_left:
+        return
+    if _job.exit_code is not None:
+        _join_late()
+    world = _running_world()
+    if world is None or world.size == 1:
+        return
+    if _job.exit_code:
+        roll = _roll_call(True, "", _job.exit_code, _PATIENCE) if _job.watch else None
+        if roll is None or not roll.all_leave:
+            abort(f"rank {world.rank} called sys.exit({_job.exit_code}).", _job.exit_code)
+    elif _job.watch:
+        _roll_call(leaving=True)
+    elif _job.exit_code == 0:
+        world.Isend(b"", (world.rank + 1) % world.size, _GOODBYE_TAG).Free()

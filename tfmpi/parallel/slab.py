@@ -1,0 +1,53 @@
+"""The one data layout: each rank owns consecutive lattice lines."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from tfmpi._arguments import Array
+from tfmpi.parallel.comm import Comm
+
+
+def shares(count: int, parts: int) -> list[range]:
+    """Consecutive ranges of nearly equal length. With too many parts, the last are empty."""
+    edges = [part * (count // parts) + min(part, count % parts) for part in range(parts + 1)]
+    return [range(start, stop) for start, stop in pairwise(edges)]
+
+
+@dataclass(frozen=True)
+class Slab:
+    comm: Comm
+    nx: int
+    ny: int
+
+    @cached_property
+    def all_lines(self) -> list[range]:
+        return shares(self.nx, self.comm.size)
+
+    @property
+    def lines(self) -> range:
+        return self.all_lines[self.comm.rank]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.lines), self.ny
+
+    def is_like(self, other: "Slab") -> bool:
+        return (self.all_lines, self.lines, self.ny) == (other.all_lines, other.lines, other.ny)
+
+    def own(self, whole: Array) -> Array:
+        return whole[self.lines.start : self.lines.stop]
+
+    def neighbour(self, part: Array, step: int) -> Array:
+        """The line after (step 1) or before (step -1) this rank's own, round the lattice."""
+        edge = np.ascontiguousarray(part[:1] if step > 0 else part[-1:])
+        owners = min(self.comm.size, self.nx)
+        if owners == 1 or not self.lines:
+            return edge.copy()
+        received, rank = np.empty_like(edge), self.comm.rank
+        self.comm.raw.Sendrecv(
+            edge, (rank - step) % owners, recvbuf=received, source=(rank + step) % owners
+        )
+        return received

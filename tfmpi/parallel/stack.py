@@ -1,0 +1,149 @@
+"""What is installed and how it was launched. MPI and PETSc start here, at first use."""
+
+import functools
+import importlib.metadata
+import importlib.util
+import os
+import platform
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import h5py
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from tfmpi.errors import InputError
+
+MPI_PACKAGES = ("mpi4py", "petsc4py", "slepc4py")
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# SLURM_NTASKS is left out: it is also set in a batch script that launches nothing.
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "SLURM_PROCID")
+PETSC_PREFIXES = tuple(
+    f"-{name}_" for name in ("eps", "st", "ksp", "pc", "sub", "mat", "bv", "ds", "log", "options")
+)
+
+
+def launched() -> tuple[int, int]:
+    """This process's number and the number of processes, according to the launcher."""
+    for size, rank in zip(_SIZE_VARIABLES, _RANK_VARIABLES, strict=True):
+        if os.environ.get(size, "").isdigit():
+            return int(os.environ.get(rank, 0)), int(os.environ[size])
+    return 0, 1
+
+
+@functools.cache
+def missing_packages() -> list[str]:
+    return [name for name in MPI_PACKAGES if importlib.util.find_spec(name) is None]
+
+
+@functools.cache
+def mpi() -> Any:
+    """mpi4py's MPI module, or None where the parallel stack is not installed."""
+    processes = launched()[1]
+    if missing := ", ".join(missing_packages()):
+        if processes > 1:
+            raise InputError(
+                f"{processes} processes were launched, but {missing} cannot be imported.\n"
+                "Install tfmpi[mpi], or run without a launcher."
+            )
+        print(f"tfmpi: no {missing} here, so running in one process on SciPy.", file=sys.stderr)
+        return None
+    from mpi4py import MPI
+
+    if MPI.COMM_WORLD.size == 1 and processes > 1:
+        raise InputError(
+            f"the launcher started {processes} separate copies, not one job: it does not belong "
+            f"to {MPI.get_vendor()[0]}.\nUse that library's own mpirun; with MPICH under Slurm, "
+            "srun --mpi=pmi2."
+        )
+    return MPI
+
+
+def petsc_arguments(arguments: list[str]) -> tuple[list[str], list[str]]:
+    """PETSc's options with their values, and the other arguments."""
+    options: list[str] = []
+    others: list[str] = []
+    expects_value = False
+    for argument in arguments:
+        is_option = argument.startswith(PETSC_PREFIXES)
+        is_value = expects_value and not (
+            argument[:1] == "-" and argument.lstrip("-")[:1].isalpha()
+        )
+        is_value &= not argument.endswith(".toml")
+        (options if is_option or is_value else others).append(argument)
+        expects_value = is_option
+    return options, others
+
+
+_petsc_modules: list[Any] = []
+
+
+def petsc(comm: Any = None) -> tuple[Any, Any]:
+    """The PETSc and SLEPc modules. The first call starts them, collectively over `comm`."""
+    if not _petsc_modules:
+        import petsc4py
+        import slepc4py
+
+        arguments = ["tfmpi", *petsc_arguments(sys.argv[1:])[0]]
+        # Left to itself PETSc takes SIGTERM and SIGPIPE, and answers them with a crash report.
+        petsc4py.init([*arguments, "-no_signal_handler"], comm=comm or mpi().COMM_SELF)
+        slepc4py.init(arguments)
+        from petsc4py import PETSc
+        from slepc4py import SLEPc
+
+        refuse_unfit_petsc(PETSc)
+        _petsc_modules.extend([PETSc, SLEPc])
+    return _petsc_modules[0], _petsc_modules[1]
+
+
+def refuse_unfit_petsc(module: Any) -> None:
+    if np.dtype(module.ScalarType) != np.complex128:
+        raise InputError(
+            f"this PETSc computes in {np.dtype(module.ScalarType).name}, but tfmpi needs complex "
+            "numbers.\nUse ./with-env, or a PETSc configured --with-scalar-type=complex."
+        )
+    if not module.Sys.hasExternalPackage("mumps"):
+        raise InputError(
+            "this PETSc has no MUMPS, which tfmpi needs to factorize its matrices.\n"
+            "Use ./with-env, or a PETSc configured with --download-mumps --download-scalapack."
+        )
+
+
+def petsc_options() -> dict[str, str | None]:
+    """The options that the user gave to PETSc and SLEPc."""
+    if missing_packages():
+        return {}
+    given = petsc()[0].Options().getAll()
+    return {name: value for name, value in given.items() if f"-{name}".startswith(PETSC_PREFIXES)}
+
+
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version(), "h5py": h5py.__version__}
+    found |= {name: importlib.metadata.version(name) for name in ("tfmpi", "numpy", "scipy")}
+    found["hdf5"] = h5py.version.hdf5_version
+    if not missing_packages():
+        vendor, number = mpi().get_vendor()
+        found["mpi"] = f"{vendor} {'.'.join(map(str, number))}"
+        for name, module in zip(("petsc", "slepc"), petsc(), strict=True):
+            found[name] = ".".join(map(str, module.Sys.getVersion()))
+    return found
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (only libraries that are loaded can be found)
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """One BLAS thread, unless the user chose a number: ranks that each start a pool crawl."""
+    if any(os.environ.get(name) for name in _THREAD_VARIABLES):
+        yield
+    else:
+        with _thread_pools().limit(limits=1):
+            yield
