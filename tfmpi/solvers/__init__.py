@@ -1,0 +1,1 @@
+"""Spectrum, evolution and transport: a model in, a result out. No files."""

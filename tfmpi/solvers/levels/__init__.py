@@ -1,0 +1,1 @@
+"""How tf.spectrum finds levels, and establishes that none is missing."""

@@ -1,0 +1,116 @@
+"""Block Lanczos with thick restarts. A block costs MUMPS a fifth as much per vector."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tfmpi._arguments import Array
+from tfmpi.errors import ConvergenceError
+from tfmpi.solvers.levels.blocks import Basis
+from tfmpi.solvers.levels.problems import Problem, Shifted
+from tfmpi.solvers.levels.request import Request
+
+_MAX_RESTARTS = 300
+
+
+class TooManyLevelsError(Exception):
+    """The basis would fill much of the space, so that a dense solve is the better way."""
+
+
+@dataclass
+class Found:
+    """Converged values θ and their vectors."""
+
+    values: Array
+    vectors: Array
+    # Nearly converged vectors beyond these, and the values that come after those.
+    spare: Array | None = None
+    beyond: Array = field(default_factory=lambda: np.empty(0))
+
+
+class _Ritz:
+    """What a Krylov space knows of the levels, with the most wanted first."""
+
+    def __init__(
+        self, problem: Problem, request: Request, locked: Array, projected: Array, coupling: Array
+    ) -> None:
+        values, weights, images = problem.comm.agree(lambda: problem.ritz(projected))
+        hoped = request.interval(problem.energies(np.append(locked, values)))
+        reach = problem.reach(values, hoped) if hoped else 1 + abs(values)
+        order = np.argsort(-reach)
+        self.needed = int((reach > 1).sum())
+        self.values, self.weights = values[order], weights[order]
+        self.errors = np.linalg.norm(images[order, -len(coupling) :] @ coupling, axis=1)
+        # After the closing solve, the residual in energy is this error over θ².
+        sizes = abs(self.values)
+        self.converged = self.errors <= 1e-10 * sizes * np.clip(sizes, 1, 10)
+        self.is_enough = False
+        known = problem.energies(np.append(locked, self.values[self.converged]))
+        if interval := request.interval(known):
+            clearance = (1 - problem.reach(self.values, interval)) * problem.scale(interval)[1]
+            is_clear = (self.errors < clearance)[~self.converged]
+            self.is_enough = self.converged[clearance < 0].all() and is_clear[:1].all()
+            self.is_spare = ~self.converged & (self.errors < 1e-3 * clearance)
+
+
+def lanczos(
+    problem: Problem,
+    request: Request,
+    found: Found,
+    start: Array,
+    expected: int,
+    rng: np.random.Generator,
+) -> Found:
+    """Add to the levels found, until this Krylov space shows no more that are wanted."""
+    width, locked = len(start), len(found.values)
+    basis = Basis(problem.comm, found.vectors, locked + width, rng)
+    basis.extend(start)
+    steps = problem.steps(basis, width)
+    projected = np.zeros((0, 0), complex)
+    capacity, next_look = _capacity(expected, width), 2 * expected + 4 * width
+    size = restarts = 0
+    while True:
+        if len(projected) < capacity + width:
+            if 2 * (locked + capacity) > problem.dimension:
+                raise TooManyLevelsError
+            projected = np.pad(projected, (0, capacity + width - len(projected)))
+            basis.reserve(locked + capacity + width)
+        components, coupling = next(steps)
+        size += width
+        known = min(components.shape[1], size + width)
+        projected[size - width : size, size + width - known : size + width] = components[:, -known:]
+        is_full = size + width > capacity
+        if size < next_look and not is_full:
+            continue
+
+        ritz = _Ritz(problem, request, found.values, projected[:size, :size], coupling)
+        if ritz.is_enough:
+            return _harvest(ritz, basis, found.values)
+        next_look = max(size + size // 25, min(2 * ritz.needed + 6 * width, 3 * size // 2))
+        if is_full and _capacity(ritz.needed, width) > 1.2 * capacity:
+            capacity = _capacity(ritz.needed, width)
+        elif is_full and isinstance(problem, Shifted) and restarts < _MAX_RESTARTS:
+            restarts += 1
+            kept = ritz.needed + (size - ritz.needed) // 3
+            basis.compress(locked, ritz.weights[:kept])
+            size, next_look = kept, (kept + capacity) // 2
+            projected[:] = 0
+            projected[:size, :size] = np.diag(ritz.values[:size])
+            projected[:size, size : size + width] = ritz.weights[:size, -width:] @ coupling
+        elif is_full and capacity < 3 * _capacity(ritz.needed, width) and not restarts:
+            capacity += capacity // 3  # a restart would need the spin-up side, which is not kept
+        elif is_full:
+            raise ConvergenceError("the levels did not converge.")
+
+
+def _capacity(needed: int, width: int) -> int:
+    return int(2.4 * needed) + 14 * width
+
+
+def _harvest(ritz: _Ritz, basis: Basis, locked: Array) -> Found:
+    basis.compress(
+        len(locked), np.vstack([ritz.weights[ritz.converged], ritz.weights[ritz.is_spare]])
+    )
+    values = np.append(locked, ritz.values[ritz.converged])
+    vectors, spare = np.split(basis.release(len(values) + ritz.is_spare.sum()), [len(values)])
+    return Found(values, vectors, spare, ritz.values[~(ritz.converged | ritz.is_spare)])

@@ -1,0 +1,1 @@
+"""The scattering matrices behind tf.transport. All are indexed [outgoing, incoming]."""

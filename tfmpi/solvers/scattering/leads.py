@@ -1,0 +1,69 @@
+"""Leads as a sample sees them, and the transmission between two."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from tfmpi._arguments import Array
+from tfmpi.errors import ConvergenceError
+
+MAX_UNITARITY_ERROR = 1e-9
+
+
+class Lead(NamedTuple):
+    """The blocks of a unitary matrix between the sample's ports and the lead's open modes."""
+
+    back: Any  # from the sample into the sample
+    inject: Any  # from the open modes into the sample
+    collect: Any  # from the sample into the open modes
+    direct: Array  # the diagonal, from the open modes back into them
+
+
+def lead_from_reflection(back: Array) -> Lead:
+    """Whatever a lead does not reflect, it carries off."""
+    left, reflected, right = linalg.svd(back)
+    is_open = reflected < 1 - 1e-9
+    reflected[~is_open] = 1
+    passed = np.sqrt(1 - reflected[is_open] ** 2)
+    inject, collect = left[:, is_open] * passed, passed[:, None] * right[is_open]
+    return Lead(left * reflected @ right, inject, collect, -reflected[is_open])
+
+
+def diagonal_lead(back: Array, passed: Array) -> Lead:
+    """A lead that keeps each port apart. `passed` is the size of its transmission amplitude."""
+    # Rounding errors grow with a filter's length, and would add up to a loss of current.
+    reflected, passed = np.array([abs(back), passed]) / np.hypot(abs(back), passed)
+    is_open = passed > 1e-12
+    phases = np.exp(1j * np.angle(back))
+    collect = sparse.diags(passed, format="csr")[is_open]
+    return Lead(
+        sparse.diags(phases * reflected),
+        sparse.diags(phases) @ collect.T,
+        collect,
+        -reflected[is_open],
+    )
+
+
+def transmission_eigenvalues(sample: Array, source: Lead, drain: Lead) -> Array:
+    """In descending order, one for each port of a side. Raises unless current is conserved."""
+    ports = len(sample) // 2
+    eigenvalues = np.zeros(ports)
+    if not len(source.direct):
+        return eigenvalues
+    left, right = slice(0, ports), slice(ports, None)
+    loop = np.empty_like(sample)
+    loop[:, left], loop[:, right] = sample[:, left] @ -source.back, sample[:, right] @ -drain.back
+    loop[np.diag_indices_from(loop)] += 1
+    factors = linalg.lu_factor(loop.T, overwrite_a=True, check_finite=False)
+    leaving = linalg.lu_solve(factors, sample[:, left] @ source.inject, trans=1, check_finite=False)
+    r, t = source.collect @ leaving[left] + np.diag(source.direct), drain.collect @ leaving[right]
+    passing = t.conj().T @ t
+    error = abs(r.conj().T @ r + passing - np.eye(len(r))).max()
+    if not error < MAX_UNITARITY_ERROR:
+        raise ConvergenceError(
+            f"the scattering matrix misses unitarity by {error:.1e}, as on a sharp resonance. "
+            "Change the energy a little."
+        )
+    eigenvalues[: len(r)] = np.clip(np.linalg.eigvalsh(passing)[::-1], 0, 1)
+    return eigenvalues

@@ -1,0 +1,93 @@
+"""Steps of free tangent fermions in momentum space, where they are diagonal."""
+
+import numpy as np
+
+from tfmpi._arguments import Array
+from tfmpi.model.lattice import Lattice
+from tfmpi.model.model import Model
+from tfmpi.parallel.algebra import Algebra
+from tfmpi.parallel.fft import SlabFFT
+from tfmpi.parallel.slab import Slab
+from tfmpi.solvers import memory
+from tfmpi.solvers.stepping.stepper import Stepper, refuse_all_but_free_torus
+
+_MODES_AT_ONCE = 8192  # so that the temporaries stay in the cache
+
+
+class FreeStep:
+    """(1 − iτH)/(1 + iτH) with τ = dt/2, on the two components of a field without its twist."""
+
+    def __init__(self, lattice: Lattice, slab: Slab, dt: float) -> None:
+        self._fft = SlabFFT(slab)
+        k_x, k_y = lattice._momenta(0)[:, None], lattice._momenta(1)[None, self._fft.columns]
+        # On the pole the tangent is 1e16, and the step is −1, as it should be.
+        t_x, t_y = dt * np.tan(k_x / 2), dt * np.tan(k_y / 2)
+        weight = 2 / (1 + t_x**2 + t_y**2) / (lattice.nx * lattice.ny)
+        self._same = (weight - 1 / (lattice.nx * lattice.ny)).astype(complex)
+        self._to_up, self._to_down = -weight * (1j * t_x + t_y), -weight * (1j * t_x - t_y)
+        x, y = np.arange(slab.lines.start, slab.lines.stop)[:, None], np.arange(lattice.ny)
+        angle = lattice._twist(0) * x / lattice.nx + lattice._twist(1) * y / lattice.ny
+        self._twist = np.exp(1j * angle) if lattice._twist(0) or lattice._twist(1) else None
+
+    def components(self, chi: Array) -> list[Array]:
+        if self._twist is None:
+            return [chi[..., spin].copy() for spin in (0, 1)]
+        return [chi[..., spin] / self._twist for spin in (0, 1)]
+
+    def field(self, components: list[Array]) -> Array:
+        chi = np.stack(components, axis=-1)
+        if self._twist is not None:
+            chi *= self._twist[..., None]
+        return chi
+
+    def __call__(self, components: list[Array]) -> list[Array]:
+        up, down = map(self._fft.forward, components)
+        count = max(_MODES_AT_ONCE // max(up.shape[1], 1), 1)
+        for first in range(0, len(up), count):
+            rows = slice(first, first + count)
+            u, d, same = up[rows], down[rows], self._same[rows]
+            from_up = self._to_down[rows] * u
+            u *= same
+            u += self._to_up[rows] * d
+            d *= same
+            d += from_up
+        return [self._fft.backward(up), self._fft.backward(down)]
+
+
+class SplitFFT(Stepper):
+    """Half a step of exp(−i(V + mσ_z)dt), a free step, and half a step again."""
+
+    def __init__(self, model: Model, slab: Slab, dt: float, algebra: Algebra) -> None:
+        super().__init__(model, slab, dt, algebra)
+        self._free = FreeStep(model.lattice, slab, dt)
+        self._half = self._half_step(0)
+        self._whole = self._half**2
+
+    @classmethod
+    def refuse_unsuited(cls, model: Model, dt: float) -> None:
+        refuse_all_but_free_torus(model, "split-fft")
+
+    @classmethod
+    def memory(cls, model: Model, ranks: int) -> float:
+        return memory.vectors(model.lattice, 8)
+
+    def advance(self, variables: Array, first: int, last: int) -> Array:
+        components = self._free.components(variables)
+        for step in range(first, last):
+            if self.fields_change:
+                self._half = self._half_step(step)
+            if self.fields_change or step == first:
+                self._multiply(components, self._half)
+            components = self._free(components)
+            # With static fields, two half steps in a row are one.
+            is_joined = not self.fields_change and step + 1 < last
+            self._multiply(components, self._whole if is_joined else self._half)
+        return self._free.field(components)
+
+    def _half_step(self, step: int) -> Array:
+        fields = np.moveaxis(self.fields_at((step + 0.5) * self.dt), -1, 0)
+        return np.exp(-0.5j * self.dt * fields[: 1 + self.model._has("mass")], order="C")
+
+    def _multiply(self, components: list[Array], phases: Array) -> None:
+        components[0] *= phases[0]
+        components[1] *= phases[-1]

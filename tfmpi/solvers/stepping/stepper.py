@@ -1,0 +1,70 @@
+"""What all methods share."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from tfmpi._arguments import Array
+from tfmpi.errors import InputError
+from tfmpi.model.model import Model
+from tfmpi.model.packet import WavePacket, envelope, positive_spinor
+from tfmpi.model.pencil import onsite
+from tfmpi.parallel.algebra import Algebra
+from tfmpi.parallel.slab import Slab
+from tfmpi.solvers.state import density_of
+
+
+class Stepper(ABC):
+    """Advances the variables [own line, y, ...] of a method. For most, those are χ itself."""
+
+    variables = 2  # on each site
+
+    def __init__(self, model: Model, slab: Slab, dt: float, algebra: Algebra) -> None:
+        self.model, self.slab, self.dt, self.algebra = model, slab, dt, algebra
+        self.fields_change = any(
+            model._fields[name].depends_on_time for name in ("potential", "mass")
+        )
+
+    @classmethod
+    @abstractmethod
+    def refuse_unsuited(cls, model: Model, dt: float) -> None: ...
+
+    @classmethod
+    @abstractmethod
+    def memory(cls, model: Model, ranks: int) -> float: ...
+
+    @abstractmethod
+    def advance(self, variables: Array, first: int, last: int) -> Array:
+        """From step `first` to step `last`. The given array is left as it is."""
+
+    def from_field(self, chi: Array) -> Array:
+        return chi
+
+    def to_field(self, variables: Array, step: int) -> Array:
+        return variables
+
+    def from_packet(self, packet: WavePacket) -> Array:
+        scalar = envelope(packet, self.model, self.slab.lines)
+        return self.normalized(
+            scalar[..., None] * positive_spinor(packet, self.model, self.model.scheme)
+        )
+
+    def normalized(self, variables: Array) -> Array:
+        norm = np.sqrt(self.slab.comm.sum(density_of(self.to_field(variables, 0)).sum()))
+        if not norm > 1e-100:
+            raise InputError("the packet vanishes on every site. Give it a larger width.")
+        return np.asarray(variables / norm)
+
+    def fields_at(self, time: float) -> Array:
+        """V + m σ_z on this rank's lines. A fault on any line is raised on all ranks."""
+        return self.slab.comm.each(lambda: onsite(self.model, self.slab.lines, time))
+
+
+def refuse_all_but_free_torus(model: Model, method: str) -> None:
+    for is_unsuited, what in (
+        (model.scheme != "tangent" and method == "split-fft", f'the "{model.scheme}" scheme'),
+        (model._has("flux"), "flux"),
+        (model.lattice._has_walls, "walls or shapes"),
+    ):
+        if is_unsuited:
+            raise InputError(f'this method cannot take {what}. Use "ksp".', "method", method)

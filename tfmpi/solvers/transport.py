@@ -1,0 +1,126 @@
+"""Two-terminal transport."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tfmpi import _arguments as check
+from tfmpi._arguments import Array
+from tfmpi.errors import ConvergenceError, InputError
+from tfmpi.model.graphene import Graphene
+from tfmpi.model.lattice import Lattice
+from tfmpi.model.model import Model, refuse_other_than_model
+from tfmpi.parallel import stack
+from tfmpi.solvers import memory
+from tfmpi.solvers.scattering import honeycomb, tangent
+from tfmpi.solvers.scattering.leads import transmission_eigenvalues
+
+METHODS = {"network": tangent.by_network, "transfer": tangent.by_slices}
+_FILTER_OVER_LENGTH = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Transport:
+    """conductance: ΣT in e²/h. For graphene, that is per spin.
+    conductivity: the conductance times length over width.
+    fano: ΣT(1 − T)/ΣT.
+    eigenvalues: the transmission eigenvalues T in descending order, ny of them.
+    """
+
+    conductance: float
+    conductivity: float
+    fano: float
+    eigenvalues: Array
+
+
+def transport(
+    model: Model | Graphene,
+    energy: float = 0.0,
+    *,
+    filter_length: int | None = None,
+    method: str = "network",
+) -> Transport:
+    """Transmission from x < 0 to x ≥ nx, where leads replace the boundary. Runs on one rank.
+
+    filter_length: of the clean strips at E − V = 2, between sample and leads, that stop the
+        spurious modes near k_y = π. By default 10 nx; 0 leaves them out.
+    method: "network", or the paper's much slower "transfer".
+    """
+    energy, length, method = transport_request(model, energy, filter_length, method)
+    try:
+        with stack.one_thread():
+            if isinstance(model, Graphene):
+                parts = honeycomb.between_leads(model, energy)
+                aspect = model.nx / (math.sqrt(3) * model.ny)
+            else:
+                parts = tangent.between_filters(
+                    METHODS[method](model, energy), model.lattice, length
+                )
+                aspect = model.lattice.nx / model.lattice.ny
+            eigenvalues = transmission_eigenvalues(*parts)
+    except np.linalg.LinAlgError:
+        raise ConvergenceError(
+            "a part of the sample has a bound state at this energy. Change the energy a little."
+        ) from None
+    conductance = float(eigenvalues.sum())
+    if isinstance(model, Model) and filter_length is None:
+        _warn_of_leak(model.lattice, length, conductance)
+    fano = float(eigenvalues @ (1 - eigenvalues) / conductance) if conductance else 1.0
+    return Transport(conductance, conductance * aspect, fano, eigenvalues)
+
+
+def transport_request(
+    model: Any, energy: Any, filter_length: Any, method: Any
+) -> tuple[float, int, str]:
+    energy, method = check.real("energy", energy), check.choice("method", method, METHODS)
+    if isinstance(model, Graphene):
+        if filter_length is not None:
+            raise InputError(
+                "graphene needs no filters. Leave it out.", "filter_length", filter_length
+            )
+        if method != "network":
+            raise InputError('graphene has only the method "network".', "method", method)
+        memory.refuse_excess(Lattice(model.nx, model.ny), transport_memory(model), 1)
+        return energy, 0, method
+    refuse_other_than_model(model, "tf.transport")
+    model._refuse_time_dependence("transport")
+    if model.scheme != "tangent":
+        raise InputError(
+            'transport is for tangent fermions alone. Use "tangent".', "scheme", model.scheme
+        )
+    if model._has("flux"):
+        raise InputError("transport cannot take a flux. Leave it out.", "flux", model.flux)
+    lattice = model.lattice
+    if method == "transfer" and (lattice._region or not lattice._wraps(1)):
+        raise InputError('this method has no walls or shapes. Use "network".', "method", method)
+    # A mode on the pole passes any sample and any filter.
+    Lattice(1, lattice.ny, (0, lattice._ends[1]))._refuse_pole((1,))
+    memory.refuse_excess(lattice, transport_memory(model), 1)
+    length = _FILTER_OVER_LENGTH * lattice.nx if filter_length is None else filter_length
+    length = check.whole("filter_length", length, least=0)
+    if length and tangent.is_near_zigzag(lattice):
+        raise InputError(
+            "side walls this close to zigzag carry a spurious edge mode, which passes the filters. "
+            "Use an angle further from 0 and π.",
+            "boundary",
+            lattice.boundary,
+        )
+    return energy, length, method
+
+
+def transport_memory(model: Model | Graphene) -> float:
+    nx, ny = (model.nx, model.ny) if isinstance(model, Graphene) else model.lattice._size
+    return 16.0 * (11 * (nx + ny) ** 2 + 4 * ny**2)
+
+
+def _warn_of_leak(lattice: Lattice, length: int, conductance: float) -> None:
+    if tangent.filter_leak(lattice, length) > 0.01 * max(conductance, 1e-4):
+        warnings.warn(
+            f"on {lattice.nx} x {lattice.ny} sites, spurious modes near k_y = π pass the default "
+            "filters and may add over 1% to the conductance. Give a larger filter_length, such as "
+            f"{10 * max(lattice.ny, length)}.",
+            stacklevel=3,
+        )
