@@ -1,0 +1,43 @@
+"""Dirac and Majorana fermions on a 2D lattice, without fermion doubling."""
+
+from tfmpi.analysis.dataset import load
+from tfmpi.analysis.figure import plot
+from tfmpi.analysis.level_statistics import counting_function, spacing_ratios
+from tfmpi.errors import ConvergenceError, InputError
+from tfmpi.model.disorder import Disorder
+from tfmpi.model.graphene import Graphene, Impurities
+from tfmpi.model.lattice import Lattice, Wall
+from tfmpi.model.model import Model
+from tfmpi.model.packet import WavePacket
+from tfmpi.parallel import guard as _guard
+from tfmpi.solvers.evolution import evolve
+from tfmpi.solvers.spectrum import bands, matrices, spectrum
+from tfmpi.solvers.state import State
+from tfmpi.solvers.transport import transport
+from tfmpi.study.sweep import rank, sweep
+
+__all__ = [
+    "ConvergenceError",
+    "Disorder",
+    "Graphene",
+    "Impurities",
+    "InputError",
+    "Lattice",
+    "Model",
+    "State",
+    "Wall",
+    "WavePacket",
+    "bands",
+    "counting_function",
+    "evolve",
+    "load",
+    "matrices",
+    "plot",
+    "rank",
+    "spacing_ratios",
+    "spectrum",
+    "sweep",
+    "transport",
+]
+
+_guard.install()

@@ -1,0 +1,5 @@
+import sys
+
+from tfmpi.cli import main
+
+sys.exit(main())

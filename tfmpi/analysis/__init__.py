@@ -1,0 +1,1 @@
+"""Loading, statistics and plots of results. No MPI."""

@@ -1,0 +1,160 @@
+"""A result in words and tables: the summary, and the export."""
+
+import csv
+import io
+import itertools
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from tfmpi import _format
+from tfmpi.analysis import averages, scaling
+from tfmpi.analysis.averages import Average
+from tfmpi.analysis.dataset import load, load_chosen, sweep_names, without_fields
+
+_MAX_ROWS = 24
+_MAX_FAILURES = 5
+
+
+def _small_results(path: Path) -> xr.Dataset:
+    def choose(layout: _format.Layout) -> list[str]:
+        densities = [name for name in layout.variables if name.startswith("local_density")]
+        return without_fields(layout) + densities
+
+    return load_chosen(path, choose)
+
+
+def status(path: Path) -> str:
+    """Progress, failures and averages."""
+    data = _small_results(path)
+    done = data["included"] == 1 if data.attrs["averaged"] else data["finished"]
+    shard = "" if data.attrs["shard"] == "0/1" else f" (this is shard {data.attrs['shard']})"
+    failed = np.argwhere(data["failure"].values != "") if "failure" in data else np.empty((0, 0))
+    lines = [f"{path}: {int(done.sum())} of {done.size} tasks done, {len(failed)} failed{shard}"]
+    axes = {str(dim): data[dim].values for dim in data["finished"].dims}
+    for task in map(tuple, failed[:_MAX_FAILURES]):
+        lines.append(
+            f"  failed: {_format.describe_task(axes, task)}: {data['failure'].values[task]}"
+        )
+    columns = averages.scalars(data)
+    if data.attrs["kind"] in ("spectrum", "bands") and "energies" in data:
+        columns |= _level_summary(data)
+    lines += _aligned(data, columns)
+    if data.attrs["kind"] == "transport" and (fit := scaling.logarithmic_slope(data)):
+        lines.append(f"dσ/d ln L = {with_error(fit.slope, fit.error)} e²/h, beside 1/π = 0.318")
+    if "residuals" in data and data["residuals"].count():
+        lines.append(f"largest residual: {float(data['residuals'].max()):.1e}")
+    return "\n".join(lines)
+
+
+def _level_summary(data: xr.Dataset) -> dict[str, Average]:
+    sizes, dims = abs(data["energies"]), averages.own_dims(data, "energies")
+    if data.attrs["averaged"] or not sizes.count():
+        return {}
+    has_levels = sizes.count(dims) > 0
+    return {
+        name: averages.over_samples(
+            getattr(sizes.where(has_levels, 0), reduction)(dims).where(has_levels)
+        )
+        for name, reduction in (
+            ("smallest |E|", "min"),
+            ("median |E|", "median"),
+            ("largest |E|", "max"),
+        )
+    }
+
+
+def with_error(mean: Any, error: float) -> str:
+    if mean != mean:
+        return "-"
+    if not error > 1e-14 * abs(mean) or isinstance(mean, complex):
+        return f"{mean:.6g}" + (
+            "" if math.isnan(error) else f" ± {error if error > 1e-14 * abs(mean) else 0:.2g}"
+        )
+    digits = math.floor(math.log10(max(abs(mean), error))) - math.floor(math.log10(error)) + 2
+    return f"{mean:#.{digits}g} ± {error:#.2g}"
+
+
+def _aligned(data: xr.Dataset, columns: dict[str, Average]) -> list[str]:
+    names = sweep_names(data)
+    if not columns:
+        return []
+    shape = [data.sizes[name] for name in names]
+    total = math.prod(shape)
+    rows = [[*names, "samples", *columns]]
+    for flat in np.unique(np.linspace(0, total - 1, min(total, _MAX_ROWS)).astype(int)):
+        at = dict(zip(names, np.unravel_index(flat, shape), strict=True)) if names else {}
+        cells = [[part.isel(at).item() for part in average] for average in columns.values()]
+        most = max(count for _, _, count in cells)
+        point = [_format.label(data[name][index].item()) for name, index in at.items()]
+        values = [
+            with_error(mean, error) + f" (of {count})" * (0 < count < most)
+            for mean, error, count in cells
+        ]
+        rows.append([*point, str(most), *values])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return lines + [f"  These are {_MAX_ROWS} of {total} points; tfmpi export gives all."] * (
+        total > _MAX_ROWS
+    )
+
+
+def export(path: Path, names: list[str] | None) -> str:
+    """CSV with one row for each point, and for each index of the results' own dimensions."""
+    if names:
+        with _format.read(path) as result:
+            errors = [
+                f"{name}_error" for name in names if f"{name}_error" in result.layout.variables
+            ]
+        data = load(path, names + errors)
+        chosen = {name: averages.average(data, name) for name in names}
+    else:
+        data = _small_results(path)
+        chosen = _natural_columns(data)
+    columns: dict[str, xr.DataArray] = {}
+    for name, average in chosen.items():
+        for label, (mean, error, count) in _components(name, average):
+            columns |= {label: mean, f"{label}_error": error, f"{label}_count": count}
+    arrays = xr.broadcast(*(column.reset_coords(drop=True) for column in columns.values()))
+    dims = [str(dim) for dim in arrays[0].dims] if arrays else []
+    values = [array.transpose(*dims).values.ravel().tolist() for array in arrays]
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_cell, [*dims, *columns]))
+    points = itertools.product(*(data[dim].values.tolist() for dim in dims))
+    writer.writerows(
+        map(_cell, (*point, *row)) for point, *row in zip(points, *values, strict=True) if row
+    )
+    return text.getvalue()
+
+
+def _natural_columns(data: xr.Dataset) -> dict[str, Average]:
+    """The scalar results; failing those, the first array and all that fit beside it."""
+    if data.attrs["kind"] != "evolution" and (columns := averages.scalars(data)):
+        return columns
+    names = [name for name in averages.result_names(data) if name != "local_density"]
+    dims = {name: {*averages.own_dims(data, name)} - {"xy", "xyz"} for name in names}
+    return {name: averages.average(data, name) for name in names if dims[name] <= dims[names[0]]}
+
+
+def _components(name: str, average: Average) -> Iterator[tuple[str, Average]]:
+    for dim in {"xy", "xyz"} & {*average.mean.dims}:
+        for component in average.mean[dim].values:
+            yield f"{name}_{component}", Average(*(part.sel({dim: component}) for part in average))
+        return
+    if average.mean.dtype.kind == "c":
+        yield f"{name}_real", average._replace(mean=average.mean.real)
+        yield f"{name}_imag", average._replace(mean=average.mean.imag)
+    else:
+        yield name, average
+
+
+def _cell(value: Any) -> Any:
+    if not isinstance(value, str):
+        return "" if value != value else value
+    # A spreadsheet would run =..., +..., -... and @..., and turn 1/2 into a date.
+    return value if value[:1].isalpha() and value.lower() not in ("true", "false") else f"'{value}"

@@ -1,0 +1,57 @@
+"""A bar on a terminal, and lines in a log otherwise."""
+
+import os
+import sys
+import time
+from pathlib import Path
+
+from tqdm import tqdm
+
+
+def _is_watched() -> bool:
+    """A launcher puts a pipe between its ranks and the terminal, so ask the launcher too."""
+    if sys.stderr.isatty():
+        return True
+    process = os.getppid()
+    try:
+        for _ in range(3):
+            folder = Path(f"/proc/{process}")
+            if (
+                (folder / "comm")
+                .read_text()
+                .startswith(("mpirun", "mpiexec", "srun", "prterun", "orterun"))
+            ):
+                return str((folder / "fd" / "2").readlink()).startswith(("/dev/pts", "/dev/tty"))
+            process = int((folder / "stat").read_text().rsplit(")", 1)[1].split()[1])
+    except OSError:
+        pass
+    return False
+
+
+class Progress:
+    def __init__(self, total: int) -> None:
+        self._total, self._start, self._next_line = total, time.monotonic(), 0.0
+        self._bar = tqdm(total=total, unit="task", ncols=80) if total and _is_watched() else None
+        self._shown = (0, "")
+
+    def show(self, done: int, detail: str = "") -> None:
+        if (done, detail) == self._shown:
+            return
+        elapsed = time.monotonic() - self._start
+        if self._bar is not None:
+            self._shown = done, detail
+            self._bar.set_postfix_str(detail, refresh=False)
+            self._bar.update(done - self._bar.n)
+            if detail:
+                self._bar.refresh()
+        elif elapsed >= self._next_line or done == self._total:
+            self._shown = done, detail
+            self._next_line = elapsed + min(max(elapsed / 4, 5), 300)
+            rest = elapsed * (self._total / max(done, 1) - 1)
+            left = f", about {tqdm.format_interval(rest)} left" if 0 < done < self._total else ""
+            line = f"{done} of {self._total} tasks in {tqdm.format_interval(elapsed)}{left}"
+            print(f"tfmpi: {line}{detail and '; '}{detail}", file=sys.stderr, flush=True)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

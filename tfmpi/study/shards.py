@@ -1,0 +1,88 @@
+"""Joins the files of a job array."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from tfmpi import _format
+from tfmpi.errors import InputError
+from tfmpi.study import store
+from tfmpi.study.entries import Need, grown
+from tfmpi.study.lock import Lock
+from tfmpi.study.plan import physics_differences, shard_of
+
+
+def shard_path(output: Path, index: int, count: int) -> Path:
+    return output.with_name(f"{output.stem}.shard-{index}-of-{count}{output.suffix}")
+
+
+def merge_shards(paths: Sequence[Path], output: Path, overwrite: bool) -> list[str]:
+    """Write the shards' tasks to one file, which `tfmpi run` can go on with. Returns the gaps."""
+    with ExitStack() as cleanup:
+        shards = [cleanup.enter_context(_format.read(path)) for path in paths]
+        indices, count = _checked_shards(paths, shards)
+        cleanup.callback(Lock(output).release)
+        if output.exists() and (not overwrite or any(output.samefile(path) for path in paths)):
+            raise InputError(f"{output} exists. Choose another output, or give --overwrite.")
+        layouts = [shard.layout for shard in shards]
+        first, tasks = layouts[0], len(layouts[0].axes)
+        needs = (
+            {name: Need(v, lay.shape(name)[tasks:]) for name, v in lay.variables.items()}
+            for lay in layouts
+        )
+        layout = dataclasses.replace(
+            grown(first, needs, 0),
+            attributes=first.attributes | {"shard": "0/1"},
+            padded=set().union(*(layout.padded for layout in layouts)),
+            has_reasons=any(layout.has_reasons for layout in layouts),
+        )
+        owner, gaps, sources = shard_of(layout, count), [], []
+        for index in range(count):
+            own = owner == index
+            if index not in indices:
+                gaps += [f"shard {index}/{count} is missing, with {own.sum()} task(s)"] * bool(
+                    own.any()
+                )
+                continue
+            shard = shards[indices.index(index)]
+            finished = shard.finished()
+            if lacking := int((own & ~finished).sum()):
+                gaps.append(f"shard {index}/{count} lacks {lacking} of its {own.sum()} task(s)")
+            for task in shard.failures():
+                finished[task] = True  # for the reason's sake
+            sources.append((shard, finished))
+        store.write(output, layout, sources)
+        if layout.padded:
+            with _format.read(output) as merged:
+                store.write(output, store.trimmed(merged), [(merged, None)])
+    return gaps
+
+
+def _checked_shards(
+    paths: Sequence[Path], shards: list[_format.ResultFile]
+) -> tuple[list[int], int]:
+    first, numbers = shards[0].layout, []
+    for path, shard in zip(paths, shards, strict=True):
+        layout = shard.layout
+        numbers.append(tuple(map(int, layout.attributes["shard"].split("/"))))
+        scales = {
+            **first.axes,
+            **({"sample": first.coordinates["sample"]} if first.attributes["averaged"] else {}),
+        }
+        differences = list(physics_differences(first, layout)) or [
+            f"the values of {name} differ"
+            for name, values in scales.items()
+            if not np.array_equal(values, (layout.axes | layout.coordinates)[name])
+        ]
+        if numbers[-1][1] != numbers[0][1]:
+            differences.append(f"it is one of {numbers[-1][1]} shards, not of {numbers[0][1]}")
+        if differences:
+            raise InputError(f"{path} does not belong with {paths[0]}: {'; '.join(differences)}.")
+    for (index, count), times in Counter(numbers).items():
+        if times > 1:
+            raise InputError(f"shard {index}/{count} is given {times} times. Give each once.")
+    return [index for index, _ in numbers], numbers[0][1]

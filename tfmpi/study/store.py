@@ -1,0 +1,161 @@
+"""Makes result files, in one process. A file changes its layout only by copy and rename."""
+
+import errno
+import json
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from tfmpi import _format
+from tfmpi._arguments import Array
+from tfmpi._format import MARKS, REASONS, Layout, ResultFile, blank, boxes
+
+Source = tuple[ResultFile, Array | None]  # a file, and which of its tasks to take if not all
+
+
+def positions(values: Array, among: Array) -> Array:
+    """Where each value stands in `among`, or -1. Numbers that differ by rounding are the same."""
+    is_text = values.dtype.kind == "U"
+    if is_text != (among.dtype.kind == "U") or not len(among):
+        return np.full(len(values), -1)
+    order, found = np.argsort(among), np.full(len(values), -1)
+    above = np.searchsorted(among[order], values)
+    is_exact = "f" not in (values.dtype.kind, among.dtype.kind)
+    # A grid through zero may hold 1e-17 there; a logarithmic one must keep its smallest apart.
+    floor = 0 if is_exact or len(among) < 2 else 1e-12 * np.diff(among[order]).min()
+    for candidates in (order[np.maximum(above - 1, 0)], order[np.minimum(above, len(among) - 1)]):
+        near = among[candidates]
+        same = near == values if is_exact else np.isclose(near, values, rtol=1e-14, atol=floor)
+        found[same] = candidates[same]
+    return found
+
+
+def temporary(path: Path) -> Path:
+    return path.with_name(path.name + ".new")
+
+
+def refuse_full_disk(path: Path, size: int) -> None:
+    free = shutil.disk_usage(path.parent).free
+    if size + 2**16 > free:
+        raise OSError(
+            errno.ENOSPC,
+            f"the disk is full: {path} needs {size / 1e6:.3g} MB more, and {free / 1e6:.3g} MB are "
+            "free. What was finished is kept. Make room, and run the same command again",
+        )
+
+
+@contextmanager
+def new_file(path: Path, size: int) -> Iterator[Any]:
+    """An HDF5 file under the temporary name, which is removed if anything goes wrong."""
+    temporary(path).unlink(missing_ok=True)
+    refuse_full_disk(path, size)
+    try:
+        # Python's own file object, because HDF5 does not survive a write of its own that fails.
+        with temporary(path).open("w+b") as stream, h5py.File(stream, "w") as file:
+            yield file
+    except BaseException:
+        temporary(path).unlink(missing_ok=True)
+        raise
+
+
+def put_in_place(path: Path) -> None:
+    with temporary(path).open("r+b") as stream:
+        os.fsync(stream.fileno())
+    temporary(path).replace(path)
+
+
+def allocate(file: Any, name: str, shape: tuple[int, ...], dtype: Any) -> Any:
+    """A contiguous dataset that has its place in the file at once."""
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    return file.create_dataset(name, shape, dtype, dcpl=properties)
+
+
+def write(path: Path, layout: Layout, sources: Sequence[Source] = ()) -> None:
+    """Replace `path` by a file of this layout, with the tasks of the sources."""
+    with new_file(path, layout.bytes) as file:
+        attributes = layout.attributes | {"task_dimensions": list(layout.axes)}
+        for name, value in (attributes | {"format_version": _format.VERSION}).items():
+            file.attrs[name] = json.dumps(value) if name in _format.JSON_ATTRIBUTES else value
+        for name, values in (layout.axes | layout.coordinates).items():
+            is_text = values.dtype.kind == "U"
+            file[name] = values.astype(h5py.string_dtype()) if is_text else values
+            file[name].make_scale(name)
+            if name in layout.padded:
+                file[name].attrs["padded"] = 1
+        datasets = layout.variables | {MARKS: _format.Variable((), "uint64")}
+        if layout.has_reasons:
+            datasets[REASONS] = _format.Variable((), _format.REASON_TYPE.str)
+        for name, (own_dims, dtype) in datasets.items():
+            dims = (*layout.axes, *own_dims)
+            dataset = allocate(file, name, tuple(len(file[dim]) for dim in dims), dtype)
+            for axis, dim in enumerate(dims):
+                dataset.dims[axis].attach_scale(file[dim])
+            _fill(dataset, name, layout, sources)
+        file["tasks"].attrs["variables"] = json.dumps(list(layout.variables))
+    put_in_place(path)
+
+
+def _fill(dataset: Any, name: str, layout: Layout, sources: Sequence[Source]) -> None:
+    origins = []
+    for source, taken in sources:
+        if name in source.file:
+            old = source.file[name]
+            maps = [
+                positions(values, source.layout.axes[axis]) for axis, values in layout.axes.items()
+            ]
+            for new, known in list(zip(dataset.shape, old.shape, strict=True))[len(maps) :]:
+                maps.append(np.where(np.arange(new) < known, np.arange(new), -1))
+            origins.append((old, maps, taken))
+    for box in boxes(dataset.shape, 2**24 // dataset.dtype.itemsize):
+        values = np.full(
+            [part.stop - part.start for part in box], blank(dataset.dtype), dataset.dtype
+        )
+        for old, maps, taken in origins:
+            here = [
+                np.flatnonzero(indices[part] >= 0) for indices, part in zip(maps, box, strict=True)
+            ]
+            if all(map(len, here)):
+                there = [
+                    indices[part][own] for indices, part, own in zip(maps, box, here, strict=True)
+                ]
+                bounds = tuple(slice(indices.min(), indices.max() + 1) for indices in there)
+                copied = np.asarray(old[bounds])[
+                    np.ix_(*(indices - indices.min() for indices in there))
+                ]
+                if taken is not None:
+                    wanted = taken[np.ix_(*there[: taken.ndim])]
+                    wanted = wanted.reshape(wanted.shape + (1,) * (copied.ndim - taken.ndim))
+                    copied = np.where(wanted, copied, values[np.ix_(*here)])
+                values[np.ix_(*here)] = copied
+        dataset[box] = values
+
+
+def rewrite(path: Path, layout: Layout) -> None:
+    with _format.read(path) as old:
+        write(path, layout, [(old, None)])
+
+
+def trimmed(result: ResultFile) -> Layout:
+    """The layout without the room that was left for arrays to grow."""
+    layout = result.layout
+    used = dict.fromkeys(layout.padded, 1)
+    for name, variable in layout.variables.items():
+        for box in boxes(layout.shape(name)) if layout.padded & {*variable.dims} else ():
+            is_filled = ~np.isnan(result.file[name][box])
+            for axis, dim in enumerate(variable.dims, len(layout.axes)):
+                others = tuple(other for other in range(is_filled.ndim) if other != axis)
+                with suppress(IndexError, KeyError):
+                    last = np.flatnonzero(is_filled.any(axis=others))[-1]
+                    used[dim] = max(used[dim], box[axis].start + last + 1)
+    coordinates = {dim: values[: used.get(dim)] for dim, values in layout.coordinates.items()}
+    return Layout(
+        layout.axes, layout.attributes, layout.variables, coordinates, set(), layout.has_reasons
+    )
