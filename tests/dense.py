@@ -1,0 +1,59 @@
+"""The paper's operators, built site by site and without tfmpi, to test it against."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+REFERENCE = json.loads((Path(__file__).parent / "data" / "reference.json").read_text())
+SIGMA_X, SIGMA_Y, SIGMA_Z = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+
+
+def translations(a_x, a_y):
+    nx, ny = a_x.shape
+    t_x, t_y = np.zeros((2, nx * ny, nx * ny), complex)
+    for x in range(nx):
+        for y in range(ny):
+            t_x[x * ny + y, (x + 1) % nx * ny + y] = np.exp(1j * a_x[x, y])
+            t_y[x * ny + y, x * ny + (y + 1) % ny] = np.exp(1j * a_y[x, y])
+    return t_x, t_y
+
+
+def curl(a_x, a_y):
+    return a_x + np.roll(a_y, -1, 0) - np.roll(a_x, -1, 1) - a_y
+
+
+def links(size, twists=(0, 0)):
+    a_x, a_y = np.zeros((2, *size))
+    a_x[-1], a_y[:, -1] = twists
+    return a_x, a_y
+
+
+def hamiltonian(a_x, a_y, potential=0, mass=0, scheme="tangent"):
+    """On the physical field."""
+    t_x, t_y = translations(a_x, a_y)
+    one, zero = np.eye(len(t_x)), np.zeros(a_x.shape)
+    s_x, s_y = ((t - t.conj().T) / 2j for t in (t_x, t_y))
+    fields = np.kron(np.diag((potential + zero).ravel()), np.eye(2))
+    fields = fields + np.kron(np.diag((mass + zero).ravel()), SIGMA_Z)
+    if scheme == "wilson":
+        fields = fields + np.kron(2 * one - (t_x + t_y + (t_x + t_y).conj().T) / 2, SIGMA_Z)
+    elif scheme == "tangent":
+        f_x, f_y = (one + t_x) / 2, (one + t_y) / 2
+        inverse = np.linalg.inv((f_x @ f_y + f_y @ f_x) / 2)
+        s_x, s_y = ((f @ inverse).conj().T @ s @ f @ inverse for f, s in ((f_y, s_x), (f_x, s_y)))
+    return np.kron(s_x, SIGMA_X) + np.kron(s_y, SIGMA_Y) + fields
+
+
+def clean_levels(size, twists=(0, 0), mass=0):
+    k_x, k_y = ((2 * np.pi * np.arange(n) + t) / n for n, t in zip(size, twists, strict=True))
+    upper = np.sqrt(np.add.outer(4 * np.tan(k_x / 2) ** 2, 4 * np.tan(k_y / 2) ** 2) + mass**2)
+    return np.sort(np.concatenate([upper.ravel(), -upper.ravel()]))
+
+
+def nearest(levels, count, energy=0):
+    return np.sort(levels[np.argsort(abs(levels - energy))[:count]])
+
+
+def assert_close(found, expected, tolerance):
+    np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance)

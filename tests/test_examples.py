@@ -1,0 +1,81 @@
+"""Every shipped input and driver runs, at a tiny size."""
+
+import sys
+from pathlib import Path
+
+import pytest
+from launch import ROOT, run
+
+import tfmpi as tf
+
+TINY_INPUTS = {
+    "antilocalization": ["samples=6", "L=[5, 9]"],
+    "billiard": ["R=8"],
+    "cyclotron": ["L=41", "evolution.steps=12"],
+    "dispersions": ["bands.momenta.count=4"],
+    "edge-packet": ["evolution.steps=2"],
+    "graphene": ["samples=2", "graphene.nx=6", "graphene.ny=10"],
+    "klein": ["evolution.steps=2"],
+    "klein-angle": ["sweep.angle.count=5", "evolution.steps=20"],
+    "landau": ["samples=2", "w=6"],
+    "majorana": [
+        "samples=2",
+        "lattice.nx=4",
+        "lattice.ny=4",
+        "sweep.mean_mass.count=9",
+        "sweep.half_width.count=9",
+    ],
+    "majorana-conductance": ["samples=1", "lattice.nx=2", "lattice.ny=2"],
+    "ribbon": ["bands.momenta.count=4"],
+    "ring": ["lattice.nx=41", "lattice.ny=41"],
+    "staggered": ["bands.momenta.count=4"],
+}
+TINY_DRIVERS = {
+    "antilocalization": ["--lengths", 5, 9, "--samples", 6],
+    "cyclotron": ["--size", 21],
+    "graphene": ["--length", 5, "--samples", 2],
+    "klein": ["--scale", 0.1],
+    "landau": ["--width", 6, "--samples", 2],
+    "majorana": ["--points", 2, "--samples", 2],
+    "run": [ROOT / "inputs" / "landau.toml", "--set", "w=4", "--set", "samples=1", "--plot"],
+    "walls": ["--radius", 8],
+}
+TABLE_1 = """\
+sine yes yes 4 yes no
+wilson no no 1 yes no
+susskind yes no 2 yes no
+slac yes yes 1 no no
+tangent yes yes 1 no (yes) yes"""
+
+
+def names(folder, pattern):
+    return sorted(path.stem for path in (ROOT / folder).glob(pattern))
+
+
+@pytest.mark.parametrize("name", names("inputs", "*.toml"))
+def test_inputs(cli, name):
+    changes = [f"--set={change}" for change in TINY_INPUTS[name]]
+    code, output = cli("run", ROOT / "inputs" / f"{name}.toml", *changes, "--plot")
+    assert code == 0, output
+    assert tf.load(f"{name}.h5").finished.all() and Path(f"{name}.png").stat().st_size > 5000
+    assert cli("export", f"{name}.h5")[1].count("\n") > 1
+
+
+@pytest.mark.parametrize("name", names("inputs/paper", "*.toml"))
+def test_inputs_at_the_papers_size_are_valid_and_their_results_small(cli, name):
+    code, output = cli("check", ROOT / "inputs" / "paper" / f"{name}.toml")
+    assert code == 0 and output.endswith(" MB\n") and float(output.split()[-2]) < 500
+
+
+@pytest.mark.parametrize("name", sorted({*names("drivers", "*.py")} - {"schemes"}))
+def test_drivers(name):
+    code, output = run([sys.executable, ROOT / "drivers" / f"{name}.py", *TINY_DRIVERS[name]], 2)
+    assert code == 0 and list(Path().glob("*.png")), output
+
+
+def test_the_computed_table_1_is_the_papers():
+    code, output = run([sys.executable, ROOT / "drivers" / "schemes.py", "--points", 6])
+    assert code == 0, output
+    assert [line.split() for line in output.splitlines()[1:]] == [
+        line.split() for line in TABLE_1.splitlines()
+    ]

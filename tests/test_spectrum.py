@@ -1,0 +1,218 @@
+import re
+
+import numpy as np
+import pytest
+from dense import REFERENCE, assert_close, clean_levels, curl, hamiltonian, links, nearest
+from launch import on_ranks, run, script
+
+import tfmpi as tf
+from tfmpi.solvers.levels import problems
+
+STRIPES = "pi / 20 * ((y < 20) - (40 <= y < 60))"
+
+
+def overlap_error(found):
+    states = np.array([state.gather().ravel() for state in found.states])
+    return abs(states.conj() @ states.T - np.eye(len(states))).max()
+
+
+def reference_errors():
+    errors = []
+    for case in REFERENCE["spectra"]["cases"]:
+        lattice = tf.Lattice(case["nx"], case["ny"], case["twist"])
+        model = tf.Model(lattice, **{name: case[name] for name in ("potential", "mass", "flux")})
+        errors.append(abs(tf.spectrum(model, 8).energies - case["energies"]).max())
+    return errors
+
+
+def test_levels_of_the_authors_code():
+    assert max(reference_errors()) < 1e-9
+    assert max(on_ranks(2, reference_errors)) < 1e-9
+
+
+def degenerate_spectra():
+    torus, uniform = (
+        tf.Model(tf.Lattice(41, 41)),
+        tf.Model(tf.Lattice(41, 41), flux=2 * np.pi * 20 / 41**2),
+    )
+    stripes = tf.Model(tf.Lattice(21, 81), flux=STRIPES)
+    found = {
+        "torus": tf.spectrum(torus, 42, states=True),
+        "few": tf.spectrum(torus, 10, states=True),
+        "window": tf.spectrum(torus, window=(0, 0.35), states=True),
+        "uniform": tf.spectrum(uniform, 80, states=True),
+        "inside a level": tf.spectrum(uniform, 5, states=True),
+        "stripes": tf.spectrum(stripes, 40, states=True),
+    }
+    return {
+        name: (f.energies, f.chirality, f.residuals.max(), overlap_error(f))
+        for name, f in found.items()
+    }
+
+
+def stripe_levels():
+    """By Bloch's theorem along the stripes, and dense diagonalization across them."""
+    y = np.arange(81)
+    a_x = -np.cumsum(np.append(0, np.pi / 20 * (1.0 * (y < 20) - (y >= 40) * (y < 60))))[:-1]
+    cells = ((a_x - a_x.mean() + 2 * np.pi * n / 21)[None] for n in range(21))
+    return np.concatenate([np.linalg.eigvalsh(hamiltonian(a, 0 * a)) for a in cells])
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_every_copy_of_a_degenerate_level_is_found(ranks):
+    found = degenerate_spectra() if ranks == 1 else on_ranks(ranks, degenerate_spectra)
+    for _, _, residual, overlap in found.values():
+        assert residual < 1e-9 and overlap < 1e-10
+    clean = clean_levels((41, 41))
+    assert_close(found["torus"][0], nearest(clean, 42), 1e-10)
+    assert_close(found["few"][0], nearest(clean, 10), 1e-10)
+    assert_close(found["window"][0], clean[(clean > -1e-12) & (clean < 0.35)], 1e-10)
+    assert_close(found["stripes"][0], nearest(stripe_levels(), 40), 1e-8)
+    energies, chirality = found["uniform"][:2]
+    assert_close(energies, np.repeat([-1, 0, 0, 1], 20) * np.sqrt(4 * np.pi * 20 / 41**2), 0.01)
+    assert_close(energies[20:60], 0, 1e-10)
+    assert_close(np.sort(chirality[20:60]), np.repeat([-1, 1], 20), 1e-9)
+    assert_close(found["inside a level"][0], np.zeros(5), 1e-10)
+
+
+def test_a_single_flux_quantum_although_it_leaves_p_nearly_singular():
+    found = tf.spectrum(tf.Model(tf.Lattice(101, 101), flux=2 * np.pi / 101**2), 4)
+    assert_close(found.energies[1:3], 0, 1e-9)
+    assert_close(found.energies[::3] * 101 / np.sqrt(4 * np.pi), [-1, 1], 1e-3)
+
+
+def test_kramers_pairs_until_time_reversal_is_broken():
+    model = tf.Model(tf.Lattice(41, 39), potential=tf.Disorder(2))
+    assert_close(np.diff(tf.spectrum(model, 30, near=0.1).energies)[::2], 0, 1e-11)
+    assert np.diff(tf.spectrum(model.replace(mass=tf.Disorder(1)), 30).energies).min() > 1e-6
+
+
+def test_chiral_fast_path_equals_the_general_one(monkeypatch):
+    calls, refine = [], problems.Chiral.refine
+    monkeypatch.setattr(problems.Chiral, "refine", lambda *a: calls.append(1) or refine(*a))
+    flux = [STRIPES, tf.Disorder(np.pi / 20, where="y < 20 or 40 <= y < 60", zero_mean=True)]
+    model = tf.Model(tf.Lattice(21, 81), flux=flux)
+    fast = tf.spectrum(model, 40, states=True)
+    general = tf.spectrum(model.replace(potential=0.25), 40, near=0.25)
+    assert calls == [1]
+    assert_close(fast.energies, general.energies - 0.25, 1e-11)
+    assert_close(fast.local_density(), general.local_density(), 1e-9)
+    assert overlap_error(fast) < 1e-11
+
+
+@pytest.mark.parametrize("scheme", ["tangent", "wilson"])
+@pytest.mark.parametrize(
+    "request_",
+    [
+        {"count": 25},
+        {"count": 7, "near": 1.3},
+        {"window": (-0.2, 0.9)},
+        {"count": 442},
+        {"window": (1e3, 2e3)},
+    ],
+)
+def test_states_and_observables_equal_dense_diagonalization(scheme, request_):
+    rng = np.random.default_rng(2)
+    potential, mass = rng.uniform(-1, 1, (2, 13, 17))
+    a_x, a_y = (a - a.mean() for a in rng.uniform(-0.1, 0.1, (2, 13, 17)))
+    levels, vectors = np.linalg.eigh(hamiltonian(a_x, a_y, potential, mass, scheme))
+    model = tf.Model(
+        tf.Lattice(13, 17), scheme, potential=potential, mass=mass, flux=curl(a_x, a_y)
+    )
+    found = tf.spectrum(model, **request_)
+    if "window" in request_:
+        chosen = (request_["window"][0] < levels) & (levels < request_["window"][1])
+    else:
+        chosen = np.isin(levels, nearest(levels, request_["count"], request_.get("near", 0)))
+    weights = abs(vectors.T[chosen].reshape(-1, 13, 17, 2)) ** 2
+    assert_close(found.energies, levels[chosen], 1e-9)
+    assert_close(found.local_density(), weights.sum((0, 3)), 1e-8)
+    assert_close(found.chirality, weights.sum((1, 2)) @ [1, -1], 1e-7)
+    assert_close(found.participation_ratio, 1 / (221 * (weights.sum(3) ** 2).sum((1, 2))), 1e-7)
+
+
+def test_states_solve_the_equation_and_residuals_are_true():
+    potential = np.random.default_rng(3).uniform(-1, 1, (15, 15))
+    found = tf.spectrum(tf.Model(tf.Lattice(15, 15), potential=potential), 20, states=True)
+    h = hamiltonian(*links((15, 15)), potential)
+    for energy, residual, state in zip(found.energies, found.residuals, found.states, strict=True):
+        chi = state.gather().ravel()
+        assert np.linalg.norm(h @ chi - energy * chi) < residual + 1e-12
+        assert state.norm() == pytest.approx(1, abs=1e-12)
+
+
+def test_density_of_states_is_that_of_a_cone():
+    found = tf.spectrum(tf.Model(tf.Lattice(61, 61, 0.7)), window=(0.1, 0.7))
+    assert found.density_of_states(0.4, 0.07) == pytest.approx(0.4 / (2 * np.pi), rel=0.05)
+
+
+def test_levels_beyond_a_gap_and_a_window_inside_it():
+    model = tf.Model(tf.Lattice(45, 41, (0.3, 0.5)), mass=1)
+    assert_close(
+        tf.spectrum(model, 14).energies, nearest(clean_levels((45, 41), (0.3, 0.5), 1), 14), 1e-10
+    )
+    assert len(tf.spectrum(model, window=(-0.99, 0.99)).energies) == 0
+
+
+def sliced_spectra():
+    model = tf.Model(tf.Lattice(41, 43))
+    window, count = tf.spectrum(model, window=(-0.3, 1.8), states=True), tf.spectrum(model, 310)
+    return window.energies, overlap_error(window), window.local_density(), count.energies
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_slices_lose_and_repeat_no_level(ranks):
+    window, overlap, density, count = (
+        sliced_spectra() if ranks == 1 else on_ranks(2, sliced_spectra)
+    )
+    levels = clean_levels((41, 43))
+    assert_close(window, levels[(levels > -0.3) & (levels < 1.8)], 1e-10)
+    assert len(window) > 300 and overlap < 1e-8
+    assert_close(density, len(window) / (41 * 43), 1e-8)
+    assert_close(np.sort(abs(count)), np.sort(abs(levels))[:310], 1e-10)
+
+
+def clean_bands():
+    return tf.bands(tf.Model(tf.Lattice(3, 1), mass=0.2), [[0, 0], [0.3, -1], [0.9, 2]])
+
+
+def test_bands_follow_the_tangent_dispersion():
+    expected = [
+        clean_levels((3, 1), (3 * k_x, k_y), 0.2) for k_x, k_y in [[0, 0], [0.3, -1], [0.9, 2]]
+    ]
+    assert_close(clean_bands(), expected, 1e-11)
+    assert_close(on_ranks(2, clean_bands), expected, 1e-11)
+
+
+SMALL_SOLVE = """
+    found = tf.spectrum(tf.Model(tf.Lattice(21, 21, (0.5, 1)), mass=0.1), 12)
+    from dense import assert_close, clean_levels, nearest
+    assert_close(found.energies, nearest(clean_levels((21, 21), (0.5, 1), 0.1), 12), 1e-10)
+"""
+
+
+def test_options_reach_slepc_and_petsc():
+    code, output = run([*script(SMALL_SOLVE), "-eps_view", "-eps_ncv", "47", "-st_ksp_view"])
+    assert code == 0, output
+    assert "krylovschur" in output and "(ncv): 47" in output and "mumps" in output
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        ["-eps_tol", "1e-2"],
+        ["-eps_max_it", "1", "-eps_ncv", "15"],
+        ["-ksp_type", "gmres", "-pc_type", "none", "-ksp_max_it", "3"],
+    ],
+)
+def test_a_solver_that_is_held_back_fails_with_advice(options):
+    code, output = run([*script(SMALL_SOLVE), *options])
+    assert code == 1 and "ConvergenceError" in output and "Try to" in output
+
+
+def test_a_workspace_error_of_mumps_is_retried():
+    code, output = run(
+        [*script(SMALL_SOLVE), "-mat_mumps_icntl_14", "-80", "-mat_mumps_icntl_4", "2"]
+    )
+    assert code == 0, output
+    assert re.search(r"INFOG\(1\)= +-9", output)
