@@ -1,5 +1,5 @@
 """Bounded samples: the bands of a quantum Hall ribbon, a packet that runs along an edge, and the
-level statistics of a regular and a chaotic billiard. Two minutes on two cores.
+level statistics of a regular and a chaotic billiard. Half a minute on two cores.
 
     mpirun -n 2 python walls.py
 """
@@ -40,9 +40,9 @@ bands = tf.bands(ribbon, np.outer(k, [1, 0]), 11)
 
 disc, inside = billiard(0)
 packet = tf.WavePacket(
-    (size // 2, size // 2 - radius + 2), (0.7 * field**0.5, 0), (radius / 4, radius / 10)
+    (size // 2, size // 2 - radius + 1), (0.9 * field**0.5, 0), (radius / 4, radius / 6)
 )
-frames = tf.evolve(tf.Model(disc, flux=field), packet, dt=1, steps=6 * radius, every=2 * radius)
+frames = tf.evolve(tf.Model(disc, flux=-field), packet, dt=1, steps=6 * radius, every=2 * radius)
 snapshots = [state.density() for _, state in frames]
 
 if tf.rank() == 0:

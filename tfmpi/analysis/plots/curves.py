@@ -121,5 +121,7 @@ def _scaling(data: xr.Dataset, found: scaling.Curves, fit: scaling.Slope) -> Fig
         )
         panel.set(xscale="log", xlabel=label)
         panels.legend(panel, loc="upper left")
+    raw.set_xticks(found.lengths[0], [f"{length:g}" for length in found.lengths[0]])
+    raw.set_xticks([], minor=True)
     raw.set_ylabel(_LABELS["conductivity"])
     return figure

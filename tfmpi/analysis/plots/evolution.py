@@ -59,7 +59,7 @@ def _snapshot(panel: Any, text: str, point: xr.Dataset, frame: int) -> Any:
     panel.set_title(_title(text, point, frame), fontsize="medium")
     image = panels.lattice_map(panel, _scaled(point, frame), vmin=0, vmax=1)
     if "current" in point:
-        panels.arrows(panel, point["current"].values[frame], "white")
+        panels.arrows(panel, panels.on_sites(point["current"].values[frame]), "white")
     return image
 
 

@@ -18,7 +18,7 @@ from tfmpi.analysis.dataset import sweep_names
 from tfmpi.errors import InputError
 
 ENERGY = r"$E$  [$\hbar v/a$]"
-_ARROWS = 28
+_ARROWS = 20
 
 
 def refuse_unknown_format(output: Path) -> None:
@@ -120,6 +120,11 @@ def arrows(axes: Any, vectors: Array, colour: str) -> None:
             scale=longest / (1.3 * step),
             minlength=0,
         )
+
+
+def on_sites(currents: Array) -> Array:
+    """The mean of the currents on the links into and out of each site."""
+    return np.stack([(currents[..., n] + np.roll(currents[..., n], 1, n)) / 2 for n in (0, 1)], -1)
 
 
 def colours() -> Iterator[str]:

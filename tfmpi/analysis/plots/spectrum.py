@@ -140,7 +140,7 @@ def _states(data: xr.Dataset) -> Figure:
         panels.arrows(row[1], np.stack([flip.real, flip.imag], axis=-1), "black")
         row[1].set_title("spin; arrows in the plane")
         if "current" in data:
-            current = point["current"].values
+            current = panels.on_sites(point["current"].values)
             figure.colorbar(
                 panels.lattice_map(row[2], np.linalg.norm(current, axis=-1)), label="$|j|$  [$v/a$]"
             )
