@@ -17,7 +17,9 @@ def pencil(model):
     (potential, mass), size = fields(model), model.lattice.nx * model.lattice.ny
     sites, one = np.arange(size).reshape(potential.shape), sparse.identity(size)
     t_x, t_y = (
-        sparse.csr_matrix((np.exp(1j * a).ravel(), (sites.ravel(), np.roll(sites, -1, axis).ravel())))
+        sparse.csr_matrix(
+            (np.exp(1j * a).ravel(), (sites.ravel(), np.roll(sites, -1, axis).ravel()))
+        )
         for axis, a in enumerate(model._gauge.links(range(model.lattice.nx)))
     )
     f_x, f_y = (one + t_x) / 2, (one + t_y) / 2
@@ -27,7 +29,12 @@ def pencil(model):
         sparse.kron(f.conj().T @ (t - t.conj().T) @ f / 2j, sigma)
         for f, t, sigma in ((f_y, t_x, SIGMA_X), (f_x, t_y, SIGMA_Y))
     )
-    h = h + phi.conj().T @ sparse.diags(np.stack([potential + mass, potential - mass], -1).ravel()) @ phi
+    h = (
+        h
+        + phi.conj().T
+        @ sparse.diags(np.stack([potential + mass, potential - mass], -1).ravel())
+        @ phi
+    )
     h.eliminate_zeros()
     return h.tocsc(), (phi.conj().T @ phi).tocsc(), phi
 
@@ -37,9 +44,12 @@ def levels_by_eigsh(model, count):
     return np.sort(eigsh(h, count, p, sigma=1e-4, return_eigenvectors=False))
 
 
-def density_by_eigh(model, window):
+def density_by_eigh(model, window, whole):
     h, p, phi = pencil(model)
-    states = linalg.eigh(h.toarray(), p.toarray(), subset_by_value=window)[1]
+    energies, states = linalg.eigh(
+        h.toarray(), p.toarray(), subset_by_value=None if whole else window
+    )
+    states = states[:, (window[0] < energies) & (energies < window[1])]
     return (abs(phi @ states) ** 2).reshape(model.lattice.nx, model.lattice.ny, -1).sum(-1)
 
 

@@ -37,7 +37,10 @@ def last_field(model, packet, **options):
 
 def landau(by, potential):
     field, inside = np.pi / 100, "y < 100 or 200 <= y < 300"
-    flux = [f"{field} * ((y < 100) - (200 <= y < 300))", tf.Disorder(field, where=inside, zero_mean=True)]
+    flux = [
+        f"{field} * ((y < 100) - (200 <= y < 300))",
+        tf.Disorder(field, where=inside, zero_mean=True),
+    ]
     model = tf.Model(tf.Lattice(101, 401), flux=flux, potential=tf.Disorder(potential))
     if by == "scipy":
         seconds, energies = timed(baselines.levels_by_eigsh, model, 200)
@@ -52,12 +55,12 @@ def majorana(by):
         for n in samples:  # spread over the phase diagram
             mass = [(-1.6, -0.4, 0.8)[n % 3], tf.Disorder(0.75 + 1.5 * (n % 4), zero_mean=True)]
             model = tf.Model(lattice, mass=mass, sample=n)
-            if by == "scipy":
-                yield baselines.density_by_eigh(model, window)
+            if by != "tfmpi":
+                yield baselines.density_by_eigh(model, window, whole=by == "whole")
             else:
                 yield tf.spectrum(model, window=window).local_density()
 
-    seconds, found = timed(lambda: list(densities(range(12))), repeats=2 if by == "scipy" else 10)
+    seconds, found = timed(lambda: list(densities(range(12))), repeats=10 if by == "tfmpi" else 3)
     return seconds / 12, np.sum(found, axis=0).ravel()
 
 
@@ -72,7 +75,10 @@ def transport(length, method):
 
 
 def graphene(length):
-    models = (tf.Graphene(2 * length, round(3.464 * length), potential=tf.Impurities(1), sample=n) for n in range(2))
+    models = (
+        tf.Graphene(2 * length, round(3.464 * length), potential=tf.Impurities(1), sample=n)
+        for n in range(2)
+    )
     seconds, found = timed(lambda: tf.transport(next(models), 0.001), repeats=2)  # leads are kept
     return seconds, [found.conductance]
 
@@ -99,8 +105,18 @@ def empty_tasks(count):
 
 
 def crank_nicolson(by, flux):
-    model = tf.Model(tf.Lattice(301, 301), potential=tf.Disorder(0.5), flux=tf.Disorder(flux, zero_mean=True))
-    start = next(tf.evolve(model.replace(flux=0), tf.WavePacket((150, 150), (0.5, 0), 20), dt=1, steps=0, method="split-fft"))[1].gather()
+    model = tf.Model(
+        tf.Lattice(301, 301), potential=tf.Disorder(0.5), flux=tf.Disorder(flux, zero_mean=True)
+    )
+    start = next(
+        tf.evolve(
+            model.replace(flux=0),
+            tf.WavePacket((150, 150), (0.5, 0), 20),
+            dt=1,
+            steps=0,
+            method="split-fft",
+        )
+    )[1].gather()
     if by == "scipy":
         seconds, chi = timed(baselines.steps_by_splu, model, start, 0.5, 300)
     else:
@@ -111,7 +127,14 @@ def crank_nicolson(by, flux):
 def fft_step():
     """The step and its bare transforms take turns, so that both meet the same noise."""
     model = tf.Model(tf.Lattice(600, 200), potential="2 * (275 <= x < 325)")
-    frames = tf.evolve(model, tf.WavePacket((100, 100), (0.5, 0), 30), dt=0.7, steps=10**4, every=50, method="split-fft")
+    frames = tf.evolve(
+        model,
+        tf.WavePacket((100, 100), (0.5, 0), 30),
+        dt=0.7,
+        steps=10**4,
+        every=50,
+        method="split-fft",
+    )
     field = np.moveaxis(next(frames)[1].gather(), -1, 0).copy()
 
     def transforms():
@@ -128,7 +151,9 @@ def large_spectrum(size):
 
 
 def large_evolution(size, method, steps, flux=0):
-    model = tf.Model(tf.Lattice(size, size), potential=tf.Disorder(0.5), flux=tf.Disorder(flux, zero_mean=True))
+    model = tf.Model(
+        tf.Lattice(size, size), potential=tf.Disorder(0.5), flux=tf.Disorder(flux, zero_mean=True)
+    )
     packet = tf.WavePacket((size / 2, size / 2), (0.5, 0), size / 10)
     seconds, state = timed(last_field, model, packet, dt=0.5, steps=steps, method=method)
     return seconds, [state.norm()]
@@ -144,6 +169,8 @@ def ellipse():
 if __name__ == "__main__":
     name, *arguments = json.loads(sys.argv[1])
     seconds, values = globals()[name](*arguments)
-    peak = world().max(1024 * int(re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[1]))
+    peak = world().max(
+        1024 * int(re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[1])
+    )
     if tf.rank() == 0:
         print(json.dumps([seconds, int(peak), np.asarray(values).tolist()]))

@@ -23,7 +23,9 @@ def fill(builder, length, onsite):
 
 
 start = time.perf_counter()
-system = fill(kwant.Builder(), nx, lambda site: 2 * sigma_z + potential[tuple(site.tag)] * np.eye(2))
+system = fill(
+    kwant.Builder(), nx, lambda site: 2 * sigma_z + potential[tuple(site.tag)] * np.eye(2)
+)
 lead = fill(kwant.Builder(kwant.TranslationalSymmetry((-1, 0))), 1, 2 * sigma_z - np.eye(2))
 system.attach_lead(lead)
 system.attach_lead(lead.reversed())
@@ -31,5 +33,7 @@ system = system.finalized()
 built = time.perf_counter()
 leads = system.precalculate(0.0)
 ready = time.perf_counter()
-conductance = kwant.solvers.mumps.smatrix(leads, 0.0, in_leads=[0], out_leads=[1]).transmission(1, 0)
+conductance = kwant.solvers.mumps.smatrix(leads, 0.0, in_leads=[0], out_leads=[1]).transmission(
+    1, 0
+)
 print(built - start, ready - built, time.perf_counter() - ready, conductance)

@@ -34,61 +34,105 @@ def duration(seconds):
 
 
 def output_of(*command):
-    done = subprocess.run(list(map(str, command)), env=ONE_THREAD, capture_output=True, text=True, timeout=3000)
+    done = subprocess.run(
+        list(map(str, command)), env=ONE_THREAD, capture_output=True, text=True, timeout=3000
+    )
     if done.returncode:
         sys.exit(done.stdout + done.stderr)
     return done.stdout.splitlines()[-1]
 
 
-@functools.cache
-def measure(*case, ranks=1):
-    return Measured(*json.loads(output_of("mpirun", "-n", ranks, sys.executable, HERE / "cases.py", json.dumps(case))))
+def measure_anew(*case, ranks=1):
+    command = "mpirun", "-n", ranks, sys.executable, HERE / "cases.py", json.dumps(case)
+    return Measured(*json.loads(output_of(*command)))
+
+
+measure = functools.cache(measure_anew)
 
 
 def row(*cells):
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
-def compare(name, ours, theirs, tolerance, target):
+def show(name, ours, theirs, tolerance, target):
     np.testing.assert_allclose(ours.values, theirs.values, rtol=0, atol=tolerance)
     row(name, ours, theirs, f"{theirs.seconds / ours.seconds:.3g}x", target)
 
 
-def on_two_ranks(name, *case, tolerance=1e-9, target=""):
-    compare(f"{name}: 2 ranks, against 1", measure(*case, ranks=2), measure(*case), tolerance, target)
+def compare(name, case, baseline, tolerance, target):
+    """tfmpi runs before and after its baseline, against a drift in the machine's speed."""
+    before, theirs, after = (measure_anew(*arguments) for arguments in (case, baseline, case))
+    show(
+        name,
+        before._replace(seconds=(before.seconds + after.seconds) / 2),
+        theirs,
+        tolerance,
+        target,
+    )
+
+
+def on_two_ranks(name, *case, target="1.5x"):
+    show(f"{name}: 2 ranks, against 1", measure(*case, ranks=2), measure(*case), 1e-9, target)
 
 
 def spectrum():
-    for name, potential, target in (("Fig. 10 sample, against `eigsh`", 0, "15x"), ("the same with a potential", 0.1, "4x")):
-        compare(name, *(measure("landau", by, potential) for by in ("tfmpi", "scipy")), 1e-7, target)
+    for name, potential, target in (
+        ("Fig. 10 sample, against `eigsh`", 0, "15x"),
+        ("the same with a potential", 0.1, "4x"),
+    ):
+        compare(name, ("landau", "tfmpi", potential), ("landau", "scipy", potential), 1e-7, target)
 
 
 def majorana():
-    compare("Majorana sample, against dense `eigh`", *(measure("majorana", by) for by in ("tfmpi", "scipy")), 1e-8, "25x")
+    for name, by in (
+        ("Majorana sample, against dense `eigh`", "whole"),
+        ("the same, against `eigh` for the window alone", "window"),
+    ):
+        compare(name, ("majorana", "tfmpi"), ("majorana", by), 1e-8, "25x")
 
 
 def transport():
-    network, slices = (measure("transport", 128, method) for method in ("network", "transfer"))
-    compare("transport at 128 x 385, against slices", network, slices, 1e-9, "120x")
+    case = "transport", 128, "network"
+    compare(
+        "transport at 128 x 385, against slices", case, ("transport", 128, "transfer"), 1e-9, "120x"
+    )
     if python := os.environ.get("KWANT_PYTHON"):
         *times, _ = map(float, output_of(python, HERE / "kwant_peer.py", 128, 385, 1).split())
-        for name, seconds in (("against Kwant", sum(times)), ("against its solve alone", times[-1])):
-            row(f"the same, {name}", network, duration(seconds), f"{seconds / network.seconds:.3g}x", "15x")
+        ours = measure(*case)
+        for name, seconds in (("Kwant", sum(times)), ("Kwant's solve alone", times[-1])):
+            row(
+                f"the same, against {name}",
+                ours,
+                duration(seconds),
+                f"{seconds / ours.seconds:.3g}x",
+                "15x",
+            )
 
 
 def evolution():
-    for name, flux in (("300 Crank-Nicolson steps at 301 x 301, against `splu`", 0), ("the same with flux", 0.1)):
-        compare(name, *(measure("crank_nicolson", by, flux) for by in ("tfmpi", "scipy")), 1e-9, "5x")
+    for name, flux in (
+        ("300 Crank-Nicolson steps at 301 x 301, against `splu`", 0),
+        ("the same with flux", 0.1),
+    ):
+        compare(
+            name, ("crank_nicolson", "tfmpi", flux), ("crank_nicolson", "scipy", flux), 1e-9, "5x"
+        )
     step = measure("fft_step")
     bare = step.values[0]
-    row("FFT step at 600 x 200, against its bare transforms", duration(step.seconds), duration(bare), f"{step.seconds / bare:.3g} times as long", "1.15")
+    row(
+        "FFT step at 600 x 200, against its bare transforms",
+        duration(step.seconds),
+        duration(bare),
+        f"{step.seconds / bare:.3g} times as long",
+        "1.15",
+    )
 
 
 def parallel():
     on_two_ranks("300 transport samples", "ensemble", target="1.8x")
-    on_two_ranks("20 levels of 501 x 501", "large_spectrum", 501, target="1.5x")
-    on_two_ranks("20 `split-fft` steps of 2048 x 2048", "large_evolution", 2048, "split-fft", 20, target="1.5x")
-    on_two_ranks("3 `ksp` steps of 2047 x 2047", "large_evolution", 2047, "ksp", 3, target="1.5x")
+    on_two_ranks("20 levels of 501 x 501", "large_spectrum", 501)
+    on_two_ranks("20 `split-fft` steps of 2048 x 2048", "large_evolution", 2048, "split-fft", 20)
+    on_two_ranks("3 `ksp` steps of 2047 x 2047", "large_evolution", 2047, "ksp", 3)
     on_two_ranks("1156 levels and states of an ellipse in 199 x 145", "ellipse")
 
 
@@ -96,7 +140,13 @@ def overhead():
     for count in (10**4, 10**6):
         found = measure("empty_tasks", count, ranks=2)
         assert found.values == [count * (count - 1) / 2]
-        row(f"overhead of a task, among {count:,} on 2 ranks", duration(2 * found.seconds / count), "", "", "1 ms")
+        row(
+            f"overhead of a task, among {count:,} on 2 ranks",
+            duration(2 * found.seconds / count),
+            "",
+            "",
+            "1 ms",
+        )
 
 
 def scaling():
@@ -104,12 +154,42 @@ def scaling():
     base = measure("large_spectrum", 7).memory
     for name, sizes, sites, case in (
         ("20 levels", (101, 201, 501), np.square, lambda n: ("large_spectrum", n)),
-        ("20 direct `ksp` steps", (101, 201, 401), np.square, lambda n: ("large_evolution", n, "ksp", 20, 0.1)),
-        ("3 iterative `ksp` steps", (511, 1023, 2047), np.square, lambda n: ("large_evolution", n, "ksp", 3)),
-        ("20 `split-fft` steps", (512, 1024, 2048), np.square, lambda n: ("large_evolution", n, "split-fft", 20)),
-        ("20 `leapfrog` steps", (256, 512, 1024), np.square, lambda n: ("large_evolution", n, "leapfrog", 20)),
-        ("transport, W = 3L", (128, 256, 512), lambda n: n * (3 * n + 1), lambda n: ("transport", n, "network")),
-        ("graphene, W = 3L", (30, 60, 120), lambda n: 2 * n * round(3.464 * n), lambda n: ("graphene", n)),
+        (
+            "20 direct `ksp` steps",
+            (101, 201, 401),
+            np.square,
+            lambda n: ("large_evolution", n, "ksp", 20, 0.1),
+        ),
+        (
+            "3 iterative `ksp` steps",
+            (511, 1023, 2047),
+            np.square,
+            lambda n: ("large_evolution", n, "ksp", 3),
+        ),
+        (
+            "20 `split-fft` steps",
+            (512, 1024, 2048),
+            np.square,
+            lambda n: ("large_evolution", n, "split-fft", 20),
+        ),
+        (
+            "20 `leapfrog` steps",
+            (256, 512, 1024),
+            np.square,
+            lambda n: ("large_evolution", n, "leapfrog", 20),
+        ),
+        (
+            "transport, W = 3L",
+            (128, 256, 512),
+            lambda n: n * (3 * n + 1),
+            lambda n: ("transport", n, "network"),
+        ),
+        (
+            "graphene, W = 3L",
+            (30, 60, 120),
+            lambda n: 2 * n * round(3.464 * n),
+            lambda n: ("graphene", n),
+        ),
     ):
         found, counts = [measure(*case(n)) for n in sizes], [sites(n) for n in sizes]
         amounts = [[f.seconds, max(f.memory - base, 1)] for f in found]
@@ -118,7 +198,10 @@ def scaling():
         row(name, points, *(f"N^{power:.2f}" for power in powers))
 
 
-GROUPS = {group.__name__: group for group in (spectrum, majorana, transport, evolution, parallel, overhead, scaling)}
+GROUPS = {
+    group.__name__: group
+    for group in (spectrum, majorana, transport, evolution, parallel, overhead, scaling)
+}
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= GROUPS.keys():

@@ -2,7 +2,16 @@ import re
 
 import numpy as np
 import pytest
-from dense import REFERENCE, assert_close, clean_levels, curl, hamiltonian, links, nearest
+from dense import (
+    REFERENCE,
+    assert_close,
+    clean_levels,
+    curl,
+    hamiltonian,
+    links,
+    nearest,
+    translations,
+)
 from launch import on_ranks, run, script
 
 import tfmpi as tf
@@ -134,10 +143,13 @@ def test_states_and_observables_equal_dense_diagonalization(scheme, request_):
 def test_states_solve_the_equation_and_residuals_are_true():
     potential = np.random.default_rng(3).uniform(-1, 1, (15, 15))
     found = tf.spectrum(tf.Model(tf.Lattice(15, 15), potential=potential), 20, states=True)
-    h = hamiltonian(*links((15, 15)), potential)
+    h, (t_x, t_y) = hamiltonian(*links((15, 15)), potential), translations(*links((15, 15)))
+    phi = np.kron((np.eye(225) + t_x) @ (np.eye(225) + t_y) / 4, np.eye(2))
     for energy, residual, state in zip(found.energies, found.residuals, found.states, strict=True):
         chi = state.gather().ravel()
-        assert np.linalg.norm(h @ chi - energy * chi) < residual + 1e-12
+        misfit = h @ chi - energy * chi
+        assert np.linalg.norm(misfit) < 1e-10
+        assert np.linalg.norm(phi.conj().T @ misfit) < residual + 1e-12  # which is Hψ − EPψ
         assert state.norm() == pytest.approx(1, abs=1e-12)
 
 

@@ -93,6 +93,18 @@ def test_an_infinite_mass_wall_breaks_it():
     assert abs(energies + energies[::-1]).max() > 0.01
 
 
+def test_the_extra_zero_modes_in_a_field_are_staggered_and_of_opposite_chirality():
+    field = 2 * np.pi * 20 / 40**2
+    model = tf.Model(tf.Lattice(40, 40, "wall"), flux=field)
+    found = tf.spectrum(model, window=np.array([-0.6, 0.6]) * np.sqrt(2 * field), states=True)
+    hops = np.exp(1j * model._gauge.links(range(40))[1][:, :-1, None])
+    fields = [state.gather() for state in found.states]
+    smoothness = np.array([np.vdot(chi[:, :-1], hops * chi[:, 1:]).real for chi in fields])
+    extra = found.chirality > 0
+    assert extra.sum() > 3 and (~extra).sum() == pytest.approx(20, abs=1)
+    assert (smoothness[extra] < -0.8).all() and (smoothness[~extra] > 0.8).all()
+
+
 def test_a_ribbon_has_landau_levels():
     field = 0.01
     levels = tf.bands(tf.Model(tf.Lattice(1, 160, ("periodic", "wall")), flux=field), [[0, 0]], 7)[

@@ -96,7 +96,7 @@ class ResultFile:
         axes = {name: _values(file[name]) for name in attributes.pop("task_dimensions")}
         self.layout = layout = Layout(axes, attributes, has_reasons=REASONS in file)
         for name in file.keys() - {"tasks", *axes}:
-            if file[name].is_scale:
+            if h5py.h5ds.is_scale(file[name].id):
                 layout.coordinates[name] = _values(file[name])
                 layout.padded |= {name} if "padded" in file[name].attrs else set()
         for name in json.loads(file["tasks"].attrs["variables"]):

@@ -20,6 +20,7 @@ _MAX_NONZEROS = 2**31 - 1
 _NONZEROS_PER_SITE = 36
 # Up to here the kinetic part costs as much as the solve, and is kept from sample to sample.
 _MAX_KEPT_SITES = 2000
+_MAX_BANDED_SITES = 1100
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Pencil:
     p: Sparse
     left: Sparse | None
     right: Sparse | None
+    rows_per_site: int = 2
 
     def chiral_blocks(self) -> tuple["Pencil", "Pencil"]:
         """The half that takes spin up to spin down, and its adjoint. V = m = 0 leaves no more."""
@@ -38,7 +40,9 @@ class Pencil:
             None if matrix is None else matrix[::2, ::2]
             for matrix in (self.p, self.left, self.right)
         )
-        return Pencil(self.h[1::2, ::2], p, left, right), Pencil(self.h[::2, 1::2], p, left, right)
+        return Pencil(self.h[1::2, ::2], p, left, right, 1), Pencil(
+            self.h[::2, 1::2], p, left, right, 1
+        )
 
 
 def scheme_of(model: Model) -> Scheme:
@@ -65,6 +69,17 @@ def refuse_index_overflow(lattice: Lattice, ranks: int) -> None:
             "nx",
             lattice.nx,
         )
+
+
+def band_order(model: Model) -> Array | None:
+    """For a small lattice, the rows in an order that gives the pencil a narrow band."""
+    nx, ny = model.lattice._size
+    if nx * ny > _MAX_BANDED_SITES:
+        return None
+    # Folded, 0, n − 1, 1, n − 2, ..., a ring has its neighbours at most two places apart.
+    x, y = (np.column_stack([np.arange(n), np.arange(n)[::-1]]).ravel()[:n] for n in (nx, ny))
+    sites = np.add.outer(x * ny, y)
+    return np.ravel(np.add.outer(2 * (sites if nx >= ny else sites.T), [0, 1]))
 
 
 def onsite(model: Model, lines: range, time: float = 0.0) -> Array:

@@ -13,6 +13,8 @@ from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
 
+MAX_ITERATIONS = 5000
+
 Operator = Callable[[Array], Array]  # from a block to a new block
 
 
@@ -31,20 +33,20 @@ class Eigenpairs(NamedTuple):
 
 
 class Algebra(ABC):
-    def __init__(self, comm: Comm, cleanup: ExitStack) -> None:
-        self.comm, self._cleanup = comm, cleanup
+    comm: Comm
 
     @abstractmethod
     def multiply_by(self, rows: Any) -> Operator:
         """The product with a square sparse matrix, of which this rank gives its rows."""
 
     @abstractmethod
-    def invert(self, rows: Any) -> Inverse:
+    def invert(self, rows: Any, rows_per_site: int) -> Inverse:
         """Solves with a square sparse matrix, factorized once."""
 
     @abstractmethod
     def iterate(self, operator: Operator, length: int, tolerance: float) -> Operator:
-        """Solves with an operator near 1, by GMRES. `length` counts this rank's rows."""
+        """Solves with 1 + K, where ‖K‖ < 1, by Richardson's iteration: for a K whose eigenvalues
+        fill a disc, GMRES does no better. `length` counts this rank's rows."""
 
     @abstractmethod
     def largest(
@@ -61,18 +63,22 @@ class Algebra(ABC):
 
 
 @contextmanager
-def algebra(comm: Comm, small: bool = False) -> Iterator[Algebra]:
+def algebra(comm: Comm, band_order: Array | None = None) -> Iterator[Algebra]:
     """Everything made here is destroyed at the end, in the same order on all ranks.
 
-    `small` allows SciPy for a problem on one rank that would not repay PETSc's set-up.
+    band_order: an order of the rows in which the matrices have a narrow band. On one rank, LAPACK
+    is then faster than PETSc's set-up alone.
     """
     from tfmpi.parallel.with_petsc import PetscAlgebra
     from tfmpi.parallel.with_scipy import ScipyAlgebra
 
-    is_serial = stack.missing_packages() or (small and comm.size == 1 and not stack.petsc_options())
+    is_banded = band_order is not None and comm.size == 1 and not stack.petsc_options()
     with ExitStack() as cleanup:
         try:
-            yield (ScipyAlgebra if is_serial else PetscAlgebra)(comm, cleanup)
+            if is_banded or stack.missing_packages():
+                yield ScipyAlgebra(comm, band_order)
+            else:
+                yield PetscAlgebra(comm, cleanup)
         except (ConvergenceError, InputError):
             raise
         except BaseException:

@@ -16,36 +16,39 @@ class SlabFFT:
         self.columns = self._all_columns[slab.comm.rank]
         self._line_counts = [len(slab.lines) * len(columns) for columns in self._all_columns]
         self._column_counts = [len(lines) * len(self.columns) for lines in slab.all_lines]
+        self._packed = np.empty(len(slab.lines) * slab.ny * (slab.comm.size > 1), complex)
 
     def forward(self, field: Array) -> Array:
         if self._comm.size == 1:
             return np.asarray(fft.fft2(field, overwrite_x=True))
         field = fft.fft(field, axis=1, overwrite_x=True)
-        packed = np.empty(field.size, complex)
-        for piece, columns in self._pieces(packed):
+        for piece, columns in self._pieces():
             piece[...] = field[:, columns]
         mixed = np.empty((self._slab.nx, len(self.columns)), complex)
-        self._comm.raw.Alltoallv([packed, self._line_counts], [mixed, self._column_counts])
+        self._comm.raw.Alltoallv([self._packed, self._line_counts], [mixed, self._column_counts])
         return np.asarray(fft.fft(mixed, axis=0, overwrite_x=True))
 
-    def backward(self, modes: Array) -> Array:
+    def backward(self, modes: Array, out: Array) -> None:
         """The inverse, but for a factor 1/(nx ny) that callers fold into their own."""
         if self._comm.size == 1:
-            return np.asarray(fft.ifft2(modes, norm="forward", overwrite_x=True))
-        mixed = np.ascontiguousarray(fft.ifft(modes, axis=0, norm="forward", overwrite_x=True))
-        field = np.empty(self._slab.shape, complex)
-        packed = np.empty(field.size, complex)
-        self._comm.raw.Alltoallv([mixed, self._column_counts], [packed, self._line_counts])
-        for piece, columns in self._pieces(packed):
-            field[:, columns] = piece
-        return np.asarray(fft.ifft(field, axis=1, norm="forward", overwrite_x=True))
+            field = fft.ifft2(modes, norm="forward", overwrite_x=True)
+        else:
+            mixed = fft.ifft(modes, axis=0, norm="forward", overwrite_x=True)
+            self._comm.raw.Alltoallv(
+                [mixed, self._column_counts], [self._packed, self._line_counts]
+            )
+            for piece, columns in self._pieces():
+                out[:, columns] = piece
+            field = fft.ifft(out, axis=1, norm="forward", overwrite_x=True)
+        if not np.may_share_memory(field, out):  # SciPy may work in place, but does not promise to
+            out[...] = field
 
-    def _pieces(self, packed: Array) -> list[tuple[Array, slice]]:
+    def _pieces(self) -> list[tuple[Array, slice]]:
         """Each rank's part of the message, and the columns that it holds."""
         lines = len(self._slab.lines)
         return [
             (
-                packed[lines * c.start : lines * c.stop].reshape(lines, len(c)),
+                self._packed[lines * c.start : lines * c.stop].reshape(lines, len(c)),
                 slice(c.start, c.stop),
             )
             for c in self._all_columns

@@ -9,7 +9,14 @@ import numpy as np
 from tfmpi._arguments import Array
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.parallel import stack
-from tfmpi.parallel.algebra import Algebra, Eigenpairs, Inverse, Operator, SingularMatrixError
+from tfmpi.parallel.algebra import (
+    MAX_ITERATIONS,
+    Algebra,
+    Eigenpairs,
+    Inverse,
+    Operator,
+    SingularMatrixError,
+)
 from tfmpi.parallel.comm import Comm
 
 _MUMPS_WORKSPACE_ERRORS = (-8, -9, -11, -14, -15, -17, -20)
@@ -36,7 +43,7 @@ class _Shell:
 
 class PetscAlgebra(Algebra):
     def __init__(self, comm: Comm, cleanup: ExitStack) -> None:
-        super().__init__(comm, cleanup)
+        self.comm, self._cleanup = comm, cleanup
         self._petsc, self._slepc = stack.petsc()
         # Objects that Python collected wait for this call, since destroying them is collective.
         if comm.size > 1:
@@ -46,8 +53,9 @@ class PetscAlgebra(Algebra):
         matrix = self._keep(sparse_matrix(rows, self.comm))
         return self._vector_by_vector(matrix, matrix.mult)
 
-    def invert(self, rows: Any) -> Inverse:
+    def invert(self, rows: Any, rows_per_site: int) -> Inverse:
         matrix = self._keep(sparse_matrix(rows, self.comm))
+        matrix.setBlockSize(rows_per_site)  # MUMPS then orders sites, which is faster
         ksp, is_mumps = self._factorized(matrix)
         solve = self._solver(ksp, matrix, ksp.solve, ksp.matSolve if is_mumps else None)
         # Older versions of petsc4py solve with the transpose only for single vectors.
@@ -58,10 +66,9 @@ class PetscAlgebra(Algebra):
     def iterate(self, operator: Operator, length: int, tolerance: float) -> Operator:
         matrix = self._keep(self._shell(operator, length))
         ksp = self._ksp(matrix)
-        ksp.setType("gmres")
-        ksp.setGMRESRestart(10)
+        ksp.setType("richardson")
         ksp.getPC().setType("none")
-        ksp.setTolerances(rtol=tolerance, atol=0, max_it=2000)
+        ksp.setTolerances(rtol=tolerance, atol=0, max_it=MAX_ITERATIONS)
         with self._reported():
             ksp.setFromOptions()
         return self._solver(ksp, matrix, ksp.solve, None)

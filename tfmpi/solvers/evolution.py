@@ -76,7 +76,9 @@ def evolve(
     """
     group = resolve(comm)
     plan = schedule(model, dt, steps, every, method)
-    memory.refuse_excess(model.lattice, METHODS[plan.method].memory(model, group.size), group.size)
+    memory.refuse_excess(
+        model.lattice, METHODS[plan.method].memory(model, plan.dt, group.size), group.size
+    )
     start = starting_point(model, initial, group)
 
     def frames() -> Iterator[tuple[float, State]]:

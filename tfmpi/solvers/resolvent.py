@@ -26,7 +26,7 @@ class Resolvent:
     ) -> None:
         self._algebra = algebra
         self._shifted = pencil.h - shift * pencil.p if shift else pencil.h
-        self.inverse = inverse or algebra.invert(self._shifted)
+        self.inverse = inverse or algebra.invert(self._shifted, pencil.rows_per_site)
         self._left, self._right = map(self._multiplier, (pencil.left, pencil.right))
         self.refinements = 0
 

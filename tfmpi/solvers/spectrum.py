@@ -30,7 +30,7 @@ _SITES_PER_RANK_IN_A_SLICE = 200_000
 class Spectrum:
     """Levels in ascending order, with one entry of each array for each level.
 
-    residuals: ‖Hχ − Eχ‖, which bounds the error of the energy.
+    residuals: a bound on ‖Hψ − EPψ‖ for the normalized state, and on the energy's error.
     chirality: ⟨σ_z⟩. Within a degenerate level the states are chosen to make σ_z diagonal.
     participation_ratio: 1/(N Σ|χ|⁴), the fraction of the N sites that a state covers.
     """
@@ -129,9 +129,9 @@ def _is_sliced(model: Model, request: Request) -> bool:
 
 
 def _levels(model: Model, request: Request, slab: Slab) -> list[Levels]:
-    comm, sites, chiral = slab.comm, model.lattice._sites, pencil.is_chiral(model)
+    comm, sites = slab.comm, model.lattice._sites
     if not _is_sliced(model, request):
-        return [find_levels(comm, pencil.assemble(model, slab.lines), request, sites, chiral)]
+        return [find_levels(comm, model, pencil.assemble(model, slab.lines), request)]
     sizes = (size for size in range(1, comm.size) if comm.size % size == 0)
     size = next((n for n in sizes if sites <= n * _SITES_PER_RANK_IN_A_SLICE), comm.size)
     with comm.split(size) as group:
@@ -139,7 +139,7 @@ def _levels(model: Model, request: Request, slab: Slab) -> list[Levels]:
         rows = pencil.assemble(model, part.lines)
 
         def solve(window: Window) -> Levels:
-            return find_levels(group, rows, window, sites, chiral)
+            return find_levels(group, model, rows, window)
 
         def solve_all(windows: list[Window]) -> list[Levels]:
             if group is comm:

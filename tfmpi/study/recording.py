@@ -82,7 +82,7 @@ class EvolutionCalculation(Calculation):
             }
 
     def memory(self, ranks: int) -> float:
-        return evolution.METHODS[self._plan.method].memory(self.model, ranks)
+        return evolution.METHODS[self._plan.method].memory(self.model, self._plan.dt, ranks)
 
     def results(self) -> dict[str, Any]:
         raise InputError("an evolution is recorded frame by frame.")

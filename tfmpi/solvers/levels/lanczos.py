@@ -86,7 +86,7 @@ def lanczos(
         ritz = _Ritz(problem, request, found.values, projected[:size, :size], coupling)
         if ritz.is_enough:
             return _harvest(ritz, basis, found.values)
-        next_look = max(size + size // 25, min(2 * ritz.needed + 6 * width, 3 * size // 2))
+        next_look = max(size + size // 25 + 8, min(2 * ritz.needed + 6 * width, 3 * size // 2))
         if is_full and _capacity(ritz.needed, width) > 1.2 * capacity:
             capacity = _capacity(ritz.needed, width)
         elif is_full and isinstance(problem, Shifted) and restarts < _MAX_RESTARTS:
@@ -104,7 +104,7 @@ def lanczos(
 
 
 def _capacity(needed: int, width: int) -> int:
-    return int(2.4 * needed) + 14 * width
+    return 3 * needed + 14 * width
 
 
 def _harvest(ritz: _Ritz, basis: Basis, locked: Array) -> Found:

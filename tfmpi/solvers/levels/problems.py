@@ -83,14 +83,16 @@ class Shifted(Problem):
     def __init__(self, algebra: Algebra, pencil: Pencil, shift: float) -> None:
         super().__init__(algebra, pencil)
         self._shift = shift
-        resolvent = Resolvent(algebra, pencil, shift)
-        self.operators = [resolvent]
-        # In a weak uniform field P is nearly singular on the lowest level itself, and pivoting
-        # errors reach it. A vector that leans towards the nearest levels shows that.
+        self.operators = [Resolvent(algebra, pencil, shift)]
+
+    def refine_solves_if_needed(self) -> None:
+        """In a weak uniform field P is nearly singular on the lowest level itself, and pivoting
+        errors reach it. A vector that leans towards the nearest levels shows that."""
+        (resolvent,) = self.operators
         trial = resolvent(noise(np.random.default_rng(self.comm.rank), 1, self.length))
         while resolvent.refinements < 2:
             y, errors = resolvent.with_errors(trial)
-            if not errors[0] > 3e-12 * max(1, abs(shift)) * norms(self.comm, y)[0]:
+            if not errors[0] > 3e-12 * norms(self.comm, y)[0]:
                 break
             resolvent.refinements += 1
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from tfmpi._arguments import Array
 from tfmpi.errors import ConvergenceError
-from tfmpi.model.pencil import Pencil
+from tfmpi.model.model import Model
+from tfmpi.model.pencil import Pencil, band_order, is_chiral
 from tfmpi.parallel import stack
 from tfmpi.parallel.algebra import algebra
 from tfmpi.parallel.comm import Comm
@@ -18,25 +19,26 @@ from tfmpi.solvers.levels.request import Interval, Request, tie
 MAX_RESIDUAL = 1e-9
 # The shift lies off the centre, where exact levels tend to be, by these fractions of the radius.
 _SHIFT_OFFSETS = (1.137e-3, -1.713e-2, 0.1291)
-_MAX_SMALL_ROWS = 3000
 _MAX_DENSE_ROWS = 8192
 _MIN_LEVELS_FOR_BLOCKS = 12
 _MAX_ROUNDS = 200
 
 
-def find_levels(comm: Comm, pencil: Pencil, request: Request, sites: int, chiral: bool) -> Levels:
+def find_levels(comm: Comm, model: Model, pencil: Pencil, request: Request) -> Levels:
     """The wanted levels, all of them and right, or else a ConvergenceError."""
-    rows = pencil.h.shape[1]
-    small = rows <= _MAX_SMALL_ROWS
+    order, sites = band_order(model), model.lattice._sites
+    small = order is not None
     steered = any(name.startswith(("eps_", "st_")) for name in stack.petsc_options())
     expected, radius = request.expected(sites), request.radius(sites)
     shifts: list[float | None] = [request.centre + offset * radius for offset in _SHIFT_OFFSETS]
-    if chiral and not (steered or small) and abs(request.centre) < tie(0):
+    if is_chiral(model) and not (steered or small) and abs(request.centre) < tie(0):
         shifts.insert(0, None)  # exact zero modes defeat it, which the checks will show
     for shift in shifts:
         try:
-            with algebra(comm, small) as tools:
+            with algebra(comm, order) as tools:
                 problem = Chiral(tools, pencil) if shift is None else Shifted(tools, pencil, shift)
+                if isinstance(problem, Shifted) and model._has("flux"):
+                    problem.refine_solves_if_needed()
                 few = expected < _MIN_LEVELS_FOR_BLOCKS and not small and shift is not None
                 by_slepc = not stack.missing_packages() and (steered or few)
                 found = _search(problem, request, expected // len(problem.operators), by_slepc)
@@ -53,7 +55,7 @@ def find_levels(comm: Comm, pencil: Pencil, request: Request, sites: int, chiral
 def _search(problem: Problem, request: Request, expected: int, by_slepc: bool) -> Found:
     rng = np.random.default_rng(problem.comm.rank)
     found = Found(np.empty(0), np.empty((0, problem.length), complex))
-    width = min(max(expected // 12, 4), 12)
+    width = min(max(expected // 12, 4), 8)
     missed = None
     try:
         if problem.dimension < (4 * expected + 30 if by_slepc else 200):

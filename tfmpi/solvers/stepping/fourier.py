@@ -29,18 +29,21 @@ class FreeStep:
         angle = lattice._twist(0) * x / lattice.nx + lattice._twist(1) * y / lattice.ny
         self._twist = np.exp(1j * angle) if lattice._twist(0) or lattice._twist(1) else None
 
-    def components(self, chi: Array) -> list[Array]:
-        if self._twist is None:
-            return [chi[..., spin].copy() for spin in (0, 1)]
-        return [chi[..., spin] / self._twist for spin in (0, 1)]
+    def components(self, chi: Array) -> Array:
+        """A new array [spin, own line, y]."""
+        components = np.moveaxis(chi, -1, 0).copy()
+        if self._twist is not None:
+            components *= self._twist.conj()
+        return components
 
-    def field(self, components: list[Array]) -> Array:
-        chi = np.stack(components, axis=-1)
+    def field(self, components: Array) -> Array:
+        chi = np.stack(list(components), axis=-1)
         if self._twist is not None:
             chi *= self._twist[..., None]
         return chi
 
-    def __call__(self, components: list[Array]) -> list[Array]:
+    def __call__(self, components: Array) -> Array:
+        """Steps the components in place."""
         up, down = map(self._fft.forward, components)
         count = max(_MODES_AT_ONCE // max(up.shape[1], 1), 1)
         for first in range(0, len(up), count):
@@ -51,7 +54,9 @@ class FreeStep:
             u += self._to_up[rows] * d
             d *= same
             d += from_up
-        return [self._fft.backward(up), self._fft.backward(down)]
+        for component, modes in zip(components, (up, down), strict=True):
+            self._fft.backward(modes, out=component)
+        return components
 
 
 class SplitFFT(Stepper):
@@ -68,7 +73,7 @@ class SplitFFT(Stepper):
         refuse_all_but_free_torus(model, "split-fft")
 
     @classmethod
-    def memory(cls, model: Model, ranks: int) -> float:
+    def memory(cls, model: Model, dt: float, ranks: int) -> float:
         return memory.vectors(model.lattice, 8)
 
     def advance(self, variables: Array, first: int, last: int) -> Array:
@@ -77,17 +82,13 @@ class SplitFFT(Stepper):
             if self.fields_change:
                 self._half = self._half_step(step)
             if self.fields_change or step == first:
-                self._multiply(components, self._half)
-            components = self._free(components)
+                components *= self._half
+            self._free(components)
             # With static fields, two half steps in a row are one.
             is_joined = not self.fields_change and step + 1 < last
-            self._multiply(components, self._whole if is_joined else self._half)
+            components *= self._whole if is_joined else self._half
         return self._free.field(components)
 
     def _half_step(self, step: int) -> Array:
         fields = np.moveaxis(self.fields_at((step + 0.5) * self.dt), -1, 0)
         return np.exp(-0.5j * self.dt * fields[: 1 + self.model._has("mass")], order="C")
-
-    def _multiply(self, components: list[Array], phases: Array) -> None:
-        components[0] *= phases[0]
-        components[1] *= phases[-1]

@@ -1,63 +1,84 @@
 """Crank-Nicolson steps: χ' = 2 (1 + iτH)⁻¹ χ − χ with τ = dt/2, which keep the norm exactly."""
 
-from contextlib import ExitStack
-
 import numpy as np
 
 from tfmpi._arguments import Array
 from tfmpi.model import pencil
 from tfmpi.model.model import Model
-from tfmpi.parallel.algebra import Algebra, Operator, algebra
+from tfmpi.parallel.algebra import Algebra, algebra
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
 from tfmpi.solvers.resolvent import Resolvent
 from tfmpi.solvers.stepping.fourier import FreeStep
 from tfmpi.solvers.stepping.stepper import Stepper
 
-# Factors of a million sites take some 15 GB, and by then a few FFTs cost less than a solve.
+# Beyond this the factors take gigabytes. In weak fields iterating is faster well before.
 MAX_DIRECT_SITES = 250_000
+_MAX_DIRECT_SITES_IN_WEAK_FIELDS = 40_000
 _TOLERANCE = 2e-14
 
 
-def _iterates(model: Model) -> bool:
-    """Whether the free part is inverted by FFT, rather than factorized."""
-    is_diagonal = model.scheme == "tangent" and not (model._has("flux") or model.lattice._has_walls)
-    return is_diagonal and model.lattice.nx * model.lattice.ny > MAX_DIRECT_SITES
+def _iterates(model: Model, dt: float) -> bool:
+    """Whether the free step is made by FFT, and nothing is factorized."""
+    sites = model.lattice.nx * model.lattice.ny
+    if model.scheme != "tangent" or model._has("flux") or model.lattice._has_walls:
+        return False
+    if not _MAX_DIRECT_SITES_IN_WEAK_FIELDS < sites <= MAX_DIRECT_SITES:
+        return sites > MAX_DIRECT_SITES
+    fields = (model._fields[name] for name in ("potential", "mass"))
+    return bool(dt * sum(max(abs(part).max() for part in field.scan()) for field in fields) <= 0.5)
+
+
+class _FactorizedStep:
+    """The step of a pencil, in the manner of FreeStep."""
+
+    def __init__(self, algebra: Algebra, rows: pencil.Pencil, dt: float) -> None:
+        self._shift = 2j / dt
+        self._resolvent = Resolvent(algebra, rows, self._shift)
+
+    def components(self, chi: Array) -> Array:
+        return np.moveaxis(chi.copy(), -1, 0)
+
+    def field(self, components: Array) -> Array:
+        return np.ascontiguousarray(np.moveaxis(components, 0, -1))
+
+    def __call__(self, components: Array) -> Array:
+        chi = self.field(components)
+        stepped = -2 * self._shift * self._resolvent(chi.reshape(1, -1)).reshape(chi.shape) - chi
+        return np.moveaxis(stepped, -1, 0)
 
 
 class CrankNicolson(Stepper):
-    """Some part H₀ of H is inverted once: G = (1 + iτH₀)⁻¹. For a rest W, on the sites, GMRES
-    solves (1 + iτWG) z = χ, and then (1 + iτH)⁻¹ χ = G z."""
+    """The step U of some part of H is set up once. If a rest W is left, on the sites, then with
+    w = iτW/2 the whole step is z + Uz − χ, where (1 + w + wU) z = χ. Iterating always
+    converges, since |w/(1 + w)| < 1 and U is unitary."""
 
     takes_fields = True
 
     def __init__(self, model: Model, slab: Slab, dt: float, algebra: Algebra) -> None:
         super().__init__(model, slab, dt, algebra)
         self._flux_changes = model._fields["flux"].depends_on_time
-        self._rest: Array | None = None
-        self._inverted_fields: Array | float = 0.0
+        self._has_rest = False
         if self._flux_changes:
             return
-        if _iterates(model):
-            self._inverse = self._inverse_by_fft()
-        else:
-            self._inverse = self._factorized(algebra, 0.0)
-            self._inverted_fields = self.fields_at(0.0) if self.fields_change else 0.0
+        by_fft = _iterates(model, dt)
+        self._base = FreeStep(model.lattice, slab, dt) if by_fft else self._factorized(algebra, 0.0)
         has_fields = model._has("potential") or model._has("mass")
-        if self.takes_fields and (self.fields_change or (has_fields and _iterates(model))):
+        self._has_rest = self.takes_fields and (self.fields_change or (has_fields and by_fft))
+        if self._has_rest:
+            self._fields_in_base = 0.0 if by_fft else self.fields_at(0.0)
             self._set_rest(0.0)
-            self._iterate = algebra.iterate(
-                self._preconditioned, 2 * slab.ny * len(slab.lines), _TOLERANCE
-            )
+            self._last_step = np.empty(0), np.empty(0)
+            self._solve = algebra.iterate(self._operator, self._coupling.size, _TOLERANCE)
 
     @classmethod
     def refuse_unsuited(cls, model: Model, dt: float) -> None:
         pencil.refuse_singular_metric(model)
 
     @classmethod
-    def memory(cls, model: Model, ranks: int) -> float:
-        if _iterates(model):
-            return memory.vectors(model.lattice, 26)
+    def memory(cls, model: Model, dt: float, ranks: int) -> float:
+        if _iterates(model, dt):
+            return memory.vectors(model.lattice, 18)
         pencil.refuse_index_overflow(model.lattice, ranks)
         return memory.factors(model) + memory.vectors(model.lattice, 10)
 
@@ -68,51 +89,39 @@ class CrankNicolson(Stepper):
 
     def _step(self, chi: Array, middle: float) -> Array:
         """Fields are taken at the middle of the step, which keeps it of second order."""
-        source = chi.reshape(1, -1)
-        with ExitStack() as cleanup:
-            if self._flux_changes:
-                self._inverse = self._factorized(
-                    cleanup.enter_context(algebra(self.slab.comm)), middle
-                )
-            if self._rest is not None:
-                if self.fields_change:
-                    self._set_rest(middle)
-                source = self._iterate(source)
-            result = self._inverse(source).reshape(chi.shape)
-        result *= 2
-        result -= chi
-        return result
+        if self._flux_changes:
+            with algebra(self.slab.comm) as tools:
+                now = self._factorized(tools, middle)
+                return now.field(now(now.components(chi)))
+        given = self._base.components(chi)
+        if not self._has_rest:
+            return self._base.field(self._base(given))
+        if self.fields_change:
+            self._set_rest(middle)
+        z = self._solve((given - self._coupling * given).reshape(1, -1)).reshape(given.shape)
+        # The solver has just applied U to its solution, to find the residual.
+        last, stepped = self._last_step
+        if self.slab.comm.max(int(not np.array_equal(last, z))):
+            stepped = self._base(z.copy())
+        return self._base.field(z - given + stepped)
 
     def _set_rest(self, time: float) -> None:
-        self._rest = (self.fields_at(time) - self._inverted_fields).reshape(1, -1) * (self.dt / 2)
+        w = 0.25j * self.dt * np.moveaxis(self.fields_at(time) - self._fields_in_base, -1, 0)
+        self._coupling = np.ascontiguousarray(w / (1 + w))
 
-    def _preconditioned(self, block: Array) -> Array:
-        result = self._inverse(block)
-        result *= self._rest
-        result *= 1j
-        result += block
-        return result
+    def _operator(self, block: Array) -> Array:
+        z = block.reshape(self._coupling.shape).copy()
+        self._last_step = z, self._base(z.copy())
+        result = self._last_step[1] * self._coupling
+        result += z
+        return np.reshape(result, block.shape)
 
-    def _factorized(self, tools: Algebra, time: float) -> Operator:
+    def _factorized(self, tools: Algebra, time: float) -> _FactorizedStep:
         def assembled() -> pencil.Pencil:
             assembler = pencil.Assembler(self.model, self.slab.lines, time)
             return assembler.pencil(self.model, time) if self.takes_fields else assembler.free
 
-        shift = 2j / self.dt
-        resolvent = Resolvent(tools, self.slab.comm.each(assembled), shift)
-        return lambda block: -shift * resolvent(block)
-
-    def _inverse_by_fft(self) -> Operator:
-        free = FreeStep(self.model.lattice, self.slab, self.dt)
-
-        def inverse(block: Array) -> Array:
-            stepped = free.field(free(free.components(block.reshape(*self.slab.shape, 2))))
-            result = stepped.reshape(block.shape)
-            result += block
-            result *= 0.5
-            return result
-
-        return inverse
+        return _FactorizedStep(tools, self.slab.comm.each(assembled), self.dt)
 
 
 class SplitCrankNicolson(CrankNicolson):

@@ -35,7 +35,7 @@ class Leapfrog(Stepper):
             raise InputError("leapfrog is unstable above 1/√2 = 0.70710678. Use less.", "dt", dt)
 
     @classmethod
-    def memory(cls, model: Model, ranks: int) -> float:
+    def memory(cls, model: Model, dt: float, ranks: int) -> float:
         return memory.vectors(model.lattice, 14)
 
     def advance(self, variables: Array, first: int, last: int) -> Array:

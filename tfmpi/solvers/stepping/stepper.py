@@ -31,7 +31,7 @@ class Stepper(ABC):
 
     @classmethod
     @abstractmethod
-    def memory(cls, model: Model, ranks: int) -> float: ...
+    def memory(cls, model: Model, dt: float, ranks: int) -> float: ...
 
     @abstractmethod
     def advance(self, variables: Array, first: int, last: int) -> Array:
