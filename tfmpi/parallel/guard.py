@@ -11,12 +11,14 @@ import sys
 import time
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from types import TracebackType
 from typing import Any, NoReturn
 
 import numpy as np
 
+from tfmpi.errors import InputError
 from tfmpi.parallel import stack
 
 _PATIENCE = 3.0  # seconds
@@ -158,8 +160,8 @@ def _on_sys_exit(code: Any = None, /) -> NoReturn:
 
 def _join_late() -> None:
     """Start MPI only to leave it: other ranks may be waiting for this one in MPI_Init."""
-    if not stack.missing_packages():
-        from mpi4py import MPI  # noqa: F401
+    with suppress(InputError):
+        stack.mpi()
 
 
 def _on_exit() -> None:

@@ -51,12 +51,21 @@ def mpi() -> Any:
             )
         print(f"tfmpi: no {missing} here, so running in one process on SciPy.", file=sys.stderr)
         return None
+    import mpi4py
+
+    if "mpi4py.MPI" not in sys.modules:
+        mpi4py.rc(initialize=False, finalize=True)
     from mpi4py import MPI
 
-    if MPI.COMM_WORLD.size == 1 and processes > 1:
+    # Under Open MPI's launcher, MPICH would crash as it starts.
+    library = MPI.get_vendor()[0]
+    is_foreign = "OMPI_COMM_WORLD_SIZE" in os.environ and "MPICH" in library
+    if not (is_foreign or MPI.Is_initialized()):
+        MPI.Init_thread()
+    if is_foreign or (MPI.COMM_WORLD.size == 1 and processes > 1):
         raise InputError(
             f"the launcher started {processes} separate copies, not one job: it does not belong "
-            f"to {MPI.get_vendor()[0]}.\nUse that library's own mpirun; with MPICH under Slurm, "
+            f"to {library}.\nUse that library's own mpirun; with MPICH under Slurm, "
             "srun --mpi=pmi2."
         )
     return MPI

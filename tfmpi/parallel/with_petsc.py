@@ -57,10 +57,11 @@ class PetscAlgebra(Algebra):
         matrix = self._keep(sparse_matrix(rows, self.comm))
         matrix.setBlockSize(rows_per_site)  # MUMPS then orders sites, which is faster
         ksp, is_mumps = self._factorized(matrix)
-        solve = self._solver(ksp, matrix, ksp.solve, ksp.matSolve if is_mumps else None)
-        # Older versions of petsc4py solve with the transpose only for single vectors.
-        many = getattr(ksp, "matSolveTranspose", None) if is_mumps else None
-        solve_transpose = self._solver(ksp, matrix, ksp.solveTranspose, many)
+        # Older versions of petsc4py solve only for single vectors.
+        solve, solve_transpose = (
+            self._solver(ksp, matrix, one, getattr(ksp, many, None) if is_mumps else None)
+            for one, many in ((ksp.solve, "matSolve"), (ksp.solveTranspose, "matSolveTranspose"))
+        )
         return Inverse(solve, lambda block: solve_transpose(block.conj()).conj())
 
     def iterate(self, operator: Operator, length: int, tolerance: float) -> Operator:

@@ -12,6 +12,7 @@ from tfmpi._arguments import Array
 from tfmpi.errors import InputError, suggestion
 from tfmpi.study.text import decoded
 
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # but not a spreadsheet's #DIV/0!
 _MAY_HAVE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
@@ -102,7 +103,7 @@ def _from_hdf5(path: Path, dataset: str | None) -> Array:
 
 def _from_text(text: str, shape: tuple[int, ...]) -> Array:
     numbered = enumerate(text.replace("−", "-").split("\n"), 1)
-    rows = {number: line.split("#")[0].strip() for number, line in numbered}
+    rows = {number: _COMMENT.sub("", line).strip() for number, line in numbered}
     rows = {
         n: row
         for n, row in rows.items()
