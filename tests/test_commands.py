@@ -117,7 +117,7 @@ def frames():
     return int(tf.load("in.h5", "norm").norm.count()) if Path("in.h5").exists() else 0
 
 
-@pytest.mark.parametrize("method", ["split-fft", "leapfrog"])
+@pytest.mark.parametrize("method", ["split-fft", pytest.param("leapfrog", marks=pytest.mark.long)])
 def test_an_evolution_resumes_in_the_middle_on_other_ranks(cli, method):
     command = [*TFMPI, "run", write("in.toml", PACKET % (method, 7000))]
     with started([*command, "--ranks-per-task", 2], 2) as job:
@@ -157,6 +157,7 @@ def test_a_sweep_may_change_the_number_of_frames(cli):
     ],
     ids=["spectrum", "transport", "evolution"],
 )
+@pytest.mark.long
 def test_check_estimates_memory_and_output_within_a_factor_of_two(cli, sections):
     report = cli("check", write("in.toml", sections))[1]
     memory, size = (
@@ -204,3 +205,14 @@ def test_examples_are_listed_and_written_but_overwrite_nothing(cli):
     assert cli("example", "Landau")[0] == cli("check", "landau.toml")[0] == 0
     assert cli("example", "paper/landau")[0] == 2
     assert '"landau"' in cli("example", "landua")[1]
+
+
+def test_a_merge_takes_the_fullest_mean_and_reports_one_that_lacks_samples(cli):
+    run_ = ("run", write("in.toml", ENSEMBLE), "--set", "average=true")
+    more = ("--set", "m=[0.2, 0.5, 1.5]", "--set", "samples=7")
+    for changes, shard in (((), "0/2"), ((), "1/2"), (more, "1/2")):
+        assert cli(*run_, *changes, "--shard", shard)[0] == 0
+    assert cli(*run_, *more, "--shard", "0/2", "--time-limit", "1e-9")[0] == 75
+    code, output = cli("merge", *sorted(Path().glob("in.shard-*.h5")))
+    assert code == 75 and "shard 0/2 lacks 2 task(s)" in output
+    assert list(tf.load("in.h5").included.sum("sample")) == [1, 7, 5]

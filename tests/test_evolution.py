@@ -260,6 +260,7 @@ def test_the_current_of_a_plane_wave_is_its_group_velocity():
         ({"flux": 2 * np.pi / 25}, None, {"method": "split-fft"}, "flux"),
         ({"scheme": "wilson"}, None, {"method": "split-fft"}, "wilson"),
         ({}, None, {"method": "splitfft"}, "split-fft"),
+        ({"scheme": "wilson"}, None, {"method": "leapfrog"}, "wilson"),
         ({}, None, {"dt": 0}, "dt = 0"),
         ({}, np.ones((5, 5)), {}, "shape"),
         ({}, np.zeros((5, 5, 2)), {}, "norm"),
@@ -272,3 +273,14 @@ def test_refusals_come_at_the_call(fields, initial, arguments, words):
         tf.evolve(
             tf.Model(tf.Lattice(5, 5), **fields), initial, **({"dt": 0.5, "steps": 1} | arguments)
         )
+
+
+def test_a_huge_mass_that_is_switched_on():
+    lattice, start = tf.Lattice(9, 9), random_field((9, 9))
+    switched, static = (
+        tf.Model(lattice, mass=f"100 * (x > 4){when}") for when in (" * (t > 0)", "")
+    )
+    state = final(switched, start, 3, dt=1)
+    assert_close(state.gather(), final(static, start, 3, dt=1).gather(), 1e-11)
+    with pytest.raises(tf.InputError, match="t = 3"):
+        tf.evolve(switched, state, dt=1, steps=1)

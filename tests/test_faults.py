@@ -44,13 +44,13 @@ FAULTS = {
 }
 
 
+# Each case waits some seconds, so plain pytest takes one fault in each place.
 @pytest.mark.parametrize(
     ("place", "fault"),
     [
-        (place, fault)
-        for place in PLACES
-        for fault in FAULTS
-        if fault != "sys.exit(3)" or place in ("before MPI starts", "between calls")
+        pytest.param(place, fault, marks=[] if (n + m) % 3 == 2 else pytest.mark.long)
+        for n, place in enumerate(PLACES)
+        for m, fault in enumerate(FAULTS)
     ],
 )
 def test_one_rank_that_leaves_ends_the_job(place, fault):
@@ -66,6 +66,7 @@ def test_a_killed_rank_ends_the_job():
     assert tf.load("out.h5").finished.size == 4
 
 
+@pytest.mark.long
 def test_ranks_may_leave_early_when_nothing_is_shared_any_more():
     code, output = run(
         script("""
@@ -225,3 +226,12 @@ def test_one_blas_thread_unless_the_user_says_otherwise():
     assert on_ranks(None, blas_threads, env=unset | {"OMP_NUM_THREADS": "2"}) == min(
         2, len(os.sched_getaffinity(0))
     )
+
+
+@pytest.mark.parametrize("average", [pytest.param(False, marks=pytest.mark.long), True])
+def test_a_sample_that_fails_on_one_rank_of_its_group_ends_the_job(average):
+    sweep = f"tf.sweep(task, dict(), output='out.h5', ranks_per_task=2, average={average})"
+    code, output = run(
+        [*script(PRELUDE.format(fault="1 / 0") + f"\n    {sweep}"), ""], 2, seconds=40
+    )
+    assert code == 1 and "rank 1" in output and "ZeroDivisionError" in output

@@ -274,3 +274,18 @@ def test_any_value_of_any_key_is_accepted_or_refused(tmp_path_factory, section, 
         assert Study(path, [f"{key}={data.draw(VALUES)}"]).plan(Path()).layout().bytes > 0
     except tf.InputError as refusal:
         assert len(str(refusal)) < 600
+
+
+def test_a_sweep_over_files_and_a_parameter_for_the_samples_can_be_extended(cli):
+    for name in "ab":
+        np.save(name, FIELD * ord(name) / 100)
+    text = 'samples = "N"\n[parameters]\nN = 1\n[sweep]\nname = ["a.npy"]\n'
+    assert cli("run", write("in.toml", text + (WITH_FILE % "").replace("my field", "name")))[0] == 0
+    assert cli("run", "in.toml", "--set", "N=2", "--set", 'name=["a.npy", "b.npy"]')[0] == 0
+    assert tf.load("in.h5").conductance.count() == 4
+
+
+def test_a_parameter_cannot_shadow_a_boundary(cli):
+    changes = "--set", "parameters.wall=4", "--set", "lattice.boundary=wall"
+    code, output = cli("check", write("in.toml", BASE), *changes)
+    assert code == 2 and "ambiguous" in output

@@ -151,6 +151,8 @@ def test_disorder_and_matrices_are_the_same_on_any_number_of_ranks(ranks):
         (lambda: tf.Model(tf.Lattice(5, 5), flux=tf.Disorder(1)), "zero_mean"),
         (lambda: tf.Model(tf.Lattice(3, 5), mass=np.ones((5, 3))), "transposed"),
         (lambda: tf.Model(tf.Lattice(3, 5), mass="1 / x"), "inf at x = 0"),
+        (lambda: tf.Model(tf.Lattice(3, 5), mass=lambda x, y: x - x.mean()), "x and y alone"),
+        (lambda: tf.Lattice(9, 9, shape=lambda x, y: x < x.max()), "x and y alone"),
         (lambda: tf.Model(tf.Lattice(3, 5), mass=np.nan), "finite"),
         (lambda: tf.Model(tf.Lattice(3, 5), mass=1j), "real"),
         (lambda: tf.Model(tf.Lattice(3, 5), "slac", flux="sin(2 * pi * x / 3)"), "takes no flux"),

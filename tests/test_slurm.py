@@ -38,7 +38,9 @@ def submit():
 
     def submitted(script, input_file, *options):
         site = ["--parsable", "--account=test", "--partition=debug", "--nodes=1", *options]
-        code, output = run(["sbatch", *site, ROOT / "jobscripts" / script, input_file])
+        code, output = run(
+            ["sbatch", *site, ROOT / "jobscripts" / script, input_file, "--overwrite"]
+        )
         assert code == 0, output
         jobs.append(output.split()[-1])
         return jobs[-1]
@@ -76,7 +78,8 @@ def test_an_ensemble_stops_requeues_itself_and_finishes(submit, cli):
     assert not tf.load("my run.h5").finished.all()
     assert run(["scontrol", "update", f"JobId={job}", "StartTime=now"])[0] == 0
     wait_for_success(job)
-    assert "stopped by SIGUSR1" in Path(f"slurm-{job}.out").read_text()
+    log = Path(f"slurm-{job}.out").read_text()
+    assert "stopped by SIGUSR1" in log and "1500 of 1500 tasks in" not in log
     assert_equals_a_plain_run(cli, "my run.toml")
 
 

@@ -228,3 +228,12 @@ def test_a_workspace_error_of_mumps_is_retried():
     )
     assert code == 0, output
     assert re.search(r"INFOG\(1\)= +-9", output)
+
+
+def test_a_window_round_everything_and_an_energy_far_from_anything():
+    everything = tf.spectrum(tf.Model(tf.Lattice(5, 5)), window=(-1e9, 1e9))
+    assert_close(everything.energies, clean_levels((5, 5)), 1e-10)
+    top = np.linalg.eigvalsh(hamiltonian(*links((13, 13)), scheme="wilson"))[-4:]
+    assert_close(
+        tf.spectrum(tf.Model(tf.Lattice(13, 13), "wilson"), 4, near=100).energies, top, 1e-10
+    )

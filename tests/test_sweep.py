@@ -83,6 +83,7 @@ def test_states_are_written_by_their_owners():
     assert np.array_equal(data.states, data.gathered, equal_nan=True)
 
 
+@pytest.mark.filterwarnings("error:the task has changed")
 def test_extending_recomputes_and_drops_nothing():
     calls = []
     tf.sweep(counted(calls), {"a": [1, 3]}, samples=2, output="out.h5")
@@ -199,6 +200,7 @@ def test_a_second_writer_is_refused_and_a_reader_is_not(cli):
             tf.sweep(toy, {"a": [1]}, output="out.h5")
 
 
+@pytest.mark.filterwarnings("ignore:the task has changed")
 def test_data_that_do_not_match_their_mark_are_hidden_and_recomputed():
     calls = []
     tf.sweep(toy, {"a": [1, 2]}, samples=3, output="out.h5")
@@ -280,6 +282,7 @@ def test_refusals_leave_no_file(task, over, words):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.filterwarnings("ignore:the task has changed")
 def test_a_file_of_format_1_opens_whole_and_resumes():
     shutil.copy(DATA / "format-1.h5", "out.h5")
     data = tf.load("out.h5")
@@ -291,3 +294,47 @@ def test_a_file_of_format_1_opens_whole_and_resumes():
 def test_importing_and_loading_start_no_mpi():
     check = script("tf.load(sys.argv[1]); sys.exit(any('4py' in name for name in sys.modules))")
     assert run([*check, DATA / "format-1.h5"]) == (0, "")
+
+
+def test_a_change_to_the_task_is_named_and_recorded():
+    def sweep(scale, samples):
+        tf.sweep(lambda sample: {"value": scale}, {}, samples=samples, output="out.h5")
+
+    sweep(1, 1)
+    with pytest.warns(UserWarning, match="scale was '1' and is now '100'"):
+        sweep(100, 2)
+    assert '"scale": "1"' in tf.load("out.h5").attrs["earlier_runs"]
+
+
+def test_a_kill_while_a_mean_is_overwritten_loses_none_of_its_samples():
+    averaged_sweep(5)
+    killed_before_the_mark = script("""
+        from test_sweep import averaged_sweep
+        from tfmpi.parallel.hdf5 import SharedFile
+        write = SharedFile.write
+        SharedFile.write = lambda file, name, *rest: (
+            os.kill(os.getpid(), 9) if "checksum" in name else write(file, name, *rest)
+        )
+        averaged_sweep(6)
+    """)
+    assert run(killed_before_the_mark)[0] == -9 and not tf.load("mean.h5").finished[0]
+    samples = []
+    with pytest.warns(UserWarning, match="its code"):
+        task = lambda sample, a: samples.append(sample) or noisy(sample, a)  # noqa: E731
+        tf.sweep(task, {"a": [1, 2, 4]}, samples=6, output="mean.h5", average=True)
+    assert samples == [5, 5, 5]
+    assert tf.load("mean.h5").value[0] == pytest.approx(
+        np.mean([noisy(n, 1)["value"] for n in range(6)])
+    )
+
+
+def test_a_sample_with_a_nan_stays_out_of_a_mean():
+    with pytest.raises(tf.ConvergenceError, match="NaN"):
+        tf.sweep(
+            lambda sample: {"a": [1, sample or np.nan]},
+            {},
+            samples=4,
+            output="out.h5",
+            average=True,
+        )
+    assert list(tf.load("out.h5").a) == [1, 2]

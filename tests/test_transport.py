@@ -137,6 +137,7 @@ def test_graphenes_conductivity_rises_and_then_falls():
         (tf.Model(tf.Lattice(5, 6)), {}, "ny = 6"),
         (tf.Model(tf.Lattice(5, 5, "wall")), {"method": "transfer"}, "walls"),
         (tf.Model(tf.Lattice(5, 5, tf.Wall(0))), {}, "zigzag"),
+        (tf.Model(tf.Lattice(5, 5, tf.Wall(1, -2))), {}, "opposite sign"),
         (tf.Model(tf.Lattice(5, 5)), {"filter_length": -1}, "filter_length"),
         (tf.Graphene(4, 4), {"filter_length": 3}, "no filters"),
     ],

@@ -75,7 +75,7 @@ def test_the_norm_is_kept_in_a_billiard():
 
 @pytest.mark.parametrize("flux", [0, tf.Disorder(0.3)])
 @pytest.mark.parametrize("wall", [tf.Wall(0), tf.Wall(np.pi), tf.Wall(0, np.pi)])
-@pytest.mark.parametrize("size", [(9, 8), (45, 40)])
+@pytest.mark.parametrize("size", [(9, 8), pytest.param((45, 40), marks=pytest.mark.long)])
 def test_zigzag_walls_keep_chiral_symmetry(wall, flux, size):
     found = tf.spectrum(
         tf.Model(tf.Lattice(*size, wall), flux=flux),
@@ -141,3 +141,13 @@ def test_the_counting_function_follows_weyls_law():
         tf.spectrum(model, window=(0, 1.5)).energies, model.lattice._sites
     )
     assert counted[-1] > 130 and abs(counted - weyl).max() < 3
+
+
+def test_a_shape_that_leaks_round_a_periodic_box_gets_a_warning():
+    with pytest.warns(UserWarning, match="leaks"):
+        tf.Lattice(21, 21, shape="hypot(x - 10, y - 10) < 10.4")
+
+
+def test_the_infinite_band_of_a_zigzag_ribbon_is_nan():
+    levels = tf.bands(tf.Model(tf.Lattice(1, 10, ("periodic", tf.Wall(0)))), [[0, 0]])[0]
+    assert_close(levels, [*2 * np.tan(np.pi * np.arange(-9, 10) / 20), np.nan], 1e-9)

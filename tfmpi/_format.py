@@ -18,7 +18,7 @@ from tfmpi.errors import InputError
 VERSION = 1
 MARKS, REASONS = "tasks/checksum", "tasks/failure"
 REASON_TYPE = np.dtype("S200")
-JSON_ATTRIBUTES = ("input", "solver", "versions", "earlier_runs", "task_dimensions")
+JSON_ATTRIBUTES = ("input", "solver", "versions", "task", "earlier_runs", "task_dimensions")
 _ELEMENTS_AT_ONCE = 2**21
 _PRESENCE = np.uint64(0x9E3779B97F4A7C15)
 

@@ -32,11 +32,14 @@ def load(path: str | Path, names: Iterable[str] | None = None) -> "xr.Dataset":
     return load_chosen(path, choose)
 
 
-def load_chosen(path: str | Path, choose: Callable[[_format.Layout], list[str]]) -> "xr.Dataset":
+def load_chosen(
+    path: str | Path, choose: Callable[[_format.Layout], list[str]], verify: bool = True
+) -> "xr.Dataset":
     import xarray as xr  # which takes as long as all other imports together
 
     with _format.read(path) as result:
-        layout, finished = result.layout, result.finished()
+        layout = result.layout
+        finished = result.finished() if verify else np.asarray(result.marks != 0)
         shown = finished
         if layout.attributes["kind"] == "evolution":  # an unfinished one shows its whole frames
             is_whole = np.isfinite(result.file["norm"][()])

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from tfmpi.analysis.dataset import load
+from tfmpi.analysis.dataset import load_chosen
 from tfmpi.errors import InputError
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ def plot(path: str | Path, output: str | Path | None = None) -> "Figure":
     from tfmpi.analysis.plots import bands, curves, evolution, spectrum
     from tfmpi.analysis.plots.panels import refuse_unknown_format
 
-    data = load(path)
+    data = load_chosen(path, lambda layout: [name for name in layout.variables if name != "field"])
     is_film = output is not None and Path(output).suffix.lower() == ".gif"
     if output is not None and not is_film:
         refuse_unknown_format(Path(output))

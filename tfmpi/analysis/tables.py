@@ -15,6 +15,7 @@ from tfmpi import _format
 from tfmpi.analysis import averages, scaling
 from tfmpi.analysis.averages import Average
 from tfmpi.analysis.dataset import load, load_chosen, sweep_names, without_fields
+from tfmpi.errors import InputError
 
 _MAX_ROWS = 24
 _MAX_FAILURES = 5
@@ -25,7 +26,8 @@ def _small_results(path: Path) -> xr.Dataset:
         densities = [name for name in layout.variables if name.startswith("local_density")]
         return without_fields(layout) + densities
 
-    return load_chosen(path, choose)
+    # A glance should not have to read gigabytes of fields, only to check them.
+    return load_chosen(path, choose, verify=not path.is_file() or path.stat().st_size < 1e9)
 
 
 def status(path: Path) -> str:
@@ -111,6 +113,8 @@ def export(path: Path, names: list[str] | None) -> str:
                 f"{name}_error" for name in names if f"{name}_error" in result.layout.variables
             ]
         data = load(path, names + errors)
+        for name in set(names) - {*averages.result_names(data)}:
+            raise InputError("this is no result of its own. Leave it out.", "--results", name)
         chosen = {name: averages.average(data, name) for name in names}
     else:
         data = _small_results(path)
@@ -118,7 +122,9 @@ def export(path: Path, names: list[str] | None) -> str:
     columns: dict[str, xr.DataArray] = {}
     for name, average in chosen.items():
         for label, (mean, error, count) in _components(name, average):
-            columns |= {label: mean, f"{label}_error": error, f"{label}_count": count}
+            is_taken = {f"{label}_error", f"{label}_count"} & chosen.keys()
+            stem = f"{label}_mean" if is_taken else label
+            columns |= {label: mean, f"{stem}_error": error, f"{stem}_count": count}
     arrays = xr.broadcast(*(column.reset_coords(drop=True) for column in columns.values()))
     dims = [str(dim) for dim in arrays[0].dims] if arrays else []
     values = [array.transpose(*dims).values.ravel().tolist() for array in arrays]

@@ -11,14 +11,14 @@ from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model.model import Model
 from tfmpi.model.patch import Patch, Sparse
 from tfmpi.model.pencil import onsite
-from tfmpi.model.schemes import SCHEMES
+from tfmpi.model.schemes import SCHEMES, Sine, Tangent
 from tfmpi.model.walls import MOVERS, passage
 
 _POLE_WIDTH = 1e-11
 
 
 def refuse_missing_current(model: Model) -> None:
-    if model.scheme in ("susskind", "slac"):
+    if not issubclass(SCHEMES[model.scheme], Sine | Tangent):
         problem = "this scheme couples more than neighbours, so it has no current on the links."
     elif model.scheme == "tangent" and model._has("flux") and not model.lattice._has_walls:
         problem = "with flux on a torus this scheme has no local conservation law; walls give one."
@@ -33,13 +33,13 @@ def link_currents(model: Model, chi: Array, time: float) -> Array:
     refuse_missing_current(model)
     lines = range(model.lattice.nx)
     patch = Patch(model.lattice, model._gauge_at(time), lines, 0)
-    if model.scheme == "tangent":
+    scheme, spinors = SCHEMES[model.scheme](model.wilson_mass), chi.reshape(-1, 2)
+    if not isinstance(scheme, Sine):
         currents = _across_edges(patch, chi.ravel(), onsite(model, lines, time).ravel())
     else:
-        scheme, spinors = SCHEMES[model.scheme](model.wilson_mass), chi.reshape(-1, 2)
         currents = [
             -2 * np.sum(spinors.conj() * (translation @ spinors @ hop.T), axis=1).imag
-            for translation, hop in zip(patch.translations, scheme.hops, strict=True)  # type: ignore[attr-defined]
+            for translation, hop in zip(patch.translations, scheme.hops, strict=True)
         ]
     return np.stack(currents, axis=-1).reshape(chi.shape)
 

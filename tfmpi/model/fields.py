@@ -36,7 +36,7 @@ class Field:
     def __init__(self, key: str, given: Any, size: Size, identity: tuple[int, ...] = ()) -> None:
         self.key, self.given, self.size = key, given, size
         self.depends_on_time = False
-        self.is_random = False
+        self.is_random = self._has_function = False
         terms = (
             self._term(part, identity and (*identity, index, *size))
             for index, part in enumerate(self._parts(given))
@@ -63,9 +63,21 @@ class Field:
 
     def check(self) -> None:
         """Evaluate every site, so that all ranks meet the same fault."""
-        if self._terms:
-            for _ in self.scan():
-                pass
+        if not self._terms:
+            return
+        for lines in chunks(self.size):
+            values = Field.on(self, lines)
+            if self._has_function and not all(self._repeats(lines[n], values[n]) for n in (0, -1)):
+                raise self._error(
+                    "the value at a site must depend on x and y alone, since each rank asks for "
+                    "its own lines. In place of x.mean() or random numbers, give an array."
+                )
+
+    def _repeats(self, line: int, values: Array) -> bool:
+        try:
+            return np.allclose(self._inside(range(line, line + 1), 0.0), values, 1e-12, 1e-14)
+        except InputError:
+            return False
 
     def _inside(self, lines: range, time: float) -> Array:
         total = np.zeros((len(lines), self.size[1]))
@@ -121,6 +133,7 @@ class Field:
         )
         timed = third is not None and named and (third.default is third.empty or third.name == "t")
         self.depends_on_time |= timed
+        self._has_function = True
         try:
             if parameters:
                 inspect.Signature(parameters).bind(*range(2 + timed))
@@ -191,6 +204,8 @@ class Region(Field):
         super().__init__(key, given, size)
         if self.depends_on_time:
             raise self._error("a region cannot move. Leave t out of it.")
+        if self._has_function:
+            self.check()
 
     def on(self, lines: range, time: float = 0.0) -> Array:
         values = super().on(lines)

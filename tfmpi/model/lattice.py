@@ -1,6 +1,7 @@
 """The square lattice and its boundaries."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -67,6 +68,24 @@ class Lattice:
         self._ends  # noqa: B018  (checked now, not at first use)
         if self._region and self._region.vanishes:
             raise InputError("no site is inside. Make it true somewhere.", "shape", self.shape)
+        if self._grazes_its_image():
+            warnings.warn(
+                "this shape touches opposite sides of the box, which are joined, so it leaks "
+                'through them. For a closed sample, give boundary = "wall".',
+                stacklevel=3,
+            )
+
+    def _grazes_its_image(self) -> bool:
+        """Whether the shape narrows towards two sides of the box, and meets itself across them."""
+        if not self._region or min(self._size) < 4:
+            return False
+        near_ends = [-2, -1, 0, 1]
+        columns = np.concatenate([inside[:, near_ends] for inside in self._region.scan()]).T
+        for axis, cuts in enumerate((self._region.on(range(-2, 2)), columns)):
+            inner_high, high, low, inner_low = cuts.sum(axis=1)
+            if self._wraps(axis) and high < inner_high and low < inner_low:
+                return True
+        return False
 
     @property
     def _size(self) -> Size:

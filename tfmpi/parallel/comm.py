@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -46,35 +46,35 @@ class Comm:
             self.raw.Bcast(piece, rank)
         return whole
 
-    def agree(self, function: Callable[[], T]) -> T:
+    def agree(self, function: Callable[..., T], *arguments: Any) -> T:
         """What the first rank gets or raises, on all ranks, so that they take the same branches."""
         if self.size == 1:
-            return function()
+            return function(*arguments)
         outcome: Any = None
         if self.rank == 0:
             try:
-                outcome = function(), None
+                outcome = function(*arguments), None
             except Exception as error:
                 outcome = None, error
         result, fault = self.raw.bcast(outcome)
         if fault is not None:
             raise fault
-        return result  # type: ignore[no-any-return]
+        return cast(T, result)
 
-    def each(self, function: Callable[[], T]) -> T:
+    def each(self, function: Callable[..., T], *arguments: Any) -> T:
         """What this rank gets. If any rank raises an exception, all raise the first."""
         if self.size == 1:
-            return function()
+            return function(*arguments)
         result: Any = None
         fault = None
         try:
-            result = function()
+            result = function(*arguments)
         except Exception as error:
             fault = error
         guard.wait(self.raw.Ibarrier().Test)
         if self.max(int(fault is not None)):
             raise next(error for error in self.allgather(fault) if error is not None)
-        return result  # type: ignore[no-any-return]
+        return cast(T, result)
 
     def scatter_columns(self, rows: Array | None, widths: list[int], root: int) -> Array:
         """This rank's share of the columns of a complex matrix that `root` holds."""
@@ -148,4 +148,4 @@ def resolve(comm: Any) -> Comm:
             raise InputError("give an mpi4py communicator, or None.", "comm", comm)
         comm = Comm(raw)
     comm.check_in()
-    return comm  # type: ignore[no-any-return]
+    return cast(Comm, comm)

@@ -171,12 +171,13 @@ class PetscAlgebra(Algebra):
 
         def operator(block: Array) -> Array:
             result = np.empty(block.shape, complex)
-            for given, wanted in zip(block, result, strict=True):
-                source.array[:] = given
+            for given, wanted in zip(np.require(block, complex, ["C", "W"]), result, strict=True):
+                source.placeArray(given)
                 target.placeArray(wanted)
                 try:
                     apply(source, target)
                 finally:
+                    source.resetArray()
                     target.resetArray()
             return result
 

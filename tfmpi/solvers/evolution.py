@@ -98,6 +98,17 @@ def starting_point(model: Model, initial: Any, comm: Comm) -> WavePacket | Array
     if isinstance(initial, WavePacket):
         refuse_misplaced(initial, lattice)
         return initial
+    if (
+        isinstance(initial, State)
+        and initial._model is model
+        and initial._time
+        and model._depends_on_time
+    ):
+        raise InputError(
+            f"this state is at t = {initial._time:g}, but the fields would begin at t = 0 again. "
+            "Evolve in one call, or in a model with t shifted.",
+            "initial",
+        )
     if isinstance(initial, State) and initial._slab.is_like(slab):
         part = initial._part.copy()
     else:

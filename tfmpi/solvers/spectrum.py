@@ -12,7 +12,7 @@ from tfmpi.model import pencil
 from tfmpi.model.lattice import Lattice, Wall
 from tfmpi.model.model import Model, refuse_other_than_model
 from tfmpi.parallel import stack
-from tfmpi.parallel.comm import resolve
+from tfmpi.parallel.comm import Comm, resolve
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
 from tfmpi.solvers.levels.problems import Levels
@@ -82,7 +82,10 @@ def spectrum(
     """
     group = resolve(comm)
     request = spectrum_request(model, count, near, window)
-    keep_states = check.flag("states", states)
+    return _solve(model, request, group, check.flag("states", states))
+
+
+def _solve(model: Model, request: Request, group: Comm, keep_states: bool) -> Spectrum:
     lattice = model.lattice
     pencil.refuse_index_overflow(lattice, group.size)
     memory.refuse_excess(lattice, spectrum_memory(model, request), group.size)
@@ -178,26 +181,25 @@ def bands(model: Model, momenta: Any, count: int | None = None, comm: Any = None
     """Energies [momentum, band] of the crystal whose unit cell is the model's lattice.
 
     momenta: [n, 2]. Each sets the twists to k times the size; across a wall it has no effect.
-    count: the number of bands nearest to zero energy. By default all.
+    count: the number of bands nearest to zero energy. By default all; any that are infinite, as
+        beside a zigzag wall, are left out and NaN stands at the end.
     """
     group = resolve(comm)
-    cells, count = band_request(model, momenta, count)
+    cells, request = band_request(model, momenta, count)
 
-    def own_share() -> list[Array]:
-        share = cells[group.rank :: group.size]
-        return [
-            spectrum(model.replace(lattice=cell), count, comm=group.alone()).energies
-            for cell in share
-        ]
+    def levels_of(cell: Lattice) -> Array:
+        found = _solve(model.replace(lattice=cell), request, group.alone(), False).energies
+        return np.pad(found, (0, request.count - len(found)), constant_values=np.nan)
 
-    energies = np.empty((len(cells), count))
-    for rank, share in enumerate(group.allgather(group.each(own_share))):
-        energies[rank :: group.size] = np.reshape(share, (-1, count))
+    mine = group.each(lambda: [levels_of(cell) for cell in cells[group.rank :: group.size]])
+    energies = np.empty((len(cells), request.count))
+    for rank, share in enumerate(group.allgather(mine)):
+        energies[rank :: group.size] = np.reshape(share, (-1, request.count))
     return energies
 
 
-def band_request(model: Model, momenta: Any, count: Any) -> tuple[list[Lattice], int]:
-    """The twisted lattice for each momentum, and the number of bands."""
+def band_request(model: Model, momenta: Any, count: Any) -> tuple[list[Lattice], Nearest]:
+    """The twisted lattice for each momentum, and the bands that are wanted."""
     refuse_other_than_model(model, "tf.bands")
     if np.ndim(np.asarray(momenta, object)) != 2 or not len(momenta):
         raise InputError("give a list of pairs, such as [[0, 0], [0.1, 0]].", "momenta", momenta)
@@ -208,14 +210,14 @@ def band_request(model: Model, momenta: Any, count: Any) -> tuple[list[Lattice],
         cells.append(Lattice(*lattice._size, ends, lattice.shape))
         if model.scheme == "tangent" and (cells[-1]._has_pole(0) or cells[-1]._has_pole(1)):
             raise InputError(
-                "this folds onto k = π, where the tangent has its pole. Move it a little, or use "
+                "this folds onto k = π, where the tangent has its pole. Move it by 1e-5, or use "
                 "a cell of odd size and stay inside its zone.",
                 "momenta",
                 [float(k) for k in momentum],
             )
-    count = 2 * lattice._sites if count is None else count
-    request = spectrum_request(model.replace(lattice=cells[0]), count, 0, None)
-    return cells, request.expected(0)
+    wanted = 2 * lattice._sites if count is None else check.whole("count", count)
+    spectrum_request(model.replace(lattice=cells[0]), wanted, 0, None)
+    return cells, Nearest(wanted, 0, or_fewer=count is None)
 
 
 def matrices(model: Model, comm: Any = None) -> tuple[Any, Any]:

@@ -101,10 +101,10 @@ def transport_request(
     memory.refuse_excess(lattice, transport_memory(model), 1)
     length = _FILTER_OVER_LENGTH * lattice.nx if filter_length is None else filter_length
     length = check.whole("filter_length", length, least=0)
-    if length and tangent.is_near_zigzag(lattice):
+    if length and tangent.has_spurious_edge_mode(lattice):
         raise InputError(
-            "side walls this close to zigzag carry a spurious edge mode, which passes the filters. "
-            "Use an angle further from 0 and π.",
+            "side walls near zigzag, or of opposite sign, carry a spurious mode that passes the "
+            "filters. Use two angles of one sign, away from 0 and π.",
             "boundary",
             lattice.boundary,
         )

@@ -1,10 +1,9 @@
 """The state of an evolution on disk. A new one replaces the old only once it is whole."""
 
-import hashlib
 import json
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import h5py
 import numpy as np
@@ -26,12 +25,8 @@ class Saved(NamedTuple):
 class Checkpoint:
     """Saving and loading are collective, and need not be by the same number of ranks."""
 
-    def __init__(self, folder: Path, point: dict[str, Any], slab: Slab) -> None:
-        plain = {
-            name: value if isinstance(value, str) else float(value) for name, value in point.items()
-        }
-        name = hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()[:16]
-        self._path, self._slab, self._comm = folder / f"{name}.h5", slab, slab.comm
+    def __init__(self, path: Path, slab: Slab) -> None:
+        self._path, self._slab, self._comm = path, slab, slab.comm
 
     def save(self, saved: Saved) -> None:
         shape = (self._slab.nx, *saved.variables.shape[1:])

@@ -3,7 +3,6 @@
 import math
 import os
 import pickle
-import shutil
 import sys
 import time
 from contextlib import ExitStack, suppress
@@ -83,9 +82,11 @@ def run(plan: Plan, task: Task, stop: Stop) -> Report:
 def _tidy(plan: Plan, start: Start, report: Report) -> None:
     with suppress(OSError):
         plan.checkpoints.rmdir()
-    if isinstance(report.fault, InputError) and start.is_new and not report.computed:
-        shutil.rmtree(plan.checkpoints, ignore_errors=True)
-        plan.output.unlink()
+    if isinstance(report.fault, InputError) and start.is_new and not plan.checkpoints.exists():
+        with _format.read(plan.output) as result:
+            is_empty = not result.marks.any()
+        if is_empty:
+            plan.output.unlink()
     elif not (report.left or report.fault):
         with _format.read(plan.output) as result, suppress(OSError):  # it only saves room
             if result.layout.padded:
@@ -130,9 +131,8 @@ class _Worker:
             except BaseException as error:
                 self._declare(error)
             total = self._meet()
-            if total.fault or not (
-                total.left and (total.needs or total.needs_reasons or not total.stop)
-            ):
+            is_holding = total.needs or total.needs_reasons
+            if total.fault or not total.left or (total.stop and not is_holding):
                 break
         if self._file is not None:
             self._file.close()
@@ -142,15 +142,23 @@ class _Worker:
         return total
 
     def _do(self, flat: int) -> None:
-        index = (
-            tuple(map(int, np.unravel_index(flat, self._layout.task_shape))) if self._values else ()
-        )
+        shape = self._layout.task_shape
+        index = tuple(map(int, np.unravel_index(flat, shape))) if shape else ()
         point = {
             name: values[i] for (name, values), i in zip(self._values.items(), index, strict=True)
         }
         has_data = bool(self._finished[flat // 8] & 128 >> flat % 8)
         assert self._file is not None
-        job = Job(index, point, self._group, self._layout, self._file, has_data, self._must_stop)
+        job = Job(
+            index,
+            point,
+            self._group,
+            self._layout,
+            self._file,
+            has_data,
+            self._must_stop,
+            self._group_failure,
+        )
         self._point, began = point, time.monotonic()
         try:
             with task_group(self._group):
@@ -160,9 +168,11 @@ class _Worker:
         except Stopped:
             return
         self._longest = max(self._longest, 0 if self._plan.averaged else time.monotonic() - began)
-        needs = {name: entry.need for name, entry in (outcome.entries or {}).items()}
-        if self._group.size > 1:
-            outcome, needs = self._as_a_group(outcome, needs)
+        if failure := self._group_failure(outcome.failure if outcome.entries is None else ""):
+            outcome = Outcome(failure=failure)
+        needs = self._group.agree(
+            lambda: {name: e.need for name, e in (outcome.entries or {}).items()}
+        )
         if fits(self._layout, needs) and (self._layout.has_reasons or not outcome.failure):
             self._save(job, outcome)
         else:
@@ -171,21 +181,16 @@ class _Worker:
             if self._group.rank == 0:
                 self._meetings.call()
 
-    def _as_a_group(
-        self, outcome: Outcome, needs: dict[str, Need]
-    ) -> tuple[Outcome, dict[str, Need]]:
-        seconds = _PATIENCE if outcome.entries is None else math.inf
-        words = self._group_meetings.attend(
-            (outcome.entries is None, outcome.failure, needs), seconds
-        )
-        if words is None:
+    def _group_failure(self, failure: str) -> str:
+        """A rank that fails alone may have left the others waiting inside a solver."""
+        if self._group.size == 1:
+            return failure
+        failures = self._group_meetings.attend(failure, _PATIENCE if failure else math.inf)
+        if failures is None:
             guard.abort(
-                f"{self._where()} failed alone in its group, which ends the job:\n{outcome.failure}"
+                f"{self._where()} failed alone in its group, which ends the job:\n{failure}"
             )
-        for has_failed, failure, _ in words:
-            if has_failed:
-                return Outcome(failure=failure), {}
-        return outcome, words[0][2]
+        return max(failures)
 
     def _save(self, job: Job, outcome: Outcome) -> None:
         """The mark goes last. Until it matches the data, the task counts as not done."""

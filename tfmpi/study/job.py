@@ -1,7 +1,10 @@
 """One task as its group of ranks sees it: its place in the sweep and in the file."""
 
+import hashlib
+import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -35,6 +38,8 @@ class Job:
     has_data: bool
     # Collective. Given the length of the next piece of work, and a word on progress.
     must_stop: Callable[[float, str], bool]
+    # Collective. Given this rank's failure or nothing, it gives the group's.
+    group_failure: Callable[[str], str]
     checksum: int = 0  # of what this rank has written
 
     def write(self, entries: Mapping[str, Entry], within: tuple[int, ...] = ()) -> None:
@@ -51,6 +56,11 @@ class Job:
             for box in _format.boxes((frames, *self.layout.shape(name)[len(self.index) + 1 :])):
                 total += int(_format.checksums(self.file.read(name, self.index + box)))
         return total % 2**64
+
+    def side_file(self, folder: Path) -> Path:
+        """A name for this task alone, which does not change when the sweep is extended."""
+        point = {name: v if isinstance(v, str) else float(v) for name, v in self.point.items()}
+        return folder / hashlib.sha256(json.dumps(point, sort_keys=True).encode()).hexdigest()[:16]
 
     def read(self, name: str) -> Array:
         return self.file.read(name, self.index)

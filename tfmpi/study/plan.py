@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import shutil
-import sys
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -125,7 +125,10 @@ def prepare(plan: Plan) -> Start:
 
 
 def shard_of(layout: Layout, count: int) -> Array:
-    return np.arange(math.prod(layout.task_shape)).reshape(layout.task_shape) % count
+    """More samples leave the tasks that there were in their shards."""
+    samples = 1 if layout.attributes["averaged"] else layout.task_shape[-1]
+    points = np.arange(math.prod(layout.task_shape) // samples)
+    return np.reshape(np.add.outer(points, np.arange(samples)) % count, layout.task_shape)
 
 
 def _extend(plan: Plan, wanted: Layout) -> None:
@@ -145,7 +148,14 @@ def _extend(plan: Plan, wanted: Layout) -> None:
 
 
 def physics_differences(old: Layout, new: Layout) -> Iterator[str]:
-    yield from _differences("", old.attributes["input"], new.attributes["input"])
+    was, now = old.attributes["input"], new.attributes["input"]
+    if "script" not in (old.attributes["kind"], new.attributes["kind"]):
+        # A sweep over field files may gain and lose some.
+        was, now = (
+            one | {"files": other["files"] | one["files"]}
+            for one, other in ((was, now), (now, was))
+        )
+    yield from _differences("", was, now)
     if old.attributes["averaged"] != new.attributes["averaged"]:
         yield "only one of the two averages its samples"
     elif old.axes.keys() != new.axes.keys():
@@ -170,13 +180,23 @@ def _joined(old: Layout, new: Layout, plan: Plan) -> Layout:
         raise InputError(
             f"{plan.output} holds shard {old.attributes['shard']}, not {new.attributes['shard']}."
         )
-    if old.attributes.get("task") != new.attributes.get("task"):
-        print(
-            f"tfmpi: the task's code has changed since {plan.output} was written.", file=sys.stderr
+    if changes := list(_differences("", old.attributes.get("task"), new.attributes.get("task"))):
+        # It may be a repair, or a switch that leaves the physics alone.
+        warnings.warn(
+            f"the task has changed since {plan.output} was written, and old and new results will "
+            f"be mixed: {'; '.join(changes)}.",
+            stacklevel=1,
         )
     axes = {name: _union(name, values, new.axes[name]) for name, values in old.axes.items()}
     attributes = old.attributes | new.attributes
-    earlier = {name: old.attributes[name] for name in ("solver", "versions")}
+    if old.attributes["kind"] != "script":
+        files = old.attributes["input"]["files"] | new.attributes["input"]["files"]
+        attributes["input"] = new.attributes["input"] | {"files": files}
+    earlier = {
+        name: old.attributes[name]
+        for name in ("solver", "versions", "task")
+        if name in old.attributes
+    }
     if any(value != attributes[name] for name, value in earlier.items()):
         attributes["earlier_runs"] = [*old.attributes.get("earlier_runs", []), earlier]
     needs = {name: Need(v, new.shape(name)[len(axes) :]) for name, v in new.variables.items()}

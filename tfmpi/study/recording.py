@@ -84,14 +84,11 @@ class EvolutionCalculation(Calculation):
     def memory(self, ranks: int) -> float:
         return evolution.METHODS[self._plan.method].memory(self.model, self._plan.dt, ranks)
 
-    def results(self) -> dict[str, Any]:
-        raise InputError("an evolution is recorded frame by frame.")
-
     def record(self, job: Job, checkpoints: Path, seconds: float) -> Outcome:
         plan, comm = self._plan, job.group
         slab = Slab(comm, *self.model.lattice._size)
         checkpoint, masks = (
-            Checkpoint(checkpoints, job.point, slab),
+            Checkpoint(job.side_file(checkpoints), slab),
             {n: r.on(slab.lines) for n, r in self._regions.items()},
         )
         # Pauses fall on fixed steps, so that a resumed run repeats the same arithmetic.
@@ -119,10 +116,11 @@ class EvolutionCalculation(Calculation):
                     min(plan.step_of(frame), moving.step - moving.step % stride + stride)
                 )
                 if moving.step == plan.step_of(frame):
-                    entries = self._frame(moving.state(), masks)
-                    comm.each(lambda: job.write(entries, (frame,)))  # noqa: B023
+                    state = moving.state()
+                    entries = self._frame(state, masks)
+                    comm.each(job.write, entries, (frame,))
                     # The norm goes last, so that a reader can tell a whole frame by it.
-                    job.write({"norm": plain((), np.array(moving.state().norm()))}, (frame,))
+                    job.write({"norm": plain((), np.array(state.norm()))}, (frame,))
                     frame += 1
                 if frame == plan.frames:
                     break

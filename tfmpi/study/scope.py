@@ -157,7 +157,7 @@ class Scope:
     def lattice(self, table: schema.Lattice) -> Lattice:
         with keys_within("lattice"):
             size = self._size(table)
-            given = self.word(table.boundary)
+            given = table.boundary
             boundary = (
                 [self._end(end) for end in given] if isinstance(given, list) else self._end(given)
             )
@@ -191,6 +191,16 @@ class Scope:
         return size
 
     def _end(self, given: Any) -> Any:
+        if (
+            isinstance(given, str)
+            and given.strip().lower() in BOUNDARY_NAMES
+            and given.strip() in self._values
+        ):
+            raise InputError(
+                "this is ambiguous: a parameter or sweep has that name. Rename it.",
+                "boundary",
+                given,
+            )
         given = self.word(given)
         if isinstance(given, dict):
             table = schema.parse("boundary", given, schema.Wall)

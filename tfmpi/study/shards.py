@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from tfmpi import _format
+from tfmpi._arguments import Array
 from tfmpi.errors import InputError
 from tfmpi.study import store
 from tfmpi.study.entries import Need, grown
@@ -40,26 +41,30 @@ def merge_shards(paths: Sequence[Path], output: Path, overwrite: bool) -> list[s
             padded=set().union(*(layout.padded for layout in layouts)),
             has_reasons=any(layout.has_reasons for layout in layouts),
         )
-        owner, gaps, sources = shard_of(layout, count), [], []
-        for index in range(count):
-            own = owner == index
-            if index not in indices:
-                gaps += [f"shard {index}/{count} is missing, with {own.sum()} task(s)"] * bool(
-                    own.any()
-                )
-                continue
-            shard = shards[indices.index(index)]
-            finished = shard.finished()
-            if lacking := int((own & ~finished).sum()):
-                gaps.append(f"shard {index}/{count} lacks {lacking} of its {own.sum()} task(s)")
-            for task in shard.failures():
-                finished[task] = True  # for the reason's sake
-            sources.append((shard, finished))
+        # After a sweep was extended, a task may be in several shards.
+        worth = np.array([_worth(shard) for shard in shards])
+        sources = [(shard, worth.argmax(axis=0) == n) for n, shard in enumerate(shards)]
+        sources = [(shard, best & (worth.max(axis=0) > 0)) for shard, best in sources]
+        owner, gaps = shard_of(layout, count), []
+        for index in np.unique(owner[worth.max(axis=0) < 1]):
+            lacking = np.sum((owner == index) & (worth.max(axis=0) < 1))
+            state = "lacks" if index in indices else "is missing, with"
+            gaps.append(f"shard {index}/{count} {state} {lacking} task(s)")
         store.write(output, layout, sources)
         if layout.padded:
             with _format.read(output) as merged:
                 store.write(output, store.trimmed(merged), [(merged, None)])
     return gaps
+
+
+def _worth(shard: _format.ResultFile) -> Array:
+    """1 for a task that is done; less for a mean that lacks samples, and for a failure's reason."""
+    worth = np.array(shard.finished(), np.float32)
+    if shard.layout.attributes["averaged"]:
+        worth *= (shard.file["included"][()] == 1).mean(axis=-1)
+    for task in shard.failures():
+        worth[task] = max(worth[task], 1e-20)
+    return worth
 
 
 def _checked_shards(

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -30,6 +30,7 @@ from tfmpi.study.sweep import task_of
 from tfmpi.study.tasks import (
     BandsCalculation,
     Calculation,
+    OneShot,
     SpectrumCalculation,
     TransportCalculation,
 )
@@ -93,6 +94,12 @@ class Study:
         """`expected` gives results of unknown length their estimated one."""
         needs = self._needs | (self._expected_needs if expected else {})
         dump = self._document.model_dump(exclude=_RUN_KEYS, exclude_none=True)
+        # Parameters that only set the size of the run, such as the samples, may change.
+        used = names_used([value for key, value in dump.items() if key != "parameters"])
+        used |= names_used([v.tolist() for v in self.axes.values() if v.dtype.kind == "U"])
+        for name, given in reversed(self._parameters.items()):
+            used |= names_used(given) if name in used else set()
+        dump["parameters"] = {name: v for name, v in self._parameters.items() if name in used}
         settings = self._normalized("", dump) | {"files": self._files.digests()}
         return Plan(
             self.axes,
@@ -110,10 +117,10 @@ class Study:
     def task(self, plan: Plan) -> Task:
         @functools.lru_cache(maxsize=256)
         def without_disorder(*values: Any) -> dict[str, Any]:
-            return self._at(dict(zip(self.axes, values, strict=True)), 0).results()
+            return cast(OneShot, self._at(dict(zip(self.axes, values, strict=True)), 0)).results()
 
         def results(sample: int, **point: Any) -> dict[str, Any]:
-            calculation = self._at(point, sample)
+            calculation = cast(OneShot, self._at(point, sample))
             is_small = all(
                 math.prod(need.shape) < 10**4
                 for need in (calculation.needs | calculation.expected_needs).values()
@@ -125,8 +132,7 @@ class Study:
 
         def evolution(job: Job) -> Outcome:
             point = {name: job.point[name] for name in self.axes}
-            calculation = self._at(point, job.point["sample"])
-            assert isinstance(calculation, EvolutionCalculation)
+            calculation = cast(EvolutionCalculation, self._at(point, job.point["sample"]))
             with _naming(point):
                 return calculation.record(job, plan.checkpoints, self._checkpoint_seconds)
 

@@ -1,11 +1,13 @@
 """The sweep, as scripts and input files both call it."""
 
+import functools
 import hashlib
 import inspect
 import json
 import math
 import sys
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -67,7 +69,7 @@ def sweep(
 
 def task_of(function: Callable[..., Any], plan: Plan) -> Task:
     if plan.averaged:
-        return averaging(function, plan.samples)
+        return averaging(function, plan.samples, plan.checkpoints)
 
     def task(job: Job) -> Outcome:
         results = function(**job.point)
@@ -83,7 +85,7 @@ def conclude(plan: Plan, report: engine.Report) -> None:
         if world().rank == 0:
             print(
                 f"tfmpi: stopped by {report.stop} with {report.left} task(s) left. "
-                "The same command goes on from here.",
+                f"The same command{', without --overwrite,' * plan.overwrite} goes on from here.",
                 file=sys.stderr,
             )
         sys.exit(EXIT_CODE)
@@ -109,8 +111,18 @@ def _refuse_wrong_signature(task: Any, over: Mapping[str, Any]) -> None:
         pass  # it has no signature to check
 
 
-def _fingerprint(task: Any) -> str:
-    try:
-        return hashlib.sha256(inspect.getsource(task).encode()).hexdigest()[:16]
-    except (OSError, TypeError):
-        return ""
+def _fingerprint(task: Any) -> dict[str, Any]:
+    """A digest of the task's code, and the plain constants that it takes from outside."""
+    found: dict[str, Any] = {}
+    while isinstance(task, functools.partial):
+        found |= task.keywords | {f"argument {n}": value for n, value in enumerate(task.args)}
+        task = task.func
+    with suppress(TypeError, ValueError):
+        outside = inspect.getclosurevars(task)
+        defaults = {name: p.default for name, p in inspect.signature(task).parameters.items()}
+        found = {**outside.globals, **outside.nonlocals, **defaults, **found}
+    with suppress(OSError, TypeError):
+        found["its code"] = hashlib.sha256(inspect.getsource(task).encode()).hexdigest()[:16]
+    return {
+        name: str(value) for name, value in found.items() if isinstance(value, int | float | str)
+    }

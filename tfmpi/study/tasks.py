@@ -37,11 +37,15 @@ class Calculation(ABC):
     @abstractmethod
     def memory(self, ranks: int) -> float: ...
 
+
+class OneShot(Calculation):
+    """One whose results come all at once, unlike the frames of an evolution."""
+
     @abstractmethod
     def results(self) -> dict[str, Any]: ...
 
 
-class SpectrumCalculation(Calculation):
+class SpectrumCalculation(OneShot):
     def __init__(self, table: schema.Spectrum, scope: Scope, model: Any, averaged: bool) -> None:
         super().__init__(model)
         count, near, window = scope.numbers(table, "count", "near", "window")
@@ -101,22 +105,21 @@ class SpectrumCalculation(Calculation):
         return results
 
 
-class BandsCalculation(Calculation):
+class BandsCalculation(OneShot):
     def __init__(self, table: schema.Bands, scope: Scope, model: Any, averaged: bool) -> None:
         super().__init__(model)
         read = scope.range if isinstance(table.momenta, dict) else scope.number
         self._momenta = read("momenta", table.momenta)
-        cells, self._count = spectrum.band_request(
-            model, self._momenta, scope.number("count", table.count)
-        )
+        self._count = scope.number("count", table.count)
+        cells, self._request = spectrum.band_request(model, self._momenta, self._count)
         self.needs = {
-            "energies": need(momentum=len(cells), band=self._count),
+            "energies": need(momentum=len(cells), band=self._request.count),
             "momenta": need(momentum=len(cells), xy=2),
         }
         self.coordinates = dict(DIRECTIONS)
 
     def memory(self, ranks: int) -> float:
-        return ranks * spectrum.spectrum_memory(self.model, Nearest(self._count, 0))
+        return ranks * spectrum.spectrum_memory(self.model, self._request)
 
     def results(self) -> dict[str, Any]:
         return {
@@ -128,7 +131,7 @@ class BandsCalculation(Calculation):
         }
 
 
-class TransportCalculation(Calculation):
+class TransportCalculation(OneShot):
     def __init__(self, table: schema.Transport, scope: Scope, model: Any, averaged: bool) -> None:
         super().__init__(model)
         self._energy, self._length = scope.numbers(table, "energy", "filter_length")

@@ -79,7 +79,7 @@ class Basis:
             gram = overlaps(self._comm, block, block)
             if not np.isfinite(gram).all():
                 raise ConvergenceError("the solves gave numbers that are not finite.")
-            squares, axes = self._comm.agree(lambda gram=gram: np.linalg.eigh(gram))  # type: ignore[misc]
+            squares, axes = self._comm.agree(np.linalg.eigh, gram)
             lengths = np.sqrt(np.maximum(squares, 1e-15 * squares[-1] + 1e-200))
             block, other = np.matmul((axes / lengths).conj().T, block, out=other), block
             mixing = mixing @ (axes * lengths)

@@ -43,7 +43,8 @@ class _Ritz:
         self.errors = np.linalg.norm(images[order, -len(coupling) :] @ coupling, axis=1)
         # After the closing solve, the residual in energy is this error over θ².
         sizes = abs(self.values)
-        self.converged = self.errors <= 1e-10 * sizes * np.clip(sizes, 1, 10)
+        allowed = 1e-10 * np.maximum(sizes, abs(1 + problem.shift * self.values))
+        self.converged = self.errors <= sizes * np.clip(allowed, 1e-15, 1e-9)
         self.is_enough = False
         known = problem.energies(np.append(locked, self.values[self.converged]))
         if interval := request.interval(known):
@@ -86,7 +87,7 @@ def lanczos(
         ritz = _Ritz(problem, request, found.values, projected[:size, :size], coupling)
         if ritz.is_enough:
             return _harvest(ritz, basis, found.values)
-        next_look = max(size + size // 25 + 8, min(2 * ritz.needed + 6 * width, 3 * size // 2))
+        next_look = max(size + size // 80 + 8, min(2 * ritz.needed + 6 * width, 3 * size // 2))
         if is_full and _capacity(ritz.needed, width) > 1.2 * capacity:
             capacity = _capacity(ritz.needed, width)
         elif is_full and isinstance(problem, Shifted) and restarts < _MAX_RESTARTS:

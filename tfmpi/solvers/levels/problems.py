@@ -31,6 +31,7 @@ class Problem(ABC):
     """A Hermitian operator that is the product of `operators`, the first applied first."""
 
     operators: list[Resolvent]
+    shift = 0.0
 
     def __init__(self, algebra: Algebra, pencil: Pencil) -> None:
         self.algebra, self.comm = algebra, algebra.comm
@@ -82,7 +83,7 @@ class Shifted(Problem):
 
     def __init__(self, algebra: Algebra, pencil: Pencil, shift: float) -> None:
         super().__init__(algebra, pencil)
-        self._shift = shift
+        self.shift = shift
         self.operators = [Resolvent(algebra, pencil, shift)]
 
     def refine_solves_if_needed(self) -> None:
@@ -97,10 +98,10 @@ class Shifted(Problem):
             resolvent.refinements += 1
 
     def energies(self, values: Array) -> Array:
-        return np.asarray(self._shift + 1 / values[values != 0])
+        return np.asarray(self.shift + 1 / values[values != 0])
 
     def scale(self, interval: Interval) -> tuple[float, float]:
-        below, above = self._shift - interval[0], interval[1] - self._shift
+        below, above = self.shift - interval[0], interval[1] - self.shift
         below, above = max(below, above / 2, 1e-100), max(above, below / 2, 1e-100)
         return (1 / above - 1 / below) / 2, (1 / above + 1 / below) / 2
 
@@ -120,7 +121,7 @@ class Shifted(Problem):
         weights = rotation @ weights
         x, y = combine(weights, x), combine(weights, y)
         residuals = self._residuals(x, offsets, y, abs(weights) @ errors)
-        return Levels(self._shift + offsets, residuals, y)
+        return Levels(self.shift + offsets, residuals, y)
 
 
 class Chiral(Problem):

@@ -28,6 +28,7 @@ def weyl_count(energy: float, sites: int) -> float:
 class Nearest:
     count: int
     centre: float
+    or_fewer: bool = False  # if the others are infinite
 
     def expected(self, sites: int) -> int:
         return self.count

@@ -14,7 +14,7 @@ from tfmpi.parallel.comm import Comm
 from tfmpi.solvers.levels.blocks import combine, noise, overlaps, without
 from tfmpi.solvers.levels.lanczos import Found, TooManyLevelsError, lanczos
 from tfmpi.solvers.levels.problems import Chiral, Levels, Problem, Shifted
-from tfmpi.solvers.levels.request import Interval, Request, tie
+from tfmpi.solvers.levels.request import Interval, Nearest, Request, tie
 
 MAX_RESIDUAL = 1e-9
 # The shift lies off the centre, where exact levels tend to be, by these fractions of the radius.
@@ -29,8 +29,10 @@ def find_levels(comm: Comm, model: Model, pencil: Pencil, request: Request) -> L
     order, sites = band_order(model), model.lattice._sites
     small = order is not None
     steered = any(name.startswith(("eps_", "st_")) for name in stack.petsc_options())
-    expected, radius = request.expected(sites), request.radius(sites)
-    shifts: list[float | None] = [request.centre + offset * radius for offset in _SHIFT_OFFSETS]
+    expected, centre, radius = request.expected(sites), request.centre, request.radius(sites)
+    if radius > max(abs(centre), 10):  # a window meant to hold everything says nothing of scale
+        centre, radius = 0, 10
+    shifts: list[float | None] = [centre + offset * radius for offset in _SHIFT_OFFSETS]
     if is_chiral(model) and not (steered or small) and abs(request.centre) < tie(0):
         shifts.insert(0, None)  # exact zero modes defeat it, which the checks will show
     for shift in shifts:
@@ -105,7 +107,7 @@ def _dense(problem: Problem) -> Found:
     first = sum(comm.allgather(problem.length)[: comm.rank])
     units = np.eye(size, problem.length, -first, dtype=complex)
     matrix = comm.concatenate(problem.operators[0](units).T).T
-    values, weights, _ = comm.agree(lambda: problem.ritz(matrix))
+    values, weights, _ = comm.agree(problem.ritz, matrix)
     # Cells outside a shape, and modes on the tangent's pole, have infinite energy.
     finite = abs(values) > 1e-13 * abs(values).max()
     own = slice(first, first + problem.length)
@@ -157,6 +159,8 @@ def _probe(
 
 def _checked(problem: Problem, request: Request, found: Found) -> Levels:
     comm, energies = problem.comm, problem.energies(found.values)
+    if isinstance(request, Nearest) and request.or_fewer:
+        request = Nearest(min(request.count, len(energies)), request.centre)
     if request.interval(energies) is None:
         raise ConvergenceError(f"this lattice has only {len(energies)} levels of finite energy.")
     chosen = np.sort(energies)[request.choose(np.sort(energies))]
@@ -198,7 +202,7 @@ def _with_definite_chirality(comm: Comm, levels: Levels) -> Levels:
         if end - first > 1 and width < 3 * tie(0):
             up = np.ascontiguousarray(vectors[first:end, ::2])
             weight_up = overlaps(comm, up, up)
-            rotation = comm.agree(lambda gram=weight_up: np.linalg.eigh(gram)[1]).conj().T  # type: ignore[misc]
+            rotation = comm.agree(np.linalg.eigh, weight_up)[1].conj().T
             combine(rotation, vectors[first:end])
             residuals[first:end] = np.sqrt(abs(rotation) ** 2 @ residuals[first:end] ** 2) + width
     return levels

@@ -12,7 +12,7 @@ from tfmpi.solvers.levels.problems import Levels
 from tfmpi.solvers.levels.request import Nearest, Request, Window, tie, weyl_count
 
 LEVELS_PER_SLICE = 120
-_OVERLAP = 0.01  # of a slice's width, on either side
+_OVERLAP = 0.01  # of the narrower slice's width, on either side of a seam
 
 # Solves the windows, in order, and gives each one's levels on all ranks.
 SolveWindows = Callable[[list[Window]], list[Levels]]
@@ -49,13 +49,13 @@ def _cut(stretch: Window, sites: int, groups: int) -> list[Window]:
     """Windows with equal numbers of levels, as far as a clean cone can tell."""
     count = max(round(stretch.expected(sites) / (LEVELS_PER_SLICE * groups)), 1) * groups
     count = min(count, max(4 * stretch.expected(sites) // LEVELS_PER_SLICE, 1))
-    grid = np.linspace(stretch.low, stretch.high, 100 * count)
+    grid = np.tan(np.linspace(np.arctan(stretch.low), np.arctan(stretch.high), 100 * count))
+    grid[[0, -1]] = stretch.low, stretch.high
     below = np.array([weyl_count(energy, sites) for energy in grid]) + 1e-6 * np.arange(len(grid))
     edges = np.interp(np.linspace(below[0], below[-1], count + 1), below, grid)
-    return [
-        Window(low - _OVERLAP * (high - low), high + _OVERLAP * (high - low))
-        for low, high in pairwise(edges)
-    ]
+    widths = np.pad(np.diff(edges), 1, "edge")
+    overlaps = _OVERLAP * np.minimum(widths[:-1], widths[1:])
+    return list(map(Window, (edges - overlaps)[:-1], (edges + overlaps)[1:]))
 
 
 def _joined(windows: list[Window], pieces: list[Levels]) -> list[Levels]:
@@ -101,7 +101,7 @@ def shared_out(
     for first in range(0, len(windows), groups):
         batch = windows[first : first + groups]
         index = comm.rank // group.size
-        mine = comm.each(lambda batch=batch, i=index: solve(batch[i]) if i < len(batch) else None)  # type: ignore[misc]
+        mine = comm.each(solve, batch[index]) if index < len(batch) else comm.each(lambda: None)
         for owner in range(len(batch)):
             pieces.append(
                 _spread(comm, mine if owner == index else None, owner, group_widths, widths)
@@ -114,7 +114,7 @@ def _spread(
 ) -> Levels:
     edges, group_edges = np.cumsum([0, *widths]), np.cumsum([0, *group_widths])
     root = owner * len(group_widths)
-    energies, residuals = comm.allgather(levels and levels[:2])[root]  # type: ignore[misc]
+    energies, residuals = comm.allgather(levels[:2] if levels else (np.empty(0),) * 2)[root]
     parts = [
         comm.scatter_columns(
             levels.vectors if levels and comm.rank == root + member else None,

@@ -143,9 +143,11 @@ def filter_leak(lattice: Lattice, length: int) -> float:
     return share * float(np.sum(np.cosh(decays) ** -2))
 
 
-def is_near_zigzag(lattice: Lattice) -> bool:
-    """Whether a wall's mode at (π, π), which decays as exp(−2x sin t), crosses the sample."""
+def has_spurious_edge_mode(lattice: Lattice) -> bool:
+    """A wall's mode at (π, π) decays as exp(−2x sin t), and not at all between walls of opposite
+    sign: their net chiral current has to return somehow."""
     wall = lattice._ends[1]
     if not isinstance(wall, Wall):
         return False
-    return bool(abs(np.sin([wall.angle, wall.opposite or 0.0])).min() < min(2 / lattice.nx, 0.25))
+    sines = np.sin([wall.angle, wall.opposite or 0.0])
+    return bool(sines.prod() < 0 or abs(sines).min() < min(2 / lattice.nx, 0.25))

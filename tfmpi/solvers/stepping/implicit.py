@@ -15,6 +15,9 @@ from tfmpi.solvers.stepping.stepper import Stepper
 # Beyond this the factors take gigabytes. In weak fields iterating is faster well before.
 MAX_DIRECT_SITES = 250_000
 _MAX_DIRECT_SITES_IN_WEAK_FIELDS = 40_000
+# A field that turns the phase by more than this in a step takes hundreds of iterations.
+_MAX_ITERATED_PHASE = 8
+_MAX_FACTORIZED_SITES = 10**6
 _TOLERANCE = 2e-14
 
 
@@ -23,10 +26,13 @@ def _iterates(model: Model, dt: float) -> bool:
     sites = model.lattice.nx * model.lattice.ny
     if model.scheme != "tangent" or model._has("flux") or model.lattice._has_walls:
         return False
-    if not _MAX_DIRECT_SITES_IN_WEAK_FIELDS < sites <= MAX_DIRECT_SITES:
-        return sites > MAX_DIRECT_SITES
+    if sites <= min(_MAX_DIRECT_SITES_IN_WEAK_FIELDS, MAX_DIRECT_SITES):
+        return False
     fields = (model._fields[name] for name in ("potential", "mass"))
-    return bool(dt * sum(max(abs(part).max() for part in field.scan()) for field in fields) <= 0.5)
+    phase = dt * sum(max(abs(part).max() for part in field.scan()) for field in fields)
+    if sites <= MAX_DIRECT_SITES:
+        return bool(phase <= 0.5)
+    return bool(phase <= _MAX_ITERATED_PHASE or sites > _MAX_FACTORIZED_SITES)
 
 
 class _FactorizedStep:
@@ -89,15 +95,15 @@ class CrankNicolson(Stepper):
 
     def _step(self, chi: Array, middle: float) -> Array:
         """Fields are taken at the middle of the step, which keeps it of second order."""
-        if self._flux_changes:
+        if self._has_rest and self.fields_change:
+            self._set_rest(middle)
+        if self._flux_changes or (self._has_rest and self._rest_is_strong):
             with algebra(self.slab.comm) as tools:
                 now = self._factorized(tools, middle)
                 return now.field(now(now.components(chi)))
         given = self._base.components(chi)
         if not self._has_rest:
             return self._base.field(self._base(given))
-        if self.fields_change:
-            self._set_rest(middle)
         z = self._solve((given - self._coupling * given).reshape(1, -1)).reshape(given.shape)
         # The solver has just applied U to its solution, to find the residual.
         last, stepped = self._last_step
@@ -107,6 +113,9 @@ class CrankNicolson(Stepper):
 
     def _set_rest(self, time: float) -> None:
         w = 0.25j * self.dt * np.moveaxis(self.fields_at(time) - self._fields_in_base, -1, 0)
+        strongest = self.slab.comm.max(4 * abs(w).max(initial=0))
+        can_factorize = self.slab.nx * self.slab.ny <= _MAX_FACTORIZED_SITES
+        self._rest_is_strong = can_factorize and strongest > _MAX_ITERATED_PHASE
         self._coupling = np.ascontiguousarray(w / (1 + w))
 
     def _operator(self, block: Array) -> Array:

@@ -58,7 +58,10 @@ class Leapfrog(Stepper):
             self._mean(v, 0, 1),
             self._mean(v, 1, 1),
         ]
-        return self._staggered_in_time(np.stack(fields, axis=-1))
+        norm = np.sqrt(self.slab.comm.sum(density_of(chi).sum()))
+        return np.asarray(
+            norm * self.normalized(self._staggered_in_time(np.stack(fields, axis=-1)))
+        )
 
     def to_field(self, variables: Array, step: int) -> Array:
         """u and v on the sites, at one time. Each takes its phase from the mean of its two

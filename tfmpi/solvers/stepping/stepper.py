@@ -61,8 +61,10 @@ class Stepper(ABC):
 
 
 def refuse_all_but_free_torus(model: Model, method: str) -> None:
+    # Leapfrog is a scheme of its own, which is nearest to Susskind's.
+    schemes = ("tangent", "susskind") if method == "leapfrog" else ("tangent",)
     for is_unsuited, what in (
-        (model.scheme != "tangent" and method == "split-fft", f'the "{model.scheme}" scheme'),
+        (model.scheme not in schemes, f'the "{model.scheme}" scheme'),
         (model._has("flux"), "flux"),
         (model.lattice._has_walls, "walls or shapes"),
     ):
