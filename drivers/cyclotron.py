@@ -1,5 +1,5 @@
 """A packet in a uniform field circles with radius k/B, and spreads along its orbit.
-Twenty seconds; the ranks share the lattice.
+Ten seconds; the ranks share the lattice.
 
     mpirun -n 2 python cyclotron.py
 """

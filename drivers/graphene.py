@@ -1,6 +1,6 @@
 """Fig. 8 beside a single cone: with disorder, graphene's conductivity rises and then falls, while
 that of one cone keeps rising. Both have W = 3L and Gaussian-correlated disorder of the same range
-and strength K_0, the integral of its correlator over (ħv)². About a minute on two cores.
+and strength K_0, the integral of its correlator over (ħv)². Half a minute on two cores.
 
     mpirun -n 2 python graphene.py
 """

@@ -1,5 +1,5 @@
 """Fig. 6: tangent fermions pass a high barrier, while the staggered leapfrog scheme reflects
-them into its second cone. Half a minute; the ranks share each lattice.
+them into its second cone. Ten seconds; the ranks share each lattice.
 
     mpirun -n 2 python klein.py
 """

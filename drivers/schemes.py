@@ -1,5 +1,5 @@
 """The five schemes side by side: Table 1, computed from the operators; the gap that a staggered
-potential opens; and the quasi-energies of Figs. 5 and 12. Half a minute.
+potential opens; and the quasi-energies of Figs. 5 and 12. Ten seconds.
 
     python schemes.py
 """

@@ -108,6 +108,7 @@ def arrows(axes: Any, vectors: Array, colour: str) -> None:
     coarse = np.add.reduceat(np.add.reduceat(np.nan_to_num(vectors), starts[0], 0), starts[1], 1)
     x, y = np.meshgrid(*(start + (step - 1) / 2 for start in starts), indexing="ij")
     longest = np.linalg.norm(coarse, axis=-1).max()
+    axes.set_autoscale_on(False)
     if longest > 1e-12:
         axes.quiver(
             x,

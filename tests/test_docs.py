@@ -1,0 +1,46 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import re
+from pathlib import Path
+
+import pytest
+from launch import ROOT, run, script
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem
+)
+def test_python_examples(page):
+    code, output = run(script("\n".join(blocks(page, "python"))), 2)
+    assert code == 0, output
+
+
+def test_the_tutorials_commands():
+    tutorial = ROOT / "docs" / "tutorial.md"
+    Path("scaling.toml").write_text(blocks(tutorial, "toml")[0])
+    code, output = run(["sh", "-e", "-c", "".join(blocks(tutorial, "sh"))])
+    assert code == 0 and "60 of 60 tasks in" in output and "120 of 120 tasks done" in output, output
+    assert Path("scaling.png").exists() and Path("scaling.csv").exists()
+
+
+def test_the_input_references_example(cli):
+    Path("in.toml").write_text(blocks(ROOT / "docs" / "input.md", "toml")[0])
+    assert cli("run", "in.toml", "--plot")[0] == 0
+
+
+def test_links():
+    for page in PAGES:
+        for target, heading in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text()):
+            assert (page.parent / target).exists(), (page, target)
+            if heading:
+                titles = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
+                assert heading in [title.lower().replace(" ", "-") for title in titles], (
+                    page,
+                    heading,
+                )
