@@ -106,6 +106,11 @@ def test_bad_input_gives_one_message_from_many_ranks():
     )
 
 
+def test_an_output_larger_than_the_disk(cli):
+    changes = ["--set=samples=1e6", "--set=lattice.nx=301", "--set=lattice.ny=301"]
+    assert_refused(cli("run", write("in.toml", TINY), *changes), "its whole disk")
+
+
 def test_an_unwritable_folder():
     assert_refused(
         run([*TFMPI, "run", write("in.toml", TINY), "-o", "/proc/out.h5"], 2),

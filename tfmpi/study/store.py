@@ -15,6 +15,9 @@ import numpy as np
 from tfmpi import _format
 from tfmpi._arguments import Array
 from tfmpi._format import MARKS, REASONS, Layout, ResultFile, blank, boxes
+from tfmpi.errors import InputError
+
+_SURELY_TOO_LARGE = 1e9  # bytes; below that, it is the disk that is at fault
 
 Source = tuple[ResultFile, Array | None]  # a file, and which of its tasks to take if not all
 
@@ -41,7 +44,12 @@ def temporary(path: Path) -> Path:
 
 
 def refuse_full_disk(path: Path, size: int) -> None:
-    free = shutil.disk_usage(path.parent).free
+    total, _, free = shutil.disk_usage(path.parent)
+    if size > max(total, _SURELY_TOO_LARGE):
+        raise InputError(
+            f"{path} would take {size / 1e9:.3g} GB, and its whole disk has {total / 1e9:.3g} GB. "
+            "Keep fewer samples, frames or states, or choose another output."
+        )
     if size + 2**16 > free:
         raise OSError(
             errno.ENOSPC,
