@@ -88,9 +88,8 @@ def _tidy(plan: Plan, start: Start, report: Report) -> None:
         if is_empty:
             plan.output.unlink()
     elif not (report.left or report.fault):
-        with _format.read(plan.output) as result, suppress(OSError):  # it only saves room
-            if result.layout.padded:
-                store.write(plan.output, store.trimmed(result), [(result, None)])
+        with suppress(OSError):  # it only saves room
+            store.trim(plan.output)
 
 
 class _Worker:

@@ -91,6 +91,13 @@ def _names(given: Any) -> tuple[str, ...] | None:
     return tuple(names) if are_names else None
 
 
+def needs_of(layout: Layout) -> dict[str, Need]:
+    return {
+        name: Need(variable, layout.shape(name)[len(layout.axes) :])
+        for name, variable in layout.variables.items()
+    }
+
+
 def fits(layout: Layout, needs: Mapping[str, Need]) -> bool:
     for name, (variable, shape) in needs.items():
         if layout.variables.get(name) != variable:

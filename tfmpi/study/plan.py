@@ -16,7 +16,7 @@ from tfmpi._arguments import Array
 from tfmpi._format import Layout, ResultFile, Variable
 from tfmpi.errors import InputError
 from tfmpi.study import store
-from tfmpi.study.entries import Need, grown, refuse_unfit_name
+from tfmpi.study.entries import Need, grown, needs_of, refuse_unfit_name
 
 MAX_TASKS = 10**8
 # Up to here, room for the reasons of failures costs too little to wait for the first.
@@ -199,8 +199,7 @@ def _joined(old: Layout, new: Layout, plan: Plan) -> Layout:
     }
     if any(value != attributes[name] for name, value in earlier.items()):
         attributes["earlier_runs"] = [*old.attributes.get("earlier_runs", []), earlier]
-    needs = {name: Need(v, new.shape(name)[len(axes) :]) for name, v in new.variables.items()}
-    return grown(dataclasses.replace(old, axes=axes, attributes=attributes), [needs], 0)
+    return grown(dataclasses.replace(old, axes=axes, attributes=attributes), [needs_of(new)], 0)
 
 
 def _union(name: str, old: Array, new: Array) -> Array:

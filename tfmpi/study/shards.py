@@ -12,7 +12,7 @@ from tfmpi import _format
 from tfmpi._arguments import Array
 from tfmpi.errors import InputError
 from tfmpi.study import store
-from tfmpi.study.entries import Need, grown
+from tfmpi.study.entries import grown, needs_of
 from tfmpi.study.lock import Lock
 from tfmpi.study.plan import physics_differences, shard_of
 
@@ -30,30 +30,22 @@ def merge_shards(paths: Sequence[Path], output: Path, overwrite: bool) -> list[s
         if output.exists() and (not overwrite or any(output.samefile(path) for path in paths)):
             raise InputError(f"{output} exists. Choose another output, or give --overwrite.")
         layouts = [shard.layout for shard in shards]
-        first, tasks = layouts[0], len(layouts[0].axes)
-        needs = (
-            {name: Need(v, lay.shape(name)[tasks:]) for name, v in lay.variables.items()}
-            for lay in layouts
-        )
         layout = dataclasses.replace(
-            grown(first, needs, 0),
-            attributes=first.attributes | {"shard": "0/1"},
+            grown(layouts[0], map(needs_of, layouts), 0),
+            attributes=layouts[0].attributes | {"shard": "0/1"},
             padded=set().union(*(layout.padded for layout in layouts)),
             has_reasons=any(layout.has_reasons for layout in layouts),
         )
         # After a sweep was extended, a task may be in several shards.
         worth = np.array([_worth(shard) for shard in shards])
-        sources = [(shard, worth.argmax(axis=0) == n) for n, shard in enumerate(shards)]
-        sources = [(shard, best & (worth.max(axis=0) > 0)) for shard, best in sources]
-        owner, gaps = shard_of(layout, count), []
-        for index in np.unique(owner[worth.max(axis=0) < 1]):
-            lacking = np.sum((owner == index) & (worth.max(axis=0) < 1))
+        best, best_worth = worth.argmax(axis=0), worth.max(axis=0)
+        sources = [(shard, (best == n) & (best_worth > 0)) for n, shard in enumerate(shards)]
+        owners, gaps = shard_of(layout, count)[best_worth < 1], []
+        for index, lacking in zip(*np.unique(owners, return_counts=True), strict=True):
             state = "lacks" if index in indices else "is missing, with"
             gaps.append(f"shard {index}/{count} {state} {lacking} task(s)")
         store.write(output, layout, sources)
-        if layout.padded:
-            with _format.read(output) as merged:
-                store.write(output, store.trimmed(merged), [(merged, None)])
+        store.trim(output)
     return gaps
 
 

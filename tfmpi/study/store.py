@@ -151,8 +151,14 @@ def rewrite(path: Path, layout: Layout) -> None:
         write(path, layout, [(old, None)])
 
 
-def trimmed(result: ResultFile) -> Layout:
-    """The layout without the room that was left for arrays to grow."""
+def trim(path: Path) -> None:
+    """Take away the room that was left for arrays to grow."""
+    with _format.read(path) as result:
+        if result.layout.padded:
+            write(path, _trimmed(result), [(result, None)])
+
+
+def _trimmed(result: ResultFile) -> Layout:
     layout = result.layout
     used = dict.fromkeys(layout.padded, 1)
     for name, variable in layout.variables.items():

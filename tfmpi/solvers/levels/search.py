@@ -176,14 +176,14 @@ def _checked(problem: Problem, request: Request, found: Found) -> Levels:
     found.vectors, found.spare = found.vectors[order], None
     levels = problem.refine(found.vectors)
     levels = _with_definite_chirality(comm, levels)
-    levels = select(levels, request.choose(levels.energies))
+    levels = _select(levels, request.choose(levels.energies))
     worst = np.max(levels.residuals / np.maximum(1, abs(levels.energies)), initial=0)
     if not worst <= MAX_RESIDUAL:
         raise ConvergenceError(f"a residual is {worst:.1e}, above the limit of {MAX_RESIDUAL:g}.")
     return levels
 
 
-def select(levels: Levels, indices: Array) -> Levels:
+def _select(levels: Levels, indices: Array) -> Levels:
     """Some of the levels, in the memory of all. The indices ascend."""
     for target, source in enumerate(indices):
         if target != source:
