@@ -20,7 +20,7 @@ def started(command, ranks=None, env=None):
     variables = os.environ | {"PYTHONPATH": str(ROOT / "tests")} | (env or {})
     with subprocess.Popen(
         launcher + [str(part) for part in command],
-        env=variables,
+        env={name: value for name, value in variables.items() if value is not None},
         text=True,
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
