@@ -284,7 +284,7 @@ def test_refusals_leave_no_file(task, over, words):
 
 @pytest.mark.filterwarnings("ignore:the task has changed")
 def test_a_file_of_format_1_opens_whole_and_resumes():
-    shutil.copy(DATA / "format-1.h5", "out.h5")
+    shutil.copy(DATA / "format-1" / "failed-script.h5", "out.h5")
     data = tf.load("out.h5")
     assert data.value.count() == 6 and "did not settle" in data.failure.values[0, 2]
     tf.sweep(toy, {"a": [1, 2]}, samples=4, output="out.h5")
@@ -293,7 +293,7 @@ def test_a_file_of_format_1_opens_whole_and_resumes():
 
 def test_importing_and_loading_start_no_mpi():
     check = script("tf.load(sys.argv[1]); sys.exit(any('4py' in name for name in sys.modules))")
-    assert run([*check, DATA / "format-1.h5"]) == (0, "")
+    assert run([*check, DATA / "format-1" / "failed-script.h5"]) == (0, "")
 
 
 def test_a_change_to_the_task_is_named_and_recorded():

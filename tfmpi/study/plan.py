@@ -15,7 +15,7 @@ from tfmpi import _format
 from tfmpi._arguments import Array
 from tfmpi._format import Layout, ResultFile, Variable
 from tfmpi.errors import InputError
-from tfmpi.study import store
+from tfmpi.study import schema, store
 from tfmpi.study.entries import Need, grown, needs_of, refuse_unfit_name
 
 MAX_TASKS = 10**8
@@ -150,6 +150,7 @@ def _extend(plan: Plan, wanted: Layout) -> None:
 def physics_differences(old: Layout, new: Layout) -> Iterator[str]:
     was, now = old.attributes["input"], new.attributes["input"]
     if "script" not in (old.attributes["kind"], new.attributes["kind"]):
+        was, now = schema.with_defaults(was), schema.with_defaults(now)
         # A sweep over field files may gain and lose some.
         was, now = (
             one | {"files": other["files"] | one["files"]}

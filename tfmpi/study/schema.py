@@ -161,6 +161,37 @@ def parse(key: str, given: Any, *kinds: type[T]) -> T:
     raise InputError(f"unknown key. {advice}", where, fault["input"])
 
 
+def with_defaults(settings: dict[str, Any]) -> dict[str, Any]:
+    """Recorded settings, with today's default for each key that they lack.
+
+    A file from before a key was added then equals an input that leaves the key out.
+    """
+    filled = _filled(Document, settings)
+    for name, given in filled.items():
+        section = _section(name) if name in Document.model_fields else None
+        if section and isinstance(given, dict):
+            filled[name] = {key: _terms_filled(v) for key, v in _filled(section, given).items()}
+    return filled
+
+
+def _filled(kind: type[Table], given: dict[str, Any]) -> dict[str, Any]:
+    defaults = {
+        name: field.default.model_dump() if isinstance(field.default, Table) else field.default
+        for name, field in kind.model_fields.items()
+        if not field.is_required() and field.default is not None
+    }
+    return defaults | given
+
+
+def _terms_filled(given: Any) -> Any:
+    if isinstance(given, list):
+        return [_terms_filled(term) for term in given]
+    for kind in (Disorder, Impurities, File, Wall):
+        if isinstance(given, dict) and next(iter(kind.model_fields)) in given:
+            return _filled(kind, given)
+    return given
+
+
 def _section(name: str) -> Any:
     annotation = Document.model_fields[name].annotation
     options = (annotation, *get_args(annotation))
