@@ -1,9 +1,11 @@
 """The paper's operators, built site by site and without tfmpi, to test it against."""
 
+import itertools
 import json
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 
 REFERENCE = json.loads((Path(__file__).parent / "data" / "reference.json").read_text())
 SIGMA_X, SIGMA_Y, SIGMA_Z = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
@@ -45,6 +47,41 @@ def hamiltonian(a_x, a_y, potential=0, mass=0, scheme="tangent"):
     return np.kron(s_x, SIGMA_X) + np.kron(s_y, SIGMA_Y) + fields
 
 
+def covariant_tangent(a_x, a_y, potential=0, mass=0, walls=(None, None), inside=None):
+    """σ_x 2 tan(k_x/2) + σ_y 2 tan(k_y/2) + V + m σ_z, on the cells inside.
+
+    Along each axis that is −2i (U − 1)/(U + 1), where U hands a forward mover to the next cell and
+    a backward mover to the one before. `walls` holds each axis's two angles, or None if it wraps.
+    """
+    size, zero = a_x.shape, np.zeros(a_x.shape)
+    inside = np.ones(size, bool) if inside is None else inside
+    cells = {cell: 2 * n for n, cell in enumerate(zip(*np.nonzero(inside), strict=True))}
+    on_site = np.stack([potential + mass + zero, potential - mass + zero], -1)
+    total = np.diag(on_site[inside].ravel()).astype(complex)
+    for axis, phases in enumerate((a_x, a_y)):
+        u, unit = np.zeros_like(total), 1j**axis
+        movers = {step: np.array([1, step * unit]) / np.sqrt(2) for step in (1, -1)}
+        for (cell, row), step in itertools.product(cells.items(), (1, -1)):
+            other = list(cell)
+            other[axis] += step
+            if walls[axis] is None:
+                other[axis] %= size[axis]
+            if tuple(other) in cells:
+                column, arriving = cells[tuple(other)], movers[step]
+                factor = np.exp(1j * step * phases[cell if step > 0 else tuple(other)])
+            else:
+                angle = (walls[axis] or (np.pi / 2, np.pi / 2))[step > 0]
+                allowed = [np.cos(angle / 2), 1j * step * unit * np.sin(angle / 2)]
+                column, arriving = row, movers[-step]
+                factor = np.vdot(movers[step], allowed) / np.vdot(arriving, allowed)
+            u[row : row + 2, column : column + 2] += factor * np.outer(
+                movers[step], arriving.conj()
+            )
+        one = np.eye(len(u))
+        total += -2j * np.linalg.solve(u + one, u - one)
+    return total
+
+
 def clean_levels(size, twists=(0, 0), mass=0):
     k_x, k_y = ((2 * np.pi * np.arange(n) + t) / n for n, t in zip(size, twists, strict=True))
     upper = np.sqrt(np.add.outer(4 * np.tan(k_x / 2) ** 2, 4 * np.tan(k_y / 2) ** 2) + mass**2)
@@ -53,6 +90,12 @@ def clean_levels(size, twists=(0, 0), mass=0):
 
 def nearest(levels, count, energy=0):
     return np.sort(levels[np.argsort(abs(levels - energy))[:count]])
+
+
+def as_array(matrix):
+    """This rank's rows of a PETSc matrix."""
+    starts, columns, values = matrix.getValuesCSR()
+    return sparse.csr_matrix((values, columns, starts), (len(starts) - 1, matrix.size[1])).toarray()
 
 
 def assert_close(found, expected, tolerance):

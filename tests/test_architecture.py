@@ -5,11 +5,12 @@ from launch import ROOT
 import tfmpi as tf
 
 PACKAGE = ROOT / "tfmpi"
-BASE = {"errors", "_arguments"}
+BASE = {"errors", "_arguments", "_types"}
 MAY_IMPORT = {
     "model": BASE,
     "parallel": BASE | {"_format"},
-    "solvers": BASE | {"model", "parallel"},
+    "linalg": BASE | {"parallel"},
+    "solvers": BASE | {"model", "parallel", "linalg"},
     "study": BASE | {"_format", "model", "parallel", "solvers"},
     "analysis": BASE | {"_format"},
 }
@@ -27,7 +28,11 @@ def test_imports_go_one_way_and_only_parallel_knows_mpi():
     for path in PACKAGE.rglob("*.py"):
         layer = path.relative_to(PACKAGE).parts[0]
         for top, *rest in imports(path):
-            assert layer == "parallel" or top not in ("mpi4py", "petsc4py", "slepc4py"), path
+            assert layer in ("parallel", "linalg") or top not in (
+                "mpi4py",
+                "petsc4py",
+                "slepc4py",
+            ), path
             if top == "tfmpi" and layer in MAY_IMPORT:
                 assert rest[0] in MAY_IMPORT[layer] | {layer}, (path, rest)
 

@@ -168,6 +168,7 @@ def test_a_packet_moves_along_its_momentum(method, angle):
     assert_close(state.spin().sum((0, 1)), [*direction, 0], 0.04)
 
 
+@pytest.mark.filterwarnings("error")
 def test_klein_tunnelling_of_figure_6():
     model, packet = (
         tf.Model(tf.Lattice(600, 200), potential="2 * (275 <= x < 325)"),
@@ -220,6 +221,10 @@ def test_oblique_transmission_through_a_step(angle):
     ("scheme", "lattice", "flux"),
     [
         ("tangent", tf.Lattice(9, 7, (0.3, 0)), 0),
+        ("tangent", tf.Lattice(8, 6), 0),
+        ("link", tf.Lattice(8, 7), [2 * np.pi / 56, tf.Disorder(0.5, zero_mean=True)]),
+        ("tangent", tf.Lattice(9, 7, (0.2, 1), "hypot(x - 4, y - 3) > 2"), 0),
+        ("tangent", tf.Lattice(9, 7, tf.Wall(np.pi), "x + y > 2"), 0.3),
         ("wilson", tf.Lattice(9, 7), tf.Disorder(1, zero_mean=True)),
         ("tangent", tf.Lattice(9, 7, "wall", "x + y > 2"), 0.3),
         ("tangent", tf.Lattice(9, 7, tf.Wall(0)), 0),
@@ -239,6 +244,48 @@ def test_the_current_obeys_the_continuity_equation(scheme, lattice, flux):
     outflow = sum(current[..., axis] - np.roll(current[..., axis], 1, axis) for axis in (0, 1))
     assert abs(outflow).max() > 1e-3
     assert_close((abs(after) ** 2 - abs(before) ** 2).sum(-1) / dt, -outflow, 1e-9)
+
+
+def currents_without_gathering():
+    tf.State.gather = None
+    lattices = tf.Lattice(8, 2), tf.Lattice(2, 5, "wall"), tf.Lattice(7, 6, tf.Wall(0), "x + y > 2")
+    models = [tf.Model(lattice, potential=tf.Disorder(1)) for lattice in lattices]
+    models.append(tf.Model(tf.Lattice(2, 5, 0.3), "wilson"))
+    starts = [
+        random_field(m.lattice._size) * m.lattice._inside(range(m.lattice.nx))[..., None]
+        for m in models
+    ]
+    return [
+        next(tf.evolve(m, start, dt=1, steps=0))[1].current()
+        for m, start in zip(models, starts, strict=True)
+    ]
+
+
+def test_the_current_is_the_same_on_any_number_of_ranks(monkeypatch):
+    monkeypatch.setattr(tf.State, "gather", None)
+    shared = on_ranks(3, currents_without_gathering)
+    for found, serial in zip(shared, currents_without_gathering(), strict=True):
+        assert abs(serial).max() > 1e-3
+        assert_close(found, serial, 1e-12)
+
+
+@pytest.mark.parametrize("size", [61, 101])
+@pytest.mark.parametrize("dt", [0.01, 0.1])
+def test_a_point_source_in_a_weak_uniform_field(size, dt):
+    start = np.zeros((size, size, 2))
+    start[30, 30, 0] = 1
+    model = tf.Model(tf.Lattice(size, size), flux=2 * np.pi / size**2)
+    assert final(model, start, 5, dt=dt).norm() == pytest.approx(1, abs=1e-10)
+
+
+def test_leapfrog_warns_when_its_density_grows():
+    model, packet = (
+        tf.Model(tf.Lattice(20, 20), potential=tf.Disorder(3)),
+        tf.WavePacket((10, 10), (0.5, 0), 3),
+    )
+    with pytest.warns(UserWarning, match="total density") as warned:
+        list(tf.evolve(model, packet, dt=0.5**0.5, steps=3000, every=500, method="leapfrog"))
+    assert len(warned) == 1
 
 
 def test_the_current_of_a_plane_wave_is_its_group_velocity():

@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
-from dense import SIGMA_X, assert_close, hamiltonian, links
+from dense import SIGMA_X, as_array, assert_close, hamiltonian, links
 from scipy import special
 
 import tfmpi as tf
-from tfmpi.model.pencil import assemble
 
 SQUARES = {
     "sine": lambda x, y: np.sin(x) ** 2 + np.sin(y) ** 2,
@@ -74,9 +73,8 @@ def test_gap_from_a_staggered_potential(scheme, gap):
 
 def derivative(scheme, size=401):
     """∂/∂x on an odd ring."""
-    rows = assemble(tf.Model(tf.Lattice(size, 1), scheme), range(size))
-    h = rows.h.toarray()
-    return 1j * np.linalg.solve(rows.p.toarray(), h)[::2, 1::2]
+    h, p = map(as_array, tf.matrices(tf.Model(tf.Lattice(size, 1), scheme)))
+    return 1j * np.linalg.solve(p, h)[::2, 1::2]
 
 
 def test_the_inverses_of_the_derivatives_are_integration_rules():

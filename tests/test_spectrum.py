@@ -6,6 +6,7 @@ from dense import (
     REFERENCE,
     assert_close,
     clean_levels,
+    covariant_tangent,
     curl,
     hamiltonian,
     links,
@@ -15,7 +16,13 @@ from dense import (
 from launch import on_ranks, run, script
 
 import tfmpi as tf
-from tfmpi.solvers.levels import problems
+from tfmpi.linalg import systems
+from tfmpi.parallel.comm import world
+from tfmpi.solvers.resolvent import Resolvent
+from tfmpi.solvers.spectrum import algorithm, problems
+from tfmpi.solvers.spectrum.counting import LevelCounter
+from tfmpi.solvers.spectrum.request import Window
+from tfmpi.solvers.spectrum.slices import Slicer
 
 STRIPES = "pi / 20 * ((y < 20) - (40 <= y < 60))"
 
@@ -99,6 +106,7 @@ def test_kramers_pairs_until_time_reversal_is_broken():
 def test_chiral_fast_path_equals_the_general_one(monkeypatch):
     calls, refine = [], problems.Chiral.refine
     monkeypatch.setattr(problems.Chiral, "refine", lambda *a: calls.append(1) or refine(*a))
+    monkeypatch.setattr(algorithm, "_MAX_SMALL_SITES", 0)
     flux = [STRIPES, tf.Disorder(np.pi / 20, where="y < 20 or 40 <= y < 60", zero_mean=True)]
     model = tf.Model(tf.Lattice(21, 81), flux=flux)
     fast = tf.spectrum(model, 40, states=True)
@@ -237,3 +245,85 @@ def test_a_window_round_everything_and_an_energy_far_from_anything():
     assert_close(
         tf.spectrum(tf.Model(tf.Lattice(13, 13), "wilson"), 4, near=100).energies, top, 1e-10
     )
+
+
+def test_slepc_gets_the_generalized_problem_and_obeys_a_target():
+    many = SMALL_SOLVE.replace("12", "130").replace("21, 21", "51, 51")
+    code, output = run([*script(many), "-eps_view", "-eps_target", "0.0123"])
+    assert code == 0, output
+    assert "generalized hermitian" in output and "type: sinvert" in output
+    assert "closest to target: 0.0123" in output and "shift: 0.0123" in output
+
+
+@pytest.mark.parametrize(
+    "options", [["-st_type", "cayley"], ["-st_pc_factor_mat_solver_type", "petsc"]]
+)
+def test_other_spectral_transformations_and_factorizations(options):
+    code, output = run([*script(SMALL_SOLVE), "-eps_view", *options])
+    assert code == 0 and re.search(f"(type|factorization): {options[1]}", output), output
+
+
+def test_slepcs_svd_takes_the_chiral_block():
+    code, output = run(
+        [*script(SMALL_SOLVE.replace(", mass=0.1", "").replace(", 0.1)", ")")), "-svd_view"]
+    )
+    assert code == 0 and "trlanczos" in output, output
+
+
+def test_a_wrong_option_is_named():
+    code, output = run([*script(SMALL_SOLVE), "-eps_type", "krylovsure"])
+    assert code == 1 and "InputError" in output and "-eps_type" in output, output
+
+
+@pytest.mark.parametrize(
+    ("size", "mass", "near"), [(16, 5, 1), (61, 2, 0), (61, 2, -1.3), (60, 2, 0)]
+)
+def test_the_nearest_levels_from_inside_a_wide_gap(monkeypatch, size, mass, near):
+    solves, solve = [], Resolvent.solve
+    monkeypatch.setattr(Resolvent, "solve", lambda *a: solves.append(len(a[1])) or solve(*a))
+    found = tf.spectrum(tf.Model(tf.Lattice(size, size), mass=mass), 10, near=near).energies
+    exact = nearest(clean_levels((size, size), mass=mass), 10, near)
+    assert_close(np.sort(abs(found - near)), np.sort(abs(exact - near)), 1e-10)
+    assert sum(solves) < 500  # from a shift at `near` itself, it takes thousands
+
+
+def test_slices_of_sine_fermions_are_sized_by_their_count():
+    model = tf.Model(tf.Lattice(40, 41), "sine", potential=tf.Disorder(0.5))
+    levels = np.linalg.eigvalsh(
+        hamiltonian(*links((40, 41)), model._fields["potential"].whole(), scheme="sine")
+    )
+    slicer = Slicer(model, world(), LevelCounter(model, 1), 1)
+    sizes = [len(window.choose(levels)) for window in slicer.cut(Window(-0.7, 0.8))]
+    assert sum(sizes) == len(Window(-0.7, 0.8).choose(levels)) > 500
+    assert max(sizes) < 1.5 * algorithm.LEVELS_PER_SLICE and len(sizes) < 8
+
+
+@pytest.mark.parametrize("method", ["superlu", "multifrontal"])
+@pytest.mark.parametrize("scheme", ["tangent", "link", "wilson", "sine"])
+def test_counts_equal_dense_counts(monkeypatch, scheme, method):
+    monkeypatch.setattr(systems, "_MAX_SUPERLU_UNKNOWNS", 10**6 * (method == "superlu"))
+    for strength in (0, 1):
+        noise = tf.Disorder(strength, zero_mean=True)
+        model = tf.Model(tf.Lattice(13, 11), scheme, potential=noise, flux=[6 * np.pi / 143, noise])
+        arrays = *model._gauge.links(range(13)), model._fields["potential"].whole(), 0
+        h = covariant_tangent(*arrays) if scheme == "link" else hamiltonian(*arrays, scheme)
+        levels = np.linalg.eigvalsh(h)
+        energies = [-30.1, -1.01, -1e-3, 0.01, 0.77, levels[170] - 1e-7, levels[170] + 1e-7, 9.1]
+        assert LevelCounter(model, 1).below(world(), energies) == list(
+            np.searchsorted(levels, energies)
+        )
+
+
+def test_a_count_that_rounding_may_have_spoiled_is_withheld():
+    counter = LevelCounter(tf.Model(tf.Lattice(21, 21)), 1)
+    assert counter.below(world(), [0.0, 1e-15, 0.1]) == [None, None, 442]
+
+
+def test_the_first_solves_of_a_process_may_come_from_two_threads():
+    command = script("""
+        from concurrent.futures import ThreadPoolExecutor
+        models = [tf.Model(tf.Lattice(35, 35), mass=m) for m in (0.3, 0.4)]
+        with ThreadPoolExecutor(2) as pool:
+            print(*(s.energies[1].round(9) for s in pool.map(lambda m: tf.spectrum(m, 2), models)))
+    """)
+    assert run(command) == (0, "0.3 0.4\n")

@@ -11,7 +11,9 @@ from tfmpi.model.model import Model
 from tfmpi.model.packet import WavePacket
 from tfmpi.parallel import guard as _guard
 from tfmpi.solvers.evolution import evolve
-from tfmpi.solvers.spectrum import bands, matrices, spectrum
+from tfmpi.solvers.matrices import matrices, pencil
+from tfmpi.solvers.spectrum.bands import bands
+from tfmpi.solvers.spectrum.solve import spectrum
 from tfmpi.solvers.state import State
 from tfmpi.solvers.transport import transport
 from tfmpi.study.sweep import rank, sweep
@@ -32,6 +34,7 @@ __all__ = [
     "evolve",
     "load",
     "matrices",
+    "pencil",
     "plot",
     "rank",
     "spacing_ratios",

@@ -6,11 +6,8 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from tfmpi.errors import InputError, suggestion
-
-Array = NDArray[Any]
 
 
 def real(key: str, value: object, least: float = -math.inf) -> float:

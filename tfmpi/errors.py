@@ -26,6 +26,10 @@ class ConvergenceError(RuntimeError):
     """A computation failed one of its own checks. The message says what to try."""
 
 
+class SingularMatrixError(ConvergenceError):
+    """A factorization met a zero pivot. Callers move the shift, or pivot differently."""
+
+
 @contextmanager
 def keys_within(section: str, only: Iterable[str] | None = None) -> Iterator[None]:
     """Turn an argument's name into its key in an input file: nx becomes lattice.nx."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 from tfmpi.errors import InputError
 
 # The repulsion exponent β of each ensemble, and its mean spacing ratio for large matrices.

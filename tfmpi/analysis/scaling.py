@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import optimize
 
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 from tfmpi.analysis.averages import average
 from tfmpi.analysis.dataset import settings, sweep_names
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from tfmpi import _arguments as check
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 
 # The smoothing kernel exp(-r²/ξ²) is below rounding error beyond this many correlation lengths.
 _KERNEL_REACH = 6

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 from tfmpi.errors import InputError, suggestion
 
 MAX_LENGTH = 10_000

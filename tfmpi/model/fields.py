@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from tfmpi import _arguments as check
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.disorder import Disorder, noise, wrapped
 from tfmpi.model.expression import VARIABLES_OF_A_FIELD, Expression

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.fields import Field
 from tfmpi.model.lattice import Lattice

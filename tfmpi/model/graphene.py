@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from tfmpi import _arguments as check
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.disorder import Disorder, uniform_numbers
 from tfmpi.model.fields import Field

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tfmpi import _arguments as check
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.fields import Region, Size
 
@@ -138,7 +138,7 @@ class Lattice:
         offset = math.remainder(self._twist(axis) - math.pi * (self._size[axis] % 2), 2 * math.pi)
         return abs(offset) < 1e-9 and self._wraps(axis)
 
-    def _refuse_pole(self, axes: tuple[int, ...] = (0, 1)) -> None:
+    def _refuse_pole(self, axes: tuple[int, ...] = (0, 1), other_way: str = "") -> None:
         for axis in filter(self._has_pole, axes):
             size = self._size[axis]
             kind, other = ("an even periodic", "odd"), "antiperiodic"
@@ -146,7 +146,7 @@ class Lattice:
                 kind, other = ("an odd antiperiodic", "even"), "periodic"
             raise InputError(
                 f"{kind[0]} lattice contains k = π, where the tangent has its pole.\n"
-                f'Use an {kind[1]} size, or boundary = "{other}".',
+                f'Use an {kind[1]} size, or boundary = "{other}"{other_way}.',
                 ("nx", "ny")[axis],
                 size,
             )

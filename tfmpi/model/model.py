@@ -10,7 +10,7 @@ from tfmpi.errors import InputError
 from tfmpi.model.fields import Field
 from tfmpi.model.gauge import Gauge, InducedGauge
 from tfmpi.model.lattice import Lattice
-from tfmpi.model.schemes import SCHEMES
+from tfmpi.model.schemes import SCHEMES, Tangent
 
 # A field's place here selects its random numbers, so the order must never change.
 FIELDS = ("potential", "mass", "flux")
@@ -79,6 +79,16 @@ class Model:
         return not self._fields[field].vanishes
 
     @property
+    def _is_tangent(self) -> bool:
+        return SCHEMES[self.scheme] is Tangent
+
+    @property
+    def _uses_link_form(self) -> bool:
+        """The paper's operator differs from the link form only on a torus with flux."""
+        differs = self._has("flux") and not self.lattice._has_walls
+        return self.scheme == "link" or (self.scheme == "tangent" and not differs)
+
+    @property
     def _is_random(self) -> bool:
         return any(field.is_random for field in self._fields.values())
 
@@ -93,7 +103,7 @@ class Model:
 
     def _refuse_what_the_scheme_lacks(self) -> None:
         scheme, sites = SCHEMES[self.scheme], self.lattice.nx * self.lattice.ny
-        if self.lattice._has_walls and self.scheme != "tangent":
+        if self.lattice._has_walls and not self._is_tangent:
             problem = 'this scheme has no walls or shapes. Use "tangent", or periodic boundaries.'
         elif not scheme.takes_flux and self._has("flux"):
             problem = 'this scheme takes no flux. Use "tangent", or leave the flux out.'

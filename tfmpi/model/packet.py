@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from tfmpi import _arguments as check
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.disorder import Disorder
 from tfmpi.model.fields import Field, chunks
 from tfmpi.model.lattice import Lattice, Wall
 from tfmpi.model.model import Model
-from tfmpi.model.pencil import assemble
+from tfmpi.model.pencil import SiteForm
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +74,9 @@ def positive_spinor(packet: WavePacket, model: Model, scheme: str) -> Array:
     """The upper eigenvector of a scheme's Bloch Hamiltonian, with the mass at the centre."""
     mass = _smooth_value(packet, model, "mass")
     cell = Lattice(1, 1, packet.momentum)
-    rows = assemble(Model(cell, scheme, mass=mass, wilson_mass=model.wilson_mass), range(1))
-    spinor = np.linalg.eigh(rows.h.toarray())[1][:, 1]
+    form = SiteForm(Model(cell, scheme, wilson_mass=model.wilson_mass), range(1))
+    bloch = form.kinetic + form.between(np.array([mass, -mass]))
+    spinor = np.linalg.eigh(bloch.toarray())[1][:, 1]
     return np.asarray(spinor * np.exp(-1j * np.angle(spinor[0])))
 
 

@@ -1,16 +1,13 @@
 """Sparse operators on a rank's own lines, with a margin that makes their products exact there."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from tfmpi._arguments import Array
+from tfmpi._types import Array, Sparse
 from tfmpi.model.gauge import Gauge
 from tfmpi.model.lattice import Lattice
-
-Sparse = Any  # a scipy.sparse matrix
 
 SIGMA_0 = np.eye(2)
 SIGMA_X = np.array([[0, 1], [1, 0]])

@@ -6,80 +6,89 @@ from typing import Any
 
 import numpy as np
 
-from tfmpi._arguments import Array
+from tfmpi._types import Array, Grid, GridAxis, Sparse
 from tfmpi.errors import InputError
 from tfmpi.model.fields import Size
 from tfmpi.model.lattice import Lattice
+from tfmpi.model.link import LinkForm
 from tfmpi.model.model import Model
-from tfmpi.model.patch import SIGMA_0, Patch, Sparse, diagonal, spin
-from tfmpi.model.schemes import SCHEMES, Scheme
+from tfmpi.model.null_modes import pinned_edges
+from tfmpi.model.patch import SIGMA_0, Patch, diagonal, spin
+from tfmpi.model.schemes import SCHEMES
 from tfmpi.model.walls import WalledTangent
 
 # PETSc counts a rank's nonzeros, and MUMPS the rows, in 32 bits.
 _MAX_NONZEROS = 2**31 - 1
-_NONZEROS_PER_SITE = 36
 # Up to here the kinetic part costs as much as the solve, and is kept from sample to sample.
 _MAX_KEPT_SITES = 2000
-_MAX_BANDED_SITES = 1100
 
 
 @dataclass(frozen=True)
 class Pencil:
-    """H, and P = left right. On the physical field χ = right ψ the resolvent is
-    right (H − s P)⁻¹ left, which is Hermitian. None stands for the identity."""
+    """H and P = Φ†Φ, with the physical field χ = Φψ. For an ordinary eigenproblem Φ is None."""
 
     h: Sparse
     p: Sparse
-    left: Sparse | None
-    right: Sparse | None
-    rows_per_site: int = 2
+    phi: Sparse | None
+    phi_dagger: Sparse | None
+    grid: Grid
 
-    def chiral_blocks(self) -> tuple["Pencil", "Pencil"]:
-        """The half that takes spin up to spin down, and its adjoint. V = m = 0 leaves no more."""
-        p, left, right = (
-            None if matrix is None else matrix[::2, ::2]
-            for matrix in (self.p, self.left, self.right)
-        )
-        return Pencil(self.h[1::2, ::2], p, left, right, 1), Pencil(
-            self.h[::2, 1::2], p, left, right, 1
-        )
+    @property
+    def field_shape(self) -> tuple[int, int]:
+        """The number of components of χ on this rank, and on all."""
+        if self.phi is None or self.phi_dagger is None:
+            return self.h.shape[0], self.h.shape[1]
+        return self.phi.shape[0], self.phi_dagger.shape[1]
 
 
-def scheme_of(model: Model) -> Scheme:
-    if model.lattice._has_walls:
-        return WalledTangent()
-    return SCHEMES[model.scheme](model.wilson_mass)
+class SiteForm:
+    """A scheme with both spins on the sites. It has the same members as LinkForm."""
+
+    def __init__(self, model: Model, own: range, time: float = 0.0) -> None:
+        lattice = model.lattice
+        scheme = WalledTangent() if lattice._has_walls else SCHEMES[model.scheme](model.wilson_mass)
+        margin = 1 if scheme.is_local else lattice.nx
+        self._patch = patch = Patch(lattice, model._gauge_at(time), own, margin)
+        self.cell_lines = patch.lines
+        matrix, self._left, self._right = scheme.kinetic(patch)
+        self.kinetic = patch.own_rows(matrix)
+        self.metric = self._sandwiched(spin(SIGMA_0, patch.one))
+        self.phi = None if self._right is None else patch.own_rows(self._right)
+        self.phi_dagger = None if self._left is None else patch.own_rows(self._left)
+        x, y, _ = np.indices((len(own), lattice.ny, 2)).reshape(3, -1)
+        positions = np.column_stack([x + own.start, y])
+        axes = GridAxis(lattice.nx, 1, True), GridAxis(lattice.ny, 1, True)
+        if not scheme.is_local:  # no line cuts it in two
+            positions, axes = 0 * positions, (GridAxis(1, 1, True), GridAxis(1, 1, True))
+        self.grid = Grid(positions, axes, np.zeros(len(x), bool))
+
+    def between(self, fields: Array) -> Sparse:
+        """Φ† W Φ, for W on the cell lines as [line, y, spin]."""
+        return self._sandwiched(diagonal(fields))
+
+    def _sandwiched(self, operator: Sparse) -> Sparse:
+        operator = operator if self._right is None else operator @ self._right
+        return self._patch.own_rows(operator if self._left is None else self._left @ operator)
 
 
-def is_chiral(model: Model) -> bool:
-    return scheme_of(model).is_chiral and not (model._has("potential") or model._has("mass"))
+Form = LinkForm | SiteForm
 
 
-def refuse_singular_metric(model: Model) -> None:
-    if model.scheme == "tangent":
-        model.lattice._refuse_pole()
+def assemble(model: Model, own: range, time: float = 0.0, *, free: bool = False) -> Pencil:
+    """The pencil that the solvers use. `free` leaves out the potential and the mass."""
+    lattice = model.lattice
+    if lattice.nx * lattice.ny > _MAX_KEPT_SITES or model._has("flux") or lattice._region:
+        form = _form(model, own, time)
+    else:
+        form = _flux_free_form(lattice._size, lattice._ends, model.scheme, model.wilson_mass, own)
+    h = form.kinetic if free else hamiltonian(form, model, time)
+    return Pencil(h, form.metric, form.phi, form.phi_dagger, form.grid)
 
 
-def refuse_index_overflow(lattice: Lattice, ranks: int) -> None:
-    nonzeros = _NONZEROS_PER_SITE * lattice.nx * lattice.ny
-    if nonzeros > _MAX_NONZEROS * ranks:
-        raise InputError(
-            f"with ny = {lattice.ny} the matrices have {nonzeros:.2g} entries, too many for 32-bit "
-            f"indices on {ranks} rank(s). Share it among {nonzeros // _MAX_NONZEROS + 1} or more.",
-            "nx",
-            lattice.nx,
-        )
-
-
-def band_order(model: Model) -> Array | None:
-    """For a small lattice, the rows in an order that gives the pencil a narrow band."""
-    nx, ny = model.lattice._size
-    if nx * ny > _MAX_BANDED_SITES:
-        return None
-    # Folded, 0, n − 1, 1, n − 2, ..., a ring has its neighbours at most two places apart.
-    x, y = (np.column_stack([np.arange(n), np.arange(n)[::-1]]).ravel()[:n] for n in (nx, ny))
-    sites = np.add.outer(x * ny, y)
-    return np.ravel(np.add.outer(2 * (sites if nx >= ny else sites.T), [0, 1]))
+def hamiltonian(form: Form, model: Model, time: float = 0.0) -> Sparse:
+    if not (model._has("potential") or model._has("mass")):
+        return form.kinetic
+    return form.kinetic + form.between(onsite(model, form.cell_lines, time))
 
 
 def onsite(model: Model, lines: range, time: float = 0.0) -> Array:
@@ -88,46 +97,40 @@ def onsite(model: Model, lines: range, time: float = 0.0) -> Array:
     return np.stack([potential + mass, potential - mass], axis=-1)
 
 
-class Assembler:
-    """Builds the pencil on the lines `own`, keeping what potential and mass leave alone."""
+def is_chiral(model: Model) -> bool:
+    """Whether H takes spin up to spin down by one square block, and has nothing else."""
+    if model._has("potential") or model._has("mass") or model.lattice._has_walls:
+        return False
+    if model._uses_link_form and any(pinned_edges(model.lattice, model._gauge)):
+        return False
+    return SCHEMES[model.scheme].is_chiral
 
-    def __init__(self, model: Model, own: range, time: float = 0.0) -> None:
-        scheme = scheme_of(model)
-        margin = 1 if scheme.is_local else model.lattice.nx
-        self._patch = patch = Patch(model.lattice, model._gauge_at(time), own, margin)
-        self._kinetic = matrix, left, right = scheme.kinetic(patch)
-        metric = self._between(spin(SIGMA_0, patch.one))
-        self.free = Pencil(
-            patch.own_rows(matrix),
-            patch.own_rows(metric),
-            None if left is None else patch.own_rows(left),
-            None if right is None else patch.own_rows(right),
+
+def refuse_singular_metric(model: Model) -> None:
+    if model._is_tangent and not model._uses_link_form:
+        model.lattice._refuse_pole(other_way=', or scheme = "link"')
+
+
+def refuse_index_overflow(model: Model, ranks: int, per_site: int | None = None) -> None:
+    nx, ny = model.lattice._size
+    nonzeros = (per_site or (14 if model._uses_link_form else 36)) * nx * ny
+    if nonzeros > _MAX_NONZEROS * ranks:
+        raise InputError(
+            f"with ny = {ny} the matrices have {nonzeros:.2g} entries, too many for 32-bit "
+            f"indices on {ranks} rank(s). Share it among {nonzeros // _MAX_NONZEROS + 1} or more.",
+            "nx",
+            nx,
         )
 
-    def pencil(self, model: Model, time: float = 0.0) -> Pencil:
-        """The pencil with the potential and mass of a model on the same lattice and flux."""
-        if not (model._has("potential") or model._has("mass")):
-            return self.free
-        fields = self._between(diagonal(onsite(model, self._patch.lines, time)))
-        h = self.free.h + self._patch.own_rows(fields)
-        return Pencil(h, self.free.p, self.free.left, self.free.right)
 
-    def _between(self, operator: Sparse) -> Sparse:
-        _, left, right = self._kinetic
-        operator = operator if right is None else operator @ right
-        return operator if left is None else left @ operator
+def _form(model: Model, own: range, time: float) -> Form:
+    if model._uses_link_form:
+        return LinkForm(model.lattice, model._gauge_at(time), own)
+    return SiteForm(model, own, time)
 
 
 @functools.lru_cache(maxsize=4)
-def _flux_free_assembler(
+def _flux_free_form(
     size: Size, ends: tuple[Any, Any], scheme: str, wilson_mass: float, own: range
-) -> Assembler:
-    return Assembler(Model(Lattice(*size, ends), scheme, wilson_mass=wilson_mass), own)
-
-
-def assemble(model: Model, own: range) -> Pencil:
-    lattice = model.lattice
-    if lattice.nx * lattice.ny > _MAX_KEPT_SITES or model._has("flux") or lattice._region:
-        return Assembler(model, own).pencil(model)
-    kept = _flux_free_assembler(lattice._size, lattice._ends, model.scheme, model.wilson_mass, own)
-    return kept.pencil(model)
+) -> Form:
+    return _form(Model(Lattice(*size, ends), scheme, wilson_mass=wilson_mass), own, 0.0)

@@ -7,14 +7,13 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from tfmpi._arguments import Array
+from tfmpi._types import Array, Sparse
 from tfmpi.model.patch import (
     SIGMA_0,
     SIGMA_X,
     SIGMA_Y,
     SIGMA_Z,
     Patch,
-    Sparse,
     dagger,
     diagonal,
     spin,
@@ -41,6 +40,9 @@ class Scheme(ABC):
     is_chiral: ClassVar[bool] = True
     # A nonlocal scheme sees the whole lattice as its patch, and so has a size limit.
     is_local: ClassVar[bool] = True
+    # For estimates: the number of Dirac cones, and the energy at which the clean bands end.
+    cones: ClassVar[int] = 1
+    band_edge: ClassVar[float] = np.inf
 
     @abstractmethod
     def kinetic(self, patch: Patch) -> Kinetic: ...
@@ -52,6 +54,9 @@ def _sine(translation: Sparse) -> Sparse:
 
 class Sine(Scheme):
     """σ_x sin k_x + σ_y sin k_y."""
+
+    cones = 4
+    band_edge = np.sqrt(2)
 
     @property
     def hops(self) -> list[Array]:
@@ -67,6 +72,8 @@ class Wilson(Sine):
     """The sine scheme plus m_0 σ_z (2 − cos k_x − cos k_y)."""
 
     is_chiral = False
+    cones = 1
+    band_edge = 4.0
 
     @property
     def hops(self) -> list[Array]:
@@ -80,6 +87,9 @@ class Wilson(Sine):
 
 class Susskind(Scheme):
     """Spin down on the sites, and spin up on the centres of the squares."""
+
+    cones = 2
+    band_edge = 2.0
 
     def kinetic(self, patch: Patch) -> Kinetic:
         t_x, t_y = patch.translations
@@ -98,6 +108,7 @@ class Slac(Scheme):
 
     takes_flux = False
     is_local = False
+    band_edge = np.pi * np.sqrt(2)
 
     def kinetic(self, patch: Patch) -> Kinetic:
         lattice = patch.lattice
@@ -113,7 +124,7 @@ class Slac(Scheme):
 
 
 class Tangent(Scheme):
-    """2 σ_x tan(k_x/2) + 2 σ_y tan(k_y/2), as a local and Hermitian generalized eigenproblem."""
+    """2 σ_x tan(k_x/2) + 2 σ_y tan(k_y/2), as the paper's generalized eigenproblem on the sites."""
 
     def kinetic(self, patch: Patch) -> Kinetic:
         t_x, t_y = patch.translations
@@ -130,4 +141,5 @@ SCHEMES: dict[str, type[Scheme]] = {
     "susskind": Susskind,
     "slac": Slac,
     "tangent": Tangent,
+    "link": Tangent,  # the same without flux. Model.uses_link_form says where they part
 }

@@ -3,32 +3,39 @@
 Along one axis a cell has two incoming amplitudes u, and two outgoing ones U u: the unitary U passes
 each on to the next cell, or turns it round at a wall. The field is χ = F u with F = (1 + U)/2, and
 its derivative is N u with N = −i(U − 1). So H = N_x F_x⁻¹ + F_y⁻¹ N_y + V + m σ_z, which is
-Hermitian, and F_y H F_x is sparse.
+Hermitian, and F_y H F_x is sparse. That is what tf.matrices gives between walls. The solvers use
+the same H in the link form.
 """
 
 import numpy as np
 
-from tfmpi._arguments import Array
+from tfmpi._types import Array, Sparse
 from tfmpi.model.lattice import Lattice, Wall
-from tfmpi.model.patch import SIGMA_0, Patch, Sparse, dagger, diagonal, spin
+from tfmpi.model.patch import SIGMA_0, Patch, dagger, diagonal, spin
 from tfmpi.model.schemes import Kinetic, Scheme
 
 # The spinors that move forwards and backwards along each axis: eigenvectors of σ_x and of σ_y.
 MOVERS = np.array([[[1, 1], [1, -1]], [[1, 1j], [1, -1j]]]) / np.sqrt(2)
 
 
-def reflections(lattice: Lattice, axis: int) -> tuple[complex, complex]:
-    """The amplitude that arrives at a wall over that which returns, on the low and high side."""
+def wall_angles(lattice: Lattice, axis: int) -> tuple[float, float]:
+    """Of the walls that face along an axis, on the low and on the high side."""
     end = lattice._ends[axis]
     wall = end if isinstance(end, Wall) else Wall()
-    forwards, backwards = MOVERS[axis].conj()
-
-    def ratio(angle: float, normal: complex) -> complex:
-        spinor = np.array([np.cos(angle / 2), 1j * normal * np.sin(angle / 2)])
-        return complex((forwards @ spinor) / (backwards @ spinor))
-
     assert wall.opposite is not None
-    return 1 / ratio(wall.angle, -(1j**axis)), ratio(wall.opposite, 1j**axis)
+    return wall.angle, wall.opposite
+
+
+def wall_spinors(lattice: Lattice, axis: int) -> Array:
+    """The spinors [side, spin] that those walls allow."""
+    halves, normals = np.array(wall_angles(lattice, axis)) / 2, 1j**axis * np.array([-1, 1])
+    return np.column_stack([np.cos(halves), 1j * normals * np.sin(halves)])
+
+
+def reflections(lattice: Lattice, axis: int) -> tuple[complex, complex]:
+    """The amplitude that arrives at a wall over that which returns, on the low and high side."""
+    forwards, backwards = MOVERS[axis].conj() @ wall_spinors(lattice, axis).T
+    return complex(backwards[0] / forwards[0]), complex(forwards[1] / backwards[1])
 
 
 def open_links(lattice: Lattice, lines: range, axis: int) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.parallel import guard, stack
 
@@ -33,6 +33,10 @@ class Comm:
 
     def allgather(self, item: T) -> list[T]:
         return [item] if self.size == 1 else list(self.raw.allgather(item))
+
+    def alltoall(self, items: list[T]) -> list[T]:
+        """Sends one item to each rank, and returns what each has sent to this one."""
+        return items if self.size == 1 else list(self.raw.alltoall(items))
 
     def concatenate(self, part: Array) -> Array:
         """The ranks' parts joined along the first axis, on every rank."""
@@ -107,9 +111,14 @@ class Comm:
         return total[()]
 
 
-@functools.cache
 def world() -> Comm:
     """All ranks. The first call is collective: it starts MPI and PETSc, and checks both."""
+    with stack.ONE_AT_A_TIME:
+        return _started_world()
+
+
+@functools.cache
+def _started_world() -> Comm:
     mpi = stack.mpi()
     if mpi is None:
         return Comm()

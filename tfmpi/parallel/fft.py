@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 from tfmpi.parallel.slab import Slab, shares
 
 

@@ -10,8 +10,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from tfmpi._arguments import Array
 from tfmpi._format import boxes
+from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm

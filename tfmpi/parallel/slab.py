@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 from tfmpi.parallel.comm import Comm
 
 
@@ -39,6 +39,15 @@ class Slab:
 
     def own(self, whole: Array) -> Array:
         return whole[self.lines.start : self.lines.stop]
+
+    def to_rows(self, part: Array) -> Array:
+        """From [own line, y, ...] to [own y, x, ...], so that a rank has whole rows along x."""
+        pieces = [part[:, rows.start : rows.stop] for rows in shares(self.ny, self.comm.size)]
+        return np.concatenate(self.comm.alltoall(pieces)).swapaxes(0, 1)
+
+    def from_rows(self, rows: Array) -> Array:
+        pieces = [rows[:, lines.start : lines.stop] for lines in self.all_lines]
+        return np.concatenate(self.comm.alltoall(pieces)).swapaxes(0, 1)
 
     def neighbour(self, part: Array, step: int) -> Array:
         """The line after (step 1) or before (step -1) this rank's own, round the lattice."""

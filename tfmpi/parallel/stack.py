@@ -6,6 +6,7 @@ import importlib.util
 import os
 import platform
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -21,9 +22,10 @@ _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS
 # SLURM_NTASKS is left out: it is also set in a batch script that launches nothing.
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "SLURM_PROCID")
-PETSC_PREFIXES = tuple(
-    f"-{name}_" for name in ("eps", "st", "ksp", "pc", "sub", "mat", "bv", "ds", "log", "options")
-)
+_PETSC_CLASSES = ("eps", "svd", "st", "ksp", "pc", "sub", "mat", "bv", "ds", "log", "options")
+PETSC_PREFIXES = tuple(f"-{name}_" for name in _PETSC_CLASSES)
+# PETSc is not thread-safe, so the threads of a process take turns to start it and to use it.
+ONE_AT_A_TIME = threading.RLock()
 
 
 def launched() -> tuple[int, int]:
@@ -127,6 +129,15 @@ def petsc_options() -> dict[str, str | None]:
         return {}
     given = petsc()[0].Options().getAll()
     return {name: value for name, value in given.items() if f"-{name}".startswith(PETSC_PREFIXES)}
+
+
+def petsc_number(name: str) -> float:
+    """The value of an option, as PETSc reads it."""
+    module = petsc()[0]
+    try:
+        return float(module.Options().getScalar(name).real)
+    except (module.Error, KeyError):
+        raise InputError("give a number.", f"-{name}", petsc_options()[name]) from None
 
 
 def versions() -> dict[str, str]:

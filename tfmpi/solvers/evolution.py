@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from tfmpi import _arguments as check
-from tfmpi._arguments import Array
-from tfmpi.errors import ConvergenceError, InputError
+from tfmpi._types import Array
+from tfmpi.errors import InputError
+from tfmpi.linalg.operators import workspace
 from tfmpi.model.model import Model, refuse_other_than_model
 from tfmpi.model.packet import WavePacket, refuse_misplaced
 from tfmpi.parallel import stack
-from tfmpi.parallel.algebra import algebra
 from tfmpi.parallel.comm import Comm, resolve
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
@@ -29,7 +29,6 @@ METHODS: dict[str, type[Stepper]] = {
     "split-fft": SplitFFT,
     "leapfrog": Leapfrog,
 }
-_MAX_DRIFT_PER_STEP = 1e-10
 
 
 @dataclass(frozen=True)
@@ -145,18 +144,12 @@ class Motion:
     def advance_to(self, step: int) -> None:
         if step == self.step:
             return
-        with stack.one_thread():
+        with stack.ONE_AT_A_TIME, stack.one_thread():
             variables = self._stepper.advance(self.variables, self.step, step)
             before, after = self._stepper.slab.comm.sum(
                 [np.vdot(field, field).real for field in (self.variables, variables)]
             )
-        # Leapfrog conserves another quadratic form, about which the norm swings.
-        limit = np.inf if isinstance(self._stepper, Leapfrog) else _MAX_DRIFT_PER_STEP
-        if not abs(after / before - 1) < limit * (step - self.step):
-            raise ConvergenceError(
-                f"the norm changed by {after / before - 1:.1e} from step {self.step} to {step}."
-                " Leave out any -ksp_ and -pc_ options, or tighten -ksp_rtol."
-            )
+        self._stepper.check_norm(before, after, self.step, step)
         self.variables, self.step = variables, step
 
     def state(self) -> State:
@@ -167,7 +160,7 @@ class Motion:
 
 @contextmanager
 def motion(model: Model, plan: Schedule, comm: Comm) -> Iterator[Motion]:
-    with algebra(comm) as tools:
-        with stack.one_thread():
-            stepper = METHODS[plan.method](model, Slab(comm, *model.lattice._size), plan.dt, tools)
+    with workspace(comm) as space:
+        with stack.ONE_AT_A_TIME, stack.one_thread():
+            stepper = METHODS[plan.method](model, Slab(comm, *model.lattice._size), plan.dt, space)
         yield Motion(stepper)

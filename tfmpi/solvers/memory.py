@@ -18,12 +18,13 @@ def vectors(lattice: Lattice, count: float) -> float:
     return 32.0 * lattice.nx * lattice.ny * count
 
 
-def factors(model: Model) -> float:
-    """The pencil and its LU factors, whose fill under nested dissection grows as N log N."""
+def factors(model: Model, ranks: int) -> float:
+    """The pencil and its factors, whose fill under nested dissection grows as N log N."""
     sites, width = model.lattice.nx * model.lattice.ny, min(model.lattice._size)
     if not SCHEMES[model.scheme].is_local:
         return 120.0 * sites**2
-    return sites * (2500 + 1100 * math.log2(width + 1))
+    by_mumps = sites * (2500 + 1100 * math.log2(width + 1))
+    return by_mumps * (0.45 if model._uses_link_form else 1) * (0.7 if ranks == 1 else 1)
 
 
 @functools.cache

@@ -4,60 +4,66 @@ from functools import cached_property
 
 import numpy as np
 
-from tfmpi._arguments import Array
-from tfmpi.model.patch import Sparse
-from tfmpi.model.pencil import Pencil
-from tfmpi.parallel.algebra import Algebra, Inverse, Operator
-from tfmpi.parallel.comm import Comm
+from tfmpi._types import Array, Sparse
+from tfmpi.linalg.blocks import norms
+from tfmpi.linalg.operators import Operator, Workspace
+from tfmpi.linalg.systems import multiplier
 
 _VECTORS_AT_ONCE = 16
 
 
-def norms(comm: Comm, block: Array) -> Array:
-    parts = np.ascontiguousarray(block).view(float)
-    return np.asarray(np.sqrt(comm.sum(np.einsum("ij,ij->i", parts, parts))))
-
-
 class Resolvent:
-    """Φ (H − s P)⁻¹ Φ†, so that Φ, nearly singular at the zone boundary, is never inverted."""
+    """Φ (H − s P)⁻¹ Φ†, so that Φ, nearly singular at the zone boundary, is never inverted.
+
+    refinements: the rounds of iterative refinement that follow each solve.
+    """
 
     def __init__(
-        self, algebra: Algebra, pencil: Pencil, shift: complex, inverse: Inverse | None = None
+        self,
+        space: Workspace,
+        matrix: Sparse,
+        solve: Operator,
+        phi: Sparse | None,
+        phi_dagger: Sparse | None,
     ) -> None:
-        self._algebra = algebra
-        self._shifted = pencil.h - shift * pencil.p if shift else pencil.h
-        self.inverse = inverse or algebra.invert(self._shifted, pencil.rows_per_site)
-        self._left, self._right = map(self._multiplier, (pencil.left, pencil.right))
+        self._space, self._matrix, self._solve = space, matrix, solve
         self.refinements = 0
+        self.to_field: Operator = lambda block: block
+        self._to_source: Operator = self.to_field
+        if phi is not None and phi_dagger is not None:
+            self.to_field = multiplier(space, phi, phi_dagger.shape[0])
+            self._to_source = multiplier(space, phi_dagger, phi.shape[0])
 
     def __call__(self, block: Array) -> Array:
-        return self._right(self._solve(self._left(block)))
+        return self.to_field(self.unknowns(block))
+
+    def unknowns(self, block: Array) -> Array:
+        """ψ = (H − s P)⁻¹ Φ† χ."""
+        return self.solve(self._to_source(block))
 
     def with_errors(self, block: Array) -> tuple[Array, Array]:
         """The result, and for each vector how far its solve is from satisfying the pencil."""
-        comm = self._algebra.comm
-        result, errors = np.empty_like(block), np.empty(len(block))
+        comm = self._space.comm
+        result, errors = np.empty(block.shape, complex), np.empty(len(block))
         for first in range(0, len(block), _VECTORS_AT_ONCE):
             some = slice(first, first + _VECTORS_AT_ONCE)
-            source = self._left(block[some])
-            psi = self._solve(source)
-            result[some], misfit = self._right(psi), self._multiply(psi) - source
+            source = self._to_source(block[some])
+            psi = self.solve(source)
+            result[some], misfit = self.to_field(psi), self._multiply(psi) - source
             # Where Φ is nearly singular ψ is huge, and a small misfit still moves the energy.
-            moves = comm.sum([np.vdot(*pair) for pair in zip(psi, misfit, strict=True)])
-            errors[some] = norms(comm, misfit) + np.abs(moves) / (
-                norms(comm, result[some]) + 1e-300
-            )
+            conjugate = misfit.conj()
+            sums = comm.sum([np.einsum("ij,ij->i", conjugate, other) for other in (misfit, psi)])
+            lengths = norms(comm, result[some]) + 1e-300
+            errors[some] = np.sqrt(sums[0].real) + abs(sums[1]) / lengths
         return result, errors
 
-    def _solve(self, source: Array) -> Array:
-        psi = self.inverse.solve(source)
+    def solve(self, source: Array) -> Array:
+        """(H − s P)⁻¹, on the unknowns."""
+        psi = self._solve(source)
         for _ in range(self.refinements):
-            psi += self.inverse.solve(source - self._multiply(psi))
+            psi += self._solve(source - self._multiply(psi))
         return psi
 
     @cached_property
     def _multiply(self) -> Operator:
-        return self._algebra.multiply_by(self._shifted)
-
-    def _multiplier(self, rows: Sparse | None) -> Operator:
-        return (lambda block: block) if rows is None else self._algebra.multiply_by(rows)
+        return multiplier(self._space, self._matrix, self._matrix.shape[0])

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from tfmpi._arguments import Array
-from tfmpi.model.current import link_currents
+from tfmpi._types import Array
 from tfmpi.model.model import Model
 from tfmpi.parallel.slab import Slab
+from tfmpi.solvers.current import link_currents
 
 
 def density_of(part: Array) -> Array:
@@ -49,7 +49,11 @@ class State:
 
         Their lattice divergence is minus the rate of change of the density.
         """
-        return link_currents(self._model, self.gather(), self._time)
+        self._slab.comm.check_in()
+        return self._whole(self._own_current())
+
+    def _own_current(self) -> Array:
+        return link_currents(self._model, self._slab, self._part, self._time)
 
     def _whole(self, part: Array) -> Array:
         self._slab.comm.check_in()

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tfmpi import _arguments as check
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model.graphene import Graphene
 from tfmpi.model.lattice import Lattice
@@ -87,7 +87,7 @@ def transport_request(
         return energy, 0, method
     refuse_other_than_model(model, "tf.transport")
     model._refuse_time_dependence("transport")
-    if model.scheme != "tangent":
+    if not model._is_tangent:
         raise InputError(
             'transport is for tangent fermions alone. Use "tangent".', "scheme", model.scheme
         )

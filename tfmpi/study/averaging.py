@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from tfmpi._arguments import Array
 from tfmpi._format import Variable
+from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.study import store
 from tfmpi.study.entries import Entry, Need, entries_of, plain

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from tfmpi import _format
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 from tfmpi.parallel.hdf5 import SharedFile
 from tfmpi.parallel.slab import Slab
 from tfmpi.study import store

@@ -14,7 +14,7 @@ from tfmpi.model.model import Model
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import world
 from tfmpi.parallel.hdf5 import SharedFile, refuse_serial_h5py
-from tfmpi.solvers.spectrum import spectrum
+from tfmpi.solvers.spectrum.solve import spectrum
 from tfmpi.study import store
 from tfmpi.study.lock import Lock
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tfmpi._arguments import Array
 from tfmpi._format import Layout, Variable
+from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers.state import State

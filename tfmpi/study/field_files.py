@@ -8,7 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 from tfmpi.errors import InputError, suggestion
 from tfmpi.study.text import decoded
 

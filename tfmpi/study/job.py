@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tfmpi import _format
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
 from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.hdf5 import SharedFile

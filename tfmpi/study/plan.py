@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from tfmpi import _format
-from tfmpi._arguments import Array
 from tfmpi._format import Layout, ResultFile, Variable
+from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.study import schema, store
 from tfmpi.study.entries import Need, grown, needs_of, refuse_unfit_name

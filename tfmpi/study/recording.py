@@ -8,12 +8,13 @@ import numpy as np
 
 from tfmpi import _arguments as check
 from tfmpi.errors import InputError, keys_within
-from tfmpi.model.current import refuse_missing_current
 from tfmpi.model.fields import Region
 from tfmpi.model.packet import WavePacket
 from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.slab import Slab
-from tfmpi.solvers import evolution, spectrum
+from tfmpi.solvers import evolution
+from tfmpi.solvers.current import refuse_missing_current
+from tfmpi.solvers.spectrum import solve as spectrum
 from tfmpi.solvers.state import State, density_of, spin_of
 from tfmpi.study import schema
 from tfmpi.study.checkpoint import Checkpoint, Saved
@@ -177,7 +178,7 @@ class EvolutionCalculation(Calculation):
         }
         parts = {"density": density, "field": state._part}
         if "current" in self.needs:
-            parts["current"] = slab.own(state.current())
+            parts["current"] = state._own_current()
         for name, part in parts.items():
             if name in self.needs:
                 variable, shape = self.needs[name]

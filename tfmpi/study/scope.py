@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tfmpi import _arguments as check
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 from tfmpi.errors import InputError, keys_within
 from tfmpi.model.disorder import Disorder
 from tfmpi.model.expression import VARIABLES_OF_A_FIELD, Expression, names_in

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from tfmpi import _format
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.study import store
 from tfmpi.study.entries import grown, needs_of

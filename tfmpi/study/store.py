@@ -13,8 +13,8 @@ import h5py
 import numpy as np
 
 from tfmpi import _format
-from tfmpi._arguments import Array
 from tfmpi._format import MARKS, REASONS, Layout, ResultFile, blank, boxes
+from tfmpi._types import Array
 from tfmpi.errors import InputError
 
 _SURELY_TOO_LARGE = 1e9  # bytes; below that, it is the disk that is at fault

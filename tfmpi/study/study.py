@@ -12,8 +12,8 @@ from typing import Any, cast
 import numpy as np
 
 from tfmpi import _arguments as check
-from tfmpi._arguments import Array
 from tfmpi._format import label
+from tfmpi._types import Array
 from tfmpi.errors import InputError, keys_within
 from tfmpi.model.graphene import Graphene
 from tfmpi.model.lattice import Lattice

@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 
 from tfmpi import _arguments as check
-from tfmpi._arguments import Array
 from tfmpi._format import Variable
+from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model import pencil
-from tfmpi.model.current import refuse_missing_current
 from tfmpi.model.graphene import Graphene
-from tfmpi.solvers import spectrum, transport
-from tfmpi.solvers.levels.request import Nearest
+from tfmpi.solvers import transport
+from tfmpi.solvers.current import refuse_missing_current
+from tfmpi.solvers.spectrum import bands
+from tfmpi.solvers.spectrum import solve as spectrum
+from tfmpi.solvers.spectrum.estimates import expected_levels
+from tfmpi.solvers.spectrum.request import Nearest
 from tfmpi.study import schema
 from tfmpi.study.entries import Need, on_lattice
 from tfmpi.study.scope import Scope
@@ -60,7 +63,7 @@ class SpectrumCalculation(OneShot):
                 "states cannot be averaged. Leave out states and current, or average.", "states"
             )
         nx, ny = model.lattice._size
-        levels = max(self._request.expected(model.lattice._sites), 1)
+        levels = max(expected_levels(model, self._request), 1)
         is_counted = isinstance(self._request, Nearest)
         # The nth level in a window is not the same thing from one sample to the next.
         self._per_level = ("energies", "residuals", "chirality", "participation_ratio") * (
@@ -82,8 +85,8 @@ class SpectrumCalculation(OneShot):
             self.needs["local_density"] = need(x=nx, y=ny)
 
     def memory(self, ranks: int) -> float:
-        pencil.refuse_index_overflow(self.model.lattice, ranks)
-        return spectrum.spectrum_memory(self.model, self._request)
+        pencil.refuse_index_overflow(self.model, ranks)
+        return spectrum.spectrum_memory(self.model, self._request, ranks)
 
     def results(self) -> dict[str, Any]:
         found = spectrum.spectrum(
@@ -100,7 +103,7 @@ class SpectrumCalculation(OneShot):
         if self._states and found.states:
             results["states"] = found.states
         if self._current and found.states:
-            parts = [found._slab.own(state.current()).copy() for state in found.states]
+            parts = [state._own_current() for state in found.states]
             results["current"] = on_lattice(found._slab, parts, ("level",), {"xy": 2}, "float64")
         return results
 
@@ -111,7 +114,7 @@ class BandsCalculation(OneShot):
         read = scope.range if isinstance(table.momenta, dict) else scope.number
         self._momenta = read("momenta", table.momenta)
         self._count = scope.number("count", table.count)
-        cells, self._request = spectrum.band_request(model, self._momenta, self._count)
+        cells, self._request = bands.band_request(model, self._momenta, self._count)
         self.needs = {
             "energies": need(momentum=len(cells), band=self._request.count),
             "momenta": need(momentum=len(cells), xy=2),
@@ -119,13 +122,13 @@ class BandsCalculation(OneShot):
         self.coordinates = dict(DIRECTIONS)
 
     def memory(self, ranks: int) -> float:
-        return ranks * spectrum.spectrum_memory(self.model, self._request)
+        return ranks * spectrum.spectrum_memory(self.model, self._request, 1)
 
     def results(self) -> dict[str, Any]:
         return {
             "energies": (
                 ("momentum", "band"),
-                spectrum.bands(self.model, self._momenta, self._count),
+                bands.bands(self.model, self._momenta, self._count),
             ),
             "momenta": (("momentum", "xy"), np.array(self._momenta, float)),
         }

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
 
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 from tfmpi.analysis import averages
 from tfmpi.analysis.dataset import sweep_names
 from tfmpi.analysis.plots import curves, panels

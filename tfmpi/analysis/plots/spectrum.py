@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 from tfmpi.analysis import averages, level_statistics
 from tfmpi.analysis.dataset import settings, sweep_names
 from tfmpi.analysis.plots import curves, panels

@@ -6,7 +6,7 @@ import functools
 import numpy as np
 from scipy import linalg
 
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
 from tfmpi.model.graphene import Graphene
 from tfmpi.solvers.scattering import network

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
 
 MAX_UNITARITY_ERROR = 1e-9

@@ -9,7 +9,7 @@ from itertools import accumulate, pairwise, product
 
 import numpy as np
 
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 
 Cells = Callable[[Array, Array], Array]  # the matrices [n, 4, 4] of the cells at (x[n], y[n])
 Shape = tuple[int, int]

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from scipy import fft, linalg
 
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 from tfmpi.model.lattice import Lattice, Wall
 from tfmpi.model.model import Model
 from tfmpi.model.patch import SIGMA_X, SIGMA_Z

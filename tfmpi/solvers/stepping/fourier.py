@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from tfmpi._arguments import Array
+from tfmpi._types import Array
+from tfmpi.linalg.operators import Workspace
 from tfmpi.model.lattice import Lattice
 from tfmpi.model.model import Model
-from tfmpi.parallel.algebra import Algebra
 from tfmpi.parallel.fft import SlabFFT
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
@@ -62,8 +62,8 @@ class FreeStep:
 class SplitFFT(Stepper):
     """Half a step of exp(−i(V + mσ_z)dt), a free step, and half a step again."""
 
-    def __init__(self, model: Model, slab: Slab, dt: float, algebra: Algebra) -> None:
-        super().__init__(model, slab, dt, algebra)
+    def __init__(self, model: Model, slab: Slab, dt: float, space: Workspace) -> None:
+        super().__init__(model, slab, dt, space)
         self._free = FreeStep(model.lattice, slab, dt)
         self._half = self._half_step(0)
         self._whole = self._half**2

@@ -2,45 +2,50 @@
 
 import numpy as np
 
-from tfmpi._arguments import Array
+from tfmpi._types import Array
+from tfmpi.linalg import petsc
+from tfmpi.linalg.operators import Workspace, workspace
+from tfmpi.linalg.options import given_options
+from tfmpi.linalg.systems import ShiftedMatrices, choose_factorization, iterate
 from tfmpi.model import pencil
 from tfmpi.model.model import Model
-from tfmpi.parallel.algebra import Algebra, algebra
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
 from tfmpi.solvers.resolvent import Resolvent
 from tfmpi.solvers.stepping.fourier import FreeStep
 from tfmpi.solvers.stepping.stepper import Stepper
 
-# Beyond this the factors take gigabytes. In weak fields iterating is faster well before.
-MAX_DIRECT_SITES = 250_000
-_MAX_DIRECT_SITES_IN_WEAK_FIELDS = 40_000
+MAX_DIRECT_SITES = 250_000  # beyond this the factors take gigabytes
 # A field that turns the phase by more than this in a step takes hundreds of iterations.
 _MAX_ITERATED_PHASE = 8
 _MAX_FACTORIZED_SITES = 10**6
 _TOLERANCE = 2e-14
+_MAX_DRIFT, _MAX_REFINEMENTS = 1e-12, 3  # of the norm in one solve, and what may be done about it
 
 
 def _iterates(model: Model, dt: float) -> bool:
     """Whether the free step is made by FFT, and nothing is factorized."""
     sites = model.lattice.nx * model.lattice.ny
-    if model.scheme != "tangent" or model._has("flux") or model.lattice._has_walls:
+    if not model._is_tangent or model._has("flux") or model.lattice._has_walls:
         return False
-    if sites <= min(_MAX_DIRECT_SITES_IN_WEAK_FIELDS, MAX_DIRECT_SITES):
+    if sites <= MAX_DIRECT_SITES:
         return False
     fields = (model._fields[name] for name in ("potential", "mass"))
     phase = dt * sum(max(abs(part).max() for part in field.scan()) for field in fields)
-    if sites <= MAX_DIRECT_SITES:
-        return bool(phase <= 0.5)
     return bool(phase <= _MAX_ITERATED_PHASE or sites > _MAX_FACTORIZED_SITES)
 
 
 class _FactorizedStep:
     """The step of a pencil, in the manner of FreeStep."""
 
-    def __init__(self, algebra: Algebra, rows: pencil.Pencil, dt: float) -> None:
-        self._shift = 2j / dt
-        self._resolvent = Resolvent(algebra, rows, self._shift)
+    def __init__(self, space: Workspace, rows: pencil.Pencil, dt: float) -> None:
+        self._comm, self._shift, options = space.comm, 2j / dt, given_options()
+        matrices = ShiftedMatrices(rows.h, rows.p, rows.grid)
+        method = choose_factorization(rows.h.shape[1], space.comm.size, options)
+        matrix, inverse = matrices.at(self._shift), matrices.factorize(space, self._shift, method)
+        if options.has_petsc and inverse.ksp is None:
+            inverse = petsc.driven_by_ksp(space, matrix, inverse)
+        self._resolvent = Resolvent(space, matrix, inverse.solve, rows.phi, rows.phi_dagger)
 
     def components(self, chi: Array) -> Array:
         return np.moveaxis(chi.copy(), -1, 0)
@@ -49,9 +54,16 @@ class _FactorizedStep:
         return np.ascontiguousarray(np.moveaxis(components, 0, -1))
 
     def __call__(self, components: Array) -> Array:
-        chi = self.field(components)
-        stepped = -2 * self._shift * self._resolvent(chi.reshape(1, -1)).reshape(chi.shape) - chi
-        return np.moveaxis(stepped, -1, 0)
+        """In a weak uniform field the paper's pencil is nearly singular, which a rough χ finds
+        out. The norm then drifts, and the solves are refined from there on."""
+        chi, resolvent = self.field(components), self._resolvent
+        while True:
+            stepped = -2 * self._shift * resolvent(chi.reshape(1, -1)).reshape(chi.shape) - chi
+            before, after = self._comm.sum([np.vdot(field, field).real for field in (chi, stepped)])
+            is_exact = abs(after - before) <= _MAX_DRIFT * before
+            if is_exact or resolvent.refinements == _MAX_REFINEMENTS:
+                return np.moveaxis(stepped, -1, 0)
+            resolvent.refinements += 1
 
 
 class CrankNicolson(Stepper):
@@ -61,21 +73,21 @@ class CrankNicolson(Stepper):
 
     takes_fields = True
 
-    def __init__(self, model: Model, slab: Slab, dt: float, algebra: Algebra) -> None:
-        super().__init__(model, slab, dt, algebra)
+    def __init__(self, model: Model, slab: Slab, dt: float, space: Workspace) -> None:
+        super().__init__(model, slab, dt, space)
         self._flux_changes = model._fields["flux"].depends_on_time
         self._has_rest = False
         if self._flux_changes:
             return
         by_fft = _iterates(model, dt)
-        self._base = FreeStep(model.lattice, slab, dt) if by_fft else self._factorized(algebra, 0.0)
+        self._base = FreeStep(model.lattice, slab, dt) if by_fft else self._factorized(space, 0.0)
         has_fields = model._has("potential") or model._has("mass")
         self._has_rest = self.takes_fields and (self.fields_change or (has_fields and by_fft))
         if self._has_rest:
             self._fields_in_base = 0.0 if by_fft else self.fields_at(0.0)
             self._set_rest(0.0)
             self._last_step = np.empty(0), np.empty(0)
-            self._solve = algebra.iterate(self._operator, self._coupling.size, _TOLERANCE)
+            self._solve = iterate(space, self._operator, self._coupling.size, _TOLERANCE)
 
     @classmethod
     def refuse_unsuited(cls, model: Model, dt: float) -> None:
@@ -85,8 +97,8 @@ class CrankNicolson(Stepper):
     def memory(cls, model: Model, dt: float, ranks: int) -> float:
         if _iterates(model, dt):
             return memory.vectors(model.lattice, 18)
-        pencil.refuse_index_overflow(model.lattice, ranks)
-        return memory.factors(model) + memory.vectors(model.lattice, 10)
+        pencil.refuse_index_overflow(model, ranks)
+        return memory.factors(model, ranks) + memory.vectors(model.lattice, 10)
 
     def advance(self, variables: Array, first: int, last: int) -> Array:
         for step in range(first, last):
@@ -98,8 +110,8 @@ class CrankNicolson(Stepper):
         if self._has_rest and self.fields_change:
             self._set_rest(middle)
         if self._flux_changes or (self._has_rest and self._rest_is_strong):
-            with algebra(self.slab.comm) as tools:
-                now = self._factorized(tools, middle)
+            with workspace(self.slab.comm) as space:
+                now = self._factorized(space, middle)
                 return now.field(now(now.components(chi)))
         given = self._base.components(chi)
         if not self._has_rest:
@@ -125,12 +137,11 @@ class CrankNicolson(Stepper):
         result += z
         return np.reshape(result, block.shape)
 
-    def _factorized(self, tools: Algebra, time: float) -> _FactorizedStep:
-        def assembled() -> pencil.Pencil:
-            assembler = pencil.Assembler(self.model, self.slab.lines, time)
-            return assembler.pencil(self.model, time) if self.takes_fields else assembler.free
-
-        return _FactorizedStep(tools, self.slab.comm.each(assembled), self.dt)
+    def _factorized(self, space: Workspace, time: float) -> _FactorizedStep:
+        rows = self.slab.comm.each(
+            lambda: pencil.assemble(self.model, self.slab.lines, time, free=not self.takes_fields)
+        )
+        return _FactorizedStep(space, rows, self.dt)
 
 
 class SplitCrankNicolson(CrankNicolson):

@@ -4,26 +4,30 @@ u lives on (n, m) and (n + ½, m + ½); v on (n + ½, m) and (n, m + ½), half a
 The variables of a cell are these four, in this order.
 """
 
+import warnings
+
 import numpy as np
 
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 from tfmpi.errors import InputError
+from tfmpi.linalg.operators import Workspace
 from tfmpi.model.model import Model
 from tfmpi.model.packet import WavePacket, envelope, positive_spinor
-from tfmpi.parallel.algebra import Algebra
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
 from tfmpi.solvers.state import density_of
 from tfmpi.solvers.stepping.stepper import Stepper, refuse_all_but_free_torus
 
+_MAX_SWING = 0.1
 _OFFSETS = ((0, 0), (0.5, 0.5), (0.5, 0), (0, 0.5))
 
 
 class Leapfrog(Stepper):
     variables = 4
 
-    def __init__(self, model: Model, slab: Slab, dt: float, algebra: Algebra) -> None:
-        super().__init__(model, slab, dt, algebra)
+    def __init__(self, model: Model, slab: Slab, dt: float, space: Workspace) -> None:
+        super().__init__(model, slab, dt, space)
+        self._initial_norm, self._has_warned = 0.0, False
         self._static = (
             None if self.fields_change else [self._factors(spin, 0, dt) for spin in (0, 1)]
         )
@@ -44,6 +48,21 @@ class Leapfrog(Stepper):
             u = self._updated(0, u, v, (step + 0.5) * self.dt, self.dt)
             v = self._updated(1, v, u, (step + 1) * self.dt, self.dt)
         return np.stack([*u, *v], axis=-1)
+
+    def check_norm(self, before: float, after: float, first: int, last: int) -> None:
+        """Leapfrog conserves another quadratic form, about which the norm swings."""
+        if not np.isfinite(after):
+            super().check_norm(before, after, first, last)
+        self._initial_norm = self._initial_norm or before
+        if abs(after / self._initial_norm - 1) > _MAX_SWING and not self._has_warned:
+            self._has_warned = True
+            if self.slab.comm.rank == 0:
+                warnings.warn(
+                    f"by step {last}, leapfrog's total density has changed by a factor "
+                    f"{after / self._initial_norm:.3g}. Rough fields excite short waves, whose "
+                    'norm it does not keep. Use a dt well below 1/√2, or method = "split-fft".',
+                    stacklevel=1,
+                )
 
     def from_packet(self, packet: WavePacket) -> Array:
         spinor = np.repeat(positive_spinor(packet, self.model, "slac"), 2)  # that of the continuum

@@ -4,14 +4,16 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from tfmpi._arguments import Array
-from tfmpi.errors import InputError
+from tfmpi._types import Array
+from tfmpi.errors import ConvergenceError, InputError
+from tfmpi.linalg.operators import Workspace
 from tfmpi.model.model import Model
 from tfmpi.model.packet import WavePacket, envelope, positive_spinor
 from tfmpi.model.pencil import onsite
-from tfmpi.parallel.algebra import Algebra
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers.state import density_of
+
+_MAX_DRIFT_PER_STEP = 1e-10
 
 
 class Stepper(ABC):
@@ -19,8 +21,8 @@ class Stepper(ABC):
 
     variables = 2  # on each site
 
-    def __init__(self, model: Model, slab: Slab, dt: float, algebra: Algebra) -> None:
-        self.model, self.slab, self.dt, self.algebra = model, slab, dt, algebra
+    def __init__(self, model: Model, slab: Slab, dt: float, space: Workspace) -> None:
+        self.model, self.slab, self.dt, self.space = model, slab, dt, space
         self.fields_change = any(
             model._fields[name].depends_on_time for name in ("potential", "mass")
         )
@@ -36,6 +38,14 @@ class Stepper(ABC):
     @abstractmethod
     def advance(self, variables: Array, first: int, last: int) -> Array:
         """From step `first` to step `last`. The given array is left as it is."""
+
+    def check_norm(self, before: float, after: float, first: int, last: int) -> None:
+        """Given the squared norm of the variables at two steps."""
+        if not abs(after / before - 1) < _MAX_DRIFT_PER_STEP * (last - first):
+            raise ConvergenceError(
+                f"the norm changed by {after / before - 1:.1e} from step {first} to {last}."
+                " Leave out any -ksp_ and -pc_ options, or tighten -ksp_rtol."
+            )
 
     def from_field(self, chi: Array) -> Array:
         return chi
@@ -62,7 +72,7 @@ class Stepper(ABC):
 
 def refuse_all_but_free_torus(model: Model, method: str) -> None:
     # Leapfrog is a scheme of its own, which is nearest to Susskind's.
-    schemes = ("tangent", "susskind") if method == "leapfrog" else ("tangent",)
+    schemes = ("tangent", "link", "susskind") if method == "leapfrog" else ("tangent", "link")
     for is_unsuited, what in (
         (model.scheme not in schemes, f'the "{model.scheme}" scheme'),
         (model._has("flux"), "flux"),

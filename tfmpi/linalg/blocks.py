@@ -3,11 +3,16 @@
 import numpy as np
 from scipy.linalg import blas
 
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
 from tfmpi.parallel.comm import Comm
 
 _ROWS_AT_ONCE = 2048
+
+
+def norms(comm: Comm, block: Array) -> Array:
+    parts = np.ascontiguousarray(block).view(float)
+    return np.asarray(np.sqrt(comm.sum(np.einsum("ij,ij->i", parts, parts))))
 
 
 def overlaps(comm: Comm, block: Array, basis: Array) -> Array:

@@ -1,31 +1,18 @@
-"""Block Lanczos with thick restarts. A block costs MUMPS a fifth as much per vector."""
+"""Block Lanczos with thick restarts.
 
-from dataclasses import dataclass, field
+For many levels it beats SLEPc's Krylov–Schur, because a block of vectors shares each pass through
+the factors and through the basis.
+"""
 
 import numpy as np
 
-from tfmpi._arguments import Array
+from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
-from tfmpi.solvers.levels.blocks import Basis
-from tfmpi.solvers.levels.problems import Problem, Shifted
-from tfmpi.solvers.levels.request import Request
+from tfmpi.linalg.blocks import Basis, noise
+from tfmpi.solvers.spectrum.problems import Found, Problem, Shifted
+from tfmpi.solvers.spectrum.request import Request
 
-_MAX_RESTARTS = 300
-
-
-class TooManyLevelsError(Exception):
-    """The basis would fill much of the space, so that a dense solve is the better way."""
-
-
-@dataclass
-class Found:
-    """Converged values θ and their vectors."""
-
-    values: Array
-    vectors: Array
-    # Nearly converged vectors beyond these, and the values that come after those.
-    spare: Array | None = None
-    beyond: Array = field(default_factory=lambda: np.empty(0))
+_MAX_RESTARTS = 100
 
 
 class _Ritz:
@@ -51,29 +38,28 @@ class _Ritz:
             clearance = (1 - problem.reach(self.values, interval)) * problem.scale(interval)[1]
             is_clear = (self.errors < clearance)[~self.converged]
             self.is_enough = self.converged[clearance < 0].all() and is_clear[:1].all()
-            self.is_spare = ~self.converged & (self.errors < 1e-3 * clearance)
 
 
-def lanczos(
+def block_lanczos(
     problem: Problem,
     request: Request,
     found: Found,
-    start: Array,
     expected: int,
+    width: int,
     rng: np.random.Generator,
 ) -> Found:
     """Add to the levels found, until this Krylov space shows no more that are wanted."""
-    width, locked = len(start), len(found.values)
+    locked = len(found.values)
+    problem.refuse_basis_of(2 * (locked + _capacity(expected, width)))
     basis = Basis(problem.comm, found.vectors, locked + width, rng)
-    basis.extend(start)
+    basis.extend(noise(rng, width, problem.length))
     steps = problem.steps(basis, width)
     projected = np.zeros((0, 0), complex)
     capacity, next_look = _capacity(expected, width), 2 * expected + 4 * width
     size = restarts = 0
     while True:
         if len(projected) < capacity + width:
-            if 2 * (locked + capacity) > problem.dimension:
-                raise TooManyLevelsError
+            problem.refuse_basis_of(2 * (locked + capacity))
             projected = np.pad(projected, (0, capacity + width - len(projected)))
             basis.reserve(locked + capacity + width)
         components, coupling = next(steps)
@@ -109,9 +95,6 @@ def _capacity(needed: int, width: int) -> int:
 
 
 def _harvest(ritz: _Ritz, basis: Basis, locked: Array) -> Found:
-    basis.compress(
-        len(locked), np.vstack([ritz.weights[ritz.converged], ritz.weights[ritz.is_spare]])
-    )
+    basis.compress(len(locked), ritz.weights[ritz.converged])
     values = np.append(locked, ritz.values[ritz.converged])
-    vectors, spare = np.split(basis.release(len(values) + ritz.is_spare.sum()), [len(values)])
-    return Found(values, vectors, spare, ritz.values[~(ritz.converged | ritz.is_spare)])
+    return Found(values, basis.release(len(values)))

@@ -1,0 +1,1 @@
+"""PETSc and SLEPc, and the SciPy fallback, behind one interface."""

@@ -1,0 +1,242 @@
+"""Matrices and linear solvers on PETSc: products across ranks, MUMPS, and KSP."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+
+from tfmpi._types import Array, Sparse
+from tfmpi.errors import ConvergenceError, InputError, SingularMatrixError
+from tfmpi.linalg.operators import Inverse, Operator, Workspace
+from tfmpi.parallel import stack
+from tfmpi.parallel.comm import Comm
+
+MAX_ITERATIONS = 5000
+
+_MUMPS_WORKSPACE_ERRORS = (-8, -9, -11, -14, -15, -17, -20)
+_MUMPS_MEMORY_ERRORS = (-5, -7, -13, -19)
+_WORKSPACE_PERCENTAGES = (50, 150, 400, 1200, 5000)
+_COLUMNS_AT_ONCE = 32
+# A zero pivot, a floating-point exception, a failure in LAPACK, and two kinds of no convergence.
+_NUMERICAL_ERRORS = (71, 72, 76, 82, 91)
+
+
+def sparse_matrix(rows: Sparse, comm: Comm, own_columns: int | None = None) -> Any:
+    """A distributed PETSc matrix from each rank's rows. It is square unless columns are given."""
+    petsc = stack.petsc()[0]
+    own_columns = rows.shape[0] if own_columns is None else own_columns
+    sizes = (rows.shape[0], petsc.DECIDE), (own_columns, rows.shape[1])
+    csr = rows.indptr.astype(petsc.IntType), rows.indices.astype(petsc.IntType), rows.data
+    return petsc.Mat().createAIJ(sizes, csr=csr, comm=comm.raw)
+
+
+def multiplier(space: Workspace, rows: Sparse, own_columns: int) -> Operator:
+    matrix = space.keep(sparse_matrix(rows, space.comm, own_columns))
+    return _vector_by_vector(space, matrix, matrix.mult)
+
+
+def factorize(space: Workspace, rows: Sparse, block_size: int) -> Inverse:
+    """By MUMPS, unless options say otherwise."""
+    if space.comm.size > 1:  # objects that Python collected wait for this collective call
+        stack.petsc()[0].garbage_cleanup(space.comm.raw)
+    matrix = space.keep(sparse_matrix(rows, space.comm))
+    matrix.setBlockSize(block_size)
+    ksp, is_mumps = _direct_solver(space, matrix)
+    # Older versions of petsc4py solve only for single vectors.
+    solve, solve_transpose = (
+        _solver(space, ksp, one, getattr(ksp, many, None) if is_mumps else None)
+        for one, many in ((ksp.solve, "matSolve"), (ksp.solveTranspose, "matSolveTranspose"))
+    )
+    return Inverse("mumps", solve, lambda block: solve_transpose(block.conj()).conj(), ksp=ksp)
+
+
+def driven_by_ksp(space: Workspace, rows: Sparse, inverse: Inverse) -> Inverse:
+    """A KSP whose preconditioner is the given factorization, so that -ksp_ options apply."""
+    ksp = _ksp(space, space.keep(sparse_matrix(rows, space.comm)))
+    precondition_by(ksp, inverse)
+    ksp.setTolerances(rtol=1e-14)
+    with reported():
+        ksp.setFromOptions()
+    return Inverse(inverse.name, _solver(space, ksp, ksp.solve, None), ksp=ksp)
+
+
+def richardson(space: Workspace, operator: Operator, length: int, tolerance: float) -> Operator:
+    ksp = _ksp(space, shell_matrix(space, length, operator))
+    ksp.setType("richardson")
+    ksp.getPC().setType("none")
+    ksp.setTolerances(rtol=tolerance, atol=0, max_it=MAX_ITERATIONS)
+    with reported():
+        ksp.setFromOptions()
+    return _solver(space, ksp, ksp.solve, None)
+
+
+def shell_matrix(
+    space: Workspace, length: int, operator: Operator, adjoint: Operator | None = None
+) -> Any:
+    petsc = stack.petsc()[0]
+    sizes = (length, petsc.DECIDE)
+    context = _ShellMatrix(operator, adjoint or operator)
+    return space.keep(petsc.Mat().createPython((sizes, sizes), context, space.comm.raw)).setUp()
+
+
+def precondition_by(ksp: Any, inverse: Inverse) -> None:
+    ksp.setType("preonly")
+    ksp.getPC().setType("python")
+    ksp.getPC().setPythonContext(_DirectSolve(inverse))
+
+
+@contextmanager
+def reported() -> Iterator[None]:
+    """Turns PETSc's errors into ours, where the user's options are the likely cause."""
+    try:
+        yield
+    except Exception as raised:
+        # Some builds of slepc4py wrap PETSc's error in a SystemError.
+        error = raised.__cause__ if isinstance(raised, SystemError) else raised
+        if not isinstance(error, stack.petsc()[0].Error):
+            raise
+        if isinstance(error.__cause__, ConvergenceError | InputError):
+            raise error.__cause__ from None  # raised in one of our shells
+        cause = str(error).splitlines()[-1].split("] ", 1)[-1]
+        options = " ".join(f"-{name}" for name in stack.petsc_options())
+        if error.ierr in _NUMERICAL_ERRORS or "inner product" in cause:
+            raise ConvergenceError(f"PETSc or SLEPc gave up: {cause}") from None
+        if options:
+            raise InputError(f"PETSc refuses: {cause}\nCheck the options {options}.") from None
+        raise
+
+
+class _ShellMatrix:
+    def __init__(self, operator: Operator, adjoint: Operator) -> None:
+        self._operator, self._adjoint = operator, adjoint
+
+    def mult(self, matrix: Any, source: Any, target: Any) -> None:
+        target.array[:] = self._operator(source.array_r[None])[0]
+
+    def multHermitian(self, matrix: Any, source: Any, target: Any) -> None:
+        target.array[:] = self._adjoint(source.array_r[None])[0]
+
+
+class _DirectSolve:
+    def __init__(self, inverse: Inverse) -> None:
+        self._inverse = inverse
+
+    def apply(self, pc: Any, source: Any, target: Any) -> None:
+        target.array[:] = self._inverse.solve(source.array_r[None])[0]
+
+    def view(self, pc: Any, viewer: Any) -> None:
+        viewer.printfASCII(f"  LU factorization by {self._inverse.name}\n")
+        if self._inverse.ksp is not None:
+            self._inverse.ksp.view(viewer)
+
+
+def _ksp(space: Workspace, matrix: Any) -> Any:
+    ksp = space.keep(stack.petsc()[0].KSP().create(space.comm.raw))
+    ksp.setOperators(matrix)
+    # SLEPc's users know this solver as -st_ksp_... and PETSc's as -ksp_...
+    if any(name.startswith(("st_ksp", "st_pc", "st_mat_")) for name in stack.petsc_options()):
+        ksp.setOptionsPrefix("st_")
+    return ksp
+
+
+def _direct_solver(space: Workspace, matrix: Any) -> tuple[Any, bool]:
+    """The KSP, and whether the options have left it to MUMPS."""
+    for percentage in (None, *_WORKSPACE_PERCENTAGES):
+        ksp = _ksp(space, matrix)
+        pc = ksp.getPC()
+        ksp.setType("preonly")
+        pc.setType("lu")
+        pc.setFactorSolverType("mumps")
+        ksp.setTolerances(rtol=1e-14)
+        with reported(), _mumps_workspace(ksp, percentage):
+            ksp.setFromOptions()
+            if pc.getType() != "lu" or pc.getFactorSolverType() != "mumps":
+                return ksp, False
+            ksp.setUp()  # which is silent when MUMPS fails
+        status = pc.getFactorMatrix().getMumpsInfog(1)
+        if status not in _MUMPS_WORKSPACE_ERRORS:
+            break
+        ksp.destroy()
+    if status in _MUMPS_WORKSPACE_ERRORS + _MUMPS_MEMORY_ERRORS:
+        raise ConvergenceError(
+            f"MUMPS ran out of memory (error {status}). Share the lattice among more ranks."
+        )
+    if status < 0:
+        raise SingularMatrixError(f"MUMPS cannot factorize the matrix (error {status}).")
+    return ksp, True
+
+
+@contextmanager
+def _mumps_workspace(ksp: Any, percentage: int | None) -> Iterator[None]:
+    """MUMPS's spare room, as an option: one that the user gave would override anything else."""
+    options, name = stack.petsc()[0].Options(ksp.getOptionsPrefix()), "mat_mumps_icntl_14"
+    with ExitStack() as restore:
+        if percentage is not None:
+            given = options.getString(name, "")
+            restore.callback(
+                lambda: options.setValue(name, given) if given else options.delValue(name)
+            )
+            options.setValue(name, percentage)
+        yield
+
+
+def _vector_by_vector(space: Workspace, matrix: Any, apply: Callable[[Any, Any], None]) -> Operator:
+    source, target = map(space.keep, matrix.createVecs())
+
+    def operator(block: Array) -> Array:
+        result = np.empty((len(block), target.getLocalSize()), complex)
+        for given, wanted in zip(np.require(block, complex, ["C", "W"]), result, strict=True):
+            source.placeArray(given)
+            target.placeArray(wanted)
+            try:
+                apply(source, target)
+            finally:
+                source.resetArray()
+                target.resetArray()
+        return result
+
+    return operator
+
+
+def _solver(space: Workspace, ksp: Any, solve_one: Any, solve_many: Any) -> Operator:
+    matrix = ksp.getOperators()[0]
+
+    def checked(solve: Any, source: Any, target: Any) -> None:
+        with reported():
+            solve(source, target)
+        if (reason := ksp.getConvergedReason()) < 0:
+            names = {code: n for n, code in vars(ksp.ConvergedReason).items() if n.isupper()}
+            raise ConvergenceError(
+                f"the linear solve failed ({names.get(reason, reason)}) after "
+                f"{ksp.getIterationNumber()} iterations. Leave out any -ksp_ and -pc_ options; "
+                "in a time evolution, use a smaller dt."
+            )
+
+    singly = _vector_by_vector(space, space.keep(matrix), lambda b, x: checked(solve_one, b, x))
+
+    def operator(block: Array) -> Array:
+        if solve_many is None or len(block) == 1:
+            return singly(block)
+        result = np.empty(block.shape, complex)
+        for first in range(0, len(block), _COLUMNS_AT_ONCE):
+            columns = slice(first, first + _COLUMNS_AT_ONCE)
+            given = np.require(block[columns], complex, ["C", "W"])
+            with _dense(matrix, given) as b, _dense(matrix, result[columns]) as x:
+                checked(solve_many, b, x)
+        return result
+
+    return operator
+
+
+@contextmanager
+def _dense(like: Any, block: Array) -> Iterator[Any]:
+    """A dense matrix whose columns are the block's vectors, in the same memory."""
+    petsc = stack.petsc()[0]
+    sizes = like.getSizes()[0], (petsc.DECIDE, len(block))
+    matrix = petsc.Mat().createDense(sizes, array=block.reshape(-1), comm=like.getComm())
+    try:
+        matrix.assemble()
+        yield matrix
+    finally:
+        matrix.destroy()

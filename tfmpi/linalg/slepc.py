@@ -1,0 +1,105 @@
+"""SLEPc's eigenvalue and singular value solvers. Their own options override what is set here."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tfmpi._types import Array, Sparse
+from tfmpi.linalg import petsc
+from tfmpi.linalg.operators import Inverse, Operator, workspace
+from tfmpi.parallel import stack
+from tfmpi.parallel.comm import Comm
+
+_TOLERANCE = 1e-10
+_MAX_RESTARTS = 100
+
+
+class Pairs(NamedTuple):
+    values: Array
+    vectors: Array  # a block
+
+
+def eigenpairs_near(
+    comm: Comm,
+    matrices: tuple[Sparse, Sparse],
+    shift: float,
+    inverse: Inverse,
+    count: int,
+    start: Array,
+    known: Array,
+) -> Pairs:
+    """Solutions of Hψ = EPψ near the shift, by Krylov–Schur, as far as they converged.
+
+    `inverse` solves with H − shift P. The `known` eigenvectors are projected out.
+    """
+    with workspace(comm) as space, petsc.reported():
+        h, p = (space.keep(petsc.sparse_matrix(rows, comm)) for rows in matrices)
+        eps = space.keep(stack.petsc()[1].EPS().create(comm.raw))
+        eps.setOperators(h, p)
+        kind = stack.petsc_options().get("st_type", "sinvert")
+        # The Cayley transform would take its inner product from H, which is indefinite.
+        eps.setProblemType(eps.ProblemType.GNHEP if kind == "cayley" else eps.ProblemType.GHEP)
+        eps.setTarget(shift)
+        eps.setWhichEigenpairs(eps.Which.TARGET_MAGNITUDE)
+        eps.setDimensions(count)
+        eps.setTolerances(_TOLERANCE, _MAX_RESTARTS)
+        eps.setPurify(False)  # Φ removes what P cannot see
+        transformation = space.keep(eps.getST())
+        transformation.setType("sinvert")
+        if kind in ("sinvert", "cayley"):
+            # The factorization exists already, and has read the -st_ksp_ and -st_pc_ options.
+            transformation.setMatMode(transformation.MatMode.SHELL)
+            ksp = space.keep(transformation.getKSP())
+            ksp.setOptionsPrefix("tfmpi_")
+            petsc.precondition_by(ksp, inverse)
+        eps.setFromOptions()
+        vectors = [space.keep(_vector(h, values)) for values in (start, *known)]
+        eps.setInitialSpace(vectors[:1])
+        eps.setDeflationSpace(vectors[1:])
+        _solve(eps)
+        found = Pairs(np.empty(eps.getConverged()), _block(eps.getConverged(), len(start)))
+        for index in range(len(found.values)):
+            found.values[index] = eps.getEigenpair(index, vectors[0]).real
+            found.vectors[index] = vectors[0].array_r
+        return found
+
+
+def largest_singular_pairs(
+    comm: Comm, operator: Operator, adjoint: Operator, count: int, start: Array
+) -> Pairs:
+    """With their right vectors, by thick-restart Lanczos, as far as they converged."""
+    with workspace(comm) as space, petsc.reported():
+        matrix = petsc.shell_matrix(space, len(start), operator, adjoint)
+        svd = space.keep(stack.petsc()[1].SVD().create(comm.raw))
+        svd.setOperators(matrix)
+        svd.setType("trlanczos")
+        svd.setImplicitTranspose(True)
+        svd.setDimensions(count, max(2 * count, count + 15))
+        svd.setTolerances(_TOLERANCE, _MAX_RESTARTS)
+        svd.setFromOptions()
+        vector = space.keep(_vector(matrix, start))
+        svd.setInitialSpace([vector], [])
+        _solve(svd)
+        found = Pairs(np.empty(svd.getConverged()), _block(svd.getConverged(), len(start)))
+        for index in range(len(found.values)):
+            found.values[index] = svd.getSingularTriplet(index, None, vector)
+            found.vectors[index] = vector.array_r
+        return found
+
+
+def _solve(solver: Any) -> None:
+    try:
+        solver.solve()
+    except Exception:
+        solver.incRef()  # SLEPc cannot destroy a solver that stopped halfway, so let it be
+        raise
+
+
+def _vector(matrix: Any, values: Array) -> Any:
+    vector = matrix.createVecRight()
+    vector.array[:] = values
+    return vector
+
+
+def _block(count: int, length: int) -> Array:
+    return np.empty((count, length), complex)

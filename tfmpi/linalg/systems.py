@@ -1,0 +1,134 @@
+"""Products and solves, by whichever library is named. Solvers need no more of this package."""
+
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from scipy import sparse
+
+from tfmpi._types import Array, Grid, Sparse
+from tfmpi.errors import ConvergenceError, SingularMatrixError
+from tfmpi.linalg import multifrontal, petsc, superlu
+from tfmpi.linalg.dissection import Dissection, elimination_order
+from tfmpi.linalg.operators import Inverse, Operator, Workspace
+from tfmpi.linalg.options import Options
+from tfmpi.parallel import stack
+
+# The first two run in one process and do not pivot, so that they also count levels.
+Factorization = Literal["superlu", "multifrontal", "superlu-pivoting", "mumps"]
+
+_MAX_SUPERLU_UNKNOWNS = 12_000  # beyond this the multifrontal factorization is faster
+
+
+def choose_factorization(
+    unknowns: int, ranks: int, options: Options, *, pivoting: bool = False
+) -> Factorization:
+    is_small = unknowns <= _MAX_SUPERLU_UNKNOWNS
+    if ranks > 1 or options.for_factorization:
+        return "mumps"
+    if pivoting:
+        return "mumps" if options.has_petsc else "superlu-pivoting"
+    return "superlu" if is_small else "multifrontal"
+
+
+def multiplier(space: Workspace, rows: Sparse, own_columns: int) -> Operator:
+    """The product with a sparse matrix, of which this rank gives its rows."""
+    if space.comm.size > 1:
+        return petsc.multiplier(space, rows, own_columns)
+    return lambda block: np.asarray((rows @ block.T).T)
+
+
+def invert(space: Workspace, rows: Sparse, method: Factorization, block_size: int = 1) -> Inverse:
+    """With pivoting, for any square matrix."""
+    if method == "mumps":
+        return petsc.factorize(space, rows, block_size)
+    return superlu.with_pivoting(rows)
+
+
+def iterate(space: Workspace, operator: Operator, length: int, tolerance: float) -> Operator:
+    """Solves with 1 + K, where ‖K‖ < 1, by Richardson's iteration: for a K whose eigenvalues fill
+    a disc, GMRES does no better. `length` counts this rank's rows."""
+    if not stack.missing_packages():
+        return petsc.richardson(space, operator, length, tolerance)
+
+    def solve(block: Array) -> Array:
+        solution = block.copy()
+        for _ in range(petsc.MAX_ITERATIONS):
+            misfit = block - operator(solution)
+            if np.linalg.norm(misfit) <= tolerance * np.linalg.norm(block):
+                return solution
+            solution += misfit
+        raise ConvergenceError("the linear solve did not converge. Use a smaller dt.")
+
+    return solve
+
+
+class ShiftedMatrices:
+    """H − sP for any shift s. What does not depend on the shift is worked out once."""
+
+    def __init__(self, h: Sparse, p: Sparse, grid: Grid) -> None:
+        self._h, self._p, self._grid = h, p, grid
+
+    def at(self, shift: complex) -> Sparse:
+        return self._h - shift * self._p
+
+    def factorize(self, space: Workspace, shift: complex, method: Factorization) -> Inverse:
+        is_hermitian = not shift.imag
+        if method == "superlu":
+            order, h, p = self._reordered
+            return superlu.in_order(h - shift * p, order, is_hermitian)
+        if method == "multifrontal":
+            tree, h_values, p_values = self._dissected
+            return multifrontal.factorize(tree, h_values - shift * p_values, is_hermitian)
+        # With both spins on one site, MUMPS orders the sites, which is faster.
+        return invert(space, self.at(shift), method, 2 if self._grid.axes[0].step == 1 else 1)
+
+    def negative_eigenvalues(self, shift: float, inverse: Inverse) -> int | None:
+        """The number of negative pivots, if rounding cannot have changed it.
+
+        The factors are exact for a nearby matrix. If iterative refinement with them converges, no
+        matrix between the two is singular, so that both have as many negative eigenvalues.
+        """
+        if inverse.negative_pivots is None:
+            return None
+        size = self._h.shape[0]
+        error = np.random.default_rng(0).normal(size=2 * size).view(complex)
+        # A random vector has only 1/√size of its length along the worst direction.
+        for enough in (1e-4 / np.sqrt(size), 1e-2, 0.1):
+            error /= np.linalg.norm(error)
+            error -= inverse.solve((self._h @ error - shift * (self._p @ error))[None])[0]
+            if np.linalg.norm(error) < enough:
+                return inverse.negative_pivots
+        return None
+
+    def count(self, space: Workspace, shift: float, method: Factorization) -> int | None:
+        try:
+            return self.negative_eigenvalues(shift, self.factorize(space, shift, method))
+        except SingularMatrixError:
+            return None
+
+    @cached_property
+    def _reordered(self) -> tuple[Array, Sparse, Sparse]:
+        order = elimination_order(self._grid)
+        place = np.argsort(order)
+
+        def reordered(matrix: Sparse) -> Sparse:
+            rows = matrix[order]
+            entries = rows.data.astype(complex), place[rows.indices], rows.indptr
+            return sparse.csr_matrix(entries, matrix.shape).tocsc()
+
+        return order, reordered(self._h), reordered(self._p)
+
+    @cached_property
+    def _dissected(self) -> tuple[Dissection, Array, Array]:
+        """The symbolic factorization, and the values of H and P on their joint pattern."""
+
+        def numbered(matrix: Sparse, unit: complex) -> Sparse:
+            numbers = unit * np.arange(1.0, matrix.nnz + 1)
+            return sparse.csr_matrix((numbers, matrix.indices, matrix.indptr), matrix.shape)
+
+        # The real and imaginary parts say which entry of H and of P lies there, or 0 for none.
+        joint = numbered(self._h, 1) + numbered(self._p, 1j)
+        h_values = np.append(0, self._h.data)[joint.data.real.astype(np.intp)]
+        p_values = np.append(0, self._p.data)[joint.data.imag.astype(np.intp)]
+        return Dissection(joint, self._grid), h_values, p_values

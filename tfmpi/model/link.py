@@ -1,0 +1,153 @@
+"""The link form of tangent fermions: a sparse Hermitian pencil with unknowns on the cells' edges.
+
+Spin up, u, lives on the left and right edges of a cell, and spin down, v, on its bottom and top.
+With f = (1 + T)/2 and d = T − 1 along each axis, the physical field is χ = Φψ = (f_x u, f_y v), and
+
+    H = [[0, A], [A†, 0]] + Φ† W Φ,    A = i d_x† f_y − f_x† d_y,    P = Φ†Φ.
+
+Each cell owns its left u and its bottom v. A wall at the far end of an axis gets one more line of
+cells, all outside, to own the last edges. Edges that touch no cell inside are not unknowns.
+"""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from tfmpi._types import Array, Grid, GridAxis, Sparse
+from tfmpi.model.fields import chunks
+from tfmpi.model.gauge import Gauge
+from tfmpi.model.lattice import Lattice, Wall
+from tfmpi.model.null_modes import pinned_edges
+from tfmpi.model.patch import dagger, diagonal
+from tfmpi.model.walls import wall_angles
+
+_ZIGZAG = 1e11  # a wall's term beyond this is infinite, and the unknown vanishes there
+
+
+class LinkForm:
+    """The rows that belong to the lines `own`. Unknowns are numbered by x, then y, then spin."""
+
+    def __init__(self, lattice: Lattice, gauge: Gauge, own: range) -> None:
+        self._lattice = lattice
+        has_wall = [isinstance(end, Wall) for end in lattice._ends]
+        self._size = lattice.nx + has_wall[0], lattice.ny + has_wall[1]
+        # The edges of a line belong to its own cells, and to those of the line before.
+        owned = range(own.start, self._size[0] if own and own.stop == lattice.nx else own.stop)
+        self.cell_lines = range(owned.start - 1, owned.stop)
+        lines = range(owned.start - 1, owned.stop + 1)
+        is_unknown, diagonal_terms = self._edges(lines)
+        for line, *edge in pinned_edges(lattice, gauge):
+            if line in owned:
+                diagonal_terms[line - lines.start, *edge] += 1
+
+        first = np.cumsum([0, *self._unknowns_per_line()])
+        self.unknowns = int(first[-1])
+        place = np.cumsum(is_unknown.reshape(len(lines), -1), axis=1) - 1
+        numbers = first[np.array(lines) % self._size[0], None] + place
+        self._numbers = numbers[is_unknown.reshape(numbers.shape)]
+        x, y, spin = np.nonzero(is_unknown)
+        own_edges = slice(*np.searchsorted(x, [1, len(lines) - 1]))
+        self.grid = Grid(
+            np.column_stack([2 * (x + lines.start) + spin, 2 * y + 1 - spin])[own_edges],
+            (self._grid_axis(0), self._grid_axis(1)),
+            self._first_edges(lines)[is_unknown][own_edges],
+        )
+
+        self._phi, slopes = self._means_and_slopes(gauge, is_unknown)
+        self._phi_dagger = dagger(self._phi)[own_edges]
+        kinetic = self._phi_dagger @ slopes + dagger(slopes)[own_edges] @ self._phi
+        on_diagonal = diagonal(diagonal_terms[is_unknown])[own_edges]
+        self.kinetic = self._by_unknown(kinetic + on_diagonal)
+        self.metric = self._by_unknown(self._phi_dagger @ self._phi)
+        width = 2 * lattice.ny
+        self.phi = self._by_unknown(self._phi[width : (1 + len(own)) * width])
+        self.phi_dagger = self._by_cell(self._phi_dagger)
+
+    def between(self, fields: Array) -> Sparse:
+        """Φ† W Φ, for W on the cell lines as [line, y, spin]."""
+        return self._by_unknown(self._phi_dagger @ (diagonal(fields) @ self._phi))
+
+    def _inside(self, lines: range) -> Array:
+        """On the lattice with its added cells. Lines beyond that wrap round."""
+        nx, ny = self._lattice._size
+        inside = np.zeros((len(lines), self._size[1]), bool)
+        inside[:, :ny] = self._lattice._inside(lines)
+        if self._size[0] > nx:
+            x = np.array(lines)
+            inside[(x < 0) | (x >= nx)] = False
+        return inside
+
+    def _edges(self, lines: range) -> tuple[Array, Array]:
+        """Whether each edge [line, y, spin] is an unknown, and what a wall adds to its diagonal."""
+        cells = self._inside(range(lines.start - 1, lines.stop))
+        inside, before = cells[1:], (cells[:-1], np.roll(cells[1:], 1, axis=1))
+        is_unknown = np.stack([inside & before[0], inside & before[1]], axis=-1)
+        terms = np.zeros(is_unknown.shape)
+        for axis in (0, 1):
+            on_wall = inside & ~before[axis], ~inside & before[axis]
+            for edges, angle in zip(on_wall, wall_angles(self._lattice, axis), strict=True):
+                # That is tan(t/2) for a u, and −cot(t/2) for a v.
+                term = math.tan((angle - axis * math.pi) / 2)
+                if abs(term) < _ZIGZAG:
+                    is_unknown[edges, axis] = True
+                    terms[edges, axis] = term
+        return is_unknown, terms
+
+    def _first_edges(self, lines: range) -> Array:
+        """Where each run of joined cells begins, at a wall or at the start of a ring.
+
+        On the pole and between zigzag walls, a part of the lattice that holds whole runs has a null
+        vector, as in null_modes.py. A factorization avoids that if it keeps such an edge for later.
+        """
+        cells = self._inside(range(lines.start - 1, lines.stop))
+        is_first = np.stack([~cells[:-1], ~np.roll(cells[1:], 1, axis=1)], axis=-1)
+        is_first[np.array(lines) == 0, :, 0] = is_first[:, 0, 1] = True
+        return is_first
+
+    def _unknowns_per_line(self) -> Array:
+        if not self._lattice._has_walls:
+            return np.full(self._size[0], 2 * self._size[1])
+        counts = [self._edges(lines)[0].sum(axis=(1, 2)) for lines in chunks(self._size)]
+        return np.concatenate(counts)
+
+    def _grid_axis(self, axis: int) -> GridAxis:
+        """In half cells, so that a line of u or of v lies on each even position."""
+        return GridAxis(2 * self._size[axis], 2, not isinstance(self._lattice._ends[axis], Wall))
+
+    def _means_and_slopes(self, gauge: Gauge, is_unknown: Array) -> tuple[Sparse, Sparse]:
+        """Φ, and G = [[0, −d_y], [−i d_x, 0]], with which the kinetic term is Φ†G + G†Φ."""
+        ny = self._lattice.ny
+        local = np.where(is_unknown, np.cumsum(is_unknown).reshape(is_unknown.shape) - 1, -1)
+        near = local[:-1, :ny]
+        far = np.stack([local[1:, :ny, 0], np.roll(local, -1, axis=1)[:-1, :ny, 1]], axis=-1)
+        hops = np.exp(1j * np.stack(gauge.links(self.cell_lines), axis=-1))
+        columns = np.stack([near, far], axis=-1)
+        is_entry = (columns >= 0) & self._inside(self.cell_lines)[:, :ny, None, None]
+
+        def matrix(values: Array, spins: slice) -> Sparse:
+            kept = is_entry[:, :, spins]
+            starts = np.append(0, np.cumsum(kept.sum(axis=-1)))
+            entries = values[:, :, spins][kept], columns[:, :, spins][kept], starts
+            return sparse.csr_matrix(entries, (near.size, len(self._numbers)))
+
+        ones = np.ones_like(hops)
+        means = np.stack([ones, hops], axis=-1) / 2
+        slopes = np.stack([-ones, hops], axis=-1) * np.array([-1j, -1])[:, None]
+        return matrix(means, slice(None)), matrix(slopes, slice(None, None, -1))
+
+    def _by_unknown(self, rows: Sparse) -> Sparse:
+        return _renumbered(rows, self._numbers, self.unknowns)
+
+    def _by_cell(self, rows: Sparse) -> Sparse:
+        nx, width = self._lattice.nx, 2 * self._lattice.ny
+        numbers = np.add.outer(np.array(self.cell_lines) % nx * width, np.arange(width))
+        return _renumbered(rows, numbers.ravel(), nx * width)
+
+
+def _renumbered(rows: Sparse, numbers: Array, total: int) -> Sparse:
+    """With columns numbered across the whole lattice. On a short ring, several become one."""
+    entries = rows.data.copy(), numbers[rows.indices], rows.indptr.copy()
+    result = sparse.csr_matrix(entries, (rows.shape[0], total))
+    result.sum_duplicates()
+    return result

@@ -1,0 +1,99 @@
+"""Vectors on which both H and P of the link form vanish, so that H − sP is singular for every s.
+
+Such a vector is one spinor times (−1)^(x + y), carried along with the link phases. It exists on a
+connected part of the sample if those phases let it close round every loop, and if every wall of
+that part allows the spinor. It has no physical field. So adding 1 to the diagonal of H, at one
+unknown where it is not zero, makes the pencil regular and changes nothing else.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from tfmpi._types import Array
+from tfmpi.model.fields import chunks
+from tfmpi.model.gauge import Gauge
+from tfmpi.model.lattice import Lattice
+from tfmpi.model.walls import open_links, wall_spinors
+
+TOLERANCE = 1e-11  # on a phase or a wall's angle
+
+
+def pinned_edges(lattice: Lattice, gauge: Gauge) -> Iterator[tuple[int, int, int]]:
+    """One unknown (x, y, spin) for each such vector."""
+    if lattice._region is None:
+        spins = _allowed_spins(lattice, [axis for axis in (0, 1) if not lattice._wraps(axis)])
+        if spins and _closes_on_a_rectangle(lattice, gauge):
+            yield from ((0, 0, spin) for spin in spins)
+    elif any(_allowed_spins(lattice, [axis]) for axis in (0, 1)) or _is_full(lattice):
+        for (x, y), walled_axes in _parts_on_which_it_closes(lattice, gauge):
+            yield from ((x, y, spin) for spin in _allowed_spins(lattice, walled_axes))
+
+
+def _is_full(lattice: Lattice) -> bool:
+    return lattice._sites == lattice.nx * lattice.ny
+
+
+def _allowed_spins(lattice: Lattice, walled_axes: list[int]) -> list[int]:
+    """The largest component of each spinor that all these walls allow."""
+    if not walled_axes:
+        return [0, 1]
+    first, *others = np.concatenate([wall_spinors(lattice, axis) for axis in walled_axes])
+    if any(abs(np.linalg.det([first, other])) > TOLERANCE for other in others):
+        return []
+    return [int(np.argmax(abs(first)))]
+
+
+def _is_whole_turn(phases: Array) -> Array:
+    return np.asarray(abs(np.exp(1j * phases) - 1) < TOLERANCE)
+
+
+def _closes_on_a_rectangle(lattice: Lattice, gauge: Gauge) -> bool:
+    """Round every square, and round the lattice where it wraps. Needs a few lines at a time."""
+    nx, ny = lattice._size
+    around = [np.pi * (nx % 2), np.pi * (ny % 2) + gauge.links(range(1))[1].sum()]
+    if lattice._wraps(1) and not _is_whole_turn(around[1]):
+        return False
+    for lines in chunks(lattice._size):
+        a_x, a_y = gauge.links(range(lines.start, lines.stop + 1))
+        flux = a_x[:-1] + a_y[1:] - np.roll(a_x[:-1], -1, axis=1) - a_y[:-1]
+        squares = flux[: nx - lines.start - (not lattice._wraps(0)), : ny - (not lattice._wraps(1))]
+        if not _is_whole_turn(squares).all():
+            return False
+        around[0] += a_x[:-1, 0].sum()
+    return bool(not lattice._wraps(0) or _is_whole_turn(around[0]))
+
+
+def _parts_on_which_it_closes(
+    lattice: Lattice, gauge: Gauge
+) -> Iterator[tuple[tuple[int, int], list[int]]]:
+    """A cell of each such part of a shape, and the axes along which the part has walls."""
+    lines, sites = range(lattice.nx), lattice.nx * lattice.ny
+    site, inside = np.arange(sites).reshape(lattice._size), lattice._inside(lines)
+    onward = [open_links(lattice, lines, axis)[1] for axis in (0, 1)]
+    starts = np.concatenate([site[joined] for joined in onward])
+    ends = np.concatenate([np.roll(site, -1, axis)[onward[axis]] for axis in (0, 1)])
+    steps = np.pi - np.concatenate([a[j] for a, j in zip(gauge.links(lines), onward, strict=True)])
+
+    graph = sparse.csr_matrix((np.ones(len(starts)), (starts, ends)), (sites, sites))
+    part = csgraph.connected_components(graph, directed=False)[1]
+    roots = site[inside][np.unique(part[site[inside]], return_index=True)[1]]
+    parent = csgraph.dijkstra(
+        graph, directed=False, indices=roots, min_only=True, return_predecessors=True
+    )[1]
+    # Each cell's phase relative to its parent, and then by doubling to its root.
+    phase = np.ones(sites, complex)
+    for child, other, sign in ((ends, starts, 1), (starts, ends, -1)):
+        is_branch = parent[child] == other
+        phase[child[is_branch]] = np.exp(1j * sign * steps[is_branch])
+    parent = np.where(parent < 0, site.ravel(), parent)
+    while (parent != parent[parent]).any():
+        phase, parent = phase * phase[parent], parent[parent]
+
+    fails = ~_is_whole_turn(np.angle(phase[starts] / phase[ends]) + steps)
+    walled = [set(part[site[inside & ~joined]]) for joined in onward]
+    for root in roots[~np.isin(part[roots], part[starts[fails]])]:
+        x, y = divmod(int(root), lattice.ny)
+        yield (x, y), [axis for axis in (0, 1) if part[root] in walled[axis]]

@@ -1,0 +1,110 @@
+"""Currents on the links, which obey the lattice continuity equation. Each rank finds its own."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from tfmpi._types import Array
+from tfmpi.errors import ConvergenceError, InputError
+from tfmpi.model.edges import Runs
+from tfmpi.model.model import Model
+from tfmpi.model.patch import SIGMA_X, SIGMA_Y
+from tfmpi.model.pencil import onsite
+from tfmpi.model.schemes import SCHEMES, Sine
+from tfmpi.model.walls import open_links, wall_spinors
+from tfmpi.parallel.comm import Comm
+from tfmpi.parallel.slab import Slab
+
+_MAX_ITERATIONS = 10_000
+
+Projector = Callable[[Array], Array]
+
+
+def refuse_missing_current(model: Model) -> None:
+    if issubclass(SCHEMES[model.scheme], Sine) or model._uses_link_form:
+        return
+    if model._is_tangent:
+        problem = (
+            "with flux on a torus this scheme has no local conservation law. "
+            'Use scheme = "link", which has one.'
+        )
+    else:
+        problem = "this scheme couples more than neighbours, so it has no current on the links."
+    advice = "The spin's x and y components are the current of the continuum."
+    raise InputError(f"{problem}\n{advice}", "scheme", model.scheme)
+
+
+def link_currents(model: Model, slab: Slab, chi: Array, time: float) -> Array:
+    """The currents that leave each site along +x and +y, for a field [own line, y, spin]."""
+    refuse_missing_current(model)
+    phases = model._gauge_at(time).links(slab.lines)
+    scheme = SCHEMES[model.scheme](model.wilson_mass)
+    if not isinstance(scheme, Sine):
+        return _through_edges(model, slab, chi, phases, onsite(model, slab.lines, time))
+    following = np.concatenate([chi[1:], slab.neighbour(chi, 1)]), np.roll(chi, -1, axis=1)
+    currents = [
+        -2 * (np.exp(1j * a) * np.sum(chi.conj() * (other @ hop.T), axis=-1)).imag
+        for a, other, hop in zip(phases, following, scheme.hops, strict=True)
+    ]
+    return np.stack(currents, axis=-1)
+
+
+def _through_edges(
+    model: Model, slab: Slab, chi: Array, phases: tuple[Array, Array], fields: Array
+) -> Array:
+    """Ψ†σΨ on the right and top edge of each cell."""
+    lattice, comm = model.lattice, slab.comm
+    onward = [open_links(lattice, slab.lines, axis)[1] for axis in (0, 1)]
+    # Along x the rows are shared among the ranks, which therefore trade them for whole ones.
+    along_x = Runs(
+        slab.to_rows(phases[0]), slab.to_rows(onward[0]), SIGMA_X, wall_spinors(lattice, 0)
+    )
+    along_y = Runs(phases[1], onward[1], SIGMA_Y, wall_spinors(lattice, 1))
+
+    def infinite_in_x(field: Array) -> Array:
+        return slab.from_rows(along_x.infinite_part(slab.to_rows(field)))
+
+    means = [chi, chi]
+    has_infinite_modes = comm.max(int(along_x.has_infinite_modes or along_y.has_infinite_modes))
+    if has_infinite_modes:
+        means = [chi - infinite_in_x(chi), chi - along_y.infinite_part(chi)]
+    slopes = [
+        slab.from_rows(along_x.derivative(slab.to_rows(means[0]))),
+        along_y.derivative(means[1]),
+    ]
+    if has_infinite_modes:
+        # Their amplitudes on the edges are free, and keep Hχ clear of infinite energies.
+        h_chi = fields * chi + slopes[0] + slopes[1]
+        excess = _split(comm, h_chi, infinite_in_x, along_y.infinite_part)
+        slopes = [slope - part for slope, part in zip(slopes, excess, strict=True)]
+    currents = []
+    for sigma, mean, slope in zip((SIGMA_X, SIGMA_Y), means, slopes, strict=True):
+        far = mean + 0.5j * slope @ sigma.T
+        currents.append(np.sum(far.conj() * (far @ sigma.T), axis=-1).real)
+    return np.stack(currents, axis=-1)
+
+
+def _split(comm: Comm, field: Array, first: Projector, second: Projector) -> tuple[Array, Array]:
+    """A part in the range of each projector, such that the rest of the field lies in neither.
+
+    The second part x solves Π₂(1 − Π₁)x = Π₂(1 − Π₁)field, by conjugate gradients.
+    """
+
+    def reduced(vector: Array) -> Array:
+        return second(vector - first(vector))
+
+    def product(left: Array, right: Array) -> float:
+        return float(comm.sum(np.vdot(left, right).real))
+
+    part, residual = np.zeros_like(field), reduced(field)
+    direction, square = residual, product(residual, residual)
+    goal = 1e-28 * product(field, field)
+    for _ in range(_MAX_ITERATIONS):
+        if square <= goal:
+            return first(field - part), part
+        image = reduced(direction)
+        length = square / product(direction, image)
+        part, residual = part + length * direction, residual - length * image
+        square, before = product(residual, residual), square
+        direction = residual + square / before * direction
+    raise ConvergenceError("the current did not converge. Change the wall's angle a little.")

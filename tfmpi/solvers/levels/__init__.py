@@ -1,1 +1,0 @@
-"""How tf.spectrum finds levels, and establishes that none is missing."""

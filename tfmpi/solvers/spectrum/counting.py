@@ -1,0 +1,81 @@
+"""Exact numbers of levels, by Sylvester's law of inertia.
+
+H − sP has one more negative eigenvalue for each level that s passes, and a factorization without
+pivoting has as many negative pivots.
+"""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+from tfmpi.linalg.operators import Inverse, workspace
+from tfmpi.linalg.options import given_options
+from tfmpi.linalg.systems import ShiftedMatrices, choose_factorization
+from tfmpi.model.model import Model
+from tfmpi.model.pencil import Pencil, assemble, is_chiral
+from tfmpi.parallel.comm import Comm
+from tfmpi.solvers.spectrum.algorithm import can_count
+from tfmpi.solvers.spectrum.request import Interval
+
+
+class LevelCounter:
+    """Remembers its counts. One is None where rounding spoils it, or no rank holds the pencil."""
+
+    def __init__(self, model: Model, ranks: int) -> None:
+        self._model, self.is_available = model, can_count(model, ranks)
+        self._known: dict[float, int | None] = {}
+
+    @cached_property
+    def pencil(self) -> Pencil:
+        """The whole of it."""
+        return assemble(self._model, range(self._model.lattice.nx))
+
+    @cached_property
+    def matrices(self) -> ShiftedMatrices:
+        return ShiftedMatrices(self.pencil.h, self.pencil.p, self.pencil.grid)
+
+    def copy(self) -> "LevelCounter":
+        """For a group that goes on alone, since ranks that count together must know the same."""
+        other = copy.copy(self)
+        other._known = dict(self._known)
+        return other
+
+    def below(self, comm: Comm, energies: Sequence[float]) -> list[int | None]:
+        """The numbers of levels below the energies, up to a constant. The ranks share the work."""
+        if not self.is_available:
+            return [None] * len(energies)
+        new = [energy for energy in dict.fromkeys(energies) if energy not in self._known]
+        if self._is_symmetric:
+            new = [energy for energy in new if energy >= 0 or -energy not in new]
+        if new:
+            own = new[comm.rank :: comm.size]
+            counts = comm.each(lambda: [(e, self._count(comm.alone(), e)) for e in own])
+            for share in comm.allgather(counts):
+                for energy, count in share:
+                    self._remember(energy, count)
+        return [self._known[energy] for energy in energies]
+
+    def between(self, comm: Comm, interval: Interval) -> int | None:
+        low, high = self.below(comm, interval)
+        return None if low is None or high is None else high - low
+
+    def take_from(self, shift: float, inverse: Inverse) -> None:
+        """Use a factorization of the whole pencil that was made for another purpose."""
+        if shift not in self._known and inverse.negative_pivots is not None:
+            self._remember(shift, self.matrices.negative_eigenvalues(shift, inverse))
+
+    @cached_property
+    def _is_symmetric(self) -> bool:
+        return is_chiral(self._model)
+
+    def _count(self, alone: Comm, energy: float) -> int | None:
+        options = replace(given_options(), for_factorization=False)
+        method = choose_factorization(self.pencil.h.shape[0], 1, options)
+        with workspace(alone) as space:
+            return self.matrices.count(space, energy, method)
+
+    def _remember(self, energy: float, count: int | None) -> None:
+        self._known[energy] = count
+        if self._is_symmetric:  # σ_z turns H − sP into −(H + sP)
+            self._known[-energy] = None if count is None else 2 * self._model.lattice._sites - count

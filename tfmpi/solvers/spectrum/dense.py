@@ -1,0 +1,55 @@
+"""Levels of a small lattice, by diagonalizing the whole resolvent in one process."""
+
+import numpy as np
+from scipy import linalg
+
+from tfmpi._types import Array
+from tfmpi.linalg import superlu
+from tfmpi.linalg.blocks import norms
+from tfmpi.linalg.operators import workspace
+from tfmpi.model.model import Model
+from tfmpi.model.pencil import Pencil, assemble
+from tfmpi.parallel.comm import Comm
+from tfmpi.solvers.resolvent import Resolvent
+from tfmpi.solvers.spectrum.request import Levels, Request
+from tfmpi.solvers.spectrum.states import checked, no_levels
+
+# Modes on the tangent's pole, and some beside zigzag walls, have infinite energy but for rounding.
+_INFINITE = 1e11
+_FIRST_SHIFT = 0.2137  # any will do that is not a level
+
+
+def dense_levels(model: Model, request: Request, alone: Comm) -> Levels:
+    lines = range(model.lattice.nx)
+    pencil, inside = assemble(model, lines), np.repeat(model.lattice._inside(lines).ravel(), 2)
+    if not pencil.h.shape[0]:
+        return no_levels(len(inside))
+    levels = _diagonalize(pencil, inside, _FIRST_SHIFT, alone)
+    wanted = request.choose(levels.energies)
+    scales = np.maximum(abs(levels.energies[wanted]), 1)
+    if (levels.residuals[wanted] > 1e-11 * scales).any():
+        # Rounding grows with 1/(E − shift), and is least with the shift in the widest gap.
+        angles = np.arctan([-10, *levels.energies[abs(levels.energies) < 10], 10])
+        widest = np.argmax(np.diff(angles))
+        shift = float(np.tan(angles[widest : widest + 2].mean()))
+        levels = _diagonalize(pencil, inside, shift, alone)
+    return checked(alone, levels, request)
+
+
+def _diagonalize(pencil: Pencil, inside: Array, shift: float, alone: Comm) -> Levels:
+    matrix = pencil.h - shift * pencil.p
+    with workspace(alone) as space:
+        solve = superlu.with_pivoting(matrix).solve
+        resolvent = Resolvent(space, matrix, solve, pencil.phi, pencil.phi_dagger)
+        resolvent.refinements = 1
+        units = np.zeros((inside.sum(), len(inside)), complex)
+        units[:, inside] = np.eye(len(units))
+        inverse = resolvent(units)[:, inside].T
+        values, weights = linalg.eigh((inverse + inverse.conj().T) / 2, driver="evd")
+        finite = np.flatnonzero(abs(values) * _INFINITE > 1)
+        finite = finite[np.argsort(1 / values[finite])]
+        offsets, vectors = 1 / values[finite], units[: len(finite)]
+        vectors[:, inside] = weights.T[finite]
+        images, errors = resolvent.with_errors(vectors)
+    misfits = norms(alone, offsets[:, None] * images - vectors)
+    return Levels(shift + offsets, abs(offsets) * (misfits + errors), vectors)

@@ -1,0 +1,91 @@
+"""Which levels are wanted: the nearest to an energy, or all in a window."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tfmpi._types import Array
+
+Interval = tuple[float, float]
+
+MAX_RESIDUAL = 1e-9
+
+
+class Levels(NamedTuple):
+    energies: Array  # ascending
+    residuals: Array
+    vectors: Array  # a block of physical fields
+
+
+def tie(energy: float) -> float:
+    """Levels that are closer than this count as equal."""
+    return 1e-10 * max(1.0, abs(energy))
+
+
+def within(energies: Array, interval: Interval) -> Array:
+    return np.asarray((interval[0] <= energies) & (energies <= interval[1]))
+
+
+@dataclass(frozen=True)
+class Nearest:
+    """The `count` levels nearest to `centre`, or all if there are fewer between the bounds."""
+
+    count: int
+    centre: float
+    low: float = -math.inf
+    high: float = math.inf
+
+    def interval(self, energies: Array) -> Interval | None:
+        """Where no level may be missing, given those found; None while they are too few."""
+        energies = energies[within(energies, (self.low, self.high))]
+        if len(energies) < self.count:
+            return (self.low, self.high) if math.isfinite(self.high - self.low) else None
+        radius = np.sort(abs(energies - self.centre))[self.count - 1]
+        # More copies of the outermost level are not needed, and there may be thousands.
+        radius -= tie(abs(self.centre) + radius)
+        return max(self.centre - radius, self.low), min(self.centre + radius, self.high)
+
+    def choose(self, energies: Array) -> Array:
+        """Indices into the ascending energies. A tie at the cut is shared between the two sides."""
+        candidates = np.flatnonzero(within(energies, (self.low, self.high)))
+        if len(candidates) <= self.count:
+            return candidates
+        energies = energies[candidates]
+        distances = abs(energies - self.centre)
+        radius = np.sort(distances)[self.count - 1]
+        tied = abs(distances - radius) <= tie(abs(self.centre) + radius)
+        turn = np.where(distances < radius, -np.inf, np.inf)
+        for side, offset in ((energies >= self.centre, 0), (energies < self.centre, 0.5)):
+            turn[tied & side] = np.arange((tied & side).sum()) + offset
+        return np.asarray(candidates[np.sort(np.argsort(turn, kind="stable")[: self.count])])
+
+
+@dataclass(frozen=True)
+class Window:
+    """All levels from low to high."""
+
+    low: float
+    high: float
+
+    @property
+    def centre(self) -> float:
+        """Halfway in arctan E, since the tangent's levels thin out without end."""
+        if self.high - self.low < 0.1 * max(1, abs(self.low)):
+            return (self.low + self.high) / 2
+        return math.tan((math.atan(self.low) + math.atan(self.high)) / 2)
+
+    def interval(self, energies: Array) -> Interval | None:
+        return self.low, self.high
+
+    def choose(self, energies: Array) -> Array:
+        return np.flatnonzero(within(energies, (self.low, self.high)))
+
+
+Request = Nearest | Window
+
+
+def closed_window(low: float, high: float) -> Window:
+    """A level on an edge belongs to it, whichever way it is rounded."""
+    return Window(low - tie(low), high + tie(high))

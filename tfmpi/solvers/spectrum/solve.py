@@ -1,0 +1,87 @@
+"""tf.spectrum: its arguments, and the memory that it needs."""
+
+from typing import Any
+
+from tfmpi import _arguments as check
+from tfmpi.errors import ConvergenceError, InputError
+from tfmpi.model import pencil
+from tfmpi.model.model import Model, refuse_other_than_model
+from tfmpi.parallel import stack
+from tfmpi.parallel.comm import Comm, resolve
+from tfmpi.parallel.slab import Slab
+from tfmpi.solvers import memory
+from tfmpi.solvers.spectrum.algorithm import LEVELS_PER_SLICE, can_count
+from tfmpi.solvers.spectrum.estimates import expected_levels
+from tfmpi.solvers.spectrum.levels import find_levels
+from tfmpi.solvers.spectrum.request import Nearest, Request, closed_window
+from tfmpi.solvers.spectrum.result import Spectrum, spectrum_from
+
+DEFAULT_COUNT = 10
+
+
+def spectrum(
+    model: Model,
+    count: int | None = None,
+    *,
+    near: float = 0.0,
+    window: tuple[float, float] | None = None,
+    states: bool = False,
+    comm: Any = None,
+) -> Spectrum:
+    """The `count` levels nearest to `near` (10 by default), or all in window=(low, high).
+
+    Every copy of a degenerate level counts. The result is checked, and is the same on all ranks.
+    """
+    group = resolve(comm)
+    request = spectrum_request(model, count, near, window)
+    found = solve(model, request, group, check.flag("states", states))
+    if count is not None and isinstance(request, Nearest) and len(found.energies) < request.count:
+        raise ConvergenceError(
+            f"this lattice has only {len(found.energies)} levels of finite energy. Ask for fewer."
+        )
+    return found
+
+
+def solve(model: Model, request: Request, group: Comm, keep_states: bool) -> Spectrum:
+    pencil.refuse_index_overflow(model, group.size)
+    memory.refuse_excess(model.lattice, spectrum_memory(model, request, group.size), group.size)
+    slab = Slab(group, *model.lattice._size)
+    with stack.ONE_AT_A_TIME, stack.one_thread():
+        return spectrum_from(model, slab, find_levels(model, request, slab), keep_states)
+
+
+def spectrum_request(model: Model, count: Any, near: Any, window: Any) -> Request:
+    refuse_other_than_model(model, "tf.spectrum")
+    model._refuse_time_dependence("a spectrum")
+    pencil.refuse_singular_metric(model)
+    centre, levels = check.real("near", near), _most_levels(model)
+    if window is None:
+        count = min(DEFAULT_COUNT, levels) if count is None else check.whole("count", count)
+        if count > levels:
+            raise InputError(
+                f"this lattice has only {levels} levels. Ask for fewer.", "count", count
+            )
+        return Nearest(count, centre)
+    if count is not None or centre:
+        raise InputError("this gives all levels in it. Leave out count and near.", "window", window)
+    low, high = check.pair("window", window)
+    if not low < high:
+        raise InputError("this is empty. Give the lower energy first.", "window", window)
+    return closed_window(low, high)
+
+
+def _most_levels(model: Model) -> int:
+    """Modes on the tangent's pole have infinite energy, and drop out."""
+    lattice = model.lattice
+    if lattice._region or not model._uses_link_form or model._has("flux"):
+        return 2 * lattice._sites
+    return 2 * (lattice.nx - lattice._has_pole(0)) * (lattice.ny - lattice._has_pole(1))
+
+
+def spectrum_memory(model: Model, request: Request, ranks: int) -> float:
+    levels = expected_levels(model, request)
+    at_once = min(levels, 1.4 * LEVELS_PER_SLICE)
+    vectors = memory.vectors(model.lattice, 3 * at_once + 70 + levels)
+    # A count factorizes the whole pencil, while the search still holds its own factors.
+    counts = min(ranks, 2) * memory.factors(model, 1) if can_count(model, ranks) else 0
+    return memory.factors(model, ranks) + 0.5 * counts + vectors
