@@ -1,61 +1,136 @@
-"""The paper's methods as a competent SciPy user writes them. They take tfmpi's fields and nothing
-else of it, so they also check its results."""
+"""The paper's methods as a skilled user of SciPy or SLEPc writes them.
+
+They take plain arrays of fields and link phases, and none of tfmpi's code. So they also check its
+results.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import eigsh, splu
+from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 SIGMA_X, SIGMA_Y, SIGMA_Z = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+SHIFT = 1e-3  # zero itself is often a level
 
 
-def fields(model):
-    return [model._fields[name].whole() for name in ("potential", "mass")]
+class Fields(NamedTuple):
+    """Each as [x, y]."""
+
+    potential: np.ndarray
+    mass: np.ndarray
+    a_x: np.ndarray
+    a_y: np.ndarray
 
 
-def pencil(model):
+def translations(fields):
+    sites = np.arange(fields.mass.size).reshape(fields.mass.shape)
+    for axis, a in enumerate((fields.a_x, fields.a_y)):
+        places = sites.ravel(), np.roll(sites, -1, axis).ravel()
+        yield sparse.csr_matrix((np.exp(1j * a).ravel(), places))
+
+
+def with_fields(kinetic, phi, fields):
+    on_site = np.stack([fields.potential + fields.mass, fields.potential - fields.mass], -1)
+    h = kinetic + phi.conj().T @ sparse.diags(on_site.ravel()) @ phi
+    return h.tocsc(), (phi.conj().T @ phi).tocsc(), phi.tocsr()
+
+
+def spin(operator, matrix):
+    return sparse.kron(operator, sparse.coo_matrix(np.array(matrix)), "csr")
+
+
+def pencil(fields):
     """H, P and Φ of eq. 7.1."""
-    (potential, mass), size = fields(model), model.lattice.nx * model.lattice.ny
-    sites, one = np.arange(size).reshape(potential.shape), sparse.identity(size)
-    t_x, t_y = (
-        sparse.csr_matrix(
-            (np.exp(1j * a).ravel(), (sites.ravel(), np.roll(sites, -1, axis).ravel()))
-        )
-        for axis, a in enumerate(model._gauge.links(range(model.lattice.nx)))
-    )
+    (t_x, t_y), one = translations(fields), sparse.identity(fields.mass.size)
     f_x, f_y = (one + t_x) / 2, (one + t_y) / 2
-    phi = sparse.kron((f_x @ f_y + f_y @ f_x) / 2, np.eye(2), "csr")
-    phi.eliminate_zeros()
-    h = sum(
-        sparse.kron(f.conj().T @ (t - t.conj().T) @ f / 2j, sigma)
+    kinetic = sum(
+        spin(f.conj().T @ (t - t.conj().T) @ f / 2j, sigma)
         for f, t, sigma in ((f_y, t_x, SIGMA_X), (f_x, t_y, SIGMA_Y))
     )
-    h = (
-        h
-        + phi.conj().T
-        @ sparse.diags(np.stack([potential + mass, potential - mass], -1).ravel())
-        @ phi
+    return with_fields(kinetic, spin((f_x @ f_y + f_y @ f_x) / 2, np.eye(2)), fields)
+
+
+def link_pencil(fields):
+    """The link form. With flux it is another operator, which only this can check."""
+    (t_x, t_y), one = translations(fields), sparse.identity(fields.mass.size)
+    f_x, f_y = (one + t_x) / 2, (one + t_y) / 2
+    upper = spin(1j * (t_x - one).conj().T @ f_y - f_x.conj().T @ (t_y - one), [[0, 1], [0, 0]])
+    phi = spin(f_x, np.diag([1, 0])) + spin(f_y, np.diag([0, 1]))
+    return with_fields(upper + upper.conj().T, phi, fields)
+
+
+def tuned_lu(matrix):
+    """Over twice as fast as SuperLU's defaults, with the same results."""
+    return splu(
+        matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
     )
-    h.eliminate_zeros()
-    return h.tocsc(), (phi.conj().T @ phi).tocsc(), phi
 
 
-def levels_by_eigsh(model, count):
-    h, p, _ = pencil(model)
-    return np.sort(eigsh(h, count, p, sigma=1e-4, return_eigenvectors=False))
+def levels_by_eigsh(h, p, count):
+    """Energies, and the states ψ as columns."""
+    inverse = LinearOperator(h.shape, tuned_lu(h - SHIFT * p).solve, dtype=complex)
+    return eigsh(h, count, p, sigma=SHIFT, OPinv=inverse, tol=1e-10)
 
 
-def density_by_eigh(model, window, whole):
-    h, p, phi = pencil(model)
+def levels_by_slepc(h, p, count):
+    """Krylov–Schur with shift-invert by MUMPS, and no check that every level was found."""
+    from petsc4py import PETSc
+    from slepc4py import SLEPc
+
+    h, p = (
+        PETSc.Mat().createAIJ(rows.shape, csr=(rows.indptr, rows.indices, rows.data))
+        for rows in (h.tocsr(), p.tocsr())
+    )
+    eps = SLEPc.EPS().create()
+    eps.setOperators(h, p)
+    eps.setProblemType(eps.ProblemType.GHEP)
+    eps.setTarget(SHIFT)
+    eps.setWhichEigenpairs(eps.Which.TARGET_MAGNITUDE)
+    eps.setDimensions(count)
+    eps.setTolerances(1e-10)
+    eps.getST().setType("sinvert")
+    eps.getST().getKSP().getPC().setType("lu")
+    eps.getST().getKSP().getPC().setFactorSolverType("mumps")
+    eps.solve()
+    vector = h.createVecRight()
+    energies, states = np.empty(count), np.empty((count, h.size[0]), complex)
+    for index in range(count):
+        energies[index], states[index] = eps.getEigenpair(index, vector).real, vector.array
+    return energies, states.T
+
+
+def density_by_eigh(h, p, phi, window, whole):
     energies, states = linalg.eigh(
         h.toarray(), p.toarray(), subset_by_value=None if whole else window
     )
     states = states[:, (window[0] < energies) & (energies < window[1])]
-    return (abs(phi @ states) ** 2).reshape(model.lattice.nx, model.lattice.ny, -1).sum(-1)
+    return (abs(phi @ states) ** 2).reshape(len(states) // 2, -1).sum(-1)
 
 
-def steps_by_splu(model, chi, dt, steps):
-    h, p, phi = pencil(model)
-    solve, adjoint, chi = splu(p + 0.5j * dt * h).solve, phi.conj().T.tocsr(), chi.ravel()
+def steps_by_splu(h, p, phi, chi, dt, steps):
+    solve, adjoint, chi = tuned_lu(p + 0.5j * dt * h).solve, phi.conj().T.tocsr(), chi.ravel()
     for _ in range(steps):
         chi = 2 * phi @ solve(adjoint @ chi) - chi
     return chi
+
+
+def transmission_by_slices(potential):
+    """Section 6 and appendix C, for a periodic strip between ideal leads, at zero energy.
+
+    In the basis of right- and left-movers, a slice's transfer matrix is (1 − G)/(1 + G) with
+    G = [[iV/2, −K], [−K, −iV/2]] and K = tan(k_y/2). So its scattering matrix needs only half-size
+    inverses: with D = 1 + iV/2, r = 2 (D + K D⁻¹ K)⁻¹ K D⁻¹ and t = 2 (D + K D⁻¹ K)⁻¹ − 1.
+    """
+    ny = potential.shape[1]
+    tangent = linalg.circulant(np.fft.ifft(np.tan(np.pi * np.fft.fftfreq(ny))))
+    one = np.eye(ny)
+    passed, returned = one, 0 * one  # from the left lead; and from the right back to the right
+    for line in potential:
+        d = 1 + 0.5j * line
+        inverse = 2 * linalg.inv(np.diag(d) + tangent / d @ tangent, check_finite=False)
+        t, r = inverse - one, inverse @ (tangent / d)
+        # The slice reflects by r from the right, and by −r from the left.
+        through = linalg.solve((one + returned @ r).T, t.T, check_finite=False).T
+        passed, returned = through @ passed, r + through @ returned @ t
+    return linalg.svdvals(passed) ** 2

@@ -15,6 +15,9 @@ import numpy as np
 from scipy import fft
 
 import tfmpi as tf
+from tfmpi.linalg.operators import workspace
+from tfmpi.linalg.systems import ShiftedMatrices
+from tfmpi.model.pencil import assemble
 from tfmpi.parallel.comm import world
 from tfmpi.solvers.scattering import tangent
 
@@ -35,18 +38,56 @@ def last_field(model, packet, **options):
     return state
 
 
-def landau(by, potential):
+def fields_of(model):
+    potential, mass = (model._fields[name].whole() for name in ("potential", "mass"))
+    return baselines.Fields(potential, mass, *model._gauge.links(range(model.lattice.nx)))
+
+
+def figure_10(potential, scheme):
     field, inside = np.pi / 100, "y < 100 or 200 <= y < 300"
     flux = [
         f"{field} * ((y < 100) - (200 <= y < 300))",
         tf.Disorder(field, where=inside, zero_mean=True),
     ]
-    model = tf.Model(tf.Lattice(101, 401), flux=flux, potential=tf.Disorder(potential))
-    if by == "scipy":
-        seconds, energies = timed(baselines.levels_by_eigsh, model, 200)
-    else:
-        seconds, energies = timed(lambda: tf.spectrum(model, 200).energies)
-    return seconds, np.sort(abs(energies))[:196]  # the two differ in where they cut
+    return tf.Model(tf.Lattice(101, 401), scheme, flux=flux, potential=tf.Disorder(potential))
+
+
+def disordered(size):
+    return tf.Model(tf.Lattice(size, size), potential=tf.Disorder(0.5), mass=tf.Disorder(0.5))
+
+
+def levels(by, count, model, *arguments):
+    """The |E| and the local density. `by` may also be a SLEPc option that hands it the search."""
+    model = globals()[model](*arguments)
+    fields = fields_of(model)
+
+    def by_tfmpi():
+        found = tf.spectrum(model, count, states=True)
+        return found.energies, lambda index: found.states[index].density().ravel()
+
+    def by_baseline():
+        h, p, phi = (baselines.link_pencil if "link" in by else baselines.pencil)(fields)
+        solve = baselines.levels_by_eigsh if "eigsh" in by else baselines.levels_by_slepc
+        energies, states = solve(h, p, count)
+        return energies, lambda index: (abs(phi @ states[:, index]) ** 2).reshape(-1, 2).sum(1)
+
+    if by.startswith("-"):
+        from petsc4py import PETSc
+
+        PETSc.Options().insertString(by)
+    seconds, (energies, density_of) = timed(
+        by_tfmpi if by[0] == "-" or by == "tfmpi" else by_baseline
+    )
+    # The solvers differ in where they cut, and in how they mix the nearly degenerate zero modes.
+    inner = np.argsort(abs(energies))[: count - 4]
+    density = sum(d / d.sum() for d in map(density_of, inner[-4:]))
+    return seconds, [*abs(energies[inner]), *density[::97]]
+
+
+def beyond_a_gap(mass):
+    seconds, found = timed(tf.spectrum, tf.Model(tf.Lattice(201, 201), mass=mass), 10)
+    exact = np.hypot(mass, 2 * np.tan(np.pi / 201) * np.array([0, 0] + [1] * 8))
+    return seconds, np.sort(abs(found.energies)) - exact
 
 
 def majorana(by):
@@ -56,22 +97,26 @@ def majorana(by):
             mass = [(-1.6, -0.4, 0.8)[n % 3], tf.Disorder(0.75 + 1.5 * (n % 4), zero_mean=True)]
             model = tf.Model(lattice, mass=mass, sample=n)
             if by != "tfmpi":
-                yield baselines.density_by_eigh(model, window, whole=by == "whole")
+                pencil = baselines.pencil(fields_of(model))
+                yield baselines.density_by_eigh(*pencil, window, whole=by == "whole")
             else:
-                yield tf.spectrum(model, window=window).local_density()
+                yield tf.spectrum(model, window=window).local_density().ravel()
 
-    seconds, found = timed(lambda: list(densities(range(12))), repeats=10 if by == "tfmpi" else 3)
-    return seconds / 12, np.sum(found, axis=0).ravel()
+    seconds, found = timed(lambda: list(densities(range(12))), repeats=2)
+    return seconds / 12, np.ravel(found)
 
 
-def transport(length, method):
+def transport(length, by):
+    """Between the paper's ideal leads, or for "filters" as tf.transport does by default."""
     model = tf.Model(tf.Lattice(length, 3 * length + 1), potential=tf.Disorder(3))
+    if by == "slices":
+        return timed(baselines.transmission_by_slices, fields_of(model).potential, repeats=2)
 
     def with_new_filters():
         tangent._periodic_filters.cache_clear()
-        return tf.transport(model, method=method).eigenvalues
+        return tf.transport(model, filter_length=None if by == "filters" else 0).eigenvalues
 
-    return timed(with_new_filters, repeats=5 if method == "network" and length < 200 else 1)
+    return timed(with_new_filters, repeats=2)
 
 
 def graphene(length):
@@ -104,24 +149,33 @@ def empty_tasks(count):
     return swept(lambda sample: {"value": sample}, count)
 
 
-def crank_nicolson(by, flux):
-    model = tf.Model(
-        tf.Lattice(301, 301), potential=tf.Disorder(0.5), flux=tf.Disorder(flux, zero_mean=True)
-    )
-    start = next(
-        tf.evolve(
-            model.replace(flux=0),
-            tf.WavePacket((150, 150), (0.5, 0), 20),
-            dt=1,
-            steps=0,
-            method="split-fft",
-        )
-    )[1].gather()
-    if by == "scipy":
-        seconds, chi = timed(baselines.steps_by_splu, model, start, 0.5, 300)
-    else:
+def crank_nicolson(by, flux, scheme):
+    noise = tf.Disorder(flux, zero_mean=True)
+    model = tf.Model(tf.Lattice(301, 301), scheme, potential=tf.Disorder(0.5), flux=noise)
+    x, y = np.indices((301, 301)) - 150
+    start = np.exp(0.5j * x - (x**2 + y**2) / 800)[..., None] * [1, 1]
+    if by == "tfmpi":
         seconds, chi = timed(lambda: last_field(model, start, dt=0.5, steps=300).gather().ravel())
-    return seconds, abs(chi[::97])
+    else:
+        pencil, fields = getattr(baselines, by), fields_of(model)
+        seconds, chi = timed(lambda: baselines.steps_by_splu(*pencil(fields), start, 0.5, 300))
+    return seconds, chi[::97].copy().view(float)
+
+
+def factorization(by):
+    """H − sP of the link form at 301 x 301: to factorize it, and then 50 solves."""
+    rows = assemble(disordered(301), range(301))
+    source = (rows.phi_dagger @ np.ones(rows.h.shape[0]))[None]
+
+    def solves():
+        with workspace(world()) as space:
+            inverse = ShiftedMatrices(rows.h, rows.p, rows.grid).factorize(space, 0.03, by)
+            for _ in range(50):
+                psi = inverse.solve(source)
+        return psi[0, ::97].copy()
+
+    seconds, psi = timed(solves)
+    return seconds, (psi / np.linalg.norm(psi)).view(float)
 
 
 def fft_step():
@@ -146,8 +200,7 @@ def fft_step():
 
 
 def large_spectrum(size):
-    model = tf.Model(tf.Lattice(size, size), potential=tf.Disorder(0.5), mass=tf.Disorder(0.5))
-    return timed(lambda: tf.spectrum(model, 20).energies)
+    return timed(lambda: tf.spectrum(disordered(size), 20).energies)
 
 
 def large_evolution(size, method, steps, flux=0):
@@ -168,6 +221,7 @@ def ellipse():
 
 if __name__ == "__main__":
     name, *arguments = json.loads(sys.argv[1])
+    world()  # starts MPI and PETSc, for the baselines too
     seconds, values = globals()[name](*arguments)
     peak = world().max(
         1024 * int(re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[1])

@@ -42,63 +42,86 @@ def output_of(*command):
     return done.stdout.splitlines()[-1]
 
 
-def measure_anew(*case, ranks=1):
-    command = "mpirun", "-n", ranks, sys.executable, HERE / "cases.py", json.dumps(case)
-    return Measured(*json.loads(output_of(*command)))
-
-
-measure = functools.cache(measure_anew)
+@functools.cache
+def measure(*case, ranks=1):
+    launcher = "timeout", "-k", 5, 2900, "mpirun", "-n", ranks
+    return Measured(
+        *json.loads(output_of(*launcher, sys.executable, HERE / "cases.py", json.dumps(case)))
+    )
 
 
 def row(*cells):
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
-def show(name, ours, theirs, tolerance, target):
-    np.testing.assert_allclose(ours.values, theirs.values, rtol=0, atol=tolerance)
-    row(name, ours, theirs, f"{theirs.seconds / ours.seconds:.3g}x", target)
+def compare(name, ours, theirs, tolerance, aim, reference=None):
+    """Both sides run equally often. `reference` checks tfmpi where the baseline cannot."""
+    np.testing.assert_allclose(ours.values, (reference or theirs).values, rtol=0, atol=tolerance)
+    row(name, ours, theirs, f"{theirs.seconds / ours.seconds:.3g}x", aim)
 
 
-def compare(name, case, baseline, tolerance, target):
-    """tfmpi runs before and after its baseline, against a drift in the machine's speed."""
-    before, theirs, after = (measure_anew(*arguments) for arguments in (case, baseline, case))
-    show(
-        name,
-        before._replace(seconds=(before.seconds + after.seconds) / 2),
-        theirs,
-        tolerance,
-        target,
-    )
+def on_two_ranks(name, *case, aim="1.5x"):
+    compare(f"{name}: 2 ranks, against 1", measure(*case, ranks=2), measure(*case), 1e-9, aim)
 
 
-def on_two_ranks(name, *case, target="1.5x"):
-    show(f"{name}: 2 ranks, against 1", measure(*case, ranks=2), measure(*case), 1e-9, target)
+SPECTRA = {
+    "Fig. 10 sample": (200, "figure_10", 0, "tangent"),
+    "Fig. 10 sample with a potential": (200, "figure_10", 0.1, "tangent"),
+    "20 levels of 301 x 301": (20, "disordered", 301),
+    "200 levels of 201 x 201": (200, "disordered", 201),
+}
+AS_LINK = 200, "figure_10", 0.1, "link"
 
 
 def spectrum():
-    for name, potential, target in (
-        ("Fig. 10 sample, against `eigsh`", 0, "15x"),
-        ("the same with a potential", 0.1, "4x"),
+    for (name, case), aim in zip(SPECTRA.items(), ("6x", "2x", "4x", "5x"), strict=True):
+        ours, theirs = (measure("levels", by, *case) for by in ("tfmpi", "eigsh"))
+        compare(f"{name}, against `eigsh`", ours, theirs, 1e-7, aim)
+        if "potential" in name:
+            ours, reference = (measure("levels", by, *AS_LINK) for by in ("tfmpi", "eigsh, link"))
+            compare('the same as "link"', ours, theirs, 1e-7, "5x", reference)
+            compare("the same, against `eigsh` on the link form", ours, reference, 1e-7, "")
+    gapped, gapless = (measure("beyond_a_gap", mass) for mass in (2, 0.01))
+    np.testing.assert_allclose([gapped.values, gapless.values], 0, atol=1e-10)
+    ratio = f"{gapped.seconds / gapless.seconds:.3g} times as long"
+    row("10 levels of 201 x 201 at mass 2, against mass 0.01", gapped, gapless, ratio, "1.5")
+
+
+def slepc():
+    for name in list(SPECTRA)[2:]:
+        ours, theirs = (measure("levels", by, *SPECTRA[name]) for by in ("tfmpi", "slepc, link"))
+        compare(f"{name}, against plain SLEPc on the link form", ours, theirs, 1e-7, "")
+
+
+def own_code():
+    """What tfmpi does by itself has to beat the library that it replaces."""
+    for name, option in (
+        ("Fig. 10 sample", "-svd_tol 1e-10"),
+        ("200 levels of 201 x 201", "-eps_tol 1e-10"),
     ):
-        compare(name, ("landau", "tfmpi", potential), ("landau", "scipy", potential), 1e-7, target)
+        ours, theirs = (measure("levels", by, *SPECTRA[name]) for by in ("tfmpi", option))
+        compare(f"{name}: block Lanczos, against tfmpi with SLEPc", ours, theirs, 1e-7, "1.5x")
+    ours = measure("factorization", "multifrontal")
+    for library in ("SuperLU", "MUMPS"):
+        theirs = measure("factorization", library.lower())
+        name = f"factorization and 50 solves at 301 x 301, against {library}"
+        compare(name, ours, theirs, 1e-8, "1.5x")
 
 
 def majorana():
-    for name, by in (
-        ("Majorana sample, against dense `eigh`", "whole"),
-        ("the same, against `eigh` for the window alone", "window"),
+    for name, by, aim in (
+        ("Majorana sample, against dense `eigh`", "whole", "60x"),
+        ("the same, against `eigh` for the window alone", "window", ""),
     ):
-        compare(name, ("majorana", "tfmpi"), ("majorana", by), 1e-8, "25x")
+        compare(name, measure("majorana", "tfmpi"), measure("majorana", by), 1e-8, aim)
 
 
 def transport():
-    case = "transport", 128, "network"
-    compare(
-        "transport at 128 x 385, against slices", case, ("transport", 128, "transfer"), 1e-9, "120x"
-    )
+    ours, theirs = (measure("transport", 128, by) for by in ("tfmpi", "slices"))
+    compare("transport at 128 x 385, against slices", ours, theirs, 1e-9, "")
     if python := os.environ.get("KWANT_PYTHON"):
         *times, _ = map(float, output_of(python, HERE / "kwant_peer.py", 128, 385, 1).split())
-        ours = measure(*case)
+        ours = measure("transport", 128, "filters")
         for name, seconds in (("Kwant", sum(times)), ("Kwant's solve alone", times[-1])):
             row(
                 f"the same, against {name}",
@@ -110,13 +133,15 @@ def transport():
 
 
 def evolution():
-    for name, flux in (
-        ("300 Crank-Nicolson steps at 301 x 301, against `splu`", 0),
-        ("the same with flux", 0.1),
+    for name, flux, scheme, aim in (
+        ("300 Crank-Nicolson steps at 301 x 301, against `splu`", 0, "tangent", "5x"),
+        ("the same with flux", 0.1, "tangent", "1.5x"),
+        ('the same with flux, as "link"', 0.1, "link", "5x"),
     ):
-        compare(
-            name, ("crank_nicolson", "tfmpi", flux), ("crank_nicolson", "scipy", flux), 1e-9, "5x"
-        )
+        ours = measure("crank_nicolson", "tfmpi", flux, scheme)
+        theirs = measure("crank_nicolson", "pencil", flux, "tangent")
+        reference = scheme == "link" and measure("crank_nicolson", "link_pencil", flux, scheme)
+        compare(name, ours, theirs, 1e-9, aim, reference)
     step = measure("fft_step")
     bare = step.values[0]
     row(
@@ -129,7 +154,7 @@ def evolution():
 
 
 def parallel():
-    on_two_ranks("300 transport samples", "ensemble", target="1.8x")
+    on_two_ranks("300 transport samples", "ensemble", aim="1.8x")
     on_two_ranks("20 levels of 501 x 501", "large_spectrum", 501)
     on_two_ranks("20 `split-fft` steps of 2048 x 2048", "large_evolution", 2048, "split-fft", 20)
     on_two_ranks("3 `ksp` steps of 2047 x 2047", "large_evolution", 2047, "ksp", 3)
@@ -182,7 +207,7 @@ def scaling():
             "transport, W = 3L",
             (128, 256, 512),
             lambda n: n * (3 * n + 1),
-            lambda n: ("transport", n, "network"),
+            lambda n: ("transport", n, "filters"),
         ),
         (
             "graphene, W = 3L",
@@ -200,7 +225,17 @@ def scaling():
 
 GROUPS = {
     group.__name__: group
-    for group in (spectrum, majorana, transport, evolution, parallel, overhead, scaling)
+    for group in (
+        spectrum,
+        slepc,
+        own_code,
+        majorana,
+        transport,
+        evolution,
+        parallel,
+        overhead,
+        scaling,
+    )
 }
 
 if __name__ == "__main__":
