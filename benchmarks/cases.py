@@ -17,9 +17,10 @@ from scipy import fft
 import tfmpi as tf
 from tfmpi.linalg.operators import workspace
 from tfmpi.linalg.systems import ShiftedMatrices
+from tfmpi.model.model import system_of
 from tfmpi.model.pencil import assemble
 from tfmpi.parallel.comm import world
-from tfmpi.solvers.scattering import tangent
+from tfmpi.solvers.transport import tangent
 
 
 def timed(function, *arguments, repeats=1, **options):
@@ -39,8 +40,8 @@ def last_field(model, packet, **options):
 
 
 def fields_of(model):
-    potential, mass = (model._fields[name].whole() for name in ("potential", "mass"))
-    return baselines.Fields(potential, mass, *model._gauge.links(range(model.lattice.nx)))
+    potential, mass = (system_of(model).fields[name].whole() for name in ("potential", "mass"))
+    return baselines.Fields(potential, mass, *system_of(model).gauge.links(range(model.lattice.nx)))
 
 
 def figure_10(potential, scheme):
@@ -164,7 +165,7 @@ def crank_nicolson(by, flux, scheme):
 
 def factorization(by):
     """H − sP of the link form at 301 x 301: to factorize it, and then 50 solves."""
-    rows = assemble(disordered(301), range(301))
+    rows = assemble(system_of(disordered(301)), range(301))
     source = (rows.phi_dagger @ np.ones(rows.h.shape[0]))[None]
 
     def solves():

@@ -11,13 +11,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
+TEST_FOLDERS = os.pathsep.join({str(path.parent) for path in (ROOT / "tests").rglob("test_*.py")})
 TFMPI = [sys.executable, "-m", "tfmpi"]
 
 
 @contextmanager
 def started(command, ranks=None, env=None):
     launcher = ["mpirun", "-n", str(ranks)] if ranks else []
-    variables = os.environ | {"PYTHONPATH": str(ROOT / "tests")} | (env or {})
+    variables = os.environ | {"PYTHONPATH": TEST_FOLDERS} | (env or {})
     with subprocess.Popen(
         launcher + [str(part) for part in command],
         env={name: value for name, value in variables.items() if value is not None},

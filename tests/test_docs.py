@@ -1,10 +1,14 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import doctest
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 from launch import ROOT, run, script
+
+import tfmpi as tf
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -44,3 +48,11 @@ def test_links():
                     page,
                     heading,
                 )
+
+
+@pytest.mark.parametrize("name", tf.__all__)
+def test_each_public_name_has_an_example_that_works(name):
+    text = getattr(tf, name).__doc__
+    example = doctest.DocTestParser().get_doctest(text, {"tf": tf, "np": np}, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed

@@ -5,18 +5,19 @@ from tfmpi.analysis.figure import plot
 from tfmpi.analysis.level_statistics import counting_function, spacing_ratios
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model.disorder import Disorder
+from tfmpi.model.geometry import Wall
 from tfmpi.model.graphene import Graphene, Impurities
-from tfmpi.model.lattice import Lattice, Wall
+from tfmpi.model.lattice import Lattice
 from tfmpi.model.model import Model
 from tfmpi.model.packet import WavePacket
 from tfmpi.parallel import guard as _guard
-from tfmpi.solvers.evolution import evolve
+from tfmpi.scheduler.sweep import rank, sweep
+from tfmpi.solvers.evolution.evolve import evolve
 from tfmpi.solvers.matrices import matrices, pencil
 from tfmpi.solvers.spectrum.bands import bands
 from tfmpi.solvers.spectrum.solve import spectrum
 from tfmpi.solvers.state import State
-from tfmpi.solvers.transport import transport
-from tfmpi.study.sweep import rank, sweep
+from tfmpi.solvers.transport.solve import transport
 
 __all__ = [
     "ConvergenceError",

@@ -10,7 +10,11 @@ _NO_VALUE = object()
 
 
 class InputError(ValueError):
-    """The request cannot be met as it stands. The message says what to change."""
+    """The request cannot be met as it stands. The message names the key, its value and the way out.
+
+    >>> print(tf.InputError("this is too small. Give 1 or more.", "nx", 0))
+    nx = 0: this is too small. Give 1 or more.
+    """
 
     def __init__(self, problem: str, key: str = "", value: object = _NO_VALUE) -> None:
         super().__init__(problem)
@@ -23,7 +27,12 @@ class InputError(ValueError):
 
 
 class ConvergenceError(RuntimeError):
-    """A computation failed one of its own checks. The message says what to try."""
+    """A computation failed one of its own checks. The message says what to try.
+
+    A task of tf.sweep may raise it too, to have its sample recorded as failed and retried later.
+
+    >>> failure = tf.ConvergenceError("the fit did not settle")
+    """
 
 
 class SingularMatrixError(ConvergenceError):
@@ -38,6 +47,17 @@ def keys_within(section: str, only: Iterable[str] | None = None) -> Iterator[Non
     except InputError as error:
         if only is None or error._key.split(".")[0] in only:
             error._key = f"{section}.{error._key}" if error._key else section
+        raise
+
+
+@contextmanager
+def with_context(sentence: str) -> Iterator[None]:
+    """Add a last line to the message, once."""
+    try:
+        yield
+    except InputError as error:
+        if sentence and not error._problem.endswith(sentence):
+            error._problem += f"\n{sentence}"
         raise
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from tfmpi.analysis.dataset import sweep_names
+from tfmpi.analysis.dataset import presentation, sweep_names
 
 _NOT_PHYSICS = ("included", "sites_inside")
 
@@ -41,14 +41,12 @@ def own_dims(data: xr.Dataset, name: str) -> list[str]:
 
 def scalars(data: xr.Dataset) -> dict[str, Average]:
     """The results that are one number for each task; of an evolution, those of its last frame."""
-    if data.attrs["kind"] == "evolution":
-        frames = own_dims(data, "norm")[0]
-        data = data.isel(
-            {frames: np.maximum(data["norm"].count(frames).reset_coords(drop=True) - 1, 0)},
-            drop=True,
-        )
+    if marker := data.attrs.get("frame_marker"):
+        frames = own_dims(data, marker)[0]
+        last = np.maximum(data[marker].count(frames).reset_coords(drop=True) - 1, 0)
+        data = data.isel({frames: last}, drop=True)
     found = {name: average(data, name) for name in result_names(data) if not own_dims(data, name)}
-    if data.attrs["kind"] == "spectrum" and "local_density" in data:
+    if "geometric density" in presentation(data).statistics and "local_density" in data:
         found["geometric_density"] = geometric_density(data)
     return found
 

@@ -1,76 +1,110 @@
 """A result file as an xarray dataset."""
 
 import json
+import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tfmpi import _format
+from tfmpi.calculations import registry
+from tfmpi.calculations.base import Presentation
 from tfmpi.errors import InputError, suggestion
+from tfmpi.results import format as file_format
+from tfmpi.results.axes import requested
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_BYTES_TO_VERIFY = 4e6
 
 
 def load(path: str | Path, names: Iterable[str] | None = None) -> "xr.Dataset":
     """All results in memory, or those named. What is not computed, or is damaged, reads as NaN.
 
     The coordinate `finished` marks the tasks that are done, and `failure`, if there are any, says
-    why others failed. The file may be in use by a run.
-    """
-    wanted = [names] if isinstance(names, str) else names
+    why others failed. The file may be in use by a run. A task's checksum covers all its results, so
+    it is not verified when the named ones are a small part of a large file.
 
-    def choose(layout: _format.Layout) -> list[str]:
+    path: a result file.
+    names: one name of a result, or several.
+
+    >>> tf.sweep(lambda sample, a: {"square": a**2}, {"a": [2, 3]}, output="squares.h5")
+    >>> tf.load("squares.h5", "square").square.values
+    array([[4.],
+           [9.]])
+    """
+    wanted = None if names is None else list(names) if isinstance(names, Iterable) else [names]
+    wanted = [names] if isinstance(names, str) else wanted
+    if wanted and not all(isinstance(name, str) for name in wanted):
+        raise InputError('give the names of results, such as ["energies"].', "names", names)
+
+    def choose(layout: file_format.Layout) -> list[str]:
         for name in set(wanted or ()) - layout.variables.keys():
             raise InputError(
                 f"{path} has no such result. {suggestion(name, layout.variables)}", "names", name
             )
         return list(layout.variables if wanted is None else wanted)
 
-    return load_chosen(path, choose)
+    return load_chosen(path, choose, bytes_to_verify=_BYTES_TO_VERIFY)
 
 
 def load_chosen(
-    path: str | Path, choose: Callable[[_format.Layout], list[str]], verify: bool = True
+    path: str | Path,
+    choose: Callable[[file_format.Layout], list[str]],
+    bytes_to_verify: float = math.inf,
 ) -> "xr.Dataset":
+    """Checksums are verified if that reads no more than so many bytes, or twice those chosen."""
     import xarray as xr  # which takes as long as all other imports together
 
-    with _format.read(path) as result:
+    with file_format.read(path) as result:
         layout = result.layout
-        finished = result.finished() if verify else np.asarray(result.marks != 0)
+        names = list(dict.fromkeys(choose(layout)))
+        if layout.attributes["averaged"] and "included" not in names:
+            names.append("included")
+        total, chosen = sum(map(layout.size, layout.variables)), sum(map(layout.size, names))
+        is_verified = total <= max(bytes_to_verify, 2 * chosen)
+        finished = result.finished() if is_verified else np.asarray(result.stored != 0)
         shown = finished
-        if layout.attributes["kind"] == "evolution":  # an unfinished one shows its whole frames
-            is_whole = np.isfinite(result.file["norm"][()])
-            shown = is_whole & (finished | (result.marks == 0))[..., None]
+        if layout.frame_marker:  # an unfinished task shows its whole frames
+            is_whole = np.isfinite(result.file[layout.frame_marker][()])
+            shown = is_whole & (finished | (result.stored == 0))[..., None]
             for task in result.failures():
                 shown[task] = False
         variables = {}
-        for name in dict.fromkeys(
-            choose(layout) + ["included"] * bool(layout.attributes["averaged"])
-        ):
+        for name in names:
             values = np.asarray(result.file[name][()])
-            values[~shown] = _format.blank(values.dtype)
+            values[~shown] = file_format.blank(values.dtype)
             variables[name] = (*layout.axes, *layout.variables[name].dims), values
         used = {dim for dims, _ in variables.values() for dim in dims}
         coordinates: dict[str, Any] = layout.axes | {
             d: v for d, v in layout.coordinates.items() if d in used
         }
         coordinates["finished"] = tuple(layout.axes), finished
+        if "requests" in layout.attributes and "requested" not in {*layout.axes, *layout.variables}:
+            coordinates["requested"] = (
+                tuple(dict.fromkeys([*layout.axes, "sample"])),
+                requested(layout),
+            )
         if failures := result.failures():
             reasons = np.full(finished.shape, "", object)
             for task, reason in failures.items():
                 reasons[task] = reason
             coordinates["failure"] = tuple(layout.axes), reasons
     attributes = {
-        name: json.dumps(value) if name in _format.JSON_ATTRIBUTES else value
+        name: json.dumps(value) if name in file_format.JSON_ATTRIBUTES else value
         for name, value in layout.attributes.items()
     }
-    return xr.Dataset(variables, coordinates, attributes)
+    if layout.frame_marker:
+        attributes["frame_marker"] = layout.frame_marker
+    data = xr.Dataset(variables, coordinates, attributes)
+    for name in layout.descriptions.keys() & data.variables.keys():
+        data[name].attrs |= layout.descriptions[name]._asdict()
+    return data
 
 
-def without_fields(layout: _format.Layout) -> list[str]:
+def without_fields(layout: file_format.Layout) -> list[str]:
     """The results that are not arrays over the lattice, and so are small."""
     return [
         name for name, variable in layout.variables.items() if not {"x", "y"} <= {*variable.dims}
@@ -79,6 +113,12 @@ def without_fields(layout: _format.Layout) -> list[str]:
 
 def sweep_names(data: "xr.Dataset") -> list[str]:
     return [str(dim) for dim in data["finished"].dims if dim != "sample"]
+
+
+def presentation(data: "xr.Dataset") -> Presentation:
+    """A script's results are shown as a calculation's would be, if they have the same names."""
+    by_names = Presentation("spectrum" if {"energies", "sites_inside"} <= data.keys() else "curves")
+    return registry.presentation_of(data.attrs["kind"]) or by_names
 
 
 def settings(data: "xr.Dataset") -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from tfmpi.analysis.dataset import load_chosen
+from tfmpi.analysis.dataset import load_chosen, presentation
 from tfmpi.errors import InputError
 
 if TYPE_CHECKING:
@@ -14,6 +14,12 @@ def plot(path: str | Path, output: str | Path | None = None) -> "Figure":
     """Draw a result file, and save the figure if `output` is given. A .gif animates an evolution.
 
     A script's results are drawn as an input file's would be, if they have the same names.
+
+    path: a result file.
+    output: a file name that ends in .png, .pdf, .svg or .gif.
+
+    >>> tf.sweep(lambda sample, a: {"cube": a**3}, {"a": [1, 2, 3]}, output="cubes.h5")
+    >>> figure = tf.plot("cubes.h5", "cubes.pdf")
     """
     # Imported here, since Matplotlib would double the time that every rank takes to start.
     from tfmpi.analysis.plots import bands, curves, evolution, spectrum
@@ -27,14 +33,15 @@ def plot(path: str | Path, output: str | Path | None = None) -> "Figure":
         raise InputError(f"{path}: nothing is finished yet, so there is nothing to draw.")
     if output is not None and is_film:
         return evolution.animate(data, Path(output))
-    if data.attrs["kind"] == "evolution":
-        figure = evolution.draw(data)
-    elif data.attrs["kind"] == "bands":
-        figure = bands.draw(data)
-    elif data.attrs["kind"] == "spectrum" or {"energies", "sites_inside"} <= data.keys():
-        figure = spectrum.draw(data)
-    else:
-        figure = curves.draw(data)
+    figures = {
+        "curves": curves.draw,
+        "transport": curves.draw_transport,
+        "spectrum": spectrum.draw,
+        "bands": bands.draw,
+        "frames": evolution.draw,
+    }
+    chosen = presentation(data).figure
+    figure = figures[chosen](data) if isinstance(chosen, str) else chosen(data)
     if output is not None:
         figure.savefig(output, dpi=130)
     return figure

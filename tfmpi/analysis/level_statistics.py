@@ -22,6 +22,11 @@ def spacing_ratios(energies: Any) -> Array:
 
     If all levels come in Kramers pairs, one of each pair is taken. The means are 0.386 (Poisson),
     0.531 (GOE), 0.600 (GUE) and 0.674 (GSE).
+
+    energies: levels in any order, and in any unit.
+
+    >>> tf.spacing_ratios([0, 1, 3, 7])
+    array([0.5, 0.5])
     """
     levels = _levels(energies)
     is_tied = np.diff(levels) < _DEGENERATE
@@ -37,8 +42,11 @@ def spacing_ratios(energies: Any) -> Array:
 def counting_function(energies: Any, area: float) -> tuple[Array, Array]:
     """At each level in ascending order, the number up to it; and Weyl's law for that.
 
+    energies: levels in units of ħv/a.
     area: the number of sites. The law counts the momenta of the clean tangent dispersion, which
     gives area E²/4π at low energy. Its constant is set by the mean over these levels.
+
+    >>> counted, weyl = tf.counting_function([0.3, 0.5, 0.6], area=100)
     """
     levels = _levels(energies)
     counted = np.arange(1, len(levels) + 1)

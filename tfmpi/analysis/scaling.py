@@ -33,11 +33,8 @@ class Slope(NamedTuple):
 
 def length_name(data: xr.Dataset) -> str | None:
     """The sweep over the sample's length, if there is one."""
-    names = (
-        [settings(data).get("lattice", {}).get("nx")]
-        if data.attrs["kind"] == "transport"
-        else ["length", "L"]
-    )
+    is_script = data.attrs["kind"] == "script"
+    names = ["length", "L"] if is_script else [settings(data).get("lattice", {}).get("nx")]
     return next(
         (name for name in names if name in sweep_names(data) and data.sizes[name] > 1), None
     )

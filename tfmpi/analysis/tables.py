@@ -11,23 +11,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tfmpi import _format
 from tfmpi.analysis import averages, scaling
 from tfmpi.analysis.averages import Average
-from tfmpi.analysis.dataset import load, load_chosen, sweep_names, without_fields
+from tfmpi.analysis.dataset import load, load_chosen, presentation, sweep_names, without_fields
 from tfmpi.errors import InputError
+from tfmpi.results import format as file_format
 
 _MAX_ROWS = 24
 _MAX_FAILURES = 5
 
 
 def _small_results(path: Path) -> xr.Dataset:
-    def choose(layout: _format.Layout) -> list[str]:
+    def choose(layout: file_format.Layout) -> list[str]:
         densities = [name for name in layout.variables if name.startswith("local_density")]
         return without_fields(layout) + densities
 
     # A glance should not have to read gigabytes of fields, only to check them.
-    return load_chosen(path, choose, verify=not path.is_file() or path.stat().st_size < 1e9)
+    return load_chosen(path, choose, bytes_to_verify=1e9)
 
 
 def status(path: Path) -> str:
@@ -36,20 +36,26 @@ def status(path: Path) -> str:
     done = data["included"] == 1 if data.attrs["averaged"] else data["finished"]
     shard = "" if data.attrs["shard"] == "0/1" else f" (this is shard {data.attrs['shard']})"
     failed = np.argwhere(data["failure"].values != "") if "failure" in data else np.empty((0, 0))
-    lines = [f"{path}: {int(done.sum())} of {done.size} tasks done, {len(failed)} failed{shard}"]
+    asked = int(data["requested"].sum()) if "requested" in data.coords else done.size
+    lines = [f"{path}: {int(done.sum())} of {asked} tasks done, {len(failed)} failed{shard}"]
+    if asked < done.size:
+        lines.append(f"  No run has asked for the other {done.size - asked} in the file's grid.")
     axes = {str(dim): data[dim].values for dim in data["finished"].dims}
     for task in map(tuple, failed[:_MAX_FAILURES]):
         lines.append(
-            f"  failed: {_format.describe_task(axes, task)}: {data['failure'].values[task]}"
+            f"  failed: {file_format.describe_task(axes, task)}: {data['failure'].values[task]}"
         )
     columns = averages.scalars(data)
-    if data.attrs["kind"] in ("spectrum", "bands") and "energies" in data:
+    shown = presentation(data)
+    if "level sizes" in shown.statistics and "energies" in data:
         columns |= _level_summary(data)
     lines += _aligned(data, columns)
-    if data.attrs["kind"] == "transport" and (fit := scaling.logarithmic_slope(data)):
+    if "slope" in shown.statistics and (fit := scaling.logarithmic_slope(data)):
         lines.append(f"dσ/d ln L = {with_error(fit.slope, fit.error)} e²/h, beside 1/π = 0.318")
     if "residuals" in data and data["residuals"].count():
         lines.append(f"largest residual: {float(data['residuals'].max()):.1e}")
+    if shown.summary and done.any():
+        lines.append(shown.summary(data))
     return "\n".join(lines)
 
 
@@ -92,7 +98,7 @@ def _aligned(data: xr.Dataset, columns: dict[str, Average]) -> list[str]:
         at = dict(zip(names, np.unravel_index(flat, shape), strict=True)) if names else {}
         cells = [[part.isel(at).item() for part in average] for average in columns.values()]
         most = max(count for _, _, count in cells)
-        point = [_format.label(data[name][index].item()) for name, index in at.items()]
+        point = [file_format.label(data[name][index].item()) for name, index in at.items()]
         values = [
             with_error(mean, error) + f" (of {count})" * (0 < count < most)
             for mean, error, count in cells
@@ -100,15 +106,15 @@ def _aligned(data: xr.Dataset, columns: dict[str, Average]) -> list[str]:
         rows.append([*point, str(most), *values])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    return lines + [f"  These are {_MAX_ROWS} of {total} points; tfmpi export gives all."] * (
-        total > _MAX_ROWS
-    )
+    if total > _MAX_ROWS:
+        lines.append(f"  These are {_MAX_ROWS} of {total} points; tfmpi export gives all.")
+    return lines
 
 
 def export(path: Path, names: list[str] | None) -> str:
     """CSV with one row for each point, and for each index of the results' own dimensions."""
     if names:
-        with _format.read(path) as result:
+        with file_format.read(path) as result:
             errors = [
                 f"{name}_error" for name in names if f"{name}_error" in result.layout.variables
             ]
@@ -140,7 +146,7 @@ def export(path: Path, names: list[str] | None) -> str:
 
 def _natural_columns(data: xr.Dataset) -> dict[str, Average]:
     """The scalar results; failing those, the first array and all that fit beside it."""
-    if data.attrs["kind"] != "evolution" and (columns := averages.scalars(data)):
+    if "frame_marker" not in data.attrs and (columns := averages.scalars(data)):
         return columns
     names = [name for name in averages.result_names(data) if name != "local_density"]
     dims = {name: {*averages.own_dims(data, name)} - {"xy", "xyz"} for name in names}

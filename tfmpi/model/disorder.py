@@ -18,10 +18,14 @@ _KERNEL_REACH = 6
 class Disorder:
     """A random term of a field.
 
-    strength: the half-width of the box, or the standard deviation for "gaussian".
-    correlation_length: ξ in the correlator exp(-r²/2ξ²). Smoothing keeps the variance.
+    strength: the half-width of the box, or the standard deviation for "gaussian", in the units
+        of the field.
+    distribution: "box" or "gaussian".
+    correlation_length: ξ in the correlator exp(-r²/2ξ²), in sites. Smoothing keeps the variance.
     where: a field that is true on the disordered sites.
     zero_mean: shift each sample so that its mean over those sites is exactly zero.
+
+    >>> rough_half = tf.Disorder(0.5, correlation_length=2, where="x < 10")
     """
 
     strength: float

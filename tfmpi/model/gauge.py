@@ -7,7 +7,7 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.fields import Field
-from tfmpi.model.lattice import Lattice
+from tfmpi.model.geometry import Geometry
 
 
 class Gauge:
@@ -20,45 +20,45 @@ class Gauge:
     Twists and net flux aside, both have zero mean, which fixes the flux through the torus's holes.
     """
 
-    def __init__(self, lattice: Lattice, flux: Field, time: float = 0.0) -> None:
-        self._lattice, self._flux, self._time = lattice, flux, time
-        nx, ny = lattice._size
+    def __init__(self, lattice: Geometry, flux: Field, time: float = 0.0) -> None:
+        self.lattice, self.flux, self._time = lattice, flux, time
+        nx, ny = lattice.size
         line_flux = np.zeros(nx)
-        self._quanta = 0
+        self.quanta = 0
         # Between walls in y nothing has to close, and a_x alone carries the flux.
-        if not flux.vanishes and (lattice._wraps(1) or not lattice._wraps(0)):
+        if not flux.vanishes and (lattice.wraps(1) or not lattice.wraps(0)):
             line_flux = np.concatenate([values.sum(axis=1) for values in flux.scan(time)])
-            if lattice._wraps(0):
-                self._quanta = self._whole_quanta(line_flux)
+            if lattice.wraps(0):
+                self.quanta = self._whole_quanta(line_flux)
         self._line_mean = line_flux / ny
         a_y = np.cumsum(self._line_mean) - self._line_mean
         self._a_y = a_y - a_y.mean()
 
     def links(self, lines: range) -> tuple[Array, Array]:
         """a_x and a_y as [line, y]. Lines beyond the lattice wrap round."""
-        nx, ny = self._lattice._size
+        nx, ny = self.lattice.size
         x = np.arange(lines.start, lines.stop) % nx
-        rest = self._flux.on(lines, self._time) - self._line_mean[x, None]
+        rest = self.flux.on(lines, self._time) - self._line_mean[x, None]
         a_x = rest - np.cumsum(rest, axis=1)
         a_x -= a_x.mean(axis=1, keepdims=True)
-        a_x[x == nx - 1] += self._lattice._twist(0) - 2 * np.pi * self._quanta * np.arange(ny) / ny
+        a_x[x == nx - 1] += self.lattice.twist(0) - 2 * np.pi * self.quanta * np.arange(ny) / ny
         a_y = np.repeat(self._a_y[x, None], ny, axis=1)
-        a_y[:, -1] += self._lattice._twist(1)
+        a_y[:, -1] += self.lattice.twist(1)
         return a_x, a_y
 
     def _whole_quanta(self, line_flux: Array) -> int:
         net = math.fsum(line_flux)
         quanta = round(net / (2 * math.pi))
         if abs(net - 2 * math.pi * quanta) > 1e-9 + 1e-13 * np.abs(line_flux).sum():
-            sites = self._lattice.nx * self._lattice.ny
-            advice = ", and give disorder zero_mean = true" if self._flux.is_random else ""
-            when = f" at t = {self._time:g}" if self._flux.depends_on_time else ""
+            sites = self.lattice.nx * self.lattice.ny
+            advice = ", and give disorder zero_mean = true" if self.flux.is_random else ""
+            when = f" at t = {self._time:g}" if self.flux.depends_on_time else ""
             raise InputError(
                 f"the net flux{when} is {net / (2 * math.pi):.10g} flux quanta, but a torus holds "
                 f"only a whole number.\nUse the nearest allowed mean field, "
                 f"2*pi*{quanta}/{sites} = {2 * math.pi * quanta / sites:.15g}{advice}.",
-                self._flux.key,
-                self._flux.given,
+                self.flux.key,
+                self.flux.given,
             )
         return quanta
 
@@ -70,15 +70,15 @@ class InducedGauge(Gauge):
     """
 
     def __init__(self, initial: Gauge, time: float) -> None:
-        lattice, flux = initial._lattice, initial._flux
-        if Gauge(lattice, flux, time)._quanta != initial._quanta:
+        lattice, flux = initial.lattice, initial.flux
+        if Gauge(lattice, flux, time).quanta != initial.quanta:
             raise InputError(
                 f"the net flux through a torus cannot change, but does by t = {time:g}. "
                 "Keep it fixed, or use walls.",
                 flux.key,
                 flux.given,
             )
-        self._initial, (nx, ny) = initial, lattice._size
+        self._initial, (nx, ny) = initial, lattice.size
         change = flux.on(range(nx), time) - flux.on(range(nx))
         k_x, k_y = np.meshgrid(np.arange(nx) / nx, np.arange(ny) / ny, indexing="ij", sparse=True)
         laplacian = -4 * (np.sin(np.pi * k_x) ** 2 + np.sin(np.pi * k_y) ** 2)
@@ -86,7 +86,7 @@ class InducedGauge(Gauge):
         stream = np.fft.ifft2(np.fft.fft2(change) / laplacian).real
         self._added = [np.roll(stream, 1, 1) - stream, stream - np.roll(stream, 1, 0)]
         # The mean circles about the middle of the box, or runs along a ribbon.
-        open_axes = [axis for axis in (0, 1) if not lattice._wraps(axis)]
+        open_axes = [axis for axis in (0, 1) if not lattice.wraps(axis)]
         x, y = np.meshgrid(
             np.arange(nx) - (nx - 1) / 2, np.arange(ny) - (ny - 1) / 2, indexing="ij"
         )

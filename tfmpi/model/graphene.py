@@ -9,11 +9,12 @@ from typing import Any, Self
 import numpy as np
 
 from tfmpi import _arguments as check
+from tfmpi._pickling import PickledByArguments
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.disorder import Disorder, uniform_numbers
 from tfmpi.model.fields import Field
-from tfmpi.model.lattice import Lattice
+from tfmpi.model.lattice import Lattice, geometry_of
 
 _GAUSSIAN_REACH = 8.5  # widths, beyond which it is below rounding error
 _STREAM = 3  # after those of a Model's fields
@@ -22,7 +23,11 @@ _STREAM = 3  # after those of a Model's fields
 @dataclass(frozen=True)
 class Impurities:
     """A term of graphene's potential: Gaussians exp(−r²/2 width²) on a `fraction` of the sites,
-    with heights uniform in (−strength, strength). Lengths are in lattice constants."""
+    with heights uniform in (−strength, strength). Lengths are in lattice constants, and
+    energies in units of the hopping.
+
+    >>> strip = tf.Graphene(20, 34, potential=tf.Impurities(1, fraction=0.05))
+    """
 
     strength: float
     _: KW_ONLY
@@ -42,11 +47,14 @@ class Impurities:
 
 
 @dataclass(frozen=True, eq=False)
-class Graphene:
+class Graphene(PickledByArguments):
     """A model for tf.transport, in brick-wall indices, between leads of doped graphene.
 
     Hopping −1 joins (x, y) to (x + 1, y), and to (x, y + 1) where x + y is even. `potential` is a
-    field over these indices, as for a Model, and may hold Impurities.
+    field over these indices, as for a Model, and may hold Impurities. It and `lead_potential` are
+    in units of the hopping. `seed` and `sample` select the disorder.
+
+    >>> conductance = tf.transport(tf.Graphene(20, 34), energy=0.01).conductance
     """
 
     nx: int
@@ -58,7 +66,7 @@ class Graphene:
     sample: int = 0
 
     def __post_init__(self) -> None:
-        nx, ny = Lattice(self.nx, self.ny)._size
+        nx, ny = geometry_of(Lattice(self.nx, self.ny)).size
         vars(self).update(
             nx=nx,
             ny=ny,
@@ -91,28 +99,30 @@ class Graphene:
         others = [0 if isinstance(term, Impurities) else term for term in self._terms]
         return Field("potential", others, (self.nx, self.ny), (self.seed, self.sample, 0))
 
-    @property
-    def _is_random(self) -> bool:
-        impure = any(isinstance(term, Impurities) and term.strength for term in self._terms)
-        return impure or self._field.is_random
 
-    def _site_potential(self) -> Array:
-        total = self._field.whole()
-        for index, term in enumerate(self._terms):
-            if isinstance(term, Impurities):
-                self._add(total, term, (self.seed, self.sample, _STREAM, index, self.nx, self.ny))
-        return total
+def is_random(strip: Graphene) -> bool:
+    is_impure = any(isinstance(term, Impurities) and term.strength for term in strip._terms)
+    return is_impure or strip._field.is_random
 
-    def _add(self, total: Array, impurities: Impurities, identity: tuple[int, ...]) -> None:
-        x, y = np.indices(total.shape)
-        places: Any = x / 2 + 1j * (y * math.sqrt(3) / 2 + (-1.0) ** (x + y) / (4 * math.sqrt(3)))
-        count = round(impurities.fraction * total.size)
-        sites = np.argsort(uniform_numbers(identity, 0, total.size))[:count]
-        heights = impurities.strength * (2 * uniform_numbers(identity, total.size, count) - 1)
-        reach = math.ceil(2 * _GAUSSIAN_REACH * impurities.width) + 1
-        for site, height in zip(sites, heights, strict=True):
-            centre = divmod(site, self.ny)
-            near = tuple(slice(max(index - reach, 0), index + reach) for index in centre)
-            total[near] += height * np.exp(
-                -(abs(places[near] - places[centre]) ** 2) / (2 * impurities.width**2)
-            )
+
+def site_potential(strip: Graphene) -> Array:
+    total = strip._field.whole()
+    for index, term in enumerate(strip._terms):
+        if isinstance(term, Impurities):
+            _add(total, term, (strip.seed, strip.sample, _STREAM, index, strip.nx, strip.ny))
+    return total
+
+
+def _add(total: Array, impurities: Impurities, identity: tuple[int, ...]) -> None:
+    x, y = np.indices(total.shape)
+    places: Any = x / 2 + 1j * (y * math.sqrt(3) / 2 + (-1.0) ** (x + y) / (4 * math.sqrt(3)))
+    count = round(impurities.fraction * total.size)
+    sites = np.argsort(uniform_numbers(identity, 0, total.size))[:count]
+    heights = impurities.strength * (2 * uniform_numbers(identity, total.size, count) - 1)
+    reach = math.ceil(2 * _GAUSSIAN_REACH * impurities.width) + 1
+    for site, height in zip(sites, heights, strict=True):
+        centre = divmod(site, total.shape[1])
+        near = tuple(slice(max(index - reach, 0), index + reach) for index in centre)
+        total[near] += height * np.exp(
+            -(abs(places[near] - places[centre]) ** 2) / (2 * impurities.width**2)
+        )

@@ -17,7 +17,7 @@ from scipy import sparse
 from tfmpi._types import Array, Grid, GridAxis, Sparse
 from tfmpi.model.fields import chunks
 from tfmpi.model.gauge import Gauge
-from tfmpi.model.lattice import Lattice, Wall
+from tfmpi.model.geometry import Geometry, Wall
 from tfmpi.model.null_modes import pinned_edges
 from tfmpi.model.patch import dagger, diagonal
 from tfmpi.model.walls import wall_angles
@@ -28,9 +28,9 @@ _ZIGZAG = 1e11  # a wall's term beyond this is infinite, and the unknown vanishe
 class LinkForm:
     """The rows that belong to the lines `own`. Unknowns are numbered by x, then y, then spin."""
 
-    def __init__(self, lattice: Lattice, gauge: Gauge, own: range) -> None:
+    def __init__(self, lattice: Geometry, gauge: Gauge, own: range) -> None:
         self._lattice = lattice
-        has_wall = [isinstance(end, Wall) for end in lattice._ends]
+        has_wall = [isinstance(end, Wall) for end in lattice.ends]
         self._size = lattice.nx + has_wall[0], lattice.ny + has_wall[1]
         # The edges of a line belong to its own cells, and to those of the line before.
         owned = range(own.start, self._size[0] if own and own.stop == lattice.nx else own.stop)
@@ -70,9 +70,9 @@ class LinkForm:
 
     def _inside(self, lines: range) -> Array:
         """On the lattice with its added cells. Lines beyond that wrap round."""
-        nx, ny = self._lattice._size
+        nx, ny = self._lattice.size
         inside = np.zeros((len(lines), self._size[1]), bool)
-        inside[:, :ny] = self._lattice._inside(lines)
+        inside[:, :ny] = self._lattice.inside(lines)
         if self._size[0] > nx:
             x = np.array(lines)
             inside[(x < 0) | (x >= nx)] = False
@@ -106,14 +106,14 @@ class LinkForm:
         return is_first
 
     def _unknowns_per_line(self) -> Array:
-        if not self._lattice._has_walls:
+        if not self._lattice.has_walls:
             return np.full(self._size[0], 2 * self._size[1])
         counts = [self._edges(lines)[0].sum(axis=(1, 2)) for lines in chunks(self._size)]
         return np.concatenate(counts)
 
     def _grid_axis(self, axis: int) -> GridAxis:
         """In half cells, so that a line of u or of v lies on each even position."""
-        return GridAxis(2 * self._size[axis], 2, not isinstance(self._lattice._ends[axis], Wall))
+        return GridAxis(2 * self._size[axis], 2, not isinstance(self._lattice.ends[axis], Wall))
 
     def _means_and_slopes(self, gauge: Gauge, is_unknown: Array) -> tuple[Sparse, Sparse]:
         """Φ, and G = [[0, −d_y], [−i d_x, 0]], with which the kinetic term is Φ†G + G†Φ."""

@@ -15,16 +15,16 @@ from scipy.sparse import csgraph
 from tfmpi._types import Array
 from tfmpi.model.fields import chunks
 from tfmpi.model.gauge import Gauge
-from tfmpi.model.lattice import Lattice
+from tfmpi.model.geometry import Geometry
 from tfmpi.model.walls import open_links, wall_spinors
 
 TOLERANCE = 1e-11  # on a phase or a wall's angle
 
 
-def pinned_edges(lattice: Lattice, gauge: Gauge) -> Iterator[tuple[int, int, int]]:
+def pinned_edges(lattice: Geometry, gauge: Gauge) -> Iterator[tuple[int, int, int]]:
     """One unknown (x, y, spin) for each such vector."""
-    if lattice._region is None:
-        spins = _allowed_spins(lattice, [axis for axis in (0, 1) if not lattice._wraps(axis)])
+    if lattice.region is None:
+        spins = _allowed_spins(lattice, [axis for axis in (0, 1) if not lattice.wraps(axis)])
         if spins and _closes_on_a_rectangle(lattice, gauge):
             yield from ((0, 0, spin) for spin in spins)
     elif any(_allowed_spins(lattice, [axis]) for axis in (0, 1)) or _is_full(lattice):
@@ -32,11 +32,11 @@ def pinned_edges(lattice: Lattice, gauge: Gauge) -> Iterator[tuple[int, int, int
             yield from ((x, y, spin) for spin in _allowed_spins(lattice, walled_axes))
 
 
-def _is_full(lattice: Lattice) -> bool:
-    return lattice._sites == lattice.nx * lattice.ny
+def _is_full(lattice: Geometry) -> bool:
+    return lattice.sites == lattice.nx * lattice.ny
 
 
-def _allowed_spins(lattice: Lattice, walled_axes: list[int]) -> list[int]:
+def _allowed_spins(lattice: Geometry, walled_axes: list[int]) -> list[int]:
     """The largest component of each spinor that all these walls allow."""
     if not walled_axes:
         return [0, 1]
@@ -50,28 +50,28 @@ def _is_whole_turn(phases: Array) -> Array:
     return np.asarray(abs(np.exp(1j * phases) - 1) < TOLERANCE)
 
 
-def _closes_on_a_rectangle(lattice: Lattice, gauge: Gauge) -> bool:
+def _closes_on_a_rectangle(lattice: Geometry, gauge: Gauge) -> bool:
     """Round every square, and round the lattice where it wraps. Needs a few lines at a time."""
-    nx, ny = lattice._size
+    nx, ny = lattice.size
     around = [np.pi * (nx % 2), np.pi * (ny % 2) + gauge.links(range(1))[1].sum()]
-    if lattice._wraps(1) and not _is_whole_turn(around[1]):
+    if lattice.wraps(1) and not _is_whole_turn(around[1]):
         return False
-    for lines in chunks(lattice._size):
+    for lines in chunks(lattice.size):
         a_x, a_y = gauge.links(range(lines.start, lines.stop + 1))
         flux = a_x[:-1] + a_y[1:] - np.roll(a_x[:-1], -1, axis=1) - a_y[:-1]
-        squares = flux[: nx - lines.start - (not lattice._wraps(0)), : ny - (not lattice._wraps(1))]
+        squares = flux[: nx - lines.start - (not lattice.wraps(0)), : ny - (not lattice.wraps(1))]
         if not _is_whole_turn(squares).all():
             return False
         around[0] += a_x[:-1, 0].sum()
-    return bool(not lattice._wraps(0) or _is_whole_turn(around[0]))
+    return bool(not lattice.wraps(0) or _is_whole_turn(around[0]))
 
 
 def _parts_on_which_it_closes(
-    lattice: Lattice, gauge: Gauge
+    lattice: Geometry, gauge: Gauge
 ) -> Iterator[tuple[tuple[int, int], list[int]]]:
     """A cell of each such part of a shape, and the axes along which the part has walls."""
     lines, sites = range(lattice.nx), lattice.nx * lattice.ny
-    site, inside = np.arange(sites).reshape(lattice._size), lattice._inside(lines)
+    site, inside = np.arange(sites).reshape(lattice.size), lattice.inside(lines)
     onward = [open_links(lattice, lines, axis)[1] for axis in (0, 1)]
     starts = np.concatenate([site[joined] for joined in onward])
     ends = np.concatenate([np.roll(site, -1, axis)[onward[axis]] for axis in (0, 1)])

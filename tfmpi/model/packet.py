@@ -10,16 +10,20 @@ from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.disorder import Disorder
 from tfmpi.model.fields import Field, chunks
-from tfmpi.model.lattice import Lattice, Wall
-from tfmpi.model.model import Model
+from tfmpi.model.geometry import Geometry, Wall
 from tfmpi.model.pencil import SiteForm
+from tfmpi.model.system import System
 
 
 @dataclass(frozen=True, eq=False)
 class WavePacket:
     """exp(i k·r − r²/2w²) about `centre`, times the spinor of positive energy at momentum k.
 
-    In a magnetic field k is the kinetic momentum. `width` is w, or a pair for x and y.
+    centre: (x, y), in sites.
+    momentum: k, in units of 1/a. In a magnetic field it is the kinetic momentum.
+    width: w in sites, or a pair for x and y.
+
+    >>> packet = tf.WavePacket(centre=(10, 10), momentum=(0.5, 0), width=3)
     """
 
     centre: tuple[float, float]
@@ -27,12 +31,10 @@ class WavePacket:
     width: Any
 
     def __post_init__(self) -> None:
-        is_pair = np.ndim(np.asarray(self.width, object)) > 0
-        widths = check.pair("width", self.width) if is_pair else (self.width, self.width)
+        _widths(self.width)
         vars(self).update(
             centre=check.pair("centre", self.centre),
             momentum=check.pair("momentum", self.momentum),
-            _widths=[check.positive("width", width) for width in widths],
         )
         if not 0 < max(map(abs, self.momentum)) < np.pi:
             raise InputError(
@@ -43,10 +45,16 @@ class WavePacket:
             )
 
 
-def refuse_misplaced(packet: WavePacket, lattice: Lattice) -> None:
+def _widths(width: Any) -> list[float]:
+    is_pair = np.ndim(np.asarray(width, object)) > 0
+    widths = check.pair("width", width) if is_pair else (width, width)
+    return [check.positive("width", each) for each in widths]
+
+
+def refuse_misplaced(packet: WavePacket, lattice: Geometry) -> None:
     x, y = (round(position) for position in packet.centre)
     is_in_box = -0.5 <= packet.centre[0] < lattice.nx and -0.5 <= packet.centre[1] < lattice.ny
-    if not (is_in_box and lattice._inside(range(x, x + 1))[0, y % lattice.ny]):
+    if not (is_in_box and lattice.inside(range(x, x + 1))[0, y % lattice.ny]):
         raise InputError(
             f"this lies outside the {lattice.nx} x {lattice.ny} sample. Move it inside.",
             "centre",
@@ -54,7 +62,7 @@ def refuse_misplaced(packet: WavePacket, lattice: Lattice) -> None:
         )
 
 
-def envelope(packet: WavePacket, model: Model, lines: range, offset: Any = (0, 0)) -> Array:
+def envelope(packet: WavePacket, model: System, lines: range, offset: Any = (0, 0)) -> Array:
     """The packet's scalar part, not normalized, at the lines' sites moved by `offset`."""
     lattice = model.lattice
     x0, y0 = (round(position) for position in packet.centre)
@@ -62,49 +70,49 @@ def envelope(packet: WavePacket, model: Model, lines: range, offset: Any = (0, 0
     steps_y = _steps(np.arange(lattice.ny), y0, lattice, 1)
     dx = (steps_x + x0 + offset[0] - packet.centre[0])[:, None]
     dy = (steps_y + y0 + offset[1] - packet.centre[1])[None, :]
-    (k_x, k_y), (w_x, w_y) = packet.momentum, vars(packet)["_widths"]
+    (k_x, k_y), (w_x, w_y) = packet.momentum, _widths(packet.width)
     # ∫A along the straight line from the centre makes the packet the same in every gauge.
     triangle = _smooth_value(packet, model, "flux") * np.outer(steps_x, steps_y) / 2
     phase = k_x * dx + k_y * dy - _line_phase(model, lines, (x0, y0), steps_x, steps_y) + triangle
     exponent = (dx / w_x) ** 2 / 2 + (dy / w_y) ** 2 / 2
-    return np.asarray(np.exp(1j * phase - exponent) * lattice._inside(lines))
+    return np.asarray(np.exp(1j * phase - exponent) * lattice.inside(lines))
 
 
-def positive_spinor(packet: WavePacket, model: Model, scheme: str) -> Array:
+def positive_spinor(packet: WavePacket, model: System, scheme: str) -> Array:
     """The upper eigenvector of a scheme's Bloch Hamiltonian, with the mass at the centre."""
     mass = _smooth_value(packet, model, "mass")
-    cell = Lattice(1, 1, packet.momentum)
-    form = SiteForm(Model(cell, scheme, wilson_mass=model.wilson_mass), range(1))
+    cell = Geometry(1, 1, packet.momentum)
+    form = SiteForm(System(cell, scheme, model.wilson_mass), range(1))
     bloch = form.kinetic + form.between(np.array([mass, -mass]))
     spinor = np.linalg.eigh(bloch.toarray())[1][:, 1]
     return np.asarray(spinor * np.exp(-1j * np.angle(spinor[0])))
 
 
-def _smooth_value(packet: WavePacket, model: Model, name: str) -> float:
+def _smooth_value(packet: WavePacket, model: System, name: str) -> float:
     """A field at the centre, without its disorder: one site says nothing about the packet."""
     x, y = (round(position) for position in packet.centre)
-    given = getattr(model, name)
+    given = model.fields[name].given
     terms = given if isinstance(given, list | tuple) else [given]
     smooth = Field(
-        name, [term for term in terms if not isinstance(term, Disorder)], model.lattice._size
+        name, [term for term in terms if not isinstance(term, Disorder)], model.lattice.size
     )
     return float(smooth.on(range(x, x + 1))[0, y % model.lattice.ny])
 
 
-def _steps(sites: Array, origin: int, lattice: Lattice, axis: int) -> Array:
+def _steps(sites: Array, origin: int, lattice: Geometry, axis: int) -> Array:
     """The shortest way from the origin, which may be round the lattice."""
-    size = lattice._size[axis]
-    if isinstance(lattice._ends[axis], Wall) or not lattice._wraps(axis):
+    size = lattice.size[axis]
+    if isinstance(lattice.ends[axis], Wall) or not lattice.wraps(axis):
         return sites - origin
     return (sites - origin + size // 2) % size - size // 2
 
 
 def _line_phase(
-    model: Model, lines: range, origin: tuple[int, int], steps_x: Array, steps_y: Array
+    model: System, lines: range, origin: tuple[int, int], steps_x: Array, steps_y: Array
 ) -> Array:
     """The sum of the link phases from the origin, first along x and then along y."""
-    (nx, ny), (x0, y0) = model.lattice._size, origin
-    if not model._has("flux") and not (model.lattice._twist(0) or model.lattice._twist(1)):
+    (nx, ny), (x0, y0) = model.lattice.size, origin
+    if not model.has("flux") and not (model.lattice.twist(0) or model.lattice.twist(1)):
         return np.zeros((len(lines), ny))
 
     def integral(links: Array, start: int, steps: Array) -> Array:
@@ -114,7 +122,7 @@ def _line_phase(
         middle = links.shape[-1] + start % links.shape[-1]
         return np.asarray(running[..., middle + steps] - running[..., middle, None])
 
-    gauge = model._gauge
+    gauge = model.gauge
     row = np.concatenate([gauge.links(some)[0][:, y0 % ny].copy() for some in chunks((nx, ny))])
     along = integral(row, x0, steps_x)[:, None] + integral(gauge.links(lines)[1], y0, steps_y)
     return along

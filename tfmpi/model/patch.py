@@ -7,7 +7,7 @@ from scipy import sparse
 
 from tfmpi._types import Array, Sparse
 from tfmpi.model.gauge import Gauge
-from tfmpi.model.lattice import Lattice
+from tfmpi.model.geometry import Geometry
 
 SIGMA_0 = np.eye(2)
 SIGMA_X = np.array([[0, 1], [1, 0]])
@@ -31,7 +31,7 @@ def diagonal(values: Array) -> Sparse:
 class Patch:
     """The lines `own`, and `margin` more on either side; or all lines, if that is no more."""
 
-    def __init__(self, lattice: Lattice, gauge: Gauge, own: range, margin: int) -> None:
+    def __init__(self, lattice: Geometry, gauge: Gauge, own: range, margin: int) -> None:
         self.lattice, self._gauge, self._own = lattice, gauge, own
         self._is_whole = len(own) + 2 * margin >= lattice.nx
         self.lines = (

@@ -2,19 +2,18 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from tfmpi._types import Array, Grid, GridAxis, Sparse
 from tfmpi.errors import InputError
 from tfmpi.model.fields import Size
-from tfmpi.model.lattice import Lattice
+from tfmpi.model.geometry import End, Geometry
 from tfmpi.model.link import LinkForm
-from tfmpi.model.model import Model
 from tfmpi.model.null_modes import pinned_edges
 from tfmpi.model.patch import SIGMA_0, Patch, diagonal, spin
 from tfmpi.model.schemes import SCHEMES
+from tfmpi.model.system import System
 from tfmpi.model.walls import WalledTangent
 
 # PETSc counts a rank's nonzeros, and MUMPS the rows, in 32 bits.
@@ -44,11 +43,11 @@ class Pencil:
 class SiteForm:
     """A scheme with both spins on the sites. It has the same members as LinkForm."""
 
-    def __init__(self, model: Model, own: range, time: float = 0.0) -> None:
+    def __init__(self, model: System, own: range, time: float = 0.0) -> None:
         lattice = model.lattice
-        scheme = WalledTangent() if lattice._has_walls else SCHEMES[model.scheme](model.wilson_mass)
+        scheme = WalledTangent() if lattice.has_walls else SCHEMES[model.scheme](model.wilson_mass)
         margin = 1 if scheme.is_local else lattice.nx
-        self._patch = patch = Patch(lattice, model._gauge_at(time), own, margin)
+        self._patch = patch = Patch(lattice, model.gauge_at(time), own, margin)
         self.cell_lines = patch.lines
         matrix, self._left, self._right = scheme.kinetic(patch)
         self.kinetic = patch.own_rows(matrix)
@@ -74,46 +73,46 @@ class SiteForm:
 Form = LinkForm | SiteForm
 
 
-def assemble(model: Model, own: range, time: float = 0.0, *, free: bool = False) -> Pencil:
+def assemble(model: System, own: range, time: float = 0.0, *, free: bool = False) -> Pencil:
     """The pencil that the solvers use. `free` leaves out the potential and the mass."""
     lattice = model.lattice
-    if lattice.nx * lattice.ny > _MAX_KEPT_SITES or model._has("flux") or lattice._region:
+    if lattice.nx * lattice.ny > _MAX_KEPT_SITES or model.has("flux") or lattice.region:
         form = _form(model, own, time)
     else:
-        form = _flux_free_form(lattice._size, lattice._ends, model.scheme, model.wilson_mass, own)
+        form = _flux_free_form(lattice.size, lattice.ends, model.scheme, model.wilson_mass, own)
     h = form.kinetic if free else hamiltonian(form, model, time)
     return Pencil(h, form.metric, form.phi, form.phi_dagger, form.grid)
 
 
-def hamiltonian(form: Form, model: Model, time: float = 0.0) -> Sparse:
-    if not (model._has("potential") or model._has("mass")):
+def hamiltonian(form: Form, model: System, time: float = 0.0) -> Sparse:
+    if not (model.has("potential") or model.has("mass")):
         return form.kinetic
     return form.kinetic + form.between(onsite(model, form.cell_lines, time))
 
 
-def onsite(model: Model, lines: range, time: float = 0.0) -> Array:
+def onsite(model: System, lines: range, time: float = 0.0) -> Array:
     """V + m σ_z, as [line, y, spin]."""
-    potential, mass = (model._fields[name].on(lines, time) for name in ("potential", "mass"))
+    potential, mass = (model.fields[name].on(lines, time) for name in ("potential", "mass"))
     return np.stack([potential + mass, potential - mass], axis=-1)
 
 
-def is_chiral(model: Model) -> bool:
+def is_chiral(model: System) -> bool:
     """Whether H takes spin up to spin down by one square block, and has nothing else."""
-    if model._has("potential") or model._has("mass") or model.lattice._has_walls:
+    if model.has("potential") or model.has("mass") or model.lattice.has_walls:
         return False
-    if model._uses_link_form and any(pinned_edges(model.lattice, model._gauge)):
+    if model.uses_link_form and any(pinned_edges(model.lattice, model.gauge)):
         return False
     return SCHEMES[model.scheme].is_chiral
 
 
-def refuse_singular_metric(model: Model) -> None:
-    if model._is_tangent and not model._uses_link_form:
-        model.lattice._refuse_pole(other_way=', or scheme = "link"')
+def refuse_singular_metric(model: System) -> None:
+    if model.is_tangent and not model.uses_link_form:
+        model.lattice.refuse_pole(other_way=', or scheme = "link"')
 
 
-def refuse_index_overflow(model: Model, ranks: int, per_site: int | None = None) -> None:
-    nx, ny = model.lattice._size
-    nonzeros = (per_site or (14 if model._uses_link_form else 36)) * nx * ny
+def refuse_index_overflow(model: System, ranks: int, per_site: int | None = None) -> None:
+    nx, ny = model.lattice.size
+    nonzeros = (per_site or (14 if model.uses_link_form else 36)) * nx * ny
     if nonzeros > _MAX_NONZEROS * ranks:
         raise InputError(
             f"with ny = {ny} the matrices have {nonzeros:.2g} entries, too many for 32-bit "
@@ -123,14 +122,14 @@ def refuse_index_overflow(model: Model, ranks: int, per_site: int | None = None)
         )
 
 
-def _form(model: Model, own: range, time: float) -> Form:
-    if model._uses_link_form:
-        return LinkForm(model.lattice, model._gauge_at(time), own)
+def _form(model: System, own: range, time: float) -> Form:
+    if model.uses_link_form:
+        return LinkForm(model.lattice, model.gauge_at(time), own)
     return SiteForm(model, own, time)
 
 
 @functools.lru_cache(maxsize=4)
 def _flux_free_form(
-    size: Size, ends: tuple[Any, Any], scheme: str, wilson_mass: float, own: range
+    size: Size, ends: tuple[End, End], scheme: str, wilson_mass: float, own: range
 ) -> Form:
-    return _form(Model(Lattice(*size, ends), scheme, wilson_mass=wilson_mass), own, 0.0)
+    return _form(System(Geometry(*size, ends), scheme, wilson_mass), own, 0.0)

@@ -114,8 +114,8 @@ class Slac(Scheme):
         lattice = patch.lattice
 
         def momentum(axis: int) -> Sparse:
-            k = lattice._momenta(axis)
-            column = np.fft.ifft(k) * np.exp(1j * lattice._twist(axis) * np.arange(len(k)) / len(k))
+            k = lattice.momenta(axis)
+            column = np.fft.ifft(k) * np.exp(1j * lattice.twist(axis) * np.arange(len(k)) / len(k))
             return sparse.coo_matrix(linalg.toeplitz(column))
 
         k_x = sparse.kron(momentum(0), sparse.identity(lattice.ny), format="coo")
@@ -141,5 +141,5 @@ SCHEMES: dict[str, type[Scheme]] = {
     "susskind": Susskind,
     "slac": Slac,
     "tangent": Tangent,
-    "link": Tangent,  # the same without flux. Model.uses_link_form says where they part
+    "link": Tangent,  # the same without flux. System.uses_link_form says where they part
 }

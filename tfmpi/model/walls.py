@@ -10,7 +10,7 @@ the same H in the link form.
 import numpy as np
 
 from tfmpi._types import Array, Sparse
-from tfmpi.model.lattice import Lattice, Wall
+from tfmpi.model.geometry import Geometry, Wall
 from tfmpi.model.patch import SIGMA_0, Patch, dagger, diagonal, spin
 from tfmpi.model.schemes import Kinetic, Scheme
 
@@ -18,31 +18,31 @@ from tfmpi.model.schemes import Kinetic, Scheme
 MOVERS = np.array([[[1, 1], [1, -1]], [[1, 1j], [1, -1j]]]) / np.sqrt(2)
 
 
-def wall_angles(lattice: Lattice, axis: int) -> tuple[float, float]:
+def wall_angles(lattice: Geometry, axis: int) -> tuple[float, float]:
     """Of the walls that face along an axis, on the low and on the high side."""
-    end = lattice._ends[axis]
+    end = lattice.ends[axis]
     wall = end if isinstance(end, Wall) else Wall()
     assert wall.opposite is not None
     return wall.angle, wall.opposite
 
 
-def wall_spinors(lattice: Lattice, axis: int) -> Array:
+def wall_spinors(lattice: Geometry, axis: int) -> Array:
     """The spinors [side, spin] that those walls allow."""
     halves, normals = np.array(wall_angles(lattice, axis)) / 2, 1j**axis * np.array([-1, 1])
     return np.column_stack([np.cos(halves), 1j * normals * np.sin(halves)])
 
 
-def reflections(lattice: Lattice, axis: int) -> tuple[complex, complex]:
+def reflections(lattice: Geometry, axis: int) -> tuple[complex, complex]:
     """The amplitude that arrives at a wall over that which returns, on the low and high side."""
     forwards, backwards = MOVERS[axis].conj() @ wall_spinors(lattice, axis).T
     return complex(backwards[0] / forwards[0]), complex(forwards[1] / backwards[1])
 
 
-def open_links(lattice: Lattice, lines: range, axis: int) -> tuple[Array, Array]:
+def open_links(lattice: Geometry, lines: range, axis: int) -> tuple[Array, Array]:
     """Whether each cell is joined to the one before it, and to the one after it."""
-    inside = lattice._inside(range(lines.start - 1, lines.stop + 1))
+    inside = lattice.inside(range(lines.start - 1, lines.stop + 1))
     onward = inside & np.roll(inside, -1, axis)
-    if isinstance(lattice._ends[axis], Wall):
+    if isinstance(lattice.ends[axis], Wall):
         x = np.arange(lines.start - 1, lines.stop + 1) % lattice.nx
         onward[(x == lattice.nx - 1, slice(None)) if axis == 0 else (slice(None), -1)] = False
     return np.roll(onward, 1, axis)[1:-1], onward[1:-1]
@@ -50,7 +50,7 @@ def open_links(lattice: Lattice, lines: range, axis: int) -> tuple[Array, Array]
 
 def passage(patch: Patch, axis: int) -> Sparse:
     """U, which gives a cell's outgoing amplitudes from the incoming ones of all cells."""
-    inside = patch.lattice._inside(patch.lines)
+    inside = patch.lattice.inside(patch.lines)
     before, after = open_links(patch.lattice, patch.lines, axis)
     low, high = reflections(patch.lattice, axis)
     forwards, backwards = MOVERS[axis]
@@ -69,7 +69,7 @@ class WalledTangent(Scheme):
     is_chiral = False  # zigzag walls have the symmetry, but F mixes the spins
 
     def kinetic(self, patch: Patch) -> Kinetic:
-        inside = patch.lattice._inside(patch.lines)
+        inside = patch.lattice.inside(patch.lines)
         one, outside = (spin(SIGMA_0, diagonal(1.0 * cells)) for cells in (inside, ~inside))
         u_x, u_y = passage(patch, 0), passage(patch, 1)
         f_x, f_y = (one + u_x) / 2, (one + u_y) / 2

@@ -40,6 +40,14 @@ class Slab:
     def own(self, whole: Array) -> Array:
         return whole[self.lines.start : self.lines.stop]
 
+    def whole(self) -> "Slab":
+        """The same lattice in one process."""
+        return Slab(Comm(), self.nx, self.ny)
+
+    def gather(self, part: Array) -> Array:
+        self.comm.check_in()
+        return self.comm.concatenate(part)
+
     def to_rows(self, part: Array) -> Array:
         """From [own line, y, ...] to [own y, x, ...], so that a rank has whole rows along x."""
         pieces = [part[:, rows.start : rows.stop] for rows in shares(self.ny, self.comm.size)]

@@ -90,6 +90,27 @@ def petsc_arguments(arguments: list[str]) -> tuple[list[str], list[str]]:
 
 
 _petsc_modules: list[Any] = []
+_extra_options: list[str] = []
+
+
+@contextmanager
+def extra_options(options: list[str]) -> Iterator[None]:
+    """Options that count as if they stood on the command line, until the block ends."""
+    before = petsc_options() if _petsc_modules else None
+    if before is None:
+        _extra_options[:] = options
+    elif options:
+        petsc()[0].Options().insertString(" ".join(options))
+    try:
+        yield
+    finally:
+        _extra_options.clear()
+        names = [option[1:] for option in options if option.startswith(PETSC_PREFIXES)]
+        for name in names if _petsc_modules else ():
+            if before is not None and name in before:
+                petsc()[0].Options().setValue(name, before[name])
+            elif f"-{name}" not in sys.argv and not name.startswith(("log_", "options_")):
+                petsc()[0].Options().delValue(name)  # PETSc reads those two kinds when it ends
 
 
 def petsc(comm: Any = None) -> tuple[Any, Any]:
@@ -98,7 +119,7 @@ def petsc(comm: Any = None) -> tuple[Any, Any]:
         import petsc4py
         import slepc4py
 
-        arguments = ["tfmpi", *petsc_arguments(sys.argv[1:])[0]]
+        arguments = ["tfmpi", *petsc_arguments(sys.argv[1:])[0], *_extra_options]
         # Left to itself PETSc takes SIGTERM and SIGPIPE, and answers them with a crash report.
         petsc4py.init([*arguments, "-no_signal_handler"], comm=comm or mpi().COMM_SELF)
         slepc4py.init(arguments)

@@ -7,10 +7,10 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model.edges import Runs
-from tfmpi.model.model import Model
 from tfmpi.model.patch import SIGMA_X, SIGMA_Y
 from tfmpi.model.pencil import onsite
 from tfmpi.model.schemes import SCHEMES, Sine
+from tfmpi.model.system import System
 from tfmpi.model.walls import open_links, wall_spinors
 from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.slab import Slab
@@ -20,10 +20,10 @@ _MAX_ITERATIONS = 10_000
 Projector = Callable[[Array], Array]
 
 
-def refuse_missing_current(model: Model) -> None:
-    if issubclass(SCHEMES[model.scheme], Sine) or model._uses_link_form:
+def refuse_missing_current(model: System) -> None:
+    if issubclass(SCHEMES[model.scheme], Sine) or model.uses_link_form:
         return
-    if model._is_tangent:
+    if model.is_tangent:
         problem = (
             "with flux on a torus this scheme has no local conservation law. "
             'Use scheme = "link", which has one.'
@@ -34,10 +34,10 @@ def refuse_missing_current(model: Model) -> None:
     raise InputError(f"{problem}\n{advice}", "scheme", model.scheme)
 
 
-def link_currents(model: Model, slab: Slab, chi: Array, time: float) -> Array:
+def link_currents(model: System, slab: Slab, chi: Array, time: float) -> Array:
     """The currents that leave each site along +x and +y, for a field [own line, y, spin]."""
     refuse_missing_current(model)
-    phases = model._gauge_at(time).links(slab.lines)
+    phases = model.gauge_at(time).links(slab.lines)
     scheme = SCHEMES[model.scheme](model.wilson_mass)
     if not isinstance(scheme, Sine):
         return _through_edges(model, slab, chi, phases, onsite(model, slab.lines, time))
@@ -50,7 +50,7 @@ def link_currents(model: Model, slab: Slab, chi: Array, time: float) -> Array:
 
 
 def _through_edges(
-    model: Model, slab: Slab, chi: Array, phases: tuple[Array, Array], fields: Array
+    model: System, slab: Slab, chi: Array, phases: tuple[Array, Array], fields: Array
 ) -> Array:
     """Ψ†σΨ on the right and top edge of each cell."""
     lattice, comm = model.lattice, slab.comm

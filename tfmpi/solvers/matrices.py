@@ -4,8 +4,9 @@ from typing import Any
 
 from tfmpi.errors import InputError
 from tfmpi.linalg.petsc import sparse_matrix
-from tfmpi.model.model import Model, refuse_other_than_model
+from tfmpi.model.model import Model, system_of
 from tfmpi.model.pencil import SiteForm, assemble, hamiltonian, refuse_index_overflow
+from tfmpi.model.system import System
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm, resolve
 from tfmpi.parallel.slab import Slab
@@ -16,10 +17,15 @@ def pencil(model: Model, comm: Any = None) -> tuple[Any, Any, Any]:
 
     H and P = Φ†Φ are Hermitian, and the levels solve Hψ = EPψ. The physical field is χ = Φψ, with
     rows 2 (x ny + y) + spin. Between walls Φ is rectangular, and P is only semidefinite.
+    H is in units of ħv/a, and its rows are shared among the ranks of `comm`.
+
+    >>> h, p, phi = tf.pencil(tf.Model(tf.Lattice(5, 5, "wall")))
+    >>> phi.getSize()
+    (50, 60)
     """
-    group, lines = _own_lines(model, comm, "tf.pencil")
-    refuse_index_overflow(model, group.size)
-    rows = assemble(model, lines)
+    system, group, lines = _own_lines(model, comm, "tf.pencil")
+    refuse_index_overflow(system, group.size)
+    rows = assemble(system, lines)
     phi = rows.p if rows.phi is None else rows.phi  # P is then the identity
     h, p = (sparse_matrix(matrix, group) for matrix in (rows.h, rows.p))
     return h, p, sparse_matrix(phi, group, own_columns=rows.h.shape[0])
@@ -29,21 +35,22 @@ def matrices(model: Model, comm: Any = None) -> tuple[Any, Any]:
     """H and P of Hψ = EPψ as PETSc matrices, with rows 2 (x ny + y) + spin. Destroy them after use.
 
     For tangent fermions these are the paper's. Between walls they are not Hermitian, though their
-    eigenvalues are real.
+    eigenvalues are real. H is in units of ħv/a, and its rows are shared among the ranks of `comm`.
+
+    >>> h, p = tf.matrices(tf.Model(tf.Lattice(5, 5)))
     """
-    group, lines = _own_lines(model, comm, "tf.matrices")
-    refuse_index_overflow(model, group.size, per_site=36)
-    if model.scheme == "link" and not model.lattice._has_walls:
-        rows = assemble(model, lines)
+    system, group, lines = _own_lines(model, comm, "tf.matrices")
+    refuse_index_overflow(system, group.size, per_site=36)
+    if system.scheme == "link" and not system.lattice.has_walls:
+        rows = assemble(system, lines)
         return sparse_matrix(rows.h, group), sparse_matrix(rows.p, group)
-    form = SiteForm(model, lines)
-    return sparse_matrix(hamiltonian(form, model), group), sparse_matrix(form.metric, group)
+    form = SiteForm(system, lines)
+    return sparse_matrix(hamiltonian(form, system), group), sparse_matrix(form.metric, group)
 
 
-def _own_lines(model: Model, comm: Any, function: str) -> tuple[Comm, range]:
-    group = resolve(comm)
-    refuse_other_than_model(model, function)
+def _own_lines(model: Model, comm: Any, function: str) -> tuple[System, Comm, range]:
+    group, system = resolve(comm), system_of(model, function)
     if missing := ", ".join(stack.missing_packages()):
         raise InputError(f"{function} needs {missing}. Install tfmpi[mpi].")
-    model._refuse_time_dependence("a matrix")
-    return group, Slab(group, *model.lattice._size).lines
+    system.refuse_time_dependence("a matrix")
+    return system, group, Slab(group, *system.lattice.size).lines

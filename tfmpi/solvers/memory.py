@@ -6,25 +6,25 @@ import os
 from pathlib import Path
 
 from tfmpi.errors import InputError
-from tfmpi.model.lattice import Lattice
-from tfmpi.model.model import Model
+from tfmpi.model.geometry import Geometry
 from tfmpi.model.schemes import SCHEMES
+from tfmpi.model.system import System
 
 PER_PROCESS = 150e6  # Python and its libraries
 _LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def vectors(lattice: Lattice, count: float) -> float:
+def vectors(lattice: Geometry, count: float) -> float:
     return 32.0 * lattice.nx * lattice.ny * count
 
 
-def factors(model: Model, ranks: int) -> float:
+def factors(model: System, ranks: int) -> float:
     """The pencil and its factors, whose fill under nested dissection grows as N log N."""
-    sites, width = model.lattice.nx * model.lattice.ny, min(model.lattice._size)
+    sites, width = model.lattice.nx * model.lattice.ny, min(model.lattice.size)
     if not SCHEMES[model.scheme].is_local:
         return 120.0 * sites**2
     by_mumps = sites * (2500 + 1100 * math.log2(width + 1))
-    return by_mumps * (0.45 if model._uses_link_form else 1) * (0.7 if ranks == 1 else 1)
+    return by_mumps * (0.45 if model.uses_link_form else 1) * (0.7 if ranks == 1 else 1)
 
 
 @functools.cache
@@ -36,7 +36,7 @@ def of_this_machine() -> float:
     return float(min(limits))
 
 
-def refuse_excess(lattice: Lattice, needed: float, ranks: int) -> None:
+def refuse_excess(lattice: Geometry, needed: float, ranks: int) -> None:
     """Refuse what cannot fit even if each rank had a machine like this to itself."""
     if needed < 1e9 or "TFMPI_NO_MEMORY_LIMIT" in os.environ:
         return

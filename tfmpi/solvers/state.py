@@ -1,9 +1,12 @@
 """A physical field χ, shared out among ranks."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
 from tfmpi._types import Array
-from tfmpi.model.model import Model
+from tfmpi.model.system import System
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers.current import link_currents
 
@@ -20,41 +23,64 @@ def spin_of(part: Array) -> Array:
     return np.stack([flip.real, flip.imag, abs(up) ** 2 - abs(down) ** 2], axis=-1)
 
 
-class State:
-    """A spinor on each site. All ranks that share it call each method, and get the whole."""
+@dataclass(frozen=True, eq=False)
+class LocalField:
+    """A rank's lines of a state, which is how the rest of tfmpi sees one."""
 
-    def __init__(self, model: Model, slab: Slab, part: Array, time: float = 0.0) -> None:
-        self._model, self._slab, self._time = model, slab, time
-        self._part = part.reshape(*slab.shape, 2)
+    model: System
+    slab: Slab
+    chi: Array  # [own line, y, spin]
+    time: float = 0.0
+
+    def norm(self) -> float:
+        return float(np.sqrt(self.slab.comm.sum(density_of(self.chi).sum())))
+
+    def current(self) -> Array:
+        return link_currents(self.model, self.slab, self.chi, self.time)
+
+
+class State:
+    """A spinor on each site. Only solvers make states.
+
+    All ranks that share a state call each method, and all get the whole. So it is with pickling.
+
+    >>> state = tf.spectrum(tf.Model(tf.Lattice(9, 9), mass=0.2), 2, states=True).states[0]
+    >>> state.density().shape
+    (9, 9)
+    """
+
+    def __init__(self, field: LocalField) -> None:
+        self._field = field
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        field = self._field
+        return State, (LocalField(field.model, field.slab.whole(), self.gather(), field.time),)
 
     def gather(self) -> Array:
         """χ as [x, y, spin]."""
-        return self._whole(self._part)
+        return self._field.slab.gather(self._field.chi)
 
     def norm(self) -> float:
         """The square root of Σ|χ|²."""
-        self._slab.comm.check_in()
-        return float(np.sqrt(self._slab.comm.sum(density_of(self._part).sum())))
+        self._field.slab.comm.check_in()
+        return self._field.norm()
 
     def density(self) -> Array:
         """|χ|² as [x, y]."""
-        return self._whole(density_of(self._part))
+        return self._field.slab.gather(density_of(self._field.chi))
 
     def spin(self) -> Array:
         """χ†σχ as [x, y, component]."""
-        return self._whole(spin_of(self._part))
+        return self._field.slab.gather(spin_of(self._field.chi))
 
     def current(self) -> Array:
         """The currents from (x, y) to (x + 1, y) and to (x, y + 1), as [x, y, direction].
 
-        Their lattice divergence is minus the rate of change of the density.
+        They are in units of v/a, and their divergence is minus the rate of change of the density.
         """
-        self._slab.comm.check_in()
-        return self._whole(self._own_current())
+        self._field.slab.comm.check_in()
+        return self._field.slab.gather(self._field.current())
 
-    def _own_current(self) -> Array:
-        return link_currents(self._model, self._slab, self._part, self._time)
 
-    def _whole(self, part: Array) -> Array:
-        self._slab.comm.check_in()
-        return self._slab.comm.concatenate(part)
+def local_field(state: State) -> LocalField:
+    return state._field

@@ -19,19 +19,22 @@ _LABELS = {
 }
 
 
-def draw(data: xr.Dataset) -> Figure:
+def draw_transport(data: xr.Dataset) -> Figure:
+    numbers = panels.split_sweeps(data)[1]
+    if "eigenvalues" in data and not (numbers and data.sizes[numbers[0]] > 1):
+        return _against_index(data, "eigenvalues", "transmission eigenvalue $T$")
+    return draw(data, left_out="conductance")
+
+
+def draw(data: xr.Dataset, left_out: str = "") -> Figure:
     if (found := scaling.curves(data)) and (fit := scaling.logarithmic_slope(data)):
         return _scaling(data, found, fit)
-    columns, numbers = averages.scalars(data), panels.split_sweeps(data)[1]
-    if data.attrs["kind"] == "transport":
-        if "eigenvalues" in data and not (numbers and data.sizes[numbers[0]] > 1):
-            return _against_index(data, "eigenvalues", "transmission eigenvalue $T$")
-        del columns["conductance"]
+    columns = {name: mean for name, mean in averages.scalars(data).items() if name != left_out}
     if columns:
         return against_sweep(data, columns)
     for name in averages.result_names(data):
         if len(averages.own_dims(data, name)) == 1:
-            return _against_index(data, name, panels.plain_text(name))
+            return _against_index(data, name, _label(data, name))
     raise InputError("there is no natural figure for these results. Draw them from tf.load.")
 
 
@@ -48,9 +51,7 @@ def against_sweep(data: xr.Dataset, columns: dict[str, Average]) -> Figure:
         average = average if along else Average(*(part.expand_dims("point") for part in average))
         for text, at in panels.points(data, others):
             panels.error_bars(panel, x, average, at, text, fmt="o-" if numbers else "o")
-        panel.set(
-            xlabel=panels.plain_text(along), ylabel=_LABELS.get(name, panels.plain_text(name))
-        )
+        panel.set(xlabel=panels.plain_text(along), ylabel=_label(data, name))
         panels.legend(panel)
     return figure
 
@@ -68,10 +69,16 @@ def maps(data: xr.Dataset, columns: dict[str, Average]) -> Figure:
                 mean[x], mean[y], mean.isel(at).transpose(y, x), rasterized=True, **limits
             )
             panel.set(xlabel=panels.plain_text(x), ylabel=panels.plain_text(y), title=text)
-        figure.colorbar(
-            image, ax=list(row), label=_LABELS.get(name, panels.plain_text(name)), extend="max"
-        )
+        figure.colorbar(image, ax=list(row), label=_label(data, name), extend="max")
     return figure
+
+
+def _label(data: xr.Dataset, name: str) -> str:
+    """Typeset, for the results that have a symbol; or else as the file describes it."""
+    described = data[name].attrs if name in data else {}
+    unit = described.get("units", "1")
+    text = described.get("long_name", name) + ("" if unit == "1" else f"  [{unit}]")
+    return _LABELS.get(name, panels.plain_text(text))
 
 
 def _against_index(data: xr.Dataset, name: str, label: str) -> Figure:

@@ -84,7 +84,7 @@ def _series(axes: Any, rows: list[tuple[str, xr.Dataset]], regions: list[str]) -
 
 
 def animate(data: xr.Dataset, output: Path) -> Figure:
-    if data.attrs["kind"] != "evolution" or "density" not in data:
+    if "frame_marker" not in data.attrs or "density" not in data:
         raise InputError(
             "only the density of an evolution makes a film. Use .png.", "output", str(output)
         )

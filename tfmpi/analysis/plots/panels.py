@@ -11,11 +11,11 @@ import xarray as xr
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from tfmpi._format import label
 from tfmpi._types import Array
 from tfmpi.analysis.averages import Average
 from tfmpi.analysis.dataset import sweep_names
 from tfmpi.errors import InputError
+from tfmpi.results.format import label
 
 ENERGY = r"$E$  [$\hbar v/a$]"
 _ARROWS = 20

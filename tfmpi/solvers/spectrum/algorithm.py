@@ -5,8 +5,8 @@ from typing import Literal
 
 from tfmpi.linalg.options import Options
 from tfmpi.linalg.systems import Factorization, choose_factorization
-from tfmpi.model.model import Model
 from tfmpi.model.pencil import is_chiral
+from tfmpi.model.system import System
 
 LEVELS_PER_SLICE = 150
 # One rank can hold this many sites by itself, to count levels or to solve a slice.
@@ -27,7 +27,7 @@ class Algorithm:
 
 
 def choose_algorithm(
-    model: Model,
+    model: System,
     levels: int,
     ranks: int,
     options: Options,
@@ -37,7 +37,7 @@ def choose_algorithm(
     is_retry: bool = False,
 ) -> Algorithm:
     """For so many levels. A retry is slower, and safer."""
-    sites = model.lattice._sites
+    sites = model.lattice.sites
     is_steered = options.for_eigensolver or options.for_svd
     if is_steered:
         is_dense = 2 * sites < 4 * levels + 30
@@ -63,13 +63,13 @@ def choose_algorithm(
     return Algorithm("slepc" if by_slepc else "lanczos", factorization, chiral)
 
 
-def can_count(model: Model, ranks: int) -> bool:
+def can_count(model: System, ranks: int) -> bool:
     """Counting needs the whole pencil on one rank."""
-    return ranks == 1 or model.lattice._sites <= MAX_SITES_ON_ONE_RANK
+    return ranks == 1 or model.lattice.sites <= MAX_SITES_ON_ONE_RANK
 
 
-def ranks_per_slice(model: Model, ranks: int) -> int:
+def ranks_per_slice(model: System, ranks: int) -> int:
     """As few as can hold the lattice."""
     divisors = (size for size in range(1, ranks) if ranks % size == 0)
-    sites = model.lattice._sites
+    sites = model.lattice.sites
     return next((size for size in divisors if sites <= size * MAX_SITES_ON_ONE_RANK), ranks)

@@ -12,9 +12,10 @@ from functools import cached_property
 from tfmpi.linalg.operators import Inverse, workspace
 from tfmpi.linalg.options import given_options
 from tfmpi.linalg.systems import ShiftedMatrices, choose_factorization
-from tfmpi.model.model import Model
 from tfmpi.model.pencil import Pencil, assemble, is_chiral
+from tfmpi.model.system import System
 from tfmpi.parallel.comm import Comm
+from tfmpi.solvers.record import note_algorithm
 from tfmpi.solvers.spectrum.algorithm import can_count
 from tfmpi.solvers.spectrum.request import Interval
 
@@ -22,7 +23,7 @@ from tfmpi.solvers.spectrum.request import Interval
 class LevelCounter:
     """Remembers its counts. One is None where rounding spoils it, or no rank holds the pencil."""
 
-    def __init__(self, model: Model, ranks: int) -> None:
+    def __init__(self, model: System, ranks: int) -> None:
         self._model, self.is_available = model, can_count(model, ranks)
         self._known: dict[float, int | None] = {}
 
@@ -72,10 +73,11 @@ class LevelCounter:
     def _count(self, alone: Comm, energy: float) -> int | None:
         options = replace(given_options(), for_factorization=False)
         method = choose_factorization(self.pencil.h.shape[0], 1, options)
+        note_algorithm("count", method)
         with workspace(alone) as space:
             return self.matrices.count(space, energy, method)
 
     def _remember(self, energy: float, count: int | None) -> None:
         self._known[energy] = count
         if self._is_symmetric:  # σ_z turns H − sP into −(H + sP)
-            self._known[-energy] = None if count is None else 2 * self._model.lattice._sites - count
+            self._known[-energy] = None if count is None else 2 * self._model.lattice.sites - count

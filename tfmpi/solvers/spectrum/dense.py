@@ -7,8 +7,8 @@ from tfmpi._types import Array
 from tfmpi.linalg import superlu
 from tfmpi.linalg.blocks import norms
 from tfmpi.linalg.operators import workspace
-from tfmpi.model.model import Model
 from tfmpi.model.pencil import Pencil, assemble
+from tfmpi.model.system import System
 from tfmpi.parallel.comm import Comm
 from tfmpi.solvers.resolvent import Resolvent
 from tfmpi.solvers.spectrum.request import Levels, Request
@@ -19,9 +19,9 @@ _INFINITE = 1e11
 _FIRST_SHIFT = 0.2137  # any will do that is not a level
 
 
-def dense_levels(model: Model, request: Request, alone: Comm) -> Levels:
+def dense_levels(model: System, request: Request, alone: Comm) -> Levels:
     lines = range(model.lattice.nx)
-    pencil, inside = assemble(model, lines), np.repeat(model.lattice._inside(lines).ravel(), 2)
+    pencil, inside = assemble(model, lines), np.repeat(model.lattice.inside(lines).ravel(), 2)
     if not pencil.h.shape[0]:
         return no_levels(len(inside))
     levels = _diagonalize(pencil, inside, _FIRST_SHIFT, alone)

@@ -5,33 +5,33 @@ import math
 import numpy as np
 
 from tfmpi._types import Array
-from tfmpi.model.model import Model
 from tfmpi.model.schemes import SCHEMES
+from tfmpi.model.system import System
 from tfmpi.solvers.spectrum.request import Nearest, Request
 
 
-def weyl_count(model: Model, energies: Array) -> Array:
+def weyl_count(model: System, energies: Array) -> Array:
     """The number of levels of the clean model between zero and each energy, with its sign."""
     scheme, sizes = SCHEMES[model.scheme], abs(energies)
-    if model._is_tangent:
+    if model.is_tangent:
         momenta = 2 * np.arctan(sizes / 2)
         share = momenta**2 / (4 * math.pi) * (1 + 0.03 * momenta**2)
     else:
         share = np.maximum(scheme.cones * sizes**2 / (4 * math.pi), (sizes / scheme.band_edge) ** 2)
-    return np.asarray(np.sign(energies) * np.minimum(share, 1) * model.lattice._sites)
+    return np.asarray(np.sign(energies) * np.minimum(share, 1) * model.lattice.sites)
 
 
-def expected_levels(model: Model, request: Request) -> int:
+def expected_levels(model: System, request: Request) -> int:
     if isinstance(request, Nearest):
         return request.count
     low, high = weyl_count(model, np.array([request.low, request.high]))
     return math.ceil(float(high - low))
 
 
-def expected_radius(model: Model, request: Request) -> float:
+def expected_radius(model: System, request: Request) -> float:
     """How far the wanted levels reach from the centre."""
     if not isinstance(request, Nearest):
         return min(request.centre - request.low, request.high - request.centre)
-    share = math.pi * request.count / (model.lattice._sites * SCHEMES[model.scheme].cones)
+    share = math.pi * request.count / (model.lattice.sites * SCHEMES[model.scheme].cones)
     radius = min(math.sqrt(2 * share), share / min(max(abs(request.centre), 1e-9), 1))
     return min(radius, request.high - request.low)

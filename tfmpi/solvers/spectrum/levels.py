@@ -7,8 +7,9 @@ import numpy as np
 
 from tfmpi.errors import ConvergenceError
 from tfmpi.linalg.options import given_options
-from tfmpi.model.model import Model
+from tfmpi.model.system import System
 from tfmpi.parallel.slab import Slab
+from tfmpi.solvers.record import note_algorithm
 from tfmpi.solvers.spectrum.algorithm import (
     MAX_DENSE_ROWS,
     can_count,
@@ -26,13 +27,14 @@ from tfmpi.solvers.spectrum.slices import Slicer, needs_slices
 from tfmpi.solvers.spectrum.states import select
 
 
-def find_levels(model: Model, request: Request, slab: Slab) -> list[Levels]:
+def find_levels(model: System, request: Request, slab: Slab) -> list[Levels]:
     """The wanted levels as consecutive pieces. They are fewer only if the others are infinite."""
     try:
         return _wanted(request, _by_iteration(model, request, slab))
     except TooManyLevelsError:
-        if 2 * model.lattice._sites > MAX_DENSE_ROWS:
+        if 2 * model.lattice.sites > MAX_DENSE_ROWS:
             raise
+    note_algorithm("spectrum", "dense")
     comm = slab.comm
     levels = comm.each(lambda: None if comm.rank else dense_levels(model, request, comm.alone()))
     if levels is not None and comm.size == 1:
@@ -40,7 +42,7 @@ def find_levels(model: Model, request: Request, slab: Slab) -> list[Levels]:
     return [spread(slab, levels, 0, [2 * slab.nx * slab.ny])]
 
 
-def _by_iteration(model: Model, request: Request, slab: Slab) -> list[Levels]:
+def _by_iteration(model: System, request: Request, slab: Slab) -> list[Levels]:
     comm, options, expected = slab.comm, given_options(), expected_levels(model, request)
     algorithm = choose_algorithm(
         model,

@@ -8,16 +8,17 @@ import numpy as np
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError
-from tfmpi.model.model import Model
+from tfmpi.model.system import System
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers.spectrum.request import Levels
-from tfmpi.solvers.state import State, density_of
+from tfmpi.solvers.state import LocalField, State, density_of
 
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
     """Levels in ascending order, with one entry of each array for each level.
 
+    energies: in units of ħv/a.
     residuals: a bound on ‖Hψ − EPψ‖ for the normalized state, and on the energy's error.
     chirality: ⟨σ_z⟩. Within a degenerate level the states are chosen to make σ_z diagonal.
     participation_ratio: 1/(N Σ|χ|⁴), the fraction of the N sites that a state covers.
@@ -32,6 +33,10 @@ class Spectrum:
     _own_density: Array = field(repr=False)
     _states: list[State] | None = field(repr=False)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """All ranks that share the spectrum pickle it together, and each gets the whole."""
+        return vars(self) | {"_slab": self._slab.whole(), "_own_density": self.local_density()}
+
     @property
     def states(self) -> list[State]:
         """Orthonormal states, one for each energy."""
@@ -41,8 +46,7 @@ class Spectrum:
 
     def local_density(self) -> Array:
         """Σ|χ|² over these levels, as [x, y]: the local density of states, integrated over them."""
-        self._slab.comm.check_in()
-        return self._slab.comm.concatenate(self._own_density)
+        return self._slab.gather(self._own_density)
 
     def density_of_states(self, energies: Any, broadening: float) -> Array:
         """Levels per site and unit energy, each a Gaussian with this standard deviation.
@@ -55,7 +59,7 @@ class Spectrum:
         return np.asarray(peaks.sum(axis=-1) / self._sites)
 
 
-def spectrum_from(model: Model, slab: Slab, pieces: list[Levels], keep_states: bool) -> Spectrum:
+def spectrum_from(model: System, slab: Slab, pieces: list[Levels], keep_states: bool) -> Spectrum:
     fields = [vector.reshape(*slab.shape, 2) for piece in pieces for vector in piece.vectors]
     total, sums = np.zeros(slab.shape), np.empty((2, len(fields)))
     for index, chi in enumerate(fields):
@@ -66,7 +70,7 @@ def spectrum_from(model: Model, slab: Slab, pieces: list[Levels], keep_states: b
             np.vdot(density, density),
         )
     chirality, fourth_moment = slab.comm.sum(sums)
-    sites = model.lattice._sites
+    sites = model.lattice.sites
     return Spectrum(
         np.concatenate([[], *(piece.energies for piece in pieces)]),
         np.concatenate([[], *(piece.residuals for piece in pieces)]),
@@ -75,5 +79,5 @@ def spectrum_from(model: Model, slab: Slab, pieces: list[Levels], keep_states: b
         sites,
         slab,
         total,
-        [State(model, slab, chi) for chi in fields] if keep_states else None,
+        [State(LocalField(model, slab, chi)) for chi in fields] if keep_states else None,
     )

@@ -9,13 +9,14 @@ from tfmpi.errors import ConvergenceError
 from tfmpi.linalg.operators import Workspace, workspace
 from tfmpi.linalg.options import given_options
 from tfmpi.linalg.systems import ShiftedMatrices
-from tfmpi.model.model import Model
 from tfmpi.model.pencil import Pencil, assemble
+from tfmpi.model.system import System
 from tfmpi.parallel.slab import Slab
+from tfmpi.solvers.record import note_algorithm
 from tfmpi.solvers.spectrum.algorithm import Algorithm, choose_algorithm
 from tfmpi.solvers.spectrum.counting import LevelCounter
 from tfmpi.solvers.spectrum.estimates import expected_levels, expected_radius
-from tfmpi.solvers.spectrum.problems import Chiral, Shifted, TooManyLevelsError
+from tfmpi.solvers.spectrum.problems import Chiral, Problem, Shifted, TooManyLevelsError
 from tfmpi.solvers.spectrum.quadrature import BandEdge, find_band_edge
 from tfmpi.solvers.spectrum.request import Levels, Nearest, Request, Window, tie
 from tfmpi.solvers.spectrum.search import search
@@ -28,15 +29,14 @@ _MAX_MOVES = 6
 class ShiftSolver:
     """Solves requests on one group of ranks. Each gives pieces of the spectrum, in any order."""
 
-    def __init__(self, model: Model, slab: Slab, counter: LevelCounter) -> None:
+    def __init__(self, model: System, slab: Slab, counter: LevelCounter) -> None:
         self._model, self._slab, self._comm, self._counter = model, slab, slab.comm, counter
         self._options = given_options()
 
     def solve_chiral(self, request: Request, expected: int, algorithm: Algorithm) -> Levels:
         with workspace(self._comm) as space:
             problem = Chiral(space, self._pencil, algorithm.factorization)
-            by_slepc = algorithm.search == "slepc"
-            return search(problem, request, expected, self._counter, by_slepc, self._random())
+            return self._search(problem, request, expected, algorithm)
 
     def solve(self, request: Request, radius: float | None = None, moves: int = 0) -> list[Levels]:
         """`radius` is how far the levels may reach from the centre, if that is known."""
@@ -88,8 +88,16 @@ class ShiftSolver:
             edge = self._edge_to_move_to(problem, request, expected, rng) if may_move else None
             if edge is not None:
                 return edge
-            by_slepc = algorithm.search == "slepc"
-            return search(problem, request, expected, self._counter, by_slepc, rng)
+            return self._search(problem, request, expected, algorithm)
+
+    def _search(
+        self, problem: Problem, request: Request, expected: int, algorithm: Algorithm
+    ) -> Levels:
+        by_slepc = algorithm.search == "slepc"
+        levels = search(problem, request, expected, self._counter, by_slepc, self._random())
+        chiral = ["chiral"] if algorithm.is_chiral else []
+        note_algorithm("spectrum", *chiral, algorithm.search, algorithm.factorization)
+        return levels
 
     def _shifted(
         self, space: Workspace, shift: float, algorithm: Algorithm, is_bound: bool

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from tfmpi.model.model import Model
+from tfmpi.model.system import System
 from tfmpi.parallel.comm import Comm
 from tfmpi.solvers.spectrum.algorithm import LEVELS_PER_SLICE
 from tfmpi.solvers.spectrum.counting import LevelCounter
@@ -26,7 +26,7 @@ def needs_slices(count: int) -> bool:
 class Slicer:
     """Goes by counts where it can, and by estimates otherwise. All ranks of `comm` take part."""
 
-    def __init__(self, model: Model, comm: Comm, counter: LevelCounter, groups: int) -> None:
+    def __init__(self, model: System, comm: Comm, counter: LevelCounter, groups: int) -> None:
         self._model, self._comm, self._counter, self._groups = model, comm, counter, groups
 
     def widened(self, window: Window) -> Window:

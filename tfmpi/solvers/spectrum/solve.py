@@ -5,7 +5,8 @@ from typing import Any
 from tfmpi import _arguments as check
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model import pencil
-from tfmpi.model.model import Model, refuse_other_than_model
+from tfmpi.model.model import Model, system_of
+from tfmpi.model.system import System
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm, resolve
 from tfmpi.parallel.slab import Slab
@@ -31,10 +32,18 @@ def spectrum(
     """The `count` levels nearest to `near` (10 by default), or all in window=(low, high).
 
     Every copy of a degenerate level counts. The result is checked, and is the same on all ranks.
+
+    near, window: energies in units of ħv/a. The window includes its edges.
+    states: keep the eigenstates too.
+    comm: the ranks that share the work. By default all, or within a sweep the task's own group.
+
+    >>> tf.spectrum(tf.Model(tf.Lattice(21, 21), mass=0.2), 2).energies.round(6)
+    array([-0.2,  0.2])
     """
     group = resolve(comm)
-    request = spectrum_request(model, count, near, window)
-    found = solve(model, request, group, check.flag("states", states))
+    system = system_of(model, "tf.spectrum")
+    request = spectrum_request(system, count, near, window)
+    found = solve(system, request, group, check.flag("states", states))
     if count is not None and isinstance(request, Nearest) and len(found.energies) < request.count:
         raise ConvergenceError(
             f"this lattice has only {len(found.energies)} levels of finite energy. Ask for fewer."
@@ -42,17 +51,16 @@ def spectrum(
     return found
 
 
-def solve(model: Model, request: Request, group: Comm, keep_states: bool) -> Spectrum:
+def solve(model: System, request: Request, group: Comm, keep_states: bool) -> Spectrum:
     pencil.refuse_index_overflow(model, group.size)
     memory.refuse_excess(model.lattice, spectrum_memory(model, request, group.size), group.size)
-    slab = Slab(group, *model.lattice._size)
+    slab = Slab(group, *model.lattice.size)
     with stack.ONE_AT_A_TIME, stack.one_thread():
         return spectrum_from(model, slab, find_levels(model, request, slab), keep_states)
 
 
-def spectrum_request(model: Model, count: Any, near: Any, window: Any) -> Request:
-    refuse_other_than_model(model, "tf.spectrum")
-    model._refuse_time_dependence("a spectrum")
+def spectrum_request(model: System, count: Any, near: Any, window: Any) -> Request:
+    model.refuse_time_dependence("a spectrum")
     pencil.refuse_singular_metric(model)
     centre, levels = check.real("near", near), _most_levels(model)
     if window is None:
@@ -70,15 +78,15 @@ def spectrum_request(model: Model, count: Any, near: Any, window: Any) -> Reques
     return closed_window(low, high)
 
 
-def _most_levels(model: Model) -> int:
+def _most_levels(model: System) -> int:
     """Modes on the tangent's pole have infinite energy, and drop out."""
     lattice = model.lattice
-    if lattice._region or not model._uses_link_form or model._has("flux"):
-        return 2 * lattice._sites
-    return 2 * (lattice.nx - lattice._has_pole(0)) * (lattice.ny - lattice._has_pole(1))
+    if lattice.region or not model.uses_link_form or model.has("flux"):
+        return 2 * lattice.sites
+    return 2 * (lattice.nx - lattice.has_pole(0)) * (lattice.ny - lattice.has_pole(1))
 
 
-def spectrum_memory(model: Model, request: Request, ranks: int) -> float:
+def spectrum_memory(model: System, request: Request, ranks: int) -> float:
     levels = expected_levels(model, request)
     at_once = min(levels, 1.4 * LEVELS_PER_SLICE)
     vectors = memory.vectors(model.lattice, 3 * at_once + 70 + levels)

@@ -1,0 +1,117 @@
+"""Seeded random models and requests against dense solves, by every path of the solver."""
+
+import traceback
+
+import numpy as np
+import pytest
+from dense import covariant_tangent, hamiltonian
+from launch import on_ranks
+
+import tfmpi as tf
+from tfmpi.linalg import systems
+from tfmpi.model.model import system_of
+from tfmpi.solvers.spectrum import algorithm, slices
+
+# Lattices that a dense solve can check are small, so these settings send them down the paths of
+# large ones. "uncounted" is a lattice too large for one rank.
+AS_IF_LARGE = {
+    (algorithm, "_MAX_SMALL_SITES"): 0,
+    (algorithm, "_MAX_SLEPC_LEVELS"): 12,
+    (algorithm, "_MAX_SLEPC_CHIRAL_LEVELS"): 8,
+    (systems, "_MAX_SUPERLU_UNKNOWNS"): 0,
+    (slices, "LEVELS_PER_SLICE"): 18,
+}
+PATHS = {
+    "small": {},
+    "large": AS_IF_LARGE,
+    "uncounted": AS_IF_LARGE | {(algorithm, "MAX_SITES_ON_ONE_RANK"): 0},
+}
+
+
+def random_model(rng):
+    """With its dense Hamiltonian."""
+    size = tuple(int(n) for n in rng.integers(13, 20, 2))
+    scheme = rng.choice(["tangent", "tangent", "link", "link", "wilson", "sine"])
+    # Clean, weakly and strongly disordered; gapless and gapped.
+    potential = rng.choice([0, 0, 1e-3, 1]) * rng.uniform(-1, 1, size) + rng.choice([0, 0, 0.3])
+    mass = rng.choice([0, 0, 0.5]) * rng.uniform(-1, 1, size) + rng.choice([0, 0, 0.4, 3])
+    # The most symmetric twists that miss the pole, or any.
+    twists = rng.uniform(0, 6, 2) if rng.random() < 0.4 else np.pi * (1 - np.array(size) % 2)
+    flux = tf.Disorder(rng.choice([0, 0.3]), zero_mean=True)
+    lattice, walls, inside = tf.Lattice(*size, twists), (None, None), None
+    if scheme == "link" and rng.random() < 0.5:
+        (x, y), angles = np.indices(size), tuple(rng.uniform(1, 2, 2))
+        inside = (np.hypot(x - 5, y - 6) > 2) | (rng.random() < 0.5)
+        lattice, walls = tf.Lattice(*size, tf.Wall(*angles), inside), (angles, angles)
+        flux = [flux, rng.choice([0, 0.3])]
+    elif rng.random() < 0.2:
+        flux = [flux, 2 * np.pi * 12 / np.prod(size)]
+    model = tf.Model(lattice, scheme, potential=potential, mass=mass, flux=flux)
+    phases = system_of(model).gauge.links(range(size[0]))
+    if scheme == "link":
+        return model, covariant_tangent(*phases, potential, mass, walls, inside)
+    return model, hamiltonian(*phases, potential, mass, scheme)
+
+
+def random_request(rng, levels):
+    energy = rng.choice([0, 0, rng.normal(), rng.choice(levels), rng.normal() * 30])
+    count = int(rng.choice([1, 2, 5, 10, 21, 40]))
+    if rng.random() < 0.6:
+        return {"count": count, "near": energy}
+    radius = np.sort(abs(levels - energy))[count] * rng.uniform(0.9, 1.01) + 1e-6
+    return {"window": (energy - radius * rng.choice([0, 1, 1]), energy + radius)}
+
+
+def faults(path, seeds):
+    """Changes the package's settings for good, so a test runs it in a process of its own."""
+    for (module, name), value in PATHS[path].items():
+        assert hasattr(module, name)
+        setattr(module, name, value)
+    found = []
+    for seed in seeds:
+        rng = np.random.default_rng(seed)
+        model, h = random_model(rng)
+        levels = np.linalg.eigvalsh(h)
+        if abs(levels).max() > 1e5:
+            continue  # a level so near the pole spoils the dense solve
+        request = random_request(rng, levels)
+        try:
+            check(model, h, levels, request)
+        except (AssertionError, tf.ConvergenceError) as error:
+            found.append(f"seed {seed}, {request}: {traceback.format_exception(error)[-2:]}")
+    return found
+
+
+def check(model, h, levels, request):
+    found = tf.spectrum(model, **request, states=True)
+    tolerance = 1e-9 * max(1, abs(found.energies).max(initial=0))
+    if "window" in request:
+        low, high = request["window"]
+        wanted, got = levels[(low - 1e-10 <= levels) & (levels <= high + 1e-10)], found.energies
+    else:
+        wanted = np.sort(abs(levels - request["near"]))[: request["count"]]
+        got = np.sort(abs(found.energies - request["near"]))
+    np.testing.assert_allclose(got, wanted, rtol=0, atol=tolerance)
+    inside = np.ones(found.local_density().shape, bool)
+    inside = inside if model.lattice.shape is None else model.lattice.shape
+    states = np.reshape([state.gather()[inside] for state in found.states], (len(got), len(h)))
+    assert abs(states.conj() @ states.T - np.eye(len(got))).max(initial=0) < 1e-7
+    misfits = states @ h.T - found.energies[:, None] * states
+    assert abs(misfits).max(initial=0) < 10 * tolerance
+
+
+@pytest.mark.parametrize(
+    ("path", "ranks", "seeds"),
+    [
+        ("small", 1, range(25)),
+        ("large", 1, range(25, 50)),
+        ("large", 2, range(50, 62)),
+        ("uncounted", 2, range(62, 74)),
+        # More ranks than cores crawl.
+        pytest.param("large", 3, range(74, 77), marks=pytest.mark.long),
+        pytest.param("large", 1, range(100, 200), marks=pytest.mark.long),
+        pytest.param("uncounted", 2, range(250, 280), marks=pytest.mark.long),
+    ],
+)
+def test_random_requests_equal_dense_solves(path, ranks, seeds):
+    assert on_ranks(ranks, faults, path, seeds, env={"OMP_NUM_THREADS": "1"}) == []

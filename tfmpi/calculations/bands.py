@@ -1,0 +1,63 @@
+"""[bands]: the levels of a unit cell against momentum."""
+
+from typing import Annotated, ClassVar
+
+from tfmpi.calculations.base import (
+    ENERGY,
+    Output,
+    Presentation,
+    SingleCalculation,
+    Values,
+)
+from tfmpi.calculations.registry import register
+from tfmpi.config.schema import (
+    InlineTable,
+    Number,
+    Pair,
+    Table,
+    or_else,
+)
+from tfmpi.config.scope import Scope
+from tfmpi.model.graphene import Graphene
+from tfmpi.model.model import Model, system_of
+from tfmpi.solvers.spectrum.bands import band_request, bands
+from tfmpi.solvers.spectrum.solve import spectrum_memory
+
+
+class Keys(Table):
+    momenta: Annotated[
+        list[Pair] | InlineTable, or_else("give a list of pairs, such as [[0, 0], [0.1, 0]].")
+    ]
+    count: Number | None = None
+
+
+@register
+class BandsCalculation(SingleCalculation[Keys]):
+    name = "bands"
+    keys = Keys
+    all_outputs: ClassVar = {
+        "energies": Output(("momentum", "band"), ENERGY, "energy"),
+        "momenta": Output(("momentum", "xy"), "1/a", "momentum"),
+    }
+    presentation = Presentation("bands", ("level sizes",))
+
+    def __init__(
+        self, section: Keys, scope: Scope, model: Model | Graphene, averaged: bool
+    ) -> None:
+        super().__init__(section, scope, model, averaged)
+        self._model, self._system = model, system_of(model)
+        read = scope.range if isinstance(section.momenta, dict) else scope.number
+        self._momenta = read("momenta", section.momenta)
+        self._count = scope.number("count", section.count)
+        cells, self._request = band_request(self._system, self._momenta, self._count)
+        self.sizes |= {"momentum": len(cells), "band": self._request.count}
+
+    def memory(self, ranks: int) -> float:
+        return ranks * spectrum_memory(self._system, self._request, 1)
+
+    def run(self) -> Values:
+        assert isinstance(self._model, Model)
+        return {
+            "energies": bands(self._model, self._momenta, self._count),
+            "momenta": self._momenta,
+        }

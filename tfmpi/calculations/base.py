@@ -1,0 +1,123 @@
+"""What a calculation is. Each module beside this one defines and registers one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, TypeVar
+
+import numpy as np
+
+from tfmpi._types import Array
+from tfmpi.config.schema import Table
+from tfmpi.config.scope import Scope
+from tfmpi.model.graphene import Graphene
+from tfmpi.model.model import Model
+from tfmpi.parallel.slab import Slab
+from tfmpi.results.arrays import ResultArray, on_lattice, plain
+from tfmpi.results.checkpoint import Checkpoint
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+ENERGY, LENGTH, TIME, PURE_NUMBER = "hbar v/a", "a", "a/v", "1"
+# The dimensions that have the same labels in every result.
+LABELS = {"xy": np.array(["x", "y"]), "xyz": np.array(["x", "y", "z"])}
+
+StockFigure = Literal["curves", "transport", "spectrum", "bands", "frames"]
+Section = TypeVar("Section", bound=Table)
+
+
+@dataclass(frozen=True)
+class Output:
+    dims: tuple[str, ...]
+    unit: str
+    meaning: str
+    dtype: str = "float64"
+
+
+@dataclass(frozen=True)
+class OnLattice:
+    """A value of which each rank holds its own lines: one array [line, y, ...], or a list."""
+
+    slab: Slab
+    parts: Array | list[Array]
+
+
+Values = Mapping[str, Any]  # by the name of the output: a number, an array or an OnLattice
+
+
+@dataclass(frozen=True)
+class Presentation:
+    """How tfmpi plot, status and export show a result.
+
+    figure: one of the figures in analysis/plots, or a function of the dataset.
+    statistics: those in analysis/tables.py that status adds to the means of the scalar results.
+    summary: a function of the dataset that gives a last line for status.
+    """
+
+    figure: "StockFigure | Callable[[xr.Dataset], Figure]" = "curves"
+    statistics: tuple[Literal["level sizes", "geometric density", "slope"], ...] = ()
+    summary: "Callable[[xr.Dataset], str] | None" = None
+
+
+class Calculation(ABC, Generic[Section]):
+    """A section of an input file at one point and sample. Making one checks it, and no more.
+
+    The constructor sets `sizes`, and removes from `outputs` what was not asked for.
+    """
+
+    name: ClassVar[str]  # of the section
+    keys: ClassVar[type[Table]]
+    all_outputs: ClassVar[dict[str, Output]]
+    presentation: ClassVar[Presentation] = Presentation()
+    takes_graphene: ClassVar[bool] = False
+
+    def __init__(
+        self, section: Section, scope: Scope, model: Model | Graphene, averaged: bool
+    ) -> None:
+        self.outputs = dict(self.all_outputs)
+        self.sizes: dict[str, int] = {"spinor": 2} | {dim: len(v) for dim, v in LABELS.items()}
+        self.estimated_sizes: dict[str, int] = {}  # of dimensions that only the run can tell
+        self.coordinates: dict[str, tuple[Array, Output]] = {}
+
+    def memory(self, ranks: int) -> float:
+        """In bytes, summed over the ranks of a task."""
+        return 0.0
+
+    def keep_if(self, is_wanted: bool, *names: str) -> None:
+        for name in () if is_wanted else names:
+            self.outputs.pop(name, None)
+
+    def arrays(self, values: Values, skipped_dims: int = 0) -> dict[str, ResultArray]:
+        """The outputs among the values, as they are written. A frame lacks the first dimension."""
+        arrays = {}
+        for name, output in self.outputs.items():
+            if name not in values:
+                continue
+            value, dims = values[name], output.dims[skipped_dims:]
+            if not isinstance(value, OnLattice):
+                arrays[name] = plain(dims, np.asarray(value, output.dtype))
+                continue
+            x = dims.index("x")
+            parts = value.parts if isinstance(value.parts, list) else [value.parts]
+            after = {dim: self.sizes[dim] for dim in dims[x + 2 :]}
+            arrays[name] = on_lattice(value.slab, parts, dims[:x], after, output.dtype)
+        return arrays
+
+
+class SingleCalculation(Calculation[Section]):
+    """One whose results come all at once."""
+
+    @abstractmethod
+    def run(self) -> Values: ...
+
+
+class FrameCalculation(Calculation[Section]):
+    """One whose results come frame by frame. The first dimension of every output counts them."""
+
+    frame_marker: ClassVar[str]  # an output that every frame has, and that is never NaN
+
+    @abstractmethod
+    def frames(self, restart: Checkpoint | None) -> Generator[Values | Checkpoint, None, None]:
+        """The frames, and between them checkpoints from which a later call can go on."""

@@ -1,0 +1,5 @@
+"""The tfmpi command."""
+
+from tfmpi.cli.arguments import main
+
+__all__ = ["main"]

@@ -1,0 +1,157 @@
+"""The tfmpi command: its arguments and exit codes. The work is done in commands.py."""
+
+import argparse
+import importlib.metadata
+import math
+import re
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from tfmpi.cli import commands
+from tfmpi.errors import ConvergenceError, InputError
+from tfmpi.parallel import guard, stack
+
+_EXIT_CODES = "Exit codes: 0 done, 1 failure, 2 bad input, 75 stopped cleanly with work left."
+_SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, by default the one in sys.argv, and return its exit code.
+
+    arguments: the words after `tfmpi`, as in main(["run", "landau.toml", "-eps_monitor"]).
+    """
+    given = sys.argv[1:] if arguments is None else list(arguments)
+    for_petsc, for_tfmpi = stack.petsc_arguments(given)
+    options = vars(_parser().parse_args(for_tfmpi))
+    command = options.pop("command")
+    try:
+        with warnings.catch_warnings(), stack.extra_options([] if arguments is None else for_petsc):
+            warnings.showwarning = _show_warning
+            return command(**options) or 0
+    except InputError as error:
+        message, code = f"{options.get('input', 'tfmpi')}: {error}", 2
+    except ConvergenceError as error:
+        message, code = f"tfmpi: {error}", 1
+    except BrokenPipeError:
+        return 1
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        message, code = f"tfmpi: {place}{error.strerror or error}.", 1
+    except MemoryError:
+        message, code = "tfmpi: out of memory. tfmpi check gives what a task needs.", 1
+    except KeyboardInterrupt:
+        message, code = "tfmpi: interrupted. What was finished is kept.", 75
+    guard.fail(message, code)
+    return code
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"tfmpi: warning: {message}", file=sys.stderr)
+
+
+def _duration(text: str) -> float:
+    seconds = math.nan
+    if clock := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)", text.strip()):
+        seconds = sum(
+            int(part or 0) * unit
+            for part, unit in zip(clock.groups(), (86400, 3600, 60, 1), strict=True)
+        )
+    elif plain := re.fullmatch(
+        r"(\d+\.?\d*(?:e-?\d+)?|\.\d+) *(s|m|min|h|d|)", text.strip().lower()
+    ):
+        seconds = float(plain[1]) * _SECONDS[plain[2]]
+    if not seconds > 0:
+        raise argparse.ArgumentTypeError(
+            f'"{text}" is not a time. Give 90 (seconds), 30m, 2h or 1:30:00.'
+        )
+    return seconds
+
+
+def _shard(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"(\d+)/(\d+)", text)
+    if not match or int(match[1]) > int(match[2]) or not 0 < int(match[2]) <= 10**6:
+        raise argparse.ArgumentTypeError(
+            f'"{text}" is not I/N, with I from 0 to N - 1 or from 1 to N.'
+        )
+    return int(match[1]) % int(match[2]), int(match[2])
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "tfmpi",
+        description="Dirac and Majorana fermions on a lattice, without doubling.",
+        epilog=_EXIT_CODES,
+    )
+    parser.add_argument("--version", action="version", version=importlib.metadata.version("tfmpi"))
+    choices = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def add(command: Callable[..., Any], output: str = "") -> Callable[..., Any]:
+        summary = command.__doc__ or ""
+        sub = choices.add_parser(
+            command.__name__, help=summary.splitlines()[0], description=summary, allow_abbrev=False
+        )
+        sub.set_defaults(command=command)
+        if output:
+            sub.add_argument("-o", "--output", type=Path, help=output)
+        return sub.add_argument
+
+    run = add(commands.run, "the result file; by default INPUT's name with .h5, in this folder")
+    for option in (run, add(commands.check)):
+        option("input", type=Path, metavar="INPUT", help="a .toml input file")
+        option(
+            "--set",
+            action="append",
+            default=[],
+            dest="changes",
+            metavar="KEY=VALUE",
+            help="change a key, as in lattice.nx=51",
+        )
+        option("--ranks-per-task", type=int, metavar="N", help="ranks that share each task")
+    run(
+        "--time-limit",
+        type=_duration,
+        default=math.inf,
+        metavar="T",
+        help="stop cleanly by then: 90 (seconds), 30m, 2h or 1:30:00",
+    )
+    run(
+        "--shard",
+        type=_shard,
+        default=(0, 1),
+        metavar="I/N",
+        help="do one Nth of the tasks, in a file of its own",
+    )
+    run("--overwrite", action="store_true", help="discard what the result file holds")
+    run("--plot", action="store_true", dest="draw", help="also draw the figure, as .png")
+    export = add(commands.export, "the table; by default it is printed")
+    for option in (
+        add(commands.status),
+        add(commands.plot, "the figure; by default RESULT's name with .png"),
+        export,
+    ):
+        option("result", type=Path, metavar="RESULT", help="a .h5 result file")
+    export(
+        "--results",
+        nargs="+",
+        dest="names",
+        metavar="NAME",
+        help="these, in place of the main ones",
+    )
+    merge = add(commands.merge, "the merged file; by default the shards' name without its number")
+    merge("shards", type=Path, nargs="+", metavar="SHARD")
+    merge("--overwrite", action="store_true", help="replace an existing merged file")
+    add(commands.example, "where to write it; by default in this folder")(
+        "name", nargs="?", metavar="NAME"
+    )
+    add(commands.doctor)(
+        "folder",
+        type=Path,
+        nargs="?",
+        default=Path(),
+        metavar="FOLDER",
+        help="where results will go",
+    )
+    return parser

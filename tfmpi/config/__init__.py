@@ -1,0 +1,1 @@
+"""The input file: TOML, its typed schema, parameters and field files."""

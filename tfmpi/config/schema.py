@@ -1,0 +1,212 @@
+"""The keys of an input file, and their types. Each calculation adds a section of its own.
+
+A formula may stand for any number, so ranges are checked later, by whatever the values build.
+Defaults are those of the Python functions.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, TypeVar, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError, WrapValidator, create_model
+from pydantic_core import PydanticCustomError
+
+from tfmpi.errors import InputError, suggestion
+from tfmpi.model import graphene, lattice, model
+from tfmpi.model.disorder import Disorder as DisorderTerm
+
+
+def or_else(problem: str) -> WrapValidator:
+    """One message for a value of the wrong type, in place of one for each type that would do."""
+
+    def validate(value: object, handler: Callable[[object], object]) -> object:
+        try:
+            return handler(value)
+        except ValidationError:
+            raise PydanticCustomError("wrong_type", problem) from None
+
+    return WrapValidator(validate)
+
+
+Number = Annotated[
+    int | float | str, or_else("this is not a finite real number. Give one, such as 0.5.")
+]
+Pair = Annotated[list[Number], or_else("this is not a pair. Give two numbers, such as [0, 0.5].")]
+NumberOrPair = Annotated[Number | Pair, or_else("give a number, or a pair such as [0, 0.5].")]
+Switch = Annotated[bool, or_else("this is a switch. Give true or false.")]
+Name = Annotated[str, or_else("this is not a name. Give one, in quotes.")]
+# A table within a value may be of several kinds. `parse` tells which, when the value is used.
+InlineTable = dict[str, object]
+_Term = bool | int | float | str | InlineTable
+Field = _Term | list[_Term | list[object]]
+Boundary = Annotated[
+    Number | InlineTable | list[Number | InlineTable],
+    or_else('give a name such as "wall", a twist angle, or a pair of these.'),
+]
+
+
+def default_of(function: Callable[..., object], argument: str) -> Any:
+    default = inspect.signature(function).parameters[argument].default
+    return 0 if default == 0.0 and isinstance(default, float) else default  # as a user types it
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, defer_build=True)
+
+
+class Range(Table):
+    start: NumberOrPair
+    stop: NumberOrPair
+    count: Number
+    log: Switch = False
+
+
+class Wall(Table):
+    wall: Number
+    opposite: Number | None = None
+
+
+class Disorder(Table):
+    disorder: Number
+    distribution: Name = default_of(DisorderTerm, "distribution")
+    correlation_length: Number = default_of(DisorderTerm, "correlation_length")
+    where: Field | None = None
+    zero_mean: Switch | Name = default_of(DisorderTerm, "zero_mean")
+
+
+class Impurities(Table):
+    impurities: Number
+    fraction: Number = default_of(graphene.Impurities, "fraction")
+    width: Number = default_of(graphene.Impurities, "width")
+
+
+class File(Table):
+    file: Name
+    dataset: Name | None = None
+
+
+class Lattice(Table):
+    nx: Number
+    ny: Number
+    boundary: Boundary = default_of(lattice.Lattice, "boundary")
+    shape: Field | None = None
+
+
+class Model(Table):
+    scheme: Name = default_of(model.Model, "scheme")
+    potential: Field = default_of(model.Model, "potential")
+    mass: Field = default_of(model.Model, "mass")
+    flux: Field = default_of(model.Model, "flux")
+    wilson_mass: Number = default_of(model.Model, "wilson_mass")
+
+
+class Graphene(Table):
+    nx: Number
+    ny: Number
+    potential: Field = default_of(graphene.Graphene, "potential")
+    lead_potential: Number = default_of(graphene.Graphene, "lead_potential")
+
+
+class Document(Table):
+    samples: Number = 1
+    seed: Number = default_of(model.Model, "seed")
+    average: Switch = False
+    ranks_per_task: Number = 1
+    checkpoint_seconds: Number = 300
+    energy_unit: Number | None = None
+    parameters: InlineTable = {}
+    sweep: InlineTable = {}
+    lattice: Lattice | None = None
+    model: Model = Model()
+    graphene: Graphene | None = None
+
+
+def document_with(sections: Mapping[str, type[Table]]) -> type[Document]:
+    """The schema of a whole file, in which any of these sections may stand."""
+    return _document_with(tuple(sections.items()))
+
+
+@functools.cache
+def _document_with(sections: tuple[tuple[str, type[Table]], ...]) -> type[Document]:
+    fields: dict[str, Any] = {name: (table | None, None) for name, table in sections}
+    return create_model("InputFile", __base__=Document, **fields)
+
+
+T = TypeVar("T", bound=Table)
+
+
+def parse(key: str, given: object, *kinds: type[T]) -> T:
+    """The table of the kind that has most keys in common with what is given."""
+    keys = given.keys() if isinstance(given, dict) else set()
+    kind = max(kinds, key=lambda kind: len(kind.model_fields.keys() & keys))
+    try:
+        return kind.model_validate(given)
+    except ValidationError as error:
+        # A mistyped key is also a missing one, and the first says more.
+        fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+    path = [str(part) for part in fault["loc"]]
+    section = _section(kind, path[0]) if len(path) > 1 else None
+    path = path[: 2 if section else 1]  # the rest names a member of a union
+    where = ".".join([key, *path] if key else path)
+    if fault["type"] == "missing":
+        raise InputError("this key is missing. Add it.", where)
+    if fault["type"] == "wrong_type":
+        raise InputError(fault["msg"], where, fault["input"])
+    if fault["type"] != "extra_forbidden":
+        raise InputError("this must be a table of keys and values.", where, fault["input"])
+    has_match = keys & kind.model_fields.keys()
+    tables = [section] if section else [kind] if has_match else kinds
+    advice = suggestion(path[-1], [name for table in tables for name in table.model_fields])
+    if not key:
+        advice = _where_it_belongs(kind, path[-1], advice)
+    raise InputError(f"unknown key. {advice}", where, fault["input"])
+
+
+def _where_it_belongs(document: type[Table], name: str, guess: str) -> str:
+    if name in document.model_fields:
+        return "It belongs at the top of the file, before any [section]."
+    for home in document.model_fields:
+        section = _section(document, home)
+        if section and name in section.model_fields and not guess.startswith("Did"):
+            return f"It belongs under [{home}]."
+    return guess
+
+
+def with_defaults(document: type[Document], settings: dict[str, Any]) -> dict[str, Any]:
+    """Recorded settings, with today's default for each key that they lack.
+
+    A file from before a key was added then equals an input that leaves the key out.
+    """
+    filled = _filled(document, settings)
+    for name, given in filled.items():
+        section = _section(document, name)
+        if section and isinstance(given, dict):
+            filled[name] = {key: _terms_filled(v) for key, v in _filled(section, given).items()}
+    return filled
+
+
+def _filled(kind: type[Table], given: dict[str, Any]) -> dict[str, Any]:
+    defaults = {
+        name: field.default.model_dump() if isinstance(field.default, Table) else field.default
+        for name, field in kind.model_fields.items()
+        if not field.is_required() and field.default is not None
+    }
+    return defaults | given
+
+
+def _terms_filled(given: Any) -> Any:
+    if isinstance(given, list):
+        return [_terms_filled(term) for term in given]
+    for kind in (Disorder, Impurities, File, Wall):
+        if isinstance(given, dict) and next(iter(kind.model_fields)) in given:
+            return _filled(kind, given)
+    return given
+
+
+def _section(table: type[Table], name: str) -> type[Table] | None:
+    annotation = table.model_fields[name].annotation if name in table.model_fields else None
+    for kind in (annotation, *get_args(annotation)):
+        if isinstance(kind, type) and issubclass(kind, Table):
+            return kind
+    return None

@@ -1,0 +1,219 @@
+"""The values of an input file at one point of its sweep, with formulas worked out."""
+
+import keyword
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from tfmpi import _arguments as check
+from tfmpi._types import Array
+from tfmpi.config import schema
+from tfmpi.config.field_files import FieldFiles
+from tfmpi.errors import InputError, keys_within
+from tfmpi.model.disorder import Disorder
+from tfmpi.model.expression import VARIABLES_OF_A_FIELD, Expression, names_in
+from tfmpi.model.geometry import Wall
+from tfmpi.model.graphene import Graphene, Impurities
+from tfmpi.model.lattice import BOUNDARY_NAMES, Lattice
+from tfmpi.model.model import Model
+from tfmpi.model.system import FIELDS
+from tfmpi.scheduler.plan import refuse_too_many
+
+_TAKEN_NAMES = ("x", "y", "t", "pi", "sample")
+
+
+def refuse_unfit_variable(section: str, name: str) -> None:
+    if not name.isidentifier() or keyword.iskeyword(name) or name in _TAKEN_NAMES:
+        problem = (
+            f"a formula cannot use this name. Choose a word other than {', '.join(_TAKEN_NAMES)}."
+        )
+        raise InputError(problem, f"{section}.{name}")
+
+
+def names_used(given: Any) -> set[str]:
+    """The names in all formulas of a value or a table."""
+    if isinstance(given, dict | list):
+        items = given.values() if isinstance(given, dict) else given
+        return set().union(*map(names_used, items))
+    return set(names_in(given)) if isinstance(given, str) else set()
+
+
+def in_order(parameters: Mapping[str, Any]) -> Iterator[str]:
+    """Each parameter after those that it is made of."""
+    waiting = {name: names_used(given) & parameters.keys() for name, given in parameters.items()}
+    while waiting:
+        ready = [name for name, needs in waiting.items() if not needs & waiting.keys()]
+        if not ready:
+            name = next(iter(waiting))
+            raise InputError(
+                "this is defined in a circle. Give a number.",
+                f"parameters.{name}",
+                parameters[name],
+            )
+        for name in ready:
+            del waiting[name]
+            yield name
+
+
+def varying_names(parameters: Mapping[str, Any], axes: Iterable[str]) -> set[str]:
+    """The sweep's names, and the parameters that depend on them. `parameters` are in order."""
+    varying = set(axes)
+    for name, given in parameters.items():
+        varying |= {name} if names_used(given) & varying else set()
+    return varying
+
+
+class Scope:
+    def __init__(
+        self, parameters: Mapping[str, Any], point: Mapping[str, Any], files: FieldFiles
+    ) -> None:
+        """`parameters` are in order."""
+        self._values, self._files = dict(point), files
+        self._varying = varying_names(parameters, point)
+        for name, given in parameters.items():
+            key, value = f"parameters.{name}", self.word(given)
+            is_word = isinstance(value, str) and value.replace("-", "_").isidentifier()
+            if not is_word or names_used(value) & {*self._values, "pi", "e"}:
+                value = self.number(key, value)
+                value = value if isinstance(value, bool) else check.real(key, value)
+            self._values[name] = value
+
+    def varies(self, given: Any) -> bool:
+        """Whether a value may differ between the points of the sweep."""
+        return bool(names_used(given) & self._varying)
+
+    def word(self, given: Any) -> Any:
+        """A name or a switch, which may stand in a parameter or a sweep."""
+        return self._values.get(given.strip(), given) if isinstance(given, str) else given
+
+    def number(self, key: str, given: Any) -> Any:
+        """A number, or lists of them. What is neither is left for its user to refuse."""
+        if isinstance(given, list):
+            return [self.number(key, item) for item in given]
+        if not isinstance(given, str):
+            return given
+        value = float(Expression(key, given, (), self._values)())
+        if not math.isfinite(value):
+            raise InputError(f"this comes to {value}. Give a finite number.", key, given)
+        return int(value) if value.is_integer() and abs(value) < 2**53 else value
+
+    def numbers(self, table: schema.Table, *names: str) -> list[Any]:
+        return [self.number(name, getattr(table, name)) for name in names]
+
+    def range(self, key: str, given: Any) -> Array:
+        """Evenly spaced numbers, or pairs."""
+        table = schema.parse(key, given, schema.Range)
+        with keys_within(key):
+            start, stop, count = self.numbers(table, "start", "stop", "count")
+            read: Any = check.pair if isinstance(start, list) else check.real
+            start, stop, count = (
+                read("start", start),
+                read("stop", stop),
+                check.whole("count", count),
+            )
+            refuse_too_many("count", count, count)
+            if not check.flag("log", table.log):
+                return np.asarray(np.linspace(start, stop, count))
+            return np.geomspace(check.positive("start", start), check.positive("stop", stop), count)
+
+    def field(self, key: str, given: Any, size: tuple[int, int]) -> Any:
+        if isinstance(given, list):
+            if any(isinstance(term, list) for term in given):
+                return given  # to be refused, with advice
+            return [self.field(key, term, size) for term in given]
+        if isinstance(given, str):
+            variables = [name for name in VARIABLES_OF_A_FIELD if name not in self._values]
+            word = self.word(given)  # a sweep may hold whole formulas
+            formula = Expression(
+                key, word if isinstance(word, str) else given, variables, self._values
+            )
+            return formula if formula.variables else self.number(key, formula.text)
+        if not isinstance(given, dict):
+            return given
+        table = schema.parse(key, given, schema.Disorder, schema.File, schema.Impurities)
+        if isinstance(table, schema.File):
+            return self.file(key, table, size)
+        with keys_within(key):
+            if isinstance(table, schema.Impurities):
+                strength, fraction, width = self.numbers(table, "impurities", "fraction", "width")
+                return Impurities(
+                    check.real("impurities", strength, 0), fraction=fraction, width=width
+                )
+            assert isinstance(table, schema.Disorder)
+            strength, length = self.numbers(table, "disorder", "correlation_length")
+            return Disorder(
+                check.real("disorder", strength, least=0),
+                distribution=self.word(table.distribution),
+                correlation_length=length,
+                where=self.field("where", table.where, size),
+                zero_mean=self.word(table.zero_mean),
+            )
+
+    def file(self, key: str, table: schema.File, shape: tuple[int, ...]) -> Array:
+        return self._files.read(
+            f"{key}.file", self.word(table.file), self.word(table.dataset), shape
+        )
+
+    def lattice(self, table: schema.Lattice) -> Lattice:
+        with keys_within("lattice"):
+            size = self._size(table)
+            given = table.boundary
+            boundary = (
+                [self._end(end) for end in given] if isinstance(given, list) else self._end(given)
+            )
+            return Lattice(*size, boundary, self.field("shape", table.shape, size))
+
+    def model(self, table: schema.Model, lattice: Lattice, seed: int, sample: int) -> Model:
+        with keys_within("model"):
+            return Model(
+                lattice,
+                self.word(table.scheme),
+                **{
+                    name: self.field(name, getattr(table, name), (lattice.nx, lattice.ny))
+                    for name in FIELDS
+                },
+                wilson_mass=self.number("wilson_mass", table.wilson_mass),
+                seed=seed,
+                sample=sample,
+            )
+
+    def graphene(self, table: schema.Graphene, seed: int, sample: int) -> Graphene:
+        with keys_within("graphene"):
+            size = self._size(table)
+            potential = self.field("potential", table.potential, size)
+            lead = self.number("lead_potential", table.lead_potential)
+            return Graphene(
+                *size, potential=potential, lead_potential=lead, seed=seed, sample=sample
+            )
+
+    def _size(self, table: schema.Lattice | schema.Graphene) -> tuple[int, int]:
+        """From here on, formulas know nx and ny."""
+        lattice = Lattice(*self.numbers(table, "nx", "ny"))
+        nx, ny = lattice.nx, lattice.ny
+        self._varying |= {"nx", "ny"} if self.varies([table.nx, table.ny]) else set()
+        self._values = {"nx": nx, "ny": ny} | self._values
+        return nx, ny
+
+    def _end(self, given: Any) -> Any:
+        if (
+            isinstance(given, str)
+            and given.strip().lower() in BOUNDARY_NAMES
+            and given.strip() in self._values
+        ):
+            raise InputError(
+                "this is ambiguous: a parameter or sweep has that name. Rename it.",
+                "boundary",
+                given,
+            )
+        given = self.word(given)
+        if isinstance(given, dict):
+            table = schema.parse("boundary", given, schema.Wall)
+            with keys_within("boundary"):
+                angle, opposite = self.numbers(table, "wall", "opposite")
+                return Wall(check.real("wall", angle), opposite)
+        is_word = isinstance(given, str) and not names_used(given) & {*self._values, "pi"}
+        if is_word and given.strip()[:1].isalpha() and "(" not in given:
+            return check.choice("boundary", given, BOUNDARY_NAMES)
+        return self.number("boundary", given)

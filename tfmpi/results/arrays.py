@@ -1,0 +1,161 @@
+"""What a task returns, in the form in which it is written, and the room that it needs."""
+
+import dataclasses
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tfmpi._types import Array
+from tfmpi.errors import ConvergenceError, InputError
+from tfmpi.parallel.slab import Slab
+from tfmpi.results.format import Layout, Variable
+from tfmpi.solvers.state import State, local_field
+
+RESERVED_NAMES = ("tasks", "sample", "failure", "finished", "included")
+
+
+class ArraySpec(NamedTuple):
+    """The kind and the shape of one task's result."""
+
+    variable: Variable
+    shape: tuple[int, ...]
+
+
+class ResultArray(NamedTuple):
+    spec: ArraySpec
+    parts: list[tuple[tuple[int, ...], Array]]  # where each begins, and its values
+    is_distributed: bool = False  # whether every rank of the group has parts of its own
+
+
+def refuse_unfit_name(key: str, name: Any) -> None:
+    if not isinstance(name, str) or not re.fullmatch(r"[^/\x00-\x1f.][^/\x00-\x1f]*", name):
+        raise InputError("this cannot name a dataset. Give text without a slash.", key, name)
+    if name in RESERVED_NAMES:
+        raise InputError("the result file uses this name itself. Choose another.", key, name)
+
+
+def plain(dims: tuple[str, ...], values: Array) -> ResultArray:
+    return ResultArray(
+        ArraySpec(Variable(dims, values.dtype.name), values.shape), [((0,) * values.ndim, values)]
+    )
+
+
+def on_lattice(
+    slab: Slab, parts: list[Array], before: tuple[str, ...], after: Mapping[str, int], dtype: str
+) -> ResultArray:
+    """Arrays [own line, y, ...]: one, or a stack along the dimension `before`."""
+    shape = (len(parts),) * len(before) + (slab.nx, slab.ny, *after.values())
+    corner = (slab.lines.start, 0) + (0,) * len(after)
+    placed = [((index,) * len(before) + corner, part) for index, part in enumerate(parts)]
+    return ResultArray(ArraySpec(Variable((*before, "x", "y", *after), dtype), shape), placed, True)
+
+
+def arrays_of(results: Any) -> dict[str, ResultArray]:
+    if not isinstance(results, Mapping):
+        raise InputError('a task returns a dict, such as {"conductance": 1.2}.', "result", results)
+    return {name: _array(name, value) for name, value in results.items()}
+
+
+def _array(name: str, value: Any) -> ResultArray:
+    if isinstance(value, ResultArray):
+        return value
+    states = value if isinstance(value, list) else [value]
+    if states and isinstance(states[0], State):
+        before = ("level",) if states is value else ()
+        parts = [local_field(state).chi for state in states]
+        return on_lattice(local_field(states[0]).slab, parts, before, {"spinor": 2}, "complex128")
+    dims = None
+    if isinstance(value, tuple) and len(value) == 2 and _names(value[0]) is not None:
+        dims, value = _names(value[0]), value[1]
+    try:
+        values = np.asarray(value)
+    except ValueError:
+        values = np.asarray(None)
+    if values.dtype.kind not in "biufc":
+        raise InputError("a result is a number, an array of numbers, or states.", name, value)
+    if values.dtype.kind in "iu" and values.size and abs(values.astype(float)).max() > 2**53:
+        raise InputError("results are kept as floats, which would round this integer.", name, value)
+    values = values.astype(complex if values.dtype.kind == "c" else float, copy=False)
+    _refuse_infinite(name, values)
+    if dims is None:
+        dims = tuple(f"{name}_{axis}" for axis in range(values.ndim))
+    if len(set(dims)) != values.ndim or len(dims) != values.ndim:
+        raise InputError(f"give one name for each of its {values.ndim} dimensions.", name, dims)
+    return plain(dims, values)
+
+
+def refuse_infinite(arrays: dict[str, ResultArray]) -> dict[str, ResultArray]:
+    for name, array in arrays.items():
+        if not array.is_distributed:
+            _refuse_infinite(name, array.parts[0][1])
+    return arrays
+
+
+def _refuse_infinite(name: str, values: Array) -> None:
+    """Some NaN may stand for entries that do not exist."""
+    if not np.isfinite(values).all() and (np.isinf(values).any() or np.isnan(values).all()):
+        raise ConvergenceError(f'"{name}" is not finite. A task can leave out what does not apply.')
+
+
+def _names(given: Any) -> tuple[str, ...] | None:
+    names = (given,) if isinstance(given, str) else given
+    are_names = isinstance(names, tuple | list) and all(isinstance(name, str) for name in names)
+    return tuple(names) if are_names else None
+
+
+def specs_of(layout: Layout) -> dict[str, ArraySpec]:
+    return {
+        name: ArraySpec(variable, layout.shape(name)[len(layout.axes) :])
+        for name, variable in layout.variables.items()
+    }
+
+
+def fits(layout: Layout, specs: Mapping[str, ArraySpec]) -> bool:
+    for name, (variable, shape) in specs.items():
+        if layout.variables.get(name) != variable:
+            return False
+        if any(
+            n > len(layout.coordinates[dim]) for dim, n in zip(variable.dims, shape, strict=True)
+        ):
+            return False
+    return True
+
+
+def grown(layout: Layout, all_specs: Iterable[Mapping[str, ArraySpec]], spare: float) -> Layout:
+    """A layout in which all fit. A dimension that has to grow gets the fraction `spare` more."""
+    variables, lengths = dict(layout.variables), {d: len(v) for d, v in layout.coordinates.items()}
+    for name, (variable, shape) in (item for specs in all_specs for item in specs.items()):
+        known = variables.setdefault(name, variable)
+        if known != variable:
+            raise InputError(
+                f'the result "{name}" was {_described(known)}, and is now {_described(variable)}. '
+                "Return the same kind from every task."
+            )
+        for dim, length in zip(variable.dims, shape, strict=True):
+            lengths[dim] = max(lengths.get(dim, 1), length)
+    for name in (
+        (variables.keys() | lengths.keys()) - layout.variables.keys() - layout.coordinates.keys()
+    ):
+        if layout.attributes.get("averaged") and name in ("included", "sample"):
+            continue
+        refuse_unfit_name("result", name)
+    clashes = (layout.axes.keys() & {*variables, *lengths}) | (variables.keys() & lengths.keys())
+    if clashes:
+        raise InputError(
+            f'"{min(clashes)}" names more than one of a sweep, a result and a dimension. '
+            "Rename one."
+        )
+    coordinates, padded = dict(layout.coordinates), set(layout.padded)
+    for dim, length in lengths.items():
+        if dim in coordinates and length > len(coordinates[dim]) and spare:
+            length += int(spare * length) + 1
+            padded.add(dim)
+        if length > len(coordinates.get(dim, ())):
+            coordinates[dim] = np.arange(length)
+    return dataclasses.replace(layout, variables=variables, coordinates=coordinates, padded=padded)
+
+
+def _described(variable: Variable) -> str:
+    return f"{variable.dtype} with dimensions ({', '.join(variable.dims)})"

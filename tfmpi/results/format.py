@@ -1,0 +1,204 @@
+"""The result file: its layout, and which of its tasks are finished. See docs/format.md."""
+
+import itertools
+import json
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple, cast
+
+import h5py
+import numpy as np
+
+from tfmpi._types import Array
+from tfmpi.errors import InputError
+
+VERSION = 1
+CHECKSUMS, REASONS = "tasks/checksum", "tasks/failure"
+REASON_TYPE = np.dtype("S200")
+JSON_ATTRIBUTES = (
+    "input",
+    "solver",
+    "versions",
+    "task",
+    "earlier_runs",
+    "task_dimensions",
+    "requests",
+)
+_ELEMENTS_AT_ONCE = 2**21
+_PRESENCE = np.uint64(0x9E3779B97F4A7C15)
+
+Box = tuple[slice, ...]
+
+
+class Variable(NamedTuple):
+    dims: tuple[str, ...]  # its own, after those of the tasks
+    dtype: str = "float64"
+
+
+class Description(NamedTuple):
+    """The attributes of a dataset, under the names of the CF conventions."""
+
+    long_name: str
+    units: str
+
+
+@dataclass
+class Layout:
+    axes: dict[str, Array]  # one task for each combination
+    attributes: dict[str, Any] = field(default_factory=dict)
+    variables: dict[str, Variable] = field(default_factory=dict)
+    coordinates: dict[str, Array] = field(default_factory=dict)  # of the variables' own dimensions
+    padded: set[str] = field(default_factory=set)  # dimensions that were given room to grow
+    has_reasons: bool = False
+    descriptions: dict[str, Description] = field(default_factory=dict)
+
+    @property
+    def task_shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes.values()))
+
+    @property
+    def frame_marker(self) -> str | None:
+        """For results that come frame by frame: the one that is written last in each frame."""
+        # The first release did not name it, and had one such kind.
+        default = "norm" if self.attributes.get("kind") == "evolution" else None
+        return cast(str | None, self.attributes.get("frame_marker", default))
+
+    def size(self, name: str) -> int:
+        return math.prod(self.shape(name)) * np.dtype(self.variables[name].dtype).itemsize
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return self.task_shape + tuple(len(self.coordinates[d]) for d in self.variables[name].dims)
+
+    @property
+    def bytes(self) -> int:
+        per_task = 8 + self.has_reasons * REASON_TYPE.itemsize
+        return per_task * math.prod(self.task_shape) + sum(map(self.size, self.variables))
+
+
+def boxes(shape: tuple[int, ...], limit: int = _ELEMENTS_AT_ONCE) -> Iterator[Box]:
+    """Slices that cover an array, each contiguous and of at most `limit` elements."""
+    steps = [max(limit // max(math.prod(shape[axis + 1 :]), 1), 1) for axis in range(len(shape))]
+    return itertools.product(
+        *(
+            [slice(start, min(start + step, length)) for start in range(0, length, step)]
+            for length, step in zip(shape, steps, strict=True)
+        )
+    )
+
+
+def checksums(values: Array, task_dims: int = 0) -> Array:
+    """One number for each task. It is a sum to which NaN adds nothing, so that it does not depend
+    on padding, nor on which rank wrote which part."""
+    numbers = np.ascontiguousarray(values).reshape(*values.shape[:task_dims], -1)
+    numbers = numbers.view(numbers.real.dtype)
+    bits = numbers.view(f"u{numbers.itemsize}") + _PRESENCE
+    return np.asarray(np.add.reduce(bits, axis=-1, where=numbers == numbers))
+
+
+def stored_checksum(checksum: Any) -> Any:
+    """What stands in the file for a finished task. It is never 0."""
+    return checksum | 1
+
+
+def blank(dtype: Any) -> Any:
+    return {"f": np.nan, "c": complex(np.nan, np.nan), "u": 0, "S": b""}[np.dtype(dtype).kind]
+
+
+class ResultFile:
+    """A result, open for reading. Its checksums are read first, so it may be in use by a writer."""
+
+    def __init__(self, file: Any) -> None:
+        self.file = file
+        attributes = {
+            name: json.loads(value) if name in JSON_ATTRIBUTES else value
+            for name, value in file.attrs.items()
+        }
+        axes = {name: _values(file[name]) for name in attributes.pop("task_dimensions")}
+        self.layout = layout = Layout(axes, attributes, has_reasons=REASONS in file)
+        for name in file.keys() - {"tasks", *axes}:
+            if h5py.h5ds.is_scale(file[name].id):
+                # Whole numbers here only count the entries, and may be as many as the data.
+                is_index = file[name].dtype.kind == "i"
+                labels = np.arange(len(file[name])) if is_index else _values(file[name])
+                layout.coordinates[name] = labels
+                layout.padded |= {name} if "padded" in file[name].attrs else set()
+        for name in json.loads(file["tasks"].attrs["variables"]):
+            dims = tuple(dim[0].name[1:] for dim in file[name].dims)
+            layout.variables[name] = Variable(dims[len(axes) :], file[name].dtype.name)
+        for name in (*layout.variables, *layout.coordinates):
+            if "units" in (found := file[name].attrs):
+                layout.descriptions[name] = Description(found["long_name"], found["units"])
+        self.stored: Array = np.asarray(file[CHECKSUMS][()])
+
+    def checksums(self) -> Array:
+        totals = np.zeros(self.stored.shape, np.uint64)
+        for name in self.layout.variables:
+            for box in boxes(self.layout.shape(name)):
+                tasks: Any = (*box[: totals.ndim], ...)
+                totals[tasks] += checksums(np.asarray(self.file[name][box]), totals.ndim)
+        return totals
+
+    def finished(self) -> Array:
+        """The tasks whose data match their stored checksums."""
+        return np.asarray(self.stored == stored_checksum(self.checksums()))
+
+    def failures(self) -> dict[tuple[int, ...], str]:
+        found = {}
+        for box in boxes(self.stored.shape, 2**16) if self.layout.has_reasons else ():
+            reasons = np.asarray(self.file[REASONS][box])
+            for index in map(tuple, np.argwhere(reasons != b"")):
+                task = tuple(int(part.start + i) for part, i in zip(box, index, strict=True))
+                found[task] = reasons[index].decode(errors="ignore")
+        return found
+
+
+@contextmanager
+def read(path: str | Path) -> Iterator[ResultFile]:
+    if not Path(path).is_file():
+        raise InputError(f"{path}: there is no such result file.")
+    with ExitStack() as cleanup:
+        # Through a Python file, HDF5 takes no lock, and does not mind who else has the file open.
+        stream = cleanup.enter_context(Path(path).open("rb"))
+        if not h5py.is_hdf5(path):
+            raise InputError(f"{path}: this is not an HDF5 file, so it is not a tfmpi result.")
+        try:
+            file = cleanup.enter_context(h5py.File(stream, "r"))
+            _refuse_foreign(path, file)
+            result = ResultFile(file)
+        except InputError:
+            raise
+        except (OSError, KeyError, RuntimeError, IndexError, ValueError, TypeError) as error:
+            if isinstance(error, OSError) and error.errno:
+                raise
+            cause = str(error).splitlines()[0]
+            raise InputError(
+                f"{path}: this file is damaged ({cause}). Restore it from a copy."
+            ) from None
+        yield result
+
+
+def _refuse_foreign(path: str | Path, file: Any) -> None:
+    version = file.attrs.get("format_version")
+    if not isinstance(version, np.integer) or (version <= VERSION and "tasks" not in file):
+        raise InputError(f"{path}: this HDF5 file was not written by tfmpi.")
+    if version > VERSION:
+        raise InputError(
+            f"{path}: this has format version {version}, newer than the {VERSION} that "
+            "this tfmpi reads. Upgrade tfmpi."
+        )
+
+
+def describe_task(axes: dict[str, Array], index: tuple[int, ...]) -> str:
+    values = (values[i] for values, i in zip(axes.values(), index, strict=True))
+    return ", ".join(f"{name} = {label(value)}" for name, value in zip(axes, values, strict=True))
+
+
+def label(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _values(dataset: Any) -> Array:
+    return np.asarray(dataset.asstr()[()].tolist() if dataset.dtype.kind == "O" else dataset[()])

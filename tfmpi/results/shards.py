@@ -1,0 +1,107 @@
+"""Joins the files of a job array."""
+
+import dataclasses
+import math
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tfmpi._types import Array
+from tfmpi.errors import InputError
+from tfmpi.results import format as file_format
+from tfmpi.results import store
+from tfmpi.results.arrays import grown, specs_of
+from tfmpi.results.axes import requested
+from tfmpi.results.lock import Lock
+from tfmpi.results.resume import FillDefaults, physics_differences
+from tfmpi.solvers.record import solver_record
+
+
+def shard_of(layout: file_format.Layout, count: int) -> Array:
+    """More samples leave the tasks that there were in their shards."""
+    samples = 1 if layout.attributes["averaged"] else layout.task_shape[-1]
+    points = np.arange(math.prod(layout.task_shape) // samples)
+    return np.reshape(np.add.outer(points, np.arange(samples)) % count, layout.task_shape)
+
+
+def shard_path(output: Path, index: int, count: int) -> Path:
+    return output.with_name(f"{output.stem}.shard-{index}-of-{count}{output.suffix}")
+
+
+def merge_shards(
+    paths: Sequence[Path], output: Path, overwrite: bool, fill_defaults: FillDefaults
+) -> list[str]:
+    """Write the shards' tasks to one file, which `tfmpi run` can go on with. Returns the gaps."""
+    output = store.real_path(output)
+    with ExitStack() as cleanup:
+        shards = [cleanup.enter_context(file_format.read(path)) for path in paths]
+        indices, count = _checked_shards(paths, shards, fill_defaults)
+        cleanup.callback(Lock(output).release)
+        if output.exists() and (not overwrite or any(output.samefile(path) for path in paths)):
+            raise InputError(f"{output} exists. Choose another output, or give --overwrite.")
+        layouts = [shard.layout for shard in shards]
+        layout = dataclasses.replace(
+            grown(layouts[0], map(specs_of, layouts), 0),
+            attributes=layouts[0].attributes | {"shard": "0/1", "solver": _joined_solver(layouts)},
+            padded=set().union(*(layout.padded for layout in layouts)),
+            has_reasons=any(layout.has_reasons for layout in layouts),
+        )
+        # After a sweep was extended, a task may be in several shards.
+        worth = np.array([_worth(shard) for shard in shards])
+        best, best_worth = worth.argmax(axis=0), worth.max(axis=0)
+        sources = [(shard, (best == n) & (best_worth > 0)) for n, shard in enumerate(shards)]
+        asked = np.any([requested(each) for each in layouts], axis=0)
+        share = asked.mean(axis=-1) if layout.attributes["averaged"] else asked
+        owners, gaps = shard_of(layout, count)[best_worth < share - 1e-6], []
+        for index, lacking in zip(*np.unique(owners, return_counts=True), strict=True):
+            state = "lacks" if index in indices else "is missing, with"
+            gaps.append(f"shard {index}/{count} {state} {lacking} task(s)")
+        store.write(output, layout, sources)
+        store.trim(output)
+    return gaps
+
+
+def _joined_solver(layouts: list[file_format.Layout]) -> dict[str, Any]:
+    solvers = [layout.attributes["solver"] for layout in layouts]
+    algorithms = {name for solver in solvers for name in solver.get("algorithms", ())}
+    return solver_record(solvers[0], algorithms)
+
+
+def _worth(shard: file_format.ResultFile) -> Array:
+    """1 for a task that is done; less for a mean that lacks samples, and for a failure's reason."""
+    worth = np.array(shard.finished(), np.float32)
+    if shard.layout.attributes["averaged"]:
+        worth *= (shard.file["included"][()] == 1).mean(axis=-1)
+    for task in shard.failures():
+        worth[task] = max(worth[task], 1e-20)
+    return worth
+
+
+def _checked_shards(
+    paths: Sequence[Path], shards: list[file_format.ResultFile], fill_defaults: FillDefaults
+) -> tuple[list[int], int]:
+    first, numbers = shards[0].layout, []
+    for path, shard in zip(paths, shards, strict=True):
+        layout = shard.layout
+        numbers.append(tuple(map(int, layout.attributes["shard"].split("/"))))
+        scales = {
+            **first.axes,
+            **({"sample": first.coordinates["sample"]} if first.attributes["averaged"] else {}),
+        }
+        differences = list(physics_differences(first, layout, fill_defaults)) or [
+            f"the values of {name} differ"
+            for name, values in scales.items()
+            if not np.array_equal(values, (layout.axes | layout.coordinates)[name])
+        ]
+        if numbers[-1][1] != numbers[0][1]:
+            differences.append(f"it is one of {numbers[-1][1]} shards, not of {numbers[0][1]}")
+        if differences:
+            raise InputError(f"{path} does not belong with {paths[0]}: {'; '.join(differences)}.")
+    for (index, count), times in Counter(numbers).items():
+        if times > 1:
+            raise InputError(f"shard {index}/{count} is given {times} times. Give each once.")
+    return [index for index, _ in numbers], numbers[0][1]

@@ -1,0 +1,107 @@
+"""A record of a script's task, by which a later run can tell that its physics may have changed."""
+
+import dataclasses
+import functools
+import hashlib
+import inspect
+import re
+import types
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+
+_MAX_DEPTH = 8
+_MAX_TEXT = 60
+
+
+def fingerprint(task: Any) -> dict[str, str]:
+    """A digest of the code, and of each value that it or its helpers take from outside."""
+    values: dict[str, Any] = {}
+    while isinstance(task, functools.partial):
+        values |= task.keywords | {f"argument {n}": value for n, value in enumerate(task.args)}
+        task = task.func
+    found = {"its code": _digest(source)} if (source := _source(task)) else {}
+    values = _outside_values(task) | values
+    # Functions of the same module are followed, and their own values added.
+    waiting = list(values.values())
+    while waiting:
+        helper = waiting.pop()
+        if inspect.isfunction(helper) and helper.__module__ == getattr(task, "__module__", None):
+            more = {name: v for name, v in _outside_values(helper).items() if name not in values}
+            values |= more
+            waiting += more.values()
+    for name, value in values.items():
+        if isinstance(value, int | float | str):
+            found[name] = str(value)
+        elif text := _described(value, 0):
+            found[name] = text if len(text) <= _MAX_TEXT else f"{text[:40]}... #{_digest(text)}"
+    return found
+
+
+def _outside_values(function: Any) -> dict[str, Any]:
+    """Its globals, closure and defaults, but not containers in which it keeps a log or cache."""
+    try:
+        outside = inspect.getclosurevars(function)
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return {}
+    names = _names(function.__code__)
+    values = {name: function.__globals__[name] for name in names if name in function.__globals__}
+    values |= outside.nonlocals
+    values |= {p.name: p.default for p in parameters if p.default is not p.empty}
+    changed = re.findall(
+        r"(\w+)(?:\.(?:append|extend|add|update|setdefault|pop)\(|\[.*\] *[-+]?=[^=])",
+        _source(function),
+    )
+    return {name: value for name, value in values.items() if name not in changed}
+
+
+def _names(code: types.CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):  # a lambda or a generator inside it
+            yield from _names(constant)
+
+
+def _described(value: Any, depth: int) -> str:
+    """Text that is the same from run to run. Empty for what is not data, such as a module."""
+    if value is None or isinstance(
+        value, int | float | complex | str | range | np.generic | PurePath
+    ):
+        return str(value)
+    if depth > _MAX_DEPTH or isinstance(value, type):
+        return ""
+    if inspect.isfunction(value):
+        return f"function #{_digest(_source(value))}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(_described(item, depth + 1) for item in value)}]"
+    if isinstance(value, set | frozenset):
+        return f"{{{', '.join(sorted(_described(item, depth + 1) for item in value))}}}"
+    items = value if isinstance(value, dict) else None
+    if dataclasses.is_dataclass(value):
+        items = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    elif type(value).__name__ in ("Namespace", "SimpleNamespace"):
+        items = vars(value)
+    if items is not None:
+        parts = (f"{_described(k, depth + 1)}={_described(v, depth + 1)}" for k, v in items.items())
+        return f"{type(value).__name__}({', '.join(parts)})"
+    if hasattr(value, "__array__"):
+        with suppress(TypeError, ValueError):
+            array = np.ascontiguousarray(value)
+            if not array.dtype.hasobject:
+                return f"array {array.shape} #{hashlib.sha256(array.data).hexdigest()[:16]}"
+    return ""
+
+
+def _source(function: Any) -> str:
+    try:
+        return inspect.getsource(function)
+    except (OSError, TypeError):
+        return ""
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]

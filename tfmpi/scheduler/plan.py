@@ -1,0 +1,129 @@
+"""What a sweep is to do, and which of its tasks the output still lacks."""
+
+import math
+import shutil
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tfmpi._types import Array
+from tfmpi.errors import InputError
+from tfmpi.results import format as file_format
+from tfmpi.results import resume, store
+from tfmpi.results.arrays import ArraySpec, grown, refuse_unfit_name
+from tfmpi.results.axes import positions, without_rounded_copies
+from tfmpi.results.format import Description, Layout, Variable
+from tfmpi.results.shards import shard_of
+
+MAX_TASKS = 10**8
+# Up to here, room for the reasons of failures costs too little to wait for the first.
+_MAX_TASKS_WITH_REASONS = 2000
+
+
+@dataclass
+class Plan:
+    axes: dict[str, Array]
+    samples: int
+    output: Path
+    # What may not change from one run to the next; and what else goes into the file.
+    settings: dict[str, Any] = field(default_factory=dict)
+    attributes: dict[str, Any] = field(default_factory=dict)
+    specs: dict[str, ArraySpec] = field(default_factory=dict)  # of the results that are known ahead
+    coordinates: dict[str, Array] = field(default_factory=dict)
+    averaged: bool = False
+    ranks_per_task: int = 1
+    shard: tuple[int, int] = (0, 1)
+    overwrite: bool = False
+    descriptions: dict[str, Description] = field(default_factory=dict)
+    fill_defaults: resume.FillDefaults = dict
+
+    def __post_init__(self) -> None:
+        refuse_too_many("samples", self.samples, self.tasks)
+        self.output = store.real_path(self.output)
+
+    @property
+    def tasks(self) -> int:
+        return self.samples * math.prod(map(len, self.axes.values()))
+
+    @property
+    def checkpoints(self) -> Path:
+        return self.output.with_name(self.output.name + ".checkpoints")
+
+    def layout(self) -> Layout:
+        attributes = self.attributes | {"input": self.settings, "averaged": int(self.averaged)}
+        attributes["shard"] = "{}/{}".format(*self.shard)
+        axes, specs = dict(self.axes), dict(self.specs)
+        if self.averaged:
+            specs["included"] = ArraySpec(Variable(("sample",), "float32"), (self.samples,))
+        else:
+            axes["sample"] = np.arange(self.samples)
+        layout = Layout(axes, attributes, coordinates=dict(self.coordinates))
+        layout.has_reasons = self.tasks <= _MAX_TASKS_WITH_REASONS
+        layout = grown(layout, [specs], 0)
+        present = layout.variables.keys() | layout.coordinates.keys()
+        layout.descriptions = {name: d for name, d in self.descriptions.items() if name in present}
+        return layout
+
+
+def refuse_too_many(key: str, value: Any, tasks: int) -> None:
+    if tasks > MAX_TASKS:
+        problem = (
+            f"that makes {tasks:.3g} tasks, above the limit of {MAX_TASKS:.0e}. Split the sweep."
+        )
+        raise InputError(problem, key, value)
+
+
+def axis_values(name: str, given: Any) -> Array:
+    refuse_unfit_name("sweep", name)
+    key = f"sweep.{name}"
+    if isinstance(given, str | Mapping) or not hasattr(given, "__len__") or not len(given):
+        raise InputError("give a list of one or more values.", key, given)
+    refuse_too_many(key, given, len(given))
+    items = given if isinstance(given, np.ndarray | range) else list(given)
+    values = np.asarray(
+        items if isinstance(items, np.ndarray | range) or all(map(np.isscalar, items)) else None
+    )
+    are_names = values.dtype.kind == "U" and all(isinstance(item, str) for item in items)
+    if values.ndim != 1 or not (
+        are_names or (values.dtype.kind in "biuf" and np.isfinite(values).all())
+    ):
+        raise InputError("give finite real numbers, or else names.", key, given)
+    if len(np.unique(values)) < len(values):
+        raise InputError("a value comes twice. Give each once.", key, given)
+    return without_rounded_copies(values)
+
+
+@dataclass
+class Output:
+    """The output as a run finds it."""
+
+    layout: Layout
+    pending: Array  # flat indices of the tasks to do
+    with_data: Array  # those of them that hold a mean, which lacks samples
+    is_new: bool
+
+
+def open_output(plan: Plan) -> Output:
+    """Create the output, or extend it. Runs on one rank, which holds the lock."""
+    wanted = plan.layout()
+    is_new = plan.overwrite or not plan.output.exists()
+    if is_new:
+        shutil.rmtree(plan.checkpoints, ignore_errors=True)
+        store.write(plan.output, wanted)
+    else:
+        resume.extend(plan.output, wanted, plan.fill_defaults)
+    with file_format.read(plan.output) as result:
+        layout = result.layout
+        finished = np.zeros(layout.task_shape, bool) if is_new else result.finished()
+        is_due = ~finished
+        if plan.averaged:
+            is_due |= (result.file["included"][..., : plan.samples] != 1).any(axis=-1)
+    indices = np.ix_(*map(np.arange, layout.task_shape))
+    for index, (name, values) in zip(indices, layout.axes.items(), strict=True):
+        is_due &= positions(values, wanted.axes[name])[index] >= 0
+    if plan.shard[1] > 1:
+        is_due &= shard_of(layout, plan.shard[1]) == plan.shard[0]
+    return Output(layout, np.flatnonzero(is_due), np.flatnonzero(is_due & finished), is_new)

@@ -1,0 +1,115 @@
+"""A run from start to end: lock and open the output, work, tidy up, and report."""
+
+import sys
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+
+from tfmpi.errors import ConvergenceError, InputError
+from tfmpi.parallel import stack
+from tfmpi.parallel.comm import Comm, current_task_group, world
+from tfmpi.results import format as file_format
+from tfmpi.results import store
+from tfmpi.results.arrays import arrays_of
+from tfmpi.results.lock import Lock
+from tfmpi.results.shared_file import refuse_serial_h5py
+from tfmpi.scheduler.averaging import averaging
+from tfmpi.scheduler.plan import Output, Plan, open_output
+from tfmpi.scheduler.stopping import EXIT_CODE, StopSignals
+from tfmpi.scheduler.task import Function, Runner, Services, Task, TaskResult
+from tfmpi.scheduler.worker import Status, Worker
+from tfmpi.solvers.record import recording_algorithms, solver_record
+
+
+def runner_of(function: Function, plan: Plan) -> Runner:
+    if plan.averaged:
+        return averaging(function, plan.samples, plan.checkpoints)
+
+    def run_once(task: Task, services: Services) -> TaskResult:
+        results = function(task.sample, task.point)
+        # In a group, only the first rank has to return what all of them know.
+        return TaskResult(arrays_of({} if results is None and services.group.rank else results))
+
+    return run_once
+
+
+def run(plan: Plan, runner: Runner, signals: StopSignals) -> Status:
+    if current_task_group() is not None:
+        raise InputError(
+            "a task cannot start a sweep of its own. Add a dimension to the outer one."
+        )
+    with stack.one_thread(), ExitStack() as cleanup:
+        comm = _checked_world(plan)
+        backend = "scipy" if stack.missing_packages() else "petsc"
+        solver = {"backend": backend, "options": stack.petsc_options(), "algorithms": []}
+        setup = {"solver": solver, "versions": stack.versions()}
+        plan = replace(plan, attributes=plan.attributes | setup)
+
+        def lock_and_open() -> Output:
+            cleanup.callback(Lock(plan.output).release)
+            return open_output(plan)
+
+        output = comm.agree(lock_and_open)
+        _warn_of_idle_ranks(plan, output, comm)
+        group = cleanup.enter_context(comm.split(plan.ranks_per_task))
+        with recording_algorithms() as used:
+            status = Worker(plan, output, comm, group, signals).work(runner)
+        algorithms = set().union(*comm.allgather(used))
+        comm.agree(_tidy, plan, output, status, algorithms)
+    if status.fault is not None:
+        raise status.fault
+    return status
+
+
+def conclude(plan: Plan, status: Status) -> None:
+    """Raise whatever a run that did not finish cleanly ends with."""
+    if status.left:
+        command = "The same command, without --overwrite," if plan.overwrite else "The same command"
+        if world().rank == 0:
+            print(
+                f"tfmpi: stopped by {status.stop_reason} with {status.left} task(s) left. "
+                f"{command} goes on from here.",
+                file=sys.stderr,
+            )
+        sys.exit(EXIT_CODE)
+    if status.failed:
+        raise ConvergenceError(
+            f"{status.failed} task(s) failed, and are left out of {plan.output}. The same command "
+            f"retries them.\nThe first was {status.first_failure}"
+        )
+
+
+def _checked_world(plan: Plan) -> Comm:
+    comm = world()
+    comm.check_in()
+    refuse_serial_h5py(comm)
+    if comm.size % plan.ranks_per_task:
+        problem = f"this does not divide the {comm.size} rank(s) that were launched. Change either."
+        raise InputError(problem, "ranks_per_task", plan.ranks_per_task)
+    return comm
+
+
+def _warn_of_idle_ranks(plan: Plan, output: Output, comm: Comm) -> None:
+    groups = comm.size // plan.ranks_per_task
+    if comm.rank == 0 and 0 < len(output.pending) < groups:
+        print(
+            f"tfmpi: {len(output.pending)} task(s) for {groups} groups leaves ranks idle. "
+            "A larger ranks_per_task shares each task.",
+            file=sys.stderr,
+        )
+
+
+def _tidy(plan: Plan, output: Output, status: Status, algorithms: set[str]) -> None:
+    with suppress(OSError):
+        plan.checkpoints.rmdir()
+    with suppress(OSError):  # on a full disk, the results matter more
+        store.update_solver(
+            plan.output, solver_record(output.layout.attributes["solver"], algorithms)
+        )
+    if isinstance(status.fault, InputError) and output.is_new and not plan.checkpoints.exists():
+        with file_format.read(plan.output) as result:
+            is_empty = not result.stored.any()
+        if is_empty:
+            plan.output.unlink()
+    elif not (status.left or status.fault):
+        with suppress(OSError):  # it only saves room
+            store.trim(plan.output)

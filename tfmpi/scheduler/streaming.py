@@ -1,0 +1,43 @@
+"""Long tasks that yield frames as they go, and checkpoints from which they can go on."""
+
+import time
+from contextlib import closing
+from pathlib import Path
+
+from tfmpi.results.checkpoint import Checkpoint, CheckpointFile
+from tfmpi.scheduler.task import Runner, Services, Stream, Task, TaskResult
+
+
+def streaming(stream: Stream, folder: Path, seconds_between_saves: float, marker: str) -> Runner:
+    """`marker` names the result that is written last, so that a reader can tell a whole frame."""
+
+    def run(task: Task, services: Services) -> TaskResult | None:
+        group, writer = services.group, services.writer
+        file = CheckpointFile(task.side_file(folder, is_averaged=False), group)
+        restart, total = file.load(lambda n: writer.checksum_of_frames(task.index, n)) or (None, 0)
+        frames = restart.frames if restart else 0
+        checksum = total if group.rank == 0 else 0
+        with closing(stream(task.sample, task.point, restart)) as items:
+            del restart  # so that its memory goes once the stream has moved on
+            last_save = last_pause = 0.0
+            for item in items:
+                if not isinstance(item, Checkpoint):
+                    index, last = (*task.index, frames), {marker: item.pop(marker)}
+                    checksum += group.each(writer.write, index, item)
+                    checksum += writer.write(index, last)
+                    frames += 1
+                    continue
+                now = time.monotonic()
+                # The first piece includes the set-up, which says nothing about the next.
+                last_save, piece = last_save or now, now - (last_pause or now)
+                stops = services.stopping.must_stop(2 * piece, item.progress)
+                if stops or group.max(int(now - last_save >= seconds_between_saves)):
+                    file.save(item, writer.total(checksum))
+                    last_save = time.monotonic()
+                if stops:
+                    return None
+                last_pause = time.monotonic()
+                del item
+        return TaskResult({}, once_saved=file.remove, checksum=checksum)
+
+    return run

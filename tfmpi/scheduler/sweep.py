@@ -1,0 +1,90 @@
+"""tf.sweep, for scripts."""
+
+import inspect
+import json
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from tfmpi import _arguments as check
+from tfmpi.errors import InputError
+from tfmpi.parallel.comm import world
+from tfmpi.scheduler.fingerprint import fingerprint
+from tfmpi.scheduler.plan import Plan, axis_values
+from tfmpi.scheduler.run import conclude, run, runner_of
+from tfmpi.scheduler.stopping import watching_for_stop
+
+
+def sweep(
+    task: Callable[..., Mapping[str, Any]],
+    over: Mapping[str, Any],
+    *,
+    samples: int = 1,
+    output: str | Path,
+    ranks_per_task: int = 1,
+    settings: Mapping[str, Any] | None = None,
+    average: bool = False,
+    time_limit: float | None = None,
+) -> None:
+    """Call task(sample, **point) for every point and sample, and keep the results in `output`.
+
+    The same call resumes, and more samples or values extend the file. A task returns a dict of
+    numbers, arrays, (dimension names, array) pairs, or states.
+
+    over: a list of values for each name. Every combination is a point.
+    samples: the number of samples at each point.
+    output: the HDF5 result file.
+    ranks_per_task: the number of ranks that share each call.
+    settings: what else the results depend on. It is recorded, and a resume with others is refused.
+    average: keep only each point's mean and standard error, not every sample.
+    time_limit: in seconds. Like SIGTERM, SIGUSR1 and Ctrl-C, it ends the script with exit code 75.
+    Raises ConvergenceError at the end, if any sample failed.
+
+    >>> def task(sample, mass):
+    ...     model = tf.Model(tf.Lattice(5, 5), mass=[mass, tf.Disorder(1)], sample=sample)
+    ...     return {"gap": np.ptp(tf.spectrum(model, 2).energies)}
+    >>> tf.sweep(task, {"mass": [0.5, 1]}, samples=3, output="gap.h5")
+    """
+    if not isinstance(over, Mapping):
+        raise InputError('give a dict of lists, such as {"length": [17, 41]}.', "over", over)
+    try:
+        recorded = json.loads(
+            json.dumps(dict(settings or {}), default=lambda value: value.tolist())
+        )
+    except (TypeError, ValueError, AttributeError):
+        raise InputError("give a dict of numbers, text and lists.", "settings", settings) from None
+    plan = Plan(
+        {name: axis_values(name, values) for name, values in over.items()},
+        check.whole("samples", samples),
+        Path(output),
+        recorded,
+        {"kind": "script", "task": fingerprint(task)},
+        averaged=check.flag("average", average),
+        ranks_per_task=check.whole("ranks_per_task", ranks_per_task),
+    )
+    _refuse_wrong_signature(task, over)
+    seconds = math.inf if time_limit is None else check.positive("time_limit", time_limit)
+    with watching_for_stop(seconds) as signals:
+        runner = runner_of(lambda sample, point: task(sample, **point), plan)
+        conclude(plan, run(plan, runner, signals))
+
+
+def rank() -> int:
+    """This process's number among all, from 0. It lets one of them print or plot.
+
+    >>> if tf.rank() == 0:
+    ...     print("done")
+    done
+    """
+    return world().rank
+
+
+def _refuse_wrong_signature(task: Any, over: Mapping[str, Any]) -> None:
+    try:
+        inspect.signature(task).bind(0, **dict.fromkeys(over))
+    except TypeError as error:
+        arguments = ", ".join(["sample", *over])
+        raise InputError(f"{error}. Give a function of ({arguments}).", "task", task) from None
+    except ValueError:
+        pass  # it has no signature to check

@@ -1,0 +1,155 @@
+"""A group of ranks works through its tasks. All synchronize only to grow the file, or to end."""
+
+import math
+import time
+from dataclasses import dataclass, field, replace
+
+from tfmpi.errors import InputError
+from tfmpi.parallel.comm import Comm, task_group
+from tfmpi.parallel.mailbox import Mailbox
+from tfmpi.results.arrays import ArraySpec
+from tfmpi.results.format import describe_task
+from tfmpi.results.writer import ResultWriter
+from tfmpi.scheduler.faults import PATIENCE, FaultHandler, reason_for
+from tfmpi.scheduler.plan import Output, Plan
+from tfmpi.scheduler.progress import Progress
+from tfmpi.scheduler.stopping import StopControl, StopSignals
+from tfmpi.scheduler.task import NUMERICAL_FAILURES, Runner, Services, Task, TaskResult
+from tfmpi.scheduler.task_list import TaskList
+
+
+@dataclass
+class Status:
+    """Of one group; or summed over the groups, of the whole run."""
+
+    left: int = 0
+    failed: int = 0
+    first_failure: str = ""
+    stop_reason: str = ""
+    fault: BaseException | None = None
+
+
+@dataclass
+class _Resize:
+    """The room that a result needs before it can be written."""
+
+    specs: dict[str, ArraySpec] = field(default_factory=dict)
+    for_failure: bool = False
+
+
+class Worker:
+    def __init__(
+        self, plan: Plan, output: Output, comm: Comm, group: Comm, signals: StopSignals
+    ) -> None:
+        self._is_averaged, self._group = plan.averaged, group
+        self._tasks = TaskList(output, comm.rank // group.size, comm.size // group.size)
+        self._mailbox = Mailbox(comm, leaders=range(0, comm.size, group.size))
+        self._progress = Progress(len(output.pending), comm, group, self._mailbox)
+        self._stopping = StopControl(signals, group, self._mailbox, self._progress)
+        self._faults = FaultHandler(comm, group, self._mailbox)
+        self._writer = ResultWriter(plan.output, output.layout, comm, group)
+        self._services = Services(group, self._writer, self._stopping, self._faults)
+        self._status = Status()
+        # So that the first task always starts, and even a short run gets somewhere.
+        self._longest_task = -math.inf
+        self._unsaved: tuple[Task, TaskResult] | None = None
+        self._resize: _Resize | None = None
+
+    def work(self, runner: Runner) -> Status:
+        while True:
+            try:
+                if self._unsaved:
+                    self._save(*self._unsaved)
+                while self._tasks.left and not self._unsaved and not self._must_pause():
+                    self._run(runner, self._tasks.current())
+            except BaseException as error:
+                self._faults.declare(error)
+            total, has_grown = self._synchronize()
+            if total.fault or not total.left or (total.stop_reason and not has_grown):
+                break
+        for part in (self._writer, self._progress, self._mailbox, self._faults):
+            part.close()
+        return total
+
+    def _must_pause(self) -> bool:
+        return self._stopping.must_stop(self._longest_task) or self._group.agree(self._mailbox.poll)
+
+    def _run(self, runner: Runner, task: Task) -> None:
+        values = task.point if self._is_averaged else task.point | {"sample": task.sample}
+        self._faults.activity, began = f"in the task {values}", time.monotonic()
+        try:
+            with task_group(self._group):
+                result = runner(task, self._services)
+        except NUMERICAL_FAILURES as error:
+            result = TaskResult(failure=reason_for(error))
+        if result is None:
+            return
+        # A mean looks after its own time, sample by sample.
+        seconds = 0 if self._is_averaged else time.monotonic() - began
+        self._longest_task = max(self._longest_task, seconds)
+        if failure := self._faults.failure_of_group(
+            result.failure if result.arrays is None else ""
+        ):
+            result = TaskResult(failure=failure)
+        arrays = result.arrays or {}
+        specs = self._group.agree(lambda: {name: array.spec for name, array in arrays.items()})
+        if self._writer.has_room(specs, bool(result.failure)):
+            self._save(task, result)
+            return
+        self._unsaved, self._resize = (task, result), _Resize(specs, bool(result.failure))
+        if self._group.rank == 0:
+            self._mailbox.request_sync()
+
+    def _save(self, task: Task, result: TaskResult) -> None:
+        checksum = None
+        if result.arrays is not None:
+            checksum = result.checksum + self._writer.write(task.index, result.arrays)
+        self._writer.finish(task.index, checksum, result.failure)
+        if result.once_saved:
+            result.once_saved()
+        self._unsaved = self._resize = None
+        self._tasks.finish(task, result.has_more)
+        if result.has_more:
+            return
+        self._progress.count_task()
+        self._faults.activity = "between tasks"
+        if result.failure:
+            where = describe_task(self._writer.layout.axes, task.index)
+            self._status.failed += 1
+            self._status.first_failure = self._status.first_failure or f"{where}: {result.failure}"
+
+    def _synchronize(self) -> tuple[Status, bool]:
+        """Wait for all ranks, and grow the file if any needs that. Returns also whether it grew."""
+        self._progress.update(at_once=True)
+        fault = self._faults.portable_fault()
+        own = replace(
+            self._status, left=self._tasks.left, stop_reason=self._stopping.reason, fault=fault
+        )
+        timeout = PATIENCE if fault else math.inf
+        messages = self._mailbox.synchronize((own, self._resize), timeout, self._while_waiting)
+        if messages is None:
+            self._faults.abort()
+        self._progress.update(at_once=True)
+        total = self._summed([status for status, _ in messages])
+        resizes = [resize for _, resize in messages[:: self._group.size] if resize]
+        if resizes:
+            try:
+                self._writer.grow([r.specs for r in resizes], any(r.for_failure for r in resizes))
+            except (InputError, OSError) as error:
+                total.fault = total.fault or error
+        return total, bool(resizes)
+
+    def _while_waiting(self) -> None:
+        self._progress.update()
+        self._stopping.pass_on_signal()
+
+    def _summed(self, of_ranks: list[Status]) -> Status:
+        of_groups = of_ranks[:: self._group.size]
+        other_reason = "a signal" if self._mailbox.stop_is_requested else ""
+        return Status(
+            left=sum(status.left for status in of_groups),
+            failed=sum(status.failed for status in of_groups),
+            first_failure=next((s.first_failure for s in of_groups if s.first_failure), ""),
+            stop_reason=next((s.stop_reason for s in of_ranks if s.stop_reason), other_reason),
+            fault=next((status.fault for status in of_ranks if status.fault), None),
+        )

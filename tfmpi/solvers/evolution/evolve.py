@@ -1,0 +1,169 @@
+"""Time evolution."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tfmpi import _arguments as check
+from tfmpi._types import Array
+from tfmpi.errors import InputError
+from tfmpi.linalg.operators import workspace
+from tfmpi.model.model import Model, system_of
+from tfmpi.model.packet import WavePacket, refuse_misplaced
+from tfmpi.model.system import System
+from tfmpi.parallel import stack
+from tfmpi.parallel.comm import Comm, resolve
+from tfmpi.parallel.slab import Slab
+from tfmpi.solvers import memory
+from tfmpi.solvers.evolution.fourier import SplitFFT
+from tfmpi.solvers.evolution.implicit import CrankNicolson, SplitCrankNicolson
+from tfmpi.solvers.evolution.leapfrog import Leapfrog
+from tfmpi.solvers.evolution.stepper import Stepper
+from tfmpi.solvers.state import LocalField, State, density_of, local_field
+
+METHODS: dict[str, type[Stepper]] = {
+    "ksp": CrankNicolson,
+    "split-ksp": SplitCrankNicolson,
+    "split-fft": SplitFFT,
+    "leapfrog": Leapfrog,
+}
+
+
+@dataclass(frozen=True)
+class Schedule:
+    dt: float
+    steps: int
+    every: int
+    method: str
+
+    @property
+    def frames(self) -> int:
+        return -(-self.steps // self.every) + 1
+
+    def step_of(self, frame: int) -> int:
+        return min(frame * self.every, self.steps)
+
+
+def schedule(model: System, dt: Any, steps: Any, every: Any, method: Any) -> Schedule:
+    plan = Schedule(
+        check.positive("dt", dt),
+        check.whole("steps", steps, least=0),
+        check.whole("every", every),
+        check.choice("method", method, METHODS),
+    )
+    METHODS[plan.method].refuse_unsuited(model, plan.dt)
+    return plan
+
+
+def evolve(
+    model: Model,
+    initial: Any,
+    *,
+    dt: float,
+    steps: int,
+    every: int = 1,
+    method: str = "ksp",
+    comm: Any = None,
+) -> Iterator[tuple[float, State]]:
+    """Yield (time, State) at step 0, every `every` steps, and at the last step.
+
+    initial: a WavePacket, which is normalized, or else a State or an [nx, ny, 2] array, as it is.
+    dt: the time step, in units of a/v.
+    steps, every: the number of steps, and of steps between the states that are yielded.
+    method: "ksp", "split-ksp", "split-fft" or "leapfrog".
+    comm: the ranks that share the work. By default all, or within a sweep the task's own group.
+
+    >>> model, packet = tf.Model(tf.Lattice(21, 21)), tf.WavePacket((10, 10), (0.5, 0), 3)
+    >>> [time for time, state in tf.evolve(model, packet, dt=0.5, steps=4, every=2)]
+    [0.0, 1.0, 2.0]
+    """
+    group, system = resolve(comm), system_of(model, "tf.evolve")
+    plan = schedule(system, dt, steps, every, method)
+    needed = METHODS[plan.method].memory(system, plan.dt, group.size)
+    memory.refuse_excess(system.lattice, needed, group.size)
+    start = starting_point(system, initial, group)
+
+    def frames() -> Iterator[tuple[float, State]]:
+        with integrator(system, plan, group) as running:
+            running.begin(start)
+            for frame in range(plan.frames):
+                group.check_in()
+                running.advance_to(plan.step_of(frame))
+                yield running.step * plan.dt, State(running.field())
+
+    return frames()
+
+
+def starting_point(model: System, initial: Any, comm: Comm) -> WavePacket | Array:
+    """A checked packet, or this rank's lines of a checked field."""
+    lattice, slab = model.lattice, Slab(comm, *model.lattice.size)
+    if isinstance(initial, WavePacket):
+        refuse_misplaced(initial, lattice)
+        return initial
+    field = local_field(initial) if isinstance(initial, State) else None
+    if field and field.model is model and field.time and model.depends_on_time:
+        raise InputError(
+            f"this state is at t = {field.time:g}, but the fields would begin at t = 0 again. "
+            "Evolve in one call, or in a model with t shifted.",
+            "initial",
+        )
+    if field and field.slab.is_like(slab):
+        part = field.chi.copy()
+    else:
+        whole = initial.gather() if isinstance(initial, State) else np.asarray(initial)
+        if whole.shape != (*lattice.size, 2) or whole.dtype.kind not in "iufc":
+            problem = f"give a WavePacket, a State, or numbers of shape {(*lattice.size, 2)}."
+            raise InputError(problem, "initial", whole if whole.ndim else initial)
+        part = np.array(slab.own(whole), complex, order="C")
+    density = density_of(part)
+    total, outside = comm.sum([density.sum(), density[~lattice.inside(slab.lines)].sum()])
+    if not 0 < total < np.inf:
+        raise InputError(
+            f"its norm is {np.sqrt(total)}. Give a finite field, not all zero.", "initial"
+        )
+    if outside > 1e-20 * total:
+        raise InputError("this does not vanish outside the shape. Set it to zero there.", "initial")
+    return part
+
+
+class Integrator:
+    """An evolution under way. `variables` and `step` are all that it needs to go on."""
+
+    def __init__(self, stepper: Stepper) -> None:
+        self._stepper = stepper
+        self.slab, self.step = stepper.slab, 0
+        self.min_steps_between_checkpoints = stepper.min_steps_between_checkpoints
+        self.variables: Array = np.empty(0)
+
+    def begin(self, start: WavePacket | Array) -> None:
+        if isinstance(start, WavePacket):
+            self.variables = self._stepper.from_packet(start)
+        else:
+            self.variables = self._stepper.from_field(start)
+
+    def advance_to(self, step: int) -> None:
+        if step == self.step:
+            return
+        with stack.ONE_AT_A_TIME, stack.one_thread():
+            variables = self._stepper.advance(self.variables, self.step, step)
+            before, after = self._stepper.slab.comm.sum(
+                [np.vdot(field, field).real for field in (self.variables, variables)]
+            )
+        self._stepper.check_norm(before, after, self.step, step)
+        self.variables, self.step = variables, step
+
+    def field(self) -> LocalField:
+        stepper = self._stepper
+        chi = stepper.to_field(self.variables, self.step)
+        return LocalField(stepper.model, stepper.slab, chi, self.step * stepper.dt)
+
+
+@contextmanager
+def integrator(model: System, plan: Schedule, comm: Comm) -> Iterator[Integrator]:
+    with workspace(comm) as space:
+        with stack.ONE_AT_A_TIME, stack.one_thread():
+            stepper = METHODS[plan.method](model, Slab(comm, *model.lattice.size), plan.dt, space)
+        yield Integrator(stepper)

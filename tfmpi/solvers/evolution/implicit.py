@@ -1,0 +1,162 @@
+"""Crank-Nicolson steps: χ' = 2 (1 + iτH)⁻¹ χ − χ with τ = dt/2, which keep the norm exactly."""
+
+import numpy as np
+
+from tfmpi._types import Array
+from tfmpi.linalg import petsc
+from tfmpi.linalg.operators import Workspace, workspace
+from tfmpi.linalg.options import given_options
+from tfmpi.linalg.systems import ShiftedMatrices, choose_factorization, iterate
+from tfmpi.model import pencil
+from tfmpi.model.system import System
+from tfmpi.parallel.slab import Slab
+from tfmpi.solvers import memory
+from tfmpi.solvers.evolution.fourier import FreeStep
+from tfmpi.solvers.evolution.stepper import Stepper
+from tfmpi.solvers.record import note_algorithm
+from tfmpi.solvers.resolvent import Resolvent
+
+MAX_DIRECT_SITES = 250_000  # beyond this the factors take gigabytes
+# A field that turns the phase by more than this in a step takes hundreds of iterations.
+_MAX_ITERATED_PHASE = 8
+_MAX_FACTORIZED_SITES = 10**6
+_TOLERANCE = 2e-14
+_MAX_DRIFT, _MAX_REFINEMENTS = 1e-12, 3  # of the norm in one solve, and what may be done about it
+
+
+def _iterates(model: System, dt: float) -> bool:
+    """Whether the free step is made by FFT, and nothing is factorized."""
+    sites = model.lattice.nx * model.lattice.ny
+    if not model.is_tangent or model.has("flux") or model.lattice.has_walls:
+        return False
+    if sites <= MAX_DIRECT_SITES:
+        return False
+    fields = (model.fields[name] for name in ("potential", "mass"))
+    phase = dt * sum(max(abs(part).max() for part in field.scan()) for field in fields)
+    return bool(phase <= _MAX_ITERATED_PHASE or sites > _MAX_FACTORIZED_SITES)
+
+
+class _FactorizedStep:
+    """The step of a pencil, in the manner of FreeStep."""
+
+    def __init__(self, space: Workspace, rows: pencil.Pencil, dt: float) -> None:
+        self._comm, self._shift, options = space.comm, 2j / dt, given_options()
+        matrices = ShiftedMatrices(rows.h, rows.p, rows.grid)
+        method = choose_factorization(rows.h.shape[1], space.comm.size, options)
+        matrix, inverse = matrices.at(self._shift), matrices.factorize(space, self._shift, method)
+        if options.has_petsc and inverse.ksp is None:
+            inverse = petsc.driven_by_ksp(space, matrix, inverse)
+        note_algorithm("evolution", *(["ksp"] if options.has_petsc else []), method)
+        self._resolvent = Resolvent(space, matrix, inverse.solve, rows.phi, rows.phi_dagger)
+
+    def components(self, chi: Array) -> Array:
+        return np.moveaxis(chi.copy(), -1, 0)
+
+    def field(self, components: Array) -> Array:
+        return np.ascontiguousarray(np.moveaxis(components, 0, -1))
+
+    def __call__(self, components: Array) -> Array:
+        """In a weak uniform field the paper's pencil is nearly singular, which a rough χ finds
+        out. The norm then drifts, and the solves are refined from there on."""
+        chi, resolvent = self.field(components), self._resolvent
+        while True:
+            stepped = -2 * self._shift * resolvent(chi.reshape(1, -1)).reshape(chi.shape) - chi
+            before, after = self._comm.sum([np.vdot(field, field).real for field in (chi, stepped)])
+            is_exact = abs(after - before) <= _MAX_DRIFT * before
+            if is_exact or resolvent.refinements == _MAX_REFINEMENTS:
+                return np.moveaxis(stepped, -1, 0)
+            resolvent.refinements += 1
+
+
+class CrankNicolson(Stepper):
+    """The step U of some part of H is set up once. If a rest W is left, on the sites, then with
+    w = iτW/2 the whole step is z + Uz − χ, where (1 + w + wU) z = χ. Iterating always
+    converges, since |w/(1 + w)| < 1 and U is unitary."""
+
+    takes_fields = True
+
+    def __init__(self, model: System, slab: Slab, dt: float, space: Workspace) -> None:
+        super().__init__(model, slab, dt, space)
+        self._flux_changes = model.fields["flux"].depends_on_time
+        self._has_rest = False
+        if self._flux_changes:
+            return
+        by_fft = _iterates(model, dt)
+        self._base = FreeStep(model.lattice, slab, dt) if by_fft else self._factorized(space, 0.0)
+        has_fields = model.has("potential") or model.has("mass")
+        self._has_rest = self.takes_fields and (self.fields_change or (has_fields and by_fft))
+        if self._has_rest:
+            self._fields_in_base = 0.0 if by_fft else self.fields_at(0.0)
+            self._set_rest(0.0)
+            self._last_step = np.empty(0), np.empty(0)
+            driver = ["ksp"] if given_options().has_petsc else []
+            note_algorithm("evolution", *driver, "richardson")
+            self._solve = iterate(space, self._operator, self._coupling.size, _TOLERANCE)
+
+    @classmethod
+    def refuse_unsuited(cls, model: System, dt: float) -> None:
+        pencil.refuse_singular_metric(model)
+
+    @classmethod
+    def memory(cls, model: System, dt: float, ranks: int) -> float:
+        if _iterates(model, dt):
+            return memory.vectors(model.lattice, 18)
+        pencil.refuse_index_overflow(model, ranks)
+        return memory.factors(model, ranks) + memory.vectors(model.lattice, 10)
+
+    def advance(self, variables: Array, first: int, last: int) -> Array:
+        for step in range(first, last):
+            variables = self._step(variables, (step + 0.5) * self.dt)
+        return variables
+
+    def _step(self, chi: Array, middle: float) -> Array:
+        """Fields are taken at the middle of the step, which keeps it of second order."""
+        if self._has_rest and self.fields_change:
+            self._set_rest(middle)
+        if self._flux_changes or (self._has_rest and self._rest_is_strong):
+            with workspace(self.slab.comm) as space:
+                now = self._factorized(space, middle)
+                return now.field(now(now.components(chi)))
+        given = self._base.components(chi)
+        if not self._has_rest:
+            return self._base.field(self._base(given))
+        z = self._solve((given - self._coupling * given).reshape(1, -1)).reshape(given.shape)
+        # The solver has just applied U to its solution, to find the residual.
+        last, stepped = self._last_step
+        if self.slab.comm.max(int(not np.array_equal(last, z))):
+            stepped = self._base(z.copy())
+        return self._base.field(z - given + stepped)
+
+    def _set_rest(self, time: float) -> None:
+        w = 0.25j * self.dt * np.moveaxis(self.fields_at(time) - self._fields_in_base, -1, 0)
+        strongest = self.slab.comm.max(4 * abs(w).max(initial=0))
+        can_factorize = self.slab.nx * self.slab.ny <= _MAX_FACTORIZED_SITES
+        self._rest_is_strong = can_factorize and strongest > _MAX_ITERATED_PHASE
+        self._coupling = np.ascontiguousarray(w / (1 + w))
+
+    def _operator(self, block: Array) -> Array:
+        z = block.reshape(self._coupling.shape).copy()
+        self._last_step = z, self._base(z.copy())
+        result = self._last_step[1] * self._coupling
+        result += z
+        return np.reshape(result, block.shape)
+
+    def _factorized(self, space: Workspace, time: float) -> _FactorizedStep:
+        rows = self.slab.comm.each(
+            lambda: pencil.assemble(self.model, self.slab.lines, time, free=not self.takes_fields)
+        )
+        return _FactorizedStep(space, rows, self.dt)
+
+
+class SplitCrankNicolson(CrankNicolson):
+    """Half a step of exp(−i(V + mσ_z)dt), the step above without V and m, and half a step again."""
+
+    takes_fields = False
+
+    def advance(self, variables: Array, first: int, last: int) -> Array:
+        for step in range(first, last):
+            middle = (step + 0.5) * self.dt
+            if self.fields_change or not hasattr(self, "_half"):
+                self._half = np.exp(-0.5j * self.dt * self.fields_at(middle))
+            variables = self._half * self._step(self._half * variables, middle)
+        return variables

@@ -1,0 +1,144 @@
+"""The explicit scheme on a staggered space-time lattice, which has a second cone.
+
+u lives on (n, m) and (n + ½, m + ½); v on (n + ½, m) and (n, m + ½), half a step later.
+The variables of a cell are these four, in this order.
+"""
+
+import warnings
+
+import numpy as np
+
+from tfmpi._types import Array
+from tfmpi.errors import InputError
+from tfmpi.linalg.operators import Workspace
+from tfmpi.model.packet import WavePacket, envelope, positive_spinor
+from tfmpi.model.system import System
+from tfmpi.parallel.slab import Slab
+from tfmpi.solvers import memory
+from tfmpi.solvers.evolution.stepper import Stepper, refuse_all_but_free_torus
+from tfmpi.solvers.record import note_algorithm
+from tfmpi.solvers.state import density_of
+
+_MAX_SWING = 0.1
+_OFFSETS = ((0, 0), (0.5, 0.5), (0.5, 0), (0, 0.5))
+
+
+class Leapfrog(Stepper):
+    def __init__(self, model: System, slab: Slab, dt: float, space: Workspace) -> None:
+        super().__init__(model, slab, dt, space)
+        note_algorithm("evolution", "leapfrog")
+        self._initial_norm, self._has_warned = 0.0, False
+        self._static = (
+            None if self.fields_change else [self._factors(spin, 0, dt) for spin in (0, 1)]
+        )
+
+    @classmethod
+    def refuse_unsuited(cls, model: System, dt: float) -> None:
+        refuse_all_but_free_torus(model, "leapfrog")
+        if abs(dt) > np.sqrt(0.5) * (1 + 1e-12):
+            raise InputError("leapfrog is unstable above 1/√2 = 0.70710678. Use less.", "dt", dt)
+
+    @classmethod
+    def memory(cls, model: System, dt: float, ranks: int) -> float:
+        return memory.vectors(model.lattice, 14)
+
+    def advance(self, variables: Array, first: int, last: int) -> Array:
+        u, v = np.split(np.moveaxis(variables, -1, 0).copy(), 2)
+        for step in range(first, last):
+            u = self._updated(0, u, v, (step + 0.5) * self.dt, self.dt)
+            v = self._updated(1, v, u, (step + 1) * self.dt, self.dt)
+        return np.stack([*u, *v], axis=-1)
+
+    def check_norm(self, before: float, after: float, first: int, last: int) -> None:
+        """Leapfrog conserves another quadratic form, about which the norm swings."""
+        if not np.isfinite(after):
+            super().check_norm(before, after, first, last)
+        self._initial_norm = self._initial_norm or before
+        if abs(after / self._initial_norm - 1) > _MAX_SWING and not self._has_warned:
+            self._has_warned = True
+            if self.slab.comm.rank == 0:
+                warnings.warn(
+                    f"by step {last}, leapfrog's total density has changed by a factor "
+                    f"{after / self._initial_norm:.3g}. Rough fields excite short waves, whose "
+                    'norm it does not keep. Use a dt well below 1/√2, or method = "split-fft".',
+                    stacklevel=1,
+                )
+
+    def from_packet(self, packet: WavePacket) -> Array:
+        spinor = np.repeat(positive_spinor(packet, self.model, "slac"), 2)  # that of the continuum
+        fields = [envelope(packet, self.model, self.slab.lines, offset) for offset in _OFFSETS]
+        return self.normalized(self._staggered_in_time(np.stack(fields, axis=-1) * spinor))
+
+    def from_field(self, chi: Array) -> Array:
+        u, v = chi[..., 0], chi[..., 1]
+        fields = [
+            u,
+            self._mean(self._mean(u, 0, 1), 1, 1),
+            self._mean(v, 0, 1),
+            self._mean(v, 1, 1),
+        ]
+        norm = np.sqrt(self.slab.comm.sum(density_of(chi).sum()))
+        return np.asarray(
+            norm * self.normalized(self._staggered_in_time(np.stack(fields, axis=-1)))
+        )
+
+    def to_field(self, variables: Array, step: int) -> Array:
+        """u and v on the sites, at one time. Each takes its phase from the mean of its two
+        sublattices, and its size from their mean density, or the second cone would not show."""
+        u, v = np.split(np.moveaxis(variables, -1, 0), 2)
+        v = self._updated(1, v, u, (step + 0.25) * self.dt, -self.dt / 2)
+        means = (
+            u[0] + self._mean(self._mean(u[1], 0, -1), 1, -1),
+            self._mean(v[0], 0, -1) + self._mean(v[1], 1, -1),
+        )
+        u_density, v_density = density_of(u[..., None]), density_of(v[..., None])
+        densities = (
+            u_density[0] + self._mean(self._mean(u_density[1], 0, -1, False), 1, -1, False),
+            self._mean(v_density[0], 0, -1, False) + self._mean(v_density[1], 1, -1, False),
+        )
+        return np.asarray(
+            np.sqrt(np.stack(densities, -1) / 2) * np.exp(1j * np.angle(np.stack(means, -1)))
+        )
+
+    def _staggered_in_time(self, variables: Array) -> Array:
+        u, v = np.split(np.moveaxis(variables, -1, 0), 2)
+        return np.stack([*u, *self._updated(1, v, u, self.dt / 4, self.dt / 2)], axis=-1)
+
+    def _updated(self, spin: int, own: Array, other: Array, time: float, dt: float) -> Array:
+        """(1 + iw) u' = (1 − iw) u − dt (D_x − iD_y) v, and the same for v with D_x + iD_y."""
+        a, b = other
+
+        def ahead(field: Array, axis: int) -> Array:
+            return np.asarray(self._shifted(field, axis, 1) - field)
+
+        def behind(field: Array, axis: int) -> Array:
+            return np.asarray(field - self._shifted(field, axis, -1))
+
+        if spin == 0:
+            slopes = [behind(a, 0) - 1j * behind(b, 1), ahead(b, 0) - 1j * ahead(a, 1)]
+        else:
+            slopes = [ahead(a, 0) + 1j * behind(b, 1), behind(b, 0) + 1j * ahead(a, 1)]
+        keep, drive = (
+            self._static[spin] if self._static and dt == self.dt else self._factors(spin, time, dt)
+        )
+        return np.asarray(keep * own - drive * np.stack(slopes))
+
+    def _factors(self, spin: int, time: float, dt: float) -> tuple[Array, Array]:
+        """All four variables of a cell feel the fields on its site."""
+        w = self.fields_at(time)[..., spin] * dt / 2
+        return (1 - 1j * w) / (1 + 1j * w), dt / (1 + 1j * w)
+
+    def _mean(self, field: Array, axis: int, step: int, twisted: bool = True) -> Array:
+        return np.asarray((field + self._shifted(field, axis, step, twisted)) / 2)
+
+    def _shifted(self, field: Array, axis: int, step: int, twisted: bool = True) -> Array:
+        """The field at the next site (step 1) or the one before (step -1)."""
+        lines, result = self.slab.lines, np.roll(field, -step, axis)
+        edge = -1 if step > 0 else 0
+        twist = np.exp(1j * step * self.model.lattice.twist(axis)) if twisted else 1
+        if axis == 1:
+            result[:, edge] *= twist
+        elif lines:
+            crosses = lines[edge] == range(self.slab.nx)[edge]
+            result[edge] = self.slab.neighbour(field, step)[0] * (twist if crosses else 1)
+        return result

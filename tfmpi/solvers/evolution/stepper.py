@@ -1,0 +1,82 @@
+"""What all methods share."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from tfmpi._types import Array
+from tfmpi.errors import ConvergenceError, InputError
+from tfmpi.linalg.operators import Workspace
+from tfmpi.model.packet import WavePacket, envelope, positive_spinor
+from tfmpi.model.pencil import onsite
+from tfmpi.model.system import System
+from tfmpi.parallel.slab import Slab
+from tfmpi.solvers.state import density_of
+
+_MAX_DRIFT_PER_STEP = 1e-10
+
+
+class Stepper(ABC):
+    """Advances the variables [own line, y, ...] of a method. For most, those are χ itself."""
+
+    min_steps_between_checkpoints = 1
+
+    def __init__(self, model: System, slab: Slab, dt: float, space: Workspace) -> None:
+        self.model, self.slab, self.dt, self.space = model, slab, dt, space
+        self.fields_change = any(
+            model.fields[name].depends_on_time for name in ("potential", "mass")
+        )
+
+    @classmethod
+    @abstractmethod
+    def refuse_unsuited(cls, model: System, dt: float) -> None: ...
+
+    @classmethod
+    @abstractmethod
+    def memory(cls, model: System, dt: float, ranks: int) -> float: ...
+
+    @abstractmethod
+    def advance(self, variables: Array, first: int, last: int) -> Array:
+        """From step `first` to step `last`. The given array is left as it is."""
+
+    def check_norm(self, before: float, after: float, first: int, last: int) -> None:
+        """Given the squared norm of the variables at two steps."""
+        if not abs(after / before - 1) < _MAX_DRIFT_PER_STEP * (last - first):
+            raise ConvergenceError(
+                f"the norm changed by {after / before - 1:.1e} from step {first} to {last}."
+                " Leave out any -ksp_ and -pc_ options, or tighten -ksp_rtol."
+            )
+
+    def from_field(self, chi: Array) -> Array:
+        return chi
+
+    def to_field(self, variables: Array, step: int) -> Array:
+        return variables
+
+    def from_packet(self, packet: WavePacket) -> Array:
+        scalar = envelope(packet, self.model, self.slab.lines)
+        return self.normalized(
+            scalar[..., None] * positive_spinor(packet, self.model, self.model.scheme)
+        )
+
+    def normalized(self, variables: Array) -> Array:
+        norm = np.sqrt(self.slab.comm.sum(density_of(self.to_field(variables, 0)).sum()))
+        if not norm > 1e-100:
+            raise InputError("the packet vanishes on every site. Give it a larger width.")
+        return np.asarray(variables / norm)
+
+    def fields_at(self, time: float) -> Array:
+        """V + m σ_z on this rank's lines. A fault on any line is raised on all ranks."""
+        return self.slab.comm.each(lambda: onsite(self.model, self.slab.lines, time))
+
+
+def refuse_all_but_free_torus(model: System, method: str) -> None:
+    # Leapfrog is a scheme of its own, which is nearest to Susskind's.
+    schemes = ("tangent", "link", "susskind") if method == "leapfrog" else ("tangent", "link")
+    for is_unsuited, what in (
+        (model.scheme not in schemes, f'the "{model.scheme}" scheme'),
+        (model.has("flux"), "flux"),
+        (model.lattice.has_walls, "walls or shapes"),
+    ):
+        if is_unsuited:
+            raise InputError(f'this method cannot take {what}. Use "ksp".', "method", method)

@@ -1,0 +1,133 @@
+"""Two-terminal transport."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tfmpi import _arguments as check
+from tfmpi._types import Array
+from tfmpi.errors import ConvergenceError, InputError
+from tfmpi.model.geometry import Geometry
+from tfmpi.model.graphene import Graphene
+from tfmpi.model.model import Model, system_of
+from tfmpi.model.system import System
+from tfmpi.parallel import stack
+from tfmpi.solvers import memory
+from tfmpi.solvers.record import note_algorithm
+from tfmpi.solvers.transport import honeycomb, tangent
+from tfmpi.solvers.transport.leads import transmission_eigenvalues
+
+METHODS = {"network": tangent.by_network, "transfer": tangent.by_slices}
+_FILTER_OVER_LENGTH = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Transport:
+    """conductance: ΣT in e²/h. For graphene, that is per spin.
+    conductivity: the conductance times length over width.
+    fano: ΣT(1 − T)/ΣT.
+    eigenvalues: the transmission eigenvalues T in descending order, ny of them.
+    """
+
+    conductance: float
+    conductivity: float
+    fano: float
+    eigenvalues: Array
+
+
+def transport(
+    model: Model | Graphene,
+    energy: float = 0.0,
+    *,
+    filter_length: int | None = None,
+    method: str = "network",
+) -> Transport:
+    """Transmission from x < 0 to x ≥ nx, where leads replace the boundary. Runs on one rank.
+
+    energy: the Fermi energy, in units of ħv/a, or for graphene of the hopping.
+    filter_length: in sites, of the clean strips at E − V = 2, between sample and leads, that
+        stop the spurious modes near k_y = π. By default 10 nx; 0 leaves them out.
+    method: "network", or the paper's much slower "transfer".
+
+    >>> round(tf.transport(tf.Model(tf.Lattice(33, 99))).conductivity, 2)  # in e²/h
+    0.37
+    """
+    sample = model if isinstance(model, Graphene) else system_of(model, "tf.transport")
+    energy, length, method = transport_request(sample, energy, filter_length, method)
+    note_algorithm("transport", method)
+    try:
+        with stack.one_thread():
+            if isinstance(sample, Graphene):
+                parts = honeycomb.between_leads(sample, energy)
+                aspect = sample.nx / (math.sqrt(3) * sample.ny)
+            else:
+                parts = tangent.between_filters(
+                    METHODS[method](sample, energy), sample.lattice, length
+                )
+                aspect = sample.lattice.nx / sample.lattice.ny
+            eigenvalues = transmission_eigenvalues(*parts)
+    except np.linalg.LinAlgError:
+        raise ConvergenceError(
+            "a part of the sample has a bound state at this energy. Change the energy a little."
+        ) from None
+    conductance = float(eigenvalues.sum())
+    if isinstance(sample, System) and filter_length is None:
+        _warn_of_leak(sample.lattice, length, conductance)
+    fano = float(eigenvalues @ (1 - eigenvalues) / conductance) if conductance else 1.0
+    return Transport(conductance, conductance * aspect, fano, eigenvalues)
+
+
+def transport_request(
+    model: System | Graphene, energy: Any, filter_length: Any, method: Any
+) -> tuple[float, int, str]:
+    energy, method = check.real("energy", energy), check.choice("method", method, METHODS)
+    if isinstance(model, Graphene):
+        if filter_length is not None:
+            raise InputError(
+                "graphene needs no filters. Leave it out.", "filter_length", filter_length
+            )
+        if method != "network":
+            raise InputError('graphene has only the method "network".', "method", method)
+        memory.refuse_excess(Geometry(model.nx, model.ny), transport_memory(model), 1)
+        return energy, 0, method
+    model.refuse_time_dependence("transport")
+    if not model.is_tangent:
+        raise InputError(
+            'transport is for tangent fermions alone. Use "tangent".', "scheme", model.scheme
+        )
+    if model.has("flux"):
+        raise InputError("transport cannot take a flux. Leave it out.", "flux", model.given["flux"])
+    lattice = model.lattice
+    if method == "transfer" and (lattice.region or not lattice.wraps(1)):
+        raise InputError('this method has no walls or shapes. Use "network".', "method", method)
+    # A mode on the pole passes any sample and any filter.
+    Geometry(1, lattice.ny, (0, lattice.ends[1])).refuse_pole((1,))
+    memory.refuse_excess(lattice, transport_memory(model), 1)
+    length = _FILTER_OVER_LENGTH * lattice.nx if filter_length is None else filter_length
+    length = check.whole("filter_length", length, least=0)
+    if length and tangent.has_spurious_edge_mode(lattice):
+        raise InputError(
+            "side walls near zigzag, or of opposite sign, carry a spurious mode that passes the "
+            "filters. Use two angles of one sign, away from 0 and π.",
+            "boundary",
+            lattice.ends,
+        )
+    return energy, length, method
+
+
+def transport_memory(model: System | Graphene) -> float:
+    nx, ny = (model.nx, model.ny) if isinstance(model, Graphene) else model.lattice.size
+    return 16.0 * (11 * (nx + ny) ** 2 + 4 * ny**2)
+
+
+def _warn_of_leak(lattice: Geometry, length: int, conductance: float) -> None:
+    if tangent.filter_leak(lattice, length) > 0.01 * max(conductance, 1e-4):
+        warnings.warn(
+            f"on {lattice.nx} x {lattice.ny} sites, spurious modes near k_y = π pass the default "
+            "filters and may add over 1% to the conductance. Give a larger filter_length, such as "
+            f"{10 * max(lattice.ny, length)}.",
+            stacklevel=3,
+        )

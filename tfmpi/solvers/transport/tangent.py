@@ -1,0 +1,155 @@
+"""Tangent fermions between two ideal leads, as a network or slice by slice, and their filters."""
+
+import functools
+
+import numpy as np
+from scipy import fft, linalg
+
+from tfmpi._types import Array
+from tfmpi.model.geometry import Geometry, Wall
+from tfmpi.model.patch import SIGMA_X, SIGMA_Z
+from tfmpi.model.pencil import onsite
+from tfmpi.model.system import System
+from tfmpi.model.walls import MOVERS, reflections
+from tfmpi.solvers.transport import network
+from tfmpi.solvers.transport.leads import Lead, diagonal_lead, lead_from_reflection
+
+FILTER_ENERGY = 2.0  # E − V, at which a filter passes the lowest modes without reflection
+
+# The ports of a cell are left, right, bottom, top.
+_INCOMING = MOVERS.reshape(4, 2).conj()
+_OPPOSITE = np.eye(4)[[1, 0, 3, 2]]
+_THROUGH_SPIN = np.einsum("as,bs->sab", _OPPOSITE @ _INCOMING, _INCOMING.conj()).reshape(2, 16)
+
+
+def _cells(kinetic: Array) -> Array:
+    """S = Q_out [1 − i(E − V − mσ_z)/4]⁻¹ Q_in† − X, for kinetic energies [n, spin]."""
+    return np.asarray((1 / (1 - 0.25j * kinetic) @ _THROUGH_SPIN).reshape(-1, 4, 4) - _OPPOSITE)
+
+
+def by_network(model: System, energy: float) -> Array:
+    lattice, lines = model.lattice, range(model.lattice.nx)
+    kinetic, inside = energy - onsite(model, lines), lattice.inside(lines)
+    mirrors = None if inside.all() else _mirrors(lattice, inside)
+
+    def cells(x: Array, y: Array) -> Array:
+        matrices = _cells(kinetic[x, y])
+        if mirrors is not None:
+            outside = ~inside[x, y]
+            matrices[outside] = mirrors[x[outside], y[outside], None] * np.eye(4)
+        return matrices
+
+    return _closed(cells, lattice)
+
+
+def _closed(cells: network.Cells, lattice: Geometry) -> Array:
+    if isinstance(lattice.ends[1], Wall):
+        low, high = reflections(lattice, 1)
+        return network.strip(cells, lattice.size, 1 / low, 1 / high, periodic=False)
+    twist = np.exp(1j * lattice.twist(1))
+    return network.strip(cells, lattice.size, twist, 1 / twist, periodic=True)
+
+
+def _mirrors(lattice: Geometry, inside: Array) -> Array:
+    """A cell outside the shape reflects as a wall does. Between two of them, or at a side wall,
+    any phase would do that keeps the round trip off resonance."""
+    mirrors = np.empty((*inside.shape, 4), complex)
+    for axis in (0, 1):
+        low, high = reflections(lattice, axis)
+        before, after = np.roll(inside, 1, axis), np.roll(inside, -1, axis)
+        if axis == 0:
+            before[0] = after[-1] = True  # the leads
+        elif isinstance(lattice.ends[1], Wall):
+            before[:, 0] = after[:, -1] = False
+        mirrors[..., 2 * axis] = np.where(before, 1 / high, 1)
+        mirrors[..., 2 * axis + 1] = np.where(after, 1 / low, -1)
+    if isinstance(lattice.ends[1], Wall):
+        mirrors[:, 0, 2], mirrors[:, -1, 3] = -low, -high
+    return mirrors
+
+
+def by_slices(model: System, energy: float) -> Array:
+    """The paper's method: each slice's transfer matrix, made unitary, and the star product."""
+    ny, total = model.lattice.ny, None
+    for fields in onsite(model, range(model.lattice.nx)) - energy:
+        transfer = transfer_matrix(model.lattice, fields)
+        a, b, c, d = transfer[:ny, :ny], transfer[:ny, ny:], transfer[ny:, :ny], transfer[ny:, ny:]
+        inverse = linalg.inv(d)
+        reflection = -inverse @ c
+        matrix = np.block([[reflection, inverse], [a + b @ reflection, b @ inverse]])[None]
+        total = matrix if total is None else network.star(total, matrix)
+    assert total is not None
+    return np.asarray(total[0])
+
+
+def transfer_matrix(lattice: Geometry, fields: Array) -> Array:
+    """Eq. 6.2 for V + mσ_z − E as [y, spin]. It acts on Φ_y ψ, with the right-movers first, so
+    that the current is diag(1, −1)."""
+    ny, k = lattice.ny, lattice.momenta(1)
+    column = np.fft.ifft(np.tan(k / 2)) * np.exp(1j * lattice.twist(1) * np.arange(ny) / ny)
+    # In the basis of movers, σ_x and σ_z trade places.
+    potential, mass = np.diag(fields @ [0.5, 0.5]), np.diag(fields @ [0.5, -0.5])
+    generator = 0.5j * (np.kron(SIGMA_Z, potential) + np.kron(SIGMA_Z @ SIGMA_X, mass))
+    generator -= np.kron(SIGMA_X, linalg.toeplitz(column))
+    one = np.eye(2 * ny)
+    return np.asarray(2 * linalg.inv(one + generator) - one)
+
+
+def between_filters(sample: Array, lattice: Geometry, length: int) -> tuple[Array, Lead, Lead]:
+    """The sample's matrix in the basis that suits its filters, and those as leads."""
+    ny, end = lattice.ny, lattice.ends[1]
+    if length == 0:
+        ideal = diagonal_lead(np.zeros(ny), np.ones(ny))
+        return sample, ideal, ideal
+    if isinstance(end, Wall):
+        return sample, *_walled_filters(ny, end, length)
+    modes = sample.reshape(2, ny, 2, ny)
+    if end:
+        twist = np.exp(1j * end * np.arange(ny) / ny)
+        modes *= np.outer(twist.conj(), twist)[:, None]
+    modes = fft.ifft(fft.fft(modes, axis=1, overwrite_x=True), axis=3, overwrite_x=True)
+    return modes.reshape(sample.shape), *_periodic_filters(ny, end, length)
+
+
+@functools.lru_cache(maxsize=8)
+def _periodic_filters(ny: int, twist: float, length: int) -> tuple[Lead, Lead]:
+    """Each transverse momentum sees a ring of one cell, twisted by that momentum."""
+    phases = np.exp(1j * Geometry(1, ny, (0, twist)).momenta(1))
+    cell = _cells(np.full((1, 2), FILTER_ENERGY))[0]
+    closure = np.zeros((ny, 2, 2), complex)
+    closure[:, 0, 1], closure[:, 1, 0] = 1 / phases, phases
+    column = cell[:2, :2] + cell[:2, 2:] @ np.linalg.inv(closure - cell[2:, 2:]) @ cell[2:, :2]
+    whole = network.repeated(column, length)
+    passed = abs(whole[:, 0, 1])
+    return diagonal_lead(whole[:, 1, 1], passed), diagonal_lead(whole[:, 0, 0], passed)
+
+
+@functools.lru_cache(maxsize=2)
+def _walled_filters(ny: int, wall: Wall, length: int) -> tuple[Lead, Lead]:
+    column = _closed(
+        lambda x, y: _cells(np.full((len(x), 2), FILTER_ENERGY)), Geometry(1, ny, (wall, wall))
+    )
+    whole = network.repeated(column[None], length)[0]
+    return lead_from_reflection(whole[ny:, ny:]), lead_from_reflection(whole[:ny, :ny])
+
+
+def filter_leak(lattice: Geometry, length: int) -> float:
+    """Roughly what the modes near k_y = π still add to the conductance. At a distance δ from the
+    pole they decay as exp(−δx), whatever the fields."""
+    ny, turns = lattice.ny, 2 * np.pi * np.arange(-(lattice.ny // 4), lattice.ny // 4 + 1)
+    if isinstance(lattice.ends[1], Wall):
+        distances, share = (np.angle(np.prod(reflections(lattice, 1))) + turns) / (2 * ny), 0.5
+    else:
+        distances, share = (np.angle(np.exp(1j * (lattice.twist(1) - np.pi * ny))) + turns) / ny, 1
+    decays = np.minimum(abs(distances) * (2 * length + lattice.nx), 100)
+    return share * float(np.sum(np.cosh(decays) ** -2))
+
+
+def has_spurious_edge_mode(lattice: Geometry) -> bool:
+    """A wall's mode at (π, π) decays as exp(−2x sin t), and not at all between walls of opposite
+    sign: their net chiral current has to return somehow."""
+    wall = lattice.ends[1]
+    if not isinstance(wall, Wall):
+        return False
+    sines = np.sin([wall.angle, wall.opposite or 0.0])
+    return bool(sines.prod() < 0 or abs(sines).min() < min(2 / lattice.nx, 0.25))
