@@ -97,7 +97,7 @@ def own_code():
     """What tfmpi does by itself has to beat the library that it replaces."""
     for name, option in (
         ("Fig. 10 sample", "-svd_tol 1e-10"),
-        ("200 levels of 201 x 201", "-eps_tol 1e-10"),
+        ("Fig. 10 sample with a potential", "-eps_tol 1e-10"),
     ):
         ours, theirs = (measure("levels", by, *SPECTRA[name]) for by in ("tfmpi", option))
         compare(f"{name}: block Lanczos, against tfmpi with SLEPc", ours, theirs, 1e-7, "1.5x")

@@ -10,7 +10,8 @@ from launch import on_ranks
 import tfmpi as tf
 from tfmpi.linalg import systems
 from tfmpi.model.model import system_of
-from tfmpi.solvers.spectrum import algorithm, slices
+from tfmpi.solvers.spectrum import algorithm
+from tfmpi.solvers.spectrum import levels as levels_module
 
 # Lattices that a dense solve can check are small, so these settings send them down the paths of
 # large ones. "uncounted" is a lattice too large for one rank.
@@ -19,7 +20,9 @@ AS_IF_LARGE = {
     (algorithm, "_MAX_SLEPC_LEVELS"): 12,
     (algorithm, "_MAX_SLEPC_CHIRAL_LEVELS"): 8,
     (systems, "_MAX_SUPERLU_UNKNOWNS"): 0,
-    (slices, "LEVELS_PER_SLICE"): 18,
+    (algorithm, "_LEVELS_PER_SLICE"): 12,
+    (algorithm, "_LEVELS_PER_SLICE_IN_A_FIELD"): 18,
+    (levels_module, "needs_slices"): lambda model, count: count > 24,
 }
 PATHS = {
     "small": {},

@@ -296,7 +296,7 @@ def test_slices_of_sine_fermions_are_sized_by_their_count():
     slicer = Slicer(system_of(model), world(), LevelCounter(system_of(model), 1), 1)
     sizes = [len(window.choose(levels)) for window in slicer.cut(Window(-0.7, 0.8))]
     assert sum(sizes) == len(Window(-0.7, 0.8).choose(levels)) > 500
-    assert max(sizes) < 1.5 * algorithm.LEVELS_PER_SLICE and len(sizes) < 8
+    assert max(sizes) < 45 and np.mean(sizes) > 18
 
 
 @pytest.mark.parametrize("method", ["superlu", "multifrontal"])

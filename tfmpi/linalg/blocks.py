@@ -22,7 +22,7 @@ def overlaps(comm: Comm, block: Array, basis: Array) -> Array:
     if len(block) == 1:
         return np.asarray(comm.sum((basis @ block[0].conj()).conj()[None]))
     # BLAS conjugates as it goes, where NumPy would copy.
-    return np.asarray(comm.sum(blas.zgemm(1, basis.T, block.T, trans_a=2).T))
+    return np.asarray(comm.sum(blas.zgemm(1, block.T, basis.T, trans_a=2).conj()))
 
 
 def without(comm: Comm, block: Array, basis: Array) -> Array:

@@ -17,7 +17,7 @@ from tfmpi._types import Array, Grid, GridAxis, Sparse
 _ON_THE_CUT = 2  # the two sides are 0 and 1
 _LEAF_SIZE = 16
 _MAX_BATCHES = 12  # at one depth; sizes are rounded up until there are no more
-_ENTRIES_AT_ONCE = 2**17  # in one batch, so that its temporaries stay in the cache
+_ENTRIES_AT_ONCE = 2**20  # in one batch, which bounds its temporaries
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,10 @@ class Batch:
     @property
     def own_slots(self) -> slice:
         return slice(self.first_slot, self.first_slot + self.fronts * self.pivots)
+
+    @functools.cached_property
+    def border_slots(self) -> Array:
+        return np.ascontiguousarray(self.slots[:, self.pivots :])
 
     def pivot_part(self, work: Array) -> Array:
         """A view [front, pivot, vector] of the work vectors."""
@@ -66,6 +70,10 @@ class Stage:
     end_slot: int
     to_border: Sparse  # sums the borders of all fronts into the slots from end_slot on
 
+    @functools.cached_property
+    def real_to_border(self) -> Sparse:
+        return self.to_border.real.copy()
+
 
 @functools.lru_cache(maxsize=4)
 def elimination_order(grid: Grid) -> Array:
@@ -79,7 +87,7 @@ class Dissection:
     """The fronts of all matrices with the given pattern."""
 
     def __init__(self, pattern: Sparse, grid: Grid) -> None:
-        self.size = pattern.shape[0]
+        self.size, self.nonzeros = pattern.shape[0], pattern.nnz
         depth, node = _cuts(grid, _LEAF_SIZE)
         rows = np.repeat(np.arange(self.size), np.diff(pattern.indptr))
         columns = pattern.indices
@@ -181,7 +189,7 @@ class _Layer:
             self._width[front] + 1
         )
         to_border = sparse.csr_matrix(
-            (np.ones(len(filled)), (slot[unknowns] - self.end_slot, filled)),
+            (np.ones(len(filled), complex), (slot[unknowns] - self.end_slot, filled)),
             (slots - self.end_slot, total),
         )
         entries = int(np.sum(self._width**2))

@@ -47,7 +47,8 @@ class _HermitianFactors:
         # cheaper for the vectors than for the factors.
         work = _work_vector(self._tree, right_sides)
         np.conjugate(work, out=work)
-        rotated = np.zeros_like(work)
+        rotated = np.empty_like(work)
+        rotated[-1] = 0
         for stage in self._tree.stages:
             updates = np.empty((stage.to_border.shape[1], work.shape[1]), complex)
             for batch in stage.batches:
@@ -62,7 +63,7 @@ class _HermitianFactors:
         for stage in reversed(self._tree.stages):
             for batch in stage.batches:
                 basis, multipliers = self._factors[batch.number]
-                own = multipliers @ work.take(batch.slots[:, batch.pivots :], axis=0)
+                own = multipliers @ work.take(batch.border_slots, axis=0)
                 own += batch.pivot_part(rotated)
                 np.matmul(basis, own, out=batch.pivot_part(work))
         return work.take(self._tree.slot, axis=0)
@@ -163,4 +164,7 @@ def _work_vector(tree: Dissection, right_sides: Array) -> Array:
 
 
 def _add_to_borders(stage: Stage, updates: Array, work: Array) -> None:
-    work[stage.end_slot :] += (stage.to_border @ updates.view(float)).view(complex)
+    if work.shape[1] == 1:
+        work[stage.end_slot :, 0] += stage.to_border @ updates[:, 0]
+    else:  # real arithmetic is faster on a block
+        work[stage.end_slot :] += (stage.real_to_border @ updates.view(float)).view(complex)

@@ -10,7 +10,7 @@ from tfmpi.linalg.operators import Inverse, Operator, workspace
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
 
-_TOLERANCE = 1e-10
+_SVD_TOLERANCE = 1e-10
 _MAX_RESTARTS = 100
 
 
@@ -27,6 +27,7 @@ def eigenpairs_near(
     count: int,
     start: Array,
     known: Array,
+    tolerance: float,
 ) -> Pairs:
     """Solutions of Hψ = EPψ near the shift, by Krylov–Schur, as far as they converged.
 
@@ -42,7 +43,7 @@ def eigenpairs_near(
         eps.setTarget(shift)
         eps.setWhichEigenpairs(eps.Which.TARGET_MAGNITUDE)
         eps.setDimensions(count)
-        eps.setTolerances(_TOLERANCE, _MAX_RESTARTS)
+        eps.setTolerances(tolerance, _MAX_RESTARTS)
         eps.setPurify(False)  # Φ removes what P cannot see
         transformation = space.keep(eps.getST())
         transformation.setType("sinvert")
@@ -75,7 +76,7 @@ def largest_singular_pairs(
         svd.setType("trlanczos")
         svd.setImplicitTranspose(True)
         svd.setDimensions(count, max(2 * count, count + 15))
-        svd.setTolerances(_TOLERANCE, _MAX_RESTARTS)
+        svd.setTolerances(_SVD_TOLERANCE, _MAX_RESTARTS)
         svd.setFromOptions()
         vector = space.keep(_vector(matrix, start))
         svd.setInitialSpace([vector], [])

@@ -78,8 +78,11 @@ class ShiftedMatrices:
             order, h, p = self._reordered
             return superlu.in_order(h - shift * p, order, is_hermitian)
         if method == "multifrontal":
-            tree, h_values, p_values = self._dissected
-            return multifrontal.factorize(tree, h_values - shift * p_values, is_hermitian)
+            tree, places_of_h, places_of_p = self._dissected
+            values = np.zeros(tree.nonzeros, complex)
+            values[places_of_p] = -shift * self._p.data
+            values[places_of_h] += self._h.data
+            return multifrontal.factorize(tree, values, is_hermitian)
         # With both spins on one site, MUMPS orders the sites, which is faster.
         return invert(space, self.at(shift), method, 2 if self._grid.axes[0].step == 1 else 1)
 
@@ -121,14 +124,12 @@ class ShiftedMatrices:
 
     @cached_property
     def _dissected(self) -> tuple[Dissection, Array, Array]:
-        """The symbolic factorization, and the values of H and P on their joint pattern."""
+        """The fronts of the joint pattern, and where that has entries of H and of P."""
 
-        def numbered(matrix: Sparse, unit: complex) -> Sparse:
-            numbers = unit * np.arange(1.0, matrix.nnz + 1)
-            return sparse.csr_matrix((numbers, matrix.indices, matrix.indptr), matrix.shape)
+        def pattern(matrix: Sparse, flag: int) -> Sparse:
+            matrix.sum_duplicates()  # which also sorts
+            flags = np.full(matrix.nnz, flag, np.int8)
+            return sparse.csr_matrix((flags, matrix.indices, matrix.indptr), matrix.shape)
 
-        # The real and imaginary parts say which entry of H and of P lies there, or 0 for none.
-        joint = numbered(self._h, 1) + numbered(self._p, 1j)
-        h_values = np.append(0, self._h.data)[joint.data.real.astype(np.intp)]
-        p_values = np.append(0, self._p.data)[joint.data.imag.astype(np.intp)]
-        return Dissection(joint, self._grid), h_values, p_values
+        joint = pattern(self._h, 1) + pattern(self._p, 2)
+        return Dissection(joint, self._grid), joint.data & 1 > 0, joint.data & 2 > 0

@@ -43,7 +43,8 @@ class _FactorizedStep:
         self._comm, self._shift, options = space.comm, 2j / dt, given_options()
         matrices = ShiftedMatrices(rows.h, rows.p, rows.grid)
         method = choose_factorization(rows.h.shape[1], space.comm.size, options)
-        matrix, inverse = matrices.at(self._shift), matrices.factorize(space, self._shift, method)
+        inverse = matrices.factorize(space, self._shift, method)
+        matrix = matrices.at(self._shift)  # only now, when the peak of memory has passed
         if options.has_petsc and inverse.ksp is None:
             inverse = petsc.driven_by_ksp(space, matrix, inverse)
         note_algorithm("evolution", *(["ksp"] if options.has_petsc else []), method)

@@ -8,7 +8,7 @@ from tfmpi.linalg.systems import Factorization, choose_factorization
 from tfmpi.model.pencil import is_chiral
 from tfmpi.model.system import System
 
-LEVELS_PER_SLICE = 150
+_LEVELS_PER_SLICE, _LEVELS_PER_SLICE_IN_A_FIELD = 30, 150
 # One rank can hold this many sites by itself, to count levels or to solve a slice.
 MAX_SITES_ON_ONE_RANK = 200_000
 MAX_DENSE_ROWS = 8192
@@ -61,6 +61,12 @@ def choose_algorithm(
     by_slepc = options.has_petsc and (is_steered or suits_slepc)
     factorization = choose_factorization(2 * sites, ranks, options, pivoting=is_retry or chiral)
     return Algorithm("slepc" if by_slepc else "lanczos", factorization, chiral)
+
+
+def levels_per_slice(model: System) -> int:
+    """Small slices save orthogonalization. But in a field the levels bunch, and a slice beside a
+    bunch converges slowly."""
+    return _LEVELS_PER_SLICE_IN_A_FIELD if model.has("flux") else _LEVELS_PER_SLICE
 
 
 def can_count(model: System, ranks: int) -> bool:

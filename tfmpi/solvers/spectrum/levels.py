@@ -76,7 +76,7 @@ def _by_iteration(model: System, request: Request, slab: Slab) -> list[Levels]:
 
     if isinstance(request, Window):
         return solve_all(slicer.cut(request))
-    if needs_slices(request.count):
+    if needs_slices(model, request.count):
         return slicer.nearest(request, solve_all)
     return solver.solve(request)
 

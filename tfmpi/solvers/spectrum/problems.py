@@ -116,15 +116,23 @@ class Problem(ABC):
 
 
 class Shifted(Problem):
-    """The Hermitian resolvent, with θ = 1/(E − s)."""
+    """The Hermitian resolvent, with θ = 1/(E − s). The levels lie within about `radius` of s."""
 
     def __init__(
-        self, space: Workspace, pencil: Pencil, shift: float, matrix: Sparse, inverse: Inverse
+        self,
+        space: Workspace,
+        pencil: Pencil,
+        shift: float,
+        matrix: Sparse,
+        inverse: Inverse,
+        radius: float,
     ) -> None:
         super().__init__(space, pencil)
         self.shift, self._pencil, self._inverse = shift, pencil, inverse
         self._resolvent = Resolvent(space, matrix, inverse.solve, pencil.phi, pencil.phi_dagger)
         self._closing_refinements = self._calibrate()
+        # After the closing solve, a residual is the tolerance times the level's distance.
+        self._tolerance = float(np.clip(4e-11 / radius, 1e-10, 1e-9))
 
     def _calibrate(self) -> int:
         """Refine the solves as often as the search needs. Returns what the closing step needs.
@@ -150,7 +158,14 @@ class Shifted(Problem):
         start = resolvent.unknowns(without(self.comm, noise(rng, 1, self.length), found.vectors))[0]
         known = resolvent.unknowns(found.vectors) if len(found.values) else start[None][:0]
         energies, psi = slepc.eigenpairs_near(
-            self.comm, (pencil.h, pencil.p), self.shift, inverse, count, start, known
+            self.comm,
+            (pencil.h, pencil.p),
+            self.shift,
+            inverse,
+            count,
+            start,
+            known,
+            self._tolerance,
         )
         chi = np.ascontiguousarray(resolvent.to_field(psi))
         return Found(1 / (energies - self.shift), chi / norms(self.comm, chi)[:, None])

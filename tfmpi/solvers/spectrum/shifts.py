@@ -1,12 +1,14 @@
 """Where to put the shift for one request, and where to move it when the levels lie beyond a gap."""
 
+import itertools
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from tfmpi.errors import ConvergenceError
-from tfmpi.linalg.operators import Workspace, workspace
+from tfmpi.linalg.operators import workspace
 from tfmpi.linalg.options import given_options
 from tfmpi.linalg.systems import ShiftedMatrices
 from tfmpi.model.pencil import Pencil, assemble
@@ -26,12 +28,19 @@ _OFFSETS = (0.03137, -0.08713, 0.2291)
 _MAX_MOVES = 6
 
 
+class Shift(NamedTuple):
+    energy: float
+    radius: float  # how far the wanted levels are expected to reach
+    may_move: bool
+
+
 class ShiftSolver:
     """Solves requests on one group of ranks. Each gives pieces of the spectrum, in any order."""
 
     def __init__(self, model: System, slab: Slab, counter: LevelCounter) -> None:
         self._model, self._slab, self._comm, self._counter = model, slab, slab.comm, counter
         self._options = given_options()
+        self._draws = itertools.count()
 
     def solve_chiral(self, request: Request, expected: int, algorithm: Algorithm) -> Levels:
         with workspace(self._comm) as space:
@@ -62,7 +71,7 @@ class ShiftSolver:
                 is_retry=attempt > 0,
             )
             try:
-                outcome = self._try(request, expected, shift, algorithm, may_move)
+                outcome = self._try(request, expected, Shift(shift, radius, may_move), algorithm)
             except TooManyLevelsError:
                 raise
             except ConvergenceError as error:
@@ -78,17 +87,18 @@ class ShiftSolver:
         )
 
     def _try(
-        self, request: Request, expected: int, shift: float, algorithm: Algorithm, may_move: bool
+        self, request: Request, expected: int, shift: Shift, algorithm: Algorithm
     ) -> Levels | BandEdge:
         if algorithm.search == "dense":
             raise TooManyLevelsError("the request holds a large part of all levels.")
-        rng = self._random()
         with workspace(self._comm) as space:
-            problem = self._shifted(space, shift, algorithm, shift in (request.low, request.high))
-            edge = self._edge_to_move_to(problem, request, expected, rng) if may_move else None
-            if edge is not None:
-                return edge
-            return self._search(problem, request, expected, algorithm)
+            inverse = self._matrices.factorize(space, shift.energy, algorithm.factorization)
+            if shift.energy in (request.low, request.high):
+                self._counter.take_from(shift.energy, inverse)
+            matrix = self._matrices.at(shift.energy)
+            problem = Shifted(space, self._pencil, shift.energy, matrix, inverse, shift.radius)
+            edge = self._edge_to_move_to(problem, request, expected) if shift.may_move else None
+            return edge or self._search(problem, request, expected, algorithm)
 
     def _search(
         self, problem: Problem, request: Request, expected: int, algorithm: Algorithm
@@ -99,23 +109,15 @@ class ShiftSolver:
         note_algorithm("spectrum", *chiral, algorithm.search, algorithm.factorization)
         return levels
 
-    def _shifted(
-        self, space: Workspace, shift: float, algorithm: Algorithm, is_bound: bool
-    ) -> Shifted:
-        inverse = self._matrices.factorize(space, shift, algorithm.factorization)
-        if is_bound:
-            self._counter.take_from(shift, inverse)
-        return Shifted(space, self._pencil, shift, self._matrices.at(shift), inverse)
-
     def _edge_to_move_to(
-        self, problem: Shifted, request: Request, expected: int, rng: np.random.Generator
+        self, problem: Shifted, request: Request, expected: int
     ) -> BandEdge | None:
         centre = request.centre
         side = (
             centre if request.low == centre else -math.inf,
             centre if request.high == centre else math.inf,
         )
-        edge = find_band_edge(problem, centre, max(expected, 1), side, rng)
+        edge = find_band_edge(problem, centre, max(expected, 1), side, self._random())
         if edge is None or edge.uncertainty > 0.3 * abs(edge.energy - problem.shift):
             return None
         if isinstance(request, Window) and not request.low < edge.energy < request.high:
@@ -149,7 +151,7 @@ class ShiftSolver:
         return pieces + self.solve(gap, None, _MAX_MOVES)
 
     def _random(self) -> np.random.Generator:
-        return np.random.default_rng(self._comm.rank)
+        return np.random.default_rng([self._comm.rank, next(self._draws)])
 
     @cached_property
     def _pencil(self) -> Pencil:

@@ -8,7 +8,7 @@ import numpy as np
 
 from tfmpi.model.system import System
 from tfmpi.parallel.comm import Comm
-from tfmpi.solvers.spectrum.algorithm import LEVELS_PER_SLICE
+from tfmpi.solvers.spectrum.algorithm import levels_per_slice
 from tfmpi.solvers.spectrum.counting import LevelCounter
 from tfmpi.solvers.spectrum.estimates import expected_radius, weyl_count
 from tfmpi.solvers.spectrum.request import Levels, Nearest, Request, Window
@@ -19,8 +19,9 @@ _MAX_ENERGY = 1e7  # the search for a number of levels ends here
 SolveAll = Callable[[list[Request]], list[Levels]]
 
 
-def needs_slices(count: int) -> bool:
-    return count > 1.4 * LEVELS_PER_SLICE
+def needs_slices(model: System, count: int) -> bool:
+    """Finding the radius that holds the levels costs counts, which a few slices do not repay."""
+    return count > levels_per_slice(model) + 50
 
 
 class Slicer:
@@ -113,8 +114,9 @@ class Slicer:
 
     def _slice_size(self, total: float) -> float:
         """All groups get as many slices, unless those would be tiny."""
-        count = max(round(total / (LEVELS_PER_SLICE * self._groups)), 1) * self._groups
-        return max(total / count, LEVELS_PER_SLICE / 3)
+        best = levels_per_slice(self._model)
+        count = max(round(total / (best * self._groups)), 1) * self._groups
+        return max(total / count, best / 3)
 
     def _cuts(self, window: Window, levels: float, size: float) -> list[float]:
         """Energies that part the window's levels evenly, as far as the clean model can tell."""
