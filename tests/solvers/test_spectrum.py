@@ -92,6 +92,12 @@ def test_every_copy_of_a_degenerate_level_is_found(ranks):
     assert_close(found["inside a level"][0], np.zeros(5), 1e-10)
 
 
+@pytest.mark.parametrize("count", [4, 6, 7, 14])
+def test_a_count_that_cuts_through_a_degenerate_pair_takes_both_signs_in_turn(count):
+    energies = tf.spectrum(tf.Model(tf.Lattice(21, 21), mass=0.01), count).energies
+    assert np.sign(energies).sum() == count % 2
+
+
 def test_a_single_flux_quantum_although_it_leaves_p_nearly_singular():
     found = tf.spectrum(tf.Model(tf.Lattice(101, 101), flux=2 * np.pi / 101**2), 4)
     assert_close(found.energies[1:3], 0, 1e-9)

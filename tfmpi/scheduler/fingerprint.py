@@ -1,6 +1,8 @@
 """A record of a script's task, by which a later run can tell that its physics may have changed."""
 
+import argparse
 import dataclasses
+import dis
 import functools
 import hashlib
 import inspect
@@ -44,26 +46,31 @@ def fingerprint(task: Any) -> dict[str, str]:
 def _outside_values(function: Any) -> dict[str, Any]:
     """Its globals, closure and defaults, but not containers in which it keeps a log or cache."""
     try:
-        outside = inspect.getclosurevars(function)
+        outside, code = inspect.getclosurevars(function), function.__code__
         parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, AttributeError):
         return {}
-    names = _names(function.__code__)
+    names = _global_names(code)
     values = {name: function.__globals__[name] for name in names if name in function.__globals__}
     values |= outside.nonlocals
     values |= {p.name: p.default for p in parameters if p.default is not p.empty}
+    source = _source(function)
+    for name, value in values.items():
+        # Of a script's arguments, those such as the number of samples are free to change.
+        if isinstance(value, argparse.Namespace | types.SimpleNamespace):
+            values[name] = {key: v for key, v in vars(value).items() if f"{name}.{key}" in source}
     changed = re.findall(
         r"(\w+)(?:\.(?:append|extend|add|update|setdefault|pop)\(|\[.*\] *[-+]?=[^=])",
-        _source(function),
+        source,
     )
     return {name: value for name, value in values.items() if name not in changed}
 
 
-def _names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
+def _global_names(code: types.CodeType) -> Iterator[str]:
+    yield from (step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):  # a lambda or a generator inside it
-            yield from _names(constant)
+            yield from _global_names(constant)
 
 
 def _described(value: Any, depth: int) -> str:
@@ -83,8 +90,6 @@ def _described(value: Any, depth: int) -> str:
     items = value if isinstance(value, dict) else None
     if dataclasses.is_dataclass(value):
         items = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    elif type(value).__name__ in ("Namespace", "SimpleNamespace"):
-        items = vars(value)
     if items is not None:
         parts = (f"{_described(k, depth + 1)}={_described(v, depth + 1)}" for k, v in items.items())
         return f"{type(value).__name__}({', '.join(parts)})"

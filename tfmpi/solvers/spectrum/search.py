@@ -44,6 +44,10 @@ def search(
             raise ConvergenceError("the search does not find the levels that are missing.")
         # If any are, a level has more copies than were tried at once.
         width = min(2 * width, 16, max(lacking, 4))
+    for _ in range(_MAX_ROUNDS_IN_VAIN if by_slepc else 0):
+        if not (copies := completeness.copies_to_share_the_cut(found)):
+            break
+        found = problem.extended_by_slepc(found, copies, rng)
     return _refined(problem, request, found)
 
 
@@ -74,14 +78,34 @@ class _Completeness:
         if self._counted is not None and self._not_found(self._counted, energies) == 0:
             return 0  # the interval only ever shrinks
         self._counted, lacking = interval, self._not_found(interval, energies)
-        if lacking is None and not misses_a_level(
-            self._problem, found.vectors, interval, self._rng
-        ):
+        if lacking is None and not self._probe(found, interval):
             return 0
         if isinstance(request, Nearest):
             return request.count if lacking is None else min(lacking, request.count)
         guess = max(self._expected - len(energies), len(energies) // 2, 4)
         return guess if lacking is None else lacking
+
+    def copies_to_share_the_cut(self, found: Found) -> int:
+        """A cut through ±E takes copies from both sides in turn, but SLEPc meets the side of the
+        shift first. The copies that are still to be found, if that matters and they are few."""
+        request, energies = self._request, np.sort(self._problem.energies(found.values))
+        if not isinstance(request, Nearest) or request.centre in (request.low, request.high):
+            return 0
+        offsets = energies[request.choose(energies)] - request.centre
+        radius = abs(offsets).max(initial=0)
+        margin = 2 * tie(abs(request.centre) + radius)
+        imbalance = int(np.sign(offsets[abs(offsets) > radius - margin]).sum())
+        if abs(imbalance) < 2 or radius < 2 * margin or self._counted is None:
+            return 0
+        low, high = request.centre - radius - margin, request.centre + radius + margin
+        other_side = (low, self._counted[1]) if imbalance > 0 else (self._counted[0], high)
+        if not self._not_found(other_side, energies):
+            return 0
+        copies = self._not_found((low, high), energies) or 0
+        return copies if copies <= max(request.count, 16) else 0
+
+    def _probe(self, found: Found, interval: Interval) -> bool:
+        return misses_a_level(self._problem, found.vectors, interval, self._rng)
 
     def _not_found(self, interval: Interval, energies: Array) -> int | None:
         total = self._counter.between(self._problem.comm, interval)

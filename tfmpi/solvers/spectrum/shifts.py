@@ -80,7 +80,7 @@ class ShiftSolver:
             if isinstance(outcome, BandEdge):
                 return self._move(request, shift, outcome, moves + 1)
             return [outcome]
-        steered = "leave out the -eps_ and -st_ options, " * self._options.for_eigensolver
+        steered = "leave out the -eps_ and -st_ options, " if self._options.for_eigensolver else ""
         raise ConvergenceError(
             f"no reliable levels near {request.centre:g}: {failure}\n"
             f"Try to {steered}move `near` or the window a little, or ask for fewer levels."
