@@ -41,7 +41,8 @@ def load(path: str | Path, names: Iterable[str] | None = None) -> "xr.Dataset":
         raise InputError('give the names of results, such as ["energies"].', "names", names)
 
     def choose(layout: file_format.Layout) -> list[str]:
-        for name in set(wanted or ()) - layout.variables.keys():
+        if unknown := set(wanted or ()) - layout.variables.keys():
+            name = min(unknown)
             raise InputError(
                 f"{path} has no such result. {suggestion(name, layout.variables)}", "names", name
             )

@@ -100,7 +100,7 @@ def _aligned(data: xr.Dataset, columns: dict[str, Average]) -> list[str]:
         most = max(count for _, _, count in cells)
         point = [file_format.label(data[name][index].item()) for name, index in at.items()]
         values = [
-            with_error(mean, error) + f" (of {count})" * (0 < count < most)
+            with_error(mean, error) + (f" (of {count})" if 0 < count < most else "")
             for mean, error, count in cells
         ]
         rows.append([*point, str(most), *values])
@@ -119,8 +119,10 @@ def export(path: Path, names: list[str] | None) -> str:
                 f"{name}_error" for name in names if f"{name}_error" in result.layout.variables
             ]
         data = load(path, names + errors)
-        for name in set(names) - {*averages.result_names(data)}:
-            raise InputError("this is no result of its own. Leave it out.", "--results", name)
+        if others := set(names) - {*averages.result_names(data)}:
+            raise InputError(
+                "this is no result of its own. Leave it out.", "--results", min(others)
+            )
         chosen = {name: averages.average(data, name) for name in names}
     else:
         data = _small_results(path)

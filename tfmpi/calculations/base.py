@@ -86,8 +86,8 @@ class Calculation(ABC, Generic[Section]):
         return 0.0
 
     def keep_if(self, is_wanted: bool, *names: str) -> None:
-        for name in () if is_wanted else names:
-            self.outputs.pop(name, None)
+        if not is_wanted:
+            self.outputs = {name: v for name, v in self.outputs.items() if name not in names}
 
     def arrays(self, values: Values, skipped_dims: int = 0) -> dict[str, ResultArray]:
         """The outputs among the values, as they are written. A frame lacks the first dimension."""

@@ -52,8 +52,9 @@ class Study:
         for section in ("parameters", "sweep"):
             for name in getattr(document, section):
                 refuse_unfit_variable(section, name)
-        for name in document.parameters.keys() & document.sweep.keys():
-            raise InputError("this is also a parameter. Leave out one of the two.", f"sweep.{name}")
+        if both := document.parameters.keys() & document.sweep.keys():
+            problem = "this is also a parameter. Leave out one of the two."
+            raise InputError(problem, f"sweep.{min(both)}")
         self._parameters = {
             name: document.parameters[name] for name in in_order(document.parameters)
         }
@@ -119,8 +120,10 @@ class Study:
     def _descriptions(self) -> dict[str, Description]:
         described = self._outputs | {dim: output for dim, (_, output) in self._coordinates.items()}
         found = {name: Description(out.meaning, out.unit) for name, out in described.items()}
-        for name, output in self._outputs.items() if self.averaged else ():
-            found[f"{name}_error"] = Description(f"standard error of {output.meaning}", output.unit)
+        # Of these, the plan keeps only what the file holds.
+        for name, output in self._outputs.items():
+            error = Description(f"standard error of {output.meaning}", output.unit)
+            found.setdefault(f"{name}_error", error)
         return found
 
     def _settings(self) -> dict[str, Any]:

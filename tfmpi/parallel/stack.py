@@ -105,8 +105,8 @@ def extra_options(options: list[str]) -> Iterator[None]:
         yield
     finally:
         _extra_options.clear()
-        names = [option[1:] for option in options if option.startswith(PETSC_PREFIXES)]
-        for name in names if _petsc_modules else ():
+        given = options if _petsc_modules else []  # or else PETSc never saw them
+        for name in (option[1:] for option in given if option.startswith(PETSC_PREFIXES)):
             if before is not None and name in before:
                 petsc()[0].Options().setValue(name, before[name])
             elif f"-{name}" not in sys.argv and not name.startswith(("log_", "options_")):

@@ -146,8 +146,10 @@ class ResultFile:
         return np.asarray(self.stored == stored_checksum(self.checksums()))
 
     def failures(self) -> dict[tuple[int, ...], str]:
+        if not self.layout.has_reasons:
+            return {}
         found = {}
-        for box in boxes(self.stored.shape, 2**16) if self.layout.has_reasons else ():
+        for box in boxes(self.stored.shape, 2**16):
             reasons = np.asarray(self.file[REASONS][box])
             for index in map(tuple, np.argwhere(reasons != b"")):
                 task = tuple(int(part.start + i) for part, i in zip(box, index, strict=True))

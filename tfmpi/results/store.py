@@ -172,7 +172,9 @@ def _trimmed(result: ResultFile) -> Layout:
     layout = result.layout
     used = dict.fromkeys(layout.padded, 1)
     for name, variable in layout.variables.items():
-        for box in boxes(layout.shape(name)) if layout.padded & {*variable.dims} else ():
+        if layout.padded.isdisjoint(variable.dims):
+            continue
+        for box in boxes(layout.shape(name)):
             is_filled = ~np.isnan(result.file[name][box])
             for axis, dim in enumerate(variable.dims, len(layout.axes)):
                 others = tuple(other for other in range(is_filled.ndim) if other != axis)

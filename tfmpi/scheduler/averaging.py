@@ -40,8 +40,9 @@ class _Moments:
         self.included[np.flatnonzero(self._stored.get("included", 0) == 1)] = 1
         self._count = int(self.included.sum())
         self._sums: dict[str, tuple[ArraySpec, Array, Array]] = {}
-        for name in (name for name in self._stored if f"{name}_error" in self._stored):
-            self._restore(name)
+        for name in self._stored:
+            if f"{name}_error" in self._stored:
+                self._restore(name)
 
     def back_up(self) -> None:
         if self._stored and self._is_first:
@@ -67,7 +68,9 @@ class _Moments:
             )
         self._count += 1
         self.included[sample] = 1
-        for name, (_, mean, squares) in self._sums.items() if self._is_first else ():
+        if not self._is_first:
+            return
+        for name, (_, mean, squares) in self._sums.items():
             values = arrays[name].parts[0][1]
             deviation = values - mean
             mean += deviation / self._count

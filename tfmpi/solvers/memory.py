@@ -23,8 +23,12 @@ def factors(model: System, ranks: int) -> float:
     sites, width = model.lattice.nx * model.lattice.ny, min(model.lattice.size)
     if not SCHEMES[model.scheme].is_local:
         return 120.0 * sites**2
-    by_mumps = sites * (2500 + 1100 * math.log2(width + 1))
-    return by_mumps * (0.45 if model.uses_link_form else 1) * (0.7 if ranks == 1 else 1)
+    per_site = 2500 + 1100 * math.log2(width + 1)  # of the paper's pencil, with MUMPS
+    if model.uses_link_form:
+        per_site *= 0.45
+    if ranks == 1:  # the multifrontal factors are smaller
+        per_site *= 0.7
+    return sites * per_site
 
 
 @functools.cache

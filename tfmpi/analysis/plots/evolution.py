@@ -30,7 +30,7 @@ def draw(data: xr.Dataset) -> Figure:
     places = panels.points(data, sweep_names(data), 4)
     rows = [(text, panels.first_sample(data, at)) for text, at in places]
     aspect = float(np.clip(data.sizes["y"] / data.sizes["x"], 0.3, 1.2)) if "density" in data else 0
-    heights = [0.9 + 3 * aspect] * (len(rows) * ("density" in data)) + [3]
+    heights = [0.9 + 3 * aspect for _ in rows if "density" in data] + [3]
     figure = Figure((12, sum(heights)), layout="constrained")
     *snapshots, series = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[
         :, 0

@@ -1,5 +1,7 @@
 """Crank-Nicolson steps: χ' = 2 (1 + iτH)⁻¹ χ − χ with τ = dt/2, which keep the norm exactly."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from tfmpi._types import Array
@@ -39,16 +41,21 @@ def _iterates(model: System, dt: float) -> bool:
 class _FactorizedStep:
     """The step of a pencil, in the manner of FreeStep."""
 
-    def __init__(self, space: Workspace, rows: pencil.Pencil, dt: float) -> None:
-        self._comm, self._shift, options = space.comm, 2j / dt, given_options()
+    def __init__(self, space: Workspace, assemble: Callable[[], pencil.Pencil], dt: float) -> None:
+        self._space, self._assemble, self._shift = space, assemble, 2j / dt
+        self._factorize(pivoting=False)
+
+    def _factorize(self, pivoting: bool) -> None:
+        space, rows, options = self._space, self._space.comm.each(self._assemble), given_options()
         matrices = ShiftedMatrices(rows.h, rows.p, rows.grid)
-        method = choose_factorization(rows.h.shape[1], space.comm.size, options)
+        method = choose_factorization(rows.h.shape[1], space.comm.size, options, pivoting=pivoting)
         inverse = matrices.factorize(space, self._shift, method)
         matrix = matrices.at(self._shift)  # only now, when the peak of memory has passed
         if options.has_petsc and inverse.ksp is None:
             inverse = petsc.driven_by_ksp(space, matrix, inverse)
         note_algorithm("evolution", *(["ksp"] if options.has_petsc else []), method)
         self._resolvent = Resolvent(space, matrix, inverse.solve, rows.phi, rows.phi_dagger)
+        self._pivots = pivoting or method == "mumps"
 
     def components(self, chi: Array) -> Array:
         return np.moveaxis(chi.copy(), -1, 0)
@@ -58,15 +65,21 @@ class _FactorizedStep:
 
     def __call__(self, components: Array) -> Array:
         """In a weak uniform field the paper's pencil is nearly singular, which a rough χ finds
-        out. The norm then drifts, and the solves are refined from there on."""
-        chi, resolvent = self.field(components), self._resolvent
+        out. The norm then drifts, and from there on the solves are refined, or else pivoted."""
+        chi, comm = self.field(components), self._space.comm
         while True:
+            resolvent = self._resolvent
             stepped = -2 * self._shift * resolvent(chi.reshape(1, -1)).reshape(chi.shape) - chi
-            before, after = self._comm.sum([np.vdot(field, field).real for field in (chi, stepped)])
-            is_exact = abs(after - before) <= _MAX_DRIFT * before
-            if is_exact or resolvent.refinements == _MAX_REFINEMENTS:
-                return np.moveaxis(stepped, -1, 0)
-            resolvent.refinements += 1
+            before, after = comm.sum([np.vdot(field, field).real for field in (chi, stepped)])
+            if abs(after - before) <= _MAX_DRIFT * before:
+                break
+            if resolvent.refinements < _MAX_REFINEMENTS:
+                resolvent.refinements += 1
+            elif not self._pivots:
+                self._factorize(pivoting=True)
+            else:
+                break  # the check of the whole step decides
+        return np.moveaxis(stepped, -1, 0)
 
 
 class CrankNicolson(Stepper):
@@ -143,10 +156,10 @@ class CrankNicolson(Stepper):
         return np.reshape(result, block.shape)
 
     def _factorized(self, space: Workspace, time: float) -> _FactorizedStep:
-        rows = self.slab.comm.each(
-            lambda: pencil.assemble(self.model, self.slab.lines, time, free=not self.takes_fields)
-        )
-        return _FactorizedStep(space, rows, self.dt)
+        def assemble() -> pencil.Pencil:
+            return pencil.assemble(self.model, self.slab.lines, time, free=not self.takes_fields)
+
+        return _FactorizedStep(space, assemble, self.dt)
 
 
 class SplitCrankNicolson(CrankNicolson):
