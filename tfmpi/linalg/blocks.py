@@ -7,7 +7,7 @@ from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
 from tfmpi.parallel.comm import Comm
 
-_ROWS_AT_ONCE = 2048
+_ROWS_AT_ONCE = 1024
 
 
 def norms(comm: Comm, block: Array) -> Array:
@@ -21,6 +21,9 @@ def overlaps(comm: Comm, block: Array, basis: Array) -> Array:
         return np.asarray(comm.sum(np.zeros((len(block), len(basis)), complex)))
     if len(block) == 1:
         return np.asarray(comm.sum((basis @ block[0].conj()).conj()[None]))
+    if block is basis and len(block) > 32:  # half of it is enough
+        upper = blas.zherk(1, block.T, trans=2)
+        return np.asarray(comm.sum(upper.conj() + np.triu(upper, 1).T))
     # BLAS conjugates as it goes, where NumPy would copy.
     return np.asarray(comm.sum(blas.zgemm(1, block.T, basis.T, trans_a=2).conj()))
 
@@ -73,7 +76,7 @@ class Basis:
         """Add what is new in the block, which is consumed, and return its components."""
         width = len(block)
         components = np.zeros((width, self.size + width), complex)
-        mixing = np.eye(width)
+        mixing, is_orthonormal = np.eye(width), False
         block, other = np.ascontiguousarray(block), self._rows[self.size : self.size + width]
         # Most of a Lanczos block lies along the last two, so one full pass after those is enough.
         for attempt in range(8):
@@ -81,6 +84,8 @@ class Basis:
             along = overlaps(self._comm, block, self.vectors[first:])
             components[:, first : self.size] += mixing @ along
             _subtract(block, along, self.vectors[first:])
+            if is_orthonormal and abs(along).max(initial=0) < 1e-9:
+                break  # which has changed the lengths by less than rounding
             gram = overlaps(self._comm, block, block)
             if not np.isfinite(gram).all():
                 raise ConvergenceError("the solves gave numbers that are not finite.")
@@ -88,6 +93,7 @@ class Basis:
             lengths = np.sqrt(np.maximum(squares, 1e-15 * squares[-1] + 1e-200))
             block, other = np.matmul((axes / lengths).conj().T, block, out=other), block
             mixing = mixing @ (axes * lengths)
+            is_orthonormal = not attempt and squares[0] > 1e-2 * squares[-1] > 1e-100
             if attempt and squares[0] > 0.25:
                 break
             if attempt and (spent := squares < 1e-20).any():  # an invariant space: go on afresh

@@ -15,7 +15,7 @@ from scipy import sparse
 from tfmpi._types import Array, Grid, GridAxis, Sparse
 
 _ON_THE_CUT = 2  # the two sides are 0 and 1
-_LEAF_SIZE = 16
+_LEAF_SIZE = 20
 _MAX_BATCHES = 12  # at one depth; sizes are rounded up until there are no more
 _ENTRIES_AT_ONCE = 2**20  # in one batch, which bounds its temporaries
 

@@ -73,7 +73,7 @@ def block_lanczos(
         ritz = _Ritz(problem, request, found.values, projected[:size, :size], coupling)
         if ritz.is_enough:
             return _harvest(ritz, basis, found.values)
-        next_look = max(size + size // 80 + 8, min(2 * ritz.needed + 6 * width, 3 * size // 2))
+        next_look = max(size + size // 50 + 8, min(2 * ritz.needed + 6 * width, 3 * size // 2))
         if is_full and _capacity(ritz.needed, width) > 1.2 * capacity:
             capacity = _capacity(ritz.needed, width)
         elif is_full and isinstance(problem, Shifted) and restarts < _MAX_RESTARTS:

@@ -19,7 +19,7 @@ from tfmpi.solvers.resolvent import Resolvent
 from tfmpi.solvers.spectrum.request import Interval, Levels
 
 # What a solve may add to a level's residual: during the search, and in the closing step.
-_SEARCH_ERROR, _CLOSING_ERROR = 1e-9, 3e-12
+_SEARCH_ERROR, _CLOSING_ERROR = 1e-9, 3e-11
 _MAX_REFINEMENTS = 3
 _MAX_SINGULAR_VALUE = 1e11
 

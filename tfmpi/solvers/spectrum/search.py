@@ -26,7 +26,7 @@ def search(
     found = Found(np.empty(0), np.empty((0, problem.length), complex))
     completeness = _Completeness(problem, request, expected, counter, rng)
     lacking = completeness.lacking(found)
-    width = min(max(lacking // problem.levels_per_value // 8, 4), 8)
+    width = min(max(lacking // problem.levels_per_value // 16, 4), 8)
     in_vain = 0
     while lacking:
         before, values = len(found.values), -(-lacking // problem.levels_per_value)
