@@ -114,15 +114,33 @@ def test_real_valued_petsc_in_an_environment_that_rattler_installs(tmp_path):
     (tmp_path / "bin").mkdir()
     (tmp_path / "bin" / "python3").symlink_to(sys.executable)
     bare = {"PATH": str(tmp_path / "bin"), "TFMPI_ENV": ""}
-    (copy / ".tfmpi-env" / "conda").mkdir(parents=True)  # as an interrupted install leaves it
     assert "installing" in succeed(copy / "with-env", "python", "-c", "", env=bare)
     assert succeed(copy / "with-env", "python", "-c", "", env=bare) == ""
+    assert_an_environment_outlives_edits(copy, bare)
     assert_found_before_computing(
         [copy / "with-env", "mpirun", "-n", 2, "tfmpi"],
         "needs complex",
         env=bare | {"PATH": os.defpath},
     )
     shutil.rmtree(copy)
+
+
+def assert_an_environment_outlives_edits(copy, bare):
+    def python(code, **variables):
+        return succeed(copy / "with-env", "python", "-c", code, env=bare | variables)
+
+    where = "import numpy; print(numpy.__file__)"
+    before, recipe = python(where), (copy / "environment.yml").read_text()
+    for name in ("pyproject.toml", "environment.yml"):
+        (copy / name).write_text((copy / name).read_text() + "# no new dependency\n")
+    assert python(where) == before
+    (copy / "environment.yml").write_text(recipe + "  - python=1.0\n")  # which cannot be installed
+    assert python(where).endswith(f"earlier environment {before.split('/lib/')[0]}.\n{before}")
+    (copy / "environment.yml").write_text(recipe)
+    Path("site").mkdir()
+    for name in ("numpy", "tfmpi", "mine"):
+        Path("site", f"{name}.py").write_text("print('from the site')")
+    assert python(f"import mine, tfmpi; {where}", PYTHONPATH="site") == f"from the site\n{before}"
 
 
 def test_petsc_without_mumps():

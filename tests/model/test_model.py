@@ -1,5 +1,6 @@
 import dataclasses
 import math
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -183,3 +184,32 @@ def test_refusals(build, words):
     with pytest.raises(tf.InputError) as refusal:
         build()
     assert words in str(refusal.value)
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "wall", ("wall", 0.3), (0.3, "wall")])
+@pytest.mark.parametrize("size", [(11, 6), (1, 5), (7, 1), (2, 2), (30, 47)])
+def test_the_induced_gauge_solves_poissons_equation(boundary, size):
+    change = np.random.default_rng(1).normal(size=size)
+    change -= change.mean() * (boundary == "periodic")
+    model = tf.Model(tf.Lattice(*size, boundary), flux=lambda x, y, t: t * change[x, y])
+    gauge, lines = system_of(model).gauge_at(1.0), range(size[0])
+    a_x, a_y = np.subtract(gauge.links(lines), system_of(model).gauge.links(lines))
+    k_x, k_y = np.meshgrid(*(np.pi * np.arange(n) / n for n in size), indexing="ij")
+    laplacian = -4 * (np.sin(k_x) ** 2 + np.sin(k_y) ** 2)
+    laplacian[0, 0] = np.inf
+    stream = np.fft.ifft2(np.fft.fft2(change) / laplacian).real
+    x, y = np.indices(size) - (np.array(size)[:, None, None] - 1) / 2
+    is_open = np.broadcast_to(np.array(boundary, object) == "wall", 2)
+    mean = change.mean() / max(is_open.sum(), 1)
+    assert_close(a_x, np.roll(stream, 1, 1) - stream - is_open[1] * mean * y, 1e-12)
+    assert_close(a_y, stream - np.roll(stream, 1, 0) + is_open[0] * mean * x, 1e-12)
+    assert_close(gauge.links(range(-1, 1)), np.array(gauge.links(lines))[:, [-1, 0]], 1e-13)
+
+
+def test_a_changing_flux_needs_memory_only_for_a_ranks_own_lines():
+    system = system_of(tf.Model(tf.Lattice(2000, 1000, "wall"), flux="1e-3 * t * sin(x + y)"))
+    tracemalloc.start()
+    assemble(system, range(1000, 1004), 1.0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 2000 * 1000

@@ -40,6 +40,7 @@ from tfmpi.model.model import Model, system_of
 from tfmpi.model.packet import WavePacket
 from tfmpi.parallel.comm import Comm, resolve
 from tfmpi.results.checkpoint import Checkpoint
+from tfmpi.solvers import memory
 from tfmpi.solvers.current import refuse_missing_current
 from tfmpi.solvers.evolution.evolve import METHODS, evolve, integrator, schedule, starting_point
 from tfmpi.solvers.spectrum.solve import solve, spectrum_request
@@ -117,7 +118,10 @@ class EvolutionCalculation(FrameCalculation[Keys]):
             self._use_time_as_dimension()
 
     def memory(self, ranks: int) -> float:
-        return METHODS[self._plan.method].memory(self._system, self._plan.dt, ranks)
+        needed = METHODS[self._plan.method].memory(self._system, self._plan.dt, ranks)
+        if "current" in self.outputs:
+            needed += memory.currents(self._system.lattice, 1)
+        return needed
 
     def frames(self, restart: Checkpoint | None) -> Generator[Values | Checkpoint, None, None]:
         plan, comm = self._plan, resolve(None)

@@ -24,6 +24,7 @@ from tfmpi.errors import InputError
 from tfmpi.model.graphene import Graphene
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.pencil import refuse_index_overflow
+from tfmpi.solvers import memory
 from tfmpi.solvers.current import refuse_missing_current
 from tfmpi.solvers.spectrum.estimates import expected_levels
 from tfmpi.solvers.spectrum.request import Nearest
@@ -84,7 +85,10 @@ class SpectrumCalculation(SingleCalculation[Keys]):
 
     def memory(self, ranks: int) -> float:
         refuse_index_overflow(self._system, ranks)
-        return spectrum_memory(self._system, self._request, ranks)
+        needed = spectrum_memory(self._system, self._request, ranks)
+        if "current" in self.outputs:
+            needed += memory.currents(self._system.lattice, self.estimated_sizes["level"])
+        return needed
 
     def run(self) -> Values:
         assert isinstance(self._model, Model)

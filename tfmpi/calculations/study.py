@@ -22,6 +22,7 @@ from tfmpi.model.geometry import Geometry
 from tfmpi.model.graphene import Graphene, is_random
 from tfmpi.model.lattice import Lattice, geometry_of
 from tfmpi.model.model import Model, system_of
+from tfmpi.parallel.resources import busy_ranks
 from tfmpi.results.arrays import ArraySpec, refuse_infinite
 from tfmpi.results.checkpoint import Checkpoint
 from tfmpi.results.format import Description, Variable, label
@@ -82,7 +83,9 @@ class Study:
             self.axes[name] = self._axis(name, given, fixed)
             refuse_too_many(f"sweep.{name}", given, math.prod(map(len, self.axes.values())))
         refuse_too_many("samples", samples, self.samples * math.prod(map(len, self.axes.values())))
-        self._survey()
+        tasks = math.prod(map(len, self.axes.values())) * (1 if self.averaged else self.samples)
+        with busy_ranks(tasks * self.ranks_per_task):
+            self._survey()
 
     def plan(
         self,

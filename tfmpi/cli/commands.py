@@ -7,12 +7,12 @@ from pathlib import Path
 
 import h5py
 
+from tfmpi._launcher import launched
 from tfmpi.analysis import figure
 from tfmpi.calculations import registry
 from tfmpi.calculations.study import Study
 from tfmpi.cli.doctor import examine
 from tfmpi.errors import InputError, suggestion
-from tfmpi.parallel import stack
 from tfmpi.parallel.comm import world
 from tfmpi.results.shards import merge_shards, shard_path
 from tfmpi.scheduler import run as scheduler
@@ -37,7 +37,7 @@ def run(
     PETSc and SLEPc options, such as -eps_monitor, pass through.
     """
     with watching_for_stop(time_limit) as signals:
-        if stack.launched()[1] > 1:
+        if launched()[1] > 1:
             world()  # so that a fault which all ranks find is reported once
         study = Study(input, changes, ranks_per_task)
         comm = world()
@@ -147,7 +147,7 @@ def doctor(folder: Path) -> int:
     is_well = True
     for passes, finding in examine(folder):
         is_well &= passes
-        if stack.launched()[0] == 0:
+        if launched()[0] == 0:
             print(f"{'ok  ' if passes else 'FAIL'} {finding}", flush=True)
     return 0 if is_well else 1
 

@@ -1,22 +1,28 @@
 """Checks the installation and the launcher, by using them."""
 
 import os
+import socket
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import h5py
 import numpy as np
 
+from tfmpi._launcher import launched
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model.lattice import Lattice
 from tfmpi.model.model import Model
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import world
+from tfmpi.parallel.watchdog import watchdog
 from tfmpi.results import format as file_format
 from tfmpi.results import store
 from tfmpi.results.lock import Lock
 from tfmpi.results.shared_file import SharedFile, refuse_serial_h5py
+from tfmpi.solvers.evolution.evolve import evolve
 from tfmpi.solvers.spectrum.solve import spectrum
+
+SECONDS_PER_CHECK = 60
 
 
 def examine(folder: Path) -> Iterator[tuple[bool, str]]:
@@ -29,20 +35,35 @@ def examine(folder: Path) -> Iterator[tuple[bool, str]]:
     ]
     for name, check in checks:
         try:
-            yield True, f"{name}: {check()}"
+            with watchdog(SECONDS_PER_CHECK, _hang_message(name)):
+                finding = check()
+            yield True, f"{name}: {finding}"
         except (InputError, ConvergenceError, OSError, ImportError) as error:
             yield False, f"{name}: {error}"
             if check is _stack or (check is _hdf5 and world().size > 1):
                 return
 
 
+def _hang_message(name: str) -> str:
+    return (
+        f"FAIL {name}: rank {launched()[0]} on {socket.gethostname()} had no answer within "
+        f"{SECONDS_PER_CHECK} s. Check the network between the hosts, and that there are no more "
+        "ranks than cores."
+    )
+
+
 def _stack() -> str:
     size, found = world().size, stack.versions()
     if missing := ", ".join(stack.missing_packages()):
         return f"absent ({missing}), so one process runs on SciPy. For more, install tfmpi[mpi]"
-    return "{} rank(s) of {mpi}; complex PETSc {petsc} with MUMPS; SLEPc {slepc}".format(
-        size, **found
-    )
+    if not world().receives_from_any_source(seconds=5):
+        raise InputError(
+            "this MPI loses messages that are received from any source, so a shared solve would "
+            "hang.\nWith MPICH, set MPIR_CVAR_CH4_NETMOD=ofi."
+        )
+    hosts = len(set(world().allgather(socket.gethostname())))
+    text = "{} rank(s) of {mpi} on {} host(s); complex PETSc {petsc} with MUMPS; SLEPc {slepc}"
+    return text.format(size, hosts, **found)
 
 
 def _hdf5() -> str:
@@ -80,12 +101,20 @@ def _shared_file(folder: Path) -> str:
 
 
 def _solve() -> str:
-    size = 41
-    found = spectrum(Model(Lattice(size, size), mass=0.1), 10).energies
-    exact = np.hypot(0.1, 2 * np.tan(np.pi / size) * np.array([0, 0] + [1] * 8))
-    error = abs(np.sort(abs(found)) - exact).max()
-    if not error < 1e-9:
+    """All ranks share each solve, in every way that they communicate: MUMPS for single vectors and
+    for blocks, SLEPc, the transposes of the FFT, and the exchange of neighbouring lines."""
+    nx, ny = 51, 101
+    model = Model(Lattice(nx, ny), mass=0.1)
+    tangents = [2 * np.tan(np.pi * np.arange(size) / size) for size in (nx, ny)]
+    upper = np.sqrt(np.add.outer(tangents[0] ** 2, tangents[1] ** 2) + 0.1**2)
+    found = spectrum(model, 58).energies
+    errors = [abs(np.sort(abs(found)) - np.sort(upper.repeat(2))[: len(found)]).max()]
+    at_rest = np.ones((nx, ny, 2)) * [1, 0]  # an eigenstate, with the energy of the mass
+    for method in ("ksp", "split-fft", "leapfrog"):
+        *_, (_, state) = evolve(model, at_rest, dt=0.001, steps=2, every=2, method=method)
+        errors.append(abs(state.gather() - np.exp(-0.1j * 0.002) * at_rest).max())
+    if not max(errors) < 1e-9:
         raise ConvergenceError(
-            f"the levels of a clean torus are off by {error:.1e}. Check the BLAS and MUMPS."
+            f"the results for a clean torus are off by {max(errors):.1e}. Check the BLAS and MUMPS."
         )
-    return f"the levels of a clean {size} x {size} torus are right to {error:.0e}"
+    return f"levels and time steps on a clean {nx} x {ny} torus are right to {max(errors):.0e}"

@@ -13,6 +13,7 @@ from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
 
 MAX_ITERATIONS = 5000
+MAX_INDEX = 2**31 - 1
 
 _MUMPS_WORKSPACE_ERRORS = (-8, -9, -11, -14, -15, -17, -20)
 _MUMPS_MEMORY_ERRORS = (-5, -7, -13, -19)
@@ -49,6 +50,11 @@ def factorize(space: Workspace, rows: Sparse, block_size: int) -> Inverse:
         for one, many in ((ksp.solve, "matSolve"), (ksp.solveTranspose, "matSolveTranspose"))
     )
     return Inverse("mumps", solve, lambda block: solve_transpose(block.conj()).conj(), ksp=ksp)
+
+
+def columns_at_once(rows: int) -> int:
+    """PETSc numbers all entries of a block that MUMPS solves for, however many ranks share it."""
+    return max(min(_COLUMNS_AT_ONCE, MAX_INDEX // rows), 1)
 
 
 def driven_by_ksp(space: Workspace, rows: Sparse, inverse: Inverse) -> Inverse:
@@ -216,11 +222,12 @@ def _solver(space: Workspace, ksp: Any, solve_one: Any, solve_many: Any) -> Oper
     singly = _vector_by_vector(space, space.keep(matrix), lambda b, x: checked(solve_one, b, x))
 
     def operator(block: Array) -> Array:
-        if solve_many is None or len(block) == 1:
+        at_once = columns_at_once(matrix.getSize()[0])
+        if solve_many is None or min(len(block), at_once) == 1:
             return singly(block)
         result = np.empty(block.shape, complex)
-        for first in range(0, len(block), _COLUMNS_AT_ONCE):
-            columns = slice(first, first + _COLUMNS_AT_ONCE)
+        for first in range(0, len(block), at_once):
+            columns = slice(first, first + at_once)
             given = np.require(block[columns], complex, ["C", "W"])
             with _dense(matrix, given) as b, _dense(matrix, result[columns]) as x:
                 checked(solve_many, b, x)

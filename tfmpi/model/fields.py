@@ -1,5 +1,6 @@
 """Fields on the lattice, in every form that users give them, evaluated a few lines at a time."""
 
+import copy
 import inspect
 import math
 from collections.abc import Callable, Iterator
@@ -23,10 +24,10 @@ class _Term(Protocol):
     def __call__(self, lines: range, time: float, /) -> Any: ...
 
 
-def chunks(size: Size) -> Iterator[range]:
+def chunks(size: Size, sites: int = _SITES_AT_ONCE) -> Iterator[range]:
     """All lines, in stretches small enough for a pass over a huge lattice to need little memory."""
     nx, ny = size
-    step = max(1, _SITES_AT_ONCE // ny)
+    step = max(1, sites // ny)
     return (range(start, min(start + step, nx)) for start in range(0, nx, step))
 
 
@@ -51,9 +52,17 @@ class Field:
     def whole(self) -> Array:
         return self.on(range(self.size[0]))
 
-    def scan(self, time: float = 0.0) -> Iterator[Array]:
+    def held(self) -> "Field":
+        """The field as it is at t = 0, for all times."""
+        held = copy.copy(self)
+        held.depends_on_time = False
+        held._terms = [lambda lines, time, term=term: term(lines, 0.0) for term in self._terms]
+        vars(held).pop("vanishes", None)
+        return held
+
+    def scan(self) -> Iterator[Array]:
         """The whole field, stretch by stretch."""
-        return (self.on(lines, time) for lines in chunks(self.size))
+        return (self.on(lines) for lines in chunks(self.size))
 
     @cached_property
     def vanishes(self) -> bool:

@@ -20,14 +20,14 @@ class Gauge:
     Twists and net flux aside, both have zero mean, which fixes the flux through the torus's holes.
     """
 
-    def __init__(self, lattice: Geometry, flux: Field, time: float = 0.0) -> None:
-        self.lattice, self.flux, self._time = lattice, flux, time
+    def __init__(self, lattice: Geometry, flux: Field) -> None:
+        self.lattice, self.flux = lattice, flux
         nx, ny = lattice.size
         line_flux = np.zeros(nx)
         self.quanta = 0
         # Between walls in y nothing has to close, and a_x alone carries the flux.
         if not flux.vanishes and (lattice.wraps(1) or not lattice.wraps(0)):
-            line_flux = np.concatenate([values.sum(axis=1) for values in flux.scan(time)])
+            line_flux = np.concatenate([values.sum(axis=1) for values in flux.scan()])
             if lattice.wraps(0):
                 self.quanta = self._whole_quanta(line_flux)
         self._line_mean = line_flux / ny
@@ -38,7 +38,7 @@ class Gauge:
         """a_x and a_y as [line, y]. Lines beyond the lattice wrap round."""
         nx, ny = self.lattice.size
         x = np.arange(lines.start, lines.stop) % nx
-        rest = self.flux.on(lines, self._time) - self._line_mean[x, None]
+        rest = self.flux.on(lines) - self._line_mean[x, None]
         a_x = rest - np.cumsum(rest, axis=1)
         a_x -= a_x.mean(axis=1, keepdims=True)
         a_x[x == nx - 1] += self.lattice.twist(0) - 2 * np.pi * self.quanta * np.arange(ny) / ny
@@ -52,7 +52,7 @@ class Gauge:
         if abs(net - 2 * math.pi * quanta) > 1e-9 + 1e-13 * np.abs(line_flux).sum():
             sites = self.lattice.nx * self.lattice.ny
             advice = ", and give disorder zero_mean = true" if self.flux.is_random else ""
-            when = f" at t = {self._time:g}" if self.flux.depends_on_time else ""
+            when = " at t = 0" if self.flux.depends_on_time else ""
             raise InputError(
                 f"the net flux{when} is {net / (2 * math.pi):.10g} flux quanta, but a torus holds "
                 f"only a whole number.\nUse the nearest allowed mean field, "
@@ -67,33 +67,88 @@ class InducedGauge(Gauge):
     """The gauge of a flux that changes in time, where it matters: −∂A/∂t is an electric field.
 
     What is added since t = 0 has no divergence, so that field is purely induced, without charges.
+    It is the curl of a stream function s, with ∇²s equal to the change of the flux. For each k_y,
+    a line's share of s falls off as r^|x|. So all that a block of lines needs of the others is one
+    sum that arrives from the left and one from the right, and no rank holds the whole lattice.
     """
 
     def __init__(self, initial: Gauge, time: float) -> None:
-        lattice, flux = initial.lattice, initial.flux
-        if Gauge(lattice, flux, time).quanta != initial.quanta:
-            raise InputError(
-                f"the net flux through a torus cannot change, but does by t = {time:g}. "
-                "Keep it fixed, or use walls.",
-                flux.key,
-                flux.given,
-            )
-        self._initial, (nx, ny) = initial, lattice.size
-        change = flux.on(range(nx), time) - flux.on(range(nx))
-        k_x, k_y = np.meshgrid(np.arange(nx) / nx, np.arange(ny) / ny, indexing="ij", sparse=True)
-        laplacian = -4 * (np.sin(np.pi * k_x) ** 2 + np.sin(np.pi * k_y) ** 2)
-        laplacian[0, 0] = np.inf
-        stream = np.fft.ifft2(np.fft.fft2(change) / laplacian).real
-        self._added = [np.roll(stream, 1, 1) - stream, stream - np.roll(stream, 1, 0)]
-        # The mean circles about the middle of the box, or runs along a ribbon.
-        open_axes = [axis for axis in (0, 1) if not lattice.wraps(axis)]
-        x, y = np.meshgrid(
-            np.arange(nx) - (nx - 1) / 2, np.arange(ny) - (ny - 1) / 2, indexing="ij"
-        )
-        for axis in open_axes:
-            self._added[1 - axis] += change.mean() / len(open_axes) * (x, -y)[axis]
+        self.lattice, self.flux, self._time = initial.lattice, initial.flux, time
+        self._initial, (nx, ny) = initial, self.lattice.size
+        half_sine = np.sin(np.pi * np.arange(1, ny // 2 + 1) / ny)
+        self._decay = 2 * np.arcsinh(half_sine)  # −ln r
+        self._block = math.isqrt(nx)
+        starts = np.arange(0, nx, self._block)
+        stops = np.append(starts[1:], nx)
+        line_means, rightwards, leftwards = [], [], []
+        for start, stop in zip(starts, stops, strict=True):
+            means, modes = self._change(range(start, stop))
+            weights = self._falloff(np.arange(1, stop - start + 1))
+            line_means.append(means)
+            rightwards.append((weights[::-1] * modes).sum(axis=0))
+            leftwards.append((weights * modes).sum(axis=0))
+        turns = -np.expm1(-nx * self._decay)  # the sum over all ways round the lattice
+        self._from_left = [
+            (self._falloff((start - stops) % nx) * rightwards).sum(axis=0) / turns
+            for start in starts
+        ]
+        self._from_right = [
+            (self._falloff((starts - stop) % nx) * leftwards).sum(axis=0) / turns for stop in stops
+        ]
+        line_mean = np.concatenate(line_means)
+        self._refuse_net_change(ny * line_mean)
+        self._mean = line_mean.mean()
+        a_y = np.cumsum(line_mean - self._mean) - line_mean
+        self._a_y = a_y - a_y.mean()
 
     def links(self, lines: range) -> tuple[Array, Array]:
+        nx, ny = self.lattice.size
         a_x, a_y = self._initial.links(lines)
-        x = np.arange(lines.start, lines.stop) % len(self._added[0])
-        return a_x + self._added[0][x], a_y + self._added[1][x]
+        x = np.arange(lines.start, lines.stop) % nx
+        stream = self._stream(np.arange(lines.start - 1, lines.stop) % nx)
+        a_x += np.roll(stream[1:], 1, axis=1) - stream[1:]
+        a_y += np.diff(stream, axis=0) + self._a_y[x, None]
+        # The mean circles about the middle of the box, or runs along a ribbon.
+        is_open = [not self.lattice.wraps(axis) for axis in (0, 1)]
+        if is_open[0]:
+            a_y += self._mean / sum(is_open) * (x[:, None] - (nx - 1) / 2)
+        if is_open[1]:
+            a_x -= self._mean / sum(is_open) * (np.arange(ny) - (ny - 1) / 2)
+        return a_x, a_y
+
+    def _stream(self, x: Array) -> Array:
+        """On the given lines, without its mean along each."""
+        nx, ny = self.lattice.size
+        r = np.exp(-self._decay)
+        stream = np.zeros((len(x), ny // 2 + 1), complex)
+        for block in np.unique(x // self._block):
+            lines = range(block * self._block, min((block + 1) * self._block, nx))
+            modes = self._change(lines)[1]
+            total = modes.copy()
+            left, right = self._from_left[block], self._from_right[block]
+            for line in range(len(lines)):
+                total[line] += left
+                total[-1 - line] += right
+                left, right = r * (left + modes[line]), r * (right + modes[-1 - line])
+            is_here = x // self._block == block
+            stream[is_here, 1:] = total[x[is_here] - lines.start] / (-2 * np.sinh(self._decay))
+        return np.fft.irfft(stream, ny)
+
+    def _change(self, lines: range) -> tuple[Array, Array]:
+        """Of the flux since t = 0: its mean along each line, and its other modes [line, k_y]."""
+        change = self.flux.on(lines, self._time) - self.flux.on(lines)
+        return change.mean(axis=1), np.fft.rfft(change)[:, 1:]
+
+    def _falloff(self, distances: Array) -> Array:
+        return np.exp(-np.outer(distances, self._decay))
+
+    def _refuse_net_change(self, line_changes: Array) -> None:
+        is_torus = self.lattice.wraps(0) and self.lattice.wraps(1)
+        allowed = 1e-9 + 1e-13 * (abs(line_changes).sum() + 2 * np.pi * abs(self._initial.quanta))
+        if is_torus and abs(math.fsum(line_changes)) > allowed:
+            raise InputError(
+                f"the net flux through a torus cannot change, but does by t = {self._time:g}. "
+                "Keep it fixed, or use walls.",
+                self.flux.key,
+                self.flux.given,
+            )

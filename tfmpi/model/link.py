@@ -108,7 +108,8 @@ class LinkForm:
     def _unknowns_per_line(self) -> Array:
         if not self._lattice.has_walls:
             return np.full(self._size[0], 2 * self._size[1])
-        counts = [self._edges(lines)[0].sum(axis=(1, 2)) for lines in chunks(self._size)]
+        stretches = chunks(self._size, sites=2**16)
+        counts = [self._edges(lines)[0].sum(axis=(1, 2)) for lines in stretches]
         return np.concatenate(counts)
 
     def _grid_axis(self, axis: int) -> GridAxis:

@@ -29,6 +29,7 @@ class System(PickledByArguments):
     )  # the fields, as the user gave them
     seed: int = 0
     sample: int = 0
+    is_frozen: bool = False  # whether the fields are held as they are at t = 0
 
     def on(self, lattice: Geometry) -> Self:
         return dataclasses.replace(self, lattice=lattice)
@@ -36,10 +37,11 @@ class System(PickledByArguments):
     @cached_property
     def fields(self) -> dict[str, Field]:
         size = self.lattice.size
-        return {
+        fields = {
             name: Field(name, self.given.get(name, 0), size, (self.seed, self.sample, index))
             for index, name in enumerate(FIELDS)
         }
+        return {name: field.held() for name, field in fields.items()} if self.is_frozen else fields
 
     @cached_property
     def gauge(self) -> Gauge:
@@ -56,10 +58,7 @@ class System(PickledByArguments):
         return InducedGauge(self.gauge, time) if has_changed else self.gauge
 
     def frozen(self) -> Self:
-        """The model with its fields held as they are at t = 0."""
-        changing = {name: field for name, field in self.fields.items() if field.depends_on_time}
-        held = {name: field.whole() for name, field in changing.items()}
-        return dataclasses.replace(self, given=self.given | held)
+        return dataclasses.replace(self, is_frozen=True)
 
     def has(self, field: str) -> bool:
         return not self.fields[field].vanishes

@@ -9,7 +9,7 @@ import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.errors import InputError
-from tfmpi.parallel import guard, stack
+from tfmpi.parallel import guard, resources, stack
 
 T = TypeVar("T")
 
@@ -80,6 +80,20 @@ class Comm:
             raise next(error for error in self.allgather(fault) if error is not None)
         return cast(T, result)
 
+    def receives_from_any_source(self, seconds: float) -> bool:
+        """Whether such a receive finds a message that came first, as PETSc and MUMPS need."""
+        if self.size == 1:
+            return True
+        mpi, ring = stack.mpi(), self.raw.Dup()
+        sending = ring.Isend(b"?", (self.rank + 1) % self.size)
+        ring.Probe()
+        is_received = guard.wait(ring.Irecv(bytearray(1), mpi.ANY_SOURCE).Test, seconds)
+        sending.Wait()
+        if self.max(int(not is_received)):
+            return False
+        ring.Free()
+        return True
+
     def scatter_columns(self, rows: Array | None, widths: list[int], root: int) -> Array:
         """This rank's share of the columns of a complex matrix that `root` holds."""
         count = self.raw.bcast(None if rows is None else len(rows), root)
@@ -126,6 +140,7 @@ def _started_world() -> Comm:
     comm.check_in()
     stack.petsc(mpi.COMM_WORLD)
     comm.check_in()
+    resources.learn_limits(comm.allgather)
     guard.install()
     return comm
 

@@ -18,6 +18,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from tfmpi._launcher import launched
 from tfmpi.errors import InputError
 from tfmpi.parallel import stack
 
@@ -37,7 +38,7 @@ _job = _Job()
 
 def install() -> None:
     """Watch for exceptions and exits, if this is one of several ranks. Starts nothing."""
-    if stack.launched()[1] > 1:
+    if launched()[1] > 1:
         _install_hooks()
 
 
@@ -75,7 +76,7 @@ def check_in() -> None:
 def fail(message: str, code: int) -> None:
     """Leave with a fault. Returns only if all ranks do, and the message is then printed once."""
     _job.has_left = True
-    rank, processes = stack.launched()
+    rank, processes = launched()
     world = _running_world()
     if world is not None and world.size > 1:
         roll = _roll_call(True, message, code, _PATIENCE) if _job.watch else None

@@ -5,6 +5,7 @@ import importlib.metadata
 import importlib.util
 import os
 import platform
+import re
 import sys
 import threading
 from collections.abc import Iterator
@@ -15,25 +16,15 @@ import h5py
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from tfmpi._launcher import is_in_slurm_shell, launched, prefer_libfabric_across_hosts
 from tfmpi.errors import InputError
 
 MPI_PACKAGES = ("mpi4py", "petsc4py", "slepc4py")
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-# SLURM_NTASKS is left out: it is also set in a batch script that launches nothing.
-_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
-_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "SLURM_PROCID")
 _PETSC_CLASSES = ("eps", "svd", "st", "ksp", "pc", "sub", "mat", "bv", "ds", "log", "options")
 PETSC_PREFIXES = tuple(f"-{name}_" for name in _PETSC_CLASSES)
 # PETSc is not thread-safe, so the threads of a process take turns to start it and to use it.
 ONE_AT_A_TIME = threading.RLock()
-
-
-def launched() -> tuple[int, int]:
-    """This process's number and the number of processes, according to the launcher."""
-    for size, rank in zip(_SIZE_VARIABLES, _RANK_VARIABLES, strict=True):
-        if os.environ.get(size, "").isdigit():
-            return int(os.environ.get(rank, 0)), int(os.environ[size])
-    return 0, 1
 
 
 @functools.cache
@@ -53,6 +44,9 @@ def mpi() -> Any:
             )
         print(f"tfmpi: no {missing} here, so running in one process on SciPy.", file=sys.stderr)
         return None
+    if is_in_slurm_shell():  # or MPI would wait for the other tasks of the shell's step
+        for name in [name for name in os.environ if name.startswith(("PMI_", "PMIX_"))]:
+            del os.environ[name]
     import mpi4py
 
     if "mpi4py.MPI" not in sys.modules:
@@ -63,6 +57,8 @@ def mpi() -> Any:
     library = MPI.get_vendor()[0]
     is_foreign = "OMPI_COMM_WORLD_SIZE" in os.environ and "MPICH" in library
     if not (is_foreign or MPI.Is_initialized()):
+        if re.search(r"Device:.*ucx.ofi", MPI.Get_library_version()):
+            prefer_libfabric_across_hosts()
         MPI.Init_thread()
     if is_foreign or (MPI.COMM_WORLD.size == 1 and processes > 1):
         raise InputError(

@@ -1,17 +1,15 @@
 """Estimates of memory in bytes, summed over the ranks of a task, and the refusal of too much."""
 
-import functools
 import math
 import os
-from pathlib import Path
 
 from tfmpi.errors import InputError
 from tfmpi.model.geometry import Geometry
 from tfmpi.model.schemes import SCHEMES
 from tfmpi.model.system import System
+from tfmpi.parallel.resources import tightest_limit
 
 PER_PROCESS = 150e6  # Python and its libraries
-_LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def vectors(lattice: Geometry, count: float) -> float:
@@ -31,26 +29,23 @@ def factors(model: System, ranks: int) -> float:
     return sites * per_site
 
 
-@functools.cache
-def of_this_machine() -> float:
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    for path in map(Path, _LIMIT_FILES):
-        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return float(min(limits))
+def currents(lattice: Geometry, kept: int) -> float:
+    """So many currents, and the work space in which one is found."""
+    return vectors(lattice, 0.5 * kept + 14)
 
 
 def refuse_excess(lattice: Geometry, needed: float, ranks: int) -> None:
-    """Refuse what cannot fit even if each rank had a machine like this to itself."""
-    if needed < 1e9 or "TFMPI_NO_MEMORY_LIMIT" in os.environ:
+    """Refuse a task of so many ranks if they, and those beside them, would exceed a limit."""
+    limit, per_rank = tightest_limit(ranks), PER_PROCESS + needed / ranks
+    is_small = needed / ranks < PER_PROCESS / 3  # Python's own share is not known so well
+    if is_small or per_rank * limit.ranks <= limit.bytes or "TFMPI_NO_MEMORY_LIMIT" in os.environ:
         return
-    available = of_this_machine()
-    if needed / ranks > available:
-        raise InputError(
-            f"with ny = {lattice.ny} this needs about {needed / ranks / 1e9:.3g} GB on each of "
-            f"{ranks} rank(s), and the machine has {available / 1e9:.3g} GB.\n"
-            "Use a smaller lattice, ask for less, or share the task among more nodes. "
-            "TFMPI_NO_MEMORY_LIMIT=1 overrules this estimate.",
-            "nx",
-            lattice.nx,
-        )
+    shared = f" for {limit.ranks} ranks on one node" if limit.ranks > 1 else ""
+    raise InputError(
+        f"with ny = {lattice.ny} this needs about {per_rank / 1e9:.3g} GB on each of {ranks} "
+        f"rank(s), and {limit.owner} has {limit.bytes / 1e9:.3g} GB{shared}.\n"
+        "Use a smaller lattice, ask for more memory, start fewer ranks on each node, or share the "
+        "task among more ranks. TFMPI_NO_MEMORY_LIMIT=1 overrules this estimate.",
+        "nx",
+        lattice.nx,
+    )

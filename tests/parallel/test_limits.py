@@ -1,0 +1,81 @@
+"""Limits that a job meets only at scale: its cgroup's memory, and 32-bit indices."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from dense import assert_close
+from launch import TFMPI, on_ranks, run, write
+
+import tfmpi as tf
+from tfmpi.linalg import petsc
+
+SPECTRUM = """
+    samples = %d
+    [lattice]
+    nx = 101
+    ny = 101
+    [model]
+    mass = { disorder = 1 }
+    [spectrum]
+    count = 40
+"""
+
+
+@pytest.fixture
+def limited():
+    """A command's prefix that puts it in a real cgroup, whose parent has 500 MB."""
+    lines = [line.split(":") for line in Path("/proc/self/cgroup").read_text().splitlines()]
+    own = {controllers: group.lstrip("/") for _, controllers, group in lines}
+    root, name = Path("/sys/fs/cgroup", own.get("", "")), "memory.max"
+    if "memory" in own:
+        root, name = Path("/sys/fs/cgroup/memory", own["memory"]), "memory.limit_in_bytes"
+    job = root / f"tfmpi-test-{os.getpid()}"
+    try:
+        try:
+            (job / "step").mkdir(parents=True)
+            (job / name).write_text("500000000")
+        except OSError:
+            pytest.skip("this user cannot limit the memory of a cgroup")
+        yield ["sh", "-c", f'echo $$ >{job}/step/cgroup.procs && exec "$@"', "sh"]
+    finally:
+        for folder in filter(Path.exists, (job / "step", job)):
+            folder.rmdir()
+
+
+def test_ranks_share_the_memory_of_their_jobs_cgroup(limited):
+    code, output = run([*limited, *TFMPI, "run", write("in.toml", SPECTRUM % 2)], 2)
+    assert code == 2 and "the job has 0.5 GB for 2 ranks" in output, output
+    code, output = run([*limited, *TFMPI, "run", write("in.toml", SPECTRUM % 1)], 2)
+    assert code == 0, output
+
+
+def test_the_estimate_includes_currents(cli):
+    def estimate(*changes):
+        report = cli("check", write("in.toml", SPECTRUM % 1), "--set=spectrum.count=500", *changes)[
+            1
+        ]
+        return float(report.split("memory: about ")[1].split()[0])
+
+    stored = 500 * 101**2 * 2 * 8 / 1e6
+    assert stored < estimate("--set=spectrum.current=true") - estimate() < 2 * stored
+
+
+def blocks_under_a_lower_limit():
+    """The real limit takes 32 GB of right-hand sides."""
+    petsc.MAX_INDEX, widths, dense = 3 * 2 * 51 * 51, set(), petsc._dense
+    petsc._dense = lambda like, block: widths.add(len(block)) or dense(like, block)
+    return tf.spectrum(model(), 60).energies, max(widths)
+
+
+def model():
+    return tf.Model(tf.Lattice(51, 51), potential=tf.Disorder(1))
+
+
+def test_block_solves_keep_columns_times_rows_within_the_indices():
+    rows = np.array([1, 2**26 - 1, 2**26, 10**8, 2**30, 2**31 - 1])
+    assert [petsc.columns_at_once(n) for n in rows] == [32, 32, 31, 21, 1, 1]
+    energies, widest = on_ranks(2, blocks_under_a_lower_limit)
+    assert widest == 3
+    assert_close(energies, tf.spectrum(model(), 60).energies, 1e-10)
