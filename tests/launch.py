@@ -13,11 +13,14 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 TEST_FOLDERS = os.pathsep.join({str(path.parent) for path in (ROOT / "tests").rglob("test_*.py")})
 TFMPI = [sys.executable, "-m", "tfmpi"]
+TWO_HOSTS = "one rank on each of two hosts"  # for `ranks`, under .ci/two-hosts
 
 
 @contextmanager
 def started(command, ranks=None, env=None):
     launcher = ["mpirun", "-n", str(ranks)] if ranks else []
+    if ranks == TWO_HOSTS:
+        launcher = ["mpirun", "-hosts", "node1,node2", "-n", "2"]
     variables = os.environ | {"PYTHONPATH": TEST_FOLDERS} | (env or {})
     with subprocess.Popen(
         launcher + [str(part) for part in command],
@@ -50,6 +53,11 @@ def kill(process):
         with suppress(ProcessLookupError):
             os.kill(pid, signal.SIGKILL)
     process.wait()
+
+
+def catches(pid, number):
+    status = Path(f"/proc/{pid}/status").read_text()
+    return int(status.split("SigCgt:")[1].split()[0], 16) >> (number - 1) & 1
 
 
 def finish(process, seconds=120):

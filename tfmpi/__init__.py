@@ -1,5 +1,6 @@
 """Dirac and Majorana fermions on a 2D lattice, without fermion doubling."""
 
+from tfmpi import _signals  # noqa: F401  (first, since the other imports take a second)
 from tfmpi.analysis.dataset import load
 from tfmpi.analysis.figure import plot
 from tfmpi.analysis.level_statistics import counting_function, spacing_ratios

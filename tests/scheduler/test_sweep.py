@@ -142,6 +142,8 @@ def test_a_result_that_is_not_finite_is_a_failure():
 
 SLOW = """
     import test_sweep
+    from tfmpi.scheduler import saving
+    saving.SECONDS_PER_BATCH = 0.07
 
     def task(sample, a):
         time.sleep(0.02)
@@ -158,13 +160,14 @@ def calls():
 
 
 def test_kill_and_resume_on_other_ranks():
+    sizes = 2, 3, 1, 2
     for kills, (ranks, more) in enumerate([(2, 1), (3, 9), (None, 14), (2, 31)], 1):
         with started([*script(SLOW), 1e9], ranks) as job:
             goal = calls() + more
             wait_until(lambda goal=goal: calls() >= goal)
             kill(job)
-        # Only a task that was in the middle of returning can be lost.
-        assert tf.load("out.h5").finished.sum() >= calls() - 3 * kills
+        # Each rank can lose the task that was returning, and a batch of at most three more.
+        assert tf.load("out.h5").finished.sum() >= calls() - 4 * sum(sizes[:kills])
     done, before = int(tf.load("out.h5").finished.sum()), calls()
     assert run([*script(SLOW), 1e9], 2)[0] == 0
     assert calls() - before == 120 - done < 100

@@ -28,6 +28,9 @@ class ResultArray(NamedTuple):
     parts: list[tuple[tuple[int, ...], Array]]  # where each begins, and its values
     is_distributed: bool = False  # whether every rank of the group has parts of its own
 
+    def copy(self) -> "ResultArray":
+        return self._replace(parts=[(start, values.copy()) for start, values in self.parts])
+
 
 def refuse_unfit_name(key: str, name: Any) -> None:
     if not isinstance(name, str) or not re.fullmatch(r"[^/\x00-\x1f.][^/\x00-\x1f]*", name):

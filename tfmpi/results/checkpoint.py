@@ -13,7 +13,6 @@ from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.slab import Slab
 from tfmpi.results import format as file_format
 from tfmpi.results import store
-from tfmpi.results.shared_file import SharedFile
 
 
 class Checkpoint(NamedTuple):
@@ -45,17 +44,13 @@ class CheckpointFile:
                 store.allocate(file, "variables", shape, complex)
 
         self._comm.agree(create)
-        file = SharedFile(store.temporary(self._path), self._comm)
-        try:
-            self._comm.each(
-                lambda: file.write("variables", (saved.slab.lines.start, 0, 0), saved.variables)
-            )
-        except OSError:
-            file.close()
-            self._comm.agree(store.temporary(self._path).unlink)
-            raise
-        file.close()
-        self._comm.agree(lambda: store.put_in_place(self._path))
+        start = (saved.slab.lines.start, 0, 0)
+        store.fill_and_put_in_place(
+            self._path, self._comm, lambda file: file.write("variables", start, saved.variables)
+        )
+
+    def exists(self) -> bool:
+        return self._comm.agree(self._path.exists)
 
     def load(self, checksum_of_frames: Callable[[int], int]) -> tuple[Checkpoint, int] | None:
         """With the checksum of its frames. None if there is none, or it or they are damaged."""
@@ -69,8 +64,7 @@ class CheckpointFile:
             (step, frames, checksum, expected), slab, variables = self._comm.each(read)
         except (OSError, KeyError, ValueError, RuntimeError):
             return None
-        found = self._total(variables), self._comm.agree(lambda: checksum_of_frames(frames))
-        if found != (expected, checksum):
+        if (self._total(variables), checksum_of_frames(frames)) != (expected, checksum):
             return None
         return Checkpoint(step, frames, slab, variables), checksum
 

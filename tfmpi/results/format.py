@@ -3,7 +3,7 @@
 import itertools
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -27,7 +27,7 @@ JSON_ATTRIBUTES = (
     "task_dimensions",
     "requests",
 )
-_ELEMENTS_AT_ONCE = 2**21
+_ELEMENTS_AT_ONCE, _BYTES_AT_ONCE = 2**21, 2**24
 _PRESENCE = np.uint64(0x9E3779B97F4A7C15)
 
 Box = tuple[slice, ...]
@@ -66,16 +66,24 @@ class Layout:
         default = "norm" if self.attributes.get("kind") == "evolution" else None
         return cast(str | None, self.attributes.get("frame_marker", default))
 
+    @property
+    def datasets(self) -> dict[str, Variable]:
+        """The results, and what the file keeps about each task."""
+        reasons = {REASONS: Variable((), REASON_TYPE.str)} if self.has_reasons else {}
+        return self.variables | {CHECKSUMS: Variable((), "uint64")} | reasons
+
+    def itemsize(self, name: str) -> int:
+        return np.dtype(self.datasets[name].dtype).itemsize
+
     def size(self, name: str) -> int:
-        return math.prod(self.shape(name)) * np.dtype(self.variables[name].dtype).itemsize
+        return math.prod(self.shape(name)) * self.itemsize(name)
 
     def shape(self, name: str) -> tuple[int, ...]:
-        return self.task_shape + tuple(len(self.coordinates[d]) for d in self.variables[name].dims)
+        return self.task_shape + tuple(len(self.coordinates[d]) for d in self.datasets[name].dims)
 
     @property
     def bytes(self) -> int:
-        per_task = 8 + self.has_reasons * REASON_TYPE.itemsize
-        return per_task * math.prod(self.task_shape) + sum(map(self.size, self.variables))
+        return sum(map(self.size, self.datasets))
 
 
 def boxes(shape: tuple[int, ...], limit: int = _ELEMENTS_AT_ONCE) -> Iterator[Box]:
@@ -87,6 +95,38 @@ def boxes(shape: tuple[int, ...], limit: int = _ELEMENTS_AT_ONCE) -> Iterator[Bo
             for length, step in zip(shape, steps, strict=True)
         )
     )
+
+
+def share_of_boxes(
+    layout: Layout, names: Iterable[str], rank: int, ranks: int
+) -> Iterator[tuple[str, Box]]:
+    """One rank's share of the boxes that cover these datasets."""
+    every = (
+        (name, box)
+        for name in names
+        for box in boxes(layout.shape(name), _BYTES_AT_ONCE // layout.itemsize(name))
+    )
+    return itertools.islice(every, rank, None, ranks)
+
+
+def consecutive(numbers: Array) -> list[Array]:
+    """Ascending numbers, split wherever one is skipped."""
+    return np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1) if len(numbers) else []
+
+
+def boxes_between(shape: tuple[int, ...], start: int, stop: int) -> Iterator[Box]:
+    """A few boxes that cover a range of flat indices, in order."""
+    if not shape:
+        yield ()
+        return
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    while start < stop:
+        axis = next(n for n, s in enumerate(strides) if start % s == 0 and start + s <= stop)
+        first = [int(index) for index in np.unravel_index(start, shape)]
+        count = min((stop - start) // strides[axis], shape[axis] - first[axis])
+        lengths = (1,) * axis + (count, *shape[axis + 1 :])
+        yield tuple(slice(low, low + n) for low, n in zip(first, lengths, strict=True))
+        start += count * strides[axis]
 
 
 def checksums(values: Array, task_dims: int = 0) -> Array:
@@ -105,6 +145,14 @@ def stored_checksum(checksum: Any) -> Any:
 
 def blank(dtype: Any) -> Any:
     return {"f": np.nan, "c": complex(np.nan, np.nan), "u": 0, "S": b""}[np.dtype(dtype).kind]
+
+
+def blanks(box: Box, dtype: Any) -> Array:
+    return np.full([part.stop - part.start for part in box], blank(dtype), dtype)
+
+
+def corner(box: Box) -> tuple[int, ...]:
+    return tuple(part.start for part in box)
 
 
 class ResultFile:
@@ -133,12 +181,12 @@ class ResultFile:
                 layout.descriptions[name] = Description(found["long_name"], found["units"])
         self.stored: Array = np.asarray(file[CHECKSUMS][()])
 
-    def checksums(self) -> Array:
+    def checksums(self, reader: int = 0, readers: int = 1) -> Array:
+        """Of the data as they stand. The results of several readers add up to the whole."""
         totals = np.zeros(self.stored.shape, np.uint64)
-        for name in self.layout.variables:
-            for box in boxes(self.layout.shape(name)):
-                tasks: Any = (*box[: totals.ndim], ...)
-                totals[tasks] += checksums(np.asarray(self.file[name][box]), totals.ndim)
+        for name, box in share_of_boxes(self.layout, self.layout.variables, reader, readers):
+            tasks: Any = (*box[: totals.ndim], ...)
+            totals[tasks] += checksums(np.asarray(self.file[name][box]), totals.ndim)
         return totals
 
     def finished(self) -> Array:

@@ -3,16 +3,22 @@
 import fcntl
 import json
 import os
-import shutil
 import socket
 import subprocess
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from tfmpi.errors import InputError
 
 _PATIENCE = 2.0  # seconds, for the ranks of a job that was just killed
+_SQUEUE_TIMEOUT = 20.0
+# In any other state, some process of a job may still be writing.
+_STATES_WITHOUT_PROCESSES = {
+    *("PENDING", "REQUEUED", "REQUEUE_HOLD", "COMPLETED", "CANCELLED", "FAILED", "TIMEOUT"),
+    *("NODE_FAIL", "BOOT_FAIL", "PREEMPTED", "DEADLINE", "OUT_OF_MEMORY"),
+}
 
 
 class Lock:
@@ -22,9 +28,11 @@ class Lock:
         try:
             while (holder := self._try()) is not None:
                 if time.monotonic() > deadline:
+                    job = f", in Slurm job {holder['job']}" if holder.get("job") else ""
                     raise InputError(
                         f"{output} is being written by process {holder.get('pid')} on "
-                        f"{holder.get('host')}.\nWait for it, or choose another output. "
+                        f"{holder.get('host')}{job}, as far as can be told from here.\n"
+                        "Wait for it, or choose another output. "
                         f"If that job is dead, delete {self._path}."
                     )
                 time.sleep(0.2)
@@ -61,22 +69,56 @@ class Lock:
             "host": socket.gethostname(),
             "pid": os.getpid(),
             "job": os.environ.get("SLURM_JOB_ID"),
+            "step": os.environ.get("SLURM_STEP_ID"),
+            "restarts": _restarts(),
         }
         os.pwrite(descriptor, json.dumps(me).encode().ljust(400), 0)
+        with suppress(OSError):
+            os.fsync(descriptor)  # so that other hosts can read it
         self._descriptor = descriptor
         return None
 
 
 def _is_alive(holder: dict[str, Any], locks_work: bool) -> bool:
-    """Some file systems have no locks, and some keep them within one node."""
+    """Some file systems have no locks, and some keep them within one node. In doubt, it lives."""
     if not holder:
         return False
     if holder.get("host") == socket.gethostname():
         return not locks_work and Path(f"/proc/{holder.get('pid')}").exists()
-    job = holder.get("job")
-    if job and shutil.which("squeue"):
-        if job == os.environ.get("SLURM_JOB_ID"):
-            return False  # this very job, before it was requeued
-        command = ["squeue", "--noheader", "--states=RUNNING", "--jobs", str(job)]
-        return bool(subprocess.run(command, capture_output=True, check=False).stdout.strip())
-    return not locks_work
+    job, step = holder.get("job"), holder.get("step")
+    if not job:
+        return True
+    if job == os.environ.get("SLURM_JOB_ID") and holder.get("restarts", -1) < _restarts():
+        return False  # this very job, before it was requeued
+    states = _squeue(job, "--states=all", "--format=%T")
+    if states is None:
+        return True
+    if states <= _STATES_WITHOUT_PROCESSES:
+        return False
+    # Within one allocation, a run may follow another that was killed.
+    steps = _squeue(job, "--steps", "--format=%i") if step else None
+    return steps is None or any(name.endswith(f".{step}") for name in steps)
+
+
+def _restarts() -> int:
+    return int(os.environ.get("SLURM_RESTART_COUNT") or 0)
+
+
+def _squeue(job: str, *options: str) -> set[str] | None:
+    """What Slurm lists for a job, or None if it cannot be asked."""
+    # A user's SQUEUE_ variables would hide jobs.
+    variables = {name: v for name, v in os.environ.items() if not name.startswith("SQUEUE_")}
+    try:
+        answer = subprocess.run(
+            ["squeue", "--noheader", f"--jobs={job}", *options],
+            env=variables,
+            capture_output=True,
+            text=True,
+            timeout=_SQUEUE_TIMEOUT,
+            check=False,
+        )
+    except (OSError, subprocess.TimeoutExpired):
+        return None
+    if "Invalid job id" in answer.stderr:  # it ended so long ago that Slurm has forgotten it
+        return set()
+    return None if answer.returncode else set(answer.stdout.split())

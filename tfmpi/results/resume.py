@@ -3,32 +3,36 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from tfmpi._types import Array
 from tfmpi.errors import InputError
-from tfmpi.results import axes, store
+from tfmpi.parallel.comm import Comm
+from tfmpi.results import axes
 from tfmpi.results import format as file_format
 from tfmpi.results.arrays import grown, specs_of
-from tfmpi.results.format import Layout, ResultFile
+from tfmpi.results.format import Layout
+from tfmpi.results.shared_file import SharedFile
 
 Settings = dict[str, Any]  # as JSON
 # Adds the keys that recorded settings leave to their defaults.
 FillDefaults = Callable[[Settings], Settings]
 
 
-def extend(path: Path, wanted: Layout, fill_defaults: FillDefaults) -> None:
-    """Give the file the wanted tasks too, if it holds the same physics."""
+def extended(path: Path, wanted: Layout, fill_defaults: FillDefaults) -> tuple[Layout, bool]:
+    """The file's layout with the wanted tasks too, if it holds the same physics; and whether the
+    file has to be rewritten for that."""
     advice = "Choose another output, or start afresh with --overwrite or by deleting the file."
     try:
         with file_format.read(path) as old:
             if differences := list(physics_differences(old.layout, wanted, fill_defaults)):
                 raise InputError(f"{path} holds a different study: {'; '.join(differences)}.")
             layout = _joined(old.layout, wanted, path)
-            kept = _without_torn_tasks(old)
-            if kept is not None or _outline(layout) != _outline(old.layout):
-                store.write(path, layout, [(old, kept)])
+            return layout, _outline(layout) != _outline(old.layout)
     except InputError as error:
         raise InputError(f"{error}\n{advice}") from None
 
@@ -115,12 +119,24 @@ def _outline(layout: Layout) -> Any:
     return scales, layout.variables, layout.attributes, layout.descriptions
 
 
-def _without_torn_tasks(result: ResultFile) -> Array | None:
-    """The tasks to keep, if some were cut off in mid-write or damaged."""
-    sums = result.checksums()
-    is_torn = (result.stored != file_format.stored_checksum(sums)) & (
-        (sums != 0) | (result.stored != 0)
-    )
-    if result.layout.frame_marker:
-        is_torn &= result.stored != 0  # the frames so far, from which a checkpoint goes on
-    return ~is_torn if is_torn.any() else None
+def clear_torn_tasks(path: Path, layout: Layout, stored: Array, sums: Array) -> None:
+    """Blank, in place, the tasks that were cut off in mid-write or damaged."""
+    is_torn = (stored != file_format.stored_checksum(sums)) & ((sums != 0) | (stored != 0))
+    if layout.frame_marker:
+        is_torn &= stored != 0  # the frames so far, from which a checkpoint goes on
+    if not is_torn.any():
+        return
+    with closing(SharedFile(path, Comm())) as file:
+        for run in file_format.consecutive(np.flatnonzero(is_torn)):
+            # The checksum last, so that a kill in between leaves the task torn.
+            for name in (*layout.variables, file_format.CHECKSUMS):
+                for tasks in file_format.boxes_between(layout.task_shape, run[0], run[-1] + 1):
+                    _blank(file, layout, name, tasks)
+
+
+def _blank(file: SharedFile, layout: Layout, name: str, tasks: file_format.Box) -> None:
+    own_shape = layout.shape(name)[len(tasks) :]
+    corner = file_format.corner(tasks) + (0,) * len(own_shape)
+    for box in file_format.boxes((*(part.stop - part.start for part in tasks), *own_shape)):
+        start = tuple(first + part.start for first, part in zip(corner, box, strict=True))
+        file.write(name, start, file_format.blanks(box, layout.datasets[name].dtype))

@@ -12,8 +12,9 @@ import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.errors import InputError
+from tfmpi.parallel.comm import Comm
 from tfmpi.results import format as file_format
-from tfmpi.results import store
+from tfmpi.results import rewriting, store
 from tfmpi.results.arrays import grown, specs_of
 from tfmpi.results.axes import requested
 from tfmpi.results.lock import Lock
@@ -61,7 +62,7 @@ def merge_shards(
             state = "lacks" if index in indices else "is missing, with"
             gaps.append(f"shard {index}/{count} {state} {lacking} task(s)")
         store.write(output, layout, sources)
-        store.trim(output)
+        rewriting.trim(output, layout, Comm())
     return gaps
 
 

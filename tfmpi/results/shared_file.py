@@ -27,6 +27,14 @@ def refuse_serial_h5py(comm: Comm) -> None:
         )
 
 
+def sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
 class SharedFile:
     """Opening and closing are collective."""
 
@@ -70,6 +78,13 @@ class SharedFile:
 
     def read(self, name: str, index: tuple[int | slice, ...]) -> Array:
         return np.asarray(self._file[name][index])
+
+    def sync(self) -> None:
+        """Put this node's writes on the disk, which closing the file does not.
+
+        MPI's own sync is collective, and would make a group wait for all the others.
+        """
+        sync(self._path)
 
     def close(self) -> None:
         self._datasets.clear()

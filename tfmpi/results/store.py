@@ -1,12 +1,11 @@
-"""Makes result files, in one process. A file changes its layout only by copy and rename."""
+"""Makes result files. Each is written under a temporary name, and renamed once it is whole."""
 
-import dataclasses
 import errno
 import json
 import mmap
 import os
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -16,9 +15,11 @@ import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.errors import InputError
+from tfmpi.parallel.comm import Comm
 from tfmpi.results import format as file_format
 from tfmpi.results.axes import positions
-from tfmpi.results.format import CHECKSUMS, REASONS, Layout, ResultFile, blank, boxes
+from tfmpi.results.format import Box, Layout, ResultFile
+from tfmpi.results.shared_file import SharedFile, sync
 
 _SURELY_TOO_LARGE = 1e9  # bytes; below that, it is the disk that is at fault
 
@@ -66,9 +67,24 @@ def new_file(path: Path, size: int) -> Iterator[Any]:
 
 
 def put_in_place(path: Path) -> None:
-    with temporary(path).open("r+b") as stream:
-        os.fsync(stream.fileno())
+    sync(temporary(path))
     temporary(path).replace(path)
+    with suppress(OSError):  # not every file system can sync a folder
+        sync(path.parent)
+
+
+def fill_and_put_in_place(path: Path, comm: Comm, fill: Callable[[SharedFile], None]) -> None:
+    """Collective. Each rank writes and syncs its part of the file under the temporary name."""
+    file = SharedFile(temporary(path), comm)
+    try:
+        comm.each(fill, file)
+        comm.each(file.sync)
+    except OSError:
+        file.close()
+        comm.agree(temporary(path).unlink)
+        raise
+    file.close()
+    comm.agree(put_in_place, path)
 
 
 def allocate(file: Any, name: str, shape: tuple[int, ...], dtype: Any) -> Any:
@@ -80,67 +96,69 @@ def allocate(file: Any, name: str, shape: tuple[int, ...], dtype: Any) -> Any:
 
 
 def write(path: Path, layout: Layout, sources: Sequence[Source] = ()) -> None:
-    """Replace `path` by a file of this layout, with the tasks of the sources."""
+    """In one process, replace `path` by a file of this layout, with the tasks of the sources."""
     with new_file(path, layout.bytes) as file:
-        attributes = layout.attributes | {"task_dimensions": list(layout.axes)}
-        for name, value in (attributes | {"format_version": file_format.VERSION}).items():
-            value = json.dumps(value) if name in file_format.JSON_ATTRIBUTES else value
-            file.attrs[name] = f"{value}{' ' * _SOLVER_ROOM}" if name == "solver" else value
-        for name, values in (layout.axes | layout.coordinates).items():
-            is_text = values.dtype.kind == "U"
-            file[name] = values.astype(h5py.string_dtype()) if is_text else values
-            file[name].make_scale(name)
-            if name in layout.padded:
-                file[name].attrs["padded"] = 1
-        datasets = layout.variables | {CHECKSUMS: file_format.Variable((), "uint64")}
-        if layout.has_reasons:
-            datasets[REASONS] = file_format.Variable((), file_format.REASON_TYPE.str)
-        for name, (own_dims, dtype) in datasets.items():
-            dims = (*layout.axes, *own_dims)
-            dataset = allocate(file, name, tuple(len(file[dim]) for dim in dims), dtype)
-            for axis, dim in enumerate(dims):
-                dataset.dims[axis].attach_scale(file[dim])
-            _fill(dataset, name, layout, sources)
-        for name, description in layout.descriptions.items():
-            if name in file:
-                file[name].attrs.update(description._asdict())
-        file["tasks"].attrs["variables"] = json.dumps(list(layout.variables))
+        lay_out(file, layout)
+        for name, box, values in contents(layout, sources):
+            file[name][box] = values
     put_in_place(path)
 
 
-def _fill(dataset: Any, name: str, layout: Layout, sources: Sequence[Source]) -> None:
-    origins = []
-    for source, taken in sources:
-        if name in source.file:
-            old = source.file[name]
-            maps = [
-                positions(values, source.layout.axes[axis]) for axis, values in layout.axes.items()
-            ]
-            for new, known in list(zip(dataset.shape, old.shape, strict=True))[len(maps) :]:
-                maps.append(np.where(np.arange(new) < known, np.arange(new), -1))
-            origins.append((old, maps, taken))
-    for box in boxes(dataset.shape, 2**24 // dataset.dtype.itemsize):
-        values = np.full(
-            [part.stop - part.start for part in box], blank(dataset.dtype), dataset.dtype
-        )
-        for old, maps, taken in origins:
-            here = [
-                np.flatnonzero(indices[part] >= 0) for indices, part in zip(maps, box, strict=True)
-            ]
-            if all(map(len, here)):
-                there = [
-                    indices[part][own] for indices, part, own in zip(maps, box, here, strict=True)
-                ]
-                bounds = tuple(slice(indices.min(), indices.max() + 1) for indices in there)
-                copied = np.asarray(old[bounds])[
-                    np.ix_(*(indices - indices.min() for indices in there))
-                ]
-                if taken is not None:
-                    wanted = taken[np.ix_(*there[: taken.ndim])]
-                    wanted = wanted.reshape(wanted.shape + (1,) * (copied.ndim - taken.ndim))
-                    copied = np.where(wanted, copied, values[np.ix_(*here)])
-                values[np.ix_(*here)] = copied
-        dataset[box] = values
+def lay_out(file: Any, layout: Layout) -> None:
+    """Everything but the values of the datasets."""
+    attributes = layout.attributes | {"task_dimensions": list(layout.axes)}
+    for name, value in (attributes | {"format_version": file_format.VERSION}).items():
+        value = json.dumps(value) if name in file_format.JSON_ATTRIBUTES else value
+        file.attrs[name] = f"{value}{' ' * _SOLVER_ROOM}" if name == "solver" else value
+    for name, values in (layout.axes | layout.coordinates).items():
+        is_text = values.dtype.kind == "U"
+        file[name] = values.astype(h5py.string_dtype()) if is_text else values
+        file[name].make_scale(name)
+        if name in layout.padded:
+            file[name].attrs["padded"] = 1
+    for name, (own_dims, dtype) in layout.datasets.items():
+        dataset = allocate(file, name, layout.shape(name), dtype)
+        for axis, dim in enumerate((*layout.axes, *own_dims)):
+            dataset.dims[axis].attach_scale(file[dim])
+    for name, description in layout.descriptions.items():
+        if name in file:
+            file[name].attrs.update(description._asdict())
+    file["tasks"].attrs["variables"] = json.dumps(list(layout.variables))
+
+
+def contents(
+    layout: Layout, sources: Sequence[Source], rank: int = 0, ranks: int = 1
+) -> Iterator[tuple[str, Box, Array]]:
+    """One rank's share of the values of a new file. What no source has is blank."""
+    task_maps = [
+        [positions(values, source.layout.axes[axis]) for axis, values in layout.axes.items()]
+        for source, _ in sources
+    ]
+    for name, box in file_format.share_of_boxes(layout, layout.datasets, rank, ranks):
+        values = file_format.blanks(box, layout.datasets[name].dtype)
+        for (source, taken), maps in zip(sources, task_maps, strict=True):
+            if name in source.file:
+                _copy(source.file[name], maps, taken, box, values)
+        yield name, box, values
+
+
+def _copy(old: Any, task_maps: list[Array], taken: Array | None, box: Box, values: Array) -> None:
+    """Fill in what an old dataset holds of the box. The maps give each task's old index, or -1."""
+    maps = [indices[part] for indices, part in zip(task_maps, box, strict=False)]
+    for part, known in list(zip(box, old.shape, strict=True))[len(maps) :]:
+        indices = np.arange(part.start, part.stop)
+        maps.append(np.where(indices < known, indices, -1))
+    here = [np.flatnonzero(indices >= 0) for indices in maps]
+    if not all(map(len, here)):
+        return
+    there = [indices[own] for indices, own in zip(maps, here, strict=True)]
+    bounds = tuple(slice(indices.min(), indices.max() + 1) for indices in there)
+    copied = np.asarray(old[bounds])[np.ix_(*(indices - indices.min() for indices in there))]
+    if taken is not None:
+        wanted = taken[np.ix_(*there[: taken.ndim])]
+        wanted = wanted.reshape(wanted.shape + (1,) * (copied.ndim - taken.ndim))
+        copied = np.where(wanted, copied, values[np.ix_(*here)])
+    values[np.ix_(*here)] = copied
 
 
 def update_solver(path: Path, solver: dict[str, Any]) -> None:
@@ -154,32 +172,3 @@ def update_solver(path: Path, solver: dict[str, Any]) -> None:
     with path.open("r+b") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as data:
         if new != old and len(new) == len(old) and (start := data.find(old)) >= 0:
             os.pwrite(stream.fileno(), new, start)
-
-
-def rewrite(path: Path, layout: Layout) -> None:
-    with file_format.read(path) as old:
-        write(path, layout, [(old, None)])
-
-
-def trim(path: Path) -> None:
-    """Take away the room that was left for arrays to grow."""
-    with file_format.read(path) as result:
-        if result.layout.padded:
-            write(path, _trimmed(result), [(result, None)])
-
-
-def _trimmed(result: ResultFile) -> Layout:
-    layout = result.layout
-    used = dict.fromkeys(layout.padded, 1)
-    for name, variable in layout.variables.items():
-        if layout.padded.isdisjoint(variable.dims):
-            continue
-        for box in boxes(layout.shape(name)):
-            is_filled = ~np.isnan(result.file[name][box])
-            for axis, dim in enumerate(variable.dims, len(layout.axes)):
-                others = tuple(other for other in range(is_filled.ndim) if other != axis)
-                with suppress(IndexError, KeyError):
-                    last = np.flatnonzero(is_filled.any(axis=others))[-1]
-                    used[dim] = max(used[dim], box[axis].start + last + 1)
-    coordinates = {dim: values[: used.get(dim)] for dim, values in layout.coordinates.items()}
-    return dataclasses.replace(layout, coordinates=coordinates, padded=set())

@@ -1,7 +1,7 @@
 """Means over samples, formed as the run goes, for results too large to keep sample by sample."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -44,16 +44,15 @@ class _Moments:
             if f"{name}_error" in self._stored:
                 self._restore(name)
 
-    def back_up(self) -> None:
-        if self._stored and self._is_first:
-            self._backup.parent.mkdir(exist_ok=True)
-            with store.temporary(self._backup).open("wb") as stream:
-                np.savez(stream, **self._stored)  # type: ignore[arg-type]
-            store.put_in_place(self._backup)
-
-    def drop_backup(self) -> None:
-        if self._stored and self._is_first:
-            self._backup.unlink(missing_ok=True)
+    def back_up(self) -> Callable[[], None] | None:
+        """Returns what removes the side file, if one is needed."""
+        if not (self._stored and self._is_first):
+            return None
+        self._backup.parent.mkdir(exist_ok=True)
+        with store.temporary(self._backup).open("wb") as stream:
+            np.savez(stream, **self._stored)  # type: ignore[arg-type]
+        store.put_in_place(self._backup)
+        return self._backup.unlink
 
     def add(self, sample: int, arrays: dict[str, ResultArray]) -> None:
         specs = {name: array.spec for name, array in arrays.items()}
@@ -140,6 +139,7 @@ def averaging(function: Function, samples: int, folder: Path) -> Runner:
                 failed[sample] = failure
             else:
                 moments.add(sample, arrays)
+                services.progress.has_advanced = True
             now = time.monotonic()
             is_time_to_save = services.group.max(int(now - start > _SECONDS_BETWEEN_SAVES))
             if is_time_to_save or services.stopping.must_stop(now - began):
@@ -149,7 +149,6 @@ def averaging(function: Function, samples: int, folder: Path) -> Runner:
         reason = ""
         if failed:
             reason = f"sample {', '.join(map(str, failed)):.40}: {next(iter(failed.values()))}"
-        moments.back_up()
-        return TaskResult(moments.arrays(), reason, bool(due), moments.drop_backup)
+        return TaskResult(moments.arrays(), reason, bool(due), moments.back_up())
 
     return run

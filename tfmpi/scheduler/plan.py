@@ -11,8 +11,9 @@ import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.errors import InputError
+from tfmpi.parallel.comm import Comm
 from tfmpi.results import format as file_format
-from tfmpi.results import resume, store
+from tfmpi.results import resume, rewriting, store
 from tfmpi.results.arrays import ArraySpec, grown, refuse_unfit_name
 from tfmpi.results.axes import positions, without_rounded_copies
 from tfmpi.results.format import Description, Layout, Variable
@@ -103,27 +104,44 @@ class Output:
     layout: Layout
     pending: Array  # flat indices of the tasks to do
     with_data: Array  # those of them that hold a mean, which lacks samples
+    failed: Array  # the tasks whose failure stands in the file
     is_new: bool
 
 
-def open_output(plan: Plan) -> Output:
-    """Create the output, or extend it. Runs on one rank, which holds the lock."""
+def open_output(plan: Plan, comm: Comm) -> Output:
+    """Collective. Create the output, or extend it. It is read once, and copied only if it must."""
     wanted = plan.layout()
-    is_new = plan.overwrite or not plan.output.exists()
+    is_new = comm.agree(lambda: plan.overwrite or not plan.output.exists())
     if is_new:
-        shutil.rmtree(plan.checkpoints, ignore_errors=True)
-        store.write(plan.output, wanted)
-    else:
-        resume.extend(plan.output, wanted, plan.fill_defaults)
+        comm.agree(lambda: shutil.rmtree(plan.checkpoints, ignore_errors=True))
+        rewriting.rewrite(plan.output, wanted, comm, keep=False)
+        return comm.agree(_survey, plan, wanted, None)
+    layout, has_changed = comm.agree(resume.extended, plan.output, wanted, plan.fill_defaults)
+    if has_changed:
+        rewriting.rewrite(plan.output, layout, comm)
+    return comm.agree(_survey, plan, wanted, rewriting.checksums(plan.output, layout, comm))
+
+
+def _survey(plan: Plan, wanted: Layout, sums: Array | None) -> Output:
+    """`sums` are the checksums of the data, unless the file is new."""
     with file_format.read(plan.output) as result:
-        layout = result.layout
-        finished = np.zeros(layout.task_shape, bool) if is_new else result.finished()
-        is_due = ~finished
+        layout, stored = result.layout, result.stored
+        lacks_samples = False
         if plan.averaged:
-            is_due |= (result.file["included"][..., : plan.samples] != 1).any(axis=-1)
+            lacks_samples = (result.file["included"][..., : plan.samples] != 1).any(axis=-1)
+        failures = {} if sums is None else result.failures()
+    finished = np.zeros(layout.task_shape, bool)
+    if sums is not None:
+        finished = np.asarray(stored == file_format.stored_checksum(sums))
+        resume.clear_torn_tasks(plan.output, layout, stored, sums)
+    failed = np.zeros(layout.task_shape, bool)
+    for task in failures:
+        failed[task] = True
+    is_due = ~finished | lacks_samples
     indices = np.ix_(*map(np.arange, layout.task_shape))
     for index, (name, values) in zip(indices, layout.axes.items(), strict=True):
         is_due &= positions(values, wanted.axes[name])[index] >= 0
     if plan.shard[1] > 1:
         is_due &= shard_of(layout, plan.shard[1]) == plan.shard[0]
-    return Output(layout, np.flatnonzero(is_due), np.flatnonzero(is_due & finished), is_new)
+    pending, with_data = np.flatnonzero(is_due), np.flatnonzero(is_due & finished)
+    return Output(layout, pending, with_data, np.flatnonzero(failed), is_new=sums is None)

@@ -39,6 +39,7 @@ class Progress:
         self._is_leader, self._mailbox = group.rank == 0, mailbox
         self._interval = 0.2 + 0.01 * comm.size  # seconds
         self._unreported, self._next_report = 0, 0.0
+        self.has_advanced = False  # whether this group has done anything that a later run keeps
 
     def count_task(self) -> None:
         self._unreported += 1

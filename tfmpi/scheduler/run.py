@@ -3,18 +3,20 @@
 import sys
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from typing import Any
 
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm, current_task_group, world
+from tfmpi.parallel.resources import busy_ranks
 from tfmpi.results import format as file_format
-from tfmpi.results import store
+from tfmpi.results import rewriting, store
 from tfmpi.results.arrays import arrays_of
 from tfmpi.results.lock import Lock
 from tfmpi.results.shared_file import refuse_serial_h5py
 from tfmpi.scheduler.averaging import averaging
 from tfmpi.scheduler.plan import Output, Plan, open_output
-from tfmpi.scheduler.stopping import EXIT_CODE, StopSignals
+from tfmpi.scheduler.stopping import EXIT_CODE, StopSignals, leave_stop_file
 from tfmpi.scheduler.task import Function, Runner, Services, Task, TaskResult
 from tfmpi.scheduler.worker import Status, Worker
 from tfmpi.solvers.record import recording_algorithms, solver_record
@@ -44,17 +46,26 @@ def run(plan: Plan, runner: Runner, signals: StopSignals) -> Status:
         setup = {"solver": solver, "versions": stack.versions()}
         plan = replace(plan, attributes=plan.attributes | setup)
 
-        def lock_and_open() -> Output:
+        def lock() -> None:
             cleanup.callback(Lock(plan.output).release)
-            return open_output(plan)
 
-        output = comm.agree(lock_and_open)
+        comm.agree(lock)
+        output = open_output(plan, comm)
         _warn_of_idle_ranks(plan, output, comm)
         group = cleanup.enter_context(comm.split(plan.ranks_per_task))
-        with recording_algorithms() as used:
-            status = Worker(plan, output, comm, group, signals).work(runner)
-        algorithms = set().union(*comm.allgather(used))
-        comm.agree(_tidy, plan, output, status, algorithms)
+        with recording_algorithms() as used, busy_ranks(len(output.pending) * group.size):
+            worker = Worker(plan, output, comm, group, signals)
+            status = worker.work(runner)
+        solver = solver_record(
+            worker.layout.attributes["solver"], set().union(*comm.allgather(used))
+        )
+        comm.agree(_tidy, plan, output, status, solver)
+        if not (status.left or status.fault):
+            layout = replace(
+                worker.layout, attributes=worker.layout.attributes | {"solver": solver}
+            )
+            with suppress(OSError):  # it only saves room
+                rewriting.trim(plan.output, layout, comm)
     if status.fault is not None:
         raise status.fault
     return status
@@ -98,18 +109,15 @@ def _warn_of_idle_ranks(plan: Plan, output: Output, comm: Comm) -> None:
         )
 
 
-def _tidy(plan: Plan, output: Output, status: Status, algorithms: set[str]) -> None:
+def _tidy(plan: Plan, output: Output, status: Status, solver: dict[str, Any]) -> None:
     with suppress(OSError):
         plan.checkpoints.rmdir()
     with suppress(OSError):  # on a full disk, the results matter more
-        store.update_solver(
-            plan.output, solver_record(output.layout.attributes["solver"], algorithms)
-        )
+        store.update_solver(plan.output, solver)
     if isinstance(status.fault, InputError) and output.is_new and not plan.checkpoints.exists():
         with file_format.read(plan.output) as result:
             is_empty = not result.stored.any()
         if is_empty:
             plan.output.unlink()
-    elif not (status.left or status.fault):
-        with suppress(OSError):  # it only saves room
-            store.trim(plan.output)
+    elif status.left and not status.fault:
+        leave_stop_file(status.has_advanced)

@@ -1,15 +1,19 @@
 """Turns signals and the time limit into a wish to stop at the next safe point."""
 
+import os
 import signal
 import sys
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
+from tfmpi._signals import STOP_SIGNALS, take_early_signal
 from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.mailbox import Mailbox
+from tfmpi.parallel.watchdog import watchdog
 from tfmpi.scheduler.progress import Progress
 
 EXIT_CODE = 75
@@ -63,14 +67,24 @@ class StopControl:
             self._mailbox.request_stop()
 
 
+def leave_stop_file(has_advanced: bool) -> None:
+    """Tell the job script of a clean stop. The exit code cannot: once the first rank has left with
+    it, Slurm may kill the others, and report their signal instead."""
+    if name := os.environ.get("TFMPI_STOP_FILE"):
+        Path(name).write_text("progress\n" if has_advanced else "no progress\n")
+
+
 @contextmanager
 def watching_for_stop(time_limit: float) -> Iterator[StopSignals]:
     stop = StopSignals(time_limit)
     is_main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT) if is_main else ()
+    numbers = STOP_SIGNALS if is_main else ()
     before = {number: signal.signal(number, stop.handle) for number in numbers}
     try:
-        yield stop
+        if early := take_early_signal():
+            stop.handle(early, None)
+        with watchdog():
+            yield stop
     finally:
         for number, handler in before.items():
             signal.signal(number, handler or signal.SIG_DFL)

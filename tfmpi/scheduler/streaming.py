@@ -1,10 +1,14 @@
 """Long tasks that yield frames as they go, and checkpoints from which they can go on."""
 
 import time
+import warnings
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
+
 from tfmpi.results.checkpoint import Checkpoint, CheckpointFile
+from tfmpi.results.format import describe_task
 from tfmpi.scheduler.task import Runner, Services, Stream, Task, TaskResult
 
 
@@ -15,7 +19,9 @@ def streaming(stream: Stream, folder: Path, seconds_between_saves: float, marker
         group, writer = services.group, services.writer
         file = CheckpointFile(task.side_file(folder, is_averaged=False), group)
         restart, total = file.load(lambda n: writer.checksum_of_frames(task.index, n)) or (None, 0)
-        frames = restart.frames if restart else 0
+        if restart is None:
+            _warn_of_lost_work(task, services, file, marker)
+        first_step, frames = (restart.step, restart.frames) if restart else (0, 0)
         checksum = total if group.rank == 0 else 0
         with closing(stream(task.sample, task.point, restart)) as items:
             del restart  # so that its memory goes once the stream has moved on
@@ -32,12 +38,32 @@ def streaming(stream: Stream, folder: Path, seconds_between_saves: float, marker
                 last_save, piece = last_save or now, now - (last_pause or now)
                 stops = services.stopping.must_stop(2 * piece, item.progress)
                 if stops or group.max(int(now - last_save >= seconds_between_saves)):
+                    group.each(writer.sync)  # a checkpoint is no use without its frames
                     file.save(item, writer.total(checksum))
+                    services.progress.has_advanced |= item.step > first_step
                     last_save = time.monotonic()
                 if stops:
                     return None
                 last_pause = time.monotonic()
                 del item
-        return TaskResult({}, once_saved=file.remove, checksum=checksum)
+        if not file.exists():
+            file.remove()  # which may have been begun
+            return TaskResult({}, checksum=writer.total(checksum))
+        group.each(writer.sync)
+        return TaskResult({}, once_saved=file.remove, checksum=writer.total(checksum))
 
     return run
+
+
+def _warn_of_lost_work(task: Task, services: Services, file: CheckpointFile, marker: str) -> None:
+    writer, is_damaged = services.writer, file.exists()
+    if services.group.rank > 0:
+        return
+    if is_damaged:
+        cause = "its checkpoint, or a frame before it, is damaged"
+    elif not np.isnan(writer.read(marker, (*task.index, 0))):
+        cause = "an earlier run began it, but left no checkpoint"
+    else:
+        return
+    where = describe_task(writer.layout.axes, task.index)
+    warnings.warn(f"the task {where} starts again from step 0: {cause}.", stacklevel=1)

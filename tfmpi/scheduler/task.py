@@ -15,6 +15,7 @@ from tfmpi.results.arrays import ResultArray
 from tfmpi.results.checkpoint import Checkpoint
 from tfmpi.results.writer import Index, ResultWriter
 from tfmpi.scheduler.faults import FaultHandler
+from tfmpi.scheduler.progress import Progress
 from tfmpi.scheduler.stopping import StopControl
 
 # Faults of one sample. Any other is a fault of the program, and ends the run.
@@ -39,6 +40,7 @@ class Task:
     point: Point
     sample: int
     has_data: bool
+    has_failed: bool  # in an earlier run, whose reason stands in the file
 
     def side_file(self, folder: Path, is_averaged: bool) -> Path:
         """A name for this task alone, which does not change when the sweep is extended."""
@@ -52,8 +54,8 @@ class TaskResult:
     arrays: Arrays | None = None  # None if the task failed outright
     failure: str = ""
     has_more: bool = False  # the task is to be run again
-    once_saved: Callable[[], None] | None = None
-    checksum: int = 0  # of the frames that this rank has written already
+    once_saved: Callable[[], None] | None = None  # called on the group's first rank
+    checksum: int = 0  # of the frames that are written already
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,7 @@ class Services:
     writer: ResultWriter
     stopping: StopControl
     faults: FaultHandler
+    progress: Progress
 
 
 # Runs the user's work for a task: once, for a mean, or as a stream. None means that it stopped.

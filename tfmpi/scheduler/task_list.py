@@ -1,32 +1,59 @@
-"""The tasks of one group of ranks. They are dealt out in turn, which needs no messages."""
+"""The tasks of one group of ranks. Each works out its own, so that dealing needs no messages."""
+
+import math
+from collections import deque
+from itertools import pairwise
 
 import numpy as np
 
+from tfmpi._types import Array
 from tfmpi.scheduler.plan import Output
 from tfmpi.scheduler.task import Task
 
+_RUN_LENGTH = 32  # tasks, where there are enough
+_MIN_BLOCKS = 64  # so that costly and cheap points spread evenly over the groups
+_GOLDEN_RATIO = 0.6180339887
+
 
 class TaskList:
+    """A group gets a run of consecutive tasks from each block of points, since those are
+    neighbours in the file and can be written together. It takes its runs in turns, so that all
+    points gain samples at one pace."""
+
     def __init__(self, output: Output, group: int, groups: int) -> None:
         layout = output.layout
         self._shape = layout.task_shape
         self._values = {name: values.tolist() for name, values in layout.axes.items()}
-        # Each group gets a like share of every point, and all points gain samples at one pace.
-        own = output.pending[group::groups]
         samples = len(self._values.get("sample", [0]))
-        self._numbers = own[np.argsort(own % samples, kind="stable")]
-        self._with_data = set(output.with_data.tolist())
-        self.left = len(own)
+        points = math.prod(self._shape) // samples
+        points_per_block = max(min(_RUN_LENGTH * groups // samples, points // _MIN_BLOCKS), 1)
+        blocks = output.pending // (samples * points_per_block)
+        is_own = _owners(blocks, groups) == group
+        self._numbers = output.pending[is_own]
+        starts = np.flatnonzero(np.diff(blocks[is_own], prepend=-1)).tolist()
+        self._runs = deque(range(*ends) for ends in pairwise([*starts, len(self._numbers)]))
+        self._with_data, self._failed = set(output.with_data.tolist()), set(output.failed.tolist())
+        self.left = len(self._numbers)
 
     def current(self) -> Task:
-        number = int(self._numbers[-self.left])
+        number = int(self._numbers[self._runs[0].start])
         index = tuple(map(int, np.unravel_index(number, self._shape))) if self._shape else ()
         point = {name: v[i] for (name, v), i in zip(self._values.items(), index, strict=True)}
         sample = point.pop("sample", 0)
-        return Task(number, index, point, sample, has_data=number in self._with_data)
+        return Task(number, index, point, sample, number in self._with_data, number in self._failed)
 
-    def finish(self, task: Task, has_more: bool) -> None:
+    def finish(self, task: Task, has_more: bool, ends_turn: bool) -> None:
         if has_more:
             self._with_data.add(task.number)
-        else:
-            self.left -= 1
+            return
+        self.left -= 1
+        if rest := self._runs.popleft()[1:]:
+            (self._runs.append if ends_turn else self._runs.appendleft)(rest)
+
+
+def _owners(blocks: Array, groups: int) -> Array:
+    """Each group gets as many tasks of a block as dealing in turn would give it, side by side."""
+    dealt = np.arange(len(blocks)) % groups
+    # The groups' order changes from block to block, or the first would get all the cheap points.
+    place = (dealt + (blocks * _GOLDEN_RATIO % 1 * groups).astype(int)) % groups
+    return np.asarray(dealt[np.lexsort((place, blocks))])

@@ -2,17 +2,18 @@
 
 import math
 import time
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 from tfmpi.errors import InputError
 from tfmpi.parallel.comm import Comm, task_group
 from tfmpi.parallel.mailbox import Mailbox
-from tfmpi.results.arrays import ArraySpec
-from tfmpi.results.format import describe_task
+from tfmpi.results.format import Layout, describe_task
 from tfmpi.results.writer import ResultWriter
 from tfmpi.scheduler.faults import PATIENCE, FaultHandler, reason_for
 from tfmpi.scheduler.plan import Output, Plan
 from tfmpi.scheduler.progress import Progress
+from tfmpi.scheduler.saving import Batch
 from tfmpi.scheduler.stopping import StopControl, StopSignals
 from tfmpi.scheduler.task import NUMERICAL_FAILURES, Runner, Services, Task, TaskResult
 from tfmpi.scheduler.task_list import TaskList
@@ -26,15 +27,8 @@ class Status:
     failed: int = 0
     first_failure: str = ""
     stop_reason: str = ""
+    has_advanced: bool = False
     fault: BaseException | None = None
-
-
-@dataclass
-class _Resize:
-    """The room that a result needs before it can be written."""
-
-    specs: dict[str, ArraySpec] = field(default_factory=dict)
-    for_failure: bool = False
 
 
 class Worker:
@@ -48,25 +42,31 @@ class Worker:
         self._stopping = StopControl(signals, group, self._mailbox, self._progress)
         self._faults = FaultHandler(comm, group, self._mailbox)
         self._writer = ResultWriter(plan.output, output.layout, comm, group)
-        self._services = Services(group, self._writer, self._stopping, self._faults)
+        self._services = Services(group, self._writer, self._stopping, self._faults, self._progress)
+        self._batch = Batch(self._writer, group)
         self._status = Status()
         # So that the first task always starts, and even a short run gets somewhere.
         self._longest_task = -math.inf
-        self._unsaved: tuple[Task, TaskResult] | None = None
-        self._resize: _Resize | None = None
+        self._needs_room = False
+
+    @property
+    def layout(self) -> Layout:
+        return self._writer.layout
 
     def work(self, runner: Runner) -> Status:
         while True:
             try:
-                if self._unsaved:
-                    self._save(*self._unsaved)
-                while self._tasks.left and not self._unsaved and not self._must_pause():
+                self._save()
+                while self._tasks.left and not self._needs_room and not self._must_pause():
                     self._run(runner, self._tasks.current())
+                self._save()
             except BaseException as error:
+                self._save_after_fault()
                 self._faults.declare(error)
             total, has_grown = self._synchronize()
-            if total.fault or not total.left or (total.stop_reason and not has_grown):
+            if total.fault or (not has_grown and (total.stop_reason or not total.left)):
                 break
+        self._save_after_fault()
         for part in (self._writer, self._progress, self._mailbox, self._faults):
             part.close()
         return total
@@ -91,27 +91,27 @@ class Worker:
             result.failure if result.arrays is None else ""
         ):
             result = TaskResult(failure=failure)
-        arrays = result.arrays or {}
-        specs = self._group.agree(lambda: {name: array.spec for name, array in arrays.items()})
-        if self._writer.has_room(specs, bool(result.failure)):
-            self._save(task, result)
-            return
-        self._unsaved, self._resize = (task, result), _Resize(specs, bool(result.failure))
-        if self._group.rank == 0:
+        is_due = self._batch.add(task, result, seconds)
+        self._tasks.finish(task, result.has_more, ends_turn=is_due)
+        self._count(task, result)
+        if is_due:
+            self._save()
+
+    def _save(self) -> None:
+        self._batch.save()
+        self._needs_room = self._batch.resize() is not None
+        if self._needs_room and self._group.rank == 0:
             self._mailbox.request_sync()
 
-    def _save(self, task: Task, result: TaskResult) -> None:
-        checksum = None
-        if result.arrays is not None:
-            checksum = result.checksum + self._writer.write(task.index, result.arrays)
-        self._writer.finish(task.index, checksum, result.failure)
-        if result.once_saved:
-            result.once_saved()
-        self._unsaved = self._resize = None
-        self._tasks.finish(task, result.has_more)
+    def _save_after_fault(self) -> None:
+        with suppress(OSError):  # the first fault says more
+            self._batch.save(alone=True)
+
+    def _count(self, task: Task, result: TaskResult) -> None:
         if result.has_more:
             return
         self._progress.count_task()
+        self._progress.has_advanced |= not result.failure
         self._faults.activity = "between tasks"
         if result.failure:
             where = describe_task(self._writer.layout.axes, task.index)
@@ -123,18 +123,25 @@ class Worker:
         self._progress.update(at_once=True)
         fault = self._faults.portable_fault()
         own = replace(
-            self._status, left=self._tasks.left, stop_reason=self._stopping.reason, fault=fault
+            self._status,
+            left=self._tasks.left,
+            stop_reason=self._stopping.reason,
+            has_advanced=self._progress.has_advanced,
+            fault=fault,
         )
         timeout = PATIENCE if fault else math.inf
-        messages = self._mailbox.synchronize((own, self._resize), timeout, self._while_waiting)
+        messages = self._mailbox.synchronize(
+            (own, self._batch.resize()), timeout, self._while_waiting
+        )
         if messages is None:
             self._faults.abort()
         self._progress.update(at_once=True)
         total = self._summed([status for status, _ in messages])
         resizes = [resize for _, resize in messages[:: self._group.size] if resize]
         if resizes:
+            specs = [specs for resize in resizes for specs in resize.specs]
             try:
-                self._writer.grow([r.specs for r in resizes], any(r.for_failure for r in resizes))
+                self._writer.grow(specs, any(r.for_failure for r in resizes))
             except (InputError, OSError) as error:
                 total.fault = total.fault or error
         return total, bool(resizes)
@@ -151,5 +158,6 @@ class Worker:
             failed=sum(status.failed for status in of_groups),
             first_failure=next((s.first_failure for s in of_groups if s.first_failure), ""),
             stop_reason=next((s.stop_reason for s in of_ranks if s.stop_reason), other_reason),
+            has_advanced=any(status.has_advanced for status in of_groups),
             fault=next((status.fault for status in of_ranks if status.fault), None),
         )
