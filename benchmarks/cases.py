@@ -5,6 +5,7 @@ Prints the seconds, the peak memory of a rank, and numbers by which results can 
 
 import json
 import re
+import shutil
 import sys
 import tempfile
 import time
@@ -15,6 +16,7 @@ import numpy as np
 from scipy import fft
 
 import tfmpi as tf
+from tfmpi.cli import main
 from tfmpi.linalg.operators import workspace
 from tfmpi.linalg.systems import ShiftedMatrices
 from tfmpi.model.model import system_of
@@ -134,7 +136,7 @@ def swept(task, samples):
     seconds, _ = timed(tf.sweep, task, {}, samples=samples, output=Path(folder, "out.h5"))
     values = tf.load(Path(folder, "out.h5")).value.values
     world().check_in()
-    world().agree(lambda: (Path(folder, "out.h5").unlink(), Path(folder).rmdir()))
+    world().agree(shutil.rmtree, folder)
     return seconds, [values.sum()]
 
 
@@ -148,6 +150,23 @@ def ensemble():
 
 def empty_tasks(count):
     return swept(lambda sample: {"value": sample}, count)
+
+
+def write_calls():
+    """To the kernel, for each task of an input file. Creating the file is included."""
+
+    def so_far():
+        return world().sum(int(re.search(r"syscw: (\d+)", Path("/proc/self/io").read_text())[1]))
+
+    folder = Path(world().agree(tempfile.mkdtemp))
+    text = "samples = 2000\nlattice = {nx = 17, ny = 51}\nmodel.mass.disorder = 3\n[transport]"
+    world().agree((folder / "in.toml").write_text, text)
+    before = so_far()
+    seconds, code = timed(main, ["run", str(folder / "in.toml"), "-o", str(folder / "out.h5")])
+    assert code == 0
+    calls = so_far() - before
+    world().agree(shutil.rmtree, folder)
+    return seconds, [calls / 2000]
 
 
 def crank_nicolson(by, flux, scheme):

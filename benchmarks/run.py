@@ -43,8 +43,10 @@ def output_of(*command):
 
 
 @functools.cache
-def measure(*case, ranks=1):
+def measure(*case, ranks=1, hosts=1):
     launcher = "timeout", "-k", 5, 2900, "mpirun", "-n", ranks
+    if hosts == 2:
+        launcher = HERE.parent / ".ci" / "two-hosts", *launcher, "-hosts", "node1,node2"
     return Measured(
         *json.loads(output_of(*launcher, sys.executable, HERE / "cases.py", json.dumps(case)))
     )
@@ -161,7 +163,23 @@ def parallel():
     on_two_ranks("1156 levels and states of an ellipse in 199 x 145", "ellipse")
 
 
+def hosts():
+    if os.geteuid():
+        print("The two test hosts need root, and are left out.", file=sys.stderr)
+        return
+    for name, case in (
+        ("20 levels of 501 x 501", ("large_spectrum", 501)),
+        ("20 `split-fft` steps of 2048 x 2048", ("large_evolution", 2048, "split-fft", 20)),
+    ):
+        apart, together = measure(*case, ranks=2, hosts=2), measure(*case, ranks=2)
+        compare(f"{name}: two hosts, against 2 ranks on one", apart, together, 1e-9, "")
+
+
 def overhead():
+    calls = measure("write_calls", ranks=2).values[0]
+    row(
+        "write calls of a task, among 2000 transport samples on 2 ranks", f"{calls:.2g}", "", "", ""
+    )
     for count in (10**4, 10**6):
         found = measure("empty_tasks", count, ranks=2)
         assert found.values == [count * (count - 1) / 2]
@@ -233,6 +251,7 @@ GROUPS = {
         transport,
         evolution,
         parallel,
+        hosts,
         overhead,
         scaling,
     )

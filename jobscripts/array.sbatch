@@ -6,6 +6,7 @@
 #SBATCH --job-name=tfmpi-array
 #SBATCH --array=0-7
 #SBATCH --ntasks=4
+#SBATCH --mem-per-cpu=2G
 #SBATCH --time=04:00:00
 #SBATCH --signal=USR1@300
 #SBATCH --requeue
