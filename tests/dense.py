@@ -47,11 +47,15 @@ def hamiltonian(a_x, a_y, potential=0, mass=0, scheme="tangent"):
     return np.kron(s_x, SIGMA_X) + np.kron(s_y, SIGMA_Y) + fields
 
 
-def covariant_tangent(a_x, a_y, potential=0, mass=0, walls=(None, None), inside=None):
+def covariant_tangent(
+    a_x, a_y, potential=0, mass=0, walls=(None, None), inside=None, regulator=0, velocity=1
+):
     """σ_x 2 tan(k_x/2) + σ_y 2 tan(k_y/2) + V + m σ_z, on the cells inside.
 
     Along each axis that is −2i (U − 1)/(U + 1), where U hands a forward mover to the next cell and
     a backward mover to the one before. `walls` holds each axis's two angles, or None if it wraps.
+    A regulator adds μ K χ to the other spin before the derivative K is taken. The spinor on
+    a wall follows the ratio of its mass to the velocity.
     """
     size, zero = a_x.shape, np.zeros(a_x.shape)
     inside = np.ones(size, bool) if inside is None else inside
@@ -70,7 +74,7 @@ def covariant_tangent(a_x, a_y, potential=0, mass=0, walls=(None, None), inside=
                 column, arriving = cells[tuple(other)], movers[step]
                 factor = np.exp(1j * step * phases[cell if step > 0 else tuple(other)])
             else:
-                angle = (walls[axis] or (np.pi / 2, np.pi / 2))[step > 0]
+                angle = np.sign(velocity) * (walls[axis] or (np.pi / 2, np.pi / 2))[step > 0]
                 allowed = [np.cos(angle / 2), 1j * step * unit * np.sin(angle / 2)]
                 column, arriving = row, movers[-step]
                 factor = np.vdot(movers[step], allowed) / np.vdot(arriving, allowed)
@@ -78,7 +82,9 @@ def covariant_tangent(a_x, a_y, potential=0, mass=0, walls=(None, None), inside=
                 movers[step], arriving.conj()
             )
         one = np.eye(len(u))
-        total += -2j * np.linalg.solve(u + one, u - one)
+        mu = (np.maximum, np.minimum)[axis](regulator + zero, 0)[inside] / velocity
+        regulated = 2j * (u - one) * np.outer(mu, [axis, 1 - axis]).ravel()
+        total += -2j * velocity * np.linalg.solve(u + one + regulated, u - one)
     return total
 
 
@@ -100,3 +106,26 @@ def as_array(matrix):
 
 def assert_close(found, expected, tolerance):
     np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance)
+
+
+def dirac_model(kinetic, cones=(1,), onsite=(), pairing=None):
+    """Several cones, on-site terms and holes, on [site, hole, cone, spin].
+
+    kinetic(velocity): the Hamiltonian of one cone on [site, spin]. onsite: pairs of a matrix and
+    its values on the sites. pairing: Δ on the sites.
+    """
+    size, parts = 2 * len(cones), [kinetic(velocity) for velocity in cones]
+    sites = len(parts[0]) // 2
+    h = np.zeros((sites, size, sites, size), complex)
+    for cone, part in enumerate(parts):
+        h[:, 2 * cone : 2 * cone + 2, :, 2 * cone : 2 * cone + 2] = part.reshape(sites, 2, sites, 2)
+    for matrix, values in onsite:
+        whole = np.kron(np.eye(size // len(matrix)), matrix)
+        h += np.einsum("nm,ij->nimj", np.diag(values), whole)
+    if pairing is None:
+        return h.reshape(sites * size, -1)
+    flip = np.kron(np.eye(len(cones)), SIGMA_Y)
+    holes = -np.einsum("ai,nimj,jb->namb", flip, h.conj(), flip, optimize=True)
+    gap = np.einsum("nm,ij->nimj", np.diag(pairing), np.eye(size))
+    both = np.array([[h, gap], [gap.conj(), holes]])
+    return both.transpose(2, 0, 3, 4, 1, 5).reshape(2 * sites * size, -1)

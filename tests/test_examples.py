@@ -15,6 +15,7 @@ TINY_INPUTS = {
     "dispersions": ["bands.momenta.count=4"],
     "edge-packet": ["evolution.steps=2"],
     "graphene": ["samples=2", "graphene.nx=6", "graphene.ny=10"],
+    "junction": ["L=20", "sweep.phase.count=5"],
     "klein": ["evolution.steps=2"],
     "klein-angle": ["sweep.angle.count=5", "evolution.steps=20"],
     "landau": ["samples=2", "w=6"],
@@ -26,9 +27,12 @@ TINY_INPUTS = {
         "sweep.half_width.count=9",
     ],
     "majorana-conductance": ["samples=1", "lattice.nx=2", "lattice.ny=2"],
+    "regulator": ["samples=2", "L=20"],
     "ribbon": ["bands.momenta.count=4"],
     "ring": ["lattice.nx=41", "lattice.ny=41"],
     "staggered": ["bands.momenta.count=4"],
+    "thin-film": ["bands.momenta.count=4"],
+    "vortex": ["R=10"],
 }
 TINY_DRIVERS = {
     "antilocalization": ["--lengths", 5, 9, "--samples", 6],

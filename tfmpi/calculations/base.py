@@ -11,7 +11,7 @@ from tfmpi._types import Array
 from tfmpi.config.schema import Table
 from tfmpi.config.scope import Scope
 from tfmpi.model.graphene import Graphene
-from tfmpi.model.model import Model
+from tfmpi.model.model import Model, system_of
 from tfmpi.parallel.slab import Slab
 from tfmpi.results.arrays import ResultArray, on_lattice, plain
 from tfmpi.results.checkpoint import Checkpoint
@@ -77,7 +77,9 @@ class Calculation(ABC, Generic[Section]):
         self, section: Section, scope: Scope, model: Model | Graphene, averaged: bool
     ) -> None:
         self.outputs = dict(self.all_outputs)
-        self.sizes: dict[str, int] = {"spinor": 2} | {dim: len(v) for dim, v in LABELS.items()}
+        self.sizes: dict[str, int] = {dim: len(labels) for dim, labels in LABELS.items()}
+        if isinstance(model, Model):
+            self.sizes["spinor"] = system_of(model).spinor.size
         self.estimated_sizes: dict[str, int] = {}  # of dimensions that only the run can tell
         self.coordinates: dict[str, tuple[Array, Output]] = {}
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Generator
 from dataclasses import replace
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 
@@ -30,6 +30,7 @@ from tfmpi.config.schema import (
     Switch,
     Table,
     default_of,
+    or_else,
     parse,
 )
 from tfmpi.config.scope import Scope
@@ -67,6 +68,7 @@ class Packet(Table):
     centre: Pair
     momentum: Pair
     width: NumberOrPair
+    spinor: Annotated[list[Number], or_else('give a list, such as [1, "1j"].')] | None = None
 
 
 class Eigenstate(Table):
@@ -82,6 +84,7 @@ class EvolutionCalculation(FrameCalculation[Keys]):
         "norm": Output(("frame",), PURE_NUMBER, "norm"),
         "position": Output(("frame", "xy"), LENGTH, "mean position"),
         "spin": Output(("frame", "xyz"), PURE_NUMBER, "mean of the Pauli matrices"),
+        "charge": Output(("frame",), "e", "mean charge"),
         "density": Output(("frame", "x", "y"), PURE_NUMBER, "density"),
         "field": Output(("frame", "x", "y", "spinor"), PURE_NUMBER, "spinor", "complex128"),
         "current": Output(("frame", "x", "y", "xy"), "v/a", "current on the links"),
@@ -112,6 +115,7 @@ class EvolutionCalculation(FrameCalculation[Keys]):
         self.sizes["frame"] = self.sizes["time"] = plan.frames
         for name in ("density", "field", "current"):
             self.keep_if(getattr(section, name), name)
+        self.keep_if(system.spinor.has_holes, "charge")
         for name in self._regions:
             self.outputs[name] = Output(("frame",), PURE_NUMBER, f"probability in {name}")
         if not scope.varies([section.dt, section.steps, section.every]):
@@ -120,7 +124,7 @@ class EvolutionCalculation(FrameCalculation[Keys]):
     def memory(self, ranks: int) -> float:
         needed = METHODS[self._plan.method].memory(self._system, self._plan.dt, ranks)
         if "current" in self.outputs:
-            needed += memory.currents(self._system.lattice, 1)
+            needed += memory.currents(self._system, 1)
         return needed
 
     def frames(self, restart: Checkpoint | None) -> Generator[Values | Checkpoint, None, None]:
@@ -158,7 +162,7 @@ class EvolutionCalculation(FrameCalculation[Keys]):
 
     def _read_region(self, name: str, given: Field, scope: Scope) -> Region:
         key, size = f"regions.{name}", self._system.lattice.size
-        if name in self.all_outputs:
+        if name in self.all_outputs and (name != "charge" or self._system.spinor.has_holes):
             raise InputError("a recorded quantity has this name. Choose another.", key)
         region = Region(key, scope.field(key, given, size), size)
         if not region.count:
@@ -170,14 +174,18 @@ class EvolutionCalculation(FrameCalculation[Keys]):
         table = parse("initial", given, Packet, File, Eigenstate)
         initial: WavePacket | Array
         if isinstance(table, File):
-            initial = scope.file("initial", table, (*self._system.lattice.size, 2))
-        with keys_within("initial", only=("eigenstate", "centre", "momentum", "width")):
+            initial = scope.file(
+                "initial", table, (*self._system.lattice.size, self.sizes["spinor"])
+            )
+        with keys_within("initial", only=(*Eigenstate.model_fields, *Packet.model_fields)):
             if isinstance(table, Eigenstate):
                 energy = check.real("eigenstate", scope.number("eigenstate", table.eigenstate))
                 spectrum_request(self._system.frozen(), 1, energy, None)
                 return energy
             if isinstance(table, Packet):
-                initial = WavePacket(*scope.numbers(table, "centre", "momentum", "width"))
+                centre, momentum, width = scope.numbers(table, "centre", "momentum", "width")
+                spinor = scope.complex_numbers("spinor", table.spinor)
+                initial = WavePacket(centre, momentum, width, spinor)
             starting_point(self._system, initial, Comm())
         return initial
 
@@ -202,6 +210,8 @@ class EvolutionCalculation(FrameCalculation[Keys]):
             "position": means[:2],
             "spin": means[2:5],
         }
+        if field.model.spinor.has_holes:
+            values["charge"] = slab.comm.sum(field.charge().sum()) / total
         values |= dict(zip(masks, means[5:], strict=True))
         values |= {"density": OnLattice(slab, density), "field": OnLattice(slab, field.chi)}
         if "current" in self.outputs:

@@ -26,6 +26,7 @@ from tfmpi.model.model import Model, system_of
 from tfmpi.model.pencil import refuse_index_overflow
 from tfmpi.solvers import memory
 from tfmpi.solvers.current import refuse_missing_current
+from tfmpi.solvers.spectrum.bott import refuse_open_lattice
 from tfmpi.solvers.spectrum.estimates import expected_levels
 from tfmpi.solvers.spectrum.request import Nearest
 from tfmpi.solvers.spectrum.solve import spectrum, spectrum_memory, spectrum_request
@@ -41,6 +42,7 @@ class Keys(Table):
     states: Switch = default_of(spectrum, "states")
     local_density: Switch = False
     current: Switch = False
+    chern_number: Switch = False
 
 
 @register
@@ -55,6 +57,7 @@ class SpectrumCalculation(SingleCalculation[Keys]):
         "participation_ratio": Output(("level",), PURE_NUMBER, "participation ratio"),
         "states": Output(("level", "x", "y", "spinor"), PURE_NUMBER, "eigenstate", "complex128"),
         "current": Output(("level", "x", "y", "xy"), "v/a", "current on the links"),
+        "chern_number": Output((), PURE_NUMBER, "Chern number"),
         "sites_inside": Output((), PURE_NUMBER, "number of sites inside the shape"),
         "local_density": Output(("x", "y"), PURE_NUMBER, "density, summed over the levels"),
     }
@@ -72,6 +75,8 @@ class SpectrumCalculation(SingleCalculation[Keys]):
             raise InputError(problem, "states")
         if section.current:
             refuse_missing_current(self._system)
+        if section.chern_number:
+            refuse_open_lattice(self._system.lattice)
         self.sizes["x"], self.sizes["y"] = self._system.lattice.size
         is_window = not isinstance(self._request, Nearest)
         levels = max(expected_levels(self._system, self._request), 1)
@@ -80,19 +85,19 @@ class SpectrumCalculation(SingleCalculation[Keys]):
         self.keep_if(is_window, "levels")
         # The nth level in a window is not the same thing from one sample to the next.
         self.keep_if(not (is_window and averaged), *_PER_LEVEL)
-        for name in ("states", "local_density", "current"):
+        for name in ("states", "local_density", "current", "chern_number"):
             self.keep_if(getattr(section, name), name)
 
     def memory(self, ranks: int) -> float:
         refuse_index_overflow(self._system, ranks)
         needed = spectrum_memory(self._system, self._request, ranks)
         if "current" in self.outputs:
-            needed += memory.currents(self._system.lattice, self.estimated_sizes["level"])
+            needed += memory.currents(self._system, self.estimated_sizes["level"])
         return needed
 
     def run(self) -> Values:
         assert isinstance(self._model, Model)
-        needs_states = "states" in self.outputs or "current" in self.outputs
+        needs_states = bool(self.outputs.keys() & {"states", "current", "chern_number"})
         found = spectrum(
             self._model, self._count, near=self._near, window=self._window, states=needs_states
         )
@@ -100,6 +105,8 @@ class SpectrumCalculation(SingleCalculation[Keys]):
         values |= {"levels": len(found.energies), "sites_inside": self._system.lattice.sites}
         if "local_density" in self.outputs:
             values["local_density"] = found.local_density()
+        if "chern_number" in self.outputs:
+            values["chern_number"] = found.chern_number()
         fields = [local_field(state) for state in found.states] if needs_states else []
         if fields:
             values["states"] = OnLattice(fields[0].slab, [field.chi for field in fields])

@@ -86,6 +86,13 @@ class File(Table):
     dataset: Name | None = None
 
 
+class Term(Table):
+    matrix: Annotated[
+        str | list[list[Number]], or_else('give a name such as "x", or a list of rows.')
+    ]
+    field: Field
+
+
 class Lattice(Table):
     nx: Number
     ny: Number
@@ -99,6 +106,16 @@ class Model(Table):
     mass: Field = default_of(model.Model, "mass")
     flux: Field = default_of(model.Model, "flux")
     wilson_mass: Number = default_of(model.Model, "wilson_mass")
+    cones: Annotated[
+        list[Number], or_else("give a list with one velocity a cone, such as [1, -1].")
+    ] = list(default_of(model.Model, "cones"))
+    terms: Annotated[
+        list[InlineTable], or_else('give a list such as [{ matrix = "x", field = 0.1 }].')
+    ] = list(default_of(model.Model, "terms"))
+    pairing: Field | None = None
+    pairing_phase: Field = default_of(model.Model, "pairing_phase")
+    vector_potential: Annotated[list[Field], or_else("give two fields, for x and y.")] | None = None
+    regulator: Field = default_of(model.Model, "regulator")
 
 
 class Graphene(Table):
@@ -198,6 +215,8 @@ def _filled(kind: type[Table], given: dict[str, Any]) -> dict[str, Any]:
 def _terms_filled(given: Any) -> Any:
     if isinstance(given, list):
         return [_terms_filled(term) for term in given]
+    if isinstance(given, dict) and "field" in given:
+        return given | {"field": _terms_filled(given["field"])}
     for kind in (Disorder, Impurities, File, Wall):
         if isinstance(given, dict) and next(iter(kind.model_fields)) in given:
             return _filled(kind, given)

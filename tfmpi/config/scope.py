@@ -3,6 +3,7 @@
 import keyword
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,7 @@ from tfmpi.model.expression import VARIABLES_OF_A_FIELD, Expression, names_in
 from tfmpi.model.geometry import Wall
 from tfmpi.model.graphene import Graphene, Impurities
 from tfmpi.model.lattice import BOUNDARY_NAMES, Lattice
-from tfmpi.model.model import Model
-from tfmpi.model.system import FIELDS
+from tfmpi.model.model import FIELDS, Model
 from tfmpi.scheduler.plan import refuse_too_many
 
 _TAKEN_NAMES = ("x", "y", "t", "pi", "sample")
@@ -99,6 +99,15 @@ class Scope:
             raise InputError(f"this comes to {value}. Give a finite number.", key, given)
         return int(value) if value.is_integer() and abs(value) < 2**53 else value
 
+    def complex_numbers(self, key: str, given: Any) -> Any:
+        """As `number`, but also text such as "1j" or "0.5 - 0.5i", since TOML has no others."""
+        if isinstance(given, list):
+            return [self.complex_numbers(key, item) for item in given]
+        if isinstance(given, str) and not names_used(given) & self._values.keys():
+            with suppress(ValueError):
+                return complex(given.replace(" ", "").replace("i", "j"))
+        return self.number(key, given)
+
     def numbers(self, table: schema.Table, *names: str) -> list[Any]:
         return [self.number(name, getattr(table, name)) for name in names]
 
@@ -166,18 +175,31 @@ class Scope:
             return Lattice(*size, boundary, self.field("shape", table.shape, size))
 
     def model(self, table: schema.Model, lattice: Lattice, seed: int, sample: int) -> Model:
+        size = lattice.nx, lattice.ny
         with keys_within("model"):
+            potentials = table.vector_potential and [
+                self.field("vector_potential", part, size) for part in table.vector_potential
+            ]
             return Model(
                 lattice,
                 self.word(table.scheme),
-                **{
-                    name: self.field(name, getattr(table, name), (lattice.nx, lattice.ny))
-                    for name in FIELDS
-                },
+                **{name: self.field(name, getattr(table, name), size) for name in FIELDS},
+                cones=self.number("cones", table.cones),
+                terms=[self._term(f"terms.{n}", term, size) for n, term in enumerate(table.terms)],
+                vector_potential=potentials,
                 wilson_mass=self.number("wilson_mass", table.wilson_mass),
                 seed=seed,
                 sample=sample,
             )
+
+    def _term(self, key: str, given: Any, size: tuple[int, int]) -> tuple[Any, Any]:
+        table = schema.parse(key, given, schema.Term)
+        with keys_within(key):
+            is_name = isinstance(table.matrix, str)
+            matrix = (
+                self.word(table.matrix) if is_name else self.complex_numbers("matrix", table.matrix)
+            )
+            return matrix, self.field("field", table.field, size)
 
     def graphene(self, table: schema.Graphene, seed: int, sample: int) -> Graphene:
         with keys_within("graphene"):

@@ -57,7 +57,8 @@ class Field:
         held = copy.copy(self)
         held.depends_on_time = False
         held._terms = [lambda lines, time, term=term: term(lines, 0.0) for term in self._terms]
-        vars(held).pop("vanishes", None)
+        for name in ("vanishes", "is_uniform"):
+            vars(held).pop(name, None)
         return held
 
     def scan(self) -> Iterator[Array]:
@@ -69,6 +70,28 @@ class Field:
         if not self._terms or self.depends_on_time:
             return not self._terms
         return not any(values.any() for values in self.scan())
+
+    @cached_property
+    def is_uniform(self) -> bool:
+        """Whether all sites have one value. A field that changes in time is judged at two times."""
+        if self.is_random or not self._terms:
+            return not self._terms
+        for time in (0.0, 1.0) if self.depends_on_time else (0.0,):
+            first = self.on(range(1), time)[0, 0]
+            if any((self.on(lines, time) != first).any() for lines in chunks(self.size, 2**16)):
+                return False
+        return True
+
+    @cached_property
+    def without_disorder(self) -> "Field":
+        parts = [part for part in self._parts(self.given) if not isinstance(part, Disorder)]
+        return Field(self.key, parts, self.size)
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether it has disorder on the scale of the lattice."""
+        random = (part for part in self._parts(self.given) if isinstance(part, Disorder))
+        return any(part.strength and part.correlation_length < 1 for part in random)
 
     def check(self) -> None:
         """Evaluate every site, so that all ranks meet the same fault."""

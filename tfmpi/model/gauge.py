@@ -1,6 +1,8 @@
-"""Link phases for a given flux."""
+"""Link phases, from a flux and from a vector potential."""
 
 import math
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -10,7 +12,26 @@ from tfmpi.model.fields import Field
 from tfmpi.model.geometry import Geometry
 
 
-class Gauge:
+class Gauge(Protocol):
+    def links(self, lines: range) -> tuple[Array, Array]:
+        """a_x and a_y as [line, y], twists included. Lines beyond the lattice wrap round."""
+
+
+@dataclass(frozen=True)
+class ShiftedGauge:
+    """With the user's vector potential added."""
+
+    base: Gauge
+    vector_potential: tuple[Field, Field]
+    time: float
+
+    def links(self, lines: range) -> tuple[Array, Array]:
+        a_x, a_y = self.base.links(lines)
+        added_x, added_y = (field.on(lines, self.time) for field in self.vector_potential)
+        return a_x + added_x, a_y + added_y
+
+
+class FluxGauge:
     """Phases a_x, a_y of the links that leave each site, twists included, such that
 
         flux[x, y] = a_x[x, y] + a_y[x + 1, y] - a_x[x, y + 1] - a_y[x, y]   (mod 2π).
@@ -35,7 +56,6 @@ class Gauge:
         self._a_y = a_y - a_y.mean()
 
     def links(self, lines: range) -> tuple[Array, Array]:
-        """a_x and a_y as [line, y]. Lines beyond the lattice wrap round."""
         nx, ny = self.lattice.size
         x = np.arange(lines.start, lines.stop) % nx
         rest = self.flux.on(lines) - self._line_mean[x, None]
@@ -63,7 +83,7 @@ class Gauge:
         return quanta
 
 
-class InducedGauge(Gauge):
+class InducedGauge:
     """The gauge of a flux that changes in time, where it matters: −∂A/∂t is an electric field.
 
     What is added since t = 0 has no divergence, so that field is purely induced, without charges.
@@ -72,7 +92,7 @@ class InducedGauge(Gauge):
     sum that arrives from the left and one from the right, and no rank holds the whole lattice.
     """
 
-    def __init__(self, initial: Gauge, time: float) -> None:
+    def __init__(self, initial: FluxGauge, time: float) -> None:
         self.lattice, self.flux, self._time = initial.lattice, initial.flux, time
         self._initial, (nx, ny) = initial, self.lattice.size
         half_sine = np.sin(np.pi * np.arange(1, ny // 2 + 1) / ny)

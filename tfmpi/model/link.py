@@ -5,6 +5,8 @@ With f = (1 + T)/2 and d = T − 1 along each axis, the physical field is χ = �
 
     H = [[0, A], [A†, 0]] + Φ† W Φ,    A = i d_x† f_y − f_x† d_y,    P = Φ†Φ.
 
+A regulator μ adds d_x† μ d_x to the u block where μ > 0, and d_y† μ d_y to the v block where μ < 0.
+
 Each cell owns its left u and its bottom v. A wall at the far end of an axis gets one more line of
 cells, all outside, to own the last edges. Edges that touch no cell inside are not unknowns.
 """
@@ -17,9 +19,10 @@ from scipy import sparse
 from tfmpi._types import Array, Grid, GridAxis, Sparse
 from tfmpi.model.fields import chunks
 from tfmpi.model.gauge import Gauge
-from tfmpi.model.geometry import Geometry, Wall
+from tfmpi.model.geometry import Wall
 from tfmpi.model.null_modes import pinned_edges
-from tfmpi.model.patch import dagger, diagonal
+from tfmpi.model.patch import conjugated, dagger, diagonal
+from tfmpi.model.system import System
 from tfmpi.model.walls import wall_angles
 
 _ZIGZAG = 1e11  # a wall's term beyond this is infinite, and the unknown vanishes there
@@ -28,8 +31,11 @@ _ZIGZAG = 1e11  # a wall's term beyond this is infinite, and the unknown vanishe
 class LinkForm:
     """The rows that belong to the lines `own`. Unknowns are numbered by x, then y, then spin."""
 
-    def __init__(self, lattice: Geometry, gauge: Gauge, own: range) -> None:
-        self._lattice = lattice
+    is_on_sites = False
+
+    def __init__(self, model: System, own: range, time: float = 0.0) -> None:
+        self._lattice = lattice = model.lattice
+        gauge = model.gauge_at(time)
         has_wall = [isinstance(end, Wall) for end in lattice.ends]
         self._size = lattice.nx + has_wall[0], lattice.ny + has_wall[1]
         # The edges of a line belong to its own cells, and to those of the line before.
@@ -37,7 +43,7 @@ class LinkForm:
         self.cell_lines = range(owned.start - 1, owned.stop)
         lines = range(owned.start - 1, owned.stop + 1)
         is_unknown, diagonal_terms = self._edges(lines)
-        for line, *edge in pinned_edges(lattice, gauge):
+        for line, *edge in pinned_edges(lattice, gauge, model.fields["regulator"], time):
             if line in owned:
                 diagonal_terms[line - lines.start, *edge] += 1
 
@@ -59,14 +65,20 @@ class LinkForm:
         kinetic = self._phi_dagger @ slopes + dagger(slopes)[own_edges] @ self._phi
         on_diagonal = diagonal(diagonal_terms[is_unknown])[own_edges]
         self.kinetic = self._by_unknown(kinetic + on_diagonal)
+        self.regulator = None
+        if model.has("regulator"):
+            mu = model.fields["regulator"].on(self.cell_lines, time)
+            by_spin = diagonal(np.stack([np.minimum(mu, 0), np.maximum(mu, 0)], axis=-1))
+            self.regulator = self._by_unknown(dagger(slopes)[own_edges] @ by_spin @ slopes)
         self.metric = self._by_unknown(self._phi_dagger @ self._phi)
         width = 2 * lattice.ny
         self.phi = self._by_unknown(self._phi[width : (1 + len(own)) * width])
         self.phi_dagger = self._by_cell(self._phi_dagger)
 
-    def between(self, fields: Array) -> Sparse:
-        """Φ† W Φ, for W on the cell lines as [line, y, spin]."""
-        return self._by_unknown(self._phi_dagger @ (diagonal(fields) @ self._phi))
+    def between(self, fields: Sparse, other: "LinkForm", conjugates: tuple[bool, bool]) -> Sparse:
+        """Φ† W Φ with the other form's Φ on the right, for W on the cell lines."""
+        left, right = map(conjugated, (self._phi_dagger, other._phi), conjugates)
+        return self._by_unknown(left @ (fields @ right))
 
     def _inside(self, lines: range) -> Array:
         """On the lattice with its added cells. Lines beyond that wrap round."""

@@ -3,29 +3,50 @@
 import dataclasses
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from tfmpi import _arguments as check
 from tfmpi._pickling import PickledByArguments
 from tfmpi.errors import InputError
 from tfmpi.model.lattice import Lattice, geometry_of
+from tfmpi.model.pitfalls import warn_of_second_zeroth_level
 from tfmpi.model.schemes import SCHEMES
-from tfmpi.model.system import FIELDS, System
+from tfmpi.model.spinor import checked_cones, checked_matrix
+from tfmpi.model.system import System
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# The arguments that are one field each.
+FIELDS = ("potential", "mass", "flux", "pairing", "pairing_phase", "regulator")
 
 
 @dataclass(frozen=True, eq=False)
 class Model(PickledByArguments):
-    """H = σ·(k + A) + potential + mass σ_z, discretized by `scheme`. Units: ħ = v = a = e = 1.
+    """H = v σ·(k + A) + potential + mass σ_z + terms, discretized by `scheme`.
+
+    Units are ħ = a = e = 1, and energies are in ħv/a for a velocity of 1. A *field* is a number, an
+    [nx, ny] array, a function f(x, y) or f(x, y, t), a formula in a string, a Disorder, or a list
+    of these to be summed.
 
     lattice: a tf.Lattice.
     scheme: "tangent", "link", "sine", "wilson", "susskind" or "slac".
-    potential, mass: fields, in units of ħv/a. A field is a number, an [nx, ny] array, a function
-        f(x, y) or f(x, y, t), a formula in a string, a Disorder, or a list of these to be summed.
+    potential, mass: fields, which act on all cones alike.
     flux: a field. flux[x, y] passes the square with lower-left corner (x, y), in radians.
-    wilson_mass: m₀ of the Wilson scheme, in units of ħv/a.
+    wilson_mass: m₀ of the Wilson scheme.
     seed, sample: whole numbers that select the disorder.
+    cones: the velocity v of each Dirac cone.
+    terms: pairs (matrix, field). A Hermitian 2 x 2 matrix acts on the spin of every cone, and a
+        larger one has two rows a cone. "0", "x", "y" and "z" are the Pauli matrices, and "zx" is z
+        on two cones times x on the spin.
+    pairing, pairing_phase: fields, for Δ = pairing exp(i pairing_phase). Giving a pairing adds the
+        holes, with the Hamiltonian [[H, Δ], [Δ*, −σ_y H* σ_y]].
+    vector_potential: two fields, the phases of the links along x and along y in radians. They are
+        added to those for `flux`.
+    regulator: a field that removes the second zeroth Landau level. Give it the mean flux.
 
     >>> model = tf.Model(tf.Lattice(21, 21), mass=[0.2, tf.Disorder(1)], sample=3)
+    >>> film = tf.Model(tf.Lattice(21, 21), cones=(1, -1), terms=[("x0", 0.1)])
     """
 
     lattice: Lattice
@@ -37,6 +58,12 @@ class Model(PickledByArguments):
     wilson_mass: float = 1
     seed: int = 0
     sample: int = 0
+    cones: Any = (1,)
+    terms: Any = ()
+    pairing: Any = None
+    pairing_phase: Any = 0
+    vector_potential: Any = None
+    regulator: Any = 0
 
     def __post_init__(self) -> None:
         if not isinstance(self.lattice, Lattice):
@@ -47,17 +74,59 @@ class Model(PickledByArguments):
             **{name: check.frozen(getattr(self, name)) for name in FIELDS},
             seed=check.whole("seed", self.seed, least=0),
             sample=check.whole("sample", self.sample, least=0),
+            cones=checked_cones(self.cones),
+            terms=_checked_terms(self.terms),
+            vector_potential=_checked_vector_potential(self.vector_potential),
         )
         self._system.check()
+        warn_of_second_zeroth_level(self._system)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some arguments changed, as in model.replace(sample=4)."""
         return dataclasses.replace(self, **changes)
 
+    def fields(self, time: float = 0.0) -> "xr.Dataset":
+        """The fields on (x, y) at this time, with this sample's disorder.
+
+        They are potential, mass, flux and regulator; a_x and a_y, the link phases in use, which
+        include the twists and the vector potential; inside, which marks the shape; term_0,
+        term_1, ... for the terms; and for a superconductor, pairing and pairing_phase.
+
+        >>> float(tf.Model(tf.Lattice(3, 3), mass="x").fields().mass[2, 0])
+        2.0
+        """
+        import xarray as xr  # which is slow to import
+
+        system, lines, time = self._system, range(self.lattice.nx), check.real("time", time)
+        values = {name: field.on(lines, time) for name, field in system.fields.items()}
+        values["a_x"], values["a_y"] = system.gauge_at(time).links(lines)
+        values["inside"] = system.lattice.inside(lines)
+        if self.pairing is None:
+            del values["pairing"], values["pairing_phase"]
+        coordinates = {"x": lines, "y": range(self.lattice.ny)}
+        return xr.Dataset({name: (("x", "y"), v) for name, v in values.items()}, coordinates)
+
     @cached_property
     def _system(self) -> System:
-        lattice, given = geometry_of(self.lattice), {name: getattr(self, name) for name in FIELDS}
-        return System(lattice, self.scheme, self.wilson_mass, given, self.seed, self.sample)
+        given = {name: getattr(self, name) for name in FIELDS}
+        if self.pairing is None:
+            del given["pairing"]
+        if self.vector_potential is not None:
+            given["a_x"], given["a_y"] = self.vector_potential
+        matrices = []
+        for n, (matrix, field) in enumerate(self.terms):
+            matrices.append(checked_matrix(f"terms.{n}.matrix", matrix, len(self.cones)))
+            given[f"term_{n}"] = field
+        return System(
+            geometry_of(self.lattice),
+            self.scheme,
+            self.wilson_mass,
+            given,
+            self.seed,
+            self.sample,
+            self.cones,
+            tuple(matrices),
+        )
 
 
 def system_of(model: object, function: str = "this") -> System:
@@ -65,3 +134,20 @@ def system_of(model: object, function: str = "this") -> System:
     if not isinstance(model, Model):
         raise InputError(f"{function} takes a tf.Model(lattice, ...).", "model", type(model))
     return model._system
+
+
+def _checked_terms(given: Any) -> tuple[tuple[Any, Any], ...]:
+    is_list = isinstance(given, list | tuple)
+    if not is_list or not all(isinstance(term, list | tuple) and len(term) == 2 for term in given):
+        problem = 'give a list of pairs (matrix, field), such as [("x", 0.1)].'
+        raise InputError(problem, "terms", given)
+    return tuple((check.frozen(matrix), check.frozen(field)) for matrix, field in given)
+
+
+def _checked_vector_potential(given: Any) -> tuple[Any, Any] | None:
+    if given is None:
+        return None
+    is_pair = isinstance(given, list | tuple) or getattr(given, "ndim", 0) in (1, 3)
+    if not is_pair or len(given) != 2:
+        raise InputError('give two fields, such as ["-0.01 * t", 0].', "vector_potential", given)
+    return check.frozen(given[0]), check.frozen(given[1])

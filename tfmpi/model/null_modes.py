@@ -6,14 +6,14 @@ that part allows the spinor. It has no physical field. So adding 1 to the diagon
 unknown where it is not zero, makes the pencil regular and changes nothing else.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from tfmpi._types import Array
-from tfmpi.model.fields import chunks
+from tfmpi.model.fields import Field, chunks
 from tfmpi.model.gauge import Gauge
 from tfmpi.model.geometry import Geometry
 from tfmpi.model.walls import open_links, wall_spinors
@@ -21,29 +21,44 @@ from tfmpi.model.walls import open_links, wall_spinors
 TOLERANCE = 1e-11  # on a phase or a wall's angle
 
 
-def pinned_edges(lattice: Geometry, gauge: Gauge) -> Iterator[tuple[int, int, int]]:
-    """One unknown (x, y, spin) for each such vector."""
+def pinned_edges(
+    lattice: Geometry, gauge: Gauge, regulator: Field, time: float = 0.0
+) -> Iterator[tuple[int, int, int]]:
+    """One unknown (x, y, spin) for each such vector. A regulator lifts those that it acts on."""
     if lattice.region is None:
-        spins = _allowed_spins(lattice, [axis for axis in (0, 1) if not lattice.wraps(axis)])
-        if spins and _closes_on_a_rectangle(lattice, gauge):
-            yield from ((0, 0, spin) for spin in spins)
-    elif any(_allowed_spins(lattice, [axis]) for axis in (0, 1)) or _is_full(lattice):
-        for (x, y), walled_axes in _parts_on_which_it_closes(lattice, gauge):
-            yield from ((x, y, spin) for spin in _allowed_spins(lattice, walled_axes))
+        spinors = _allowed_spinors(lattice, [axis for axis in (0, 1) if not lattice.wraps(axis)])
+        if spinors and _closes_on_a_rectangle(lattice, gauge):
+            stretches = () if regulator.vanishes else chunks(lattice.size)
+            values = (regulator.on(lines, time) for lines in stretches)
+            yield from ((0, 0, spin) for spin in _unregulated_spins(spinors, values))
+    elif any(_allowed_spinors(lattice, [axis]) for axis in (0, 1)) or _is_full(lattice):
+        for (x, y), walled_axes, cells in _parts_on_which_it_closes(lattice, gauge):
+            spinors = _allowed_spinors(lattice, walled_axes)
+            on_part = [] if regulator.vanishes else [regulator.on(range(lattice.nx), time)[cells]]
+            yield from ((x, y, spin) for spin in _unregulated_spins(spinors, on_part))
 
 
 def _is_full(lattice: Geometry) -> bool:
     return lattice.sites == lattice.nx * lattice.ny
 
 
-def _allowed_spins(lattice: Geometry, walled_axes: list[int]) -> list[int]:
-    """The largest component of each spinor that all these walls allow."""
+def _allowed_spinors(lattice: Geometry, walled_axes: list[int]) -> list[Array]:
+    """A basis of those that all these walls allow."""
     if not walled_axes:
-        return [0, 1]
+        return list(np.eye(2))
     first, *others = np.concatenate([wall_spinors(lattice, axis) for axis in walled_axes])
     if any(abs(np.linalg.det([first, other])) > TOLERANCE for other in others):
         return []
-    return [int(np.argmax(abs(first)))]
+    return [first]
+
+
+def _unregulated_spins(spinors: list[Array], regulator: Iterable[Array]) -> list[int]:
+    """The largest component of each spinor on which the regulator does not act."""
+    acts = np.zeros(2, bool)
+    for values in regulator:
+        acts |= [(values > 0).any(), (values < 0).any()]
+    free = [spinor for spinor in spinors if (abs(spinor[acts]) < TOLERANCE).all()]
+    return [int(np.argmax(abs(spinor))) for spinor in free]
 
 
 def _is_whole_turn(phases: Array) -> Array:
@@ -68,8 +83,8 @@ def _closes_on_a_rectangle(lattice: Geometry, gauge: Gauge) -> bool:
 
 def _parts_on_which_it_closes(
     lattice: Geometry, gauge: Gauge
-) -> Iterator[tuple[tuple[int, int], list[int]]]:
-    """A cell of each such part of a shape, and the axes along which the part has walls."""
+) -> Iterator[tuple[tuple[int, int], list[int], Array]]:
+    """Of each such part of a shape: one cell, the axes along which it has walls, and all cells."""
     lines, sites = range(lattice.nx), lattice.nx * lattice.ny
     site, inside = np.arange(sites).reshape(lattice.size), lattice.inside(lines)
     onward = [open_links(lattice, lines, axis)[1] for axis in (0, 1)]
@@ -96,4 +111,5 @@ def _parts_on_which_it_closes(
     walled = [set(part[site[inside & ~joined]]) for joined in onward]
     for root in roots[~np.isin(part[roots], part[starts[fails]])]:
         x, y = divmod(int(root), lattice.ny)
-        yield (x, y), [axis for axis in (0, 1) if part[root] in walled[axis]]
+        axes = [axis for axis in (0, 1) if part[root] in walled[axis]]
+        yield (x, y), axes, (part == part[root]).reshape(lattice.size)

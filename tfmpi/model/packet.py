@@ -8,20 +8,23 @@ import numpy as np
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError
-from tfmpi.model.disorder import Disorder
-from tfmpi.model.fields import Field, chunks
+from tfmpi.model.fields import chunks
 from tfmpi.model.geometry import Geometry, Wall
-from tfmpi.model.pencil import SiteForm
+from tfmpi.model.onsite import SiteMatrices
+from tfmpi.model.site_form import SiteForm
+from tfmpi.model.spinor_form import SpinorForm
 from tfmpi.model.system import System
 
 
 @dataclass(frozen=True, eq=False)
 class WavePacket:
-    """exp(i k·r − r²/2w²) about `centre`, times the spinor of positive energy at momentum k.
+    """exp(i k·r − r²/2w²) about `centre`, times a spinor.
 
     centre: (x, y), in sites.
     momentum: k, in units of 1/a. In a magnetic field it is the kinetic momentum.
     width: w in sites, or a pair for x and y.
+    spinor: a number for each component, or two for the electrons of the first cone. By default,
+        that cone's spinor of positive energy at momentum k.
 
     >>> packet = tf.WavePacket(centre=(10, 10), momentum=(0.5, 0), width=3)
     """
@@ -29,20 +32,33 @@ class WavePacket:
     centre: tuple[float, float]
     momentum: tuple[float, float]
     width: Any
+    spinor: Any = None
 
     def __post_init__(self) -> None:
         _widths(self.width)
         vars(self).update(
             centre=check.pair("centre", self.centre),
             momentum=check.pair("momentum", self.momentum),
+            spinor=None if self.spinor is None else _checked_spinor(self.spinor),
         )
-        if not 0 < max(map(abs, self.momentum)) < np.pi:
+        largest = max(map(abs, self.momentum))
+        if largest >= np.pi or not (largest or self.spinor):
             raise InputError(
                 "a packet needs a direction, inside the Brillouin zone. Give components between "
-                "-π and π, not both zero.",
+                "-π and π, and a spinor if both are zero.",
                 "momentum",
                 self.momentum,
             )
+
+
+def _checked_spinor(given: Any) -> tuple[complex, ...]:
+    try:
+        values = np.array(given, complex)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if values.ndim != 1 or not 0 < np.linalg.norm(values) < np.inf:
+        raise InputError("give a list of numbers, not all zero, such as [1, 1j].", "spinor", given)
+    return tuple(values.tolist())
 
 
 def _widths(width: Any) -> list[float]:
@@ -51,7 +67,11 @@ def _widths(width: Any) -> list[float]:
     return [check.positive("width", each) for each in widths]
 
 
-def refuse_misplaced(packet: WavePacket, lattice: Geometry) -> None:
+def refuse_unfit(packet: WavePacket, model: System) -> None:
+    lattice, size = model.lattice, model.spinor.size
+    if packet.spinor and len(packet.spinor) not in (2, size):
+        problem = f"this model's spinor has {size} components. Give that many."
+        raise InputError(problem, "spinor", packet.spinor)
     x, y = (round(position) for position in packet.centre)
     is_in_box = -0.5 <= packet.centre[0] < lattice.nx and -0.5 <= packet.centre[1] < lattice.ny
     if not (is_in_box and lattice.inside(range(x, x + 1))[0, y % lattice.ny]):
@@ -62,7 +82,19 @@ def refuse_misplaced(packet: WavePacket, lattice: Geometry) -> None:
         )
 
 
-def envelope(packet: WavePacket, model: System, lines: range, offset: Any = (0, 0)) -> Array:
+def field_of(packet: WavePacket, model: System, lines: range) -> Array:
+    """As [line, y, component], not normalized."""
+    spinor, charges = spinor_of(packet, model, model.scheme), model.spinor.charges
+    chi = np.zeros((len(lines), model.lattice.ny, len(spinor)), complex)
+    for charge in set(charges[spinor != 0]):
+        scalar = envelope(packet, model, lines, charge=charge)
+        chi[..., charges == charge] = scalar[..., None] * spinor[charges == charge]
+    return chi
+
+
+def envelope(
+    packet: WavePacket, model: System, lines: range, offset: Any = (0, 0), charge: int = 1
+) -> Array:
     """The packet's scalar part, not normalized, at the lines' sites moved by `offset`."""
     lattice = model.lattice
     x0, y0 = (round(position) for position in packet.centre)
@@ -72,31 +104,32 @@ def envelope(packet: WavePacket, model: System, lines: range, offset: Any = (0, 
     dy = (steps_y + y0 + offset[1] - packet.centre[1])[None, :]
     (k_x, k_y), (w_x, w_y) = packet.momentum, _widths(packet.width)
     # ∫A along the straight line from the centre makes the packet the same in every gauge.
-    triangle = _smooth_value(packet, model, "flux") * np.outer(steps_x, steps_y) / 2
-    phase = k_x * dx + k_y * dy - _line_phase(model, lines, (x0, y0), steps_x, steps_y) + triangle
+    flux = model.smooth_flux(range(x0, x0 + 1))[0, y0 % lattice.ny]
+    along_sides = _line_phase(model, lines, (x0, y0), steps_x, steps_y)
+    phase = k_x * dx + k_y * dy + charge * (flux * np.outer(steps_x, steps_y) / 2 - along_sides)
     exponent = (dx / w_x) ** 2 / 2 + (dy / w_y) ** 2 / 2
     return np.asarray(np.exp(1j * phase - exponent) * lattice.inside(lines))
 
 
-def positive_spinor(packet: WavePacket, model: System, scheme: str) -> Array:
-    """The upper eigenvector of a scheme's Bloch Hamiltonian, with the mass at the centre."""
-    mass = _smooth_value(packet, model, "mass")
-    cell = Geometry(1, 1, packet.momentum)
-    form = SiteForm(System(cell, scheme, model.wilson_mass), range(1))
-    bloch = form.kinetic + form.between(np.array([mass, -mass]))
-    spinor = np.linalg.eigh(bloch.toarray())[1][:, 1]
-    return np.asarray(spinor * np.exp(-1j * np.angle(spinor[0])))
+def spinor_of(packet: WavePacket, model: System, scheme: str) -> Array:
+    """The given one; or the upper eigenvector of a scheme's Bloch Hamiltonian for the first cone.
 
-
-def _smooth_value(packet: WavePacket, model: System, name: str) -> float:
-    """A field at the centre, without its disorder: one site says nothing about the packet."""
-    x, y = (round(position) for position in packet.centre)
-    given = model.fields[name].given
-    terms = given if isinstance(given, list | tuple) else [given]
-    smooth = Field(
-        name, [term for term in terms if not isinstance(term, Disorder)], model.lattice.size
-    )
-    return float(smooth.on(range(x, x + 1))[0, y % model.lattice.ny])
+    The terms are taken at the centre, without their disorder, of which one site says nothing.
+    """
+    spinor = packet.spinor
+    if spinor is None:
+        x, y = (round(position) for position in packet.centre)
+        terms = np.zeros((2, 2), complex)
+        for term in model.terms:
+            value = term.field.without_disorder.on(range(x, x + 1))[0, y % model.lattice.ny]
+            terms += value * term.matrix[:2, :2]
+        cell = Geometry(1, 1, packet.momentum)
+        cone = System(cell, scheme, model.wilson_mass, cones=model.cones[:1])
+        form = SpinorForm(SiteForm, cone, range(1))
+        bloch = form.kinetic + form.between(SiteMatrices(terms[..., None, None], 2))
+        spinor = np.linalg.eigh(bloch.toarray())[1][:, 1]
+        spinor *= np.exp(-1j * np.angle(spinor[0]))
+    return np.pad(spinor, (0, model.spinor.size - len(spinor)))
 
 
 def _steps(sites: Array, origin: int, lattice: Geometry, axis: int) -> Array:
@@ -112,7 +145,7 @@ def _line_phase(
 ) -> Array:
     """The sum of the link phases from the origin, first along x and then along y."""
     (nx, ny), (x0, y0) = model.lattice.size, origin
-    if not model.has("flux") and not (model.lattice.twist(0) or model.lattice.twist(1)):
+    if not model.has_link_phases and not (model.lattice.twist(0) or model.lattice.twist(1)):
         return np.zeros((len(lines), ny))
 
     def integral(links: Array, start: int, steps: Array) -> Array:

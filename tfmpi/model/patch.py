@@ -9,11 +9,6 @@ from tfmpi._types import Array, Sparse
 from tfmpi.model.gauge import Gauge
 from tfmpi.model.geometry import Geometry
 
-SIGMA_0 = np.eye(2)
-SIGMA_X = np.array([[0, 1], [1, 0]])
-SIGMA_Y = np.array([[0, -1j], [1j, 0]])
-SIGMA_Z = np.array([[1, 0], [0, -1]])
-
 
 def spin(matrix: Array, operator: Sparse) -> Sparse:
     """A 2 x 2 matrix times an operator on sites, with the spin index fastest."""
@@ -22,6 +17,10 @@ def spin(matrix: Array, operator: Sparse) -> Sparse:
 
 def dagger(operator: Sparse) -> Sparse:
     return operator.conj().T.tocsr()
+
+
+def conjugated(operator: Sparse, is_wanted: bool) -> Sparse:
+    return operator.conj() if is_wanted else operator
 
 
 def diagonal(values: Array) -> Sparse:

@@ -3,23 +3,22 @@
 import functools
 from dataclasses import dataclass
 
-import numpy as np
-
-from tfmpi._types import Array, Grid, GridAxis, Sparse
+from tfmpi._types import Grid, Sparse
 from tfmpi.errors import InputError
 from tfmpi.model.fields import Size
 from tfmpi.model.geometry import End, Geometry
 from tfmpi.model.link import LinkForm
 from tfmpi.model.null_modes import pinned_edges
-from tfmpi.model.patch import SIGMA_0, Patch, diagonal, spin
 from tfmpi.model.schemes import SCHEMES
+from tfmpi.model.site_form import SiteForm
+from tfmpi.model.spinor import Spinor
+from tfmpi.model.spinor_form import SpinorForm
 from tfmpi.model.system import System
-from tfmpi.model.walls import WalledTangent
 
 # PETSc counts a rank's nonzeros, and MUMPS the rows, in 32 bits.
-_MAX_NONZEROS = 2**31 - 1
+_MAX_INDEX = 2**31 - 1
 # Up to here the kinetic part costs as much as the solve, and is kept from sample to sample.
-_MAX_KEPT_SITES = 2000
+_MAX_KEPT_COMPONENTS = 4000
 
 
 @dataclass(frozen=True)
@@ -40,69 +39,34 @@ class Pencil:
         return self.phi.shape[0], self.phi_dagger.shape[1]
 
 
-class SiteForm:
-    """A scheme with both spins on the sites. It has the same members as LinkForm."""
-
-    def __init__(self, model: System, own: range, time: float = 0.0) -> None:
-        lattice = model.lattice
-        scheme = WalledTangent() if lattice.has_walls else SCHEMES[model.scheme](model.wilson_mass)
-        margin = 1 if scheme.is_local else lattice.nx
-        self._patch = patch = Patch(lattice, model.gauge_at(time), own, margin)
-        self.cell_lines = patch.lines
-        matrix, self._left, self._right = scheme.kinetic(patch)
-        self.kinetic = patch.own_rows(matrix)
-        self.metric = self._sandwiched(spin(SIGMA_0, patch.one))
-        self.phi = None if self._right is None else patch.own_rows(self._right)
-        self.phi_dagger = None if self._left is None else patch.own_rows(self._left)
-        x, y, _ = np.indices((len(own), lattice.ny, 2)).reshape(3, -1)
-        positions = np.column_stack([x + own.start, y])
-        axes = GridAxis(lattice.nx, 1, True), GridAxis(lattice.ny, 1, True)
-        if not scheme.is_local:  # no line cuts it in two
-            positions, axes = 0 * positions, (GridAxis(1, 1, True), GridAxis(1, 1, True))
-        self.grid = Grid(positions, axes, np.zeros(len(x), bool))
-
-    def between(self, fields: Array) -> Sparse:
-        """Φ† W Φ, for W on the cell lines as [line, y, spin]."""
-        return self._sandwiched(diagonal(fields))
-
-    def _sandwiched(self, operator: Sparse) -> Sparse:
-        operator = operator if self._right is None else operator @ self._right
-        return self._patch.own_rows(operator if self._left is None else self._left @ operator)
-
-
-Form = LinkForm | SiteForm
-
-
 def assemble(model: System, own: range, time: float = 0.0, *, free: bool = False) -> Pencil:
-    """The pencil that the solvers use. `free` leaves out the potential and the mass."""
+    """The pencil that the solvers use. `free` leaves out the terms on the sites."""
     lattice = model.lattice
-    if lattice.nx * lattice.ny > _MAX_KEPT_SITES or model.has("flux") or lattice.region:
-        form = _form(model, own, time)
+    is_uniform = not (model.has_link_phases or model.has("regulator") or lattice.region)
+    if is_uniform and model.components <= _MAX_KEPT_COMPONENTS and not model.is_unit_cell:
+        form = _uniform_form(
+            lattice.size, lattice.ends, model.scheme, model.wilson_mass, model.spinor, own
+        )
     else:
-        form = _flux_free_form(lattice.size, lattice.ends, model.scheme, model.wilson_mass, own)
+        form = _form(model, own, time)
     h = form.kinetic if free else hamiltonian(form, model, time)
     return Pencil(h, form.metric, form.phi, form.phi_dagger, form.grid)
 
 
-def hamiltonian(form: Form, model: System, time: float = 0.0) -> Sparse:
-    if not (model.has("potential") or model.has("mass")):
+def hamiltonian(form: SpinorForm, model: System, time: float = 0.0) -> Sparse:
+    if not model.terms:
         return form.kinetic
-    return form.kinetic + form.between(onsite(model, form.cell_lines, time))
-
-
-def onsite(model: System, lines: range, time: float = 0.0) -> Array:
-    """V + m σ_z, as [line, y, spin]."""
-    potential, mass = (model.fields[name].on(lines, time) for name in ("potential", "mass"))
-    return np.stack([potential + mass, potential - mass], axis=-1)
+    return form.kinetic + form.between(model.onsite(form.cell_lines, time))
 
 
 def is_chiral(model: System) -> bool:
     """Whether H takes spin up to spin down by one square block, and has nothing else."""
-    if model.has("potential") or model.has("mass") or model.lattice.has_walls:
+    if model.spinor.size > 2 or model.lattice.has_walls or model.has("regulator"):
         return False
-    if model.uses_link_form and any(pinned_edges(model.lattice, model.gauge)):
+    if any(term.matrix.diagonal().any() for term in model.terms):
         return False
-    return SCHEMES[model.scheme].is_chiral
+    pins = pinned_edges(model.lattice, model.gauge, model.fields["regulator"])
+    return SCHEMES[model.scheme].is_chiral and not (model.uses_link_form and any(pins))
 
 
 def refuse_singular_metric(model: System) -> None:
@@ -111,25 +75,28 @@ def refuse_singular_metric(model: System) -> None:
 
 
 def refuse_index_overflow(model: System, ranks: int, per_site: int | None = None) -> None:
-    nx, ny = model.lattice.size
-    nonzeros = (per_site or (14 if model.uses_link_form else 36)) * nx * ny
-    if nonzeros > _MAX_NONZEROS * ranks:
-        raise InputError(
-            f"with ny = {ny} the matrices have {nonzeros:.2g} entries, too many for 32-bit "
-            f"indices on {ranks} rank(s). Share it among {nonzeros // _MAX_NONZEROS + 1} or more.",
-            "nx",
-            nx,
+    (nx, ny), flavours = model.lattice.size, len(model.spinor.flavours)
+    nonzeros = (per_site or (14 if model.uses_link_form else 36)) * flavours**2 * nx * ny
+    if model.spinor.size * nx * ny > _MAX_INDEX:
+        problem = "there are more rows than 32-bit indices can count. Use a smaller lattice"
+    elif nonzeros > _MAX_INDEX * ranks:
+        problem = (
+            f"the matrices have {nonzeros:.2g} entries, too many for 32-bit "
+            f"indices on {ranks} rank(s). Share it among {nonzeros // _MAX_INDEX + 1} or more"
         )
+    else:
+        return
+    raise InputError(f"with ny = {ny} {problem}.", "nx", nx)
 
 
-def _form(model: System, own: range, time: float) -> Form:
-    if model.uses_link_form:
-        return LinkForm(model.lattice, model.gauge_at(time), own)
-    return SiteForm(model, own, time)
+def _form(model: System, own: range, time: float) -> SpinorForm:
+    return SpinorForm(LinkForm if model.uses_link_form else SiteForm, model, own, time)
 
 
 @functools.lru_cache(maxsize=4)
-def _flux_free_form(
-    size: Size, ends: tuple[End, End], scheme: str, wilson_mass: float, own: range
-) -> Form:
-    return _form(System(Geometry(*size, ends), scheme, wilson_mass), own, 0.0)
+def _uniform_form(
+    size: Size, ends: tuple[End, End], scheme: str, wilson_mass: float, spinor: Spinor, own: range
+) -> SpinorForm:
+    given = {"pairing": 0} if spinor.has_holes else {}
+    model = System(Geometry(*size, ends), scheme, wilson_mass, given, cones=spinor.cones)
+    return _form(model, own, 0.0)

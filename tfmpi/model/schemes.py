@@ -8,16 +8,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from tfmpi._types import Array, Sparse
-from tfmpi.model.patch import (
-    SIGMA_0,
-    SIGMA_X,
-    SIGMA_Y,
-    SIGMA_Z,
-    Patch,
-    dagger,
-    diagonal,
-    spin,
-)
+from tfmpi.model.patch import Patch, dagger, diagonal, spin
+from tfmpi.model.spinor import SIGMA_0, SIGMA_X, SIGMA_Y, SIGMA_Z
 
 
 class Kinetic(NamedTuple):

@@ -5,15 +5,32 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
+
 from tfmpi._pickling import PickledByArguments
+from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.fields import Field
-from tfmpi.model.gauge import Gauge, InducedGauge
-from tfmpi.model.geometry import Geometry
+from tfmpi.model.gauge import FluxGauge, Gauge, InducedGauge, ShiftedGauge
+from tfmpi.model.geometry import Geometry, Wall
+from tfmpi.model.onsite import SiteMatrices, Term, summed
 from tfmpi.model.schemes import SCHEMES, Tangent
+from tfmpi.model.spinor import SIGMA_0, SIGMA_X, SIGMA_Z, Spinor
 
-# A field's place here selects its random numbers, so the order must never change.
-FIELDS = ("potential", "mass", "flux")
+# The name of each field, its key in messages, and the number that selects its random numbers. That
+# number must never change. Graphene's impurities have 3, and the user's terms begin at 100.
+_FIELDS = (
+    ("potential", "potential", 0),
+    ("mass", "mass", 1),
+    ("flux", "flux", 2),
+    ("pairing", "pairing", 4),
+    ("pairing_phase", "pairing_phase", 5),
+    ("a_x", "vector_potential.x", 6),
+    ("a_y", "vector_potential.y", 7),
+    ("regulator", "regulator", 8),
+)
+_FIRST_TERM = 100
+_KINETIC_FIELDS = ("flux", "a_x", "a_y", "regulator")
 MAX_NONLOCAL_SITES = 4096
 
 
@@ -24,44 +41,122 @@ class System(PickledByArguments):
     lattice: Geometry
     scheme: str
     wilson_mass: float
-    given: dict[str, Any] = dataclasses.field(
-        default_factory=dict
-    )  # the fields, as the user gave them
+    # The fields as the user gave them, by name. That of the nth matrix is named term_n.
+    given: dict[str, Any] = dataclasses.field(default_factory=dict)
     seed: int = 0
     sample: int = 0
+    cones: tuple[float, ...] = (1.0,)
+    matrices: tuple[Array, ...] = ()
     is_frozen: bool = False  # whether the fields are held as they are at t = 0
+    is_unit_cell: bool = False  # whether the twists are a Bloch momentum, which holes share
 
-    def on(self, lattice: Geometry) -> Self:
-        return dataclasses.replace(self, lattice=lattice)
-
-    @cached_property
-    def fields(self) -> dict[str, Field]:
-        size = self.lattice.size
-        fields = {
-            name: Field(name, self.given.get(name, 0), size, (self.seed, self.sample, index))
-            for index, name in enumerate(FIELDS)
-        }
-        return {name: field.held() for name, field in fields.items()} if self.is_frozen else fields
-
-    @cached_property
-    def gauge(self) -> Gauge:
-        return Gauge(self.lattice, self.fields["flux"])
-
-    def check(self) -> None:
-        self._refuse_what_the_scheme_lacks()
-        for term in self.fields.values():
-            term.check()
-        self.gauge  # noqa: B018  (a net flux that does not fit is refused now)
-
-    def gauge_at(self, time: float) -> Gauge:
-        has_changed = time and self.fields["flux"].depends_on_time
-        return InducedGauge(self.gauge, time) if has_changed else self.gauge
+    def as_unit_cell(self, lattice: Geometry) -> Self:
+        return dataclasses.replace(self, lattice=lattice, is_unit_cell=True)
 
     def frozen(self) -> Self:
         return dataclasses.replace(self, is_frozen=True)
 
+    def conjugate_of_holes(self) -> Self:
+        """The model whose kinetic operator, conjugated, is that of the holes."""
+        if not self.is_unit_cell:
+            return self
+        along_x, along_y = (end if isinstance(end, Wall) else -end for end in self.lattice.ends)
+        return self.as_unit_cell(dataclasses.replace(self.lattice, ends=(along_x, along_y)))
+
+    @cached_property
+    def spinor(self) -> Spinor:
+        return Spinor(self.cones, self.given.get("pairing") is not None, self.is_tangent)
+
+    @property
+    def components(self) -> int:
+        """Of the field, on all sites inside the sample."""
+        return self.spinor.size * self.lattice.sites
+
+    @property
+    def cone_sites(self) -> int:
+        """The number of sites on which one cone would have factors of the same size."""
+        return self.lattice.sites * len(self.spinor.flavours) ** 2
+
+    @cached_property
+    def fields(self) -> dict[str, Field]:
+        terms = [
+            (f"term_{n}", f"terms.{n}.field", _FIRST_TERM + n) for n in range(len(self.matrices))
+        ]
+        fields = {}
+        for name, key, stream in (*_FIELDS, *terms):
+            identity = self.seed, self.sample, stream
+            field = Field(key, self.given.get(name, 0), self.lattice.size, identity)
+            fields[name] = field.held() if self.is_frozen else field
+        return fields
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """All that is on the sites and does not vanish. No solver knows more of them than this."""
+        spinor, fields = self.spinor, self.fields
+        matrices = {"potential": SIGMA_0, "mass": SIGMA_Z}
+        matrices |= {f"term_{n}": matrix for n, matrix in enumerate(self.matrices)}
+        terms = [Term(spinor.matrix(matrix), fields[name]) for name, matrix in matrices.items()]
+        if spinor.has_holes:
+            swap = np.kron(SIGMA_X, np.eye(spinor.size // 2))
+            terms.append(Term(swap, fields["pairing"], fields["pairing_phase"]))
+        return [term for term in terms if term.matrix.any() and not term.field.vanishes]
+
+    def onsite(self, lines: range, time: float = 0.0) -> SiteMatrices:
+        return summed(self.terms, self.spinor.size, lines, self.lattice.ny, time)
+
+    @cached_property
+    def gauge(self) -> Gauge:
+        return self.gauge_at(0.0)
+
+    def gauge_at(self, time: float) -> Gauge:
+        gauge: Gauge = self._flux_gauge
+        if time and self.fields["flux"].depends_on_time:
+            gauge = InducedGauge(self._flux_gauge, time)
+        if self.has("a_x") or self.has("a_y"):
+            gauge = ShiftedGauge(gauge, (self.fields["a_x"], self.fields["a_y"]), time)
+        return gauge
+
+    @cached_property
+    def _flux_gauge(self) -> FluxGauge:
+        return FluxGauge(self.lattice, self.fields["flux"])
+
+    def smooth_flux(self, lines: range) -> Array:
+        """At t = 0 and without disorder, with that of the vector potential."""
+        flux, a_x, a_y = (self.fields[name].without_disorder for name in ("flux", "a_x", "a_y"))
+        along_x, along_y = a_x.on(lines), a_y.on(range(lines.start, lines.stop + 1))
+        curl = along_x - np.roll(along_x, -1, axis=1) + np.diff(along_y, axis=0)
+        # A square that reaches through a wall is none.
+        if not self.lattice.wraps(0):
+            curl[np.array(lines) % self.lattice.nx == self.lattice.nx - 1] = 0
+        if not self.lattice.wraps(1):
+            curl[:, -1] = 0
+        return np.asarray(flux.on(lines) + np.angle(np.exp(1j * curl)))
+
+    def check(self) -> None:
+        self._refuse_what_the_scheme_lacks()
+        for field in self.fields.values():
+            field.check()
+        if self.has("regulator") and self.spinor.has_holes:
+            problem = (
+                "a regulator would act on the wrong spin of the holes. Leave it or pairing out."
+            )
+            raise InputError(problem, "regulator", self.given["regulator"])
+        if self.has("pairing_phase") and not self.spinor.has_holes:
+            problem = "this is the phase of the pairing, which is missing. Give pairing too."
+            raise InputError(problem, "pairing_phase", self.given["pairing_phase"])
+        self.gauge  # noqa: B018  (a net flux that does not fit is refused now)
+
     def has(self, field: str) -> bool:
         return not self.fields[field].vanishes
+
+    @cached_property
+    def has_link_phases(self) -> bool:
+        return any(self.has(name) for name in ("flux", "a_x", "a_y"))
+
+    @cached_property
+    def has_uneven_link_phases(self) -> bool:
+        """A uniform vector potential only shifts the momenta, as a twist does."""
+        return self.has("flux") or not all(self.fields[a].is_uniform for a in ("a_x", "a_y"))
 
     @property
     def is_tangent(self) -> bool:
@@ -69,9 +164,9 @@ class System(PickledByArguments):
 
     @property
     def uses_link_form(self) -> bool:
-        """The paper's operator differs from the link form only on a torus with flux."""
-        differs = self.has("flux") and not self.lattice.has_walls
-        return self.scheme == "link" or (self.scheme == "tangent" and not differs)
+        """The paper's operator differs from the link form only on a torus with link phases."""
+        differs = self.has_uneven_link_phases and not self.lattice.has_walls
+        return self.is_tangent and (self.scheme == "link" or self.has("regulator") or not differs)
 
     @property
     def is_random(self) -> bool:
@@ -81,20 +176,40 @@ class System(PickledByArguments):
     def depends_on_time(self) -> bool:
         return any(field.depends_on_time for field in self.fields.values())
 
+    @property
+    def kinetic_part_changes(self) -> bool:
+        return any(self.fields[name].depends_on_time for name in _KINETIC_FIELDS)
+
+    def features(self) -> list[str]:
+        """The arguments in use that go beyond one cone with a potential and a mass."""
+        used = {
+            "flux": self.has("flux"),
+            "vector_potential": self.has("a_x") or self.has("a_y"),
+            "regulator": self.has("regulator"),
+            "cones": self.cones != (1.0,),
+            "pairing": self.spinor.has_holes,
+            "terms": any(self.has(f"term_{n}") for n in range(len(self.matrices))),
+        }
+        return [name for name, is_used in used.items() if is_used]
+
     def refuse_time_dependence(self, solver: str) -> None:
-        for name, field in self.fields.items():
+        for field in self.fields.values():
             if field.depends_on_time:
-                raise InputError(f"{solver} needs static fields. Leave t out.", name, field.given)
+                problem = f"{solver} needs static fields. Leave t out."
+                raise InputError(problem, field.key, field.given)
 
     def _refuse_what_the_scheme_lacks(self) -> None:
         scheme, sites = SCHEMES[self.scheme], self.lattice.nx * self.lattice.ny
+        most = MAX_NONLOCAL_SITES // len(self.spinor.flavours)
         if self.lattice.has_walls and not self.is_tangent:
             problem = 'this scheme has no walls or shapes. Use "tangent", or periodic boundaries.'
-        elif not scheme.takes_flux and self.has("flux"):
-            problem = 'this scheme takes no flux. Use "tangent", or leave the flux out.'
-        elif not scheme.is_local and sites > MAX_NONLOCAL_SITES:
+        elif self.has("regulator") and not self.is_tangent:
+            problem = 'this scheme takes no regulator. Use "tangent", or leave the regulator out.'
+        elif not scheme.takes_flux and self.has_link_phases:
+            problem = 'this scheme takes no flux or vector_potential. Use "tangent", or neither.'
+        elif not scheme.is_local and sites > most:
             problem = (
-                f"this scheme is nonlocal and limited to {MAX_NONLOCAL_SITES} sites, "
+                f"this scheme is nonlocal and limited to {most} sites, "
                 f'but the lattice has {sites}. Use "tangent", or a smaller lattice.'
             )
         else:

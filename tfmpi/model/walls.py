@@ -11,8 +11,9 @@ import numpy as np
 
 from tfmpi._types import Array, Sparse
 from tfmpi.model.geometry import Geometry, Wall
-from tfmpi.model.patch import SIGMA_0, Patch, dagger, diagonal, spin
+from tfmpi.model.patch import Patch, dagger, diagonal, spin
 from tfmpi.model.schemes import Kinetic, Scheme
+from tfmpi.model.spinor import SIGMA_0
 
 # The spinors that move forwards and backwards along each axis: eigenvectors of σ_x and of σ_y.
 MOVERS = np.array([[[1, 1], [1, -1]], [[1, 1j], [1, -1j]]]) / np.sqrt(2)

@@ -68,7 +68,10 @@ def _array(name: str, value: Any) -> ResultArray:
     if states and isinstance(states[0], State):
         before = ("level",) if states is value else ()
         parts = [local_field(state).chi for state in states]
-        return on_lattice(local_field(states[0]).slab, parts, before, {"spinor": 2}, "complex128")
+        if len({part.shape for part in parts}) > 1:
+            raise InputError("these states differ in size. Give each kind a name of its own.", name)
+        after = {"spinor": parts[0].shape[-1]}
+        return on_lattice(local_field(states[0]).slab, parts, before, after, "complex128")
     dims = None
     if isinstance(value, tuple) and len(value) == 2 and _names(value[0]) is not None:
         dims, value = _names(value[0]), value[1]

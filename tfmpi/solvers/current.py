@@ -7,8 +7,6 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model.edges import Runs
-from tfmpi.model.patch import SIGMA_X, SIGMA_Y
-from tfmpi.model.pencil import onsite
 from tfmpi.model.schemes import SCHEMES, Sine
 from tfmpi.model.system import System
 from tfmpi.model.walls import open_links, wall_spinors
@@ -25,7 +23,7 @@ def refuse_missing_current(model: System) -> None:
         return
     if model.is_tangent:
         problem = (
-            "with flux on a torus this scheme has no local conservation law. "
+            "with link phases on a torus this scheme has no local conservation law. "
             'Use scheme = "link", which has one.'
         )
     else:
@@ -35,12 +33,25 @@ def refuse_missing_current(model: System) -> None:
 
 
 def link_currents(model: System, slab: Slab, chi: Array, time: float) -> Array:
-    """The currents that leave each site along +x and +y, for a field [own line, y, spin]."""
+    """The currents that leave each site along +x and +y, for a field [own line, y, component]."""
     refuse_missing_current(model)
     phases = model.gauge_at(time).links(slab.lines)
     scheme = SCHEMES[model.scheme](model.wilson_mass)
-    if not isinstance(scheme, Sine):
-        return _through_edges(model, slab, chi, phases, onsite(model, slab.lines, time))
+    w_chi = model.onsite(slab.lines, time).times(chi)
+    regulator = model.fields["regulator"].on(slab.lines, time)
+    total = np.zeros((*slab.shape, 2))
+    for flavour in model.spinor.flavours:
+        part, speed = flavour.as_electron(chi), flavour.charge * flavour.scale
+        if isinstance(scheme, Sine):
+            total += speed * _by_hopping(scheme, slab, part, phases)
+        else:
+            w_part = flavour.as_electron(w_chi) / flavour.scale
+            runs = _runs(model, slab, phases, regulator / speed)
+            total += speed * _through_edges(runs, slab, part, w_part)
+    return total
+
+
+def _by_hopping(scheme: Sine, slab: Slab, chi: Array, phases: tuple[Array, Array]) -> Array:
     following = np.concatenate([chi[1:], slab.neighbour(chi, 1)]), np.roll(chi, -1, axis=1)
     currents = [
         -2 * (np.exp(1j * a) * np.sum(chi.conj() * (other @ hop.T), axis=-1)).imag
@@ -49,17 +60,20 @@ def link_currents(model: System, slab: Slab, chi: Array, time: float) -> Array:
     return np.stack(currents, axis=-1)
 
 
-def _through_edges(
-    model: System, slab: Slab, chi: Array, phases: tuple[Array, Array], fields: Array
-) -> Array:
-    """Ψ†σΨ on the right and top edge of each cell."""
-    lattice, comm = model.lattice, slab.comm
-    onward = [open_links(lattice, slab.lines, axis)[1] for axis in (0, 1)]
-    # Along x the rows are shared among the ranks, which therefore trade them for whole ones.
-    along_x = Runs(
-        slab.to_rows(phases[0]), slab.to_rows(onward[0]), SIGMA_X, wall_spinors(lattice, 0)
-    )
-    along_y = Runs(phases[1], onward[1], SIGMA_Y, wall_spinors(lattice, 1))
+def _runs(
+    model: System, slab: Slab, phases: tuple[Array, Array], regulator: Array
+) -> tuple[Runs, Runs]:
+    """Along x the rows are shared among the ranks, which therefore trade them for whole ones."""
+    onward = [open_links(model.lattice, slab.lines, axis)[1] for axis in (0, 1)]
+    walls = [wall_spinors(model.lattice, axis) for axis in (0, 1)]
+    a_x, onward_x, mu_x = map(slab.to_rows, (phases[0], onward[0], np.maximum(regulator, 0)))
+    along_y = Runs(1, phases[1], onward[1], walls[1], np.minimum(regulator, 0))
+    return Runs(0, a_x, onward_x, walls[0], mu_x), along_y
+
+
+def _through_edges(runs: tuple[Runs, Runs], slab: Slab, chi: Array, w_chi: Array) -> Array:
+    """Ψ†σΨ on the right and top edge of each cell, for one cone of velocity 1."""
+    (along_x, along_y), comm = runs, slab.comm
 
     def infinite_in_x(field: Array) -> Array:
         return slab.from_rows(along_x.infinite_part(slab.to_rows(field)))
@@ -68,20 +82,14 @@ def _through_edges(
     has_infinite_modes = comm.max(int(along_x.has_infinite_modes or along_y.has_infinite_modes))
     if has_infinite_modes:
         means = [chi - infinite_in_x(chi), chi - along_y.infinite_part(chi)]
-    slopes = [
-        slab.from_rows(along_x.derivative(slab.to_rows(means[0]))),
-        along_y.derivative(means[1]),
-    ]
+    rows = slab.to_rows(means[0])
+    slopes = [slab.from_rows(along_x.derivative(rows)), along_y.derivative(means[1])]
     if has_infinite_modes:
         # Their amplitudes on the edges are free, and keep Hχ clear of infinite energies.
-        h_chi = fields * chi + slopes[0] + slopes[1]
-        excess = _split(comm, h_chi, infinite_in_x, along_y.infinite_part)
+        excess = _split(comm, w_chi + slopes[0] + slopes[1], infinite_in_x, along_y.infinite_part)
         slopes = [slope - part for slope, part in zip(slopes, excess, strict=True)]
-    currents = []
-    for sigma, mean, slope in zip((SIGMA_X, SIGMA_Y), means, slopes, strict=True):
-        far = mean + 0.5j * slope @ sigma.T
-        currents.append(np.sum(far.conj() * (far @ sigma.T), axis=-1).real)
-    return np.stack(currents, axis=-1)
+    current_x = slab.from_rows(along_x.current(rows, slab.to_rows(slopes[0])))
+    return np.stack([current_x, along_y.current(means[1], slopes[1])], axis=-1)
 
 
 def _split(comm: Comm, field: Array, first: Projector, second: Projector) -> tuple[Array, Array]:

@@ -5,7 +5,9 @@ from typing import Any
 from tfmpi.errors import InputError
 from tfmpi.linalg.petsc import sparse_matrix
 from tfmpi.model.model import Model, system_of
-from tfmpi.model.pencil import SiteForm, assemble, hamiltonian, refuse_index_overflow
+from tfmpi.model.pencil import assemble, hamiltonian, refuse_index_overflow
+from tfmpi.model.site_form import SiteForm
+from tfmpi.model.spinor_form import SpinorForm
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm, resolve
@@ -16,7 +18,7 @@ def pencil(model: Model, comm: Any = None) -> tuple[Any, Any, Any]:
     """H, P and Φ as the solvers use them, as PETSc matrices. Destroy them after use.
 
     H and P = Φ†Φ are Hermitian, and the levels solve Hψ = EPψ. The physical field is χ = Φψ, with
-    rows 2 (x ny + y) + spin. Between walls Φ is rectangular, and P is only semidefinite.
+    rows ordered by x, y and component. Between walls Φ is rectangular, and P only semidefinite.
     H is in units of ħv/a, and its rows are shared among the ranks of `comm`.
 
     >>> h, p, phi = tf.pencil(tf.Model(tf.Lattice(5, 5, "wall")))
@@ -32,19 +34,20 @@ def pencil(model: Model, comm: Any = None) -> tuple[Any, Any, Any]:
 
 
 def matrices(model: Model, comm: Any = None) -> tuple[Any, Any]:
-    """H and P of Hψ = EPψ as PETSc matrices, with rows 2 (x ny + y) + spin. Destroy them after use.
+    """H and P of Hψ = EPψ as PETSc matrices, with rows ordered by x, y and component.
 
-    For tangent fermions these are the paper's. Between walls they are not Hermitian, though their
-    eigenvalues are real. H is in units of ħv/a, and its rows are shared among the ranks of `comm`.
+    For tangent fermions without a regulator these are the paper's. Between walls they are not
+    Hermitian, though their eigenvalues are real. Destroy them after use.
+    H is in units of ħv/a, and its rows are shared among the ranks of `comm`.
 
     >>> h, p = tf.matrices(tf.Model(tf.Lattice(5, 5)))
     """
     system, group, lines = _own_lines(model, comm, "tf.matrices")
     refuse_index_overflow(system, group.size, per_site=36)
-    if system.scheme == "link" and not system.lattice.has_walls:
+    if system.has("regulator") or (system.scheme == "link" and not system.lattice.has_walls):
         rows = assemble(system, lines)
         return sparse_matrix(rows.h, group), sparse_matrix(rows.p, group)
-    form = SiteForm(system, lines)
+    form = SpinorForm(SiteForm, system, lines)
     return sparse_matrix(hamiltonian(form, system), group), sparse_matrix(form.metric, group)
 
 

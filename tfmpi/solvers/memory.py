@@ -12,26 +12,33 @@ from tfmpi.parallel.resources import tightest_limit
 PER_PROCESS = 150e6  # Python and its libraries
 
 
-def vectors(lattice: Geometry, count: float) -> float:
-    return 32.0 * lattice.nx * lattice.ny * count
+def vectors(model: System, count: float) -> float:
+    return 16.0 * model.spinor.size * model.lattice.nx * model.lattice.ny * count
+
+
+def site_matrices(model: System, count: float) -> float:
+    """What so many on-site operators take beyond diagonal ones."""
+    is_full = not all(term.is_diagonal for term in model.terms)
+    return vectors(model, count * model.spinor.size * is_full)
 
 
 def factors(model: System, ranks: int) -> float:
     """The pencil and its factors, whose fill under nested dissection grows as N log N."""
     sites, width = model.lattice.nx * model.lattice.ny, min(model.lattice.size)
+    flavours = len(model.spinor.flavours)
     if not SCHEMES[model.scheme].is_local:
-        return 120.0 * sites**2
+        return 120.0 * (flavours * sites) ** 2
     per_site = 2500 + 1100 * math.log2(width + 1)  # of the paper's pencil, with MUMPS
     if model.uses_link_form:
         per_site *= 0.45
     if ranks == 1:  # the multifrontal factors are smaller
         per_site *= 0.7
-    return sites * per_site
+    return sites * per_site * flavours**2
 
 
-def currents(lattice: Geometry, kept: int) -> float:
+def currents(model: System, kept: int) -> float:
     """So many currents, and the work space in which one is found."""
-    return vectors(lattice, 0.5 * kept + 14)
+    return vectors(model, kept / model.spinor.size + 14)
 
 
 def refuse_excess(lattice: Geometry, needed: float, ranks: int) -> None:

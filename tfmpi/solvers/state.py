@@ -12,15 +12,16 @@ from tfmpi.solvers.current import link_currents
 
 
 def density_of(part: Array) -> Array:
-    """|χ|² summed over the spin, which is the last axis."""
+    """|χ|² summed over the spinor, which is the last axis."""
     numbers = np.ascontiguousarray(part).view(float)
     return np.asarray(np.einsum("...i,...i->...", numbers, numbers))
 
 
 def spin_of(part: Array) -> Array:
-    up, down = part[..., 0], part[..., 1]
-    flip = 2 * up.conj() * down
-    return np.stack([flip.real, flip.imag, abs(up) ** 2 - abs(down) ** 2], axis=-1)
+    """χ†σχ, summed over all cones, electrons and holes."""
+    up, down = part[..., ::2], part[..., 1::2]
+    flip = 2 * np.einsum("...i,...i->...", up.conj(), down)
+    return np.stack([flip.real, flip.imag, density_of(up) - density_of(down)], axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +30,14 @@ class LocalField:
 
     model: System
     slab: Slab
-    chi: Array  # [own line, y, spin]
+    chi: Array  # [own line, y, component]
     time: float = 0.0
 
     def norm(self) -> float:
         return float(np.sqrt(self.slab.comm.sum(density_of(self.chi).sum())))
+
+    def charge(self) -> Array:
+        return np.asarray(abs(self.chi) ** 2 @ self.model.spinor.charges)
 
     def current(self) -> Array:
         return link_currents(self.model, self.slab, self.chi, self.time)
@@ -57,7 +61,7 @@ class State:
         return State, (LocalField(field.model, field.slab.whole(), self.gather(), field.time),)
 
     def gather(self) -> Array:
-        """χ as [x, y, spin]."""
+        """χ as [x, y, component], ordered by electron or hole, then by cone, then by spin."""
         return self._field.slab.gather(self._field.chi)
 
     def norm(self) -> float:
@@ -70,8 +74,12 @@ class State:
         return self._field.slab.gather(density_of(self._field.chi))
 
     def spin(self) -> Array:
-        """χ†σχ as [x, y, component]."""
+        """χ†σχ as [x, y, direction], summed over all cones, electrons and holes."""
         return self._field.slab.gather(spin_of(self._field.chi))
+
+    def charge(self) -> Array:
+        """The density of the electrons less that of the holes, as [x, y]."""
+        return self._field.slab.gather(self._field.charge())
 
     def current(self) -> Array:
         """The currents from (x, y) to (x + 1, y) and to (x, y + 1), as [x, y, direction].

@@ -20,7 +20,7 @@ _MAX_FILM_FRAMES = 200
 
 
 def draw(data: xr.Dataset) -> Figure:
-    regions = [name for name in averages.scalars(data) if name not in ("norm", "time")]
+    regions = [name for name in averages.scalars(data) if name not in ("norm", "time", "charge")]
     numbers = panels.split_sweeps(data)[1]
     if regions and numbers and data.sizes[numbers[0]] > 4:
         final = averages.scalars(data)

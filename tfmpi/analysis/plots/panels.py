@@ -18,6 +18,7 @@ from tfmpi.errors import InputError
 from tfmpi.results.format import label
 
 ENERGY = r"$E$  [$\hbar v/a$]"
+_GREEK = ("Delta", "Gamma", "mu", "omega")
 _ARROWS = 20
 
 
@@ -141,4 +142,5 @@ def energy_unit(data: xr.Dataset) -> tuple[float, str]:
         name.isascii() and name.isidentifier() and "_" in name.strip("_") and name.count("_") == 1
     )
     symbol = "${}_{{{}}}$".format(*name.split("_")) if is_symbol else f"({plain_text(name)})"
+    symbol = f"$\\{name}$" if name in _GREEK else symbol
     return float(data.attrs["energy_unit"]), f"$E$ / {symbol}"

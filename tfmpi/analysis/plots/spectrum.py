@@ -9,6 +9,7 @@ from tfmpi.analysis import averages, level_statistics
 from tfmpi.analysis.dataset import settings, sweep_names
 from tfmpi.analysis.plots import curves, panels
 from tfmpi.analysis.tables import with_error
+from tfmpi.solvers.state import density_of, spin_of
 
 _BINS = 101
 
@@ -128,16 +129,15 @@ def _states(data: xr.Dataset) -> Figure:
     for row, (text, at) in zip(axes, places, strict=True):
         point = panels.first_sample(data, at)
         point = point.isel(level=int(point["energies"].count()) // 2)
-        up, down = np.moveaxis(point["states"].values, -1, 0)
-        density, flip = abs(up) ** 2 + abs(down) ** 2, 2 * up.conj() * down
+        # A sweep over the number of cones pads the spinor.
+        chi = point["states"].dropna("spinor", how="all").values
+        density, spin = density_of(chi), spin_of(chi)
         figure.colorbar(panels.lattice_map(row[0], density), label=r"$|\chi|^2$")
         row[0].set_title(f"density at $E$ = {float(point['energies']):.4g}{text and ', '}{text}")
         limit = np.nanmax(density, initial=1e-300)
-        image = panels.lattice_map(
-            row[1], abs(up) ** 2 - abs(down) ** 2, cmap="RdBu_r", vmin=-limit, vmax=limit
-        )
+        image = panels.lattice_map(row[1], spin[..., 2], cmap="RdBu_r", vmin=-limit, vmax=limit)
         figure.colorbar(image, label=r"$\chi^\dagger \sigma_z \chi$")
-        panels.arrows(row[1], np.stack([flip.real, flip.imag], axis=-1), "black")
+        panels.arrows(row[1], spin[..., :2], "black")
         row[1].set_title("spin; arrows in the plane")
         if "current" in data:
             current = panels.on_sites(point["current"].values)

@@ -12,7 +12,7 @@ from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.linalg.operators import workspace
 from tfmpi.model.model import Model, system_of
-from tfmpi.model.packet import WavePacket, refuse_misplaced
+from tfmpi.model.packet import WavePacket, refuse_unfit
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm, resolve
@@ -70,7 +70,7 @@ def evolve(
 ) -> Iterator[tuple[float, State]]:
     """Yield (time, State) at step 0, every `every` steps, and at the last step.
 
-    initial: a WavePacket, which is normalized, or else a State or an [nx, ny, 2] array, as it is.
+    initial: a WavePacket, which is normalized; or a State or an array [x, y, component], as it is.
     dt: the time step, in units of a/v.
     steps, every: the number of steps, and of steps between the states that are yielded.
     method: "ksp", "split-ksp", "split-fft" or "leapfrog".
@@ -101,7 +101,7 @@ def starting_point(model: System, initial: Any, comm: Comm) -> WavePacket | Arra
     """A checked packet, or this rank's lines of a checked field."""
     lattice, slab = model.lattice, Slab(comm, *model.lattice.size)
     if isinstance(initial, WavePacket):
-        refuse_misplaced(initial, lattice)
+        refuse_unfit(initial, model)
         return initial
     field = local_field(initial) if isinstance(initial, State) else None
     if field and field.model is model and field.time and model.depends_on_time:
@@ -110,12 +110,13 @@ def starting_point(model: System, initial: Any, comm: Comm) -> WavePacket | Arra
             "Evolve in one call, or in a model with t shifted.",
             "initial",
         )
-    if field and field.slab.is_like(slab):
+    shape = (*lattice.size, model.spinor.size)
+    if field and field.slab.is_like(slab) and field.chi.shape[-1] == shape[-1]:
         part = field.chi.copy()
     else:
         whole = initial.gather() if isinstance(initial, State) else np.asarray(initial)
-        if whole.shape != (*lattice.size, 2) or whole.dtype.kind not in "iufc":
-            problem = f"give a WavePacket, a State, or numbers of shape {(*lattice.size, 2)}."
+        if whole.shape != shape or whole.dtype.kind not in "iufc":
+            problem = f"give a WavePacket, a State, or numbers of shape {shape}."
             raise InputError(problem, "initial", whole if whole.ndim else initial)
         part = np.array(slab.own(whole), complex, order="C")
     density = density_of(part)

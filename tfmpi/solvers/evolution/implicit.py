@@ -1,5 +1,6 @@
 """Crank-Nicolson steps: χ' = 2 (1 + iτH)⁻¹ χ − χ with τ = dt/2, which keep the norm exactly."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -10,6 +11,7 @@ from tfmpi.linalg.operators import Workspace, workspace
 from tfmpi.linalg.options import given_options
 from tfmpi.linalg.systems import ShiftedMatrices, choose_factorization, iterate
 from tfmpi.model import pencil
+from tfmpi.model.onsite import SiteMatrices
 from tfmpi.model.system import System
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
@@ -28,13 +30,13 @@ _MAX_DRIFT, _MAX_REFINEMENTS = 1e-12, 3  # of the norm in one solve, and what ma
 
 def _iterates(model: System, dt: float) -> bool:
     """Whether the free step is made by FFT, and nothing is factorized."""
-    sites = model.lattice.nx * model.lattice.ny
-    if not model.is_tangent or model.has("flux") or model.lattice.has_walls:
+    sites = model.cone_sites
+    is_free = not (model.has_link_phases or model.has("regulator") or model.lattice.has_walls)
+    if not (model.is_tangent and is_free):
         return False
     if sites <= MAX_DIRECT_SITES:
         return False
-    fields = (model.fields[name] for name in ("potential", "mass"))
-    phase = dt * sum(max(abs(part).max() for part in field.scan()) for field in fields)
+    phase = dt * sum(term.largest() for term in model.terms)
     return bool(phase <= _MAX_ITERATED_PHASE or sites > _MAX_FACTORIZED_SITES)
 
 
@@ -91,21 +93,22 @@ class CrankNicolson(Stepper):
 
     def __init__(self, model: System, slab: Slab, dt: float, space: Workspace) -> None:
         super().__init__(model, slab, dt, space)
-        self._flux_changes = model.fields["flux"].depends_on_time
         self._has_rest = False
-        if self._flux_changes:
+        if model.kinetic_part_changes:
             return
         by_fft = _iterates(model, dt)
-        self._base = FreeStep(model.lattice, slab, dt) if by_fft else self._factorized(space, 0.0)
-        has_fields = model.has("potential") or model.has("mass")
-        self._has_rest = self.takes_fields and (self.fields_change or (has_fields and by_fft))
+        self._base = FreeStep(model, slab, dt) if by_fft else self._factorized(space, 0.0)
+        self._has_rest = self.takes_fields and (
+            self.fields_change or (by_fft and bool(model.terms))
+        )
         if self._has_rest:
-            self._fields_in_base = 0.0 if by_fft else self.fields_at(0.0)
+            self._fields_in_base = 0.0 if by_fft else self.fields_at(0.0).values
             self._set_rest(0.0)
-            self._last_step = np.empty(0), np.empty(0)
+            self._last_step: tuple[Array, Array] = np.empty(0), np.empty(0)
             driver = ["ksp"] if given_options().has_petsc else []
             note_algorithm("evolution", *driver, "richardson")
-            self._solve = iterate(space, self._operator, self._coupling.size, _TOLERANCE)
+            self._shape = model.spinor.size, *slab.shape
+            self._solve = iterate(space, self._operator, math.prod(self._shape), _TOLERANCE)
 
     @classmethod
     def refuse_unsuited(cls, model: System, dt: float) -> None:
@@ -114,9 +117,9 @@ class CrankNicolson(Stepper):
     @classmethod
     def memory(cls, model: System, dt: float, ranks: int) -> float:
         if _iterates(model, dt):
-            return memory.vectors(model.lattice, 18)
+            return memory.vectors(model, 18) + memory.site_matrices(model, 5)
         pencil.refuse_index_overflow(model, ranks)
-        return memory.factors(model, ranks) + memory.vectors(model.lattice, 10)
+        return memory.factors(model, ranks) + memory.vectors(model, 10)
 
     def advance(self, variables: Array, first: int, last: int) -> Array:
         for step in range(first, last):
@@ -127,14 +130,15 @@ class CrankNicolson(Stepper):
         """Fields are taken at the middle of the step, which keeps it of second order."""
         if self._has_rest and self.fields_change:
             self._set_rest(middle)
-        if self._flux_changes or (self._has_rest and self._rest_is_strong):
+        if self.model.kinetic_part_changes or (self._has_rest and self._rest_is_strong):
             with workspace(self.slab.comm) as space:
                 now = self._factorized(space, middle)
                 return now.field(now(now.components(chi)))
         given = self._base.components(chi)
         if not self._has_rest:
             return self._base.field(self._base(given))
-        z = self._solve((given - self._coupling * given).reshape(1, -1)).reshape(given.shape)
+        source = given - self._coupling.apply(given.copy())
+        z = self._solve(source.reshape(1, -1)).reshape(given.shape)
         # The solver has just applied U to its solution, to find the residual.
         last, stepped = self._last_step
         if self.slab.comm.max(int(not np.array_equal(last, z))):
@@ -142,16 +146,17 @@ class CrankNicolson(Stepper):
         return self._base.field(z - given + stepped)
 
     def _set_rest(self, time: float) -> None:
-        w = 0.25j * self.dt * np.moveaxis(self.fields_at(time) - self._fields_in_base, -1, 0)
-        strongest = self.slab.comm.max(4 * abs(w).max(initial=0))
-        can_factorize = self.slab.nx * self.slab.ny <= _MAX_FACTORIZED_SITES
+        fields = self.fields_at(time)
+        rest = SiteMatrices(fields.values - self._fields_in_base, fields.size)
+        strongest = self.slab.comm.max(self.dt * rest.largest())
+        can_factorize = self.model.cone_sites <= _MAX_FACTORIZED_SITES
         self._rest_is_strong = can_factorize and strongest > _MAX_ITERATED_PHASE
-        self._coupling = np.ascontiguousarray(w / (1 + w))
+        self._coupling = rest.mapped(lambda energies: energies / (energies - 4j / self.dt))
 
     def _operator(self, block: Array) -> Array:
-        z = block.reshape(self._coupling.shape).copy()
+        z = block.reshape(self._shape).copy()
         self._last_step = z, self._base(z.copy())
-        result = self._last_step[1] * self._coupling
+        result = self._coupling.apply(self._last_step[1].copy())
         result += z
         return np.reshape(result, block.shape)
 
@@ -163,7 +168,7 @@ class CrankNicolson(Stepper):
 
 
 class SplitCrankNicolson(CrankNicolson):
-    """Half a step of exp(−i(V + mσ_z)dt), the step above without V and m, and half a step again."""
+    """Half a step of exp(−iW dt) for the on-site terms, the step above without W, and the rest."""
 
     takes_fields = False
 
@@ -171,6 +176,6 @@ class SplitCrankNicolson(CrankNicolson):
         for step in range(first, last):
             middle = (step + 0.5) * self.dt
             if self.fields_change or not hasattr(self, "_half"):
-                self._half = np.exp(-0.5j * self.dt * self.fields_at(middle))
-            variables = self._half * self._step(self._half * variables, middle)
+                self._half = self.turn_by_fields(middle, self.dt / 2)
+            variables = self._half.times(self._step(self._half.times(variables), middle))
         return variables

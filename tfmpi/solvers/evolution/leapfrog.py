@@ -11,11 +11,11 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.linalg.operators import Workspace
-from tfmpi.model.packet import WavePacket, envelope, positive_spinor
+from tfmpi.model.packet import WavePacket, envelope, spinor_of
 from tfmpi.model.system import System
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
-from tfmpi.solvers.evolution.stepper import Stepper, refuse_all_but_free_torus
+from tfmpi.solvers.evolution.stepper import Stepper, refuse_all_but
 from tfmpi.solvers.record import note_algorithm
 from tfmpi.solvers.state import density_of
 
@@ -34,13 +34,15 @@ class Leapfrog(Stepper):
 
     @classmethod
     def refuse_unsuited(cls, model: System, dt: float) -> None:
-        refuse_all_but_free_torus(model, "leapfrog")
+        # It is a scheme of its own, which is nearest to Susskind's.
+        features = ["terms"] if all(term.is_diagonal for term in model.terms) else []
+        refuse_all_but(model, "leapfrog", ("tangent", "link", "susskind"), features)
         if abs(dt) > np.sqrt(0.5) * (1 + 1e-12):
             raise InputError("leapfrog is unstable above 1/√2 = 0.70710678. Use less.", "dt", dt)
 
     @classmethod
     def memory(cls, model: System, dt: float, ranks: int) -> float:
-        return memory.vectors(model.lattice, 14)
+        return memory.vectors(model, 14)
 
     def advance(self, variables: Array, first: int, last: int) -> Array:
         u, v = np.split(np.moveaxis(variables, -1, 0).copy(), 2)
@@ -65,7 +67,7 @@ class Leapfrog(Stepper):
                 )
 
     def from_packet(self, packet: WavePacket) -> Array:
-        spinor = np.repeat(positive_spinor(packet, self.model, "slac"), 2)  # that of the continuum
+        spinor = np.repeat(spinor_of(packet, self.model, "slac"), 2)  # that of the continuum
         fields = [envelope(packet, self.model, self.slab.lines, offset) for offset in _OFFSETS]
         return self.normalized(self._staggered_in_time(np.stack(fields, axis=-1) * spinor))
 
@@ -125,7 +127,7 @@ class Leapfrog(Stepper):
 
     def _factors(self, spin: int, time: float, dt: float) -> tuple[Array, Array]:
         """All four variables of a cell feel the fields on its site."""
-        w = self.fields_at(time)[..., spin] * dt / 2
+        w = self.fields_at(time).diagonal()[..., spin] * dt / 2
         return (1 - 1j * w) / (1 + 1j * w), dt / (1 + 1j * w)
 
     def _mean(self, field: Array, axis: int, step: int, twisted: bool = True) -> Array:

@@ -1,14 +1,15 @@
 """What all methods share."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 
 import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.linalg.operators import Workspace
-from tfmpi.model.packet import WavePacket, envelope, positive_spinor
-from tfmpi.model.pencil import onsite
+from tfmpi.model.onsite import SiteMatrices
+from tfmpi.model.packet import WavePacket, field_of
 from tfmpi.model.system import System
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers.state import density_of
@@ -23,9 +24,7 @@ class Stepper(ABC):
 
     def __init__(self, model: System, slab: Slab, dt: float, space: Workspace) -> None:
         self.model, self.slab, self.dt, self.space = model, slab, dt, space
-        self.fields_change = any(
-            model.fields[name].depends_on_time for name in ("potential", "mass")
-        )
+        self.fields_change = any(term.depends_on_time for term in model.terms)
 
     @classmethod
     @abstractmethod
@@ -54,10 +53,7 @@ class Stepper(ABC):
         return variables
 
     def from_packet(self, packet: WavePacket) -> Array:
-        scalar = envelope(packet, self.model, self.slab.lines)
-        return self.normalized(
-            scalar[..., None] * positive_spinor(packet, self.model, self.model.scheme)
-        )
+        return self.normalized(field_of(packet, self.model, self.slab.lines))
 
     def normalized(self, variables: Array) -> Array:
         norm = np.sqrt(self.slab.comm.sum(density_of(self.to_field(variables, 0)).sum()))
@@ -65,18 +61,21 @@ class Stepper(ABC):
             raise InputError("the packet vanishes on every site. Give it a larger width.")
         return np.asarray(variables / norm)
 
-    def fields_at(self, time: float) -> Array:
-        """V + m σ_z on this rank's lines. A fault on any line is raised on all ranks."""
-        return self.slab.comm.each(lambda: onsite(self.model, self.slab.lines, time))
+    def fields_at(self, time: float) -> SiteMatrices:
+        """The on-site terms on this rank's lines. A fault on any line is raised on all ranks."""
+        return self.slab.comm.each(self.model.onsite, self.slab.lines, time)
+
+    def turn_by_fields(self, time: float, duration: float) -> SiteMatrices:
+        """exp(−iW duration), with the on-site terms W of that time."""
+        return self.fields_at(time).mapped(lambda energies: np.exp(-1j * duration * energies))
 
 
-def refuse_all_but_free_torus(model: System, method: str) -> None:
-    # Leapfrog is a scheme of its own, which is nearest to Susskind's.
-    schemes = ("tangent", "link", "susskind") if method == "leapfrog" else ("tangent", "link")
-    for is_unsuited, what in (
-        (model.scheme not in schemes, f'the "{model.scheme}" scheme'),
-        (model.has("flux"), "flux"),
-        (model.lattice.has_walls, "walls or shapes"),
-    ):
-        if is_unsuited:
-            raise InputError(f'this method cannot take {what}. Use "ksp".', "method", method)
+def refuse_all_but(
+    model: System, method: str, schemes: Collection[str], features: Collection[str]
+) -> None:
+    """For a method that needs a torus."""
+    unsuited = [f'the "{model.scheme}" scheme'] if model.scheme not in schemes else []
+    unsuited += [feature for feature in model.features() if feature not in features]
+    unsuited += ["walls or shapes"] if model.lattice.has_walls else []
+    if unsuited:
+        raise InputError(f'this method cannot take {unsuited[0]}. Use "ksp".', "method", method)

@@ -37,7 +37,7 @@ def choose_algorithm(
     is_retry: bool = False,
 ) -> Algorithm:
     """For so many levels. A retry is slower, and safer."""
-    sites = model.lattice.sites
+    sites = model.components // 2  # counted once for each cone, and again for holes
     is_steered = options.for_eigensolver or options.for_svd
     if is_steered:
         is_dense = 2 * sites < 4 * levels + 30
@@ -66,16 +66,16 @@ def choose_algorithm(
 def levels_per_slice(model: System) -> int:
     """Small slices save orthogonalization. But in a field the levels bunch, and a slice beside a
     bunch converges slowly."""
-    return _LEVELS_PER_SLICE_IN_A_FIELD if model.has("flux") else _LEVELS_PER_SLICE
+    return _LEVELS_PER_SLICE_IN_A_FIELD if model.has_uneven_link_phases else _LEVELS_PER_SLICE
 
 
 def can_count(model: System, ranks: int) -> bool:
     """Counting needs the whole pencil on one rank."""
-    return ranks == 1 or model.lattice.sites <= MAX_SITES_ON_ONE_RANK
+    return ranks == 1 or model.cone_sites <= MAX_SITES_ON_ONE_RANK
 
 
 def ranks_per_slice(model: System, ranks: int) -> int:
     """As few as can hold the lattice."""
     divisors = (size for size in range(1, ranks) if ranks % size == 0)
-    sites = model.lattice.sites
+    sites = model.cone_sites
     return next((size for size in divisors if sites <= size * MAX_SITES_ON_ONE_RANK), ranks)

@@ -32,7 +32,7 @@ def bands(model: Model, momenta: Any, count: int | None = None, comm: Any = None
     cells, request = band_request(system, momenta, count)
 
     def levels_of(cell: Geometry) -> Array:
-        found = solve(system.on(cell), request, group.alone(), False).energies
+        found = solve(system.as_unit_cell(cell), request, group.alone(), False).energies
         return np.pad(found, (0, request.count - len(found)), constant_values=np.nan)
 
     mine = group.each(lambda: [levels_of(cell) for cell in cells[group.rank :: group.size]])
@@ -60,8 +60,8 @@ def band_request(model: System, momenta: Any, count: Any) -> tuple[list[Geometry
                 "momenta",
                 [float(k) for k in momentum],
             )
-    wanted = 2 * lattice.sites if count is None else check.whole("count", count)
-    if wanted > 2 * lattice.sites:
-        problem = f"this lattice has only {2 * lattice.sites} levels. Ask for fewer."
+    wanted = model.components if count is None else check.whole("count", count)
+    if wanted > model.components:
+        problem = f"this lattice has only {model.components} levels. Ask for fewer."
         raise InputError(problem, "count", wanted)
     return cells, Nearest(wanted, 0)

@@ -80,4 +80,4 @@ class LevelCounter:
     def _remember(self, energy: float, count: int | None) -> None:
         self._known[energy] = count
         if self._is_symmetric:  # σ_z turns H − sP into −(H + sP)
-            self._known[-energy] = None if count is None else 2 * self._model.lattice.sites - count
+            self._known[-energy] = None if count is None else self._model.components - count

@@ -21,7 +21,8 @@ _FIRST_SHIFT = 0.2137  # any will do that is not a level
 
 def dense_levels(model: System, request: Request, alone: Comm) -> Levels:
     lines = range(model.lattice.nx)
-    pencil, inside = assemble(model, lines), np.repeat(model.lattice.inside(lines).ravel(), 2)
+    pencil = assemble(model, lines)
+    inside = np.repeat(model.lattice.inside(lines).ravel(), model.spinor.size)
     if not pencil.h.shape[0]:
         return no_levels(len(inside))
     levels = _diagonalize(pencil, inside, _FIRST_SHIFT, alone)

@@ -12,6 +12,11 @@ from tfmpi.solvers.spectrum.request import Nearest, Request
 
 def weyl_count(model: System, energies: Array) -> Array:
     """The number of levels of the clean model between zero and each energy, with its sign."""
+    speeds = [abs(flavour.velocity) for flavour in model.spinor.flavours]
+    return np.asarray(sum(_of_one_cone(model, energies / speed) for speed in speeds))
+
+
+def _of_one_cone(model: System, energies: Array) -> Array:
     scheme, sizes = SCHEMES[model.scheme], abs(energies)
     if model.is_tangent:
         momenta = 2 * np.arctan(sizes / 2)
@@ -32,6 +37,7 @@ def expected_radius(model: System, request: Request) -> float:
     """How far the wanted levels reach from the centre."""
     if not isinstance(request, Nearest):
         return min(request.centre - request.low, request.high - request.centre)
-    share = math.pi * request.count / (model.lattice.sites * SCHEMES[model.scheme].cones)
+    cones = SCHEMES[model.scheme].cones * sum(f.velocity**-2 for f in model.spinor.flavours)
+    share = math.pi * request.count / (model.lattice.sites * cones)
     radius = min(math.sqrt(2 * share), share / min(max(abs(request.centre), 1e-9), 1))
     return min(radius, request.high - request.low)

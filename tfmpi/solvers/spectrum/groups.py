@@ -11,11 +11,16 @@ from tfmpi.solvers.spectrum.request import Levels, Request
 
 
 def solve_in_groups(
-    slab: Slab, group_slab: Slab, requests: list[Request], solve: Callable[[Request], list[Levels]]
+    slab: Slab,
+    group_slab: Slab,
+    spinor: int,
+    requests: list[Request],
+    solve: Callable[[Request], list[Levels]],
 ) -> list[Levels]:
     comm, group = slab.comm, group_slab.comm
     groups, own_group = comm.size // group.size, comm.rank // group.size
     pieces: list[Levels] = []
+    widths = _widths(group_slab, spinor)
     for first in range(0, len(requests), groups):
         batch = requests[first : first + groups]
         own = batch[own_group : own_group + 1]
@@ -23,14 +28,14 @@ def solve_in_groups(
         for owner, count in enumerate(comm.allgather(len(solved))[:: group.size]):
             for _ in range(count):
                 levels = solved.pop(0) if owner == own_group else None
-                pieces.append(spread(slab, levels, owner * group.size, _widths(group_slab)))
+                pieces.append(spread(slab, spinor, levels, owner * group.size, widths))
     return pieces
 
 
-def spread(slab: Slab, levels: Levels | None, root: int, widths: list[int]) -> Levels:
+def spread(slab: Slab, spinor: int, levels: Levels | None, root: int, widths: list[int]) -> Levels:
     """Levels that the ranks from `root` on hold, with so many components each, shared by all."""
     comm: Comm = slab.comm
-    edges, source_edges = np.cumsum([0, *_widths(slab)]), np.cumsum([0, *widths])
+    edges, source_edges = np.cumsum([0, *_widths(slab, spinor)]), np.cumsum([0, *widths])
     energies, residuals = comm.allgather(levels[:2] if levels else (np.empty(0),) * 2)[root]
     parts = [
         comm.scatter_columns(
@@ -43,5 +48,5 @@ def spread(slab: Slab, levels: Levels | None, root: int, widths: list[int]) -> L
     return Levels(energies, residuals, parts[0] if len(parts) == 1 else np.hstack(parts))
 
 
-def _widths(slab: Slab) -> list[int]:
-    return [2 * slab.ny * len(lines) for lines in slab.all_lines]
+def _widths(slab: Slab, spinor: int) -> list[int]:
+    return [spinor * slab.ny * len(lines) for lines in slab.all_lines]

@@ -32,14 +32,15 @@ def find_levels(model: System, request: Request, slab: Slab) -> list[Levels]:
     try:
         return _wanted(request, _by_iteration(model, request, slab))
     except TooManyLevelsError:
-        if 2 * model.lattice.sites > MAX_DENSE_ROWS:
+        if model.components > MAX_DENSE_ROWS:
             raise
     note_algorithm("spectrum", "dense")
     comm = slab.comm
     levels = comm.each(lambda: None if comm.rank else dense_levels(model, request, comm.alone()))
     if levels is not None and comm.size == 1:
         return [levels]
-    return [spread(slab, levels, 0, [2 * slab.nx * slab.ny])]
+    spinor = model.spinor.size
+    return [spread(slab, spinor, levels, 0, [spinor * slab.nx * slab.ny])]
 
 
 def _by_iteration(model: System, request: Request, slab: Slab) -> list[Levels]:
@@ -72,7 +73,7 @@ def _by_iteration(model: System, request: Request, slab: Slab) -> list[Levels]:
         with comm.split(group_size) as group:
             group_slab = Slab(group, slab.nx, slab.ny)
             in_group = ShiftSolver(model, group_slab, counter.copy())
-            return solve_in_groups(slab, group_slab, requests, in_group.solve)
+            return solve_in_groups(slab, group_slab, model.spinor.size, requests, in_group.solve)
 
     if isinstance(request, Window):
         return solve_all(slicer.cut(request))

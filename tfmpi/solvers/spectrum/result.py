@@ -1,5 +1,6 @@
 """What tf.spectrum returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,8 +11,9 @@ from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.system import System
 from tfmpi.parallel.slab import Slab
+from tfmpi.solvers.spectrum.bott import bott_index
 from tfmpi.solvers.spectrum.request import Levels
-from tfmpi.solvers.state import LocalField, State, density_of
+from tfmpi.solvers.state import LocalField, State, density_of, local_field
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +34,12 @@ class Spectrum:
     _slab: Slab = field(repr=False)
     _own_density: Array = field(repr=False)
     _states: list[State] | None = field(repr=False)
+    _with_states: "Callable[[], Spectrum] | None" = field(repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         """All ranks that share the spectrum pickle it together, and each gets the whole."""
-        return vars(self) | {"_slab": self._slab.whole(), "_own_density": self.local_density()}
+        whole = {"_slab": self._slab.whole(), "_own_density": self.local_density()}
+        return vars(self) | whole | {"_with_states": None}
 
     @property
     def states(self) -> list[State]:
@@ -48,6 +52,16 @@ class Spectrum:
         """Σ|χ|² over these levels, as [x, y]: the local density of states, integrated over them."""
         return self._slab.gather(self._own_density)
 
+    def chern_number(self) -> int:
+        """The Bott index of these levels, on a torus. It is −1 for a Landau level at B > 0.
+
+        The levels should fill a band between two gaps or mobility gaps, and a Landau level needs
+        at least three flux quanta. If the states were not kept, they are found again.
+        """
+        self._slab.comm.check_in()
+        found = self._with_states() if self._states is None and self._with_states else self
+        return bott_index([local_field(state) for state in found.states])
+
     def density_of_states(self, energies: Any, broadening: float) -> Array:
         """Levels per site and unit energy, each a Gaussian with this standard deviation.
 
@@ -59,14 +73,21 @@ class Spectrum:
         return np.asarray(peaks.sum(axis=-1) / self._sites)
 
 
-def spectrum_from(model: System, slab: Slab, pieces: list[Levels], keep_states: bool) -> Spectrum:
-    fields = [vector.reshape(*slab.shape, 2) for piece in pieces for vector in piece.vectors]
+def spectrum_from(
+    model: System,
+    slab: Slab,
+    pieces: list[Levels],
+    keep_states: bool,
+    with_states: Callable[[], Spectrum],
+) -> Spectrum:
+    shape = *slab.shape, model.spinor.size
+    fields = [vector.reshape(shape) for piece in pieces for vector in piece.vectors]
     total, sums = np.zeros(slab.shape), np.empty((2, len(fields)))
     for index, chi in enumerate(fields):
         density = density_of(chi)
         total += density
         sums[:, index] = (
-            2 * np.vdot(chi[..., 0], chi[..., 0]).real - density.sum(),
+            2 * np.vdot(chi[..., ::2], chi[..., ::2]).real - density.sum(),
             np.vdot(density, density),
         )
     chirality, fourth_moment = slab.comm.sum(sums)
@@ -80,4 +101,5 @@ def spectrum_from(model: System, slab: Slab, pieces: list[Levels], keep_states: 
         slab,
         total,
         [State(LocalField(model, slab, chi)) for chi in fields] if keep_states else None,
+        with_states,
     )

@@ -56,7 +56,10 @@ def solve(model: System, request: Request, group: Comm, keep_states: bool) -> Sp
     memory.refuse_excess(model.lattice, spectrum_memory(model, request, group.size), group.size)
     slab = Slab(group, *model.lattice.size)
     with stack.ONE_AT_A_TIME, stack.one_thread():
-        return spectrum_from(model, slab, find_levels(model, request, slab), keep_states)
+        pieces = find_levels(model, request, slab)
+        return spectrum_from(
+            model, slab, pieces, keep_states, lambda: solve(model, request, group, True)
+        )
 
 
 def spectrum_request(model: System, count: Any, near: Any, window: Any) -> Request:
@@ -81,15 +84,22 @@ def spectrum_request(model: System, count: Any, near: Any, window: Any) -> Reque
 def _most_levels(model: System) -> int:
     """Modes on the tangent's pole have infinite energy, and drop out."""
     lattice = model.lattice
-    if lattice.region or not model.uses_link_form or model.has("flux"):
-        return 2 * lattice.sites
-    return 2 * (lattice.nx - lattice.has_pole(0)) * (lattice.ny - lattice.has_pole(1))
+    if (
+        lattice.region
+        or not model.uses_link_form
+        or model.has_link_phases
+        or model.has("regulator")
+    ):
+        return model.components
+    return (
+        model.spinor.size * (lattice.nx - lattice.has_pole(0)) * (lattice.ny - lattice.has_pole(1))
+    )
 
 
 def spectrum_memory(model: System, request: Request, ranks: int) -> float:
     levels = expected_levels(model, request)
     at_once = min(levels, levels_per_slice(model) + 50)
-    vectors = memory.vectors(model.lattice, 3 * at_once + 70 + levels)
+    vectors = memory.vectors(model, 3 * at_once + 70 + levels)
     # A count factorizes the whole pencil, while the search still holds its own factors.
     counts = min(ranks, 2) * memory.factors(model, 1) if can_count(model, ranks) else 0
     return memory.factors(model, ranks) + 0.5 * counts + vectors

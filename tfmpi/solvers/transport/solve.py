@@ -98,8 +98,8 @@ def transport_request(
         raise InputError(
             'transport is for tangent fermions alone. Use "tangent".', "scheme", model.scheme
         )
-    if model.has("flux"):
-        raise InputError("transport cannot take a flux. Leave it out.", "flux", model.given["flux"])
+    for feature in model.features():
+        raise InputError(f"transport cannot take {feature}. Leave it out.", feature)
     lattice = model.lattice
     if method == "transfer" and (lattice.region or not lattice.wraps(1)):
         raise InputError('this method has no walls or shapes. Use "network".', "method", method)

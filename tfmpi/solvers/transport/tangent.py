@@ -7,8 +7,7 @@ from scipy import fft, linalg
 
 from tfmpi._types import Array
 from tfmpi.model.geometry import Geometry, Wall
-from tfmpi.model.patch import SIGMA_X, SIGMA_Z
-from tfmpi.model.pencil import onsite
+from tfmpi.model.spinor import SIGMA_X, SIGMA_Z
 from tfmpi.model.system import System
 from tfmpi.model.walls import MOVERS, reflections
 from tfmpi.solvers.transport import network
@@ -29,7 +28,7 @@ def _cells(kinetic: Array) -> Array:
 
 def by_network(model: System, energy: float) -> Array:
     lattice, lines = model.lattice, range(model.lattice.nx)
-    kinetic, inside = energy - onsite(model, lines), lattice.inside(lines)
+    kinetic, inside = energy - model.onsite(lines).diagonal(), lattice.inside(lines)
     mirrors = None if inside.all() else _mirrors(lattice, inside)
 
     def cells(x: Array, y: Array) -> Array:
@@ -71,7 +70,7 @@ def _mirrors(lattice: Geometry, inside: Array) -> Array:
 def by_slices(model: System, energy: float) -> Array:
     """The paper's method: each slice's transfer matrix, made unitary, and the star product."""
     ny, total = model.lattice.ny, None
-    for fields in onsite(model, range(model.lattice.nx)) - energy:
+    for fields in model.onsite(range(model.lattice.nx)).diagonal() - energy:
         transfer = transfer_matrix(model.lattice, fields)
         a, b, c, d = transfer[:ny, :ny], transfer[:ny, ny:], transfer[ny:, :ny], transfer[ny:, ny:]
         inverse = linalg.inv(d)

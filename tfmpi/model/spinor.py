@@ -1,0 +1,122 @@
+"""The components of the field, ordered by electron or hole, then by cone, then by spin."""
+
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from tfmpi import _arguments as check
+from tfmpi._types import Array
+from tfmpi.errors import InputError
+
+SIGMA_0 = np.eye(2)
+SIGMA_X = np.array([[0, 1], [1, 0]])
+SIGMA_Y = np.array([[0, -1j], [1j, 0]])
+SIGMA_Z = np.array([[1, 0], [0, -1]])
+_PAULI = {"0": SIGMA_0, "x": SIGMA_X, "y": SIGMA_Y, "z": SIGMA_Z}
+
+
+class Flavour(NamedTuple):
+    """The electrons or the holes of one cone: two components of the spinor.
+
+    If K is the kinetic operator of a cone with velocity 1, theirs is `scale` R K R†, with
+    R = `rotation`. For holes, K is conjugated first. So every scheme and wall has its holes.
+    """
+
+    number: int
+    charge: int  # 1 for electrons, −1 for holes
+    velocity: float  # the factor of σ·k, with its sign
+    scale: float
+    rotation: Array
+
+    @property
+    def components(self) -> slice:
+        return slice(2 * self.number, 2 * self.number + 2)
+
+    def as_electron(self, chi: Array) -> Array:
+        """Its part of a field [..., component], turned so that it moves by |scale| K."""
+        turned = chi[..., self.components] @ self.rotation.conj()
+        return np.asarray(turned if self.charge > 0 else turned.conj())
+
+
+@dataclass(frozen=True)
+class Spinor:
+    """`keeps_walls`: a negative velocity is a turn by σ_z, which leaves a wall's mass as it is."""
+
+    cones: tuple[float, ...] = (1.0,)
+    has_holes: bool = False
+    keeps_walls: bool = True
+
+    @cached_property
+    def flavours(self) -> list[Flavour]:
+        found: list[Flavour] = []
+        for charge in (1, -1) if self.has_holes else (1,):
+            for velocity in self.cones:
+                is_turned = velocity < 0 and self.keeps_walls
+                scale, rotation = (-velocity, SIGMA_Z) if is_turned else (velocity, SIGMA_0)
+                rotation = rotation if charge > 0 else SIGMA_Y @ rotation
+                found.append(
+                    Flavour(len(found), charge, charge * velocity, charge * scale, rotation)
+                )
+        return found
+
+    @property
+    def size(self) -> int:
+        return 2 * len(self.flavours)
+
+    @property
+    def is_plain(self) -> bool:
+        return self.cones == (1.0,) and not self.has_holes
+
+    @property
+    def charges(self) -> Array:
+        """Of each component."""
+        return np.repeat([flavour.charge for flavour in self.flavours], 2)
+
+    def matrix(self, of_electrons: Array) -> Array:
+        """An on-site matrix on the whole spinor. One of 2 x 2 acts on the spin of every cone."""
+        on_cones = np.eye(len(self.cones))
+        whole = np.kron(on_cones, of_electrons) if len(of_electrons) == 2 else of_electrons
+        if not self.has_holes:
+            return whole
+        reversal = np.kron(on_cones, SIGMA_Y)
+        return np.asarray(linalg.block_diag(whole, -reversal @ whole.conj() @ reversal))
+
+
+def checked_cones(given: Any) -> tuple[float, ...]:
+    if np.ndim(np.asarray(given, object)) != 1 or not len(given):
+        raise InputError("give a list with one velocity a cone, such as [1, -1].", "cones", given)
+    cones = tuple(check.real("cones", velocity) for velocity in given)
+    if not all(cones):
+        raise InputError("a cone needs a velocity other than 0.", "cones", given)
+    return cones
+
+
+def checked_matrix(key: str, given: Any, cones: int) -> Array:
+    """A Hermitian matrix, from its entries or from the names of Pauli matrices."""
+    if isinstance(given, str):
+        name = given.strip().lower()
+        if not 0 < len(name) < 9 or set(name) - _PAULI.keys():
+            problem = 'give Pauli matrices by the letters 0, x, y and z, as in "x" or "zx".'
+            raise InputError(problem, key, given)
+        matrix = reduce(np.kron, (_PAULI[letter] for letter in name)).astype(complex)
+    else:
+        try:
+            matrix = np.array(given, complex)
+        except (TypeError, ValueError):
+            matrix = np.array(np.nan)
+    if matrix.ndim != 2 or not np.isfinite(matrix).all():
+        raise InputError('give a square matrix of finite numbers, or a name like "x".', key, given)
+    if matrix.shape not in ((2, 2), (2 * cones, 2 * cones)):
+        sizes = "2 x 2" + f" or {2 * cones} x {2 * cones}" * (cones > 1)
+        raise InputError(
+            f"this matrix is {len(matrix)} x {matrix.shape[1]}, but with {cones} cone(s) it must "
+            f"be {sizes}. Set `cones` for more. Any holes get their part by themselves.",
+            key,
+            given,
+        )
+    if abs(matrix - matrix.conj().T).max() > 1e-12 * abs(matrix).max():
+        raise InputError("this matrix is not Hermitian. Add its conjugate transpose.", key, given)
+    return np.asarray((matrix + matrix.conj().T) / 2)
