@@ -9,12 +9,14 @@ from launch import ROOT, run
 import tfmpi as tf
 
 TINY_INPUTS = {
+    "andreev": ["sweep.bias_over_gap.count=3", "lattice.ny=3"],
     "antilocalization": ["samples=6", "L=[5, 9]"],
     "billiard": ["R=8"],
     "cyclotron": ["L=41", "evolution.steps=12"],
     "dispersions": ["bands.momenta.count=4"],
     "edge-packet": ["evolution.steps=2"],
     "graphene": ["samples=2", "graphene.nx=6", "graphene.ny=10"],
+    "hall-bar": ["sweep.B.count=3", "lattice.nx=30", "lattice.ny=12"],
     "junction": ["L=20", "sweep.phase.count=5"],
     "klein": ["evolution.steps=2"],
     "klein-angle": ["sweep.angle.count=5", "evolution.steps=20"],
@@ -27,10 +29,12 @@ TINY_INPUTS = {
         "sweep.half_width.count=9",
     ],
     "majorana-conductance": ["samples=1", "lattice.nx=2", "lattice.ny=2"],
+    "nanowire": ["samples=2", "sweep.flux_quanta.count=3"],
     "regulator": ["samples=2", "L=20"],
     "ribbon": ["bands.momenta.count=4"],
     "ring": ["lattice.nx=41", "lattice.ny=41"],
     "staggered": ["bands.momenta.count=4"],
+    "thermal-metal": ["samples=2", "L=[4, 6]"],
     "thin-film": ["bands.momenta.count=4"],
     "vortex": ["R=10"],
 }

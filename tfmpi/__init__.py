@@ -5,6 +5,7 @@ from tfmpi.analysis.dataset import load
 from tfmpi.analysis.figure import plot
 from tfmpi.analysis.level_statistics import counting_function, spacing_ratios
 from tfmpi.errors import ConvergenceError, InputError
+from tfmpi.model.contacts import Contact
 from tfmpi.model.disorder import Disorder
 from tfmpi.model.geometry import Wall
 from tfmpi.model.graphene import Graphene, Impurities
@@ -18,9 +19,11 @@ from tfmpi.solvers.matrices import matrices, pencil
 from tfmpi.solvers.spectrum.bands import bands
 from tfmpi.solvers.spectrum.solve import spectrum
 from tfmpi.solvers.state import State
+from tfmpi.solvers.transport.scattering import scattering
 from tfmpi.solvers.transport.solve import transport
 
 __all__ = [
+    "Contact",
     "ConvergenceError",
     "Disorder",
     "Graphene",
@@ -39,6 +42,7 @@ __all__ = [
     "pencil",
     "plot",
     "rank",
+    "scattering",
     "spacing_ratios",
     "spectrum",
     "sweep",

@@ -25,6 +25,8 @@ from launch import (
     write,
 )
 from test_commands import PACKET, frames
+from test_dirac_models import several_random_models
+from test_scattering import DEVICE, both_ways_for_several
 
 import tfmpi as tf
 from tfmpi.parallel.comm import world
@@ -32,11 +34,11 @@ from tfmpi.parallel.comm import world
 pytestmark = pytest.mark.hosts
 
 
-def assert_equals_one_rank(cli, input_file, tolerance, names=None):
+def assert_equals_one_rank(cli, input_file, tolerance):
     assert cli("run", input_file, "-o", "one.h5", "--ranks-per-task", 1)[0] == 0
     shared, alone = tf.load(Path(input_file).with_suffix(".h5")), tf.load("one.h5")
     assert shared.finished.all()
-    for name in names or alone.data_vars:
+    for name in alone.data_vars:
         assert_close(shared[name], alone[name], tolerance)
 
 
@@ -96,6 +98,17 @@ def test_shared_spectra():
     for shared, alone in zip(on_ranks(TWO_HOSTS, shared_spectra), shared_spectra(), strict=True):
         assert_close(shared[0], alone[0], 1e-10)
         assert_close(shared[1], alone[1], 1e-8)
+
+
+def test_other_dirac_models():
+    assert on_ranks(TWO_HOSTS, several_random_models)
+
+
+def test_scattering_by_the_shared_pencil_equals_the_network(cli):
+    assert len(on_ranks(TWO_HOSTS, both_ways_for_several)) == 6
+    code, output = run([*TFMPI, "run", write("in.toml", DEVICE), "--ranks-per-task", 2], TWO_HOSTS)
+    assert code == 0, output
+    assert_equals_one_rank(cli, "in.toml", 1e-9)
 
 
 @pytest.mark.parametrize("method", ["ksp", "split-ksp", "split-fft", "leapfrog"])

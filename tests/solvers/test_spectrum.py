@@ -302,7 +302,8 @@ def test_slices_of_sine_fermions_are_sized_by_their_count():
     slicer = Slicer(system_of(model), world(), LevelCounter(system_of(model), 1), 1)
     sizes = [len(window.choose(levels)) for window in slicer.cut(Window(-0.7, 0.8))]
     assert sum(sizes) == len(Window(-0.7, 0.8).choose(levels)) > 500
-    assert max(sizes) < 45 and np.mean(sizes) > 18
+    best = algorithm.levels_per_slice(system_of(model))
+    assert max(sizes) < 1.5 * best and np.mean(sizes) > 0.6 * best
 
 
 @pytest.mark.parametrize("method", ["superlu", "multifrontal"])

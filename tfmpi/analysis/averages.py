@@ -7,7 +7,7 @@ import xarray as xr
 
 from tfmpi.analysis.dataset import presentation, sweep_names
 
-_NOT_PHYSICS = ("included", "sites_inside")
+_NOT_PHYSICS = ("included", "sites_inside", "suspect")
 
 
 class Average(NamedTuple):

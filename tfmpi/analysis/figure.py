@@ -22,7 +22,7 @@ def plot(path: str | Path, output: str | Path | None = None) -> "Figure":
     >>> figure = tf.plot("cubes.h5", "cubes.pdf")
     """
     # Imported here, since Matplotlib would double the time that every rank takes to start.
-    from tfmpi.analysis.plots import bands, curves, evolution, spectrum
+    from tfmpi.analysis.plots import bands, curves, evolution, scattering, spectrum
     from tfmpi.analysis.plots.panels import refuse_unknown_format
 
     data = load_chosen(path, lambda layout: [name for name in layout.variables if name != "field"])
@@ -36,6 +36,7 @@ def plot(path: str | Path, output: str | Path | None = None) -> "Figure":
     figures = {
         "curves": curves.draw,
         "transport": curves.draw_transport,
+        "scattering": scattering.draw,
         "spectrum": spectrum.draw,
         "bands": bands.draw,
         "frames": evolution.draw,

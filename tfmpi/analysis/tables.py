@@ -52,6 +52,10 @@ def status(path: Path) -> str:
     lines += _aligned(data, columns)
     if "slope" in shown.statistics and (fit := scaling.logarithmic_slope(data)):
         lines.append(f"dσ/d ln L = {with_error(fit.slope, fit.error)} e²/h, beside 1/π = 0.318")
+    if "suspect" in data and (data["suspect"] > 0).any():
+        count = int((data["suspect"] > 0).sum())
+        kind = "point(s) hold samples" if data.attrs["averaged"] else "sample(s)"
+        lines.append(f'"suspect" marks {count} {kind} in which the lattice misleads.')
     if "residuals" in data and data["residuals"].count():
         lines.append(f"largest residual: {float(data['residuals'].max()):.1e}")
     if shown.summary and done.any():
@@ -119,7 +123,7 @@ def export(path: Path, names: list[str] | None) -> str:
                 f"{name}_error" for name in names if f"{name}_error" in result.layout.variables
             ]
         data = load(path, names + errors)
-        if others := set(names) - {*averages.result_names(data)}:
+        if others := set(names) - {*averages.result_names(data), "suspect"}:
             raise InputError(
                 "this is no result of its own. Leave it out.", "--results", min(others)
             )

@@ -24,7 +24,7 @@ ENERGY, LENGTH, TIME, PURE_NUMBER = "hbar v/a", "a", "a/v", "1"
 # The dimensions that have the same labels in every result.
 LABELS = {"xy": np.array(["x", "y"]), "xyz": np.array(["x", "y", "z"])}
 
-StockFigure = Literal["curves", "transport", "spectrum", "bands", "frames"]
+StockFigure = Literal["curves", "transport", "scattering", "spectrum", "bands", "frames"]
 Section = TypeVar("Section", bound=Table)
 
 
@@ -34,6 +34,9 @@ class Output:
     unit: str
     meaning: str
     dtype: str = "float64"
+
+
+SUSPECT = Output((), PURE_NUMBER, "1 where a warning said that the lattice misleads")
 
 
 @dataclass(frozen=True)

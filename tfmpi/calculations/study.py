@@ -37,7 +37,7 @@ _MAX_POINTS_CHECKED = 400
 # No solver fits in less, so a lattice that fails by this is refused before a field is evaluated.
 _LEAST_BYTES_PER_SITE = 200
 _RUN_KEYS = {"samples", "sweep", "ranks_per_task", "checkpoint_seconds", "energy_unit"}
-_WORD_KEYS = ("scheme", "method", "distribution", "boundary")
+_WORD_KEYS = ("scheme", "method", "distribution", "boundary", "contacts", "side")
 
 
 class Study:

@@ -4,6 +4,7 @@ from typing import ClassVar
 
 from tfmpi.calculations.base import (
     PURE_NUMBER,
+    SUSPECT,
     Output,
     Presentation,
     SingleCalculation,
@@ -38,6 +39,7 @@ class TransportCalculation(SingleCalculation[Keys]):
         "conductivity": Output((), "e^2/h", "conductivity"),
         "fano": Output((), PURE_NUMBER, "Fano factor"),
         "eigenvalues": Output(("channel",), PURE_NUMBER, "transmission eigenvalue"),
+        "suspect": SUSPECT,
     }
     presentation = Presentation("transport", ("slope",))
     takes_graphene = True
@@ -53,10 +55,12 @@ class TransportCalculation(SingleCalculation[Keys]):
         transport_request(self._sample, self._energy, self._length, self._method)
         self.sizes["channel"] = model.ny if isinstance(model, Graphene) else model.lattice.ny
         self.keep_if(not averaged, "eigenvalues")
+        self.keep_if(isinstance(model, Model), "suspect")
 
     def memory(self, ranks: int) -> float:
         if ranks > 1:
-            raise InputError("a transport sample runs on one rank. Use 1.", "ranks_per_task", ranks)
+            problem = "a [transport] sample runs on one rank. Use 1, or else [scattering]."
+            raise InputError(problem, "ranks_per_task", ranks)
         return transport_memory(self._sample)
 
     def run(self) -> Values:

@@ -1,6 +1,7 @@
 """The tfmpi command: its arguments and exit codes. The work is done in commands.py."""
 
 import argparse
+import functools
 import importlib.metadata
 import math
 import re
@@ -29,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     command = options.pop("command")
     try:
         with warnings.catch_warnings(), stack.extra_options([] if arguments is None else for_petsc):
-            warnings.showwarning = _show_warning
+            warnings.showwarning = functools.partial(_show_warning, set())
             return command(**options) or 0
     except InputError as error:
         message, code = f"{options.get('input', 'tfmpi')}: {error}", 2
@@ -48,8 +49,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return code
 
 
-def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-    print(f"tfmpi: warning: {message}", file=sys.stderr)
+def _show_warning(shown: set[str], message: Warning | str, *details: Any, **more: Any) -> None:
+    if str(message) not in shown:  # thousands of samples may give the same one
+        shown.add(str(message))
+        print(f"tfmpi: warning: {message}", file=sys.stderr)
 
 
 def _duration(text: str) -> float:

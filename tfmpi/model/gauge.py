@@ -9,7 +9,7 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.fields import Field
-from tfmpi.model.geometry import Geometry
+from tfmpi.model.geometry import Geometry, Wall
 
 
 class Gauge(Protocol):
@@ -29,6 +29,22 @@ class ShiftedGauge:
         a_x, a_y = self.base.links(lines)
         added_x, added_y = (field.on(lines, self.time) for field in self.vector_potential)
         return a_x + added_x, a_y + added_y
+
+
+@dataclass(frozen=True)
+class CutGauge:
+    """Without phases on the links through the far walls, where contacts take the cells' gauge."""
+
+    base: Gauge
+    lattice: Geometry
+
+    def links(self, lines: range) -> tuple[Array, Array]:
+        a_x, a_y = self.base.links(lines)
+        if isinstance(self.lattice.ends[0], Wall):
+            a_x[np.array(lines, int) % self.lattice.nx == self.lattice.nx - 1] = 0
+        if isinstance(self.lattice.ends[1], Wall):
+            a_y[:, -1] = 0
+        return a_x, a_y
 
 
 class FluxGauge:

@@ -7,6 +7,8 @@ With f = (1 + T)/2 and d = T − 1 along each axis, the physical field is χ = �
 
 A regulator μ adds d_x† μ d_x to the u block where μ > 0, and d_y† μ d_y to the v block where μ < 0.
 
+An edge that leads into a contact has −i on the diagonal, in place of the wall's entry.
+
 Each cell owns its left u and its bottom v. A wall at the far end of an axis gets one more line of
 cells, all outside, to own the last edges. Edges that touch no cell inside are not unknowns.
 """
@@ -35,7 +37,7 @@ class LinkForm:
 
     def __init__(self, model: System, own: range, time: float = 0.0) -> None:
         self._lattice = lattice = model.lattice
-        gauge = model.gauge_at(time)
+        self._terminals, gauge = model.terminals, model.gauge_at(time)
         has_wall = [isinstance(end, Wall) for end in lattice.ends]
         self._size = lattice.nx + has_wall[0], lattice.ny + has_wall[1]
         # The edges of a line belong to its own cells, and to those of the line before.
@@ -43,7 +45,7 @@ class LinkForm:
         self.cell_lines = range(owned.start - 1, owned.stop)
         lines = range(owned.start - 1, owned.stop + 1)
         is_unknown, diagonal_terms = self._edges(lines)
-        for line, *edge in pinned_edges(lattice, gauge, model.fields["regulator"], time):
+        for line, *edge in pinned_edges(model, time):
             if line in owned:
                 diagonal_terms[line - lines.start, *edge] += 1
 
@@ -74,6 +76,13 @@ class LinkForm:
         width = 2 * lattice.ny
         self.phi = self._by_unknown(self._phi[width : (1 + len(own)) * width])
         self.phi_dagger = self._by_cell(self._phi_dagger)
+        if self._terminals:
+            # For scattering states: G on the own cells, and the unknowns of the open edges.
+            self.slopes = self._by_unknown(slopes[width : (1 + len(own)) * width])
+            ports = self._ports(lines)[is_unknown][own_edges]
+            rows, count = np.flatnonzero(ports >= 0), sum(len(t.cells) for t in self._terminals)
+            entries = np.ones(len(rows)), (rows, ports[rows])
+            self.ports = sparse.csr_matrix(entries, (len(ports), count))
 
     def between(self, fields: Sparse, other: "LinkForm", conjugates: tuple[bool, bool]) -> Sparse:
         """Φ† W Φ with the other form's Φ on the right, for W on the cell lines."""
@@ -104,7 +113,25 @@ class LinkForm:
                 if abs(term) < _ZIGZAG:
                     is_unknown[edges, axis] = True
                     terms[edges, axis] = term
-        return is_unknown, terms
+        if not self._terminals:
+            return is_unknown, terms
+        is_open = self._ports(lines) >= 0
+        return is_unknown | is_open, np.where(is_open, -1j, terms)
+
+    def _ports(self, lines: range) -> Array:
+        """The number of each open edge [line, y, spin], counted through all contacts; else −1."""
+        x = np.array(lines)
+        x = x if isinstance(self._lattice.ends[0], Wall) else x % self._lattice.nx
+        ports, first = np.full((len(lines), self._size[1], 2), -1), 0
+        for terminal in self._terminals:
+            across = terminal.is_high * self._lattice.size[terminal.axis]
+            along = np.full(self._size[1 - terminal.axis] + 2, -1)  # with room for the margins
+            along[terminal.cells] = first + np.arange(len(terminal.cells))
+            edges = (slice(None), across, 1) if terminal.axis else (x == across, slice(None), 0)
+            numbers = along[np.clip(x, -1, len(along) - 1)] if terminal.axis else along[:-2]
+            ports[edges] = np.maximum(ports[edges], numbers)
+            first += len(terminal.cells)
+        return ports
 
     def _first_edges(self, lines: range) -> Array:
         """Where each run of joined cells begins, at a wall or at the start of a ring.

@@ -13,26 +13,28 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from tfmpi._types import Array
-from tfmpi.model.fields import Field, chunks
+from tfmpi.model.fields import chunks
 from tfmpi.model.gauge import Gauge
 from tfmpi.model.geometry import Geometry
+from tfmpi.model.system import System
 from tfmpi.model.walls import open_links, wall_spinors
 
 TOLERANCE = 1e-11  # on a phase or a wall's angle
 
 
-def pinned_edges(
-    lattice: Geometry, gauge: Gauge, regulator: Field, time: float = 0.0
-) -> Iterator[tuple[int, int, int]]:
-    """One unknown (x, y, spin) for each such vector. A regulator lifts those that it acts on."""
+def pinned_edges(model: System, time: float = 0.0) -> Iterator[tuple[int, int, int]]:
+    """One unknown (x, y, spin) for each such vector. A contact or a regulator removes it too."""
+    lattice, gauge, regulator = model.lattice, model.gauge_at(time), model.fields["regulator"]
     if lattice.region is None:
         spinors = _allowed_spinors(lattice, [axis for axis in (0, 1) if not lattice.wraps(axis)])
-        if spinors and _closes_on_a_rectangle(lattice, gauge):
+        if spinors and not model.terminals and _closes_on_a_rectangle(lattice, gauge):
             stretches = () if regulator.vanishes else chunks(lattice.size)
             values = (regulator.on(lines, time) for lines in stretches)
             yield from ((0, 0, spin) for spin in _unregulated_spins(spinors, values))
     elif any(_allowed_spinors(lattice, [axis]) for axis in (0, 1)) or _is_full(lattice):
         for (x, y), walled_axes, cells in _parts_on_which_it_closes(lattice, gauge):
+            if any(cells[terminal.sites(lattice)].any() for terminal in model.terminals):
+                continue
             spinors = _allowed_spinors(lattice, walled_axes)
             on_part = [] if regulator.vanishes else [regulator.on(range(lattice.nx), time)[cells]]
             yield from ((x, y, spin) for spin in _unregulated_spins(spinors, on_part))

@@ -65,8 +65,9 @@ def is_chiral(model: System) -> bool:
         return False
     if any(term.matrix.diagonal().any() for term in model.terms):
         return False
-    pins = pinned_edges(model.lattice, model.gauge, model.fields["regulator"])
-    return SCHEMES[model.scheme].is_chiral and not (model.uses_link_form and any(pins))
+    return SCHEMES[model.scheme].is_chiral and not (
+        model.uses_link_form and any(pinned_edges(model))
+    )
 
 
 def refuse_singular_metric(model: System) -> None:

@@ -56,6 +56,14 @@ class SpinorForm:
             return sparse.csr_matrix(self.kinetic.shape, dtype=complex)
         return self._joined(blocks, (self._on_sites, self._on_sites))
 
+    def slopes(self) -> Sparse:
+        """With contacts: the differences across each cell, laid out as Φ is."""
+        return self._repeated(lambda form: form.slopes, (True, False))
+
+    def ports(self) -> Sparse:
+        """With contacts: from the open edges, with the flavour fastest, to the unknowns."""
+        return self._repeated(lambda form: form.ports, (False, False))
+
     def _repeated(
         self, part: Callable[[Any], Sparse], on_sites: tuple[bool, bool], is_scaled: bool = False
     ) -> Sparse:

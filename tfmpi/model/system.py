@@ -10,8 +10,9 @@ import numpy as np
 from tfmpi._pickling import PickledByArguments
 from tfmpi._types import Array
 from tfmpi.errors import InputError
+from tfmpi.model.contacts import Terminal, opened
 from tfmpi.model.fields import Field
-from tfmpi.model.gauge import FluxGauge, Gauge, InducedGauge, ShiftedGauge
+from tfmpi.model.gauge import CutGauge, FluxGauge, Gauge, InducedGauge, ShiftedGauge
 from tfmpi.model.geometry import Geometry, Wall
 from tfmpi.model.onsite import SiteMatrices, Term, summed
 from tfmpi.model.schemes import SCHEMES, Tangent
@@ -49,9 +50,18 @@ class System(PickledByArguments):
     matrices: tuple[Array, ...] = ()
     is_frozen: bool = False  # whether the fields are held as they are at t = 0
     is_unit_cell: bool = False  # whether the twists are a Bloch momentum, which holes share
+    terminals: tuple[Terminal, ...] = ()
+    closed_lattice: Geometry | None = None  # before the terminals opened it
 
     def as_unit_cell(self, lattice: Geometry) -> Self:
         return dataclasses.replace(self, lattice=lattice, is_unit_cell=True)
+
+    def with_terminals(self, terminals: tuple[Terminal, ...]) -> Self:
+        """In the link form, and with the link phases that it had before."""
+        lattice = opened(self.lattice, terminals)
+        return dataclasses.replace(
+            self, lattice=lattice, scheme="link", terminals=terminals, closed_lattice=self.lattice
+        )
 
     def frozen(self) -> Self:
         return dataclasses.replace(self, is_frozen=True)
@@ -114,11 +124,11 @@ class System(PickledByArguments):
             gauge = InducedGauge(self._flux_gauge, time)
         if self.has("a_x") or self.has("a_y"):
             gauge = ShiftedGauge(gauge, (self.fields["a_x"], self.fields["a_y"]), time)
-        return gauge
+        return CutGauge(gauge, self.lattice) if self.terminals else gauge
 
     @cached_property
     def _flux_gauge(self) -> FluxGauge:
-        return FluxGauge(self.lattice, self.fields["flux"])
+        return FluxGauge(self.closed_lattice or self.lattice, self.fields["flux"])
 
     def smooth_flux(self, lines: range) -> Array:
         """At t = 0 and without disorder, with that of the vector potential."""

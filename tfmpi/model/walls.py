@@ -17,6 +17,8 @@ from tfmpi.model.spinor import SIGMA_0
 
 # The spinors that move forwards and backwards along each axis: eigenvectors of σ_x and of σ_y.
 MOVERS = np.array([[[1, 1], [1, -1]], [[1, 1j], [1, -1j]]]) / np.sqrt(2)
+# The same, with the phase that makes the spin which lives on the edge real and positive.
+EDGE_MOVERS = MOVERS / MOVERS[[0, 1], :, [0, 1]][..., None] / np.sqrt(2)
 
 
 def wall_angles(lattice: Geometry, axis: int) -> tuple[float, float]:
@@ -31,6 +33,11 @@ def wall_spinors(lattice: Geometry, axis: int) -> Array:
     """The spinors [side, spin] that those walls allow."""
     halves, normals = np.array(wall_angles(lattice, axis)) / 2, 1j**axis * np.array([-1, 1])
     return np.column_stack([np.cos(halves), 1j * normals * np.sin(halves)])
+
+
+def edge_reflection(axis: int, angle: float) -> complex:
+    """The amplitude that returns from a wall over that which arrives, for EDGE_MOVERS."""
+    return complex(np.exp(-1j * (angle - axis * np.pi)))
 
 
 def reflections(lattice: Geometry, axis: int) -> tuple[complex, complex]:

@@ -43,6 +43,7 @@ class _Moments:
         for name in self._stored:
             if f"{name}_error" in self._stored:
                 self._restore(name)
+        self._never_averaged = self._stored.keys() - self._sums.keys() if self._count else set()
 
     def back_up(self) -> Callable[[], None] | None:
         """Returns what removes the side file, if one is needed."""
@@ -55,7 +56,8 @@ class _Moments:
         return self._backup.unlink
 
     def add(self, sample: int, arrays: dict[str, ResultArray]) -> None:
-        specs = {name: array.spec for name, array in arrays.items()}
+        # A mean that an earlier tfmpi began goes on without the results that are new since.
+        specs = {name: a.spec for name, a in arrays.items() if name not in self._never_averaged}
         if not self._count:
             self._sums = {
                 name: (spec, np.zeros(spec.shape), np.zeros(spec.shape))

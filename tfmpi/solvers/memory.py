@@ -36,6 +36,12 @@ def factors(model: System, ranks: int) -> float:
     return sites * per_site * flavours**2
 
 
+def network(size: tuple[int, int], ports: int, channels: int = 1) -> float:
+    """The dense matrices of a network with so many open ports, and its fields."""
+    inner = 4 * min(size) * channels
+    return 16.0 * (4 * ports**2 + 2 * inner**2 + ports * inner + 4 * channels**2 * math.prod(size))
+
+
 def currents(model: System, kept: int) -> float:
     """So many currents, and the work space in which one is found."""
     return vectors(model, kept / model.spinor.size + 14)

@@ -10,6 +10,7 @@ from tfmpi.linalg.operators import Operator, Workspace
 from tfmpi.linalg.systems import multiplier
 
 _VECTORS_AT_ONCE = 16
+_RESIDUAL, _ENERGY_ERROR = 3e-11, 1e-12  # of a solve that needs no refinement
 
 
 class Resolvent:
@@ -41,20 +42,31 @@ class Resolvent:
         """ψ = (H − s P)⁻¹ Φ† χ."""
         return self.solve(self._to_source(block))
 
-    def with_errors(self, block: Array) -> tuple[Array, Array]:
-        """The result, and for each vector how far its solve is from satisfying the pencil."""
+    def with_errors(self, block: Array, only_where_needed: bool = False) -> tuple[Array, Array]:
+        """The result, and for each vector how far its solve is from satisfying the pencil.
+
+        only_where_needed: spare the refinement for vectors that are accurate without it.
+        """
         comm = self._space.comm
         result, errors = np.empty(block.shape, complex), np.empty(len(block))
         for first in range(0, len(block), _VECTORS_AT_ONCE):
             some = slice(first, first + _VECTORS_AT_ONCE)
             source = self._to_source(block[some])
-            psi = self.solve(source)
-            result[some], misfit = self.to_field(psi), self._multiply(psi) - source
-            # Where Φ is nearly singular ψ is huge, and a small misfit still moves the energy.
-            conjugate = misfit.conj()
-            sums = comm.sum([np.einsum("ij,ij->i", conjugate, other) for other in (misfit, psi)])
-            lengths = norms(comm, result[some]) + 1e-300
-            errors[some] = np.sqrt(sums[0].real) + abs(sums[1]) / lengths
+            psi = self._solve(source)
+            for rounds_left in range(self.refinements, -1, -1):
+                result[some], misfit = self.to_field(psi), self._multiply(psi) - source
+                # Where Φ is nearly singular ψ is huge, and a small misfit still moves the energy.
+                conjugate = misfit.conj()
+                sums = comm.sum(
+                    [np.einsum("ij,ij->i", conjugate, other) for other in (misfit, psi)]
+                )
+                lengths = norms(comm, result[some]) + 1e-300
+                residuals, shifts = np.sqrt(sums[0].real), abs(sums[1]) / lengths
+                is_accurate = np.maximum(residuals / _RESIDUAL, shifts / _ENERGY_ERROR) < lengths
+                if not rounds_left or (only_where_needed and is_accurate.all()):
+                    break
+                psi -= self._solve(misfit)
+            errors[some] = residuals + shifts
         return result, errors
 
     def solve(self, source: Array) -> Array:

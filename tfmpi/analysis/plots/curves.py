@@ -1,5 +1,7 @@
 """Averages against a swept number, and the scaling of the conductivity."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
@@ -40,20 +42,25 @@ def draw(data: xr.Dataset, left_out: str = "") -> Figure:
 
 def against_sweep(data: xr.Dataset, columns: dict[str, Average]) -> Figure:
     """A panel for each result: curves along the longest sweep, or a map over two long ones."""
-    words, numbers = panels.split_sweeps(data)
+    numbers = panels.split_sweeps(data)[1]
     columns = dict(list(columns.items())[:4])
     if len(numbers) > 1 and data.sizes[numbers[1]] > 8:
         return maps(data, columns)
     figure, axes = panels.grid(1, len(columns))
-    along, *others = [*numbers, *words] or [""]
     for panel, (name, average) in zip(axes[0], columns.items(), strict=True):
-        x = data[along].values if along else np.array([""])
-        average = average if along else Average(*(part.expand_dims("point") for part in average))
-        for text, at in panels.points(data, others):
-            panels.error_bars(panel, x, average, at, text, fmt="o-" if numbers else "o")
-        panel.set(xlabel=panels.plain_text(along), ylabel=_label(data, name))
-        panels.legend(panel)
+        along_sweep(panel, data, name, average)
     return figure
+
+
+def along_sweep(panel: Any, data: xr.Dataset, name: str, average: Average) -> None:
+    words, numbers = panels.split_sweeps(data)
+    along, *others = [*numbers, *words] or [""]
+    x = data[along].values if along else np.array([""])
+    average = average if along else Average(*(part.expand_dims("point") for part in average))
+    for text, at in panels.points(data, others):
+        panels.error_bars(panel, x, average, at, text, fmt="o-" if numbers else "o")
+    panel.set(xlabel=panels.plain_text(along), ylabel=_label(data, name))
+    panels.legend(panel)
 
 
 def maps(data: xr.Dataset, columns: dict[str, Average]) -> Figure:
@@ -78,6 +85,8 @@ def _label(data: xr.Dataset, name: str) -> str:
     described = data[name].attrs if name in data else {}
     unit = described.get("units", "1")
     text = described.get("long_name", name) + ("" if unit == "1" else f"  [{unit}]")
+    if unit == "h/e^2":
+        return f"{panels.symbol(name)}  [$h/e^2$]"
     return _LABELS.get(name, panels.plain_text(text))
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -138,9 +139,15 @@ def energy_unit(data: xr.Dataset) -> tuple[float, str]:
     if "energy_unit" not in data.attrs:
         return 1.0, ENERGY
     name = data.attrs["energy_unit_name"]
-    is_symbol = (
-        name.isascii() and name.isidentifier() and "_" in name.strip("_") and name.count("_") == 1
-    )
-    symbol = "${}_{{{}}}$".format(*name.split("_")) if is_symbol else f"({plain_text(name)})"
-    symbol = f"$\\{name}$" if name in _GREEK else symbol
-    return float(data.attrs["energy_unit"]), f"$E$ / {symbol}"
+    text = symbol(name)
+    return float(data.attrs["energy_unit"]), f"$E$ / {text}" if text[
+        0
+    ] == "$" else f"$E$ / ({text})"
+
+
+def symbol(name: str) -> str:
+    """A user's name such as E_1 or Delta, typeset."""
+    if name in _GREEK:
+        return f"$\\{name}$"
+    is_indexed = re.fullmatch(r"[A-Za-z][A-Za-z0-9]*_[A-Za-z0-9]+", name)
+    return "${}_{{{}}}$".format(*name.split("_")) if is_indexed else plain_text(name)

@@ -19,7 +19,7 @@ from tfmpi.solvers.resolvent import Resolvent
 from tfmpi.solvers.spectrum.request import Interval, Levels
 
 # What a solve may add to a level's residual: during the search, and in the closing step.
-_SEARCH_ERROR, _CLOSING_ERROR = 1e-9, 3e-11
+_SEARCH_ERROR, _CLOSING_ERROR = 1e-9, 3e-12
 _MAX_REFINEMENTS = 3
 _MAX_SINGULAR_VALUE = 1e11
 
@@ -100,7 +100,7 @@ class Problem(ABC):
 
     def _solved(self, operator: Resolvent, x: Array) -> tuple[Array, Array, Array]:
         """y = R x, so that (H − s) y = x; weights that make y orthonormal; the solves' errors."""
-        y, errors = operator.with_errors(x)
+        y, errors = operator.with_errors(x, only_where_needed=True)
         gram = overlaps(self.comm, y, y)
         lengths = np.sqrt(gram.diagonal().real)
         try:

@@ -1,1 +1,1 @@
-"""The scattering matrices behind tf.transport. All are indexed [outgoing, incoming]."""
+"""The matrices behind tf.scattering and tf.transport. All are indexed [outgoing, incoming]."""

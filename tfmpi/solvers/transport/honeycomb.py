@@ -9,7 +9,7 @@ from scipy import linalg
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
 from tfmpi.model.graphene import Graphene, site_potential
-from tfmpi.solvers.transport import network
+from tfmpi.solvers.transport import rectangle
 from tfmpi.solvers.transport.leads import Lead, lead_from_reflection
 
 # An imaginary energy that makes outgoing waves decay, and so tells them from incoming ones.
@@ -27,7 +27,10 @@ def between_leads(model: Graphene, energy: float) -> tuple[Array, Lead, Lead]:
         # Ports without a bond reflect, with a round trip of −1 that cannot resonate.
         return np.asarray(matrices - 1j * np.eye(4))
 
-    sample = network.strip(cells, (model.nx, model.ny), -1j, -1j, periodic=False)
+    ports = np.arange(2 * model.ny).reshape(2, -1, 1)
+    edge = rectangle.Side(np.full((model.nx, 1), -1), np.full((model.nx, 1), -1j))
+    left, right = (rectangle.Side(side, np.zeros(side.shape)) for side in ports)
+    sample = rectangle.scattering_matrix(cells, (model.nx, model.ny), 1, [left, right, edge, edge])
     in_leads = energy - model.lead_potential
     return sample, _lead(model.ny, in_leads, -1 % 2), _lead(model.ny, in_leads, model.nx % 2)
 

@@ -1,12 +1,14 @@
 """Leads as a sample sees them, and the transmission between two."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
 from tfmpi._types import Array
-from tfmpi.errors import ConvergenceError
+from tfmpi.errors import ConvergenceError, SingularMatrixError
 
 MAX_UNITARITY_ERROR = 1e-9
 
@@ -59,11 +61,24 @@ def transmission_eigenvalues(sample: Array, source: Lead, drain: Lead) -> Array:
     leaving = linalg.lu_solve(factors, sample[:, left] @ source.inject, trans=1, check_finite=False)
     r, t = source.collect @ leaving[left] + np.diag(source.direct), drain.collect @ leaving[right]
     passing = t.conj().T @ t
-    error = abs(r.conj().T @ r + passing - np.eye(len(r))).max()
+    refuse_loss_of_current(abs(r.conj().T @ r + passing - np.eye(len(r))).max())
+    eigenvalues[: len(r)] = np.clip(np.linalg.eigvalsh(passing)[::-1], 0, 1)
+    return eigenvalues
+
+
+def refuse_loss_of_current(error: float) -> None:
     if not error < MAX_UNITARITY_ERROR:
         raise ConvergenceError(
             f"the scattering matrix misses unitarity by {error:.1e}, as on a sharp resonance. "
             "Change the energy a little."
         )
-    eigenvalues[: len(r)] = np.clip(np.linalg.eigvalsh(passing)[::-1], 0, 1)
-    return eigenvalues
+
+
+@contextmanager
+def resonances_reported() -> Iterator[None]:
+    try:
+        yield
+    except (np.linalg.LinAlgError, SingularMatrixError):
+        raise ConvergenceError(
+            "a part of the sample has a bound state at this energy. Change the energy a little."
+        ) from None

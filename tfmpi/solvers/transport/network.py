@@ -1,6 +1,7 @@
-"""The scattering matrix of a rectangle of unitary cells, by joining halves: O(L³) in all.
+"""The scattering matrix of a rectangle of unitary cells, by joining halves.
 
-The ports of a block are those on its left, right, bottom and top side, in this order.
+Small blocks of one shape are joined many at a time. The ports of such a block are those on its
+left, right, bottom and top side, in this order, and each edge of a cell may have several channels.
 """
 
 from collections import defaultdict
@@ -11,45 +12,10 @@ import numpy as np
 
 from tfmpi._types import Array
 
-Cells = Callable[[Array, Array], Array]  # the matrices [n, 4, 4] of the cells at (x[n], y[n])
+Cells = Callable[[Array, Array], Array]  # the matrices [n, port, port] of the cells at (x[n], y[n])
 Shape = tuple[int, int]
 # Where a block's ports go: for each side of the result, the block (0 or 1) and its ports there.
 Plan = list[tuple[int, slice]]
-
-# Below this area, all blocks of one shape are joined at once.
-_MAX_BATCH_AREA = 2**13
-
-
-def strip(cells: Cells, shape: Shape, bottom: complex, top: complex, periodic: bool) -> Array:
-    """The matrix between left and right, once the bottom and top ports are closed.
-
-    What leaves there comes back in times `bottom` and `top`: on the far side, if periodic.
-    """
-    width, height = shape
-    if height == 1:
-        whole = _block(cells, 0, 0, shape)
-        ends = np.diag([bottom, top])[:: -1 if periodic else 1]
-        closure = np.kron(ends, np.eye(width))[None]
-        return np.asarray(
-            _join((whole, closure), (slice(2, None), slice(None)), [(0, slice(0, 2))])[0]
-        )
-    halves = []
-    for start, rows, phase in ((0, height // 2, bottom), (height // 2, height - height // 2, top)):
-        half = _block(cells, 0, start, (width, rows))
-        left, right, below, above = _sides((width, rows))
-        outer, seam = (above, below) if start else (below, above)
-        half[:, outer] *= phase
-        if periodic:
-            if start:  # so that its ports face those of the other half, in order
-                order = np.r_[: right.stop, above, below]
-                half = half[:, order[:, None], order]
-            halves.append((half, slice(right.stop, None), left, right))
-        else:
-            wall = np.eye(width, dtype=complex)[None]
-            half = _join((half, wall), (outer, slice(None)), [(0, left), (0, right), (0, seam)])
-            halves.append((half, slice(right.stop, None), left, right))
-    blocks, shared, lefts, rights = zip(*halves, strict=True)
-    return np.asarray(_join(blocks, shared, [*enumerate(lefts), *enumerate(rights)])[0])
 
 
 def star(first: Array, second: Array) -> Array:
@@ -66,12 +32,7 @@ def repeated(unit: Array, times: int) -> Array:
     return star(star(half, half), unit) if times % 2 else star(half, half)
 
 
-def _sides(shape: Shape) -> list[slice]:
-    width, height = shape
-    return [slice(*ends) for ends in pairwise(accumulate([0, height, height, width, width]))]
-
-
-def _halves(shape: Shape) -> tuple[int, Shape, Shape]:
+def halves(shape: Shape) -> tuple[int, Shape, Shape]:
     """The longer axis, and the shapes that halving it gives."""
     width, height = shape
     if width >= height:
@@ -79,34 +40,32 @@ def _halves(shape: Shape) -> tuple[int, Shape, Shape]:
     return 1, (width, height // 2), (width, height - height // 2)
 
 
-def _block(cells: Cells, x: int, y: int, shape: Shape) -> Array:
-    if shape[0] * shape[1] <= _MAX_BATCH_AREA:
-        return _batches(cells, {shape: np.array([[x, y]])})[shape]
-    axis, first, second = _halves(shape)
-    later = (x, y + first[1]) if axis else (x + first[0], y)
-    return _merge(_block(cells, x, y, first), _block(cells, *later, second), shape)
-
-
-def _batches(cells: Cells, corners: dict[Shape, Array]) -> dict[Shape, Array]:
+def blocks(cells: Cells, corners: dict[Shape, Array]) -> dict[Shape, Array]:
     """The blocks of each shape, at the given lower-left corners."""
     wanted: dict[Shape, list[Array]] = defaultdict(list)
     places: dict[Shape, list[tuple[Shape, slice]]] = defaultdict(list)
     for shape in corners.keys() - {(1, 1)}:
-        axis, first, second = _halves(shape)
+        axis, first, second = halves(shape)
         for part, offset in ((first, 0), (second, first[axis])):
             start = sum(map(len, wanted[part]))
             wanted[part].append(corners[shape] + offset * np.eye(2, dtype=int)[axis])
             places[shape].append((part, slice(start, start + len(corners[shape]))))
-    parts = _batches(cells, {part: np.vstack(at) for part, at in wanted.items()}) if wanted else {}
-    blocks = {(1, 1): cells(*corners[1, 1].T)} if (1, 1) in corners else {}
+    parts = blocks(cells, {part: np.vstack(at) for part, at in wanted.items()}) if wanted else {}
+    found = {(1, 1): cells(*corners[1, 1].T)} if (1, 1) in corners else {}
     for shape, ((first, these), (second, those)) in places.items():
-        blocks[shape] = _merge(parts[first][these], parts[second][those], shape)
-    return blocks
+        found[shape] = _merge(parts[first][these], parts[second][those], shape)
+    return found
+
+
+def _sides(shape: Shape, channels: int) -> list[slice]:
+    width, height = (channels * length for length in shape)
+    return [slice(*ends) for ends in pairwise(accumulate([0, height, height, width, width]))]
 
 
 def _merge(first: Array, second: Array, shape: Shape) -> Array:
-    axis, *shapes = _halves(shape)
-    (l0, r0, b0, t0), (l1, r1, b1, t1) = map(_sides, shapes)
+    axis, *shapes = halves(shape)
+    channels = first.shape[-1] // (2 * sum(shapes[0]))
+    (l0, r0, b0, t0), (l1, r1, b1, t1) = (_sides(part, channels) for part in shapes)
     if axis == 0:
         return _join(
             (first, second), (r0, l1), [(0, l0), (1, r1), (0, b0), (1, b1), (0, t0), (1, t1)]
@@ -127,7 +86,7 @@ def _join(blocks: tuple[Array, ...], shared: tuple[slice, ...], plan: Plan) -> A
     for which, ports, place in sides:
         direct = blocks[which][:, shared[which], ports]
         into_first[:, :, place] = direct if which else back[1] @ direct
-    into_first = np.linalg.inv(np.eye(size) - back[1] @ back[0]) @ into_first
+    into_first = _inverse(np.eye(size) - back[1] @ back[0]) @ into_first
     into = [into_first, back[0] @ into_first]
     result = np.empty((count, sum(widths), sum(widths)), complex)
     for which, ports, place in sides:
@@ -139,3 +98,15 @@ def _join(blocks: tuple[Array, ...], shared: tuple[slice, ...], plan: Plan) -> A
         if which == other:
             result[:, row_place, place] += blocks[which][:, rows, columns]
     return result
+
+
+def _inverse(matrices: Array) -> Array:
+    """LAPACK's overhead would be most of the time for the smallest."""
+    if matrices.shape[1] > 2:
+        return np.linalg.inv(matrices)
+    if matrices.shape[1] == 1:
+        return np.asarray(1 / matrices)
+    (a, b), (c, d) = np.moveaxis(matrices, 0, -1)
+    return np.asarray(np.stack([d, -b, -c, a], axis=-1) / (a * d - b * c)[:, None]).reshape(
+        -1, 2, 2
+    )

@@ -9,7 +9,7 @@ import numpy as np
 
 from tfmpi import _arguments as check
 from tfmpi._types import Array
-from tfmpi.errors import ConvergenceError, InputError
+from tfmpi.errors import InputError
 from tfmpi.model.geometry import Geometry
 from tfmpi.model.graphene import Graphene
 from tfmpi.model.model import Model, system_of
@@ -17,11 +17,13 @@ from tfmpi.model.system import System
 from tfmpi.parallel import stack
 from tfmpi.solvers import memory
 from tfmpi.solvers.record import note_algorithm
-from tfmpi.solvers.transport import honeycomb, tangent
-from tfmpi.solvers.transport.leads import transmission_eigenvalues
+from tfmpi.solvers.transport import artefacts, honeycomb, tangent
+from tfmpi.solvers.transport.leads import resonances_reported, transmission_eigenvalues
+from tfmpi.solvers.transport.modes import ContactModes
 
 METHODS = {"network": tangent.by_network, "transfer": tangent.by_slices}
 _FILTER_OVER_LENGTH = 10
+_USE_SCATTERING = "Use tf.scattering, or in an input file [scattering]."
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +32,14 @@ class Transport:
     conductivity: the conductance times length over width.
     fano: ΣT(1 − T)/ΣT.
     eigenvalues: the transmission eigenvalues T in descending order, ny of them.
+    suspect: whether a warning has said that the lattice misleads in this sample.
     """
 
     conductance: float
     conductivity: float
     fano: float
     eigenvalues: Array
+    suspect: bool = False
 
 
 def transport(
@@ -46,6 +50,9 @@ def transport(
     method: str = "network",
 ) -> Transport:
     """Transmission from x < 0 to x ≥ nx, where leads replace the boundary. Runs on one rank.
+
+    This is the paper's method. Its filters are n-doped contacts, so that G(E) and G(−E) differ by
+    about 10%. tf.scattering has ideal contacts, and takes every tangent model.
 
     energy: the Fermi energy, in units of ħv/a, or for graphene of the hopping.
     filter_length: in sites, of the clean strips at E − V = 2, between sample and leads, that
@@ -58,26 +65,23 @@ def transport(
     sample = model if isinstance(model, Graphene) else system_of(model, "tf.transport")
     energy, length, method = transport_request(sample, energy, filter_length, method)
     note_algorithm("transport", method)
-    try:
-        with stack.one_thread():
-            if isinstance(sample, Graphene):
-                parts = honeycomb.between_leads(sample, energy)
-                aspect = sample.nx / (math.sqrt(3) * sample.ny)
-            else:
-                parts = tangent.between_filters(
-                    METHODS[method](sample, energy), sample.lattice, length
-                )
-                aspect = sample.lattice.nx / sample.lattice.ny
+    with stack.one_thread(), resonances_reported():
+        if isinstance(sample, Graphene):
+            eigenvalues = transmission_eigenvalues(*honeycomb.between_leads(sample, energy))
+            aspect, warning = sample.nx / (math.sqrt(3) * sample.ny), ""
+        else:
+            matrix = METHODS[method](sample, energy)
+            parts = tangent.between_filters(matrix.copy(), sample.lattice, length)
             eigenvalues = transmission_eigenvalues(*parts)
-    except np.linalg.LinAlgError:
-        raise ConvergenceError(
-            "a part of the sample has a bound state at this energy. Change the energy a little."
-        ) from None
+            aspect = sample.lattice.nx / sample.lattice.ny
+            warning = _artefact(sample, matrix, float(eigenvalues.sum()))
     conductance = float(eigenvalues.sum())
-    if isinstance(sample, System) and filter_length is None:
-        _warn_of_leak(sample.lattice, length, conductance)
+    if isinstance(sample, System) and filter_length is None and not warning:
+        warning = _leak(sample.lattice, length, conductance)
+    if warning:
+        warnings.warn(warning, stacklevel=2)
     fano = float(eigenvalues @ (1 - eigenvalues) / conductance) if conductance else 1.0
-    return Transport(conductance, conductance * aspect, fano, eigenvalues)
+    return Transport(conductance, conductance * aspect, fano, eigenvalues, bool(warning))
 
 
 def transport_request(
@@ -99,19 +103,21 @@ def transport_request(
             'transport is for tangent fermions alone. Use "tangent".', "scheme", model.scheme
         )
     for feature in model.features():
-        raise InputError(f"transport cannot take {feature}. Leave it out.", feature)
+        raise InputError(
+            f"the paper's transport method cannot take {feature}. {_USE_SCATTERING}", feature
+        )
     lattice = model.lattice
     if method == "transfer" and (lattice.region or not lattice.wraps(1)):
         raise InputError('this method has no walls or shapes. Use "network".', "method", method)
     # A mode on the pole passes any sample and any filter.
-    Geometry(1, lattice.ny, (0, lattice.ends[1])).refuse_pole((1,))
+    Geometry(1, lattice.ny, (0, lattice.ends[1])).refuse_pole((1,), ", or tf.scattering")
     memory.refuse_excess(lattice, transport_memory(model), 1)
     length = _FILTER_OVER_LENGTH * lattice.nx if filter_length is None else filter_length
     length = check.whole("filter_length", length, least=0)
     if length and tangent.has_spurious_edge_mode(lattice):
         raise InputError(
             "side walls near zigzag, or of opposite sign, carry a spurious mode that passes the "
-            "filters. Use two angles of one sign, away from 0 and π.",
+            "filters. Use two angles of one sign, away from 0 and π, or else tf.scattering.",
             "boundary",
             lattice.ends,
         )
@@ -119,15 +125,33 @@ def transport_request(
 
 
 def transport_memory(model: System | Graphene) -> float:
-    nx, ny = (model.nx, model.ny) if isinstance(model, Graphene) else model.lattice.size
-    return 16.0 * (11 * (nx + ny) ** 2 + 4 * ny**2)
+    size = (model.nx, model.ny) if isinstance(model, Graphene) else model.lattice.size
+    return memory.network(size, 2 * size[1])
 
 
-def _warn_of_leak(lattice: Geometry, length: int, conductance: float) -> None:
-    if tangent.filter_leak(lattice, length) > 0.01 * max(conductance, 1e-4):
-        warnings.warn(
-            f"on {lattice.nx} x {lattice.ny} sites, spurious modes near k_y = π pass the default "
-            "filters and may add over 1% to the conductance. Give a larger filter_length, such as "
-            f"{10 * max(lattice.ny, length)}.",
-            stacklevel=3,
-        )
+def _artefact(model: System, matrix: Array, conductance: float) -> str:
+    """A warning, from what ideal contacts would see of the same sample; or else nothing."""
+    if (warning := artefacts.large_mass(model)) or conductance >= artefacts.MAX_INSULATING:
+        return warning
+    device = tangent.between_leads(model)
+    left, right = (terminal.cells for terminal in device.terminals)
+    if not (len(left) and len(right)):
+        return ""
+    ports, modes = np.concatenate([left, model.lattice.ny + right]), ContactModes(device)
+    in_modes = modes.in_modes(-matrix[np.ix_(ports, ports)])
+    closed = modes.closed(in_modes)
+    is_left = modes.contact[closed.modes] == 0
+    crossing = float(np.sum(abs(closed.matrix[~is_left][:, is_left]) ** 2))
+    warning = artefacts.false_insulator(modes, in_modes, 0, crossing)
+    is_leak = conductance > 1e3 * crossing  # the filters are too short, or absent
+    return warning or (artefacts.through_the_pole() if is_leak and crossing else "")
+
+
+def _leak(lattice: Geometry, length: int, conductance: float) -> str:
+    if tangent.filter_leak(lattice, length) <= 0.01 * max(conductance, 1e-4):
+        return ""
+    return (
+        f"on {lattice.nx} x {lattice.ny} sites, spurious modes near k_y = π pass the default "
+        "filters and may add over 1% to the conductance. Use tf.scattering, whose contacts stop "
+        f"them, or a larger filter_length, such as {10 * max(lattice.ny, length)}."
+    )

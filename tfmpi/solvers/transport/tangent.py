@@ -6,65 +6,39 @@ import numpy as np
 from scipy import fft, linalg
 
 from tfmpi._types import Array
+from tfmpi.model.contacts import Terminal
 from tfmpi.model.geometry import Geometry, Wall
 from tfmpi.model.spinor import SIGMA_X, SIGMA_Z
 from tfmpi.model.system import System
-from tfmpi.model.walls import MOVERS, reflections
+from tfmpi.model.walls import edge_reflection, reflections, wall_angles
 from tfmpi.solvers.transport import network
+from tfmpi.solvers.transport.cells import TangentCells, between_terminals
 from tfmpi.solvers.transport.leads import Lead, diagonal_lead, lead_from_reflection
 
 FILTER_ENERGY = 2.0  # E − V, at which a filter passes the lowest modes without reflection
 
-# The ports of a cell are left, right, bottom, top.
-_INCOMING = MOVERS.reshape(4, 2).conj()
-_OPPOSITE = np.eye(4)[[1, 0, 3, 2]]
-_THROUGH_SPIN = np.einsum("as,bs->sab", _OPPOSITE @ _INCOMING, _INCOMING.conj()).reshape(2, 16)
 
-
-def _cells(kinetic: Array) -> Array:
-    """S = Q_out [1 − i(E − V − mσ_z)/4]⁻¹ Q_in† − X, for kinetic energies [n, spin]."""
-    return np.asarray((1 / (1 - 0.25j * kinetic) @ _THROUGH_SPIN).reshape(-1, 4, 4) - _OPPOSITE)
+def between_leads(model: System) -> System:
+    """With terminals on the left and on the right, which may be empty."""
+    lattice = model.lattice
+    ends = lattice.inside(range(-1, 1))[::-1]
+    return model.with_terminals(
+        tuple(Terminal(side, np.flatnonzero(ends[side])) for side in (0, 1))
+    )
 
 
 def by_network(model: System, energy: float) -> Array:
-    lattice, lines = model.lattice, range(model.lattice.nx)
-    kinetic, inside = energy - model.onsite(lines).diagonal(), lattice.inside(lines)
-    mirrors = None if inside.all() else _mirrors(lattice, inside)
-
-    def cells(x: Array, y: Array) -> Array:
-        matrices = _cells(kinetic[x, y])
-        if mirrors is not None:
-            outside = ~inside[x, y]
-            matrices[outside] = mirrors[x[outside], y[outside], None] * np.eye(4)
-        return matrices
-
-    return _closed(cells, lattice)
-
-
-def _closed(cells: network.Cells, lattice: Geometry) -> Array:
-    if isinstance(lattice.ends[1], Wall):
-        low, high = reflections(lattice, 1)
-        return network.strip(cells, lattice.size, 1 / low, 1 / high, periodic=False)
-    twist = np.exp(1j * lattice.twist(1))
-    return network.strip(cells, lattice.size, twist, 1 / twist, periodic=True)
-
-
-def _mirrors(lattice: Geometry, inside: Array) -> Array:
-    """A cell outside the shape reflects as a wall does. Between two of them, or at a side wall,
-    any phase would do that keeps the round trip off resonance."""
-    mirrors = np.empty((*inside.shape, 4), complex)
-    for axis in (0, 1):
-        low, high = reflections(lattice, axis)
-        before, after = np.roll(inside, 1, axis), np.roll(inside, -1, axis)
-        if axis == 0:
-            before[0] = after[-1] = True  # the leads
-        elif isinstance(lattice.ends[1], Wall):
-            before[:, 0] = after[:, -1] = False
-        mirrors[..., 2 * axis] = np.where(before, 1 / high, 1)
-        mirrors[..., 2 * axis + 1] = np.where(after, 1 / low, -1)
-    if isinstance(lattice.ends[1], Wall):
-        mirrors[:, 0, 2], mirrors[:, -1, 3] = -low, -high
-    return mirrors
+    """Where the shape leaves out a cell next to a lead, the lead meets a wall."""
+    model = between_leads(model)
+    lattice, matrix = model.lattice, between_terminals(model, energy)
+    if len(matrix) == 2 * lattice.ny:
+        return matrix
+    left, right = model.terminals
+    ports = np.concatenate([left.cells, lattice.ny + right.cells])
+    mirrors = [edge_reflection(0, angle) for angle in reversed(wall_angles(lattice, 0))]
+    whole = np.diag(np.repeat(mirrors, lattice.ny))
+    whole[np.ix_(ports, ports)] = matrix
+    return whole
 
 
 def by_slices(model: System, energy: float) -> Array:
@@ -114,7 +88,8 @@ def between_filters(sample: Array, lattice: Geometry, length: int) -> tuple[Arra
 def _periodic_filters(ny: int, twist: float, length: int) -> tuple[Lead, Lead]:
     """Each transverse momentum sees a ring of one cell, twisted by that momentum."""
     phases = np.exp(1j * Geometry(1, ny, (0, twist)).momenta(1))
-    cell = _cells(np.full((1, 2), FILTER_ENERGY))[0]
+    origin = np.zeros(1, int)
+    cell = TangentCells(System(Geometry(1, 1), "link", 1.0), FILTER_ENERGY)(origin, origin)[0]
     closure = np.zeros((ny, 2, 2), complex)
     closure[:, 0, 1], closure[:, 1, 0] = 1 / phases, phases
     column = cell[:2, :2] + cell[:2, 2:] @ np.linalg.inv(closure - cell[2:, 2:]) @ cell[2:, :2]
@@ -125,9 +100,7 @@ def _periodic_filters(ny: int, twist: float, length: int) -> tuple[Lead, Lead]:
 
 @functools.lru_cache(maxsize=2)
 def _walled_filters(ny: int, wall: Wall, length: int) -> tuple[Lead, Lead]:
-    column = _closed(
-        lambda x, y: _cells(np.full((len(x), 2), FILTER_ENERGY)), Geometry(1, ny, (wall, wall))
-    )
+    column = by_network(System(Geometry(1, ny, (wall, wall)), "link", 1.0), FILTER_ENERGY)
     whole = network.repeated(column[None], length)[0]
     return lead_from_reflection(whole[ny:, ny:]), lead_from_reflection(whole[:ny, :ny])
 

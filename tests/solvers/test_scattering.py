@@ -1,0 +1,340 @@
+"""tf.scattering against closed forms, symmetries, and a second way of solving."""
+
+import pickle
+import tracemalloc
+import warnings
+
+import numpy as np
+import pytest
+from dense import assert_close
+from launch import on_ranks, write
+from test_dirac_models import random_model
+
+import tfmpi as tf
+from tfmpi.parallel.comm import world
+
+pytestmark = pytest.mark.filterwarnings("ignore:in a net flux", "ignore:this shape touches")
+PROBES = [tf.Contact(side, *span) for side in ("top", "bottom") for span in ((20, 34), (62, 76))]
+
+
+@pytest.mark.parametrize(
+    ("boundary", "modes", "conductance", "fano"),
+    [
+        ("periodic", 2 * np.arange(-50, 51), 1.609, 0.2826),
+        ("wall", np.arange(99) + 0.5, 1.590, 0.3331),
+    ],
+)
+def test_a_clean_strip_at_the_dirac_point(boundary, modes, conductance, fano):
+    found = tf.scattering(tf.Model(tf.Lattice(21, 105, boundary)))
+    assert (round(found.conductance, 3), round(found.fano, 4)) == (conductance, fano)
+    continuum = np.sort(np.cosh(np.pi * modes / 5) ** -2)[::-1]
+    assert_close(found.eigenvalues(1, 0)[:9], continuum[:9], 2e-3)
+
+
+def lattice_formula(nx, ny, twist, energy):
+    q = (2 * np.pi * np.arange(ny) + twist + np.pi) / ny - np.pi / ny
+    q = q[abs(np.angle(np.exp(1j * q))) < np.pi / 2]
+    along = np.sqrt(energy**2 - 4 * np.tan(q / 2) ** 2 + 0j)
+    turn = 2 * nx * np.arctan(along / 2)
+    return np.sum(abs(np.cos(turn) + 1j * energy / along * np.sin(turn)) ** -2.0)
+
+
+@pytest.mark.parametrize(
+    ("size", "twist", "energy", "known"),
+    [
+        ((21, 105), 0, 0.5714, 16.8791582),
+        ((100, 31), 0.998 * np.pi, 0.02, 1.746272e-8),
+        ((30, 32), 0, 0.3, None),  # with a mode on the pole
+    ],
+)
+def test_a_clean_ring_has_the_lattice_formula_for_both_signs_of_the_energy(
+    size, twist, energy, known
+):
+    exact = lattice_formula(*size, twist, energy)
+    assert exact == pytest.approx(known or exact, rel=1e-6)
+    for sign, states in ((1, False), (-1, True)):
+        found = tf.scattering(tf.Model(tf.Lattice(*size, twist)), sign * energy, states=states)
+        assert found.conductance == pytest.approx(exact, rel=1e-9) and not found.suspect
+
+
+@pytest.mark.parametrize(
+    ("given", "shift"),
+    [({"vector_potential": (0, "0.003 * x")}, 0.003 * 60 * 59 / 2), ({"flux": 0.003}, 0)],
+)
+def test_a_field_at_the_dirac_point_only_shifts_the_momenta(given, shift):
+    exact = np.sum(np.cosh(2 * np.pi * np.arange(-30, 31) * 60 / 301 + shift) ** -2)
+    found = tf.scattering(tf.Model(tf.Lattice(60, 301, ("wall", 0)), **given))
+    assert found.conductance == pytest.approx(exact, abs=3e-3)
+
+
+@pytest.mark.parametrize(("length", "conductivity"), [(17, 0.85), (41, 1.13)])
+def test_antilocalization(length, conductivity):
+    lattice, noise = tf.Lattice(length, 3 * length), tf.Disorder(3)
+    found = [
+        tf.scattering(tf.Model(lattice, potential=noise, sample=n)).conductance / 3
+        for n in range(40)
+    ]
+    assert np.mean(found) == pytest.approx(
+        conductivity, abs=3 * np.hypot(np.std(found) / 40**0.5, 0.02)
+    )
+
+
+@pytest.mark.filterwarnings("ignore:this insulator")
+@pytest.mark.parametrize("sign", [1, -1])
+def test_two_terminal_hall_plateaus_follow_the_sign_of_the_wall(sign):
+    model = tf.Model(
+        tf.Lattice(70, 60, tf.Wall(sign * np.pi / 2)), flux=0.04, potential=tf.Disorder(0.3)
+    )
+    energies = sign * np.sqrt(0.08) * np.array([-1.57, -1.2, -0.5, 0.5, 1.2, 1.57])
+    assert_close([tf.scattering(model, e).conductance for e in energies], [3, 2, 1, 0, 1, 2], 0.025)
+
+
+@pytest.mark.parametrize(
+    ("energy", "filling"), [(-1.57, -3), (-1.2, -2), (-0.5, -1), (1.2, 1), (1.57, 2)]
+)
+def test_a_hall_bar(energy, filling):
+    model = tf.Model(
+        tf.Lattice(96, 40, "wall"), flux=0.06, regulator=0.06, potential=tf.Disorder(0.3)
+    )
+    found = tf.scattering(model, energy * np.sqrt(0.12), ["left", "right", *PROBES])
+    assert found.resistance(0, 1, 2, 4) == pytest.approx(1 / filling, rel=0.007)
+    assert abs(found.resistance(0, 1, 2, 3)) < 0.004
+
+
+def random_device(seed):
+    model = random_model(seed, (8, 7), "link", is_free=seed % 7 == 0)
+    layouts = (
+        ["left", "right"],
+        ["top", "bottom"],
+        [
+            "right",
+            tf.Contact("left", 0, 3),
+            tf.Contact("left", 3),
+            tf.Contact("top", 2, 6),
+            "bottom",
+        ],
+        [tf.Contact("bottom", 1, 7)],
+    )
+    return model, 0.3 - seed % 3 / 4, layouts[seed // 2 % 4]
+
+
+def whole_matrix(found, contacts):
+    return np.block(
+        [[found.matrix(to, n) for n in range(len(contacts))] for to in range(len(contacts))]
+    )
+
+
+def check_both_ways(seed):
+    """The pencil is shared by all ranks, and each runs the network by itself."""
+    model, energy, contacts = random_device(seed)
+    pencil = tf.scattering(model, energy, contacts, states=True)
+    matrix = whole_matrix(tf.scattering(model, energy, contacts, comm=world().alone()), contacts)
+    assert_close(whole_matrix(pencil, contacts), matrix, 1e-9)
+    assert_close(matrix.conj().T @ matrix, np.eye(len(matrix)), 1e-10)
+    return pencil.local_density(0), pencil.current(0)
+
+
+def both_ways_for_several():
+    return [check_both_ways(seed) for seed in (0, 1, 4, 5, 12, 13)]
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_the_network_equals_the_pencil_and_the_current_is_conserved(seed):
+    _, current = check_both_ways(seed)
+    model, energy, contacts = random_device(seed)
+    j_x, j_y = np.moveaxis(current, -1, 0)
+    assert_close((j_x - np.roll(j_x, 1, 0) + j_y - np.roll(j_y, 1, 1))[1:, 1:], 0, 1e-10)
+    if len(contacts) == 2:
+        found = tf.scattering(model, energy, contacts)
+        cuts = j_x.sum(axis=1) if contacts[0] == "left" else -j_y.sum(axis=0)[:-1]
+        assert_close(cuts, found.transmission(1, 0) + found.andreev(1, 0), 1e-10)
+
+
+def test_both_ways_on_two_ranks():
+    for shared, alone in zip(
+        on_ranks(2, both_ways_for_several), both_ways_for_several(), strict=True
+    ):
+        for fields in zip(shared, alone, strict=True):
+            assert_close(*fields, 1e-9)
+
+
+@pytest.mark.parametrize("size", [(150, 5), (5, 150), (140, 131), (1, 1), (2, 1)])
+@pytest.mark.parametrize("contacts", [["left", "right"], ["top", "left"]])
+def test_both_ways_for_lattices_of_many_tiles_and_of_few_cells(size, contacts):
+    model = tf.Model(tf.Lattice(*size, 0.3), mass=tf.Disorder(0.3))
+    network, pencil = (tf.scattering(model, 0.4, contacts, states=s) for s in (False, True))
+    assert_close(whole_matrix(network, contacts), whole_matrix(pencil, contacts), 1e-9)
+
+
+def test_the_density_of_a_plane_wave_is_one_over_its_velocity():
+    found = tf.scattering(tf.Model(tf.Lattice(9, 1), cones=[-2]), 1.0, states=True)
+    assert_close(found.local_density(1), 1 / (2 * (1 + 1 / 16)), 1e-13)
+    assert_close(pickle.loads(pickle.dumps(found)).current(1), np.tile([-1, 0], (9, 1, 1)), 1e-13)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 3, 4, 5])
+def test_gauge_invariance(seed):
+    model, energy, contacts = random_device(seed)
+    angle = np.random.default_rng(1).uniform(0, 6, (8, 7))
+    added = [np.roll(angle, -1, axis) - angle for axis in (0, 1)]
+    changed = model.replace(
+        vector_potential=[
+            [*np.atleast_1d(a), b] for a, b in zip(model.vector_potential, added, strict=True)
+        ]
+    )
+    if model.pairing is not None:
+        changed = changed.replace(pairing_phase=[model.pairing_phase, -2 * angle])
+    before, after = (tf.scattering(each, energy, contacts) for each in (model, changed))
+    assert_close(after.conductance_matrix, before.conductance_matrix, 1e-10)
+
+
+def test_the_onsager_relation():
+    """Time reversal turns round the field, the mass and with it the walls."""
+
+    def bar(sign):
+        mass = sign * np.random.default_rng(0).uniform(-1, 1, (20, 12))
+        lattice, field = tf.Lattice(20, 12, tf.Wall(sign * np.pi / 2)), sign * 0.1
+        model = tf.Model(lattice, flux=field, mass=mass, potential=tf.Disorder(1))
+        return tf.scattering(model, 0.5, ["left", "right", tf.Contact("top", 3, 9), "bottom"])
+
+    assert_close(bar(1).conductance_matrix, bar(-1).conductance_matrix.T, 1e-10)
+    assert bar(1).resistance(0, 1, 2, 3) == pytest.approx(bar(-1).resistance(2, 3, 0, 1))
+    assert_close(bar(1).conductance_matrix.sum(axis=1), 0, 1e-10)
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "antiperiodic"])
+def test_kramers_pairs(boundary):
+    model = tf.Model(tf.Lattice(17, 50, boundary), potential=tf.Disorder(3))
+    eigenvalues = tf.scattering(model).eigenvalues(1, 0)
+    if boundary == "periodic":
+        assert eigenvalues[0] == pytest.approx(1, abs=1e-10)
+        eigenvalues = eigenvalues[1:]
+    assert_close(eigenvalues[::2], eigenvalues[1::2], 1e-10)
+
+
+@pytest.mark.parametrize("bias", [0, 0.05, -0.08])
+def test_andreev_reflection_is_perfect_at_normal_incidence(bias):
+    model = tf.Model(tf.Lattice(300, 1), potential=tf.Disorder(2), pairing="0.1 * (x >= 30)")
+    found = tf.scattering(model, bias)
+    assert_close([found.andreev(0, 0), found.conductance, found.fano], [1, 2, 0], 1e-6)
+
+
+def test_a_disordered_junction_has_beenakkers_conductance_and_its_noise():
+    """A superconductor that is doped as an ideal lead is, reflects each of its modes alike."""
+    noise = np.random.default_rng(2).uniform(-2, 2, (12, 41))
+
+    def junction(length, pairing):
+        potential = np.pad(noise - 0.4, ((0, length), (0, 0)), constant_values=-2.0)
+        return tf.scattering(
+            tf.Model(tf.Lattice(12 + length, 41), potential=potential, pairing=pairing)
+        )
+
+    t, found = junction(600, None).eigenvalues(1, 0), junction(600, "0.02 * (x >= 12)")
+    assert (t > 0.3).sum() >= 5
+    andreev = t**2 / (2 - t) ** 2
+    assert found.conductance == pytest.approx(2 * andreev.sum(), rel=0.02)
+    assert found.fano == pytest.approx(2 * (andreev @ (1 - andreev)) / andreev.sum(), rel=0.05)
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda: tf.scattering(tf.Model(tf.Lattice(3000, 9), potential=tf.Disorder(1))),
+        lambda: tf.transport(tf.Model(tf.Lattice(3000, 9), potential=tf.Disorder(1))),
+        lambda: tf.transport(tf.Graphene(3000, 10), 0.1),
+    ],
+    ids=["scattering", "transport", "graphene"],
+)
+def test_a_long_wire_keeps_its_perfect_channel_in_little_memory(solve):
+    tracemalloc.start()
+    found, peak = solve(), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 50e6 and found.conductance == pytest.approx(1, abs=0.1) and not found.suspect
+
+
+@pytest.mark.parametrize("solve", [tf.scattering, tf.transport])
+@pytest.mark.parametrize(
+    ("lattice", "fields", "words"),
+    [
+        (tf.Lattice(80, 41), {"mass": [0.5, tf.Disorder(0.3)]}, "pole"),
+        (tf.Lattice(40, 21, "wall"), {"mass": 1}, "pole"),
+        (tf.Lattice(60, 21), {"mass": 1}, "rounding"),
+        (tf.Lattice(20, 21), {"mass": "100 * (5 <= x < 15)"}, "mass above 2"),
+        (tf.Lattice(12, 41), {"mass": [0.5, tf.Disorder(0.3)]}, None),
+        (tf.Lattice(20, 21), {"mass": 1}, None),
+        (tf.Lattice(20, 21), {"mass": tf.Disorder(4)}, None),
+        (tf.Lattice(300, 9), {"potential": tf.Disorder(3), "mass": tf.Disorder(1)}, None),
+    ],
+)
+def test_a_warning_says_where_the_lattice_misleads(solve, lattice, fields, words):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = solve(tf.Model(lattice, **fields))
+    assert [words in str(warning.message) for warning in caught] == [True] * bool(words)
+    assert found.suspect == bool(words)
+
+
+@pytest.mark.parametrize(
+    ("contacts", "words"),
+    [
+        (["left", tf.Contact("left", 4)], "contacts 0 and 1 overlap on the left side, from cell 4"),
+        (["left", tf.Contact("top", 2, 10)], "contacts.1.stop.*only 9 cells"),
+        ([tf.Contact("top", 4, 5)], "empty: the shape"),
+        (["left", "rigth"], 'Did you mean "right"'),
+        ("left", "give a list"),
+        ([], "give a list"),
+    ],
+)
+def test_bad_contacts(contacts, words):
+    with pytest.raises(tf.InputError, match=words):
+        tf.scattering(tf.Model(tf.Lattice(9, 7, "wall", "x != 4")), 0.5, contacts)
+
+
+@pytest.mark.parametrize("states", [False, True])
+def test_contacts_that_are_not_connected_have_no_resistance(states):
+    model = tf.Model(tf.Lattice(9, 7, "wall", "x != 4"))
+    found = tf.scattering(model, 0.5, ["left", "right", tf.Contact("top", 0, 4)], states=states)
+    assert found.transmission(1, 0) == 0
+    assert found.resistance(0, 2, 0, 2) == pytest.approx(1 / found.conductance)
+    for probes in ((0, 1, 0, 1), (0, 2, 0, 1)):
+        with pytest.raises(tf.InputError, match="0 and 1 are not connected"):
+            found.resistance(*probes)
+    with pytest.raises(tf.InputError, match="only the contacts 0 to 2"):
+        found.transmission(3, 0)
+    with pytest.raises(tf.InputError, match="empty"):
+        tf.Contact("top", 3, 3)
+
+
+DEVICE = """
+    samples = 2
+    [sweep]
+    m = [0, 3]
+    [lattice]
+    nx = 9
+    ny = 7
+    boundary = "wall"
+    [model]
+    mass = ["m * (x == 4)", { disorder = 1 }]
+    pairing = 0.1
+    [scattering]
+    energy = 0.3
+    contacts = ["left", "Right", { side = "top", start = 2, stop = "nx - 2" }]
+    resistances = { R_3 = [0, 1, 2, 1] }
+    states = true
+"""
+
+
+def test_an_input_file_gives_what_python_gives_and_records_the_warning(cli):
+    code, output = cli("run", write("in.toml", DEVICE), "--plot")
+    assert code == 0 and output.count("mass above 2") == 1 and "marks 2 sample(s)" in output
+    model = tf.Model(tf.Lattice(9, 7, "wall"), mass=[0, tf.Disorder(1)], pairing=0.1, sample=1)
+    found = tf.scattering(model, 0.3, ["left", "right", tf.Contact("top", 2, 7)], states=True)
+    assert tf.load("in.h5").suspect.values.tolist() == [[0, 0], [1, 1]]
+    point = tf.load("in.h5").sel(m=0, sample=1)
+    assert_close(point.conductance_matrix, found.conductance_matrix, 1e-12)
+    assert_close(
+        [point.R_3, point.andreev[2, 0]], [found.resistance(0, 1, 2, 1), found.andreev(2, 0)], 1e-12
+    )
+    assert_close(point.current[2], found.current(2), 1e-12)
+    code, output = cli("check", "in.toml", "--set", "scattering.resistances.R_3=[0, 1, 2, 3]")
+    assert code == 2 and "scattering.resistances.R_3 = 3" in output

@@ -1,0 +1,121 @@
+"""Contacts: the stretches of a lattice's sides through which current enters and leaves."""
+
+import dataclasses
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from tfmpi import _arguments as check
+from tfmpi._types import Array
+from tfmpi.errors import InputError, keys_within
+from tfmpi.model.fields import chunks
+from tfmpi.model.geometry import Geometry, Wall
+
+SIDES = ("left", "right", "bottom", "top")
+
+
+@dataclass(frozen=True)
+class Contact:
+    """An ideal contact, for tf.scattering.
+
+    side: "left", "right", "bottom" or "top". Left is x = 0, and bottom is y = 0.
+    start, stop: it covers the cells start <= n < stop along that side, by default all.
+
+    >>> probe = tf.Contact("top", 20, 34)
+    """
+
+    side: str
+    start: int = 0
+    stop: int | None = None
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            side=check.choice("side", self.side, SIDES),
+            start=check.whole("start", self.start, least=0),
+            stop=None if self.stop is None else check.whole("stop", self.stop, least=0),
+        )
+        if self.stop is not None and self.stop <= self.start:
+            problem = f"this leaves the contact empty. Give more than start = {self.start}."
+            raise InputError(problem, "stop", self.stop)
+
+
+@dataclass(frozen=True, eq=False)
+class Terminal:
+    """A contact on a given lattice."""
+
+    side: int  # in SIDES
+    cells: Array  # along the side: those of its stretch that are inside the shape
+
+    @property
+    def axis(self) -> int:
+        """Of its normal."""
+        return self.side // 2
+
+    @property
+    def is_high(self) -> bool:
+        return bool(self.side % 2)
+
+    def sites(self, lattice: Geometry) -> tuple[Array, Array]:
+        """The x and y of its cells."""
+        line = np.full_like(self.cells, self.is_high * (lattice.size[self.axis] - 1))
+        return (self.cells, line) if self.axis else (line, self.cells)
+
+
+def terminals_of(lattice: Geometry, contacts: Any) -> tuple[Terminal, ...]:
+    if (
+        isinstance(contacts, str | Contact)
+        or not np.iterable(contacts)
+        or not len(contacts := list(contacts))
+    ):
+        problem = 'give a list of sides or contacts, such as ["left", "right"].'
+        raise InputError(problem, "contacts", contacts)
+    terminals = []
+    for number, given in enumerate(contacts):
+        with keys_within(f"contacts.{number}"):
+            terminals.append(
+                _terminal(lattice, given if isinstance(given, Contact) else Contact(given))
+            )
+    for (m, first), (n, second) in combinations(enumerate(terminals), 2):
+        if first.side == second.side and len(shared := np.intersect1d(first.cells, second.cells)):
+            raise InputError(
+                f"contacts {m} and {n} overlap on the {SIDES[first.side]} side, from cell "
+                f"{shared[0]} to {shared[-1]}. Give each cell to one of them.",
+                "contacts",
+            )
+    return tuple(terminals)
+
+
+def opened(lattice: Geometry, terminals: tuple[Terminal, ...]) -> Geometry:
+    """An axis with a contact does not wrap."""
+    axes = {terminal.axis for terminal in terminals}
+    along_x, along_y = (
+        Wall() if axis in axes and not isinstance(end, Wall) else end
+        for axis, end in enumerate(lattice.ends)
+    )
+    return dataclasses.replace(lattice, ends=(along_x, along_y))
+
+
+def _terminal(lattice: Geometry, contact: Contact) -> Terminal:
+    side = SIDES.index(contact.side)
+    length = lattice.size[1 - side // 2]
+    stop = length if contact.stop is None else contact.stop
+    if stop > length or contact.start >= length:
+        raise InputError(
+            f"the {contact.side} side has only {length} cells, so that this contact would be "
+            "empty there. Move it on to the lattice.",
+            *(("stop", stop) if stop > length else ("start", contact.start)),
+        )
+    edge = -(side % 2)
+    if side < 2:
+        inside = lattice.inside(range(edge, edge + 1))[0]
+    else:
+        inside = np.concatenate([lattice.inside(lines)[:, edge] for lines in chunks(lattice.size)])
+    cells = contact.start + np.flatnonzero(inside[contact.start : stop])
+    if not len(cells):
+        raise InputError(
+            f"this contact is empty: the shape does not reach the {contact.side} side there. "
+            "Move the contact, or widen the shape."
+        )
+    return Terminal(side, cells)

@@ -1,0 +1,66 @@
+"""Where the lattice, and not the Dirac equation, sets a conductance."""
+
+import numpy as np
+
+from tfmpi._types import Array
+from tfmpi.model.fields import chunks
+from tfmpi.model.system import System
+from tfmpi.solvers.transport.modes import ContactModes
+
+# Above this a wire's perfectly transmitted mode would give a false alarm.
+MAX_INSULATING = 1e-3
+_ROUNDING = 1e-27  # of a probability, against that of all that crosses the sample
+_ADVICE = (
+    "A length fitted to it would be an artefact. Use a shorter sample, and see "
+    '"Where the lattice misleads" in the manual.'
+)
+
+
+def large_mass(model: System) -> str:
+    """A warning, or else nothing."""
+    mass, lattice = model.fields["mass"].without_disorder, model.lattice
+    limit = 2 * min(map(abs, model.cones))
+    stretches = () if mass.vanishes else chunks(lattice.size)
+    if not any((abs(mass.on(lines))[lattice.inside(lines)] > limit).any() for lines in stretches):
+        return ""
+    return (
+        f"a mass above {limit:g} is a weaker barrier on this lattice, not a stronger one, and a "
+        "very large mass conducts. To confine the sample, use a shape or a wall."
+    )
+
+
+def false_insulator(modes: ContactModes, in_modes: Array, source: int, crossing: float) -> str:
+    """A warning if `crossing`, all that leaves an insulator by its other contacts, is not its own.
+
+    The modes nearest the pole decay slowly whatever the gap. With those (p) opened beside the low
+    ones (l), what goes that way is about t_lp t_pp⁻¹ t_pl.
+    """
+    is_source = modes.contact == source
+    if crossing < _ROUNDING * _probability(in_modes[~is_source][:, is_source]):
+        return f"this insulator's conductance is so small that it is rounding error. {_ADVICE}"
+    opened = modes.closed(in_modes, np.where(modes.is_nearest_to_pole, 0, modes.reflection))
+    is_source, is_pole = is_source[opened.modes], modes.is_nearest_to_pole[opened.modes]
+
+    def passing(to_pole: bool, from_pole: bool) -> Array:
+        rows, columns = ~is_source & (is_pole == to_pole), is_source & (is_pole == from_pole)
+        return np.asarray(opened.matrix[rows][:, columns])
+
+    # In any long wire one channel is left, and the estimate equals the whole. That channel is the
+    # pole's only if it prefers those modes to all the others.
+    if _probability(passing(True, True)) <= 3 * crossing:
+        return ""
+    detour = (
+        passing(False, True) @ np.linalg.pinv(passing(True, True), 1e-10) @ passing(True, False)
+    )
+    return through_the_pole() if _probability(detour) > 0.1 * crossing else ""
+
+
+def through_the_pole() -> str:
+    return (
+        "this insulator's conductance comes from spurious modes near the tangent's pole, which "
+        f"decay slowly whatever the gap. {_ADVICE}"
+    )
+
+
+def _probability(amplitudes: Array) -> float:
+    return float(np.vdot(amplitudes, amplitudes).real)

@@ -1,0 +1,166 @@
+"""Ideal contacts, which pass the low transverse modes and reflect those near the pole.
+
+The transverse Hamiltonian of a contact's line of cells takes its outgoing movers to the incoming
+ones by U diag(2 tan(k/2)) V†. The contact returns a = iU diag(r) V† b, where S = 1 − 2iG gives b
+from a, and r rises from 0 to 1 between k = π/2 and 3π/4.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+
+import numpy as np
+from scipy import fft
+
+from tfmpi._types import Array
+from tfmpi.model.contacts import Terminal
+from tfmpi.model.fields import chunks
+from tfmpi.model.geometry import Wall
+from tfmpi.model.spinor import SIGMA_X, SIGMA_Y
+from tfmpi.model.system import System
+from tfmpi.model.walls import EDGE_MOVERS, edge_reflection
+
+
+class _Line(ABC):
+    """The modes of joined cells, for electrons of one cone. Matrices are [any, cell or mode]."""
+
+    momenta: Array  # between 0 and π
+    nearest_to_pole: int  # how many modes tie for that
+
+    @abstractmethod
+    def times_incoming(self, matrix: Array) -> Array:
+        """The product with iU."""
+
+    @abstractmethod
+    def times_outgoing(self, matrix: Array) -> Array:
+        """The product with V*."""
+
+
+class _Ring(_Line):
+    nearest_to_pole = 2
+
+    def __init__(self, terminal: Terminal, phases: Array) -> None:
+        count, twist = len(phases), phases.sum()
+        k = (2 * np.pi * np.arange(count) + twist) / count
+        k = np.pi + 1e-9 - (np.pi + 1e-9 - k) % (2 * np.pi)  # a mode on the pole has k = +π
+        self.momenta = abs(k)
+        self._gauge = np.exp(1j * (twist * np.arange(count) / count - np.cumsum(phases) + phases))
+        incoming, outgoing = _movers(terminal)
+        coupling = incoming.conj() @ (SIGMA_Y, SIGMA_X)[terminal.axis] @ outgoing
+        self._factors = 1j * coupling * np.where(k < 0, -1, 1)
+
+    def times_incoming(self, matrix: Array) -> Array:
+        return np.asarray(
+            fft.ifft(matrix * self._gauge, norm="ortho", overwrite_x=True) * self._factors
+        )
+
+    def times_outgoing(self, matrix: Array) -> Array:
+        return np.asarray(fft.fft(matrix * self._gauge.conj(), norm="ortho", overwrite_x=True))
+
+
+class _Segment(_Line):
+    """Between two infinite-mass walls of the given sign."""
+
+    nearest_to_pole = 1
+
+    def __init__(self, terminal: Terminal, phases: Array, sign: float) -> None:
+        count, along = len(phases), 1 - terminal.axis
+        self.momenta = np.pi * (np.arange(count) + 0.5) / count
+        waves = np.exp(1j * np.outer(np.arange(count) + 0.5, self.momenta))
+        gauge = np.exp(-1j * (np.cumsum(phases) - phases))[:, None] / np.sqrt(count)
+        forwards = edge_reflection(along, sign * np.pi / 2) * waves
+        self._incoming, self._outgoing = (
+            gauge * (overlaps[0] * forwards + overlaps[1] * waves.conj())
+            for overlaps in _movers(terminal).conj() @ EDGE_MOVERS[along].T
+        )
+
+    def times_incoming(self, matrix: Array) -> Array:
+        return np.asarray(matrix @ (1j * self._incoming))
+
+    def times_outgoing(self, matrix: Array) -> Array:
+        return np.asarray(matrix @ self._outgoing.conj())
+
+
+def _movers(terminal: Terminal) -> Array:
+    """The spinors that move into the sample and out of it."""
+    return np.asarray(EDGE_MOVERS[terminal.axis][:: -1 if terminal.is_high else 1])
+
+
+def _lines(model: System, terminal: Terminal) -> list[_Line]:
+    lattice, along = model.lattice, 1 - terminal.axis
+    x, y = terminal.sites(lattice)
+    if along == 1:
+        phases = model.gauge.links(range(x[0], x[0] + 1))[1][0, y]
+    else:
+        rows = [model.gauge.links(lines)[0][:, y[0]] for lines in chunks(lattice.size)]
+        phases = np.concatenate(rows)[x]
+    if len(phases) == lattice.size[along] and not isinstance(lattice.ends[along], Wall):
+        return [_Ring(terminal, phases)]
+    given = (model.closed_lattice or lattice).ends
+    walls = [end for end in (given[along], given[terminal.axis], Wall()) if isinstance(end, Wall)]
+    sign = -1 if np.sin(walls[0].angle) < -1e-9 else 1
+    gaps = np.flatnonzero(np.diff(terminal.cells) > 1) + 1
+    return [_Segment(terminal, part, sign) for part in np.split(phases, gaps)]
+
+
+@dataclass(frozen=True)
+class Closed:
+    """The sample together with its contacts."""
+
+    matrix: Array  # between the open modes
+    modes: Array  # which those are
+    returning: Array  # the modes that a contact reflects, in whole or in part
+    returned: Array  # their amplitudes into the sample, [mode, open mode]
+    passing: Array  # the amplitude with which each open mode enters
+
+
+class ContactModes:
+    """The modes of all contacts, in the order of the open edges."""
+
+    def __init__(self, model: System) -> None:
+        self._groups: list[tuple[_Line, int]] = []  # each with its charge
+        contacts = []
+        for number, terminal in enumerate(model.terminals):
+            lines = _lines(model, terminal)
+            self._groups += [(line, f.charge) for f in model.spinor.flavours for line in lines]
+            contacts.append(np.full(len(model.spinor.flavours) * len(terminal.cells), number))
+        self.contact = np.concatenate(contacts)
+        self.charge = np.concatenate(
+            [np.full(len(g.momenta), charge) for g, charge in self._groups]
+        )
+        k = np.concatenate([line.momenta for line, _ in self._groups])
+        self.reflection = np.sin(2 * np.clip(k, np.pi / 2, 3 * np.pi / 4) - np.pi) ** 2
+        ranks = [np.argsort(np.argsort(-g.momenta)) < g.nearest_to_pole for g, _ in self._groups]
+        self.is_nearest_to_pole = np.concatenate(ranks) & (self.reflection > 0)
+
+    def in_modes(self, of_edges: Array) -> Array:
+        """V† S (iU)."""
+        return self._times(self._times(of_edges, "incoming").T, "outgoing").T
+
+    def on_edges(self, amplitudes: Array) -> Array:
+        """Incoming amplitudes [mode, any] as those of the open edges."""
+        basis = self._times(np.eye(len(amplitudes), dtype=complex), "incoming")
+        return np.asarray(basis @ amplitudes)
+
+    def closed(self, in_modes: Array, reflection: Array | None = None) -> Closed:
+        """t (1 − S r)⁻¹ S t − r, without the modes that are wholly reflected."""
+        r = self.reflection if reflection is None else reflection
+        modes, returning = np.flatnonzero(r < 1 - 1e-15), np.flatnonzero(r > 1e-30)
+        passing = np.sqrt(1 - r[modes] ** 2)
+        rows = r[returning, None] * in_modes[returning]
+        loop = np.eye(len(returning)) - rows.take(returning, axis=1)
+        returned = np.linalg.solve(loop, rows.take(modes, axis=1) * passing)
+        rows = passing[:, None] * in_modes[modes]
+        matrix = rows.take(returning, axis=1) @ returned
+        matrix += rows.take(modes, axis=1) * passing
+        matrix[np.diag_indices_from(matrix)] -= r[modes]
+        return Closed(matrix, modes, returning, returned, passing)
+
+    def _times(self, matrix: Array, basis: str) -> Array:
+        result = np.empty(matrix.shape, complex)
+        ends = accumulate([0, *(len(line.momenta) for line, _ in self._groups)])
+        for (line, charge), (start, stop) in zip(self._groups, pairwise(ends), strict=True):
+            times = line.times_incoming if basis == "incoming" else line.times_outgoing
+            part = matrix[:, start:stop]
+            result[:, start:stop] = times(part) if charge > 0 else times(part.conj()).conj()
+        return result

@@ -1,0 +1,133 @@
+"""tf.scattering: transport between ideal contacts on any side."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from tfmpi import _arguments as check
+from tfmpi._types import Array
+from tfmpi.errors import InputError
+from tfmpi.linalg.blocks import noise
+from tfmpi.linalg.operators import workspace
+from tfmpi.model.contacts import terminals_of
+from tfmpi.model.model import Model, system_of
+from tfmpi.model.pencil import refuse_index_overflow
+from tfmpi.model.system import System
+from tfmpi.parallel import stack
+from tfmpi.parallel.comm import resolve
+from tfmpi.parallel.slab import Slab
+from tfmpi.solvers import memory
+from tfmpi.solvers.record import note_algorithm
+from tfmpi.solvers.transport import artefacts
+from tfmpi.solvers.transport.cells import between_terminals
+from tfmpi.solvers.transport.leads import refuse_loss_of_current, resonances_reported
+from tfmpi.solvers.transport.modes import Closed, ContactModes
+from tfmpi.solvers.transport.open_pencil import OpenPencil
+from tfmpi.solvers.transport.smatrix import Scattering
+
+_REFINE_FROM = 1e-11  # an error of unitarity
+
+
+def scattering(
+    model: Model,
+    energy: float = 0.0,
+    contacts: Any = ("left", "right"),
+    *,
+    states: bool = False,
+    comm: Any = None,
+) -> Scattering:
+    """The scattering matrix of tangent fermions between ideal contacts, and what follows from it.
+
+    energy: the Fermi energy, in units of ħv/a. With pairing it is the bias.
+    contacts: each a tf.Contact, or the name of a whole side. An axis with a contact does not wrap,
+        and the rest of its sides is wall.
+    states: keep the density and the current of the states that each contact injects.
+    comm: the ranks that share the work. By default all, or within a sweep the task's own group.
+
+    >>> s = tf.scattering(tf.Model(tf.Lattice(21, 105)))
+    >>> round(s.conductance, 2), round(s.fano, 2)  # in e²/h; near 5/π and 1/3
+    (1.61, 0.28)
+    """
+    group, states = resolve(comm), check.flag("states", states)
+    device, energy = scattering_request(system_of(model, "tf.scattering"), energy, contacts)
+    memory.refuse_excess(device.lattice, scattering_memory(device, states, group.size), group.size)
+    slab, fields = Slab(group, *device.lattice.size), None
+    with stack.ONE_AT_A_TIME, stack.one_thread(), workspace(group) as space, resonances_reported():
+        modes = ContactModes(device)
+        if _uses_pencil(states, group.size):
+            pencil = OpenPencil(device, energy, slab, space)
+            in_modes, closed, error = _closed(modes, pencil.scattering_matrix())
+            if group.max(error) > _REFINE_FROM:
+                pencil.refine_solves()
+                in_modes, closed, error = _closed(modes, pencil.scattering_matrix())
+        else:
+            note_algorithm("scattering", "network")
+            in_modes, closed, error = _closed(modes, -between_terminals(device, energy))
+        refuse_loss_of_current(group.max(error))
+        if states:
+            sources = range(len(device.terminals))
+            fields = [pencil.density_and_current(_injected(modes, closed, n)) for n in sources]
+        warning = artefacts.large_mass(device) or _false_insulator(modes, in_modes, closed)
+    if warning and group.rank == 0:
+        warnings.warn(warning, stacklevel=2)
+    contact, is_electron = modes.contact[closed.modes], modes.charge[closed.modes] > 0
+    count = len(device.terminals)
+    return Scattering(bool(warning), closed.matrix, contact, is_electron, count, slab, fields)
+
+
+def scattering_request(model: System, energy: Any, contacts: Any) -> tuple[System, float]:
+    model.refuse_time_dependence("transport")
+    if not model.is_tangent:
+        problem = 'transport is for tangent fermions alone. Use "tangent".'
+        raise InputError(problem, "scheme", model.scheme)
+    return model.with_terminals(terminals_of(model.lattice, contacts)), check.real("energy", energy)
+
+
+def scattering_memory(device: System, states: bool, ranks: int) -> float:
+    flavours = len(device.spinor.flavours)
+    ports = flavours * sum(len(terminal.cells) for terminal in device.terminals)
+    if not _uses_pencil(states, ranks):
+        return memory.network(device.lattice.size, ports, flavours)
+    refuse_index_overflow(device, ranks)
+    kept = 3 * states * len(device.terminals) / device.spinor.size
+    return memory.factors(device, 2) + memory.vectors(device, 80 + kept) + 80.0 * ranks * ports**2
+
+
+def _uses_pencil(states: bool, ranks: int) -> bool:
+    """The network is much faster, but knows nothing of the inside, and runs on one rank."""
+    return states or ranks > 1
+
+
+def _closed(modes: ContactModes, of_edges: Array) -> tuple[Array, Closed, float]:
+    """With the error of unitarity, which a few random vectors show."""
+    in_modes = modes.in_modes(of_edges)
+    closed = modes.closed(in_modes)
+    trials = noise(np.random.default_rng(0), 4, len(closed.matrix)) * np.sqrt(6)
+    returned = ((trials @ closed.matrix.T).conj() @ closed.matrix).conj()
+    error = float(abs(returned - trials).max(initial=0))
+    return in_modes, closed, error if np.isfinite(error) else np.inf
+
+
+def _injected(modes: ContactModes, closed: Closed, source: int) -> Array:
+    """The incoming amplitudes [edge, state] for each open electron mode of a contact."""
+    is_injected = (modes.contact[closed.modes] == source) & (modes.charge[closed.modes] > 0)
+    columns = np.flatnonzero(is_injected)
+    amplitudes = np.zeros((len(modes.contact), len(columns)), complex)
+    amplitudes[closed.returning] = closed.returned[:, columns]
+    amplitudes[closed.modes[columns], np.arange(len(columns))] += closed.passing[columns]
+    return modes.on_edges(amplitudes)
+
+
+def _false_insulator(modes: ContactModes, in_modes: Array, closed: Closed) -> str:
+    contact, charge = modes.contact[closed.modes], modes.charge[closed.modes]
+    for source in np.unique(contact):
+        leaving = abs(closed.matrix[:, contact == source]) ** 2
+        crossing = leaving[contact != source].sum()
+        converted = leaving[(contact == source) & (charge < 0)][:, charge[contact == source] > 0]
+        is_insulator = crossing + converted.sum() < artefacts.MAX_INSULATING
+        if is_insulator and (
+            warning := artefacts.false_insulator(modes, in_modes, source, crossing)
+        ):
+            return warning
+    return ""

@@ -1,0 +1,150 @@
+"""What tf.scattering returns."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from tfmpi import _arguments as check
+from tfmpi._types import Array
+from tfmpi.errors import InputError
+from tfmpi.parallel.slab import Slab
+
+_CONNECTED = 1e-30  # in e²/h. Below this, a conductance cannot be told from none
+
+
+@dataclass(frozen=True, eq=False)
+class Scattering:
+    """The scattering matrix between contacts, which are numbered in the order they were given.
+
+    suspect: whether a warning has said that the lattice misleads in this sample.
+    """
+
+    suspect: bool
+    _matrix: Array = field(repr=False)
+    _contact: Array = field(repr=False)  # of each open mode
+    _is_electron: Array = field(repr=False)
+    _contacts: int = field(repr=False)
+    _slab: Slab = field(repr=False)
+    # Of the states from each contact, on this rank's lines.
+    _own_fields: list[tuple[Array, Array]] | None = field(repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """All ranks that share it pickle it together, and each gets the whole."""
+        gather = self._slab.gather
+        fields = self._own_fields and [(gather(rho), gather(j)) for rho, j in self._own_fields]
+        return vars(self) | {"_slab": self._slab.whole(), "_own_fields": fields}
+
+    def matrix(self, to: int, source: int) -> Array:
+        """The amplitudes [outgoing mode, incoming mode]. Electrons come first, and then holes."""
+        rows, columns = self._modes("to", to), self._modes("source", source)
+        return np.asarray(self._matrix[rows][:, columns])
+
+    def transmission(self, to: int, source: int) -> float:
+        """The sum of |S|² from the electrons of `source` into those of `to`."""
+        return float(
+            self._probabilities[0, self._checked("to", to), self._checked("source", source)]
+        )
+
+    def andreev(self, to: int, source: int) -> float:
+        """The sum of |S|² from the electrons of `source` into the holes of `to`."""
+        return float(
+            self._probabilities[1, self._checked("to", to), self._checked("source", source)]
+        )
+
+    def eigenvalues(self, to: int, source: int) -> Array:
+        """Of t†t, in descending order. Their sum is the transmission."""
+        rows, columns = self._modes("to", to), self._modes("source", source)
+        t = self._matrix[rows & self._is_electron][:, columns & self._is_electron]
+        return np.minimum(np.linalg.svd(t, compute_uv=False) ** 2, 1) if t.size else np.empty(0)
+
+    @property
+    def conductance_matrix(self) -> Array:
+        """G in e²/h, with I = G V for currents into the sample. A superconductor is grounded."""
+        electrons, holes = self._probabilities
+        # What is not reflected, summed directly: a difference would lose an insulator's digits.
+        others = electrons * (1 - np.eye(self._contacts))
+        return np.asarray(np.diag((others + holes).sum(axis=0)) - others + holes)
+
+    @property
+    def conductance(self) -> float:
+        """G[0, 0] in e²/h: the current from the first contact, with all others grounded."""
+        return float(self.conductance_matrix[0, 0])
+
+    @property
+    def fano(self) -> float:
+        """The shot noise of that current over 2eI. For two contacts it is ΣT(1 − T)/ΣT."""
+        is_first = self._contact == 0
+        leaving = self._matrix[:, is_first & self._is_electron]
+        passed, converted = leaving[~is_first], leaving[is_first & ~self._is_electron]
+        passing = passed.conj().T @ passed
+        charge = passing + 2 * converted.conj().T @ converted
+        noise = np.trace(2 * charge - passing) - np.vdot(charge, charge)
+        return max(float(noise.real), 0.0) / self.conductance if self.conductance else 1.0
+
+    def resistance(self, source: int, drain: int, plus: int, minus: int) -> float:
+        """(V_plus − V_minus)/I in h/e², for a current I from source to drain alone."""
+        names = {"source": source, "drain": drain, "plus": plus, "minus": minus}
+        numbers = {name: self._checked(name, number) for name, number in names.items()}
+        source, drain, plus, minus = numbers.values()
+        if source == drain:
+            raise InputError("the current needs two different contacts.", "drain", drain)
+        # One more node stands for the superconductor.
+        links = np.pad(self._probabilities.sum(axis=0), (0, 1))
+        links[-1, :-1] = self._probabilities[1].sum(axis=0)
+        parts = csgraph.connected_components(links > _CONNECTED, directed=False)[1]
+        for name, number in numbers.items():
+            if parts[number] != parts[source]:
+                raise InputError(
+                    f"contacts {source} and {number} are not connected, so this resistance does "
+                    "not exist. Check the shape, and that the sample conducts at this energy.",
+                    name,
+                    number,
+                )
+        is_free = parts[:-1] == parts[source]
+        is_free[drain] = parts[-1] == parts[source]  # or else it is the ground
+        currents, voltages = np.zeros((2, self._contacts))
+        currents[source], currents[drain] = 1, -1
+        matrix = self.conductance_matrix[is_free][:, is_free]
+        voltages[is_free] = np.linalg.solve(matrix, currents[is_free])
+        return float(voltages[plus] - voltages[minus])
+
+    def local_density(self, source: int) -> Array:
+        """Σ|χ|² as [x, y], over the states that a contact's electrons inject with unit current."""
+        return self._slab.gather(self._fields_of(source)[0])
+
+    def current(self, source: int) -> Array:
+        """Their particle currents to (x + 1, y) and to (x, y + 1), as [x, y, direction]."""
+        return self._slab.gather(self._fields_of(source)[1])
+
+    @cached_property
+    def _probabilities(self) -> Array:
+        """From electrons, as [into electrons or holes, to, source]."""
+        members = self._contact == np.arange(self._contacts)[:, None]
+        electrons, holes = 1.0 * (members & self._is_electron), 1.0 * (members & ~self._is_electron)
+        from_electrons = abs(self._matrix) ** 2 @ electrons.T
+        return np.array([electrons @ from_electrons, holes @ from_electrons])
+
+    def _fields_of(self, source: int) -> tuple[Array, Array]:
+        if self._own_fields is None:
+            raise InputError("the states were not kept. Call tf.scattering with states=True.")
+        return self._own_fields[self._checked("source", source)]
+
+    def _modes(self, key: str, contact: Any) -> Array:
+        return np.asarray(self._contact == self._checked(key, contact))
+
+    def _checked(self, key: str, contact: Any) -> int:
+        return checked_contact(key, contact, self._contacts)
+
+
+def checked_contact(key: str, contact: Any, count: int) -> int:
+    number = check.whole(key, contact, least=0)
+    if number >= count:
+        raise InputError(f"there are only the contacts 0 to {count - 1}.", key, contact)
+    return number
+
+
+def own_fields(result: Scattering) -> tuple[Slab, list[tuple[Array, Array]]]:
+    return result._slab, result._own_fields or []
