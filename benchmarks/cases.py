@@ -122,6 +122,30 @@ def transport(length, by):
     return timed(with_new_filters, repeats=2)
 
 
+def strip(nx, ny, field):
+    lattice = tf.Lattice(nx, ny, ("wall", "periodic"))
+    model = tf.Model(lattice, potential=tf.Disorder(3), flux=field, regulator=field)
+    return timed(lambda: [tf.scattering(model).conductance], repeats=2 if nx * ny < 10**6 else 1)
+
+
+def hall_bar(nx, ny, field):
+    model = tf.Model(
+        tf.Lattice(nx, ny, "wall"), potential=tf.Disorder(0.3), flux=field, regulator=field
+    )
+    spans = (nx // 5, nx // 3), (2 * nx // 3, 4 * nx // 5)
+    contacts = [
+        "left",
+        "right",
+        *(tf.Contact(side, *span) for side in ("top", "bottom") for span in spans),
+    ]
+
+    def resistances():
+        found = tf.scattering(model, -0.2, contacts)
+        return found.resistance(0, 1, 2, 4), found.resistance(0, 1, 2, 3)
+
+    return timed(resistances, repeats=2)
+
+
 def graphene(length):
     models = (
         tf.Graphene(2 * length, round(3.464 * length), potential=tf.Impurities(1), sample=n)

@@ -1,5 +1,9 @@
 """Transport of Wilson fermions by Kwant with MUMPS. It runs in an environment of its own:
-prints the seconds that building and solving one nx x ny sample takes, and its conductance."""
+
+    python kwant_peer.py strip|bar NX NY FIELD
+
+prints the seconds that building, the leads' modes and the solve take, and a transmission.
+"""
 
 import sys
 import time
@@ -8,32 +12,45 @@ import kwant
 import kwant.solvers.mumps
 import numpy as np
 
-nx, ny, strength = int(sys.argv[1]), int(sys.argv[2]), float(sys.argv[3])
+is_bar, nx, ny, field = sys.argv[1] == "bar", int(sys.argv[2]), int(sys.argv[3]), float(sys.argv[4])
 sigma_x, sigma_y, sigma_z = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 lattice = kwant.lattice.square(norbs=2)
-potential = np.random.default_rng(0).uniform(-strength, strength, (nx, ny))
+potential = np.random.default_rng(0).uniform(-1, 1, (nx, ny)) * (0.3 if is_bar else 3)
 
 
-def fill(builder, length, onsite):
-    builder[(lattice(x, y) for x in range(length) for y in range(ny))] = onsite
+def fill(builder, xs, ys, onsite):
+    """With plain matrices, which Kwant need not call a function for."""
+    for x in xs:
+        hop_y = (sigma_y / 2j - sigma_z / 2) * np.exp(1j * field * x)
+        for y in ys:
+            builder[lattice(x, y)] = onsite(x, y)
+        for y in ys:
+            above = lattice(x, y + 1 if is_bar else (y + 1) % ny)
+            if above in builder:
+                builder[lattice(x, y), above] = hop_y
     builder[kwant.HoppingKind((-1, 0), lattice)] = sigma_x / 2j - sigma_z / 2
-    for step in (-1, ny - 1):
-        builder[kwant.HoppingKind((0, step), lattice)] = sigma_y / 2j - sigma_z / 2
     return builder
+
+
+def lead(direction, xs, ys):
+    doped = 2 * sigma_z - np.eye(2)
+    return fill(kwant.Builder(kwant.TranslationalSymmetry(direction)), xs, ys, lambda x, y: doped)
 
 
 start = time.perf_counter()
 system = fill(
-    kwant.Builder(), nx, lambda site: 2 * sigma_z + potential[tuple(site.tag)] * np.eye(2)
+    kwant.Builder(), range(nx), range(ny), lambda x, y: 2 * sigma_z + potential[x, y] * np.eye(2)
 )
-lead = fill(kwant.Builder(kwant.TranslationalSymmetry((-1, 0))), 1, 2 * sigma_z - np.eye(2))
-system.attach_lead(lead)
-system.attach_lead(lead.reversed())
+system.attach_lead(lead((-1, 0), [0], range(ny)))
+system.attach_lead(lead((1, 0), [nx - 1], range(ny)))
+for step in (1, -1) * is_bar:
+    for xs in (range(nx // 5, nx // 3), range(2 * nx // 3, 4 * nx // 5)):
+        system.attach_lead(lead((0, step), xs, [0]))
 system = system.finalized()
 built = time.perf_counter()
-leads = system.precalculate(0.0)
+energy = -0.2 if is_bar else 0.0
+leads = system.precalculate(energy)
 ready = time.perf_counter()
-conductance = kwant.solvers.mumps.smatrix(leads, 0.0, in_leads=[0], out_leads=[1]).transmission(
-    1, 0
-)
-print(built - start, ready - built, time.perf_counter() - ready, conductance)
+wanted = {} if is_bar else {"in_leads": [0], "out_leads": [1]}
+transmission = kwant.solvers.mumps.smatrix(leads, energy, **wanted).transmission(1, 0)
+print(built - start, ready - built, time.perf_counter() - ready, transmission)

@@ -121,17 +121,31 @@ def majorana():
 def transport():
     ours, theirs = (measure("transport", 128, by) for by in ("tfmpi", "slices"))
     compare("transport at 128 x 385, against slices", ours, theirs, 1e-9, "")
+    against_kwant("the same", measure("transport", 128, "filters"), "strip", 128, 385, 0, aim="35x")
+
+
+def against_kwant(name, ours, *device, aim):
     if python := os.environ.get("KWANT_PYTHON"):
-        *times, _ = map(float, output_of(python, HERE / "kwant_peer.py", 128, 385, 1).split())
-        ours = measure("transport", 128, "filters")
-        for name, seconds in (("Kwant", sum(times)), ("Kwant's solve alone", times[-1])):
-            row(
-                f"the same, against {name}",
-                ours,
-                duration(seconds),
-                f"{seconds / ours.seconds:.3g}x",
-                "15x",
-            )
+        runs = [output_of(python, HERE / "kwant_peer.py", *device).split() for _ in range(2)]
+        times = np.array(runs, float)[:, :3].min(axis=0)
+        ratios = f"{times[-1] / ours.seconds:.3g}x; {sum(times) / ours.seconds:.3g}x"
+        theirs = f"{duration(times[-1])}; {duration(sum(times))}"
+        row(f"{name}, against Kwant's solve; and with its set-up", ours, theirs, ratios, aim)
+
+
+def scattering():
+    ours, theirs = measure("strip", 128, 385, 0), measure("transport", 128, "filters")
+    ratio = f"{ours.seconds / theirs.seconds:.3g} times as long"
+    row("`tf.scattering` at 128 x 385, against `tf.transport`", ours, theirs, ratio, "1.5")
+    ours = measure("strip", 128, 385, 0.01)
+    against_kwant("the same in a field", ours, "strip", 128, 385, 0.01, aim="15x")
+    ours = measure("hall_bar", 400, 160, 0.015)
+    np.testing.assert_allclose(np.abs(ours.values), [0.5, 0], atol=1e-3)
+    against_kwant("Hall bar of 400 x 160", ours, "bar", 400, 160, 0.015, aim="5x")
+    ours, theirs = measure("strip", 20000, 21, 0), measure("strip", 5000, 21, 0)
+    ratio = f"{ours.seconds / theirs.seconds:.3g} times as long"
+    row("wire of 20000 x 21, against 5000 x 21", ours, theirs, ratio, "4")
+    row("one sample of 1000 x 3001", measure("strip", 1000, 3001, 0), "", "", "")
 
 
 def evolution():
@@ -249,6 +263,7 @@ GROUPS = {
         own_code,
         majorana,
         transport,
+        scattering,
         evolution,
         parallel,
         hosts,

@@ -30,15 +30,19 @@ def draw(data: xr.Dataset) -> Figure:
 
 
 def _current(figure: Figure, panel: Any, data: xr.Dataset) -> None:
-    """From the first contact, at the last point of the sweep."""
+    """At the last point of the sweep, for a unit voltage from the first contact to the second."""
     text, at = panels.points(data, sweep_names(data), 2)[-1]
-    links = panels.first_sample(data, at)["current"].values[0]
+    point = panels.first_sample(data, at)
+    matrix = point["conductance_matrix"].values
+    voltages = np.eye(len(matrix))[0]
+    voltages[2:] = np.linalg.lstsq(matrix[2:, 2:], -matrix[2:, 0], rcond=None)[0]  # they float
+    links = np.tensordot(voltages, point["current"].values, 1)
     # The mean of the links in and out, but without wrapping round to the opposite contact.
     before = np.insert(links[..., 0], 0, np.nan, 0)[:-1]
     below = np.insert(links[..., 1], 0, np.nan, 1)[:, :-1]
     entering = np.stack([before, below], axis=-1)
     current = np.where(np.isnan(entering), links, (links + entering) / 2)
     image = panels.lattice_map(panel, np.linalg.norm(current, axis=-1))
-    figure.colorbar(image, label="$|j|$, for unit current a mode")
+    figure.colorbar(image, label="$|j|$  [$e^2 V/h$]")
     panels.arrows(panel, current, "white")
-    panel.set_title(f"current from contact 0{text and ', '}{text}")
+    panel.set_title(f"current for a voltage $V$ on contact 0{text and ', '}{text}")
