@@ -42,18 +42,22 @@ class Resolvent:
         """ψ = (H − s P)⁻¹ Φ† χ."""
         return self.solve(self._to_source(block))
 
-    def with_errors(self, block: Array, only_where_needed: bool = False) -> tuple[Array, Array]:
+    def with_errors(self, block: Array, guesses: Array | None = None) -> tuple[Array, Array]:
         """The result, and for each vector how far its solve is from satisfying the pencil.
 
-        only_where_needed: spare the refinement for vectors that are accurate without it.
+        guesses: at the unknowns. From good ones, one solve does what two would do otherwise.
         """
         comm = self._space.comm
         result, errors = np.empty(block.shape, complex), np.empty(len(block))
         for first in range(0, len(block), _VECTORS_AT_ONCE):
             some = slice(first, first + _VECTORS_AT_ONCE)
             source = self._to_source(block[some])
-            psi = self._solve(source)
-            for rounds_left in range(self.refinements, -1, -1):
+            if guesses is None:
+                psi, rounds = self.solve(source), 0
+            else:
+                psi = guesses[some] + self._solve(source - self._multiply(guesses[some]))
+                rounds = self.refinements
+            for rounds_left in range(rounds, -1, -1):
                 result[some], misfit = self.to_field(psi), self._multiply(psi) - source
                 # Where Φ is nearly singular ψ is huge, and a small misfit still moves the energy.
                 conjugate = misfit.conj()
@@ -63,7 +67,7 @@ class Resolvent:
                 lengths = norms(comm, result[some]) + 1e-300
                 residuals, shifts = np.sqrt(sums[0].real), abs(sums[1]) / lengths
                 is_accurate = np.maximum(residuals / _RESIDUAL, shifts / _ENERGY_ERROR) < lengths
-                if not rounds_left or (only_where_needed and is_accurate.all()):
+                if not rounds_left or is_accurate.all():
                     break
                 psi -= self._solve(misfit)
             errors[some] = residuals + shifts

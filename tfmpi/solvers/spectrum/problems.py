@@ -34,6 +34,11 @@ class Found:
 
     values: Array
     vectors: Array
+    unknowns: Array | None = None  # about (H − sP)⁻¹ Φ† of each vector, where SLEPc gives that
+
+    def keep(self, order: list[int]) -> None:
+        self.values, self.vectors = self.values[order], self.vectors[order]
+        self.unknowns = None if self.unknowns is None else self.unknowns[order]
 
 
 class Step(NamedTuple):
@@ -62,6 +67,8 @@ class Problem(ABC):
         new = self._solve_by_slepc(found, count, rng)
         if not len(new.values):
             raise ConvergenceError("SLEPc stopped before any level had converged.")
+        if not len(found.values):
+            return new
         return Found(np.append(found.values, new.values), np.vstack([found.vectors, new.vectors]))
 
     @abstractmethod
@@ -90,17 +97,19 @@ class Problem(ABC):
         """Values θ, with their weights in the basis and in the first operator's image of it."""
 
     @abstractmethod
-    def refine(self, x: Array) -> Levels:
-        """One more solve and a Rayleigh-Ritz step, with true residuals. Consumes the block."""
+    def refine(self, found: Found) -> Levels:
+        """One more solve and a Rayleigh-Ritz step, with true residuals. Consumes the vectors."""
 
     def reach(self, values: Array, interval: Interval) -> Array:
         """Above 1 for the values that the interval needs."""
         centre, half_width = self.scale(interval)
         return np.asarray(abs(values - centre) / half_width)
 
-    def _solved(self, operator: Resolvent, x: Array) -> tuple[Array, Array, Array]:
+    def _solved(
+        self, operator: Resolvent, x: Array, guesses: Array | None = None
+    ) -> tuple[Array, Array, Array]:
         """y = R x, so that (H − s) y = x; weights that make y orthonormal; the solves' errors."""
-        y, errors = operator.with_errors(x, only_where_needed=True)
+        y, errors = operator.with_errors(x, guesses)
         gram = overlaps(self.comm, y, y)
         lengths = np.sqrt(gram.diagonal().real)
         try:
@@ -168,7 +177,9 @@ class Shifted(Problem):
             self._tolerance,
         )
         chi = np.ascontiguousarray(resolvent.to_field(psi))
-        return Found(1 / (energies - self.shift), chi / norms(self.comm, chi)[:, None])
+        values, lengths = 1 / (energies - self.shift), norms(self.comm, chi)[:, None]
+        psi *= values[:, None] / lengths
+        return Found(values, chi / lengths, psi)
 
     def apply(self, block: Array) -> Array:
         return self._resolvent(block)
@@ -194,9 +205,11 @@ class Shifted(Problem):
         values, vectors = linalg.eigh((projected + projected.conj().T) / 2, driver="evd")
         return values, vectors.conj().T, vectors.conj().T
 
-    def refine(self, x: Array) -> Levels:
-        self._resolvent.refinements = self._closing_refinements
-        y, weights, errors = self._solved(self._resolvent, x)
+    def refine(self, found: Found) -> Levels:
+        x, self._resolvent.refinements = found.vectors, self._closing_refinements
+        # Where one solve is accurate by itself, a guess could only add its rounding errors.
+        guesses = found.unknowns if self._closing_refinements else None
+        y, weights, errors = self._solved(self._resolvent, x, guesses)
         projected = weights @ overlaps(self.comm, x, y) @ weights.conj().T
         offsets, rotation, _ = self.comm.agree(lambda: self.ritz(projected))
         weights = rotation @ weights
@@ -267,7 +280,8 @@ class Chiral(Problem):
         down, values, up = _graded_svd(projected)
         return values, down.conj().T, up
 
-    def refine(self, x: Array) -> Levels:
+    def refine(self, found: Found) -> Levels:
+        x = found.vectors
         up, weights, up_errors = self._solved(self._to_up, x)
         x, up, up_errors = combine(weights, x), combine(weights, up), abs(weights) @ up_errors
         down, weights, down_errors = self._solved(self._to_down, up)

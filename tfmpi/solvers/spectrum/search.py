@@ -127,8 +127,8 @@ def _refined(problem: Problem, request: Request, found: Found) -> Levels:
     near = near.reshape(len(found.values), -1).any(axis=1)
     # Strongest first, so that their traces in the others are removed.
     order = [index for index in np.argsort(-abs(found.values)) if near[index]]
-    found.vectors = found.vectors[order]
-    levels = checked(problem.comm, problem.refine(found.vectors), request)
+    found.keep(order)
+    levels = checked(problem.comm, problem.refine(found), request)
     if len(levels.energies) != len(chosen):
         raise ConvergenceError("a level lies on the edge of a slice.")
     return levels

@@ -1,12 +1,13 @@
-"""The scattering matrix of a rectangle of unitary cells, by joining halves.
+"""Joins unitary scatterers by the star product, with many small blocks of one shape at a time.
 
-Small blocks of one shape are joined many at a time. The ports of such a block are those on its
-left, right, bottom and top side, in this order, and each edge of a cell may have several channels.
+The ports of a block are numbered along its left, right, bottom and top side, in this order, and
+each edge of a cell may have several channels.
 """
 
 from collections import defaultdict
 from collections.abc import Callable
-from itertools import accumulate, pairwise, product
+from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,14 +15,51 @@ from tfmpi._types import Array
 
 Cells = Callable[[Array, Array], Array]  # the matrices [n, port, port] of the cells at (x[n], y[n])
 Shape = tuple[int, int]
-# Where a block's ports go: for each side of the result, the block (0 or 1) and its ports there.
-Plan = list[tuple[int, slice]]
+
+_MAX_GATHERED_PORTS = 256  # beyond this, an index for every entry costs more than a second pass
+
+
+class Stack(NamedTuple):
+    """Rows and columns stay in the order that the last join gave them, which saves copying."""
+
+    matrices: Array
+    labels: Array  # of the ports. Two ports that face each other have the same
+
+
+def joined(first: Stack, second: Stack) -> Stack:
+    """What leaves either block by a port that they share enters the other."""
+    _, *shared = np.intersect1d(first.labels, second.labels, True, return_indices=True)
+    kept = [
+        np.delete(np.arange(len(s.labels)), p) for s, p in zip((first, second), shared, strict=True)
+    ]
+    a = reordered(first.matrices, np.concatenate([kept[0], shared[0]]))
+    b = reordered(second.matrices, np.concatenate([kept[1], shared[1]]))
+    m, n, size = len(kept[0]), len(kept[1]), len(shared[0])
+    loop = _inverse(np.eye(size) - b[:, n:, n:] @ a[:, m:, m:])
+    into_a = np.empty((len(a), size, m + n), complex)
+    np.matmul(loop @ b[:, n:, n:], a[:, m:, :m], out=into_a[:, :, :m])
+    np.matmul(loop, b[:, n:, :n], out=into_a[:, :, m:])
+    into_b = a[:, m:, m:] @ into_a
+    into_b[:, :, :m] += a[:, m:, :m]
+    result = np.empty((len(a), m + n, m + n), complex)
+    np.matmul(a[:, :m, m:], into_a, out=result[:, :m])
+    np.matmul(b[:, :n, n:], into_b, out=result[:, m:])
+    result[:, :m, :m] += a[:, :m, :m]
+    result[:, m:, m:] += b[:, :n, :n]
+    return Stack(result, np.concatenate([first.labels[kept[0]], second.labels[kept[1]]]))
+
+
+def reordered(matrices: Array, order: Array) -> Array:
+    if len(order) > _MAX_GATHERED_PORTS:
+        return matrices.take(order, axis=1).take(order, axis=2)
+    entries = np.add.outer(order * matrices.shape[2], order)
+    return np.asarray(matrices.reshape(len(matrices), -1).take(entries, axis=1))
 
 
 def star(first: Array, second: Array) -> Array:
     """Stacks of two-sided matrices in series: the right of `first` on the left of `second`."""
-    left, right = slice(0, first.shape[-1] // 2), slice(first.shape[-1] // 2, None)
-    return _join((first, second), (right, left), [(0, left), (1, right)])
+    ports = np.arange(first.shape[-1])
+    return joined(Stack(first, ports), Stack(second, ports + len(ports) // 2)).matrices
 
 
 def repeated(unit: Array, times: int) -> Array:
@@ -40,8 +78,8 @@ def halves(shape: Shape) -> tuple[int, Shape, Shape]:
     return 1, (width, height // 2), (width, height - height // 2)
 
 
-def blocks(cells: Cells, corners: dict[Shape, Array]) -> dict[Shape, Array]:
-    """The blocks of each shape, at the given lower-left corners."""
+def blocks(cells: Cells, corners: dict[Shape, Array]) -> dict[Shape, Stack]:
+    """The blocks of each shape at the given lower-left corners, with their ports' numbers."""
     wanted: dict[Shape, list[Array]] = defaultdict(list)
     places: dict[Shape, list[tuple[Shape, slice]]] = defaultdict(list)
     for shape in corners.keys() - {(1, 1)}:
@@ -51,53 +89,30 @@ def blocks(cells: Cells, corners: dict[Shape, Array]) -> dict[Shape, Array]:
             wanted[part].append(corners[shape] + offset * np.eye(2, dtype=int)[axis])
             places[shape].append((part, slice(start, start + len(corners[shape]))))
     parts = blocks(cells, {part: np.vstack(at) for part, at in wanted.items()}) if wanted else {}
-    found = {(1, 1): cells(*corners[1, 1].T)} if (1, 1) in corners else {}
-    for shape, ((first, these), (second, those)) in places.items():
-        found[shape] = _merge(parts[first][these], parts[second][those], shape)
+    found = {}
+    if (1, 1) in corners:
+        matrices = cells(*corners[1, 1].T)
+        found[1, 1] = Stack(matrices, np.arange(matrices.shape[1]))
+    for shape, both in places.items():
+        stacks = []
+        for which, (part, these) in enumerate(both):
+            matrices, labels = parts[part]
+            numbers = _numbers_in(shape, which, channels=len(labels) // (2 * sum(part)))
+            stacks.append(Stack(matrices[these], numbers[labels]))
+        found[shape] = joined(*stacks)
     return found
 
 
-def _sides(shape: Shape, channels: int) -> list[slice]:
-    width, height = (channels * length for length in shape)
-    return [slice(*ends) for ends in pairwise(accumulate([0, height, height, width, width]))]
-
-
-def _merge(first: Array, second: Array, shape: Shape) -> Array:
-    axis, *shapes = halves(shape)
-    channels = first.shape[-1] // (2 * sum(shapes[0]))
-    (l0, r0, b0, t0), (l1, r1, b1, t1) = (_sides(part, channels) for part in shapes)
-    if axis == 0:
-        return _join(
-            (first, second), (r0, l1), [(0, l0), (1, r1), (0, b0), (1, b1), (0, t0), (1, t1)]
-        )
-    return _join((first, second), (t0, b1), [(0, l0), (1, l1), (0, r0), (1, r1), (0, b0), (1, t1)])
-
-
-def _join(blocks: tuple[Array, ...], shared: tuple[slice, ...], plan: Plan) -> Array:
-    """The star product: what leaves either block by its shared ports enters the other."""
-    widths = [len(range(blocks[which].shape[1])[ports]) for which, ports in plan]
-    sides = [
-        (*side, slice(*ends))
-        for side, ends in zip(plan, pairwise(accumulate([0, *widths])), strict=True)
-    ]
-    back = [block[:, ports, ports] for block, ports in zip(blocks, shared, strict=True)]
-    count, size = back[0].shape[:2]
-    into_first = np.empty((count, size, sum(widths)), complex)
-    for which, ports, place in sides:
-        direct = blocks[which][:, shared[which], ports]
-        into_first[:, :, place] = direct if which else back[1] @ direct
-    into_first = _inverse(np.eye(size) - back[1] @ back[0]) @ into_first
-    into = [into_first, back[0] @ into_first]
-    result = np.empty((count, sum(widths), sum(widths)), complex)
-    for which, ports, place in sides:
-        if which == 0:
-            into[1][:, :, place] += blocks[0][:, shared[0], ports]
-    for which, ports, place in sides:
-        np.matmul(blocks[which][:, ports, shared[which]], into[which], out=result[:, place])
-    for (which, rows, row_place), (other, columns, place) in product(sides, repeat=2):
-        if which == other:
-            result[:, row_place, place] += blocks[which][:, rows, columns]
-    return result
+def _numbers_in(shape: Shape, which: int, channels: int) -> Array:
+    """The number that each port of one half has in the whole. On the seam they are negative."""
+    axis, first, _ = halves(shape)
+    lengths = [0, *(channels * length for length in (shape[1], shape[1], shape[0], shape[0]))]
+    sides = [np.arange(*ends) for ends in pairwise(accumulate(lengths))]
+    seam = 2 * axis + 1 - which
+    sides[seam] = -1 - np.arange(len(sides[seam]))
+    for side in (2 - 2 * axis, 3 - 2 * axis):
+        sides[side] = np.split(sides[side], [channels * first[axis]])[which]
+    return np.concatenate(sides)
 
 
 def _inverse(matrices: Array) -> Array:
@@ -107,6 +122,5 @@ def _inverse(matrices: Array) -> Array:
     if matrices.shape[1] == 1:
         return np.asarray(1 / matrices)
     (a, b), (c, d) = np.moveaxis(matrices, 0, -1)
-    return np.asarray(np.stack([d, -b, -c, a], axis=-1) / (a * d - b * c)[:, None]).reshape(
-        -1, 2, 2
-    )
+    entries = np.stack([d, -b, -c, a], axis=-1) / (a * d - b * c)[:, None]
+    return np.asarray(entries).reshape(-1, 2, 2)

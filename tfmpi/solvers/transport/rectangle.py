@@ -6,13 +6,12 @@ before it is joined to the next, so that a long wire costs time in proportion to
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.solvers.transport import network
-from tfmpi.solvers.transport.network import Cells, Shape
+from tfmpi.solvers.transport.network import Cells, Shape, Stack
 
 _MAX_TILE_AREA = 2**14  # over the squared number of channels; tiles are made so many at a time
 _MIN_TILE_LENGTH = 24
@@ -28,24 +27,19 @@ class Side:
     reflections: Array
 
 
-class _Block(NamedTuple):
-    matrix: Array
-    labels: Array  # an open port has its place in the result, and an inner edge a negative number
-
-
 def scattering_matrix(cells: Cells, size: Shape, channels: int, sides: list[Side | None]) -> Array:
     """`sides` are left, right, bottom and top. Those of an axis that wraps are None."""
     max_area = _MAX_TILE_AREA // channels**2
     made = _made(cells, _tiles((0, 0, size), max_area), max_area)
 
-    def solved(tile: Tile) -> _Block:
-        if _is_tile(tile[2], max_area):
-            return _closed(next(made), *_boundary(tile, size, channels, sides))
-        return _joined(*map(solved, _halves(tile)))
+    def solved(tile: Tile) -> Stack:
+        if not _is_tile(tile[2], max_area):
+            return network.joined(*map(solved, _halves(tile)))
+        (matrix, numbers), boundary = next(made), _boundary(tile, size, channels, sides)
+        return _closed(matrix, *(values[numbers] for values in boundary))
 
-    matrix, labels = solved((0, 0, size))
-    order = np.argsort(labels)
-    return matrix.take(order, axis=0).take(order, axis=1)
+    matrices, labels = solved((0, 0, size))
+    return np.asarray(network.reordered(matrices, np.argsort(labels))[0])
 
 
 def _is_tile(shape: Shape, max_area: int) -> bool:
@@ -67,8 +61,8 @@ def _tiles(tile: Tile, max_area: int) -> Iterator[Tile]:
             yield from _tiles(half, max_area)
 
 
-def _made(cells: Cells, tiles: Iterator[Tile], max_area: int) -> Iterator[Array]:
-    """The matrix of each tile, in turn."""
+def _made(cells: Cells, tiles: Iterator[Tile], max_area: int) -> Iterator[tuple[Array, Array]]:
+    """The matrix of each tile in turn, and the numbers of its ports."""
     waiting = list(tiles)
     count = max(max_area // (waiting[0][2][0] * waiting[0][2][1]), 1)
     for first in range(0, len(waiting), count):
@@ -77,14 +71,18 @@ def _made(cells: Cells, tiles: Iterator[Tile], max_area: int) -> Iterator[Array]
             shape: np.array([tile[:2] for tile in batch if tile[2] == shape])
             for shape in {tile[2] for tile in batch}
         }
-        made = {shape: iter(stack) for shape, stack in network.blocks(cells, corners).items()}
-        yield from (next(made[shape]) for _, _, shape in batch)
+        stacks = network.blocks(cells, corners)
+        made = {shape: iter(stack.matrices) for shape, stack in stacks.items()}
+        yield from ((next(made[shape]), stacks[shape].labels) for _, _, shape in batch)
 
 
 def _boundary(
     tile: Tile, size: Shape, channels: int, sides: list[Side | None]
 ) -> tuple[Array, Array]:
-    """The label of each of a tile's ports, and its reflection if it ends at a wall, or else 0."""
+    """The label of each of a tile's ports, and its reflection if it ends at a wall, or else 0.
+
+    An open port is labelled by its place in the result, and an inner edge by a negative number.
+    """
     *corner, shape = tile
     labels, reflections = [], []
     for number, side in enumerate(sides):
@@ -102,43 +100,18 @@ def _boundary(
     return np.concatenate(labels).ravel(), np.concatenate(reflections).ravel()
 
 
-def _closed(matrix: Array, labels: Array, reflections: Array) -> _Block:
+def _closed(matrix: Array, labels: Array, reflections: Array) -> Stack:
     """Without the ports at walls, and those that meet another port of the same tile."""
     walls, free = np.flatnonzero(reflections), np.flatnonzero(reflections == 0)
     by_label = free[np.argsort(labels[free])]
     twins = np.flatnonzero(np.diff(labels[by_label]) == 0)
     leaving = np.concatenate([walls, by_label[twins], by_label[twins + 1]])
     if not len(leaving):
-        return _Block(matrix, labels)
+        return Stack(matrix[None], labels)
     entering = np.concatenate([walls, by_label[twins + 1], by_label[twins]])
     factors = np.concatenate([reflections[walls], np.ones(2 * len(twins))])
     kept = np.setdiff1d(free, leaving)
     returning = factors[:, None] * matrix[leaving]
     inner = np.linalg.solve(np.eye(len(leaving)) - returning[:, entering], returning[:, kept])
     rows = matrix[kept]
-    return _Block(rows[:, kept] + rows[:, entering] @ inner, labels[kept])
-
-
-def _joined(first: _Block, second: _Block) -> _Block:
-    """The star product over all edges that the two have in common."""
-    _, *shared = np.intersect1d(first.labels, second.labels, True, return_indices=True)
-    kept, back, inward, outward = [], [], [], []
-    for (matrix, labels), ports in zip((first, second), shared, strict=True):
-        kept.append(np.delete(np.arange(len(labels)), ports))
-        rows = matrix[ports]
-        back.append(rows.take(ports, axis=1))
-        inward.append(rows.take(kept[-1], axis=1))
-        outward.append(matrix.take(ports, axis=1)[kept[-1]])
-    count = len(kept[0])
-    loop = np.linalg.inv(np.eye(len(back[0])) - back[1] @ back[0])
-    into_first = np.hstack([loop @ back[1] @ inward[0], loop @ inward[1]])
-    into_second = back[0] @ into_first
-    into_second[:, :count] += inward[0]
-    result = np.empty((into_first.shape[1],) * 2, complex)
-    own = slice(count), slice(count, None)
-    for which, (block, into) in enumerate(
-        zip((first, second), (into_first, into_second), strict=True)
-    ):
-        np.matmul(outward[which], into, out=result[own[which]])
-        result[own[which], own[which]] += block.matrix[kept[which]].take(kept[which], axis=1)
-    return _Block(result, np.concatenate([first.labels[kept[0]], second.labels[kept[1]]]))
+    return Stack((rows[:, kept] + rows[:, entering] @ inner)[None], labels[kept])
