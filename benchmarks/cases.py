@@ -243,6 +243,15 @@ def fft_step():
     return step / 50, [bare / 50]
 
 
+def density(size, window, broadening, vectors, method):
+    model = tf.Model(tf.Lattice(size, size), potential=tf.Disorder(0.5))
+    energies = np.linspace(-window, window, 101)
+    seconds, found = timed(
+        tf.density_of_states, model, energies, broadening, vectors=vectors, method=method
+    )
+    return seconds, found.values
+
+
 def large_spectrum(size):
     return timed(lambda: tf.spectrum(disordered(size), 20).energies)
 

@@ -148,6 +148,27 @@ def scattering():
     row("one sample of 1000 x 3001", measure("strip", 1000, 3001, 0), "", "", "")
 
 
+def density():
+    python = os.environ.get("KWANT_PYTHON")
+    for window, broadening, aim in ((0.1, 0.002, "5x"), (2, 0.02, "")):
+        ours = measure("density", 501, window, broadening, 8, "ksp")
+        ours = ours._replace(seconds=ours.seconds / 8)
+        peers = filter(None, (python, sys.executable))
+        best = min(float(output_of(peer, HERE / "kpm_peer.py", 501, broadening)) for peer in peers)
+        name = f"density of states of 501 x 501 within ±{window} at broadening {broadening}"
+        row(
+            f"{name}, a vector, against Chebyshev",
+            ours,
+            duration(best),
+            f"{best / ours.seconds:.3g}x",
+            aim,
+        )
+    ours, theirs = (measure("density", n, 0.3, 0.2, 1, "split-fft", ranks=2) for n in (3200, 1600))
+    np.testing.assert_allclose(ours.values, theirs.values, rtol=0.01)
+    name = "density of states of 3200 x 3200 by `split-fft` on 2 ranks, against 1600 x 1600"
+    row(name, ours, theirs, f"{ours.seconds / theirs.seconds:.3g} times as long", "4")
+
+
 def evolution():
     for name, flux, scheme, aim in (
         ("300 Crank-Nicolson steps at 301 x 301, against `splu`", 0, "tangent", "5x"),
@@ -264,6 +285,7 @@ GROUPS = {
         majorana,
         transport,
         scattering,
+        density,
         evolution,
         parallel,
         hosts,

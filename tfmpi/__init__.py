@@ -14,6 +14,8 @@ from tfmpi.model.model import Model
 from tfmpi.model.packet import WavePacket
 from tfmpi.parallel import guard as _guard
 from tfmpi.scheduler.sweep import rank, sweep
+from tfmpi.solvers.density.counts import level_counts
+from tfmpi.solvers.density.solve import density_of_states
 from tfmpi.solvers.evolution.evolve import evolve
 from tfmpi.solvers.matrices import matrices, pencil
 from tfmpi.solvers.spectrum.bands import bands
@@ -36,7 +38,9 @@ __all__ = [
     "WavePacket",
     "bands",
     "counting_function",
+    "density_of_states",
     "evolve",
+    "level_counts",
     "load",
     "matrices",
     "pencil",

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from tfmpi._types import Array
 from tfmpi.errors import InputError, suggestion
 
 
@@ -59,6 +60,12 @@ def frozen(given: Any) -> Any:
         given = given.copy()
         given.flags.writeable = False
     return given
+
+
+def reals(key: str, values: Any) -> Array:
+    if np.ndim(given := np.asarray(values, dtype=object)) > 1 or not given.size:
+        raise InputError("give a list of one or more numbers.", key, values)
+    return np.array([real(key, value) for value in given.ravel()])
 
 
 def pair(key: str, value: Any) -> tuple[float, float]:

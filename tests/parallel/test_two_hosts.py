@@ -25,6 +25,7 @@ from launch import (
     write,
 )
 from test_commands import PACKET, frames
+from test_density import results_of_all_kinds
 from test_dirac_models import several_random_models
 from test_scattering import DEVICE, both_ways_for_several
 
@@ -98,6 +99,13 @@ def test_shared_spectra():
     for shared, alone in zip(on_ranks(TWO_HOSTS, shared_spectra), shared_spectra(), strict=True):
         assert_close(shared[0], alone[0], 1e-10)
         assert_close(shared[1], alone[1], 1e-8)
+
+
+@pytest.mark.parametrize("shares_lattice", [False, True])
+def test_densities_of_states_and_counts(shares_lattice):
+    shared = on_ranks(TWO_HOSTS, results_of_all_kinds, shares_lattice)
+    for pair in zip(shared, results_of_all_kinds(), strict=True):
+        assert_close(*pair, 1e-11)
 
 
 def test_other_dirac_models():

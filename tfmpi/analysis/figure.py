@@ -22,7 +22,7 @@ def plot(path: str | Path, output: str | Path | None = None) -> "Figure":
     >>> figure = tf.plot("cubes.h5", "cubes.pdf")
     """
     # Imported here, since Matplotlib would double the time that every rank takes to start.
-    from tfmpi.analysis.plots import bands, curves, evolution, scattering, spectrum
+    from tfmpi.analysis.plots import bands, curves, density, evolution, scattering, spectrum
     from tfmpi.analysis.plots.panels import refuse_unknown_format
 
     data = load_chosen(path, lambda layout: [name for name in layout.variables if name != "field"])
@@ -40,6 +40,8 @@ def plot(path: str | Path, output: str | Path | None = None) -> "Figure":
         "spectrum": spectrum.draw,
         "bands": bands.draw,
         "frames": evolution.draw,
+        "density": density.draw,
+        "counts": density.draw_counts,
     }
     chosen = presentation(data).figure
     figure = figures[chosen](data) if isinstance(chosen, str) else chosen(data)

@@ -1,6 +1,6 @@
 """[bands]: the levels of a unit cell against momentum."""
 
-from typing import Annotated, ClassVar
+from typing import ClassVar
 
 from tfmpi.calculations.base import (
     ENERGY,
@@ -11,11 +11,9 @@ from tfmpi.calculations.base import (
 )
 from tfmpi.calculations.registry import register
 from tfmpi.config.schema import (
-    InlineTable,
     Number,
-    Pair,
+    PairsOrRange,
     Table,
-    or_else,
 )
 from tfmpi.config.scope import Scope
 from tfmpi.model.graphene import Graphene
@@ -25,9 +23,7 @@ from tfmpi.solvers.spectrum.solve import spectrum_memory
 
 
 class Keys(Table):
-    momenta: Annotated[
-        list[Pair] | InlineTable, or_else("give a list of pairs, such as [[0, 0], [0.1, 0]].")
-    ]
+    momenta: PairsOrRange
     count: Number | None = None
 
 
@@ -46,8 +42,7 @@ class BandsCalculation(SingleCalculation[Keys]):
     ) -> None:
         super().__init__(section, scope, model, averaged)
         self._model, self._system = model, system_of(model)
-        read = scope.range if isinstance(section.momenta, dict) else scope.number
-        self._momenta = read("momenta", section.momenta)
+        self._momenta = scope.list_or_range("momenta", section.momenta)
         self._count = scope.number("count", section.count)
         cells, self._request = band_request(self._system, self._momenta, self._count)
         self.sizes |= {"momentum": len(cells), "band": self._request.count}

@@ -24,7 +24,9 @@ ENERGY, LENGTH, TIME, PURE_NUMBER = "hbar v/a", "a", "a/v", "1"
 # The dimensions that have the same labels in every result.
 LABELS = {"xy": np.array(["x", "y"]), "xyz": np.array(["x", "y", "z"])}
 
-StockFigure = Literal["curves", "transport", "scattering", "spectrum", "bands", "frames"]
+StockFigure = Literal[
+    "curves", "transport", "scattering", "spectrum", "bands", "frames", "density", "counts"
+]
 Section = TypeVar("Section", bound=Table)
 
 
@@ -85,6 +87,7 @@ class Calculation(ABC, Generic[Section]):
             self.sizes["spinor"] = system_of(model).spinor.size
         self.estimated_sizes: dict[str, int] = {}  # of dimensions that only the run can tell
         self.coordinates: dict[str, tuple[Array, Output]] = {}
+        self.uses_random_numbers = False  # so that its samples differ even without disorder
 
     def memory(self, ranks: int) -> float:
         """In bytes, summed over the ranks of a task."""

@@ -152,7 +152,8 @@ class Study:
         def results(sample: int, point: Point) -> Arrays:
             model, calculation = self._at(point, sample)
             with _naming(point):
-                if self.samples > 1 and _is_small(calculation) and not _is_random(model):
+                differs = calculation.uses_random_numbers or _is_random(model)
+                if self.samples > 1 and _is_small(calculation) and not differs:
                     return without_disorder(*(point[name] for name in self.axes))
                 return computed(calculation)
 

@@ -38,6 +38,12 @@ Switch = Annotated[bool, or_else("this is a switch. Give true or false.")]
 Name = Annotated[str, or_else("this is not a name. Give one, in quotes.")]
 # A table within a value may be of several kinds. `parse` tells which, when the value is used.
 InlineTable = dict[str, object]
+PairsOrRange = Annotated[
+    list[Pair] | InlineTable, or_else("give a list of pairs, such as [[0, 0], [0.1, 0]].")
+]
+NumbersOrRange = Annotated[
+    list[Number] | InlineTable, or_else("give a list, or { start = 0, stop = 1, count = 11 }.")
+]
 _Term = bool | int | float | str | InlineTable
 Field = _Term | list[_Term | list[object]]
 Boundary = Annotated[

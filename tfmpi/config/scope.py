@@ -127,6 +127,9 @@ class Scope:
                 return np.asarray(np.linspace(start, stop, count))
             return np.geomspace(check.positive("start", start), check.positive("stop", stop), count)
 
+    def list_or_range(self, key: str, given: Any) -> Any:
+        return self.range(key, given) if isinstance(given, dict) else self.number(key, given)
+
     def field(self, key: str, given: Any, size: tuple[int, int]) -> Any:
         if isinstance(given, list):
             if any(isinstance(term, list) for term in given):

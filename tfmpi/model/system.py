@@ -19,7 +19,7 @@ from tfmpi.model.schemes import SCHEMES, Tangent
 from tfmpi.model.spinor import SIGMA_0, SIGMA_X, SIGMA_Z, Spinor
 
 # The name of each field, its key in messages, and the number that selects its random numbers. That
-# number must never change. Graphene's impurities have 3, and the user's terms begin at 100.
+# number must never change. Graphene's impurities have 3, random vectors 9, and terms begin at 100.
 _FIELDS = (
     ("potential", "potential", 0),
     ("mass", "mass", 1),
@@ -30,7 +30,7 @@ _FIELDS = (
     ("a_y", "vector_potential.y", 7),
     ("regulator", "regulator", 8),
 )
-_FIRST_TERM = 100
+RANDOM_VECTORS, _FIRST_TERM = 9, 100
 _KINETIC_FIELDS = ("flux", "a_x", "a_y", "regulator")
 MAX_NONLOCAL_SITES = 4096
 

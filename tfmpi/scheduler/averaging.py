@@ -14,6 +14,7 @@ from tfmpi.results.arrays import ArraySpec, ResultArray, arrays_of, plain
 from tfmpi.results.format import Variable
 from tfmpi.scheduler.faults import reason_for
 from tfmpi.scheduler.task import NUMERICAL_FAILURES, Function, Runner, Services, Task, TaskResult
+from tfmpi.solvers.progress import Stopped
 
 _SECONDS_BETWEEN_SAVES = 30
 
@@ -137,6 +138,9 @@ def averaging(function: Function, samples: int, folder: Path) -> Runner:
                 arrays, failure = _fit_for_a_mean(function(sample, task.point)), ""
             except NUMERICAL_FAILURES as error:
                 failure = reason_for(error)
+            except Stopped:
+                due.insert(0, sample)
+                break
             if failure := services.faults.failure_of_group(failure):
                 failed[sample] = failure
             else:

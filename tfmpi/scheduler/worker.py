@@ -4,6 +4,7 @@ import math
 import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 from tfmpi.errors import InputError
 from tfmpi.parallel.comm import Comm, task_group
@@ -17,6 +18,7 @@ from tfmpi.scheduler.saving import Batch
 from tfmpi.scheduler.stopping import StopControl, StopSignals
 from tfmpi.scheduler.task import NUMERICAL_FAILURES, Runner, Services, Task, TaskResult
 from tfmpi.scheduler.task_list import TaskList
+from tfmpi.solvers.progress import Stopped, listening
 
 
 @dataclass
@@ -78,8 +80,10 @@ class Worker:
         values = task.point if self._is_averaged else task.point | {"sample": task.sample}
         self._faults.activity, began = f"in the task {values}", time.monotonic()
         try:
-            with task_group(self._group):
+            with task_group(self._group), listening(partial(self._stopping.must_stop, 0.0)):
                 result = runner(task, self._services)
+        except Stopped:
+            return
         except NUMERICAL_FAILURES as error:
             result = TaskResult(failure=reason_for(error))
         if result is None:

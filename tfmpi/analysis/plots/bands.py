@@ -1,6 +1,5 @@
 """Bands along a path of momenta."""
 
-import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -19,17 +18,7 @@ def draw(data: xr.Dataset) -> Figure:
         panel.set_visible(False)
     for panel, (text, at) in zip(axes.flat, places, strict=False):
         point = panels.first_sample(data, at)
-        momenta = point["momenta"].values
-        moves = np.nanmax(momenta, axis=0, initial=-np.inf) > np.nanmin(
-            momenta, axis=0, initial=np.inf
-        )
-        if moves.sum() == 1:
-            x, name = momenta[:, moves.argmax()], f"$k_{'xy'[moves.argmax()]} a$"
-        else:
-            x, name = (
-                np.cumsum([0, *np.linalg.norm(np.diff(momenta, axis=0), axis=1)]),
-                "distance along the path  [$1/a$]",
-            )
+        x, name = panels.path(point["momenta"].values, "$k_{} a$", "$1/a$")
         # Dots, since with a count the nth band is not the same band at every momentum.
         panel.plot(x, point["energies"].values / unit, ".", color="C0", markersize=2)
         panel.set(xlabel=name, title=text)

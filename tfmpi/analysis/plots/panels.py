@@ -50,13 +50,14 @@ def points(
     found = []
     for flat in np.unique(np.linspace(0, total - 1, min(total, most)).round().astype(int)):
         at = dict(zip(names, map(int, np.unravel_index(flat, shape)), strict=True)) if names else {}
-        values = {name: data[name][index].item() for name, index in at.items()}
-        words = (
-            value if isinstance(value, str) else f"{name} = {label(value)}"
-            for name, value in values.items()
-        )
-        found.append((plain_text(", ".join(words)), at))
+        found.append((describe(data, at), at))
     return found
+
+
+def describe(data: xr.Dataset, at: dict[str, int]) -> str:
+    values = {name: data[name][index].item() for name, index in at.items()}
+    words = (v if isinstance(v, str) else f"{name} = {label(v)}" for name, v in values.items())
+    return plain_text(", ".join(words))
 
 
 def split_sweeps(data: xr.Dataset) -> tuple[list[str], list[str]]:
@@ -128,6 +129,15 @@ def arrows(axes: Any, vectors: Array, colour: str) -> None:
 def on_sites(currents: Array) -> Array:
     """The mean of the currents on the links into and out of each site."""
     return np.stack([(currents[..., n] + np.roll(currents[..., n], 1, n)) / 2 for n in (0, 1)], -1)
+
+
+def path(points: Array, label: str, unit: str) -> tuple[Array, str]:
+    """A coordinate along points [n, 2], and its label. `label` has a gap for an axis's name."""
+    moves = np.nanmax(points, axis=0, initial=-np.inf) > np.nanmin(points, axis=0, initial=np.inf)
+    if moves.sum() == 1:
+        return points[:, moves.argmax()], label.format("xy"[moves.argmax()])
+    distances = np.cumsum([0, *np.linalg.norm(np.diff(points, axis=0), axis=1)])
+    return distances, f"distance along the path  [{unit}]"
 
 
 def colours() -> Iterator[str]:

@@ -19,8 +19,8 @@ _MODES_AT_ONCE = 8192  # so that the temporaries stay in the cache
 class FreeStep:
     """(1 − iτH)/(1 + iτH) with τ = dt/2, on the components of a field without its twist."""
 
-    def __init__(self, model: System, slab: Slab, dt: float) -> None:
-        note_algorithm("evolution", "fft")
+    def __init__(self, model: System, slab: Slab, dt: float, solver: str = "evolution") -> None:
+        note_algorithm(solver, "fft")
         self._model, self._slab, self._dt, self._fft = model, slab, dt, SlabFFT(slab)
         self.set_time(dt / 2)
         lattice = model.lattice

@@ -1,31 +1,28 @@
 """Crank-Nicolson steps: χ' = 2 (1 + iτH)⁻¹ χ − χ with τ = dt/2, which keep the norm exactly."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from tfmpi._types import Array
-from tfmpi.linalg import petsc
 from tfmpi.linalg.operators import Workspace, workspace
 from tfmpi.linalg.options import given_options
-from tfmpi.linalg.systems import ShiftedMatrices, choose_factorization, iterate
+from tfmpi.linalg.systems import iterate
 from tfmpi.model import pencil
 from tfmpi.model.onsite import SiteMatrices
 from tfmpi.model.system import System
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
+from tfmpi.solvers.evolution.factorized import FactorizedStep
 from tfmpi.solvers.evolution.fourier import FreeStep
 from tfmpi.solvers.evolution.stepper import Stepper
 from tfmpi.solvers.record import note_algorithm
-from tfmpi.solvers.resolvent import Resolvent
 
 MAX_DIRECT_SITES = 250_000  # beyond this the factors take gigabytes
 # A field that turns the phase by more than this in a step takes hundreds of iterations.
 _MAX_ITERATED_PHASE = 8
 _MAX_FACTORIZED_SITES = 10**6
 _TOLERANCE = 2e-14
-_MAX_DRIFT, _MAX_REFINEMENTS = 1e-12, 3  # of the norm in one solve, and what may be done about it
 
 
 def _iterates(model: System, dt: float) -> bool:
@@ -38,50 +35,6 @@ def _iterates(model: System, dt: float) -> bool:
         return False
     phase = dt * sum(term.largest() for term in model.terms)
     return bool(phase <= _MAX_ITERATED_PHASE or sites > _MAX_FACTORIZED_SITES)
-
-
-class _FactorizedStep:
-    """The step of a pencil, in the manner of FreeStep."""
-
-    def __init__(self, space: Workspace, assemble: Callable[[], pencil.Pencil], dt: float) -> None:
-        self._space, self._assemble, self._shift = space, assemble, 2j / dt
-        self._factorize(pivoting=False)
-
-    def _factorize(self, pivoting: bool) -> None:
-        space, rows, options = self._space, self._space.comm.each(self._assemble), given_options()
-        matrices = ShiftedMatrices(rows.h, rows.p, rows.grid)
-        method = choose_factorization(rows.h.shape[1], space.comm.size, options, pivoting=pivoting)
-        inverse = matrices.factorize(space, self._shift, method)
-        matrix = matrices.at(self._shift)  # only now, when the peak of memory has passed
-        if options.has_petsc and inverse.ksp is None:
-            inverse = petsc.driven_by_ksp(space, matrix, inverse)
-        note_algorithm("evolution", *(["ksp"] if options.has_petsc else []), method)
-        self._resolvent = Resolvent(space, matrix, inverse.solve, rows.phi, rows.phi_dagger)
-        self._pivots = pivoting or method == "mumps"
-
-    def components(self, chi: Array) -> Array:
-        return np.moveaxis(chi.copy(), -1, 0)
-
-    def field(self, components: Array) -> Array:
-        return np.ascontiguousarray(np.moveaxis(components, 0, -1))
-
-    def __call__(self, components: Array) -> Array:
-        """In a weak uniform field the paper's pencil is nearly singular, which a rough χ finds
-        out. The norm then drifts, and from there on the solves are refined, or else pivoted."""
-        chi, comm = self.field(components), self._space.comm
-        while True:
-            resolvent = self._resolvent
-            stepped = -2 * self._shift * resolvent(chi.reshape(1, -1)).reshape(chi.shape) - chi
-            before, after = comm.sum([np.vdot(field, field).real for field in (chi, stepped)])
-            if abs(after - before) <= _MAX_DRIFT * before:
-                break
-            if resolvent.refinements < _MAX_REFINEMENTS:
-                resolvent.refinements += 1
-            elif not self._pivots:
-                self._factorize(pivoting=True)
-            else:
-                break  # the check of the whole step decides
-        return np.moveaxis(stepped, -1, 0)
 
 
 class CrankNicolson(Stepper):
@@ -160,11 +113,11 @@ class CrankNicolson(Stepper):
         result += z
         return np.reshape(result, block.shape)
 
-    def _factorized(self, space: Workspace, time: float) -> _FactorizedStep:
+    def _factorized(self, space: Workspace, time: float) -> FactorizedStep:
         def assemble() -> pencil.Pencil:
             return pencil.assemble(self.model, self.slab.lines, time, free=not self.takes_fields)
 
-        return _FactorizedStep(space, assemble, self.dt)
+        return FactorizedStep(space, assemble, self.dt)
 
 
 class SplitCrankNicolson(CrankNicolson):

@@ -1,0 +1,234 @@
+"""Densities of states and counts of levels, against dense diagonalization and closed forms."""
+
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+from dense import assert_close, clean_levels
+from launch import TFMPI, finish, on_ranks, started, write
+from test_dirac_models import dense_model, random_model
+
+import tfmpi as tf
+from tfmpi.solvers.spectrum import algorithm
+
+pytestmark = pytest.mark.filterwarnings("ignore:in a net flux", "ignore:this shape touches")
+ENERGIES = np.linspace(-0.6, 1, 17)
+
+
+def gaussians(levels, energies=ENERGIES, width=0.1):
+    return (
+        np.exp(-(np.subtract.outer(levels, energies) ** 2) / 2 / width**2)
+        / width
+        / np.sqrt(2 * np.pi)
+    )
+
+
+@pytest.mark.parametrize("vectors", [4, 16])
+def test_the_total_has_error_bars_of_the_right_size(vectors):
+    potential = np.random.default_rng(0).uniform(-2, 2, (12, 11))
+    model = tf.Model(tf.Lattice(12, 11, tf.Wall(), "x + y > 2"), potential=potential)
+    h, inside = dense_model(model)
+    exact = gaussians(np.linalg.eigvalsh(h)).sum(axis=0) / inside.sum()
+    found = [
+        tf.density_of_states(model.replace(seed=n), ENERGIES, 0.1, vectors=vectors)
+        for n in range(40)
+    ]
+    misses, errors = (
+        np.array([d.values - exact for d in found]),
+        np.array([d.errors for d in found]),
+    )
+    assert np.sqrt(np.mean(misses**2) / np.mean(errors**2)) == pytest.approx(1, abs=0.12)
+    assert (abs(misses.mean(axis=0)) < 3.5 * np.sqrt(np.mean(errors**2, axis=0) / 40)).all()
+
+
+def exact_at_points(model, sites, momenta, energies=ENERGIES, width=0.1):
+    h, inside = dense_model(model)
+    levels, states = np.linalg.eigh(h)
+    chi = np.zeros((*inside.shape, len(h) // inside.sum(), len(h)), complex)
+    chi[inside] = states.reshape(inside.sum(), -1, len(h))
+    waves = np.exp(-1j * np.tensordot(momenta, np.indices(inside.shape), 1)) / np.sqrt(inside.sum())
+    amplitudes = chi[tuple(np.transpose(sites))], np.tensordot(waves, chi)
+    return [
+        (abs(part) ** 2).sum(axis=1) @ gaussians(levels, energies, width) for part in amplitudes
+    ]
+
+
+@pytest.mark.parametrize(
+    ("seed", "scheme"),
+    [*((seed, None) for seed in range(8)), (2, "wilson"), (3, "sine"), (2, "slac")],
+)
+@pytest.mark.parametrize(
+    ("energies", "width"), [(ENERGIES, 0.1), ([0.7], 0.3), (ENERGIES / 5 + 2, 0.02)]
+)
+def test_sites_and_momenta(seed, scheme, energies, width):
+    model = random_model(seed, scheme=scheme)
+    sites, momenta = np.argwhere(model.fields().inside.values)[[0, 11]], [(0, 0), (0.4, -1)]
+    exact = exact_at_points(model, sites, momenta, energies, width)
+    for points, expected in zip(({"sites": sites}, {"momenta": momenta}), exact, strict=True):
+        found = tf.density_of_states(model, energies, width, **points)
+        assert_close(found.values, expected, 1e-3 * expected.max())
+        assert not found.errors.any()
+
+
+@pytest.mark.parametrize("seed", [0, 1, pytest.param(3, marks=pytest.mark.long)])
+def test_the_split_step_has_an_error_of_second_order(seed):
+    model, sites, momenta = random_model(seed, is_free=True), [(1, 2)], [(0.3, 0)]
+    for points, exact in zip(
+        ({"sites": sites}, {"momenta": momenta}),
+        exact_at_points(model, sites, momenta),
+        strict=True,
+    ):
+        errors = [
+            abs(
+                tf.density_of_states(
+                    model, ENERGIES, 0.1, method="split-fft", dt=dt, **points
+                ).values
+                - exact
+            ).max()
+            for dt in (None, 0.2, 0.1)
+        ]
+        assert errors[0] < 0.02 * exact.max() and errors[1] / errors[2] == pytest.approx(
+            4, rel=0.15
+        )
+
+
+@pytest.mark.parametrize("method", ["ksp", "split-fft"])
+def test_a_clean_cone_has_the_density_e_over_two_pi(method):
+    energies = np.array([-0.3, -0.2, 0.2, 0.3])
+    found = tf.density_of_states(tf.Model(tf.Lattice(100, 100)), energies, 0.05, method=method)
+    lattice = gaussians(clean_levels((100, 100)), energies, 0.05).sum(axis=0) / 100**2
+    assert (abs(found.values - lattice) < 4 * found.errors).all()
+    assert (
+        abs(found.values - abs(energies) / (2 * np.pi)) < 4 * found.errors + 0.03 * lattice
+    ).all()
+    variance = gaussians(clean_levels((100, 100)), energies, 0.05) ** 2 / 100**4
+    assert found.errors == pytest.approx(np.sqrt(variance.sum(axis=0) / 16), rel=0.5)
+
+
+def results_of_all_kinds(shares_lattice=False):
+    if shares_lattice:
+        algorithm.MAX_SITES_ON_ONE_RANK = 0
+    model, found = random_model(3, (9, 7), is_free=True), []
+    for method in ("ksp", "split-fft"):
+        for options in (
+            {"vectors": 3},
+            {"vectors": 1},
+            {"sites": [(8, 1)]},
+            {"momenta": [(0.2, 1)]},
+        ):
+            result = tf.density_of_states(model, ENERGIES, 0.4, method=method, **options)
+            found += [result.values, result.errors]
+    return [*found, tf.level_counts(model, ENERGIES)]
+
+
+@pytest.mark.parametrize("shares_lattice", [False, True])
+def test_two_ranks_give_what_one_gives(shares_lattice):
+    shared = on_ranks(2, results_of_all_kinds, shares_lattice)
+    for pair in zip(shared, results_of_all_kinds(), strict=True):
+        assert_close(*pair, 1e-11)
+
+
+@pytest.mark.parametrize("scheme", ["tangent", "link", "sine", "wilson", "susskind"])
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_counts_equal_dense_counts(scheme, seed):
+    model, edges = random_model(seed, scheme=scheme), [-50, -1, -0.3, 0, 0.01, 0.8, 2, 50]
+    levels = np.linalg.eigvals(dense_model(model)[0]).real
+    assert tf.level_counts(model, edges).tolist() == np.histogram(levels, edges)[0].tolist()
+
+
+@pytest.mark.parametrize("scheme", ["tangent", "sine", "wilson", "susskind"])
+@pytest.mark.parametrize("size", [15, pytest.param(81, marks=pytest.mark.long)])
+@pytest.mark.parametrize("distance", [1e-9, 1e-6])
+def test_counts_with_edges_beside_and_on_degenerate_levels(scheme, size, distance):
+    k = 2 * np.pi * np.arange(size) / size
+    momenta = np.stack(np.meshgrid(k, k), axis=-1)[
+        np.ix_(*[np.r_[:3, size // 2 - 2 : size // 2 + 4, -2:0]] * 2)
+    ]
+    levels = tf.bands(tf.Model(tf.Lattice(1, 1), scheme), momenta.reshape(-1, 2)).ravel()
+    first = levels[levels > 1e-6].min()
+    zeros, copies = (abs(levels) < 1e-12).sum(), (abs(levels - first) < 1e-12).sum()
+    model = tf.Model(tf.Lattice(size, size), scheme)
+    edges = [-distance, distance, first - distance, first + distance]
+    assert tf.level_counts(model, edges).tolist() == [zeros, 0, copies] and copies > 1
+    assert tf.level_counts(model, [-first, 0, first]).tolist() == [copies, zeros + copies]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"broadening": 1e-9}, r"4.5e\+09 steps, and about .* hours"),
+        ({"energies": [-1e300 / 2, 1]}, "steps"),
+        ({"energies": []}, "one or more"),
+        ({"sites": [(9, 0)]}, "outside"),
+        ({"sites": [(0.5, 0)]}, "whole number"),
+        ({"sites": (1, 1)}, "list of pairs"),
+        ({"sites": [(1, 1)], "momenta": [(0, 0)]}, "either"),
+        ({"method": "split-fft"}, "walls"),
+    ],
+)
+def test_refusals(arguments, words):
+    with pytest.raises(tf.InputError, match=words):
+        tf.density_of_states(
+            tf.Model(tf.Lattice(9, 9, "wall")),
+            **{"energies": [-1, 1], "broadening": 0.1} | arguments,
+        )
+    with pytest.raises(tf.InputError, match="ascending"):
+        tf.level_counts(tf.Model(tf.Lattice(9, 9)), [0, 0])
+
+
+TOTAL = """
+    samples = 3
+    [lattice]
+    nx = 9
+    ny = 9
+    [density_of_states]
+    energies = { start = -1, stop = 1, count = 5 }
+    broadening = 0.2
+"""
+
+
+@pytest.mark.parametrize("average", ["false", "true"])
+def test_samples_have_vectors_of_their_own_and_the_figure_shows_their_mean(cli, average):
+    assert cli("run", write("in.toml", TOTAL), "--set", f"average={average}")[0] == 0
+    energies = np.linspace(-1, 1, 5)
+    each = [
+        tf.density_of_states(tf.Model(tf.Lattice(9, 9), sample=n), energies, 0.2).values
+        for n in range(3)
+    ]
+    (panel,) = tf.plot("in.h5").axes
+    assert_close(panel.lines[0].get_xydata().T, [energies, np.mean(each, axis=0)], 1e-12)
+    top = np.mean(each, axis=0) + np.std(each, axis=0, ddof=1) / np.sqrt(3)
+    assert panel.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(top.max())
+
+
+@pytest.mark.parametrize("points", [2, 9])
+def test_a_spectral_function_is_drawn_as_curves_or_as_a_map(cli, points):
+    path = f"density_of_states.momenta={{start = [0, 0], stop = [1, 0], count = {points}}}"
+    changes = (
+        "--set",
+        path,
+        "--set",
+        "sweep.top=[1, 2]",
+        "--set",
+        "density_of_states.energies.stop=top",
+    )
+    assert cli("run", write("in.toml", TOTAL), *changes)[0] == 0
+    values, panel = tf.load("in.h5").density_of_states[0, 0], tf.plot("in.h5").axes[0]
+    if points == 2:
+        assert panel.lines[1].get_label() == "top = 1, momentum (1, 0)"
+        assert_close(panel.lines[1].get_ydata(), values[1], 1e-12)
+    else:
+        assert_close(panel.collections[0].get_array(), values, 1e-12)
+
+
+@pytest.mark.parametrize("average", ["false", "true"])
+def test_a_long_run_shows_its_progress_and_stops_within_a_task(average):
+    changes = ["--set=density_of_states.broadening=1e-5", f"--set=average={average}"]
+    with started(
+        [*TFMPI, "run", write("in.toml", TOTAL), *changes, "--ranks-per-task=2"], 2
+    ) as job:
+        assert "density of states 0% done, about" in job.stdout.readline()
+        job.send_signal(signal.SIGUSR1)
+        code, output = finish(job, 20)
+    assert code == 75 and "stopped by SIGUSR1" in output and not Path("in.h5.lock").exists(), output

@@ -1,0 +1,92 @@
+"""[density_of_states]: the total, the local one, or the spectral function."""
+
+from dataclasses import replace
+from typing import ClassVar
+
+from tfmpi.calculations.base import (
+    ENERGY,
+    LENGTH,
+    Output,
+    Presentation,
+    SingleCalculation,
+    Values,
+)
+from tfmpi.calculations.registry import register
+from tfmpi.config.schema import Name, Number, NumbersOrRange, PairsOrRange, Table, default_of
+from tfmpi.config.scope import Scope
+from tfmpi.model.graphene import Graphene
+from tfmpi.model.model import Model, system_of
+from tfmpi.parallel.comm import resolve
+from tfmpi.solvers.density.solve import density_of_states, density_request, solve
+
+_PER_ENERGY = "a/(hbar v)"
+_AT_POINTS = {
+    "sites": ("site", "local density of states"),
+    "momenta": ("momentum", "spectral function"),
+}
+
+
+class Keys(Table):
+    energies: NumbersOrRange
+    broadening: Number
+    vectors: Number = default_of(density_of_states, "vectors")
+    sites: PairsOrRange | None = None
+    momenta: PairsOrRange | None = None
+    method: Name = default_of(density_of_states, "method")
+    dt: Number | None = None
+
+
+@register
+class DensityCalculation(SingleCalculation[Keys]):
+    name = "density_of_states"
+    keys = Keys
+    all_outputs: ClassVar = {
+        "density_of_states": Output(("energy",), _PER_ENERGY, "density of states per site"),
+        "noise": Output(("energy",), _PER_ENERGY, "standard error over the random vectors"),
+        "energies": Output(("energy",), ENERGY, "energy"),
+        "sites": Output(("site", "xy"), LENGTH, "position"),
+        "momenta": Output(("momentum", "xy"), "1/a", "momentum"),
+    }
+    presentation = Presentation("density")
+
+    def __init__(
+        self, section: Keys, scope: Scope, model: Model | Graphene, averaged: bool
+    ) -> None:
+        super().__init__(section, scope, model, averaged)
+        energies, sites, momenta = (
+            scope.list_or_range(name, getattr(section, name))
+            for name in ("energies", "sites", "momenta")
+        )
+        broadening, count, dt = scope.numbers(section, "broadening", "vectors", "dt")
+        self._request = request = density_request(
+            system_of(model),
+            energies,
+            broadening,
+            count,
+            sites,
+            momenta,
+            scope.word(section.method),
+            dt,
+        )
+        kind = request.vectors.kind
+        self.uses_random_numbers = kind == "random"
+        self.sizes["energy"] = len(request.expansion.energies)
+        self.keep_if(kind == "random" and request.vectors.count > 1, "noise")
+        for name, (dim, meaning) in _AT_POINTS.items():
+            self.keep_if(kind == name, name)
+            if kind == name:
+                self.sizes[dim] = len(request.vectors.points)
+                total = self.outputs["density_of_states"]
+                self.outputs["density_of_states"] = replace(
+                    total, dims=(dim, "energy"), meaning=meaning
+                )
+        if not scope.varies(section.energies):
+            self.coordinates["energy"] = request.expansion.energies, self.outputs.pop("energies")
+
+    def memory(self, ranks: int) -> float:
+        return self._request.memory(ranks)
+
+    def run(self) -> Values:
+        found, points = solve(self._request, resolve(None)), self._request.vectors.points
+        values = {"density_of_states": found.values, "noise": found.errors}
+        return values | {"energies": found.energies, "sites": points, "momenta": points}

@@ -1,0 +1,1 @@
+"""Densities of states and numbers of levels, without finding any level."""

@@ -1,0 +1,88 @@
+"""tf.level_counts."""
+
+from typing import Any
+
+import numpy as np
+
+from tfmpi import _arguments as check
+from tfmpi._types import Array
+from tfmpi.errors import ConvergenceError, InputError
+from tfmpi.model import pencil
+from tfmpi.model.model import Model, system_of
+from tfmpi.model.system import System
+from tfmpi.parallel import stack
+from tfmpi.parallel.comm import Comm, resolve
+from tfmpi.solvers import memory
+from tfmpi.solvers.progress import Reporter
+from tfmpi.solvers.spectrum.counting import LevelCounter
+from tfmpi.solvers.spectrum.request import Window, tie
+from tfmpi.solvers.spectrum.solve import solve
+
+# Where rounding spoils a count, it is made at these distances on either side.
+_MARGINS = (1.1e-7, 1.3e-5, 1.7e-4, 1.9e-3, 2.3e-2)
+
+
+def level_counts(model: Model, edges: Any, comm: Any = None) -> Array:
+    """The exact number of levels between each two consecutive edges, without finding them.
+
+    edges: ascending energies, in units of ħv/a. As in a histogram, a level on an edge counts for
+        the interval above it, and one on the last edge for the last interval.
+    comm: the ranks that share out the edges. Each factorizes the whole lattice by itself.
+
+    >>> tf.level_counts(tf.Model(tf.Lattice(21, 21)), [-0.1, 0.1, 0.35])
+    array([2, 4])
+    """
+    group, system = resolve(comm), system_of(model, "tf.level_counts")
+    energies = counting_request(system, edges)
+    memory.refuse_excess(system.lattice, counting_memory(system, group.size), group.size)
+    # Levels that are within rounding of an edge are on it.
+    cuts = [edge - tie(edge) for edge in energies[:-1]] + [energies[-1] + tie(energies[-1])]
+    counter, below = LevelCounter(system, 1), list[int]()
+    firsts = range(0, len(cuts), group.size)
+    reporter = Reporter("level counts", len(firsts), group)
+    with stack.ONE_AT_A_TIME, stack.one_thread():
+        for first in firsts:
+            own = cuts[first + group.rank : first + group.rank + 1]
+            counts = group.each(
+                lambda own=own: [_below(system, counter, group.alone(), e) for e in own]
+            )
+            below += [count for share in group.allgather(counts) for count in share]
+            reporter.advance()
+    return np.diff(below)
+
+
+def counting_request(model: System, edges: Any) -> Array:
+    model.refuse_time_dependence("a count of levels")
+    pencil.refuse_singular_metric(model)
+    energies = check.reals("edges", edges)
+    if len(energies) < 2 or (np.diff(energies) <= 0).any():
+        raise InputError("give two or more energies, in ascending order.", "edges", edges)
+    return energies
+
+
+def counting_memory(model: System, ranks: int) -> float:
+    pencil.refuse_index_overflow(model, 1)
+    return ranks * (memory.factors(model, 1) + memory.vectors(model, 10))
+
+
+def _below(model: System, counter: LevelCounter, alone: Comm, energy: float) -> int:
+    """Up to a constant. Beside a level, or where the diagonal of H − EP vanishes, the pivots cannot
+    be trusted. Then the few levels between two good counts are found."""
+    (count,) = counter.below(alone, [energy])
+    if count is not None:
+        return count
+    for margin in _MARGINS:
+        window = Window(
+            energy - margin * max(1, abs(energy)), energy + margin * max(1, abs(energy))
+        )
+        low, high = counter.below(alone, [window.low, window.high])
+        if low is None or high is None:
+            continue
+        if low == high:
+            return low
+        levels = solve(model, window, alone, False).energies
+        if len(levels) == high - low:
+            return low + int((levels < energy).sum())
+    raise ConvergenceError(
+        f"the levels below {energy:g} cannot be counted. Move that edge a little."
+    )

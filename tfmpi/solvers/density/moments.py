@@ -1,0 +1,165 @@
+"""The moments ⟨r|Uⁿ|r⟩, by the steps of the time evolution."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from tfmpi._types import Array
+from tfmpi.errors import ConvergenceError
+from tfmpi.linalg.blocks import norms
+from tfmpi.linalg.operators import Workspace, workspace
+from tfmpi.model import pencil
+from tfmpi.model.system import System
+from tfmpi.parallel.comm import Comm
+from tfmpi.parallel.slab import Slab
+from tfmpi.solvers import memory
+from tfmpi.solvers.density.expansion import Expansion, reach
+from tfmpi.solvers.density.vectors import Vectors
+from tfmpi.solvers.evolution.factorized import FactorizedStep
+from tfmpi.solvers.evolution.fourier import FreeStep, SplitFFT
+from tfmpi.solvers.progress import Reporter
+from tfmpi.solvers.spectrum.algorithm import ranks_per_slice
+
+_MAX_DRIFT = 1e-6  # of a norm, over all steps
+_SPLIT_PHASE = 0.3  # dt times the largest energy, at which the fields are right to about 2%
+
+
+class Method(ABC):
+    """Steps blocks of vectors [vector, own component]."""
+
+    block_size: ClassVar[int]
+
+    @abstractmethod
+    def __init__(
+        self, model: System, expansion: Expansion, slab: Slab, space: Workspace
+    ) -> None: ...
+
+    @classmethod
+    @abstractmethod
+    def expansion(
+        cls, model: System, energies: Array, broadening: float, dt: float | None
+    ) -> Expansion:
+        """Refuses a model that the method cannot take."""
+
+    @classmethod
+    @abstractmethod
+    def memory(cls, model: System, ranks: int) -> float: ...
+
+    @classmethod
+    def ranks_per_block(cls, model: System, ranks: int) -> int:
+        """As few as can hold the lattice, since blocks need no communication among each other."""
+        return ranks_per_slice(model, ranks)
+
+    def prepared(self, chi: Array) -> Array:
+        return chi.ravel()
+
+    @abstractmethod
+    def step(self, block: Array) -> Array:
+        """May consume the block."""
+
+
+class _BlockStep(FactorizedStep):
+    solver = "density of states"
+    is_driven_by_ksp = False  # whose shell would take one vector at a time
+    max_drift = 1e-9
+
+
+class Factorized(Method):
+    block_size = 8
+
+    def __init__(self, model: System, expansion: Expansion, slab: Slab, space: Workspace) -> None:
+        self._step = _BlockStep(
+            space, lambda: pencil.assemble(model, slab.lines), expansion.dt, expansion.centre
+        )
+
+    @classmethod
+    def expansion(
+        cls, model: System, energies: Array, broadening: float, dt: float | None
+    ) -> Expansion:
+        pencil.refuse_singular_metric(model)
+        centre = float(energies.min() + energies.max()) / 2
+        return Expansion(
+            energies, broadening, centre, dt or 2 / reach(energies, centre, broadening)
+        )
+
+    @classmethod
+    def memory(cls, model: System, ranks: int) -> float:
+        group = cls.ranks_per_block(model, ranks)
+        pencil.refuse_index_overflow(model, group)
+        return (
+            ranks
+            // group
+            * (memory.factors(model, group) + memory.vectors(model, 9 * cls.block_size))
+        )
+
+    def step(self, block: Array) -> Array:
+        return self._step.of_block(block)
+
+
+class Split(Method):
+    """With h half a step of the fields, (hFh)ⁿ = h (Fh²)ⁿ h†. So h† turns the vectors once."""
+
+    block_size = 1
+
+    def __init__(self, model: System, expansion: Expansion, slab: Slab, space: Workspace) -> None:
+        self._shape, self._dt = (model.spinor.size, *slab.shape), expansion.dt
+        self._free = FreeStep(model, slab, expansion.dt, "density of states")
+        self._fields = slab.comm.each(model.onsite, slab.lines)
+        self._whole = self._fields.mapped(lambda energies: np.exp(-1j * self._dt * energies))
+
+    @classmethod
+    def expansion(
+        cls, model: System, energies: Array, broadening: float, dt: float | None
+    ) -> Expansion:
+        SplitFFT.refuse_unsuited(model, 1.0)
+        farthest, fields = reach(energies, 0, broadening), sum(t.largest() for t in model.terms)
+        best = _SPLIT_PHASE / (farthest + fields) if fields else 2 / farthest
+        return Expansion(energies, broadening, 0.0, dt or best)
+
+    @classmethod
+    def memory(cls, model: System, ranks: int) -> float:
+        copies = ranks // cls.ranks_per_block(model, ranks)
+        return copies * SplitFFT.memory(model, 1.0, ranks)
+
+    def prepared(self, chi: Array) -> Array:
+        back = self._fields.mapped(lambda energies: np.exp(0.5j * self._dt * energies))
+        return back.apply(self._free.components(chi)).ravel()
+
+    def step(self, block: Array) -> Array:
+        for vector in block:
+            self._free(self._whole.apply(vector.reshape(self._shape)))
+        return block
+
+
+METHODS: dict[str, type[Method]] = {"ksp": Factorized, "split-fft": Split}
+
+
+def moments_of(vectors: Vectors, expansion: Expansion, method: type[Method], comm: Comm) -> Array:
+    """[vector, step], on all ranks. The vectors are dealt out to groups of ranks."""
+    model, steps = vectors.model, expansion.steps
+    size = method.ranks_per_block(model, comm.size)
+    groups = comm.size // size
+    rounds = -(-vectors.count // (groups * method.block_size))
+    blocks = np.array_split(np.arange(vectors.count), rounds * groups)[comm.rank // size :: groups]
+    reporter = Reporter("density of states", rounds * steps, comm)
+    moments, drift = np.zeros((vectors.count, steps + 1), complex), 0.0
+    with comm.split(size) as group, workspace(group) as space:
+        slab = Slab(group, *model.lattice.size)
+        stepper = comm.each(method, model, expansion, slab, space)
+        for numbers in blocks:
+            start = np.empty((len(numbers), model.spinor.size * len(slab.lines) * slab.ny), complex)
+            for row, number in zip(start, numbers, strict=True):
+                row[:] = stepper.prepared(vectors.on(int(number), slab.lines))
+            block = start.copy()
+            for step in range(steps + 1):
+                if step:
+                    block = stepper.step(block) if len(block) else block
+                    reporter.advance()
+                moments[numbers, step] = [np.vdot(*pair) for pair in zip(start, block, strict=True)]
+            drift = np.max(abs(norms(group, block) / norms(group, start) - 1), initial=drift)
+    if not (drift := comm.max(np.nan_to_num(drift, nan=np.inf))) < _MAX_DRIFT:
+        raise ConvergenceError(
+            f"the norm changed by {drift:.1e}. Leave out any -ksp_ and -pc_ options."
+        )
+    return np.asarray(comm.sum(moments))

@@ -1,0 +1,70 @@
+"""The fields whose moments are taken: random phases, single sites, or plane waves."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from tfmpi import _arguments as check
+from tfmpi._types import Array
+from tfmpi.errors import InputError
+from tfmpi.model.disorder import uniform_numbers
+from tfmpi.model.system import RANDOM_VECTORS, System
+
+
+@dataclass(frozen=True, eq=False)
+class Vectors:
+    """For sites and momenta, each point has one vector for each component of the spinor."""
+
+    model: System
+    kind: Literal["random", "sites", "momenta"]
+    count: int
+    points: Array
+
+    def on(self, number: int, lines: range) -> Array:
+        """As [line, y, component]. It does not depend on how the lines are shared out."""
+        model, (nx, ny), size = self.model, self.model.lattice.size, self.model.spinor.size
+        inside = model.lattice.inside(lines)
+        if self.kind == "random":
+            identity = model.seed, model.sample, RANDOM_VECTORS, number, nx, ny
+            turns = uniform_numbers(identity, lines.start * ny * size, len(lines) * ny * size)
+            chi = np.exp(2j * np.pi * turns).reshape(len(lines), ny, size)
+            chi *= inside[..., None] / np.sqrt(model.lattice.sites)
+            return chi
+        first, second = self.points[number // size]
+        x, y = np.array(lines)[:, None], np.arange(ny)
+        chi = np.zeros((len(lines), ny, size), complex)
+        if self.kind == "sites":
+            chi[..., number % size] = (x == first) & (y == second)
+        else:
+            wave = np.exp(1j * (first * x + second * y))
+            chi[..., number % size] = wave * inside / np.sqrt(model.lattice.sites)
+        return chi
+
+
+def vectors_for(model: System, count: Any, sites: Any, momenta: Any) -> Vectors:
+    count = check.whole("vectors", count)
+    if sites is not None and momenta is not None:
+        raise InputError("give either sites or momenta, and call again for the other.", "momenta")
+    if sites is None and momenta is None:
+        return Vectors(model, "random", count, np.empty((0, 2)))
+    kind: Literal["sites", "momenta"] = "momenta" if sites is None else "sites"
+    given = momenta if sites is None else sites
+    if np.ndim(np.asarray(given, object)) != 2 or not len(given):
+        raise InputError("give a list of pairs, such as [[0, 0], [1, 0]].", kind, given)
+    points = np.array([check.pair(kind, point) for point in given])
+    if kind == "sites":
+        points = np.array([_site(model, *point) for point in points])
+    return Vectors(model, kind, len(points) * model.spinor.size, points)
+
+
+def _site(model: System, x: Any, y: Any) -> tuple[int, int]:
+    lattice, x, y = (
+        model.lattice,
+        check.whole("sites", x, least=0),
+        check.whole("sites", y, least=0),
+    )
+    if x >= lattice.nx or y >= lattice.ny or not lattice.inside(range(x, x + 1))[0, y]:
+        problem = f"this lies outside the {lattice.nx} x {lattice.ny} sample. Move it inside."
+        raise InputError(problem, "sites", (x, y))
+    return x, y
