@@ -2,7 +2,7 @@
 
     ./with-env python benchmarks/run.py [GROUP...]
 
-All groups take half an hour on two idle cores. Results that disagree stop the run. Kwant is
+All groups take 45 minutes on two idle cores. Results that disagree stop the run. Kwant is
 compared with if KWANT_PYTHON names the Python of an environment that has it.
 """
 
