@@ -132,6 +132,9 @@ class Scattering:
             raise InputError("the states were not kept. Call tf.scattering with states=True.")
         return self._own_fields[self._checked("source", source)]
 
+    def _on_own_lines(self) -> tuple[Slab, list[tuple[Array, Array]]]:
+        return self._slab, self._own_fields or []
+
     def _modes(self, key: str, contact: Any) -> Array:
         return np.asarray(self._contact == self._checked(key, contact))
 
@@ -147,4 +150,5 @@ def checked_contact(key: str, contact: Any, count: int) -> int:
 
 
 def own_fields(result: Scattering) -> tuple[Slab, list[tuple[Array, Array]]]:
-    return result._slab, result._own_fields or []
+    """The density and current from each contact, on this rank's lines."""
+    return result._on_own_lines()
