@@ -72,3 +72,9 @@ def pair(key: str, value: Any) -> tuple[float, float]:
     if np.ndim(np.asarray(value, dtype=object)) != 1 or len(value) != 2:
         raise InputError("this is not a pair. Give two numbers, such as [0, 0.5].", key, value)
     return real(key, value[0]), real(key, value[1])
+
+
+def pairs(key: str, values: Any, example: str) -> list[tuple[float, float]]:
+    if np.ndim(np.asarray(values, dtype=object)) != 2 or not len(values):
+        raise InputError(f"give a list of pairs, such as {example}.", key, values)
+    return [pair(key, value) for value in values]

@@ -67,9 +67,7 @@ class System(PickledByArguments):
         return dataclasses.replace(self, is_frozen=True)
 
     def conjugate_of_holes(self) -> Self:
-        """The model whose kinetic operator, conjugated, is that of the holes."""
-        if not self.is_unit_cell:
-            return self
+        """Of a unit cell: the one whose kinetic operator, conjugated, is that of the holes."""
         along_x, along_y = (end if isinstance(end, Wall) else -end for end in self.lattice.ends)
         return self.as_unit_cell(dataclasses.replace(self.lattice, ends=(along_x, along_y)))
 

@@ -148,11 +148,9 @@ def energy_unit(data: xr.Dataset) -> tuple[float, str]:
     """The unit that the input asked for, and the label of an energy in it."""
     if "energy_unit" not in data.attrs:
         return 1.0, ENERGY
-    name = data.attrs["energy_unit_name"]
-    text = symbol(name)
-    return float(data.attrs["energy_unit"]), f"$E$ / {text}" if text[
-        0
-    ] == "$" else f"$E$ / ({text})"
+    text = symbol(data.attrs["energy_unit_name"])
+    divisor = text if text.startswith("$") else f"({text})"
+    return float(data.attrs["energy_unit"]), f"$E$ / {divisor}"
 
 
 def symbol(name: str) -> str:

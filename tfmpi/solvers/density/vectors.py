@@ -50,20 +50,15 @@ def vectors_for(model: System, count: Any, sites: Any, momenta: Any) -> Vectors:
         return Vectors(model, "random", count, np.empty((0, 2)))
     kind: Literal["sites", "momenta"] = "momenta" if sites is None else "sites"
     given = momenta if sites is None else sites
-    if np.ndim(np.asarray(given, object)) != 2 or not len(given):
-        raise InputError("give a list of pairs, such as [[0, 0], [1, 0]].", kind, given)
-    points = np.array([check.pair(kind, point) for point in given])
+    points = np.array(check.pairs(kind, given, "[[0, 0], [1, 0]]"))
     if kind == "sites":
         points = np.array([_site(model, *point) for point in points])
     return Vectors(model, kind, len(points) * model.spinor.size, points)
 
 
 def _site(model: System, x: Any, y: Any) -> tuple[int, int]:
-    lattice, x, y = (
-        model.lattice,
-        check.whole("sites", x, least=0),
-        check.whole("sites", y, least=0),
-    )
+    lattice = model.lattice
+    x, y = check.whole("sites", x, least=0), check.whole("sites", y, least=0)
     if x >= lattice.nx or y >= lattice.ny or not lattice.inside(range(x, x + 1))[0, y]:
         problem = f"this lies outside the {lattice.nx} x {lattice.ny} sample. Move it inside."
         raise InputError(problem, "sites", (x, y))

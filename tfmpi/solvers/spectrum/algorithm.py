@@ -69,6 +69,11 @@ def levels_per_slice(model: System) -> int:
     return _LEVELS_PER_SLICE_IN_A_FIELD if model.has_uneven_link_phases else _LEVELS_PER_SLICE
 
 
+def max_unsliced_levels(model: System) -> int:
+    """Finding the radius that holds the levels costs counts, which a few slices do not repay."""
+    return levels_per_slice(model) + 50
+
+
 def can_count(model: System, ranks: int) -> bool:
     """Counting needs the whole pencil on one rank."""
     return ranks == 1 or model.cone_sites <= MAX_SITES_ON_ONE_RANK

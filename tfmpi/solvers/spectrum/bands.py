@@ -44,13 +44,12 @@ def bands(model: Model, momenta: Any, count: int | None = None, comm: Any = None
 
 def band_request(model: System, momenta: Any, count: Any) -> tuple[list[Geometry], Nearest]:
     """The twisted lattice for each momentum, and the bands that are wanted."""
-    if np.ndim(np.asarray(momenta, object)) != 2 or not len(momenta):
-        raise InputError("give a list of pairs, such as [[0, 0], [0.1, 0]].", "momenta", momenta)
+    momenta = check.pairs("momenta", momenta, "[[0, 0], [0.1, 0]]")
     model.refuse_time_dependence("a spectrum")
     lattice, cells = model.lattice, []
     has_singular_metric = model.is_tangent and not model.uses_link_form
     for momentum in momenta:
-        pairs = zip(lattice.ends, check.pair("momenta", momentum), lattice.size, strict=True)
+        pairs = zip(lattice.ends, momentum, lattice.size, strict=True)
         along_x, along_y = (end if isinstance(end, Wall) else k * size for end, k, size in pairs)
         cells.append(Geometry(*lattice.size, (along_x, along_y), lattice.shape))
         if has_singular_metric and (cells[-1].has_pole(0) or cells[-1].has_pole(1)):
@@ -58,7 +57,7 @@ def band_request(model: System, momenta: Any, count: Any) -> tuple[list[Geometry
                 "this folds onto k = π, where the tangent has its pole, and the paper's operator "
                 'with flux is singular. Use scheme = "link", or move the momentum a little.',
                 "momenta",
-                [float(k) for k in momentum],
+                list(momentum),
             )
     wanted = model.components if count is None else check.whole("count", count)
     if wanted > model.components:

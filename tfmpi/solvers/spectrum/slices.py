@@ -8,7 +8,7 @@ import numpy as np
 
 from tfmpi.model.system import System
 from tfmpi.parallel.comm import Comm
-from tfmpi.solvers.spectrum.algorithm import levels_per_slice
+from tfmpi.solvers.spectrum.algorithm import levels_per_slice, max_unsliced_levels
 from tfmpi.solvers.spectrum.counting import LevelCounter
 from tfmpi.solvers.spectrum.estimates import expected_radius, weyl_count
 from tfmpi.solvers.spectrum.request import Levels, Nearest, Request, Window
@@ -20,8 +20,7 @@ SolveAll = Callable[[list[Request]], list[Levels]]
 
 
 def needs_slices(model: System, count: int) -> bool:
-    """Finding the radius that holds the levels costs counts, which a few slices do not repay."""
-    return count > levels_per_slice(model) + 50
+    return count > max_unsliced_levels(model)
 
 
 class Slicer:

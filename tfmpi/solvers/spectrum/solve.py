@@ -11,7 +11,7 @@ from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm, resolve
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
-from tfmpi.solvers.spectrum.algorithm import can_count, levels_per_slice
+from tfmpi.solvers.spectrum.algorithm import can_count, max_unsliced_levels
 from tfmpi.solvers.spectrum.estimates import expected_levels
 from tfmpi.solvers.spectrum.levels import find_levels
 from tfmpi.solvers.spectrum.request import Nearest, Request, closed_window
@@ -98,7 +98,7 @@ def _most_levels(model: System) -> int:
 
 def spectrum_memory(model: System, request: Request, ranks: int) -> float:
     levels = expected_levels(model, request)
-    at_once = min(levels, levels_per_slice(model) + 50)
+    at_once = min(levels, max_unsliced_levels(model))
     vectors = memory.vectors(model, 3 * at_once + 70 + levels)
     # A count factorizes the whole pencil, while the search still holds its own factors.
     counts = min(ranks, 2) * memory.factors(model, 1) if can_count(model, ranks) else 0

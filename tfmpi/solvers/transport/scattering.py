@@ -76,11 +76,15 @@ def scattering(
     return Scattering(bool(warning), closed.matrix, contact, is_electron, count, slab, fields)
 
 
-def scattering_request(model: System, energy: Any, contacts: Any) -> tuple[System, float]:
+def refuse_unfit_for_transport(model: System) -> None:
     model.refuse_time_dependence("transport")
     if not model.is_tangent:
         problem = 'transport is for tangent fermions alone. Use "tangent".'
         raise InputError(problem, "scheme", model.scheme)
+
+
+def scattering_request(model: System, energy: Any, contacts: Any) -> tuple[System, float]:
+    refuse_unfit_for_transport(model)
     return model.with_terminals(terminals_of(model.lattice, contacts)), check.real("energy", energy)
 
 

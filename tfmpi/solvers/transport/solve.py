@@ -20,6 +20,7 @@ from tfmpi.solvers.record import note_algorithm
 from tfmpi.solvers.transport import artefacts, honeycomb, tangent
 from tfmpi.solvers.transport.leads import resonances_reported, transmission_eigenvalues
 from tfmpi.solvers.transport.modes import ContactModes
+from tfmpi.solvers.transport.scattering import refuse_unfit_for_transport
 
 METHODS = {"network": tangent.by_network, "transfer": tangent.by_slices}
 _FILTER_OVER_LENGTH = 10
@@ -97,11 +98,7 @@ def transport_request(
             raise InputError('graphene has only the method "network".', "method", method)
         memory.refuse_excess(Geometry(model.nx, model.ny), transport_memory(model), 1)
         return energy, 0, method
-    model.refuse_time_dependence("transport")
-    if not model.is_tangent:
-        raise InputError(
-            'transport is for tangent fermions alone. Use "tangent".', "scheme", model.scheme
-        )
+    refuse_unfit_for_transport(model)
     for feature in model.features():
         raise InputError(
             f"the paper's transport method cannot take {feature}. {_USE_SCATTERING}", feature
