@@ -113,19 +113,19 @@ def transport(length, by):
     """Between the paper's ideal leads, or for "filters" as tf.transport does by default."""
     model = tf.Model(tf.Lattice(length, 3 * length + 1), potential=tf.Disorder(3))
     if by == "slices":
-        return timed(baselines.transmission_by_slices, fields_of(model).potential, repeats=2)
+        return timed(baselines.transmission_by_slices, fields_of(model).potential, repeats=3)
 
     def with_new_filters():
         tangent._periodic_filters.cache_clear()
         return tf.transport(model, filter_length=None if by == "filters" else 0).eigenvalues
 
-    return timed(with_new_filters, repeats=2)
+    return timed(with_new_filters, repeats=3)
 
 
 def strip(nx, ny, field):
     lattice = tf.Lattice(nx, ny, ("wall", "periodic"))
     model = tf.Model(lattice, potential=tf.Disorder(3), flux=field, regulator=field)
-    return timed(lambda: [tf.scattering(model).conductance], repeats=2 if nx * ny < 10**6 else 1)
+    return timed(lambda: [tf.scattering(model).conductance], repeats=3 if nx * ny < 10**6 else 1)
 
 
 def hall_bar(nx, ny, field):
@@ -143,7 +143,7 @@ def hall_bar(nx, ny, field):
         found = tf.scattering(model, -0.2, contacts)
         return found.resistance(0, 1, 2, 4), found.resistance(0, 1, 2, 3)
 
-    return timed(resistances, repeats=2)
+    return timed(resistances, repeats=3)
 
 
 def graphene(length):

@@ -126,7 +126,7 @@ def transport():
 
 def against_kwant(name, ours, *device, aim):
     if python := os.environ.get("KWANT_PYTHON"):
-        runs = [output_of(python, HERE / "kwant_peer.py", *device).split() for _ in range(2)]
+        runs = [output_of(python, HERE / "kwant_peer.py", *device).split() for _ in range(3)]
         times = np.array(runs, float)[:, :3].min(axis=0)
         ratios = f"{times[-1] / ours.seconds:.3g}x; {sum(times) / ours.seconds:.3g}x"
         theirs = f"{duration(times[-1])}; {duration(sum(times))}"

@@ -75,8 +75,9 @@ class TangentCells:
         size, speeds = len(self._incoming), self._speeds.repeat(2)
         if self._fields.is_diagonal:
             kinetic = (self._energy - self._fields.diagonal()[x, y]) / speeds
-            through = np.einsum("as,sb->sab", self._outgoing, self._incoming).reshape(size, -1)
-            scattered = (1 / (1 - 0.25j * kinetic) @ through).reshape(len(x), 2 * size, 2 * size)
+            through = np.einsum("as,sb->bas", self._outgoing, self._incoming).reshape(-1, size)
+            # With the cells along the fastest axis in memory, as the first joins want them.
+            scattered = (through @ (1 / (1 - 0.25j * kinetic)).T).reshape(2 * size, 2 * size, -1).T
         else:
             kinetic = self._energy * np.eye(size) - self._fields.stacked()[x, y]
             kinetic /= np.sqrt(np.outer(speeds, speeds))
@@ -101,7 +102,8 @@ class TangentCells:
                     difference[:, far] += 1
                     difference[:, near] -= 1
                 weight = strength / (2j * speed - strength * (column[:, far] - column[:, near]))
-                matrices += (weight[:, None] * column)[:, :, None] * row[:, None]
+                column *= weight[:, None]
+                matrices += column[:, :, None] * row[:, None]
 
     def _reflection(self, axis: int, is_high: int) -> Array:
         """Of each flavour, at a wall on the low or the high side of the sample."""

@@ -6,7 +6,9 @@ from a, and r rises from 0 to 1 between k = π/2 and 3π/4.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -19,6 +21,7 @@ from tfmpi.model.geometry import Wall
 from tfmpi.model.spinor import SIGMA_X, SIGMA_Y
 from tfmpi.model.system import System
 from tfmpi.model.walls import EDGE_MOVERS, edge_reflection
+from tfmpi.solvers.transport.star import reordered, round_trips
 
 
 class _Line(ABC):
@@ -50,9 +53,9 @@ class _Ring(_Line):
         self._factors = 1j * coupling * np.where(k < 0, -1, 1)
 
     def times_incoming(self, matrix: Array) -> Array:
-        return np.asarray(
-            fft.ifft(matrix * self._gauge, norm="ortho", overwrite_x=True) * self._factors
-        )
+        product = fft.ifft(matrix * self._gauge, norm="ortho", overwrite_x=True)
+        product *= self._factors
+        return np.asarray(product)
 
     def times_outgoing(self, matrix: Array) -> Array:
         return np.asarray(fft.fft(matrix * self._gauge.conj(), norm="ortho", overwrite_x=True))
@@ -109,9 +112,8 @@ class Closed:
 
     matrix: Array  # between the open modes
     modes: Array  # which those are
-    returning: Array  # the modes that a contact reflects, in whole or in part
-    returned: Array  # their amplitudes into the sample, [mode, open mode]
-    passing: Array  # the amplitude with which each open mode enters
+    # For some open modes: the amplitudes [any mode, one of those] that enter the sample.
+    incoming: Callable[[Array], Array]
 
 
 class ContactModes:
@@ -139,25 +141,42 @@ class ContactModes:
 
     def on_edges(self, amplitudes: Array) -> Array:
         """Incoming amplitudes [mode, any] as those of the open edges."""
-        basis = self._times(np.eye(len(amplitudes), dtype=complex), "incoming")
-        return np.asarray(basis @ amplitudes)
+        return np.asarray(self._incoming_basis @ amplitudes)
+
+    @cached_property
+    def _incoming_basis(self) -> Array:
+        return self._times(np.eye(len(self.contact), dtype=complex), "incoming")
 
     def closed(self, in_modes: Array, reflection: Array | None = None) -> Closed:
         """t (1 − S r)⁻¹ S t − r, without the modes that are wholly reflected."""
         r = self.reflection if reflection is None else reflection
-        modes, returning = np.flatnonzero(r < 1 - 1e-15), np.flatnonzero(r > 1e-30)
-        passing = np.sqrt(1 - r[modes] ** 2)
-        rows = r[returning, None] * in_modes[returning]
-        loop = np.eye(len(returning)) - rows.take(returning, axis=1)
-        returned = np.linalg.solve(loop, rows.take(modes, axis=1) * passing)
-        rows = passing[:, None] * in_modes[modes]
-        matrix = rows.take(returning, axis=1) @ returned
-        matrix += rows.take(modes, axis=1) * passing
-        matrix[np.diag_indices_from(matrix)] -= r[modes]
-        return Closed(matrix, modes, returning, returned, passing)
+        kind = np.digitize(r, [1e-30, 1 - 1e-15])  # open, partly reflected, wholly reflected
+        order = np.argsort(kind, kind="stable")
+        free, kept = np.cumsum(np.bincount(kind, minlength=2))[:2]
+        matrix, r = reordered(in_modes, order), r[order[:kept]]
+        # First the mirrors, which leaves a smaller matrix.
+        mirrored = round_trips(matrix[None, kept:, kept:])[0] @ matrix[kept:, :kept]
+        inner = matrix[:kept, kept:] @ mirrored
+        inner += matrix[:kept, :kept]
+        back = inner[:, free:] * r[free:]
+        inner[free:] = round_trips(back[None, free:])[0] @ inner[free:]
+        inner[:free] += back[:free] @ inner[free:]
+        passing = np.sqrt(1 - r**2)
+        inner[:, free:] *= passing[free:]
+        returned = r[free:, None] * inner[free:]
+        inner[free:] *= passing[free:, None]
+        inner[np.diag_indices_from(inner)] -= r
+        place = np.argsort(order[:kept])
+
+        def incoming(columns: Array) -> Array:
+            amplitudes = np.diag(passing + 0j)[:, place[columns]]
+            amplitudes[free:] += returned[:, place[columns]]
+            return np.vstack([amplitudes, mirrored @ amplitudes]).take(np.argsort(order), axis=0)
+
+        return Closed(reordered(inner, place), order[place], incoming)
 
     def _times(self, matrix: Array, basis: str) -> Array:
-        result = np.empty(matrix.shape, complex)
+        result = np.empty_like(matrix)
         ends = accumulate([0, *(len(line.momenta) for line, _ in self._groups)])
         for (line, charge), (start, stop) in zip(self._groups, pairwise(ends), strict=True):
             times = line.times_incoming if basis == "incoming" else line.times_outgoing

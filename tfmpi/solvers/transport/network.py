@@ -4,19 +4,19 @@ The ports of a block are numbered along its left, right, bottom and top side, in
 each edge of a cell may have several channels.
 """
 
+import functools
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from tfmpi._types import Array
+from tfmpi.solvers.transport.star import Ports, Seam, star_product
 
 Cells = Callable[[Array, Array], Array]  # the matrices [n, port, port] of the cells at (x[n], y[n])
 Shape = tuple[int, int]
-
-_MAX_GATHERED_PORTS = 256  # beyond this, an index for every entry costs more than a second pass
 
 
 class Stack(NamedTuple):
@@ -26,40 +26,22 @@ class Stack(NamedTuple):
     labels: Array  # of the ports. Two ports that face each other have the same
 
 
+class _Plan(NamedTuple):
+    seams: list[Seam]  # of the two blocks
+    labels: Array  # of the ports that remain
+
+
 def joined(first: Stack, second: Stack) -> Stack:
     """What leaves either block by a port that they share enters the other."""
-    _, *shared = np.intersect1d(first.labels, second.labels, True, return_indices=True)
-    kept = [
-        np.delete(np.arange(len(s.labels)), p) for s, p in zip((first, second), shared, strict=True)
-    ]
-    a = reordered(first.matrices, np.concatenate([kept[0], shared[0]]))
-    b = reordered(second.matrices, np.concatenate([kept[1], shared[1]]))
-    m, n, size = len(kept[0]), len(kept[1]), len(shared[0])
-    loop = _inverse(np.eye(size) - b[:, n:, n:] @ a[:, m:, m:])
-    into_a = np.empty((len(a), size, m + n), complex)
-    np.matmul(loop @ b[:, n:, n:], a[:, m:, :m], out=into_a[:, :, :m])
-    np.matmul(loop, b[:, n:, :n], out=into_a[:, :, m:])
-    into_b = a[:, m:, m:] @ into_a
-    into_b[:, :, :m] += a[:, m:, :m]
-    result = np.empty((len(a), m + n, m + n), complex)
-    np.matmul(a[:, :m, m:], into_a, out=result[:, :m])
-    np.matmul(b[:, :n, n:], into_b, out=result[:, m:])
-    result[:, :m, :m] += a[:, :m, :m]
-    result[:, m:, m:] += b[:, :n, :n]
-    return Stack(result, np.concatenate([first.labels[kept[0]], second.labels[kept[1]]]))
-
-
-def reordered(matrices: Array, order: Array) -> Array:
-    if len(order) > _MAX_GATHERED_PORTS:
-        return matrices.take(order, axis=1).take(order, axis=2)
-    entries = np.add.outer(order * matrices.shape[2], order)
-    return np.asarray(matrices.reshape(len(matrices), -1).take(entries, axis=1))
+    labels = first.labels, second.labels
+    plan = _plan(labels, [np.arange(len(own)) for own in labels])
+    return Stack(star_product(first.matrices, second.matrices, *plan.seams), plan.labels)
 
 
 def star(first: Array, second: Array) -> Array:
     """Stacks of two-sided matrices in series: the right of `first` on the left of `second`."""
-    ports = np.arange(first.shape[-1])
-    return joined(Stack(first, ports), Stack(second, ports + len(ports) // 2)).matrices
+    left, right = map(Ports, np.arange(first.shape[-1]).reshape(2, -1))
+    return star_product(first, second, Seam(left, right), Seam(right, left))
 
 
 def repeated(unit: Array, times: int) -> Array:
@@ -71,11 +53,15 @@ def repeated(unit: Array, times: int) -> Array:
 
 
 def halves(shape: Shape) -> tuple[int, Shape, Shape]:
-    """The longer axis, and the shapes that halving it gives."""
+    """The longer axis, and the shapes that halving it gives. The cut prefers multiples of 2, 4
+    and 8, which leaves few different shapes among the many small blocks."""
     width, height = shape
+    length = max(shape)
+    unit = next(unit for unit in (8, 4, 2, 1) if unit < length)
+    half = max(round(length / 2 / unit), 1) * unit
     if width >= height:
-        return 0, (width // 2, height), (width - width // 2, height)
-    return 1, (width, height // 2), (width, height - height // 2)
+        return 0, (half, height), (width - half, height)
+    return 1, (width, half), (width, height - half)
 
 
 def blocks(cells: Cells, corners: dict[Shape, Array]) -> dict[Shape, Stack]:
@@ -94,13 +80,41 @@ def blocks(cells: Cells, corners: dict[Shape, Array]) -> dict[Shape, Stack]:
         matrices = cells(*corners[1, 1].T)
         found[1, 1] = Stack(matrices, np.arange(matrices.shape[1]))
     for shape, both in places.items():
-        stacks = []
-        for which, (part, these) in enumerate(both):
-            matrices, labels = parts[part]
-            numbers = _numbers_in(shape, which, channels=len(labels) // (2 * sum(part)))
-            stacks.append(Stack(matrices[these], numbers[labels]))
-        found[shape] = joined(*stacks)
+        part = both[0][0]
+        plan = _plan_of_halves(shape, channels=len(parts[part].labels) // (2 * sum(part)))
+        a, b = (parts[part].matrices[these] for part, these in both)
+        found[shape] = Stack(star_product(a, b, *plan.seams), plan.labels)
     return found
+
+
+def _plan(labels: Sequence[Array], rims: Sequence[Array]) -> _Plan:
+    """`rims` list each block's ports as they lie around it. The result keeps to that order, so
+    that the next join finds its ports in few runs."""
+    around = [own[rim] for own, rim in zip(labels, rims, strict=True)]
+    shared = np.intersect1d(around[0], around[1], True, return_indices=True)[1:]
+    along_first = np.argsort(shared[0])
+    seams = []
+    for rim, places in zip(rims, shared, strict=True):
+        kept = np.delete(np.arange(len(rim)), places)
+        kept = np.roll(kept, -np.searchsorted(kept, places.max(initial=0)))
+        seams.append(Seam(Ports(rim[kept]), Ports(rim[places[along_first]])))
+    remaining = [own[seam.kept.numbers] for own, seam in zip(labels, seams, strict=True)]
+    return _Plan(seams, np.concatenate(remaining))
+
+
+@functools.lru_cache(maxsize=1024)
+def _plan_of_halves(shape: Shape, channels: int) -> _Plan:
+    labels, rims = [], []
+    for which, part in enumerate(halves(shape)[1:]):
+        numbers = _numbers_in(shape, which, channels)
+        if part == (1, 1):
+            left, right, bottom, top = np.arange(4 * channels).reshape(4, channels)
+            labels.append(numbers)
+            rims.append(np.concatenate([left[::-1], bottom, right, top[::-1]]))
+        else:
+            labels.append(numbers[_plan_of_halves(part, channels).labels])
+            rims.append(np.arange(len(numbers)))
+    return _plan(labels, rims)
 
 
 def _numbers_in(shape: Shape, which: int, channels: int) -> Array:
@@ -113,14 +127,3 @@ def _numbers_in(shape: Shape, which: int, channels: int) -> Array:
     for side in (2 - 2 * axis, 3 - 2 * axis):
         sides[side] = np.split(sides[side], [channels * first[axis]])[which]
     return np.concatenate(sides)
-
-
-def _inverse(matrices: Array) -> Array:
-    """LAPACK's overhead would be most of the time for the smallest."""
-    if matrices.shape[1] > 2:
-        return np.linalg.inv(matrices)
-    if matrices.shape[1] == 1:
-        return np.asarray(1 / matrices)
-    (a, b), (c, d) = np.moveaxis(matrices, 0, -1)
-    entries = np.stack([d, -b, -c, a], axis=-1) / (a * d - b * c)[:, None]
-    return np.asarray(entries).reshape(-1, 2, 2)

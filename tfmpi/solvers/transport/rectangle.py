@@ -12,6 +12,7 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi.solvers.transport import network
 from tfmpi.solvers.transport.network import Cells, Shape, Stack
+from tfmpi.solvers.transport.star import reordered
 
 _MAX_TILE_AREA = 2**14  # over the squared number of channels; tiles are made so many at a time
 _MIN_TILE_LENGTH = 24
@@ -39,7 +40,7 @@ def scattering_matrix(cells: Cells, size: Shape, channels: int, sides: list[Side
         return _closed(matrix, *(values[numbers] for values in boundary))
 
     matrices, labels = solved((0, 0, size))
-    return np.asarray(network.reordered(matrices, np.argsort(labels))[0])
+    return reordered(matrices[0], np.argsort(labels))
 
 
 def _is_tile(shape: Shape, max_area: int) -> bool:

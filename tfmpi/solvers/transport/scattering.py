@@ -116,17 +116,13 @@ def _closed(modes: ContactModes, of_edges: Array) -> tuple[Array, Closed, float]
 def _injected(modes: ContactModes, closed: Closed, source: int) -> Array:
     """The incoming amplitudes [edge, state] for each open electron mode of a contact."""
     is_injected = (modes.contact[closed.modes] == source) & (modes.charge[closed.modes] > 0)
-    columns = np.flatnonzero(is_injected)
-    amplitudes = np.zeros((len(modes.contact), len(columns)), complex)
-    amplitudes[closed.returning] = closed.returned[:, columns]
-    amplitudes[closed.modes[columns], np.arange(len(columns))] += closed.passing[columns]
-    return modes.on_edges(amplitudes)
+    return modes.on_edges(closed.incoming(np.flatnonzero(is_injected)))
 
 
 def _false_insulator(modes: ContactModes, in_modes: Array, closed: Closed) -> str:
     contact, charge = modes.contact[closed.modes], modes.charge[closed.modes]
     for source in np.unique(contact):
-        leaving = abs(closed.matrix[:, contact == source]) ** 2
+        leaving = abs(closed.matrix.compress(contact == source, axis=1)) ** 2
         crossing = leaving[contact != source].sum()
         converted = leaving[(contact == source) & (charge < 0)][:, charge[contact == source] > 0]
         is_insulator = crossing + converted.sum() < artefacts.MAX_INSULATING
