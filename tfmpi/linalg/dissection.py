@@ -15,9 +15,9 @@ from scipy import sparse
 from tfmpi._types import Array, Grid, GridAxis, Sparse
 
 _ON_THE_CUT = 2  # the two sides are 0 and 1
-_LEAF_SIZE = 20
+_LEAF_SIZE = 10
 _MAX_BATCHES = 12  # at one depth; sizes are rounded up until there are no more
-_ENTRIES_AT_ONCE = 2**20  # in one batch, which bounds its temporaries
+_ENTRIES_AT_ONCE = 2**18  # in one batch, so that its temporaries stay in the cache
 
 
 @dataclass(frozen=True)
@@ -68,11 +68,15 @@ class Stage:
     targets: Array  # and where those go
     padding: Array  # the diagonal entries of pivots that stand for no unknown
     end_slot: int
-    to_border: Sparse  # sums the borders of all fronts into the slots from end_slot on
+    slots: int  # of the whole work vector
+    border_slots: Array  # of all fronts, one after the other
 
     @functools.cached_property
-    def real_to_border(self) -> Sparse:
-        return self.to_border.real.copy()
+    def to_border(self) -> Sparse:
+        """Sums the borders of all fronts into the slots from end_slot on."""
+        count = len(self.border_slots)
+        entries = np.ones(count), self.border_slots - self.end_slot, np.arange(count + 1)
+        return sparse.csc_matrix(entries, (self.slots - self.end_slot, count))
 
 
 @functools.lru_cache(maxsize=4)
@@ -112,6 +116,9 @@ class Dissection:
             inherited = keys // self.size // 2 * self.size + keys % self.size
             first_slot = layer.end_slot
         self.slots = first_slot + 1  # padded borders point to the last, which stays zero
+        self.unknown = np.full(self.slots, -1)  # in each slot
+        self.unknown[self.slot] = np.arange(self.size)
+        self.spare_slots = np.flatnonzero(self.unknown < 0)
         self.stages = [
             layer.stage(parent, self.slot, self.slots)
             for layer, parent in zip(layers, [*layers[1:], layers[-1]], strict=True)
@@ -188,13 +195,16 @@ class _Layer:
         padding = self._front_entry[front] + (self._pivots[front] + place) * (
             self._width[front] + 1
         )
-        to_border = sparse.csr_matrix(
-            (np.ones(len(filled), complex), (slot[unknowns] - self.end_slot, filled)),
-            (slots - self.end_slot, total),
-        )
         entries = int(np.sum(self._width**2))
         return Stage(
-            batches, entries, self._sources, self._targets, padding, self.end_slot, to_border
+            batches,
+            entries,
+            self._sources,
+            self._targets,
+            padding,
+            self.end_slot,
+            slots,
+            border_slots,
         )
 
     def _batch_members(self) -> Iterator[Array]:

@@ -15,6 +15,7 @@ from tfmpi.linalg.operators import Inverse
 
 # Larger blocks of pivots are halved first. That is less stable, but there are few of them.
 _MAX_DIAGONALIZED = 160
+_MAX_CONDITION = 1e4  # of a block of pivots that is inverted
 
 
 def factorize(tree: Dissection, values: Array, is_hermitian: bool) -> Inverse:
@@ -23,23 +24,23 @@ def factorize(tree: Dissection, values: Array, is_hermitian: bool) -> Inverse:
         general = _GeneralFactors(tree, values)
         return Inverse("multifrontal", lambda block: general.solve(block.T).T)
     factors = _HermitianFactors(tree, values)
-    negative = int((factors.pivots < 0).sum())
+    negative = factors.negative_pivots
     return Inverse("multifrontal", lambda block: factors.solve(block.T).T, negative_pivots=negative)
 
 
 class _HermitianFactors:
     """A = L Λ L†, with real pivots Λ.
 
-    Each front keeps a basis Q that makes its block of pivots diagonal, and the multipliers in that
-    basis. Their product would save time in a solve, but square the errors of small pivots.
+    A front keeps the inverse of its block of pivots, and the multipliers beside it. Where that
+    block is nearly singular, an inverse would square the rounding errors. The front then keeps a
+    basis Q that makes the block diagonal, and the multipliers in that basis.
     """
 
     def __init__(self, tree: Dissection, values: Array) -> None:
-        self._tree = tree
-        self._factors: dict[int, tuple[Array, Array]] = {}
-        self.pivots = np.ones(tree.slots)
+        self._tree, self.negative_pivots = tree, 0
+        self._upper: dict[int, Array] = {}
+        self._bases: dict[int, tuple[Array, Array]] = {}  # Q and 1/Λ
         _eliminate(tree, values, self._eliminate_batch)
-        self._reciprocals = 1 / self.pivots[:, None]
 
     def solve(self, right_sides: Array) -> Array:
         """For columns [unknown, vector]."""
@@ -47,34 +48,46 @@ class _HermitianFactors:
         # cheaper for the vectors than for the factors.
         work = _work_vector(self._tree, right_sides)
         np.conjugate(work, out=work)
-        rotated = np.empty_like(work)
-        rotated[-1] = 0
         for stage in self._tree.stages:
-            updates = np.empty((stage.to_border.shape[1], work.shape[1]), complex)
+            updates = np.empty((len(stage.border_slots), work.shape[1]), complex)
             for batch in stage.batches:
-                basis, multipliers = self._factors[batch.number]
-                own = batch.pivot_part(rotated)
-                np.matmul(basis.transpose(0, 2, 1), batch.pivot_part(work), out=own)
-                np.matmul(multipliers.transpose(0, 2, 1), own, out=batch.border_part(updates))
+                own, upper = batch.pivot_part(work), self._upper[batch.number]
+                if batch.number in self._bases:
+                    basis, reciprocals = self._bases[batch.number]
+                    rotated = basis.transpose(0, 2, 1) @ own
+                    np.matmul(upper.transpose(0, 2, 1), rotated, out=batch.border_part(updates))
+                    np.multiply(rotated, reciprocals, out=own)
+                else:
+                    lower = upper[:, :, batch.pivots :].transpose(0, 2, 1)
+                    np.matmul(lower, own, out=batch.border_part(updates))
             _add_to_borders(stage, updates, work)
-        np.conjugate(rotated, out=rotated)
-        numbers = rotated.view(float)
-        numbers *= self._reciprocals
+        np.conjugate(work, out=work)
         for stage in reversed(self._tree.stages):
             for batch in stage.batches:
-                basis, multipliers = self._factors[batch.number]
-                own = multipliers @ work.take(batch.border_slots, axis=0)
-                own += batch.pivot_part(rotated)
-                np.matmul(basis, own, out=batch.pivot_part(work))
+                own, upper = batch.pivot_part(work), self._upper[batch.number]
+                if batch.number in self._bases:
+                    rotated = upper @ work.take(batch.border_slots, axis=0)
+                    rotated += own
+                    np.matmul(self._bases[batch.number][0], rotated, out=own)
+                else:
+                    np.matmul(upper, work.take(batch.slots, axis=0), out=own)
         return work.take(self._tree.slot, axis=0)
 
     def _eliminate_batch(self, batch: Batch, fronts: Array) -> Array:
         count = batch.pivots
         pivots, basis = _diagonalize(fronts[:, :count, :count])
-        coupling = _adjoint(basis) @ fronts[:, :count, count:]
-        multipliers = coupling * (-1 / pivots[:, :, None])
-        self.pivots[batch.own_slots] = pivots.ravel()
-        self._factors[batch.number] = basis, multipliers
+        self.negative_pivots += int((pivots < 0).sum())
+        reciprocals, coupling = 1 / pivots[:, :, None], fronts[:, :count, count:]
+        sizes = abs(pivots)
+        is_safe = sizes.max(axis=1, initial=0, keepdims=True) <= _MAX_CONDITION * sizes
+        if count <= _MAX_DIAGONALIZED and is_safe.all():
+            upper = self._upper[batch.number] = np.empty_like(fronts[:, :count])
+            inverse = np.matmul(basis, reciprocals * _adjoint(basis), out=upper[:, :, :count])
+            multipliers = np.matmul(-inverse, coupling, out=upper[:, :, count:])
+        else:
+            coupling = _adjoint(basis) @ coupling
+            multipliers = self._upper[batch.number] = coupling * -reciprocals
+            self._bases[batch.number] = basis, reciprocals
         return np.asarray(_adjoint(coupling) @ multipliers)
 
 
@@ -91,7 +104,7 @@ class _GeneralFactors:
         """For columns [unknown, vector]."""
         work = _work_vector(self._tree, right_sides)
         for stage in self._tree.stages:
-            updates = np.empty((stage.to_border.shape[1], work.shape[1]), complex)
+            updates = np.empty((len(stage.border_slots), work.shape[1]), complex)
             for batch in stage.batches:
                 lower = self._lower[batch.number]
                 np.matmul(lower, batch.pivot_part(work), out=batch.border_part(updates))
@@ -116,18 +129,19 @@ class _GeneralFactors:
 
 def _eliminate(tree: Dissection, values: Array, step: Callable[[Batch, Array], Array]) -> None:
     """Assemble each front, and pass on to its parent what `step` adds to its border's block."""
-    entries = np.zeros(tree.stages[0].entries, complex)
+    # The depths take turns in two buffers, since fresh memory costs more than clearing it.
+    entries, parent_entries = np.zeros((2, max(stage.entries for stage in tree.stages)), complex)
     for stage, parent in zip(tree.stages, [*tree.stages[1:], None], strict=True):
         np.add.at(entries, stage.targets, values[stage.sources])
         entries[stage.padding] = 1
-        parent_entries = np.zeros(parent.entries if parent else 0, complex)
+        parent_entries[: parent.entries if parent else 0] = 0
         for batch in stage.batches:
             fronts = batch.matrices(entries)
             schur = step(batch, fronts)
             schur += fronts[:, batch.pivots :, batch.pivots :]
             places = batch.parent_rows[:, :, None] + batch.parent_columns[:, None, :]
             np.add.at(parent_entries, places.ravel(), schur.ravel())
-        entries = parent_entries
+        entries, parent_entries = parent_entries, entries
 
 
 def _diagonalize(blocks: Array) -> tuple[Array, Array]:
@@ -158,13 +172,13 @@ def _adjoint(blocks: Array) -> Array:
 
 
 def _work_vector(tree: Dissection, right_sides: Array) -> Array:
-    work = np.zeros((tree.slots, right_sides.shape[1]), complex)
-    work[tree.slot] = right_sides
+    work = right_sides.take(tree.unknown, axis=0).astype(complex, copy=False)
+    work[tree.spare_slots] = 0
     return work
 
 
 def _add_to_borders(stage: Stage, updates: Array, work: Array) -> None:
     if work.shape[1] == 1:
-        work[stage.end_slot :, 0] += stage.to_border @ updates[:, 0]
+        np.add.at(work[:, 0], stage.border_slots, updates[:, 0])
     else:  # real arithmetic is faster on a block
-        work[stage.end_slot :] += (stage.real_to_border @ updates.view(float)).view(complex)
+        work[stage.end_slot :] += (stage.to_border @ updates.view(float)).view(complex)

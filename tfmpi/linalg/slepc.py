@@ -12,6 +12,10 @@ from tfmpi.parallel.comm import Comm
 
 _SVD_TOLERANCE = 1e-10
 _MAX_RESTARTS = 100
+# The share of its length that a vector may keep before Gram–Schmidt is repeated. At SLEPc's 0.7
+# that is nearly every step. One pass lets errors grow as the Lanczos polynomials do at zero, which
+# is hardly at all, since zero lies inside the spectrum of the inverse.
+_REORTHOGONALIZE_BELOW = 0.1
 
 
 class Pairs(NamedTuple):
@@ -53,6 +57,7 @@ def eigenpairs_near(
             ksp = space.keep(transformation.getKSP())
             ksp.setOptionsPrefix("tfmpi_")
             petsc.precondition_by(ksp, inverse)
+        space.keep(eps.getBV()).setOrthogonalization(eta=_REORTHOGONALIZE_BELOW)
         eps.setFromOptions()
         vectors = [space.keep(_vector(h, values)) for values in (start, *known)]
         eps.setInitialSpace(vectors[:1])
