@@ -15,6 +15,7 @@ dependencies:
   - scipy
   - matplotlib-base
   - pydantic
+  - pandas
   - xarray
   - h5netcdf
   - tqdm

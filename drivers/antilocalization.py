@@ -27,7 +27,7 @@ over = {"length": options.lengths, "strength": options.strengths}
 tf.sweep(sample, over, samples=options.samples, output="scaling.h5")
 
 if tf.rank() == 0:
-    tf.plot("scaling.h5", "scaling.png")
+    tf.plot("scaling.h5", "scaling.png", fit=True)
     data = tf.load("scaling.h5")
     for strength in data.strength.values:
         for length in data.length.values:
@@ -39,12 +39,12 @@ if tf.rank() == 0:
                     [g / 3, (g - g.mean()) ** 2, g * (point.fano - fano) / g.mean()], axis=1
                 )
                 values = zip(
-                    ("σ", "Var G", "Fano"),
+                    ("sigma", "Var G", "Fano"),
                     (g.mean() / 3, g.var(ddof=1), fano),
                     errors / np.sqrt(count - 1),
                     strict=True,
                 )
                 text = ", ".join(
-                    f"{name} = {value:.3f} ± {error:.3f}" for name, value, error in values
+                    f"{name} = {value:.3f} +- {error:.3f}" for name, value, error in values
                 )
                 print(f"dV = {strength:g}, L = {length}, {count} samples: {text}")

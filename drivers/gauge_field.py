@@ -44,4 +44,4 @@ if tf.rank() == 0:
     axes.legend()
     figure.savefig("gauge-field-z.png", dpi=130)
     for row in zip(z.variance.values, mean.values, error.values, strict=True):
-        print("variance {:g}: z = {:.3f} ± {:.3f}".format(*row))
+        print("variance {:g}: z = {:.3f} +- {:.3f}".format(*row))

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from figures import assert_readable
 from launch import ROOT, run
 
 import tfmpi as tf
@@ -68,9 +69,9 @@ def names(folder, pattern):
 @pytest.mark.parametrize("name", names("inputs", "*.toml"))
 def test_inputs(cli, name):
     changes = [f"--set={change}" for change in TINY_INPUTS[name]]
-    code, output = cli("run", ROOT / "inputs" / f"{name}.toml", *changes, "--plot")
-    assert code == 0, output
-    assert tf.load(f"{name}.h5").finished.all() and Path(f"{name}.png").stat().st_size > 5000
+    code, output = cli("run", ROOT / "inputs" / f"{name}.toml", *changes)
+    assert code == 0 and tf.load(f"{name}.h5").finished.all(), output
+    assert_readable(tf.plot(f"{name}.h5"))
     assert cli("export", f"{name}.h5")[1].count("\n") > 1
 
 

@@ -4,6 +4,7 @@ from tfmpi import _signals  # noqa: F401  (first, since the other imports take a
 from tfmpi.analysis.dataset import load
 from tfmpi.analysis.figure import plot
 from tfmpi.analysis.level_statistics import counting_function, spacing_ratios
+from tfmpi.analysis.models import load_model
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model.contacts import Contact
 from tfmpi.model.disorder import Disorder
@@ -12,6 +13,7 @@ from tfmpi.model.graphene import Graphene, Impurities
 from tfmpi.model.lattice import Lattice
 from tfmpi.model.model import Model
 from tfmpi.model.packet import WavePacket
+from tfmpi.model.units import Units
 from tfmpi.parallel import guard as _guard
 from tfmpi.scheduler.sweep import rank, sweep
 from tfmpi.solvers.density.counts import level_counts
@@ -34,6 +36,7 @@ __all__ = [
     "Lattice",
     "Model",
     "State",
+    "Units",
     "Wall",
     "WavePacket",
     "bands",
@@ -42,6 +45,7 @@ __all__ = [
     "evolve",
     "level_counts",
     "load",
+    "load_model",
     "matrices",
     "pencil",
     "plot",

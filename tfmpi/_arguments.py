@@ -1,7 +1,7 @@
 """Checks of plain arguments, which return them in canonical form."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, KeysView, ValuesView
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,8 +12,10 @@ from tfmpi.errors import InputError, suggestion
 
 
 def real(key: str, value: object, least: float = -math.inf) -> float:
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
+    if getattr(value, "shape", None) == () and not np.ma.is_masked(value):
+        value = np.asarray(value).item()
+    if isinstance(value, complex) and not value.imag:
+        value = value.real
     if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e300:  # type: ignore[operator]
         raise InputError("this is not a finite real number. Give one, such as 0.5.", key, value)
     if value < least:
@@ -52,10 +54,20 @@ def choice(key: str, value: object, known: Collection[str]) -> str:
     return name
 
 
+def listed(given: Any) -> Any:
+    """A generator as a list, since it can be read only once."""
+    return list(given) if isinstance(given, Iterator | KeysView | ValuesView) else given
+
+
 def frozen(given: Any) -> Any:
     """A field that later changes to the caller's arrays and lists do not reach."""
+    given = listed(given)
     if isinstance(given, list):
         return [frozen(term) for term in given]
+    if isinstance(given, tuple):
+        return tuple(map(frozen, given))
+    if hasattr(given, "dims") or hasattr(given, "to_xarray"):
+        return given.copy(deep=True)
     if isinstance(given, np.ndarray) and given.flags.writeable:
         given = given.copy()
         given.flags.writeable = False
@@ -63,18 +75,20 @@ def frozen(given: Any) -> Any:
 
 
 def reals(key: str, values: Any) -> Array:
-    if np.ndim(given := np.asarray(values, dtype=object)) > 1 or not given.size:
+    if np.ndim(given := np.asarray(listed(values), dtype=object)) > 1 or not given.size:
         raise InputError("give a list of one or more numbers.", key, values)
     return np.array([real(key, value) for value in given.ravel()])
 
 
 def pair(key: str, value: Any) -> tuple[float, float]:
-    if np.ndim(np.asarray(value, dtype=object)) != 1 or len(value) != 2:
+    both = np.asarray(listed(value), dtype=object)
+    if both.shape != (2,):
         raise InputError("this is not a pair. Give two numbers, such as [0, 0.5].", key, value)
-    return real(key, value[0]), real(key, value[1])
+    return real(key, both[0]), real(key, both[1])
 
 
 def pairs(key: str, values: Any, example: str) -> list[tuple[float, float]]:
-    if np.ndim(np.asarray(values, dtype=object)) != 2 or not len(values):
+    rows = np.asarray(listed(values), dtype=object)
+    if rows.ndim != 2 or not len(rows):
         raise InputError(f"give a list of pairs, such as {example}.", key, values)
-    return [pair(key, value) for value in values]
+    return [pair(key, row.tolist()) for row in rows]

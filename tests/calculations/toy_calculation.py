@@ -3,10 +3,11 @@
 from typing import ClassVar
 
 from tfmpi import _arguments as check
-from tfmpi.calculations.base import ENERGY, Output, Presentation, SingleCalculation
+from tfmpi.calculations.base import Output, Presentation, SingleCalculation
 from tfmpi.calculations.registry import register
 from tfmpi.config.schema import Number, Table
 from tfmpi.model.model import system_of
+from tfmpi.model.units import ENERGY
 
 
 class Keys(Table):

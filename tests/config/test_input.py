@@ -112,7 +112,7 @@ def test_field_files_beside_the_input(cli, content, more):
         ("1,,3\n4,5,6", "line 1"),
         ("1 2 3\n4 5", "line 2"),
         ("#DIV/0!,2,3\n4,5,6", '"#DIV/0!" is not a number'),
-        ("a b c\n1 2 3\n4 5 6", "heading"),
+        ("1 2 3\n4 5 6\na b c", "line 3"),
         ("1 2 nan\n4 5 6", "x = 0, y = 2"),
         (FIELD * 1j, "real"),
         (np.array([None]), "no numbers"),

@@ -17,6 +17,7 @@ class Average(NamedTuple):
 
 
 def over_samples(values: xr.DataArray) -> Average:
+    values = values.compute()
     count = values.count("sample")
     mean = values.sum("sample") / count.where(count > 0)
     squares = (abs(values - mean) ** 2).sum("sample")
@@ -41,14 +42,20 @@ def own_dims(data: xr.Dataset, name: str) -> list[str]:
 
 def scalars(data: xr.Dataset) -> dict[str, Average]:
     """The results that are one number for each task; of an evolution, those of its last frame."""
-    if marker := data.attrs.get("frame_marker"):
-        frames = own_dims(data, marker)[0]
-        last = np.maximum(data[marker].count(frames).reset_coords(drop=True) - 1, 0)
-        data = data.isel({frames: last}, drop=True)
-    found = {name: average(data, name) for name in result_names(data) if not own_dims(data, name)}
+    has_frames = "frame_marker" in data.attrs
+    names = [name for name in result_names(data) if len(own_dims(data, name)) == has_frames]
+    final = last_frame(data, names) if has_frames else data
+    found = {name: average(final, name) for name in names}
     if "geometric density" in presentation(data).statistics and "local_density" in data:
         found["geometric_density"] = geometric_density(data)
     return found
+
+
+def last_frame(data: xr.Dataset, names: list[str]) -> xr.Dataset:
+    marker = data.attrs["frame_marker"]
+    frames = own_dims(data, marker)[0]
+    last = np.maximum(data[marker].count(frames).reset_coords(drop=True) - 1, 0)
+    return data[names].compute().isel({frames: last}, drop=True)
 
 
 def geometric_density(data: xr.Dataset) -> Average:

@@ -2,7 +2,8 @@
 
 import json
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -57,42 +58,54 @@ def load_chosen(
     bytes_to_verify: float = math.inf,
 ) -> "xr.Dataset":
     """Checksums are verified if that reads no more than so many bytes, or twice those chosen."""
+    with file_format.read(path) as result:
+        names = choose(result.layout)
+        return _dataset(result, names, bytes_to_verify, names).load()
+
+
+@contextmanager
+def opened(path: str | Path) -> Iterator["xr.Dataset"]:
+    """All results, each read only when and where it is used."""
+    with file_format.read(path) as result:
+        variables = result.layout.variables
+        scalars = [name for name, variable in variables.items() if not variable.dims]
+        yield _dataset(result, list(variables), _BYTES_TO_VERIFY, scalars)
+
+
+def _dataset(
+    result: file_format.ResultFile, names: list[str], bytes_to_verify: float, needed: list[str]
+) -> "xr.Dataset":
     import xarray as xr  # which takes as long as all other imports together
 
-    with file_format.read(path) as result:
-        layout = result.layout
-        names = list(dict.fromkeys(choose(layout)))
-        if layout.attributes["averaged"] and "included" not in names:
-            names.append("included")
-        total, chosen = sum(map(layout.size, layout.variables)), sum(map(layout.size, names))
-        is_verified = total <= max(bytes_to_verify, 2 * chosen)
-        finished = result.finished() if is_verified else np.asarray(result.stored != 0)
-        shown = finished
-        if layout.frame_marker:  # an unfinished task shows its whole frames
-            is_whole = np.isfinite(result.file[layout.frame_marker][()])
-            shown = is_whole & (finished | (result.stored == 0))[..., None]
-            for task in result.failures():
-                shown[task] = False
-        variables = {}
-        for name in names:
-            values = np.asarray(result.file[name][()])
-            values[~shown] = file_format.blank(values.dtype)
-            variables[name] = (*layout.axes, *layout.variables[name].dims), values
-        used = {dim for dims, _ in variables.values() for dim in dims}
-        coordinates: dict[str, Any] = layout.axes | {
-            d: v for d, v in layout.coordinates.items() if d in used
-        }
-        coordinates["finished"] = tuple(layout.axes), finished
-        if "requests" in layout.attributes and "requested" not in {*layout.axes, *layout.variables}:
-            coordinates["requested"] = (
-                tuple(dict.fromkeys([*layout.axes, "sample"])),
-                requested(layout),
-            )
-        if failures := result.failures():
-            reasons = np.full(finished.shape, "", object)
-            for task, reason in failures.items():
-                reasons[task] = reason
-            coordinates["failure"] = tuple(layout.axes), reasons
+    from tfmpi.analysis.lazy import lazily
+
+    layout = result.layout
+    names = list(dict.fromkeys(names + ["included"] * layout.attributes["averaged"]))
+    total, chosen = sum(map(layout.size, layout.variables)), sum(map(layout.size, needed))
+    is_verified = total <= max(bytes_to_verify, 2 * chosen)
+    finished = result.finished() if is_verified else np.asarray(result.stored != 0)
+    shown, failures = finished, result.failures()
+    if layout.frame_marker:  # an unfinished task shows its whole frames
+        is_whole = np.isfinite(result.file[layout.frame_marker][()])
+        shown = is_whole & (finished | (result.stored == 0))[..., None]
+        for task in failures:
+            shown[task] = False
+    variables = {
+        name: ((*layout.axes, *layout.variables[name].dims), lazily(result.file[name], shown))
+        for name in names
+    }
+    used = {dim for dims, _ in variables.values() for dim in dims}
+    coordinates: dict[str, Any] = layout.axes | {
+        dim: labels for dim, labels in layout.coordinates.items() if dim in used
+    }
+    coordinates["finished"] = tuple(layout.axes), finished
+    if "requests" in layout.attributes and "requested" not in {*layout.axes, *layout.variables}:
+        coordinates["requested"] = tuple(dict.fromkeys([*layout.axes, "sample"])), requested(layout)
+    if failures:
+        reasons = np.full(finished.shape, "", object)
+        for task, reason in failures.items():
+            reasons[task] = reason
+        coordinates["failure"] = tuple(layout.axes), reasons
     attributes = {
         name: json.dumps(value) if name in file_format.JSON_ATTRIBUTES else value
         for name, value in layout.attributes.items()

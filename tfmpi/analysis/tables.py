@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import json
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tfmpi.analysis import averages, scaling
+from tfmpi.analysis import averages, scaling, units
 from tfmpi.analysis.averages import Average
 from tfmpi.analysis.dataset import load, load_chosen, presentation, sweep_names, without_fields
 from tfmpi.errors import InputError
@@ -27,7 +28,7 @@ def _small_results(path: Path) -> xr.Dataset:
         return without_fields(layout) + densities
 
     # A glance should not have to read gigabytes of fields, only to check them.
-    return load_chosen(path, choose, bytes_to_verify=1e9)
+    return units.converted(load_chosen(path, choose, bytes_to_verify=1e9))
 
 
 def status(path: Path) -> str:
@@ -50,14 +51,16 @@ def status(path: Path) -> str:
     if "level sizes" in shown.statistics and "energies" in data:
         columns |= _level_summary(data)
     lines += _aligned(data, columns)
-    if "slope" in shown.statistics and (fit := scaling.logarithmic_slope(data)):
+    is_asked = json.loads(data.attrs.get("plot", "{}")).get("fit")
+    if is_asked and (fit := scaling.logarithmic_slope(data)):
         lines.append(f"dσ/d ln L = {with_error(fit.slope, fit.error)} e²/h, beside 1/π = 0.318")
     if "suspect" in data and (data["suspect"] > 0).any():
         count = int((data["suspect"] > 0).sum())
         kind = "point(s) hold samples" if data.attrs["averaged"] else "sample(s)"
         lines.append(f'"suspect" marks {count} {kind} in which the lattice misleads.')
     if "residuals" in data and data["residuals"].count():
-        lines.append(f"largest residual: {float(data['residuals'].max()):.1e}")
+        unit = units.suffix(data, "residuals").replace("[", "").replace("]", "")
+        lines.append(f"largest residual: {float(data['residuals'].max()):.1e}{unit}")
     if shown.summary and done.any():
         lines.append(shown.summary(data))
     return "\n".join(lines)
@@ -69,7 +72,7 @@ def _level_summary(data: xr.Dataset) -> dict[str, Average]:
         return {}
     has_levels = sizes.count(dims) > 0
     return {
-        name: averages.over_samples(
+        name + units.suffix(data, "energies"): averages.over_samples(
             getattr(sizes.where(has_levels, 0), reduction)(dims).where(has_levels)
         )
         for name, reduction in (
@@ -97,7 +100,7 @@ def _aligned(data: xr.Dataset, columns: dict[str, Average]) -> list[str]:
         return []
     shape = [data.sizes[name] for name in names]
     total = math.prod(shape)
-    rows = [[*names, "samples", *columns]]
+    rows = [[name + units.suffix(data, name) for name in (*names, "samples", *columns)]]
     for flat in np.unique(np.linspace(0, total - 1, min(total, _MAX_ROWS)).astype(int)):
         at = dict(zip(names, np.unravel_index(flat, shape), strict=True)) if names else {}
         cells = [[part.isel(at).item() for part in average] for average in columns.values()]
@@ -122,7 +125,7 @@ def export(path: Path, names: list[str] | None) -> str:
             errors = [
                 f"{name}_error" for name in names if f"{name}_error" in result.layout.variables
             ]
-        data = load(path, names + errors)
+        data = units.converted(load(path, names + errors))
         if others := set(names) - {*averages.result_names(data), "suspect"}:
             raise InputError(
                 "this is no result of its own. Leave it out.", "--results", min(others)
@@ -136,13 +139,14 @@ def export(path: Path, names: list[str] | None) -> str:
         for label, (mean, error, count) in _components(name, average):
             is_taken = {f"{label}_error", f"{label}_count"} & chosen.keys()
             stem = f"{label}_mean" if is_taken else label
-            columns |= {label: mean, f"{stem}_error": error, f"{stem}_count": count}
+            unit = units.suffix(data, name)
+            columns |= {label + unit: mean, f"{stem}_error{unit}": error, f"{stem}_count": count}
     arrays = xr.broadcast(*(column.reset_coords(drop=True) for column in columns.values()))
     dims = [str(dim) for dim in arrays[0].dims] if arrays else []
     values = [array.transpose(*dims).values.ravel().tolist() for array in arrays]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_cell, [*dims, *columns]))
+    writer.writerow(map(_cell, [*(dim + units.suffix(data, dim) for dim in dims), *columns]))
     points = itertools.product(*(data[dim].values.tolist() for dim in dims))
     writer.writerows(
         map(_cell, (*point, *row)) for point, *row in zip(points, *values, strict=True) if row

@@ -3,7 +3,6 @@
 from typing import ClassVar
 
 from tfmpi.calculations.base import (
-    ENERGY,
     Output,
     Presentation,
     SingleCalculation,
@@ -18,6 +17,7 @@ from tfmpi.config.schema import (
 from tfmpi.config.scope import Scope
 from tfmpi.model.graphene import Graphene
 from tfmpi.model.model import Model, system_of
+from tfmpi.model.units import ENERGY
 from tfmpi.solvers.spectrum.bands import band_request, bands
 from tfmpi.solvers.spectrum.solve import spectrum_memory
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-ENERGY, LENGTH, TIME, PURE_NUMBER = "hbar v/a", "a", "a/v", "1"
+PURE_NUMBER = "1"
 # The dimensions that have the same labels in every result.
 LABELS = {"xy": np.array(["x", "y"]), "xyz": np.array(["x", "y", "z"])}
 
@@ -62,7 +62,7 @@ class Presentation:
     """
 
     figure: "StockFigure | Callable[[xr.Dataset], Figure]" = "curves"
-    statistics: tuple[Literal["level sizes", "geometric density", "slope"], ...] = ()
+    statistics: tuple[Literal["level sizes", "geometric density"], ...] = ()
     summary: "Callable[[xr.Dataset], str] | None" = None
 
 
@@ -122,9 +122,13 @@ class SingleCalculation(Calculation[Section]):
 
 
 class FrameCalculation(Calculation[Section]):
-    """One whose results come frame by frame. The first dimension of every output counts them."""
+    """One whose results come frame by frame. The first dimension of every output counts them.
+
+    `sizes` has x, y and variable, which are the shape of its checkpoints.
+    """
 
     frame_marker: ClassVar[str]  # an output that every frame has, and that is never NaN
+    length_key: ClassVar[str]  # the key that a later run may raise, to go on from the last state
 
     @abstractmethod
     def frames(self, restart: Checkpoint | None) -> Generator[Values | Checkpoint, None, None]:

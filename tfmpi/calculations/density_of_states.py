@@ -4,8 +4,6 @@ from dataclasses import replace
 from typing import ClassVar
 
 from tfmpi.calculations.base import (
-    ENERGY,
-    LENGTH,
     Output,
     Presentation,
     SingleCalculation,
@@ -16,10 +14,10 @@ from tfmpi.config.schema import Name, Number, NumbersOrRange, PairsOrRange, Tabl
 from tfmpi.config.scope import Scope
 from tfmpi.model.graphene import Graphene
 from tfmpi.model.model import Model, system_of
+from tfmpi.model.units import ENERGY, LENGTH, PER_ENERGY
 from tfmpi.parallel.comm import resolve
 from tfmpi.solvers.density.solve import density_of_states, density_request, solve
 
-_PER_ENERGY = "a/(hbar v)"
 _AT_POINTS = {
     "sites": ("site", "local density of states"),
     "momenta": ("momentum", "spectral function"),
@@ -41,8 +39,8 @@ class DensityCalculation(SingleCalculation[Keys]):
     name = "density_of_states"
     keys = Keys
     all_outputs: ClassVar = {
-        "density_of_states": Output(("energy",), _PER_ENERGY, "density of states per site"),
-        "noise": Output(("energy",), _PER_ENERGY, "standard error over the random vectors"),
+        "density_of_states": Output(("energy",), PER_ENERGY, "density of states per site"),
+        "noise": Output(("energy",), PER_ENERGY, "standard error over the random vectors"),
         "energies": Output(("energy",), ENERGY, "energy"),
         "sites": Output(("site", "xy"), LENGTH, "position"),
         "momenta": Output(("momentum", "xy"), "1/a", "momentum"),

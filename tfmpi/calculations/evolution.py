@@ -9,9 +9,7 @@ import numpy as np
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.calculations.base import (
-    LENGTH,
     PURE_NUMBER,
-    TIME,
     FrameCalculation,
     OnLattice,
     Output,
@@ -39,6 +37,7 @@ from tfmpi.model.fields import Region
 from tfmpi.model.graphene import Graphene
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.packet import WavePacket
+from tfmpi.model.units import LENGTH, TIME
 from tfmpi.parallel.comm import Comm, resolve
 from tfmpi.results.checkpoint import Checkpoint
 from tfmpi.solvers import memory
@@ -89,7 +88,7 @@ class EvolutionCalculation(FrameCalculation[Keys]):
         "field": Output(("frame", "x", "y", "spinor"), PURE_NUMBER, "spinor", "complex128"),
         "current": Output(("frame", "x", "y", "xy"), "v/a", "current on the links"),
     }
-    frame_marker = "norm"
+    frame_marker, length_key = "norm", "steps"
     presentation = Presentation("frames")
 
     def __init__(
@@ -113,6 +112,7 @@ class EvolutionCalculation(FrameCalculation[Keys]):
 
         self.sizes["x"], self.sizes["y"] = system.lattice.size
         self.sizes["frame"] = self.sizes["time"] = plan.frames
+        self.sizes["variable"] = METHODS[plan.method].variables_per_component * system.spinor.size
         for name in ("density", "field", "current"):
             self.keep_if(getattr(section, name), name)
         self.keep_if(system.spinor.has_holes, "charge")
@@ -129,6 +129,9 @@ class EvolutionCalculation(FrameCalculation[Keys]):
 
     def frames(self, restart: Checkpoint | None) -> Generator[Values | Checkpoint, None, None]:
         plan, comm = self._plan, resolve(None)
+        if restart and restart.step > plan.steps:
+            problem = f"this task has reached step {restart.step}. Give at least that."
+            raise InputError(problem, "evolution.steps", plan.steps)
         frame = restart.frames if restart else 0
         start = None if restart else self._start(comm)
         with integrator(self._system, plan, comm) as running:
@@ -142,16 +145,25 @@ class EvolutionCalculation(FrameCalculation[Keys]):
             stride = _SITE_STEPS_BETWEEN_CHECKPOINTS // (self.sizes["x"] * self.sizes["y"])
             stride = max(stride, running.min_steps_between_checkpoints)
             stride = min(stride, _MAX_STEPS_BETWEEN_CHECKPOINTS)
+            # A longer run would not record a last frame that falls between the regular ones.
+            regular_frames = plan.steps // plan.every + 1
             while True:
                 next_checkpoint = (running.step // stride + 1) * stride
                 running.advance_to(min(plan.step_of(frame), next_checkpoint))
-                if running.step == plan.step_of(frame):
+                if frame < regular_frames and running.step == plan.step_of(frame):
                     yield self._observed(running.field(), masks)
                     frame += 1
-                if frame == plan.frames:
-                    return
-                progress = f"step {running.step} of {plan.steps}"
-                yield Checkpoint(running.step, frame, running.slab, running.variables, progress)
+                progress, is_last = (
+                    f"step {running.step} of {plan.steps}",
+                    running.step == plan.steps,
+                )
+                yield Checkpoint(
+                    running.step, frame, running.slab, running.variables, progress, is_last
+                )
+                if is_last:
+                    break
+            if frame < plan.frames:
+                yield self._observed(running.field(), masks)
 
     def _use_time_as_dimension(self) -> None:
         plan = self._plan
@@ -174,9 +186,8 @@ class EvolutionCalculation(FrameCalculation[Keys]):
         table = parse("initial", given, Packet, File, Eigenstate)
         initial: WavePacket | Array
         if isinstance(table, File):
-            initial = scope.file(
-                "initial", table, (*self._system.lattice.size, self.sizes["spinor"])
-            )
+            shape = (*self._system.lattice.size, self.sizes["spinor"])
+            initial = scope.file("initial", table, shape).values
         with keys_within("initial", only=(*Eigenstate.model_fields, *Packet.model_fields)):
             if isinstance(table, Eigenstate):
                 energy = check.real("eigenstate", scope.number("eigenstate", table.eigenstate))

@@ -3,7 +3,6 @@
 from typing import ClassVar
 
 from tfmpi.calculations.base import (
-    ENERGY,
     PURE_NUMBER,
     Output,
     Presentation,
@@ -15,6 +14,7 @@ from tfmpi.config.schema import NumbersOrRange, Table
 from tfmpi.config.scope import Scope
 from tfmpi.model.graphene import Graphene
 from tfmpi.model.model import Model, system_of
+from tfmpi.model.units import ENERGY
 from tfmpi.solvers.density.counts import counting_memory, counting_request, level_counts
 
 

@@ -73,7 +73,7 @@ class ScatteringCalculation(SingleCalculation[Keys]):
     ) -> None:
         super().__init__(section, scope, model, averaged)
         self._model, self._states = model, section.states
-        self._contacts = [_contact(n, given, scope) for n, given in enumerate(section.contacts)]
+        self._contacts = contacts_of(section, scope)
         energy = scope.number("energy", section.energy)
         self._device, self._energy = scattering_request(system_of(model), energy, self._contacts)
         if averaged and section.states:
@@ -124,6 +124,10 @@ class ScatteringCalculation(SingleCalculation[Keys]):
             problem = "give four contacts: source, another as drain, and the two voltage probes."
             raise InputError(problem, key, given)
         return [checked_contact(key, number, len(self._contacts)) for number in given]
+
+
+def contacts_of(section: Keys, scope: Scope) -> list[Contact]:
+    return [_contact(number, given, scope) for number, given in enumerate(section.contacts)]
 
 
 def _contact(number: int, given: str | InlineTable, scope: Scope) -> Contact:

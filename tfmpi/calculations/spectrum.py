@@ -3,7 +3,6 @@
 from typing import ClassVar
 
 from tfmpi.calculations.base import (
-    ENERGY,
     PURE_NUMBER,
     OnLattice,
     Output,
@@ -24,6 +23,7 @@ from tfmpi.errors import InputError
 from tfmpi.model.graphene import Graphene
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.pencil import refuse_index_overflow
+from tfmpi.model.units import ENERGY
 from tfmpi.solvers import memory
 from tfmpi.solvers.current import refuse_missing_current
 from tfmpi.solvers.spectrum.bott import refuse_open_lattice

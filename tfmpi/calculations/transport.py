@@ -41,7 +41,7 @@ class TransportCalculation(SingleCalculation[Keys]):
         "eigenvalues": Output(("channel",), PURE_NUMBER, "transmission eigenvalue"),
         "suspect": SUSPECT,
     }
-    presentation = Presentation("transport", ("slope",))
+    presentation = Presentation("transport")
     takes_graphene = True
 
     def __init__(

@@ -1,8 +1,10 @@
 """The tfmpi command: its arguments and exit codes. The work is done in commands.py."""
 
 import argparse
+import codecs
 import functools
 import importlib.metadata
+import io
 import math
 import re
 import sys
@@ -16,6 +18,7 @@ from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.parallel import guard, stack
 
 _EXIT_CODES = "Exit codes: 0 done, 1 failure, 2 bad input, 75 stopped cleanly with work left."
+_SPELLINGS = {"±": "+-", "−": "-", "²": "^2", "σ": "sigma", "π": "pi", "Δ": "Delta", "ħ": "hbar"}
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 
@@ -24,6 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     arguments: the words after `tfmpi`, as in main(["run", "landau.toml", "-eps_monitor"]).
     """
+    _tolerate_any_encoding()
     given = sys.argv[1:] if arguments is None else list(arguments)
     for_petsc, for_tfmpi = stack.petsc_arguments(given)
     options = vars(_parser().parse_args(for_tfmpi))
@@ -47,6 +51,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
         message, code = "tfmpi: interrupted. What was finished is kept.", 75
     guard.fail(message, code)
     return code
+
+
+def _tolerate_any_encoding() -> None:
+    """A terminal that is not UTF-8 gets symbols spelled out."""
+
+    def spelled(error: Any) -> tuple[str, int]:
+        letter = error.object[error.start]
+        return _SPELLINGS.get(letter) or ascii(letter)[1:-1], error.start + 1
+
+    codecs.register_error("tfmpi.spelled", spelled)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.encoding.lower() != "utf-8":
+            stream.reconfigure(errors="tfmpi.spelled")
 
 
 def _show_warning(shown: set[str], message: Warning | str, *details: Any, **more: Any) -> None:
@@ -80,6 +97,42 @@ def _shard(text: str) -> tuple[int, int]:
             f'"{text}" is not I/N, with I from 0 to N - 1 or from 1 to N.'
         )
     return int(match[1]) % int(match[2]), int(match[2])
+
+
+def _selection(text: str) -> tuple[str, Any]:
+    name, equals, values = (part.strip() for part in text.partition("="))
+    if not (name and equals and values):
+        raise argparse.ArgumentTypeError(f'"{text}" is not like L=17, L=17,41 or L=10:50.')
+    if values.count(":") == 1:
+        return name, slice(*(end.strip() or None for end in values.split(":")))
+    return name, [value.strip() for value in values.strip("[]").split(",")]
+
+
+def _add_plot_options(option: Callable[..., Any]) -> None:
+    option("result", type=Path, metavar="FILE", help="a .h5 result, or a .toml input file")
+    option("--y", "-y", nargs="+", metavar="NAME", help="the results, or fields, to draw")
+    option("--x", "-x", metavar="NAME", help="the horizontal axis: a sweep, dimension or result")
+    option("--by", nargs="+", metavar="NAME", help="a curve for each value of these")
+    option(
+        "--select",
+        action="extend",
+        nargs="+",
+        type=_selection,
+        metavar="NAME=VALUE",
+        help="only these values, as in L=17, L=17,41 or L=10:50",
+    )
+    for axis in "xy":
+        option(f"--log{axis}", action=argparse.BooleanOptionalAction, help="a logarithmic axis")
+    option("--bins", type=int, metavar="N", help="a histogram with so many bins")
+    option("--fit", action=argparse.BooleanOptionalAction, help="fit conductivity against ln L")
+    option(
+        "--set",
+        action="append",
+        default=[],
+        dest="changes",
+        metavar="KEY=VALUE",
+        help="change a key of an input file",
+    )
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -130,12 +183,9 @@ def _parser() -> argparse.ArgumentParser:
     run("--overwrite", action="store_true", help="discard what the result file holds")
     run("--plot", action="store_true", dest="draw", help="also draw the figure, as .png")
     export = add(commands.export, "the table; by default it is printed")
-    for option in (
-        add(commands.status),
-        add(commands.plot, "the figure; by default RESULT's name with .png"),
-        export,
-    ):
+    for option in (add(commands.status), export):
         option("result", type=Path, metavar="RESULT", help="a .h5 result file")
+    _add_plot_options(add(commands.plot, "the figure; by default FILE's name with .png"))
     export(
         "--results",
         nargs="+",

@@ -4,14 +4,17 @@ import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import h5py
 
 from tfmpi._launcher import launched
 from tfmpi.analysis import figure
 from tfmpi.calculations import registry
+from tfmpi.calculations.input_file import InputFile
 from tfmpi.calculations.study import Study
 from tfmpi.cli.doctor import examine
+from tfmpi.config.text import read_toml
 from tfmpi.errors import InputError, suggestion
 from tfmpi.parallel.comm import world
 from tfmpi.results.shards import merge_shards, shard_path
@@ -86,11 +89,18 @@ def status(result: Path) -> None:
     print(tables.status(result), flush=True)
 
 
-def plot(result: Path, output: Path | None) -> None:
-    """Draw the natural figure for a result. A .gif animates an evolution."""
-    output = output or result.with_suffix(".png")
+def plot(result: Path, output: Path | None, changes: Sequence[str] = (), **options: Any) -> None:
+    """Draw a result, or the model of an input file. A .gif animates an evolution."""
+    is_input = figure.is_input_file(result)
+    output = output or (
+        Path(f"{result.stem}-model.png") if is_input else result.with_suffix(".png")
+    )
     _refuse_unfit_destination(output)
-    figure.plot(result, output)
+    if changes and not is_input:
+        raise InputError("this changes an input file. For a result, use --select.", "--set")
+    source = InputFile(read_toml(result, changes), result.parent) if is_input else result
+    select = options.pop("select", None)
+    figure.plot(source, output, select=select and dict(select), **options)
     print(f"figure: {output}")
 
 

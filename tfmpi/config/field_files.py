@@ -1,172 +1,170 @@
-"""Fields from files: .npy, HDF5, or a table in text."""
+"""The files that an input names: fields, and states that an earlier run has stored."""
 
 import hashlib
-import re
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import h5py
 import numpy as np
 
 from tfmpi._types import Array
-from tfmpi.config.text import decoded
 from tfmpi.errors import InputError, suggestion
+from tfmpi.model.site_arrays import Rounded, axis_of, plain
+from tfmpi.results import format as file_format
+from tfmpi.results.axes import index_of
 
-_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # but not a spreadsheet's #DIV/0!
-_MAY_HAVE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where an array stands. `select` holds pairs of a dimension's name and a value."""
+
+    file: str
+    dataset: str | None = None
+    transpose: bool = False
+    select: tuple[tuple[str, Any], ...] = ()
+
+    @property
+    def label(self) -> str:
+        name = f"{self.file}:{self.dataset}" if self.dataset else self.file
+        name += " transposed" * self.transpose
+        return name + (f" at {json.dumps(dict(self.select))}" if self.select else "")
 
 
 class FieldFiles:
-    """The files that an input names, relative to its own folder. Each is read once."""
+    """Paths are relative to the input's own folder. Each array is read once."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self._arrays: dict[tuple[str, Any, tuple[int, ...]], Array] = {}
+        self.folder = folder
+        self._arrays: dict[tuple[Source, tuple[int, ...]], Rounded] = {}
 
-    def read(self, key: str, name: Any, dataset: Any, shape: tuple[int, ...]) -> Array:
-        if not isinstance(name, str) or not isinstance(dataset, str | None):
-            raise InputError("give the names of the file and its dataset in quotes.", key, name)
-        if (name, dataset, shape) not in self._arrays:
-            try:
-                values = _checked(
-                    _read(self._folder / Path(name).expanduser(), dataset, shape), shape
-                )
-            except OSError as error:
-                place = self._folder / name
-                raise InputError(
-                    f"cannot read {place}: {error.strerror or error}.", key, name
-                ) from None
-            except (ValueError, EOFError, RuntimeError) as error:
-                raise InputError(str(error), key, name) from None
-            values.flags.writeable = False
-            self._arrays[name, dataset, shape] = values
-        return self._arrays[name, dataset, shape]
+    def read(self, key: str, source: Source, shape: tuple[int, ...], sample: int) -> Rounded:
+        """From a result with several samples, the task's own `sample` is taken by default."""
+        if not isinstance(source.file, str) or not isinstance(source.dataset, str | None):
+            problem = "give the names of the file and its dataset in quotes."
+            raise InputError(problem, key, source.file)
+        if (source, shape) in self._arrays and (not sample or not self._is_result(source)):
+            return self._arrays[source, shape]
+        path = self._path(source)
+        try:
+            array, error = self._read(source, shape, sample)
+            values = _checked(_oriented(array, source.transpose, len(shape)), shape)
+        except OSError as fault:
+            problem = f"cannot read {path}: {fault.strerror or fault}."
+            raise InputError(problem, key, source.file) from None
+        except (ValueError, RuntimeError) as fault:
+            raise InputError(str(fault), key, source.file) from None
+        values.flags.writeable = False
+        if not sample or not self._is_result(source):
+            self._arrays[source, shape] = Rounded(values, error)
+        return Rounded(values, error)
 
     def digests(self) -> dict[str, str]:
         """Of the numbers, so that saving them in another way is no change of physics."""
         found = {}
-        for (name, dataset, _), values in self._arrays.items():
+        for (source, _), array in self._arrays.items():
             digest = hashlib.sha256()
-            for line in values:
+            for line in array.values:
                 digest.update((line + 0j).astype(complex).tobytes())
-            found[f"{name}:{dataset}" if dataset else name] = digest.hexdigest()[:16]
+            found[source.label] = digest.hexdigest()[:16]
         return found
 
+    def _path(self, source: Source) -> Path:
+        return self.folder / Path(source.file).expanduser()
 
-def _read(path: Path, dataset: str | None, shape: tuple[int, ...]) -> Array:
-    with path.open("rb") as stream:
-        start = stream.read(8)
-    if start.startswith(b"\x89HDF"):
-        return _from_hdf5(path, dataset)
-    if dataset is not None:
-        raise ValueError("this is not HDF5, so it has no datasets. Leave dataset out.")
-    if start.startswith(b"\x93NUMPY"):
-        try:
-            return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
-        except Exception as error:  # a damaged header fails in many ways
-            raise ValueError(f"this .npy file is damaged or holds no numbers ({error}).") from None
-    if start.startswith(b"PK"):
-        raise ValueError("this is a zip archive or a workbook. Save one array as .npy or as text.")
-    return _from_text(decoded(path.read_bytes()), shape)
+    def _is_result(self, source: Source) -> bool:
+        return file_format.is_result(self._path(source))
+
+    def _read(
+        self, source: Source, shape: tuple[int, ...], sample: int
+    ) -> tuple["xr.DataArray", float]:
+        from tfmpi.config.file_formats import read_array  # its libraries are slow to import
+
+        select = dict(source.select)
+        if self._is_result(source):
+            return _stored(self._path(source), source.dataset, select, len(shape), sample), 0.0
+        array, error = read_array(self._path(source), source.dataset, shape)
+        labels = {str(dim): array[dim].values for dim in array.dims}
+        return array.isel(_indices(labels, select), drop=True), error
+
+
+def _indices(labels: Mapping[str, Array], select: Mapping[str, Any]) -> dict[str, int]:
+    if unknown := select.keys() - labels.keys():
+        raise ValueError(
+            f'it has no dimension "{min(unknown)}". {suggestion(min(unknown), labels)}'
+        )
+    return {name: index_of(name, value, labels[name]) for name, value in select.items()}
+
+
+def _stored(
+    path: Path, name: str | None, select: dict[str, Any], dimensions: int, sample: int
+) -> "xr.DataArray":
+    """One task's array in a result of tfmpi. Of frames, the last is taken by default."""
+    import xarray as xr
+
+    with file_format.read(path) as result:
+        layout = result.layout
+        names = [n for n, v in layout.variables.items() if len(v.dims) >= dimensions]
+        names = [n for n in names if layout.variables[n].dims[-dimensions] == "x"]
+        names = [n for n in names if layout.variables[n].dims[-1] != "xy"]
+        if not names:
+            raise ValueError(
+                "this result holds no such array over the lattice. For a state, run it with "
+                "states = true or field = true."
+            )
+        if name not in names and (name or len(names) > 1):
+            raise ValueError(f'name an array with dataset = "...". {suggestion(name or "", names)}')
+        name = name or names[0]
+        own = layout.variables[name].dims
+        labels = layout.axes | {dim: layout.coordinates[dim] for dim in own[:-dimensions]}
+        defaults = {"sample": sample} if len(labels.get("sample", ())) > 1 else {}
+        chosen = _indices(labels, defaults | select)
+        frames = own[0] if layout.frame_marker else None
+        for dim in labels.keys() - chosen.keys() - {frames}:
+            if len(labels[dim]) > 1:
+                example = f"{dim} = {json.dumps(labels[dim][0].item())}"
+                raise ValueError(f"it holds several values of {dim}. Add select = {{ {example} }}.")
+        task = tuple(chosen.get(dim, 0) for dim in layout.axes)
+        if not result.is_finished(task):
+            where = file_format.describe_task(layout.axes, task)
+            raise ValueError(f"its task {where} is unfinished or damaged. Run it to its end first.")
+        if frames:
+            chosen.setdefault(frames, np.isfinite(result.file[layout.frame_marker][task]).sum() - 1)
+        values = result.file[name][tuple(chosen.get(dim, 0) for dim in labels)]
+    array = xr.DataArray(values, dims=own[-dimensions:])
+    if not array.count():
+        raise ValueError("that task has no such level or frame. Select another.")
+    for dim in own[-dimensions:]:  # a larger lattice in the sweep pads the others
+        array = array.dropna(dim, how="all")
+    return array
+
+
+def _oriented(array: "xr.DataArray", transpose: bool, dimensions: int) -> Array:
+    if transpose and any(map(axis_of, array.dims)):
+        raise ValueError("its axes are named x and y, and are followed. Leave transpose out.")
+    values = plain(array, dimensions)
+    return values.swapaxes(0, 1) if transpose and values.ndim > 1 else values
 
 
 def _checked(values: Array, shape: tuple[int, ...]) -> Array:
-    if values.shape == shape[::-1] != shape:
+    if values.shape[1::-1] + values.shape[2:] == shape != values.shape:
         raise ValueError(
             f"this is transposed: it has shape {values.shape}, and the lattice {shape}. "
-            "Save it with one row for each x."
+            "Change the key transpose, or save it with one row for each x."
         )
-    if values.shape != shape:
+    if values.shape != shape and not (1 in shape and values.shape == (max(shape),)):
         raise ValueError(
-            f"this has shape {values.shape} where {shape} is needed. Save one row for each x."
+            f"this has shape {values.shape} where {shape} is needed. Save one row for each x, or "
+            "columns of x, y and the value."
         )
     if values.dtype.kind not in "biufc":
         raise ValueError(f"this holds {values.dtype.name} values. Save numbers.")
+    values = values.reshape(shape)
+    if (is_missing := np.isnan(values)).any():
+        x, y, *_ = np.argwhere(is_missing)[0]
+        raise ValueError(f"the value at x = {x}, y = {y} is missing or masked. Fill every site.")
     return values
-
-
-def _from_hdf5(path: Path, dataset: str | None) -> Array:
-    with h5py.File(path, "r", locking=False) as file:
-        names: list[str] = []
-        file.visititems(
-            lambda name, item: names.append(name) if getattr(item, "ndim", 0) > 1 else None
-        )
-        if dataset is None and len(names) != 1:
-            raise ValueError(
-                f"this is ambiguous: it holds {len(names)} arrays ({', '.join(names):.200}). "
-                'Name one with dataset = "...".'
-            )
-        if dataset is not None and dataset.lstrip("/") not in names:
-            raise ValueError(f'it has no array "{dataset}". {suggestion(dataset, names)}')
-        return np.asarray(file[dataset or names[0]][()])
-
-
-def _from_text(text: str, shape: tuple[int, ...]) -> Array:
-    numbered = enumerate(text.replace("−", "-").split("\n"), 1)
-    rows = {number: _COMMENT.sub("", line).strip() for number, line in numbered}
-    rows = {
-        n: row
-        for n, row in rows.items()
-        if row.strip(",; \t\x1a") and not row.lower().startswith("sep=")
-    }
-    if not rows:
-        raise ValueError("this holds no numbers. Save one row for each x.")
-    body = "\n".join(rows.values())
-    # Each reading is a separator, and whether commas are decimal.
-    readings: list[tuple[str | None, bool]] = [(None, False)]
-    if ";" in body:
-        readings = [(";", "," in body)]
-    elif "," in body:
-        readings = [(",", False), (None, True)]
-    tables, faults = [], []
-    for separator, has_decimal_commas in readings:
-        try:
-            tables.append(_table(rows, separator, has_decimal_commas))
-        except ValueError as error:
-            faults.append(error)
-    if not tables:
-        is_spaced = re.search(r"\d[ \t]+[-+\d]", body)
-        raise faults[-1 if is_spaced else 0]
-    # Only lines like 1,5 can be read both ways, and those differ in shape.
-    return next((table for table in tables if table.shape == shape), tables[0])
-
-
-def _table(rows: dict[int, str], separator: str | None, has_decimal_commas: bool) -> Array:
-    table: list[list[float]] = []
-    may_be_thousands = has_decimal_commas and separator is None
-    for number, row in rows.items():
-        cells = (
-            re.findall(r'"[^"]*"|[^,\s][^,]*|(?<=,)\s*(?=,)|^(?=,)', row)
-            if separator == ","
-            else row.rstrip(";").split(separator)
-        )
-        try:
-            table.append([_number(cell, has_decimal_commas) for cell in cells])
-        except ValueError as error:
-            raise ValueError(f"line {number}: {error}") from None
-        may_be_thousands &= all(
-            _MAY_HAVE_THOUSANDS.fullmatch(cell) for cell in cells if "," in cell
-        )
-        if len(table[-1]) != len(table[0]):
-            raise ValueError(
-                f"line {number} has {len(table[-1])} numbers, and the first {len(table[0])}."
-            )
-    if may_be_thousands:
-        raise ValueError(
-            "this is ambiguous: 1,234 may be a decimal or thousands. Use decimal points."
-        )
-    return np.array(table)
-
-
-def _number(cell: str, has_decimal_commas: bool) -> float:
-    text = cell.strip().strip('"').strip()
-    if has_decimal_commas and "." in text:
-        raise ValueError(
-            f'"{text:.40}" is ambiguous in a file with decimal commas. Use one kind of mark.'
-        )
-    try:
-        return float((text.replace(",", ".") if has_decimal_commas else text).replace("_", "?"))
-    except ValueError:
-        raise ValueError(
-            f'"{text:.40}" is not a number. Start a heading with #, and fill every cell.'
-        ) from None

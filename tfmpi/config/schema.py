@@ -90,6 +90,8 @@ class Impurities(Table):
 class File(Table):
     file: Name
     dataset: Name | None = None
+    transpose: Switch = False
+    select: InlineTable | None = None
 
 
 class Term(Table):
@@ -131,6 +133,22 @@ class Graphene(Table):
     lead_potential: Number = default_of(graphene.Graphene, "lead_potential")
 
 
+class Units(Table):
+    lattice_constant: Number
+    velocity: Number
+
+
+class Plot(Table):
+    y: Annotated[Name | list[Name], or_else("give a result's name, or a list.")] | None = None
+    x: Name | None = None
+    by: Annotated[Name | list[Name], or_else("give a sweep's name, or a list.")] | None = None
+    select: InlineTable | None = None
+    logx: Switch | None = None
+    logy: Switch | None = None
+    bins: Annotated[int | list[float], or_else("give a count, or a list of edges.")] | None = None
+    fit: Switch | None = None
+
+
 class Document(Table):
     samples: Number = 1
     seed: Number = default_of(model.Model, "seed")
@@ -143,6 +161,8 @@ class Document(Table):
     lattice: Lattice | None = None
     model: Model = Model()
     graphene: Graphene | None = None
+    units: Units | None = None
+    plot: Plot | None = None
 
 
 def document_with(sections: Mapping[str, type[Table]]) -> type[Document]:

@@ -11,7 +11,7 @@ import numpy as np
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.config import schema
-from tfmpi.config.field_files import FieldFiles
+from tfmpi.config.field_files import FieldFiles, Source
 from tfmpi.errors import InputError, keys_within
 from tfmpi.model.disorder import Disorder
 from tfmpi.model.expression import VARIABLES_OF_A_FIELD, Expression, names_in
@@ -19,6 +19,7 @@ from tfmpi.model.geometry import Wall
 from tfmpi.model.graphene import Graphene, Impurities
 from tfmpi.model.lattice import BOUNDARY_NAMES, Lattice
 from tfmpi.model.model import FIELDS, Model
+from tfmpi.model.site_arrays import Rounded
 from tfmpi.scheduler.plan import refuse_too_many
 
 _TAKEN_NAMES = ("x", "y", "t", "pi", "sample")
@@ -67,10 +68,14 @@ def varying_names(parameters: Mapping[str, Any], axes: Iterable[str]) -> set[str
 
 class Scope:
     def __init__(
-        self, parameters: Mapping[str, Any], point: Mapping[str, Any], files: FieldFiles
+        self,
+        parameters: Mapping[str, Any],
+        point: Mapping[str, Any],
+        files: FieldFiles,
+        sample: int = 0,
     ) -> None:
         """`parameters` are in order."""
-        self._values, self._files = dict(point), files
+        self._values, self._files, self._sample = dict(point), files, sample
         self._varying = varying_names(parameters, point)
         for name, given in parameters.items():
             key, value = f"parameters.{name}", self.word(given)
@@ -163,21 +168,32 @@ class Scope:
                 zero_mean=self.word(table.zero_mean),
             )
 
-    def file(self, key: str, table: schema.File, shape: tuple[int, ...]) -> Array:
-        return self._files.read(
-            f"{key}.file", self.word(table.file), self.word(table.dataset), shape
+    def file(self, key: str, table: schema.File, shape: tuple[int, ...]) -> Rounded:
+        select = tuple(
+            (name, self.label(f"{key}.select.{name}", given))
+            for name, given in (table.select or {}).items()
         )
+        source = Source(self.word(table.file), self.word(table.dataset), table.transpose, select)
+        return self._files.read(f"{key}.file", source, shape, self._sample)
+
+    def label(self, key: str, given: Any) -> Any:
+        """A value along a dimension of a result, which is a name or a number."""
+        value = self.word(given)
+        if not isinstance(value, str):
+            return value if isinstance(value, bool) else check.real(key, value)
+        is_formula = names_used(value) & {*self._values, "pi"} or value[:1] in "+-.(0123456789"
+        return self.number(key, value) if is_formula else value
 
     def lattice(self, table: schema.Lattice) -> Lattice:
         with keys_within("lattice"):
-            size = self._size(table)
+            size = self.size(table)
             given = table.boundary
             boundary = (
                 [self._end(end) for end in given] if isinstance(given, list) else self._end(given)
             )
             return Lattice(*size, boundary, self.field("shape", table.shape, size))
 
-    def model(self, table: schema.Model, lattice: Lattice, seed: int, sample: int) -> Model:
+    def model(self, table: schema.Model, lattice: Lattice, seed: int) -> Model:
         size = lattice.nx, lattice.ny
         with keys_within("model"):
             potentials = table.vector_potential and [
@@ -192,7 +208,7 @@ class Scope:
                 vector_potential=potentials,
                 wilson_mass=self.number("wilson_mass", table.wilson_mass),
                 seed=seed,
-                sample=sample,
+                sample=self._sample,
             )
 
     def _term(self, key: str, given: Any, size: tuple[int, int]) -> tuple[Any, Any]:
@@ -204,16 +220,16 @@ class Scope:
             )
             return matrix, self.field("field", table.field, size)
 
-    def graphene(self, table: schema.Graphene, seed: int, sample: int) -> Graphene:
+    def graphene(self, table: schema.Graphene, seed: int) -> Graphene:
         with keys_within("graphene"):
-            size = self._size(table)
+            size = self.size(table)
             potential = self.field("potential", table.potential, size)
             lead = self.number("lead_potential", table.lead_potential)
             return Graphene(
-                *size, potential=potential, lead_potential=lead, seed=seed, sample=sample
+                *size, potential=potential, lead_potential=lead, seed=seed, sample=self._sample
             )
 
-    def _size(self, table: schema.Lattice | schema.Graphene) -> tuple[int, int]:
+    def size(self, table: schema.Lattice | schema.Graphene) -> tuple[int, int]:
         """From here on, formulas know nx and ny."""
         lattice = Lattice(*self.numbers(table, "nx", "ny"))
         nx, ny = lattice.nx, lattice.ny

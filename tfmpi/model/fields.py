@@ -1,9 +1,9 @@
 """Fields on the lattice, in every form that users give them, evaluated a few lines at a time."""
 
 import copy
-import inspect
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -12,8 +12,10 @@ import numpy as np
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError
+from tfmpi.model import site_arrays
 from tfmpi.model.disorder import Disorder, noise, wrapped
 from tfmpi.model.expression import VARIABLES_OF_A_FIELD, Expression
+from tfmpi.model.functions import NOT_OF_THE_SITE_ALONE, SiteFunction
 
 _SITES_AT_ONCE = 2**20
 
@@ -37,7 +39,9 @@ class Field:
     def __init__(self, key: str, given: Any, size: Size, identity: tuple[int, ...] = ()) -> None:
         self.key, self.given, self.size = key, given, size
         self.depends_on_time = False
-        self.is_random = self._has_function = False
+        self.is_random = False
+        self.rounding_error = 0.0  # of its sum over the sites, from terms that have few digits
+        self._functions: list[SiteFunction] = []
         terms = (
             self._term(part, identity and (*identity, index, *size))
             for index, part in enumerate(self._parts(given))
@@ -98,23 +102,25 @@ class Field:
         if not self._terms:
             return
         for lines in chunks(self.size):
+            with self._named_faults():
+                for function in self._functions:
+                    function.check(lines)
             values = Field.on(self, lines)
-            if self._has_function and not all(self._repeats(lines[n], values[n]) for n in (0, -1)):
-                raise self._error(
-                    "the value at a site must depend on x and y alone, since each rank asks for "
-                    "its own lines. In place of x.mean() or random numbers, give an array."
-                )
+            if self._functions and not all(self._repeats(lines[n], values[n]) for n in (0, -1)):
+                raise self._error(NOT_OF_THE_SITE_ALONE)
 
     def _repeats(self, line: int, values: Array) -> bool:
         try:
-            return np.allclose(self._inside(range(line, line + 1), 0.0), values, 1e-12, 1e-14)
+            again = self._inside(range(line, line + 1), 0.0)
+            return np.allclose(again, values, 1e-9, 1e-12 + 1e-9 * abs(values).max())
         except InputError:
             return False
 
     def _inside(self, lines: range, time: float) -> Array:
         total = np.zeros((len(lines), self.size[1]))
-        for term in self._terms if lines else ():
-            total += term(lines, time)
+        with self._named_faults():
+            for term in self._terms if lines else ():
+                total += term(lines, time)
         if not np.isfinite(total).all():
             line, y = np.argwhere(~np.isfinite(total))[0]
             when = f", t = {time:g}" if self.depends_on_time else ""
@@ -127,9 +133,13 @@ class Field:
     def _parts(self, given: Any) -> list[Any]:
         if not isinstance(given, list | tuple):
             return [given]
-        if any(isinstance(part, list | tuple) for part in given):
+        nx, ny = self.size
+        are_rows = all(hasattr(part, "real") and np.ndim(part) < 2 for part in given)
+        if any(isinstance(part, list | tuple) for part in given) or (
+            are_rows and len(given) > 4 and len(given) in (nx, ny, nx * ny)
+        ):
             raise self._error(
-                "a list is a sum of terms, and cannot hold lists. "
+                "a list is a sum of terms, and cannot hold the values of sites or rows. "
                 "For a value on each site, give a NumPy array or a file."
             )
         return list(given)
@@ -142,57 +152,24 @@ class Field:
         if isinstance(part, Expression):
             self.depends_on_time |= "t" in part.variables
             nx, ny = self.size
-            return self._formula_term(
-                lambda x, y, t: part(x=x, y=y, t=t, nx=nx, ny=ny), sparse=True
+            return lambda lines, time: part(
+                x=np.array(lines)[:, None], y=np.arange(ny), t=time, nx=nx, ny=ny
             )
         if callable(part):
-            return self._function_term(part)
-        if np.ndim(part):
-            values = self._checked(check.frozen(np.asarray(part)), self.size)
+            with self._named_faults():
+                self._functions.append(function := SiteFunction(part, self.size))
+            self.depends_on_time |= function.depends_on_time
+            return function
+        if hasattr(part, "__array__") and not np.isscalar(part):
+            with self._named_faults():
+                given = site_arrays.real_values(check.frozen(site_arrays.plain(part)))
+                values = site_arrays.spread(given, self.size)
+            is_rounded = isinstance(part, site_arrays.Rounded)
+            self.rounding_error += site_arrays.rounding_error(part if is_rounded else values)
             return lambda lines, time: values[lines.start : lines.stop]
         number = float(part) if isinstance(part, bool | np.bool_) else check.real(self.key, part)
+        self.rounding_error += site_arrays.rounding_error(part) * math.prod(self.size)
         return (lambda lines, time: number) if number else None
-
-    def _function_term(self, function: Callable[..., Any]) -> _Term:
-        try:
-            parameters = list(inspect.signature(function).parameters.values())
-        except (TypeError, ValueError):
-            parameters = []
-        third = parameters[2] if len(parameters) > 2 else None
-        named = third is not None and third.kind in (
-            third.POSITIONAL_ONLY,
-            third.POSITIONAL_OR_KEYWORD,
-        )
-        timed = third is not None and named and (third.default is third.empty or third.name == "t")
-        self.depends_on_time |= timed
-        self._has_function = True
-        try:
-            if parameters:
-                inspect.Signature(parameters).bind(*range(2 + timed))
-        except TypeError:
-            raise self._error("a field's function takes (x, y) or (x, y, t).") from None
-
-        def on_arrays(x: Array, y: Array, t: float) -> Any:
-            arguments = (x, y, t) if timed else (x, y)
-            try:
-                return function(*arguments)
-            except (TypeError, ValueError):
-                # Written for single sites, with `if` or math.sin. A real fault comes up again.
-                return np.array(np.frompyfunc(function, len(arguments), 1)(*arguments).tolist())
-
-        return self._formula_term(on_arrays, sparse=False)
-
-    def _formula_term(self, formula: Callable[[Array, Array, float], Any], sparse: bool) -> _Term:
-        def term(lines: range, time: float) -> Array:
-            shape = (len(lines), self.size[1])
-            x, y = np.meshgrid(lines, range(shape[1]), indexing="ij", sparse=sparse)
-            with np.errstate(all="ignore"):
-                values = np.asarray(formula(x, y, time))
-            return self._checked(
-                np.broadcast_to(values, shape) if sparse or not values.ndim else values, shape
-            )
-
-        return term
 
     def _random_term(self, disorder: Disorder, identity: tuple[int, ...]) -> _Term | None:
         if not identity:
@@ -212,18 +189,14 @@ class Field:
             mean = total / max(region.count, 1)
         return lambda lines, time: draw(lines, mean)
 
-    def _checked(self, values: Array, shape: Size) -> Array:
-        if values.dtype.kind not in "biuf":
-            raise self._error(f"this holds {values.dtype.name} values. Give real numbers.")
-        if values.shape != shape:
-            advice = (
-                "It is transposed: swap its axes" if values.shape == shape[::-1] else "Resize it"
-            )
-            raise self._error(
-                f"this has shape {values.shape} where {shape} is needed. "
-                f"{advice}, so that it is indexed [x, y]."
-            )
-        return values
+    @contextmanager
+    def _named_faults(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except ValueError as error:
+            raise self._error(str(error)) from error.__cause__
 
     def _error(self, problem: str) -> InputError:
         return InputError(problem, self.key, self.given)
@@ -236,7 +209,7 @@ class Region(Field):
         super().__init__(key, given, size)
         if self.depends_on_time:
             raise self._error("a region cannot move. Leave t out of it.")
-        if self._has_function:
+        if self._functions:
             self.check()
 
     def on(self, lines: range, time: float = 0.0) -> Array:

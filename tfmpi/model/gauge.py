@@ -11,6 +11,8 @@ from tfmpi.errors import InputError
 from tfmpi.model.fields import Field
 from tfmpi.model.geometry import Geometry, Wall
 
+_MAX_ROUNDED_FLUX = 0.02 * math.pi  # a hundredth of a quantum
+
 
 class Gauge(Protocol):
     def links(self, lines: range) -> tuple[Array, Array]:
@@ -61,14 +63,15 @@ class FluxGauge:
         self.lattice, self.flux = lattice, flux
         nx, ny = lattice.size
         line_flux = np.zeros(nx)
-        self.quanta = 0
+        self.quanta, excess = 0, 0.0
         # Between walls in y nothing has to close, and a_x alone carries the flux.
         if not flux.vanishes and (lattice.wraps(1) or not lattice.wraps(0)):
             line_flux = np.concatenate([values.sum(axis=1) for values in flux.scan()])
             if lattice.wraps(0):
-                self.quanta = self._whole_quanta(line_flux)
+                self.quanta, excess = self._whole_quanta(line_flux)
         self._line_mean = line_flux / ny
-        a_y = np.cumsum(self._line_mean) - self._line_mean
+        steps = self._line_mean - excess / (nx * ny)
+        a_y = np.cumsum(steps) - steps
         self._a_y = a_y - a_y.mean()
 
     def links(self, lines: range) -> tuple[Array, Array]:
@@ -82,10 +85,14 @@ class FluxGauge:
         a_y[:, -1] += self.lattice.twist(1)
         return a_x, a_y
 
-    def _whole_quanta(self, line_flux: Array) -> int:
+    def _whole_quanta(self, line_flux: Array) -> tuple[int, float]:
+        """And the excess that is due to a field's few digits, which all squares give up alike."""
         net = math.fsum(line_flux)
         quanta = round(net / (2 * math.pi))
-        if abs(net - 2 * math.pi * quanta) > 1e-9 + 1e-13 * np.abs(line_flux).sum():
+        excess = net - 2 * math.pi * quanta
+        if abs(excess) <= 1e-9 + 1e-13 * np.abs(line_flux).sum():
+            return quanta, 0.0
+        if abs(excess) > min(self.flux.rounding_error, _MAX_ROUNDED_FLUX):
             sites = self.lattice.nx * self.lattice.ny
             advice = ", and give disorder zero_mean = true" if self.flux.is_random else ""
             when = " at t = 0" if self.flux.depends_on_time else ""
@@ -96,7 +103,7 @@ class FluxGauge:
                 self.flux.key,
                 self.flux.given,
             )
-        return quanta
+        return quanta, excess
 
 
 class InducedGauge:

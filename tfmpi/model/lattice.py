@@ -39,6 +39,7 @@ class Lattice(PickledByArguments):
         vars(self).update(
             nx=check.whole("nx", self.nx),
             ny=check.whole("ny", self.ny),
+            boundary=check.listed(self.boundary),
             shape=check.frozen(self.shape),
         )
         if self.nx * self.ny > MAX_SITES:

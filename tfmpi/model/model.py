@@ -26,8 +26,8 @@ class Model(PickledByArguments):
     """H = v σ·(k + A) + potential + mass σ_z + terms, discretized by `scheme`.
 
     Units are ħ = a = e = 1, and energies are in ħv/a for a velocity of 1. A *field* is a number, an
-    [nx, ny] array, a function f(x, y) or f(x, y, t), a formula in a string, a Disorder, or a list
-    of these to be summed.
+    array that broadcasts to [nx, ny], an xarray object, a function f(x, y) or f(x, y, t), a formula
+    in a string, a Disorder, or a list of these to be summed.
 
     lattice: a tf.Lattice.
     scheme: "tangent", "link", "sine", "wilson", "susskind" or "slac".
@@ -74,9 +74,9 @@ class Model(PickledByArguments):
             **{name: check.frozen(getattr(self, name)) for name in FIELDS},
             seed=check.whole("seed", self.seed, least=0),
             sample=check.whole("sample", self.sample, least=0),
-            cones=checked_cones(self.cones),
-            terms=_checked_terms(self.terms),
-            vector_potential=_checked_vector_potential(self.vector_potential),
+            cones=checked_cones(check.listed(self.cones)),
+            terms=_checked_terms(check.listed(self.terms)),
+            vector_potential=_checked_vector_potential(check.listed(self.vector_potential)),
         )
         self._system.check()
         warn_of_second_zeroth_level(self._system)

@@ -35,12 +35,13 @@ class WavePacket:
     spinor: Any = None
 
     def __post_init__(self) -> None:
-        _widths(self.width)
         vars(self).update(
+            width=check.listed(self.width),
             centre=check.pair("centre", self.centre),
             momentum=check.pair("momentum", self.momentum),
             spinor=None if self.spinor is None else _checked_spinor(self.spinor),
         )
+        _widths(self.width)
         largest = max(map(abs, self.momentum))
         if largest >= np.pi or not (largest or self.spinor):
             raise InputError(
@@ -53,7 +54,7 @@ class WavePacket:
 
 def _checked_spinor(given: Any) -> tuple[complex, ...]:
     try:
-        values = np.array(given, complex)
+        values = np.array(check.listed(given), complex)
     except (TypeError, ValueError):
         values = np.array(np.nan)
     if values.ndim != 1 or not 0 < np.linalg.norm(values) < np.inf:

@@ -10,7 +10,7 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.parallel.slab import Slab
-from tfmpi.results.format import Layout, Variable
+from tfmpi.results.format import STATE_DIMS, STEP_DIM, Layout, Variable
 from tfmpi.solvers.state import State, local_field
 
 RESERVED_NAMES = ("tasks", "sample", "failure", "finished", "included")
@@ -161,6 +161,18 @@ def grown(layout: Layout, all_specs: Iterable[Mapping[str, ArraySpec]], spare: f
         if length > len(coordinates.get(dim, ())):
             coordinates[dim] = np.arange(length)
     return dataclasses.replace(layout, variables=variables, coordinates=coordinates, padded=padded)
+
+
+def with_last_states_of(others: Iterable[Layout], layout: Layout) -> Layout:
+    """With room for the last states, if any of the others keeps them."""
+    for other in others:
+        if other.has_last_states:
+            coordinates = dict(layout.coordinates)
+            for dim in (*STATE_DIMS, STEP_DIM):
+                if len(other.coordinates[dim]) > len(coordinates.get(dim, ())):
+                    coordinates[dim] = other.coordinates[dim]
+            layout = dataclasses.replace(layout, coordinates=coordinates, has_last_states=True)
+    return layout
 
 
 def _described(variable: Variable) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.errors import InputError
-from tfmpi.results.format import Layout
+from tfmpi.results.format import Layout, label
 
 Request = dict[str, Any]  # as JSON: the values of each sweep name, and the number of samples
 
@@ -25,6 +25,23 @@ def positions(values: Array, among: Array) -> Array:
         same = near == values if is_exact else abs(near - values) <= tolerance
         found[same] = candidates[same]
     return found
+
+
+def index_of(name: str, value: Any, among: Array) -> int:
+    """Where a value stands that a user has typed, perhaps with the six digits that status shows."""
+    if among.dtype.kind in "UO":
+        matches = np.flatnonzero(among == value)
+    elif isinstance(value, int | float | np.number | np.bool_):
+        distances = abs(among.astype(float) - value)
+        matches = distances.argsort()[:1]
+        matches = matches[distances[matches] <= 1e-5 * abs(float(value)) + 1e-12 * abs(among).max()]
+    else:
+        matches = np.empty(0, int)
+    if not len(matches):
+        values = [label(each) for each in among.tolist()]
+        values = values if len(values) <= 12 else [*values[:6], "...", *values[-2:]]
+        raise InputError(f"the file has no such value. It has {', '.join(values)}.", name, value)
+    return int(matches[0])
 
 
 def _rounding(values: Array, among: Array) -> Array:

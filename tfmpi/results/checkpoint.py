@@ -13,6 +13,7 @@ from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.slab import Slab
 from tfmpi.results import format as file_format
 from tfmpi.results import store
+from tfmpi.results.writer import Index, ResultWriter
 
 
 class Checkpoint(NamedTuple):
@@ -23,6 +24,7 @@ class Checkpoint(NamedTuple):
     slab: Slab
     variables: Array  # this rank's lines
     progress: str = ""  # for the user
+    is_last: bool = False  # it then stays in the result, for a later run with more steps
 
 
 class CheckpointFile:
@@ -33,7 +35,7 @@ class CheckpointFile:
 
     def save(self, saved: Checkpoint, frames_checksum: int) -> None:
         shape = (saved.slab.nx, *saved.variables.shape[1:])
-        own = self._total(saved.variables)
+        own = _total(self._comm, saved.variables)
 
         def create() -> None:
             self._path.parent.mkdir(exist_ok=True)
@@ -64,7 +66,7 @@ class CheckpointFile:
             (step, frames, checksum, expected), slab, variables = self._comm.each(read)
         except (OSError, KeyError, ValueError, RuntimeError):
             return None
-        if (self._total(variables), checksum_of_frames(frames)) != (expected, checksum):
+        if (_total(self._comm, variables), checksum_of_frames(frames)) != (expected, checksum):
             return None
         return Checkpoint(step, frames, slab, variables), checksum
 
@@ -73,6 +75,51 @@ class CheckpointFile:
             self._path.unlink(missing_ok=True)
             store.temporary(self._path).unlink(missing_ok=True)
 
-    def _total(self, variables: Array) -> int:
-        own = int(file_format.checksums(variables)) if variables.size else 0
-        return sum(self._comm.allgather(own)) % 2**64
+
+class LastState:
+    """The checkpoint at which a task ended, in the result file. Both calls are collective."""
+
+    def __init__(self, writer: ResultWriter, task: Index, comm: Comm) -> None:
+        self._writer, self._task, self._comm = writer, task, comm
+
+    def save(self, saved: Checkpoint, frames_checksum: int) -> None:
+        if not self._writer.layout.has_last_states:
+            return
+        own = _total(self._comm, saved.variables)
+        start = (*self._task, saved.slab.lines.start, 0, 0)
+        self._comm.each(self._writer.write_raw, file_format.LAST_STATE, start, saved.variables)
+        if self._comm.rank == 0:
+            progress = np.array([saved.step, saved.frames, frames_checksum, own], np.uint64)
+            self._writer.write_raw(file_format.LAST_STEP, (*self._task, 0), progress)
+
+    def load(self) -> tuple[Checkpoint, int] | None:
+        """As CheckpointFile.load."""
+        writer, task, comm = self._writer, self._task, self._comm
+        if not writer.layout.has_last_states:
+            return None
+        progress = comm.agree(writer.read, file_format.LAST_STEP, task)
+        step, frames, checksum, expected = progress.tolist()
+        if not frames:
+            return None
+
+        def filled(*index: int | slice) -> int:  # a larger lattice in the sweep pads the others
+            return int(np.isfinite(writer.read(file_format.LAST_STATE, task + index)).sum())
+
+        every = slice(None)
+        nx, ny, size = comm.agree(lambda: (filled(every, 0, 0), filled(0, every, 0), filled(0, 0)))
+        if not nx * ny * size:
+            return None
+        slab = Slab(comm, nx, ny)
+        own = slice(slab.lines.start, slab.lines.stop), slice(ny), slice(size)
+        variables = comm.each(writer.read, file_format.LAST_STATE, task + own)
+        if (_total(comm, variables), writer.checksum_of_frames(task, frames)) != (
+            expected,
+            checksum,
+        ):
+            return None
+        return Checkpoint(step, frames, slab, variables), checksum
+
+
+def _total(comm: Comm, variables: Array) -> int:
+    own = int(file_format.checksums(variables)) if variables.size else 0
+    return sum(comm.allgather(own)) % 2**64

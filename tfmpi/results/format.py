@@ -4,7 +4,7 @@ import itertools
 import json
 import math
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, cast
@@ -17,6 +17,9 @@ from tfmpi.errors import InputError
 
 VERSION = 1
 CHECKSUMS, REASONS = "tasks/checksum", "tasks/failure"
+# The checkpoint at which an evolution ended: its variables, and its step, frames and checksums.
+LAST_STATE, LAST_STEP = "tasks/last_state", "tasks/last_step"
+STATE_DIMS, STEP_DIM = ("x", "y", "last_state_component"), "last_step_entry"
 REASON_TYPE = np.dtype("S200")
 JSON_ATTRIBUTES = (
     "input",
@@ -53,6 +56,7 @@ class Layout:
     coordinates: dict[str, Array] = field(default_factory=dict)  # of the variables' own dimensions
     padded: set[str] = field(default_factory=set)  # dimensions that were given room to grow
     has_reasons: bool = False
+    has_last_states: bool = False
     descriptions: dict[str, Description] = field(default_factory=dict)
 
     @property
@@ -70,7 +74,12 @@ class Layout:
     def datasets(self) -> dict[str, Variable]:
         """The results, and what the file keeps about each task."""
         reasons = {REASONS: Variable((), REASON_TYPE.str)} if self.has_reasons else {}
-        return self.variables | {CHECKSUMS: Variable((), "uint64")} | reasons
+        last = {
+            LAST_STATE: Variable(STATE_DIMS, "complex128"),
+            LAST_STEP: Variable((STEP_DIM,), "uint64"),
+        }
+        last = last if self.has_last_states else {}
+        return self.variables | {CHECKSUMS: Variable((), "uint64")} | reasons | last
 
     def itemsize(self, name: str) -> int:
         return np.dtype(self.datasets[name].dtype).itemsize
@@ -166,6 +175,7 @@ class ResultFile:
         }
         axes = {name: _values(file[name]) for name in attributes.pop("task_dimensions")}
         self.layout = layout = Layout(axes, attributes, has_reasons=REASONS in file)
+        layout.has_last_states = LAST_STATE in file
         for name in file.keys() - {"tasks", *axes}:
             if h5py.h5ds.is_scale(file[name].id):
                 # Whole numbers here only count the entries, and may be as many as the data.
@@ -193,6 +203,14 @@ class ResultFile:
         """The tasks whose data match their stored checksums."""
         return np.asarray(self.stored == stored_checksum(self.checksums()))
 
+    def is_finished(self, task: tuple[int, ...]) -> bool:
+        """As `finished`, but only this task is read."""
+        total = 0
+        for name in self.layout.variables:
+            for box in boxes(self.layout.shape(name)[len(task) :]):
+                total += int(checksums(np.asarray(self.file[name][task + box])))
+        return bool(int(self.stored[task]) == stored_checksum(total % 2**64))
+
     def failures(self) -> dict[tuple[int, ...], str]:
         if not self.layout.has_reasons:
             return {}
@@ -203,6 +221,12 @@ class ResultFile:
                 task = tuple(int(part.start + i) for part, i in zip(box, index, strict=True))
                 found[task] = reasons[index].decode(errors="ignore")
         return found
+
+
+def is_result(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as stream, h5py.File(stream, "r") as file:
+        return "format_version" in file.attrs and CHECKSUMS in file
+    return False
 
 
 @contextmanager

@@ -14,27 +14,55 @@ from tfmpi.errors import InputError
 from tfmpi.parallel.comm import Comm
 from tfmpi.results import axes
 from tfmpi.results import format as file_format
-from tfmpi.results.arrays import grown, specs_of
+from tfmpi.results.arrays import grown, specs_of, with_last_states_of
 from tfmpi.results.format import Layout
 from tfmpi.results.shared_file import SharedFile
 
 Settings = dict[str, Any]  # as JSON
 # Adds the keys that recorded settings leave to their defaults.
 FillDefaults = Callable[[Settings], Settings]
+# A file's settings with today's number of steps, if it had fewer.
+Lengthened = Callable[[Layout], Settings | None]
+# Attributes that only say how to show a result, so that an input may also withdraw them.
+_PRESENTATION = [
+    "energy_unit",
+    "energy_unit_name",
+    "lattice_constant",
+    "velocity",
+    "sweep_units",
+    "plot",
+]
 
 
-def extended(path: Path, wanted: Layout, fill_defaults: FillDefaults) -> tuple[Layout, bool]:
-    """The file's layout with the wanted tasks too, if it holds the same physics; and whether the
-    file has to be rewritten for that."""
+def extended(
+    path: Path, wanted: Layout, fill_defaults: FillDefaults, lengthened: Lengthened
+) -> tuple[Layout, bool, int | None]:
+    """The file's layout with the wanted tasks too, if it holds the same physics; whether the file
+    has to be rewritten for that; and if its tasks are to go on, how many of their frames stay."""
     advice = "Choose another output, or start afresh with --overwrite or by deleting the file."
     try:
-        with file_format.read(path) as old:
-            if differences := list(physics_differences(old.layout, wanted, fill_defaults)):
-                raise InputError(f"{path} holds a different study: {'; '.join(differences)}.")
-            layout = _joined(old.layout, wanted, path)
-            return layout, _outline(layout) != _outline(old.layout)
+        with file_format.read(path) as result:
+            old, frames = result.layout, None
+        if (settings := lengthened(old)) is not None:
+            old, frames = _longer(old, wanted, settings)
+        if differences := list(physics_differences(old, wanted, fill_defaults)):
+            raise InputError(f"{path} holds a different study: {'; '.join(differences)}.")
+        layout = _joined(old, wanted, path)
+        return layout, frames is not None or _outline(layout) != _outline(old), frames
     except InputError as error:
         raise InputError(f"{error}\n{advice}") from None
+
+
+def _longer(old: Layout, new: Layout, settings: Settings) -> tuple[Layout, int]:
+    """With the new labels of the frames, and the number of frames whose labels stay."""
+    assert old.frame_marker
+    (dim,) = old.variables[old.frame_marker].dims
+    was, now = old.coordinates[dim], new.coordinates.get(dim, np.empty(0))
+    frames, coordinates = len(was), dict(old.coordinates)
+    if len(now) >= len(was):
+        frames, coordinates[dim] = int((was == now[: len(was)]).sum()), now
+    attributes = old.attributes | {"input": settings}
+    return dataclasses.replace(old, attributes=attributes, coordinates=coordinates), frames
 
 
 def physics_differences(old: Layout, new: Layout, fill_defaults: FillDefaults) -> Iterator[str]:
@@ -76,7 +104,7 @@ def _joined(old: Layout, new: Layout, path: Path) -> Layout:
         attributes=_joined_attributes(old.attributes, new.attributes),
         descriptions=old.descriptions | new.descriptions,
     )
-    layout = grown(layout, [specs_of(new)], 0)
+    layout = with_last_states_of([old, new], grown(layout, [specs_of(new)], 0))
     layout.attributes.pop("requests", None)
     if requests := axes.joined_requests(old, new, layout):
         layout.attributes["requests"] = requests
@@ -95,7 +123,7 @@ def _warn_of_changed_task(old: dict[str, str], new: dict[str, str], path: Path) 
 
 
 def _joined_attributes(old: Settings, new: Settings) -> Settings:
-    attributes = old | new
+    attributes = {name: value for name, value in old.items() if name not in _PRESENTATION} | new
     if old["kind"] != "script":
         attributes["input"] = new["input"] | {
             "files": old["input"]["files"] | new["input"]["files"]
@@ -116,7 +144,7 @@ def _joined_attributes(old: Settings, new: Settings) -> Settings:
 
 def _outline(layout: Layout) -> Any:
     scales = {name: values.tolist() for name, values in (layout.axes | layout.coordinates).items()}
-    return scales, layout.variables, layout.attributes, layout.descriptions
+    return scales, layout.datasets, layout.attributes, layout.descriptions
 
 
 def clear_torn_tasks(path: Path, layout: Layout, stored: Array, sums: Array) -> None:

@@ -18,13 +18,25 @@ from tfmpi.results.shared_file import SharedFile
 BYTES_PER_RANK = 2**25  # for less, a further rank does not pay
 
 
-def rewrite(path: Path, layout: Layout, comm: Comm, keep: bool = True) -> None:
-    """Give the file this layout, by copy and rename. Unless it is to be kept, it starts blank."""
+def rewrite(
+    path: Path, layout: Layout, comm: Comm, keep: bool = True, frames: int | None = None
+) -> None:
+    """Give the file this layout, by copy and rename. Unless it is to be kept, it starts blank.
+
+    With `frames`, only so many frames are kept, and every task is to go on.
+    """
     ranks = _ranks_for(layout, comm)
 
     def create() -> None:
         with store.new_file(path, layout.bytes) as file:
             store.lay_out(file, layout)
+
+    def with_sources(use: Callable[[list[store.Source]], None]) -> None:
+        if not keep:
+            use([])
+            return
+        with file_format.read(path) as old:
+            use([store.Source(old, frames=frames)])
 
     def write_share(file: SharedFile, sources: list[store.Source]) -> None:
         for name, box, values in store.contents(layout, sources, comm.rank, ranks):
@@ -32,10 +44,10 @@ def rewrite(path: Path, layout: Layout, comm: Comm, keep: bool = True) -> None:
 
     def fill(file: SharedFile) -> None:
         if comm.rank < ranks:
-            _with_sources(path, keep, lambda sources: write_share(file, sources))
+            with_sources(lambda sources: write_share(file, sources))
 
     if ranks == 1:
-        comm.agree(_with_sources, path, keep, lambda sources: store.write(path, layout, sources))
+        comm.agree(with_sources, lambda sources: store.write(path, layout, sources))
     else:
         comm.agree(create)
         store.fill_and_put_in_place(path, comm, fill)
@@ -67,14 +79,6 @@ def trim(path: Path, layout: Layout, comm: Comm) -> None:
 
 def _ranks_for(layout: Layout, comm: Comm) -> int:
     return min(max(layout.bytes // BYTES_PER_RANK, 1), comm.size)
-
-
-def _with_sources(path: Path, keep: bool, use: Callable[[list[store.Source]], None]) -> None:
-    if not keep:
-        use([])
-        return
-    with file_format.read(path) as old:
-        use([(old, None)])
 
 
 def _on_readers(path: Path, comm: Comm, ranks: int, read: Callable[[ResultFile], Any]) -> Any:

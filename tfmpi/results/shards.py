@@ -15,7 +15,7 @@ from tfmpi.errors import InputError
 from tfmpi.parallel.comm import Comm
 from tfmpi.results import format as file_format
 from tfmpi.results import rewriting, store
-from tfmpi.results.arrays import grown, specs_of
+from tfmpi.results.arrays import grown, specs_of, with_last_states_of
 from tfmpi.results.axes import requested
 from tfmpi.results.lock import Lock
 from tfmpi.results.resume import FillDefaults, physics_differences
@@ -46,7 +46,7 @@ def merge_shards(
             raise InputError(f"{output} exists. Choose another output, or give --overwrite.")
         layouts = [shard.layout for shard in shards]
         layout = dataclasses.replace(
-            grown(layouts[0], map(specs_of, layouts), 0),
+            with_last_states_of(layouts, grown(layouts[0], map(specs_of, layouts), 0)),
             attributes=layouts[0].attributes | {"shard": "0/1", "solver": _joined_solver(layouts)},
             padded=set().union(*(layout.padded for layout in layouts)),
             has_reasons=any(layout.has_reasons for layout in layouts),
@@ -54,7 +54,9 @@ def merge_shards(
         # After a sweep was extended, a task may be in several shards.
         worth = np.array([_worth(shard) for shard in shards])
         best, best_worth = worth.argmax(axis=0), worth.max(axis=0)
-        sources = [(shard, (best == n) & (best_worth > 0)) for n, shard in enumerate(shards)]
+        sources = [
+            store.Source(shard, (best == n) & (best_worth > 0)) for n, shard in enumerate(shards)
+        ]
         asked = np.any([requested(each) for each in layouts], axis=0)
         share = asked.mean(axis=-1) if layout.attributes["averaged"] else asked
         owners, gaps = shard_of(layout, count)[best_worth < share - 1e-6], []

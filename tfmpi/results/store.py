@@ -8,7 +8,7 @@ import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -25,7 +25,11 @@ _SURELY_TOO_LARGE = 1e9  # bytes; below that, it is the disk that is at fault
 
 _SOLVER_ROOM = 2000  # characters
 
-Source = tuple[ResultFile, Array | None]  # a file, and which of its tasks to take if not all
+
+class Source(NamedTuple):
+    result: ResultFile
+    tasks: Array | None = None  # those to take, if not all
+    frames: int | None = None  # if given, only so many are taken, and no task counts as finished
 
 
 def real_path(path: Path) -> Path:
@@ -131,14 +135,18 @@ def contents(
 ) -> Iterator[tuple[str, Box, Array]]:
     """One rank's share of the values of a new file. What no source has is blank."""
     task_maps = [
-        [positions(values, source.layout.axes[axis]) for axis, values in layout.axes.items()]
-        for source, _ in sources
+        [positions(values, source.result.layout.axes[axis]) for axis, values in layout.axes.items()]
+        for source in sources
     ]
     for name, box in file_format.share_of_boxes(layout, layout.datasets, rank, ranks):
         values = file_format.blanks(box, layout.datasets[name].dtype)
-        for (source, taken), maps in zip(sources, task_maps, strict=True):
-            if name in source.file:
-                _copy(source.file[name], maps, taken, box, values)
+        for (result, taken, frames), maps in zip(sources, task_maps, strict=True):
+            if name not in result.file or (frames is not None and name == file_format.CHECKSUMS):
+                continue
+            _copy(result.file[name], maps, taken, box, values)
+            if frames is not None and name in layout.variables:
+                later = slice(max(frames - box[len(maps)].start, 0), None)
+                values[(slice(None),) * len(maps) + (later,)] = file_format.blank(values.dtype)
         yield name, box, values
 
 

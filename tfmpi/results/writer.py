@@ -83,7 +83,11 @@ class ResultWriter:
             file_format.REASONS, index, np.array(reason.encode(), file_format.REASON_TYPE)
         )
 
-    def read(self, name: str, index: Index) -> Array:
+    def write_raw(self, name: str, start: Index, values: Array) -> None:
+        """Into a dataset that is no part of a task's checksum."""
+        self._file.write(name, start, values)
+
+    def read(self, name: str, index: tuple[int | slice, ...]) -> Array:
         return self._file.read(name, index)
 
     def checksum_of_frames(self, index: Index, frames: int) -> int:

@@ -3,12 +3,13 @@
 import math
 import shutil
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.parallel.comm import Comm
@@ -22,6 +23,7 @@ from tfmpi.results.shards import shard_of
 MAX_TASKS = 10**8
 # Up to here, room for the reasons of failures costs too little to wait for the first.
 _MAX_TASKS_WITH_REASONS = 2000
+_MAX_BYTES_OF_LAST_STATES = 5e8
 
 
 @dataclass
@@ -40,6 +42,8 @@ class Plan:
     overwrite: bool = False
     descriptions: dict[str, Description] = field(default_factory=dict)
     fill_defaults: resume.FillDefaults = dict
+    last_state_shape: tuple[int, ...] | None = None  # of tasks that a later run may lengthen
+    lengthened: resume.Lengthened = lambda layout: None
 
     def __post_init__(self) -> None:
         refuse_too_many("samples", self.samples, self.tasks)
@@ -64,9 +68,24 @@ class Plan:
         layout = Layout(axes, attributes, coordinates=dict(self.coordinates))
         layout.has_reasons = self.tasks <= _MAX_TASKS_WITH_REASONS
         layout = grown(layout, [specs], 0)
+        if self.last_state_shape:
+            layout = _with_last_states(layout, self.last_state_shape)
         present = layout.variables.keys() | layout.coordinates.keys()
         layout.descriptions = {name: d for name, d in self.descriptions.items() if name in present}
         return layout
+
+
+def _with_last_states(layout: Layout, shape: tuple[int, ...]) -> Layout:
+    """Unless they would make a small file a large one."""
+    lengths = dict(zip(file_format.STATE_DIMS, shape, strict=True)) | {file_format.STEP_DIM: 4}
+    coordinates = {dim: np.arange(length) for dim, length in lengths.items()} | layout.coordinates
+    larger = replace(layout, coordinates=coordinates, has_last_states=True)
+    is_affordable = larger.bytes <= max(3 * layout.bytes, _MAX_BYTES_OF_LAST_STATES)
+    return (
+        larger
+        if is_affordable and not lengths.keys() & {*layout.axes, *layout.variables}
+        else layout
+    )
 
 
 def refuse_too_many(key: str, value: Any, tasks: int) -> None:
@@ -79,7 +98,8 @@ def refuse_too_many(key: str, value: Any, tasks: int) -> None:
 
 def axis_values(name: str, given: Any) -> Array:
     refuse_unfit_name("sweep", name)
-    key = f"sweep.{name}"
+    key, given = f"sweep.{name}", check.listed(given)
+    given = np.asarray(given).tolist() if hasattr(given, "dims") else given
     if isinstance(given, str | Mapping) or not hasattr(given, "__len__") or not len(given):
         raise InputError("give a list of one or more values.", key, given)
     refuse_too_many(key, given, len(given))
@@ -116,9 +136,11 @@ def open_output(plan: Plan, comm: Comm) -> Output:
         comm.agree(lambda: shutil.rmtree(plan.checkpoints, ignore_errors=True))
         rewriting.rewrite(plan.output, wanted, comm, keep=False)
         return comm.agree(_survey, plan, wanted, None)
-    layout, has_changed = comm.agree(resume.extended, plan.output, wanted, plan.fill_defaults)
+    layout, has_changed, frames = comm.agree(
+        resume.extended, plan.output, wanted, plan.fill_defaults, plan.lengthened
+    )
     if has_changed:
-        rewriting.rewrite(plan.output, layout, comm)
+        rewriting.rewrite(plan.output, layout, comm, frames=frames)
     return comm.agree(_survey, plan, wanted, rewriting.checksums(plan.output, layout, comm))
 
 

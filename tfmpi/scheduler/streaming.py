@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tfmpi.results.checkpoint import Checkpoint, CheckpointFile
+from tfmpi.results.checkpoint import Checkpoint, CheckpointFile, LastState
 from tfmpi.results.format import describe_task
 from tfmpi.scheduler.task import Runner, Services, Stream, Task, TaskResult
 
@@ -18,7 +18,10 @@ def streaming(stream: Stream, folder: Path, seconds_between_saves: float, marker
     def run(task: Task, services: Services) -> TaskResult | None:
         group, writer = services.group, services.writer
         file = CheckpointFile(task.side_file(folder, is_averaged=False), group)
-        restart, total = file.load(lambda n: writer.checksum_of_frames(task.index, n)) or (None, 0)
+        last_state = LastState(writer, task.index, group)
+        found = file.load(lambda n: writer.checksum_of_frames(task.index, n)) or last_state.load()
+        restart, total = found or (None, 0)
+        del found
         if restart is None:
             _warn_of_lost_work(task, services, file, marker)
         first_step, frames = (restart.step, restart.frames) if restart else (0, 0)
@@ -32,6 +35,9 @@ def streaming(stream: Stream, folder: Path, seconds_between_saves: float, marker
                     checksum += group.each(writer.write, index, item)
                     checksum += writer.write(index, last)
                     frames += 1
+                    continue
+                if item.is_last:
+                    last_state.save(item, writer.total(checksum))
                     continue
                 now = time.monotonic()
                 # The first piece includes the set-up, which says nothing about the next.

@@ -3,29 +3,29 @@
 import xarray as xr
 from matplotlib.figure import Figure
 
-from tfmpi.analysis.plots import panels
+from tfmpi.analysis.plots import labels, layout, panels
+from tfmpi.analysis.plots.options import Options
+from tfmpi.model.units import MOMENTUM
 
 
-def draw(data: xr.Dataset) -> Figure:
+def draw(data: xr.Dataset, options: Options) -> Figure:
     words, numbers = panels.split_sweeps(data)
-    places = panels.points(data, words + numbers, 10)
-    rows = -(-len(places) // 5)
-    figure, axes = panels.grid(
-        rows, -(-len(places) // rows), width=4.6 if len(places) < 3 else 2.8, sharey=True
-    )
-    unit, label = panels.energy_unit(data)
-    for panel in axes.flat[len(places) :]:
-        panel.set_visible(False)
-    for panel, (text, at) in zip(axes.flat, places, strict=False):
-        point = panels.first_sample(data, at)
-        x, name = panels.path(point["momenta"].values, "$k_{} a$", "$1/a$")
-        # Dots, since with a count the nth band is not the same band at every momentum.
-        panel.plot(x, point["energies"].values / unit, ".", color="C0", markersize=2)
-        panel.set(xlabel=name, title=text)
-    for panel in axes[:, 0]:
-        panel.set_ylabel(label)
-    sizes = abs(data["energies"] / unit)
+    by, rest = options.groups(words + numbers, [])
+    places = panels.points(data, rest, 10)
+    width = 4.6 if len(places) < 3 else 2.8
+    figure, axes = layout.wrapped(len(places), 5, width=width, sharey=True)
+    for panel, (title, place) in zip(axes, places, strict=True):
+        for text, at, colour in panels.coloured(panels.points(data, by)):
+            point = panels.first_sample(data, at | place)
+            x, name = panels.path(data, point["momenta"].values, "$k_{}$", MOMENTUM)
+            # Dots, since with a count the nth band is not the same band at every momentum.
+            dots = panel.plot(x, point["energies"].values, ".", color=colour, markersize=2)
+            dots[0].set_label(text)
+        panel.set(xlabel=name, title=title)
+        if panel.get_subplotspec().is_first_col():
+            panel.set_ylabel(labels.of(data, "energies"))
+    sizes = abs(data["energies"])
     limit = 2 * float(sizes.quantile(0.9))
     if float(sizes.max()) > 2 * limit:  # the tangent's pole
-        axes[0, 0].set_ylim(-limit, limit)
+        axes[0].set_ylim(-limit, limit)
     return figure

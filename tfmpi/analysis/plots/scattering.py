@@ -8,30 +8,35 @@ from matplotlib.figure import Figure
 
 from tfmpi.analysis import averages
 from tfmpi.analysis.dataset import sweep_names
-from tfmpi.analysis.plots import curves, panels
+from tfmpi.analysis.plots import curves, labels, layout, maps, panels
+from tfmpi.analysis.plots.options import Options
 
 
-def draw(data: xr.Dataset) -> Figure:
+def draw(data: xr.Dataset, options: Options) -> Figure:
     scalars = averages.scalars(data)
     resistances = {name: v for name, v in scalars.items() if data[name].attrs["units"] == "h/e^2"}
-    columns = resistances or scalars
+    columns = dict(list((resistances or scalars).items())[:3])
     has_sweep = any(data.sizes[name] > 1 for name in sweep_names(data))
-    if "current" not in data:
-        if has_sweep or resistances or "eigenvalues" not in data:
-            return curves.against_sweep(data, columns)
-        return curves.draw_transport(data)
-    columns = dict(list(columns.items())[:3]) if has_sweep else {}
-    figure = Figure((max(4.6 * len(columns), 7), 3.8 + 3.5 * bool(columns)), layout="constrained")
-    places = figure.add_gridspec(1 + bool(columns), max(len(columns), 1))
-    for place, (name, average) in enumerate(columns.items()):
-        curves.along_sweep(figure.add_subplot(places[0, place]), data, name, average)
-    _current(figure, figure.add_subplot(places[-1, :]), data)
+    if "current" not in data or options.by:
+        if has_sweep or resistances:
+            return curves.against_sweep(data, columns, options)
+        return curves.draw(data, options)
+    columns = columns if has_sweep else {}
+    figure = layout.blank(max(4.6 * len(columns), 7), 3.8 + 3.5 * bool(columns))
+    parts = figure.subfigures(1 + bool(columns), 1, squeeze=False)[:, 0]
+    along = curves.natural_axis(data, options)
+    by = [name for name in sweep_names(data) if name != along]
+    for place, (name, average) in enumerate(columns.items(), 1):
+        panel = parts[0].add_subplot(1, len(columns), place)
+        curves.curves(panel, data, name, average, along, by, {})
+    _current(parts[-1].add_subplot(), data)
     return figure
 
 
-def _current(figure: Figure, panel: Any, data: xr.Dataset) -> None:
-    """At the last point of the sweep, for a unit voltage from the first contact to the second."""
-    text, at = panels.points(data, sweep_names(data), 2)[-1]
+def _current(panel: Any, data: xr.Dataset) -> None:
+    """At the last point that is done, for a unit voltage from the first contact to the second."""
+    is_done = data["finished"].any("sample")
+    at = dict(zip(sweep_names(data), np.argwhere(is_done.values)[-1].tolist(), strict=True))
     point = panels.first_sample(data, at)
     matrix = point["conductance_matrix"].values
     voltages = np.eye(len(matrix))[0]
@@ -42,7 +47,6 @@ def _current(figure: Figure, panel: Any, data: xr.Dataset) -> None:
     below = np.insert(links[..., 1], 0, np.nan, 1)[:, :-1]
     entering = np.stack([before, below], axis=-1)
     current = np.where(np.isnan(entering), links, (links + entering) / 2)
-    image = panels.lattice_map(panel, np.linalg.norm(current, axis=-1))
-    figure.colorbar(image, label="$|j|$  [$e^2 V/h$]")
-    panels.arrows(panel, current, "white")
-    panel.set_title(f"current for a voltage $V$ on contact 0{text and ', '}{text}")
+    maps.field(panel, data, np.linalg.norm(current, axis=-1), "$|j|$  [$e^2 V/h$ a link]")
+    maps.arrows(panel, data, current, "white")
+    panel.set_title(labels.joined("current for a voltage $V$ on contact 0", labels.point(data, at)))

@@ -4,163 +4,101 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from tfmpi._types import Array
 from tfmpi.analysis import averages, level_statistics
-from tfmpi.analysis.dataset import settings, sweep_names
-from tfmpi.analysis.plots import curves, panels
+from tfmpi.analysis.dataset import sweep_names
+from tfmpi.analysis.plots import chosen, curves, histogram, labels, layout, maps, panels
+from tfmpi.analysis.plots.options import Options
 from tfmpi.analysis.tables import with_error
+from tfmpi.analysis.units import unit_for
+from tfmpi.errors import InputError
+from tfmpi.model.units import ENERGY
 from tfmpi.solvers.state import density_of, spin_of
 
-_BINS = 101
+_LEVELS_FOR_STATISTICS, _LEVELS_FOR_A_HISTOGRAM, _LEVELS_ALONG_A_SWEEP = 300, 40, 60
 
 
-def draw(data: xr.Dataset) -> Figure:
+def draw(data: xr.Dataset, options: Options) -> Figure:
     numbers = panels.split_sweeps(data)[1]
     longest = data.sizes[numbers[0]] if numbers else 1
-    if (
-        "energies" not in data
-        or not data["energies"].count()
-        or ("local_density" in data and longest > 4)
-    ):
-        columns = averages.scalars(data)
-        return curves.against_sweep(data, dict([columns.popitem()]))
-    levels = data["energies"].shape[-1]
-    is_one_sided = float(data["energies"].min()) * float(data["energies"].max()) > 0
-    if levels >= 300 and (is_one_sided or settings(data).get("spectrum", {}).get("window")):
+    is_natural = not (options.y or options.x or options.bins is not None)
+    if options.bins is not None and data.attrs["averaged"]:
+        problem = "a histogram needs each sample's levels, and this result keeps only their mean."
+        raise InputError(problem, "bins")
+    is_map = is_natural and "local_density" in data and longest > 4
+    if "energies" not in data or is_map or not data["energies"].count():
+        if options.x:
+            return chosen.draw(data, options)
+        return curves.against_sweep(data, dict([averages.scalars(data).popitem()]), options)
+    if options.x:
+        return chosen.draw(data, Options(("energies",), options.x, options.by, bins=options.bins))
+    if options.bins is not None:
+        return histogram.draw(data, options)
+    energies = data["energies"].compute()
+    levels, dim = energies.shape[-1], str(energies.dims[-1])
+    is_plain = is_natural and not options.by and not data.attrs["averaged"]
+    is_one_sided = float(energies.min()) * float(energies.max()) > 0
+    if is_plain and levels >= _LEVELS_FOR_STATISTICS and (is_one_sided or "levels" in data):
         return _statistics(data)
-    if "states" in data:
+    if is_plain and "states" in data:
         return _states(data)
-    if longest > 4 and levels <= 60:
-        return _along_sweep(data)
-    return _density_of_states(data)
-
-
-def _density_of_states(data: xr.Dataset) -> Figure:
-    words, numbers = panels.split_sweeps(data)
-    places, (unit, label) = panels.points(data, words, 4), panels.energy_unit(data)
-    ranges = _energy_ranges(data)
-    figure, axes = panels.grid(len(ranges) + ("local_density" in data), len(places), sharey="row")
-    for column, (title, place) in enumerate(places):
-        lines = [(text, at | place) for text, at in panels.points(data, numbers, 6)]
-        for panel, (low, high), suffix in zip(
-            axes[:, column], ranges, ("", " (peaks, enlarged)"), strict=False
-        ):
-            edges = np.linspace(low, high, _BINS + 1)
-            for (text, at), colour in zip(lines, panels.colours(), strict=False):
-                mean, error, _ = _histogram(data.isel(at), edges)
-                panel.stairs(mean, edges / unit, color=colour, label=text)
-                above, below = mean + error.fillna(0), mean - error.fillna(0)
-                panel.stairs(
-                    above, edges / unit, baseline=below, fill=True, color=colour, alpha=0.3
-                )
-            panel.set(xlabel=label, title=title + suffix)
-            panels.legend(panel, title="± standard error" if data.sizes["sample"] > 1 else None)
-            if column == 0:
-                panel.set_ylabel(r"density of states per site  [$a/\hbar v$]")
-            if suffix:
-                panel.set_yscale("log")
-                panel.set_ylim(
-                    bottom=0.1 / (float(data["sites_inside"].max()) * (edges[1] - edges[0]))
-                )
-        if "local_density" in data:
-            text, at = lines[-1]
-            density = averages.average(data, "local_density").mean.isel(at).values
-            image = panels.lattice_map(axes[-1, column], density)
-            figure.colorbar(image, label=f"density of these levels{text and ', '}{text}")
-    return figure
-
-
-def _energy_ranges(data: xr.Dataset) -> list[tuple[float, float]]:
-    """The range that every sample covers; and that of its tall peaks, if it has any."""
-    energies = data["energies"]
-    dim = str(energies.dims[-1])
-    low, high = float(energies.min(dim).max()), float(energies.max(dim).min())
-    if "levels" in data or not low < high:
-        low, high = float(energies.min()), float(energies.max())
-    elif low < 0 < high:
-        low, high = max(low, -high), min(high, -low)
-    low, high = low - 1e-6, high + 1e-6
-    counts, edges = np.histogram(energies.values[np.isfinite(energies.values)], _BINS, (low, high))
-    peaks = np.flatnonzero(counts > 5 * counts.mean() + 20)
-    if not len(peaks) or peaks[-1] - peaks[0] > _BINS / 3:
-        return [(low, high)]
-    margin = 3 * (edges[1] - edges[0])
-    return [(low, high), (edges[peaks[0]] - margin, edges[peaks[-1] + 1] + margin)]
-
-
-def _histogram(point: xr.Dataset, edges: Array) -> averages.Average:
-    samples = np.atleast_2d(point["energies"].values)[np.atleast_1d(point["finished"].values)]
-    counts = np.reshape([np.histogram(sample, edges)[0] for sample in samples], (-1, _BINS))
-    density = counts / (float(point["sites_inside"].max()) * np.diff(edges))
-    return averages.over_samples(xr.DataArray(density, dims=("sample", "bin")))
-
-
-def _along_sweep(data: xr.Dataset) -> Figure:
-    words, (along, *numbers) = panels.split_sweeps(data)
-    figure, ((panel,),) = panels.grid(1, 1, width=5.5, height=4)
-    unit, label = panels.energy_unit(data)
-    average = averages.Average(*(part / unit for part in averages.average(data, "energies")))
-    dim = str(average.mean.dims[-1])
-    for (text, at), colour, marker in zip(
-        panels.points(data, words + numbers), panels.colours(), "os^xv+d*", strict=False
-    ):
-        for level in range(data.sizes[dim]):
-            name = text if level == 0 else ""
-            panels.error_bars(
-                panel,
-                data[along].values,
-                average,
-                at | {dim: level},
-                name,
-                color=colour,
-                fmt=marker,
-                capsize=0,
-                fillstyle="none",
-            )
-    panel.set(xlabel=panels.plain_text(along), ylabel=label)
-    panels.legend(panel)
+    is_short = longest > 4 and levels <= _LEVELS_ALONG_A_SWEEP
+    is_sparse = (
+        levels * data.sizes["sample"] < _LEVELS_FOR_A_HISTOGRAM and "local_density" not in data
+    )
+    if is_natural and not (is_short or is_sparse or data.attrs["averaged"]):
+        return histogram.draw(data, options)
+    along = curves.natural_axis(data, options) if is_short else dim
+    if "levels" in data and along != dim:
+        # The nth level in a window is not the same thing from one sample to the next.
+        data = data.isel(sample=[0])
+    figure = curves.against(data, {"energies": averages.average(data, "energies")}, along, options)
+    if data.sizes["sample"] > 1:
+        layout.remark(figure, "Each level is a mean over the samples.")
     return figure
 
 
 def _states(data: xr.Dataset) -> Figure:
     """Of each point's first sample, the middle one of the levels."""
     places = panels.points(data, sweep_names(data), 3)
-    figure, axes = panels.grid(len(places), 2 + ("current" in data))
+    height = 1 + 2.7 * maps.height_over_width(data)
+    figure, axes = layout.grid(len(places), 2 + ("current" in data), height=height)
     for row, (text, at) in zip(axes, places, strict=True):
         point = panels.first_sample(data, at)
         point = point.isel(level=int(point["energies"].count()) // 2)
         # A sweep over the number of cones pads the spinor.
-        chi = point["states"].dropna("spinor", how="all").values
+        chi = point["states"].compute().dropna("spinor", how="all").values
         density, spin = density_of(chi), spin_of(chi)
-        figure.colorbar(panels.lattice_map(row[0], density), label=r"$|\chi|^2$")
-        row[0].set_title(f"density at $E$ = {float(point['energies']):.4g}{text and ', '}{text}")
+        maps.field(row[0], data, density, r"$|\chi|^2$")
+        energy = labels.with_unit(
+            f"$E$ = {float(point['energies']):.4g}", unit_for(data, ENERGY).name
+        )
+        row[0].set_title(labels.joined(energy.replace(" [", "").replace("]", ""), text))
         limit = np.nanmax(density, initial=1e-300)
-        image = panels.lattice_map(row[1], spin[..., 2], cmap="RdBu_r", vmin=-limit, vmax=limit)
-        figure.colorbar(image, label=r"$\chi^\dagger \sigma_z \chi$")
-        panels.arrows(row[1], spin[..., :2], "black")
-        row[1].set_title("spin; arrows in the plane")
+        style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+        maps.field(row[1], data, spin[..., 2], r"$\chi^\dagger \sigma_z \chi$", **style)
+        maps.arrows(row[1], data, spin[..., :2], "black")
+        row[1].set_title("spin" if maps.is_line(data) else "spin; arrows in the plane")
         if "current" in data:
-            current = panels.on_sites(point["current"].values)
-            figure.colorbar(
-                panels.lattice_map(row[2], np.linalg.norm(current, axis=-1)), label="$|j|$  [$v/a$]"
-            )
-            panels.arrows(row[2], current, "white")
+            current = maps.on_sites(point["current"].values)
+            maps.field(row[2], data, np.linalg.norm(current, axis=-1), "$|j|$  [$v/a$]")
+            maps.arrows(row[2], data, current, "white")
             row[2].set_title("current")
     return figure
 
 
 def _statistics(data: xr.Dataset) -> Figure:
     places = panels.points(data, sweep_names(data), 3)
-    figure, axes = panels.grid(len(places), 2, width=5.2)
-    fine = np.linspace(0, 1, 200)
+    figure, axes = layout.grid(len(places), 2, width=4.2)
+    fine, unit = np.linspace(0, 1, 200), unit_for(data, ENERGY).size
     for (counting, spacing), (text, at) in zip(axes, places, strict=True):
         point = panels.first_sample(data, at)
         levels = np.sort(point["energies"].dropna(point["energies"].dims[0]).values)
-        counted, weyl = level_statistics.counting_function(levels, float(point["sites_inside"]))
+        sites = float(point["sites_inside"])
+        counted, weyl = level_statistics.counting_function(levels * unit, sites)
         counting.step(levels, counted, where="post", label="counted")
-        counting.plot(levels, weyl, "k--", linewidth=1, label="Weyl's law")
-        counting.set(xlabel=panels.ENERGY, ylabel="levels up to $E$", title=text)
-        samples = np.atleast_2d(data["energies"].isel(at).values)
+        counting.plot(levels, weyl, "k--", linewidth=1, label="Weyl's law,\none clean cone")
+        counting.set(xlabel=labels.of(data, "energies"), ylabel="levels up to $E$", title=text)
+        samples = np.atleast_2d(data["energies"].isel(at).values) * unit
         ratios = np.concatenate([level_statistics.spacing_ratios(sample) for sample in samples])
         if len(ratios) > 1:
             counts, edges = np.histogram(ratios, 10, (0, 1))
@@ -172,13 +110,11 @@ def _statistics(data: xr.Dataset) -> Figure:
                 np.sqrt(counts) * scale,
                 fmt="ko",
                 capsize=2,
-                label=f"levels, mean {mean}",
+                label=f"levels, mean\n{mean}",
             )
         for name, (beta, expected) in level_statistics.ENSEMBLES.items():
             spacing.plot(
                 fine, level_statistics.ratio_density(fine, beta), label=f"{name}, {expected:.3f}"
             )
-        spacing.set(xlabel="spacing ratio $r$", ylabel="$P(r)$", title=text, ylim=(0, 2.9))
-        panels.legend(counting)
-        panels.legend(spacing, ncols=2, loc="upper right")
+        spacing.set(xlabel="spacing ratio $r$", ylabel="$P(r)$", title=text)
     return figure

@@ -13,6 +13,7 @@ from tfmpi.errors import InputError
 from tfmpi.linalg.operators import workspace
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.packet import WavePacket, refuse_unfit
+from tfmpi.model.site_arrays import plain
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm, resolve
@@ -114,7 +115,10 @@ def starting_point(model: System, initial: Any, comm: Comm) -> WavePacket | Arra
     if field and field.slab.is_like(slab) and field.chi.shape[-1] == shape[-1]:
         part = field.chi.copy()
     else:
-        whole = initial.gather() if isinstance(initial, State) else np.asarray(initial)
+        try:
+            whole = initial.gather() if isinstance(initial, State) else plain(initial, 3)
+        except ValueError as error:
+            raise InputError(str(error), "initial") from None
         if whole.shape != shape or whole.dtype.kind not in "iufc":
             problem = f"give a WavePacket, a State, or numbers of shape {shape}."
             raise InputError(problem, "initial", whole if whole.ndim else initial)

@@ -24,6 +24,8 @@ _OFFSETS = ((0, 0), (0.5, 0.5), (0.5, 0), (0, 0.5))
 
 
 class Leapfrog(Stepper):
+    variables_per_component = 2  # one on each of two sublattices
+
     def __init__(self, model: System, slab: Slab, dt: float, space: Workspace) -> None:
         super().__init__(model, slab, dt, space)
         note_algorithm("evolution", "leapfrog")

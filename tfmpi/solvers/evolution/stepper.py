@@ -21,6 +21,7 @@ class Stepper(ABC):
     """Advances the variables [own line, y, ...] of a method. For most, those are χ itself."""
 
     min_steps_between_checkpoints = 1
+    variables_per_component = 1
 
     def __init__(self, model: System, slab: Slab, dt: float, space: Workspace) -> None:
         self.model, self.slab, self.dt, self.space = model, slab, dt, space

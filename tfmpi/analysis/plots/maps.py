@@ -1,0 +1,83 @@
+"""Fields on the lattice: as colour maps with arrows, or as curves where it is one site wide."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from tfmpi._types import Array
+from tfmpi.analysis.plots import labels
+from tfmpi.analysis.units import unit_for
+from tfmpi.model.units import LENGTH
+
+_ARROWS = 20
+_MAX_ASPECT = 6  # a longer lattice is stretched to fill its panel
+
+
+def is_line(data: xr.Dataset) -> bool:
+    return min(data.sizes["x"], data.sizes["y"]) == 1
+
+
+def height_over_width(data: xr.Dataset) -> float:
+    return 0.6 if is_line(data) else float(np.clip(data.sizes["y"] / data.sizes["x"], 0.3, 1.2))
+
+
+def field(axes: Any, data: xr.Dataset, values: Array, name: str, **style: Any) -> None:
+    """An array [x, y], with its colour bar."""
+    if is_line(data):
+        profile(axes, data, values, name)
+    else:
+        bar = axes.inset_axes((1.03, 0, 0.04, 1), label="<colorbar>")
+        axes.figure.colorbar(image(axes, data, values, **style), cax=bar, label=name)
+
+
+def profile(axes: Any, data: xr.Dataset, values: Array, name: str, **style: Any) -> None:
+    axis = "x" if data.sizes["x"] > 1 else "y"
+    axes.plot(data[axis].values, values.ravel(), "-" if values.size > 1 else "o", **style)
+    axes.set(xlabel=labels.quantity(data, f"${axis}$", LENGTH), ylabel=name)
+
+
+def image(axes: Any, data: xr.Dataset, values: Array, **style: Any) -> Any:
+    """Without the padding that a larger lattice in the sweep gave it."""
+    if style.pop("is_padded", True):
+        is_given = np.isfinite(values)
+        values = values[: is_given.any(axis=1).sum() or None, : is_given.any(axis=0).sum() or None]
+    half = 0.5 / unit_for(data, LENGTH).size
+    x, y = (data[axis].values[:count] for axis, count in zip("xy", values.shape, strict=True))
+    extent = x[0] - half, x[-1] + half, y[0] - half, y[-1] + half
+    aspect = "equal" if max(values.shape) <= _MAX_ASPECT * min(values.shape) else "auto"
+    axes.set_xlabel(labels.quantity(data, "$x$", LENGTH))
+    axes.set_ylabel(labels.quantity(data, "$y$", LENGTH))
+    style = {"cmap": "magma", "aspect": aspect} | style
+    return axes.imshow(values.T, origin="lower", extent=extent, **style)
+
+
+def arrows(axes: Any, data: xr.Dataset, vectors: Array, colour: str) -> None:
+    """Vectors [x, y, 2], averaged over squares."""
+    if is_line(data):
+        return
+    step = max(max(vectors.shape[:2]) // _ARROWS, 1)
+    starts = [np.arange(0, length, step) for length in vectors.shape[:2]]
+    coarse = np.add.reduceat(np.add.reduceat(np.nan_to_num(vectors), starts[0], 0), starts[1], 1)
+    x, y = (
+        np.add.reduceat(data[axis].values, start) / np.diff(start, append=data.sizes[axis])
+        for axis, start in zip("xy", starts, strict=True)
+    )
+    longest = np.linalg.norm(coarse, axis=-1).max()
+    axes.set_autoscale_on(False)
+    if longest > 1e-12:
+        axes.quiver(
+            *np.meshgrid(x, y, indexing="ij"),
+            coarse[..., 0],
+            coarse[..., 1],
+            color=colour,
+            pivot="mid",
+            scale_units="x",
+            scale=longest * unit_for(data, LENGTH).size / (1.3 * step),
+            minlength=0,
+        )
+
+
+def on_sites(currents: Array) -> Array:
+    """The mean of the currents on the links into and out of each site."""
+    return np.stack([(currents[..., n] + np.roll(currents[..., n], 1, n)) / 2 for n in (0, 1)], -1)

@@ -1,0 +1,158 @@
+"""An input file, parsed: its parameters, its sweep, and the model at each point."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+from tfmpi import _arguments as check
+from tfmpi._types import Array
+from tfmpi.calculations import registry
+from tfmpi.config import schema
+from tfmpi.config.field_files import FieldFiles
+from tfmpi.config.scope import Scope, in_order, names_used, refuse_unfit_variable, varying_names
+from tfmpi.errors import InputError, keys_within, with_context
+from tfmpi.model.graphene import Graphene
+from tfmpi.model.model import Model
+from tfmpi.model.units import CONSTANTS, Units
+from tfmpi.results.format import label
+from tfmpi.scheduler.plan import axis_values
+from tfmpi.scheduler.task import Point
+
+# The keys on which no result depends. Units reach the results through their constants.
+_RUN_KEYS = {"samples", "sweep", "ranks_per_task", "checkpoint_seconds"}
+_RUN_KEYS |= {"energy_unit", "units", "plot"}
+_WORD_KEYS = ("scheme", "method", "distribution", "boundary", "contacts", "side")
+
+
+class InputFile:
+    """`folder` is where the paths of field files begin."""
+
+    def __init__(self, tables: Mapping[str, Any], folder: Path) -> None:
+        self.document = document = schema.parse("", tables, registry.document())
+        self.files = FieldFiles(folder)
+        self.kind = _kind(document)
+        for section in ("parameters", "sweep"):
+            for name in getattr(document, section):
+                refuse_unfit_variable(section, name)
+                if document.units and name in CONSTANTS:
+                    problem = "[units] defines this name. Leave it out, or choose another."
+                    raise InputError(problem, f"{section}.{name}")
+        if both := document.parameters.keys() & document.sweep.keys():
+            problem = "this is also a parameter. Leave out one of the two."
+            raise InputError(problem, f"sweep.{min(both)}")
+        given = document.parameters
+        self._parameters = {name: given[name] for name in in_order(given)}
+        self.units = self._units(document.units) if document.units else None
+        if self.units:
+            constants = {name: getattr(self.units, name) for name in CONSTANTS}
+            self._parameters = constants | self._parameters
+        self._varying = varying_names(self._parameters, document.sweep)
+        self.fixed = self._scope_without(self._varying)  # of all that the sweep leaves alone
+        self.axes = {name: self._axis(name, given) for name, given in document.sweep.items()}
+
+    @classmethod
+    def recorded(
+        cls, settings: Mapping[str, Any], axes: Mapping[str, Array], folder: Path = Path()
+    ) -> "InputFile":
+        """From the settings and the axes of a result."""
+        left_out = ("files", "model") if "graphene" in settings else ("files",)
+        tables = {name: table for name, table in settings.items() if name not in left_out}
+        # Only the sweep's names matter. Its values come with each point.
+        return cls(tables | {"sweep": {name: [0] for name in axes if name != "sample"}}, folder)
+
+    def scope(self, point: Point, sample: int = 0) -> Scope:
+        return Scope(self._parameters, point, self.files, sample)
+
+    def model(self, scope: Scope) -> Model | Graphene:
+        document = self.document
+        seed = check.whole("seed", scope.number("seed", document.seed), least=0)
+        if document.graphene:
+            return scope.graphene(document.graphene, seed)
+        assert document.lattice is not None
+        return scope.model(document.model, scope.lattice(document.lattice), seed)
+
+    def value(self, key: str, point: Point) -> Any:
+        """Of a key in the calculation's section, with its formulas worked out."""
+        scope, table = self.scope(point), self.document.graphene or self.document.lattice
+        assert table is not None
+        scope.size(table)
+        return scope.number(key, getattr(getattr(self.document, self.kind), key))
+
+    def settings(self) -> dict[str, Any]:
+        """All that the results depend on, as JSON."""
+        dump = self.document.model_dump(exclude=_RUN_KEYS, exclude_none=True)
+        # Parameters that only set the size of the run, such as the samples, may change.
+        used = self.names_behind([value for key, value in dump.items() if key != "parameters"])
+        dump["parameters"] = {name: v for name, v in self._parameters.items() if name in used}
+        return dict(self._normalized("", dump)) | {"files": self.files.digests()}
+
+    def names_behind(self, given: Any) -> set[str]:
+        """The names that these values use, also through parameters and formulas in the sweep."""
+        used = names_used(given)
+        used |= names_used([v.tolist() for v in self.axes.values() if v.dtype.kind == "U"])
+        for name, formula in reversed(self._parameters.items()):
+            used |= names_used(formula) if name in used else set()
+        return used
+
+    def _scope_without(self, names: set[str]) -> Scope:
+        return Scope({n: v for n, v in self._parameters.items() if n not in names}, {}, self.files)
+
+    def _units(self, table: schema.Units) -> Units:
+        unknown = varying_names(self._parameters, [*self.document.sweep, *CONSTANTS])
+        if found := names_used(table.model_dump()) & unknown:
+            raise InputError(
+                f'the units hold for all points, and cannot use "{min(found)}".', "units"
+            )
+        scope = self._scope_without(unknown)
+        with keys_within("units"):
+            return Units(*scope.numbers(table, "lattice_constant", "velocity"))
+
+    def _axis(self, name: str, given: Any) -> Array:
+        key = f"sweep.{name}"
+        if isinstance(given, dict):
+            return axis_values(name, self.fixed.range(key, given))
+        items = given if isinstance(given, list) else [given]
+        constants = {*self._parameters, "pi", "e"} - self._varying
+        are_words = all(isinstance(item, str) for item in items) and any(
+            names_used(item) - constants or not (names_used(item) or item[:1] in "+-.(0123456789")
+            for item in items
+        )
+        return axis_values(name, items if are_words else self.fixed.number(key, items))
+
+    def _normalized(self, key: str, value: Any) -> Any:
+        """Names in one letter case, so that retyping them is no change of physics."""
+        if isinstance(value, dict):
+            return {name: self._normalized(name, item) for name, item in value.items()}
+        if isinstance(value, list):
+            return [self._normalized(key, item) for item in value]
+        is_name = key in _WORD_KEYS and isinstance(value, str)
+        return (
+            value.lower()
+            if is_name and not names_used(value) & {*self._parameters, *self.axes}
+            else value
+        )
+
+
+def naming(point: Point) -> AbstractContextManager[None]:
+    """Adds the point to the message of bad input."""
+    values = ", ".join(f"{name} = {label(value)}" for name, value in point.items())
+    return with_context(f"That is at {values}." if point else "")
+
+
+def _kind(document: schema.Document) -> str:
+    known = registry.calculations()
+    kinds = [name for name in known if getattr(document, name) is not None]
+    if len(kinds) != 1:
+        raise InputError(f"give exactly one of {_sections(known)}; this has {_sections(kinds)}.")
+    has_model = document.model_fields_set & {"lattice", "model"}
+    if document.graphene and (has_model or not known[kinds[0]].takes_graphene):
+        suited = _sections(name for name, kind in known.items() if kind.takes_graphene)
+        raise InputError(f"this goes with {suited}, in place of [lattice] and [model].", "graphene")
+    if not (document.graphene or document.lattice):
+        raise InputError("this section is missing. Add it, with nx and ny.", "lattice")
+    return kinds[0]
+
+
+def _sections(names: Iterable[str]) -> str:
+    return ", ".join(f"[{name}]" for name in names) or "none"

@@ -1,0 +1,50 @@
+"""The units of a sweep's values, as far as the input shows them. Figures and tables use them."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from tfmpi.config.scope import names_used
+from tfmpi.model.units import CONSTANTS, ENERGY, FLUX, LENGTH, MOMENTUM, TIME
+
+_KEYS = {
+    ENERGY: "energy near window potential mass pairing field broadening energies edges eigenstate",
+    LENGTH: "nx ny correlation_length width centre filter_length",
+    TIME: "dt",
+    MOMENTUM: "momentum",
+    FLUX: "flux regulator",
+}
+_UNIT_OF_KEY = {key: unit for unit, keys in _KEYS.items() for key in keys.split()}
+
+
+def sweep_units(tables: Mapping[str, Any], sweep: Mapping[str, Any]) -> dict[str, str]:
+    """For those names whose unit is beyond doubt. `tables` are the input's other sections."""
+    uses = list(_formulas("", tables))
+    has_constants = "units" in tables
+    found = {}
+    for name, values in sweep.items():
+        # energy = "E" makes E an energy of the lattice, and so do values such as "10 * meV".
+        units = {_UNIT_OF_KEY[key] for key, text in uses if text == name and key in _UNIT_OF_KEY}
+        for constant, (symbol, lattice_unit) in CONSTANTS.items() if has_constants else ():
+            # flux = "B * tesla" makes B a number of teslas.
+            product = rf"(round\(|-)?({name}\*{constant}|{constant}\*{name})\)?"
+            units |= {symbol for _, text in uses if re.fullmatch(product, text)}
+            units |= (
+                {lattice_unit} if names_used(values) & CONSTANTS.keys() == {constant} else set()
+            )
+        if len(units) == 1:
+            found[name] = units.pop()
+    return found
+
+
+def _formulas(key: str, given: Any) -> Iterator[tuple[str, str]]:
+    """Each without its spaces, and with the key that tells its unit."""
+    if isinstance(given, str):
+        yield key, "".join(given.split())
+    elif isinstance(given, list):
+        for item in given:
+            yield from _formulas(key, item)
+    elif isinstance(given, Mapping):
+        for name, item in given.items():
+            inherited = key if name in ("disorder", "start", "stop") else name
+            yield from _formulas("" if key == "parameters" else inherited, item)

@@ -1,0 +1,188 @@
+"""A user's function as a field. It may be written for one site, or for arrays of sites.
+
+Arrays are tried first, since they are fast. The result is then compared with calls for single
+sites, because a function such as np.max([x, y]) takes arrays too, and means something else by them.
+Faults are raised as ValueError, to which the caller adds the key.
+"""
+
+import inspect
+import itertools
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from tfmpi._types import Array
+from tfmpi.model.site_arrays import plain, real_values, spread
+
+_SITES_AT_EACH_CALL, _SITES_AT_THE_CHECK = 3, 1024
+_GOLDEN_RATIO = 0.6180339887
+NOT_OF_THE_SITE_ALONE = (
+    "the value at a site must depend on x and y alone, but it changes with the other sites that "
+    "are asked for. If the function is written for one site, wrap it in np.vectorize. In place of "
+    "x.mean() or random numbers, give an array."
+)
+
+
+class SiteFunction:
+    def __init__(self, function: Callable[..., Any], size: tuple[int, int]) -> None:
+        # np.vectorize would take the type of all values from the first, which may be an integer.
+        self._takes_arrays = not isinstance(function, np.vectorize)
+        self._function = function.pyfunc if isinstance(function, np.vectorize) else function
+        if type(function).__module__.startswith("scipy.interpolate"):
+            self._function = _interpolating(function)
+        self._size = size
+        self.depends_on_time = _takes_time(self._function)
+
+    def __call__(self, lines: range, time: float, compared: int = _SITES_AT_EACH_CALL) -> Array:
+        """The values as [line, y], of which so many are compared with calls for one site."""
+        x, y = np.meshgrid(lines, range(self._size[1]), indexing="ij")
+        with np.errstate(all="ignore"):
+            values = self._on_arrays(x, y, time) if self._takes_arrays else None
+            if values is not None:
+                self._compare(values, x, y, time, compared)
+                return real_values(values)
+            whole = self._without_position(time)
+            if whole is not None:
+                return spread(real_values(whole), self._size)[lines.start : lines.stop]
+            sites = zip(x.ravel().tolist(), y.ravel().tolist(), strict=True)
+            return real_values(np.reshape([self._at(*site, time) for site in sites], x.shape))
+
+    def check(self, lines: range) -> None:
+        self(lines, 0.0, max(_SITES_AT_THE_CHECK * len(lines) // self._size[0], 1))
+
+    def _call(self, x: Any, y: Any, time: float) -> Any:
+        return self._function(x, y, time) if self.depends_on_time else self._function(x, y)
+
+    def _attempt(self, x: Array, y: Array, time: float) -> Array | None:
+        """None unless it gives one value for each of these sites."""
+        try:
+            values = self._call(x, y, time)
+            shape = np.shape(values)
+            is_flat = shape == (x.size,)
+            if not shape or not (is_flat or np.broadcast_shapes(shape, x.shape) == x.shape):
+                return None
+        except Exception:  # a real fault comes up again, with its site
+            return None
+        values = plain(values)
+        if values.size == 1 < x.size:
+            return None
+        return values.reshape(x.shape) if is_flat else np.broadcast_to(values, x.shape)
+
+    def _on_arrays(self, x: Array, y: Array, time: float) -> Array | None:
+        values = self._attempt(x.astype(float), y.astype(float), time)
+        if values is not None:
+            return values
+        # V[x, y] needs integers. First a few, since V[x][y] would fill the memory.
+        x, y = x.copy().view(_Indices), y.copy().view(_Indices)
+        if self._attempt(x[:1, :2].copy(), y[:1, :2].copy(), time) is None:
+            return None
+        return self._attempt(x, y, time)
+
+    def _at(self, x: int, y: int, time: float) -> Any:
+        faults = []
+        for form in (float, int, lambda n: np.full((1, 1), float(n))):
+            try:
+                value = self._call(form(x), form(y), time)
+            except Exception as error:
+                faults.append(error)
+                continue
+            if isinstance(value, float | int):
+                return value
+            if (values := plain(value)).size == 1:
+                return values.item()
+            faults.append(ValueError(f"it gives an array of shape {values.shape}, not a number"))
+        # A function that indexes fails on floats for another reason than the real one.
+        fault = faults[isinstance(faults[0], IndexError | TypeError)]
+        raise ValueError(
+            f"this function fails at x = {x}, y = {y}: {type(fault).__name__}: {fault}"
+        ) from fault
+
+    def _without_position(self, time: float) -> Array | None:
+        """The result of a function that never looks at x and y, such as cos(t) or V * cos(t)."""
+        position = _Unknown()
+        try:
+            result = self._call(position, position, time)
+        except Exception:
+            return None
+        return None if position.is_used or result is position else plain(result)
+
+    def _compare(self, values: Array, x: Array, y: Array, time: float, count: int) -> None:
+        if values.dtype.kind not in "biufc":
+            return
+        scattered = (np.arange(1, count + 1) + time) * _GOLDEN_RATIO % 1 * values.size
+        chosen = range(values.size) if count >= values.size else scattered.astype(int).tolist()
+        sites, singles = [], []
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the user may never have meant it for one site
+            for site in chosen:
+                with suppress(ValueError):
+                    singles.append(self._at(int(x.flat[site]), int(y.flat[site]), time))
+                    sites.append(site)
+
+        def agree(found: Array) -> Array:
+            ours, theirs = found.ravel()[sites] + 0j, np.array(singles, complex)
+            scale = abs(ours[np.isfinite(ours)]).max(initial=1e-6)
+            return np.asarray(np.isclose(ours, theirs, 0, 1e-6 * scale, equal_nan=True))
+
+        is_same = agree(values)
+        # On the very edge of a step, rounding may decide either way.
+        for dx, dy in itertools.product((-1e-9, 1e-9), repeat=2):
+            moved = None if is_same.all() else self._attempt(x + dx, y + dy, time)
+            is_same |= False if moved is None else agree(moved)
+        if not is_same.all():
+            raise ValueError(NOT_OF_THE_SITE_ALONE)
+
+
+class _Indices(np.ndarray[Any, Any]):
+    """Integers, but arrays that are made in their likeness hold real numbers."""
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if args and function in (np.zeros_like, np.ones_like, np.empty_like, np.full_like):
+            return function(np.asarray(args[0], float), *args[1:], **kwargs)
+        return super().__array_function__(function, types, args, kwargs)
+
+
+class _Unknown:
+    """Stands in for a coordinate. Any use of it is noted, and fails."""
+
+    is_used = False
+
+    def _refuse(self, *arguments: Any) -> Any:
+        self.is_used = True
+        raise TypeError
+
+    __getattr__ = __eq__ = __lt__ = __le__ = __gt__ = __ge__ = __hash__ = __repr__ = _refuse
+    __bool__ = __index__ = __float__ = __abs__ = __neg__ = __round__ = __mod__ = _refuse
+    __add__ = __sub__ = __mul__ = __truediv__ = __floordiv__ = __pow__ = _refuse
+    __radd__ = __rsub__ = __rmul__ = __rtruediv__ = __rpow__ = _refuse
+
+
+def _interpolating(interpolator: Any) -> Callable[..., Any]:
+    """SciPy's splines take x and y in `ev`, and its other interpolators take a list of points."""
+    if hasattr(interpolator, "ev"):
+        return lambda x, y: interpolator.ev(x, y)
+    return lambda x, y: interpolator(np.column_stack([np.ravel(x), np.ravel(y)])).reshape(
+        np.shape(x)
+    )
+
+
+def _takes_time(function: Callable[..., Any]) -> bool:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return False
+    positional = [
+        parameter
+        for parameter in signature.parameters.values()
+        if parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD)
+    ]
+    third = positional[2] if len(positional) > 2 else None
+    is_timed = third is not None and (third.default is third.empty or third.name == "t")
+    try:
+        signature.bind(*range(2 + is_timed))
+    except TypeError:
+        raise ValueError("a field's function takes (x, y) or (x, y, t).") from None
+    return is_timed

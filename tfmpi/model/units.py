@@ -1,0 +1,68 @@
+"""Physical units, expressed in those of the lattice."""
+
+from dataclasses import dataclass
+
+from tfmpi import _arguments as check
+from tfmpi.errors import InputError
+
+# Exact, by the definition of the SI.
+_CHARGE, _LIGHT_SPEED = 1.602176634e-19, 299792458.0
+_HBAR = 6.62607015e-34 / 6.283185307179586
+
+# The lattice's units, as a result file names them.
+ENERGY, LENGTH, TIME, MOMENTUM, FLUX = "hbar v/a", "a", "a/v", "1/a", "hbar/(e a^2)"
+PER_ENERGY = "a/(hbar v)"
+# The constants of Units, each with its symbol and the lattice's unit of the same kind.
+CONSTANTS = {"nm": ("nm", LENGTH), "meV": ("meV", ENERGY), "tesla": ("T", FLUX), "ps": ("ps", TIME)}
+
+
+@dataclass(frozen=True)
+class Units:
+    """Each of `nm`, `meV`, `tesla` and `ps` is that unit, measured in the units of the lattice.
+
+    Multiply by one to go to the lattice, and divide by it to come back.
+
+    lattice_constant: the spacing a of the sites, in metres.
+    velocity: the Fermi velocity v, in metres per second.
+
+    >>> u = tf.Units(lattice_constant=2e-9, velocity=5e5)
+    >>> strip = tf.Lattice(round(100 * u.nm), round(60 * u.nm), "wall")
+    >>> model = tf.Model(strip, mass=10 * u.meV, flux=2 * u.tesla)
+    >>> round(1 / u.meV, 1)  # ħv/a in meV
+    164.6
+    """
+
+    lattice_constant: float
+    velocity: float
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            lattice_constant=check.positive("lattice_constant", self.lattice_constant),
+            velocity=check.positive("velocity", self.velocity),
+        )
+        if self.lattice_constant >= 0.1:
+            problem = "this is too large for a length in metres. For 2 nm, give 2e-9."
+            raise InputError(problem, "lattice_constant", self.lattice_constant)
+        if self.velocity > 1.01 * _LIGHT_SPEED:
+            problem = "this is faster than light. Give metres per second, such as 1e6."
+            raise InputError(problem, "velocity", self.velocity)
+
+    @property
+    def nm(self) -> float:
+        """A nanometre, in sites."""
+        return 1e-9 / self.lattice_constant
+
+    @property
+    def meV(self) -> float:
+        """A millielectronvolt, in ħv/a."""
+        return 1e-3 * _CHARGE * self.lattice_constant / (_HBAR * self.velocity)
+
+    @property
+    def tesla(self) -> float:
+        """The flux of one tesla through a square of the lattice, in radians: eBa²/ħ."""
+        return _CHARGE * self.lattice_constant**2 / _HBAR
+
+    @property
+    def ps(self) -> float:
+        """A picosecond, in a/v."""
+        return 1e-12 * self.velocity / self.lattice_constant
