@@ -213,7 +213,7 @@ def factorization(by):
 
     def solves():
         with workspace(world()) as space:
-            inverse = ShiftedMatrices(rows.h, rows.p, rows.grid).factorize(space, 0.03, by)
+            inverse = ShiftedMatrices(rows.h, rows.p, rows.grid, world()).factorize(space, 0.03, by)
             for _ in range(50):
                 psi = inverse.solve(source)
         return psi[0, ::97].copy()

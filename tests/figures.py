@@ -46,3 +46,4 @@ def assert_readable(figure):
         assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
     titles = [panel.title.get_window_extent() for panel in panels(figure) if panel.get_title()]
     assert not any(a.overlaps(b) for a, b in itertools.combinations(titles, 2))
+    assert all(title.y1 <= figure.bbox.y1 for title in titles)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from dense import assert_close
 from launch import ROOT, run, script
 
 import tfmpi as tf
@@ -31,6 +32,20 @@ def test_the_tutorials_commands():
     code, output = run(["sh", "-e", "-c", "".join(blocks(tutorial, "sh"))])
     assert code == 0 and "60 of 60 tasks in" in output and "120 of 120 tasks done" in output, output
     assert Path("scaling.png").exists() and Path("scaling.csv").exists()
+
+
+@pytest.mark.long
+def test_the_recipes():
+    recipes = ROOT / "docs" / "recipes.md"
+    for text in blocks(recipes, "toml"):
+        Path(text.split()[1]).write_text(text)
+    code, output = run(["sh", "-e", "-c", "".join(blocks(recipes, "sh"))], seconds=300)
+    assert code == 0, output
+    assert_close(tf.load("hall.h5").R_xy[-1], [1], 1e-3)
+    core = tf.load("vortex.h5").density_of_states[0, 10]
+    assert core.idxmax("energy") == pytest.approx(0, abs=1e-9)
+    gapped = tf.load("scan.h5").conductance.sel(m=0.8)
+    assert gapped[0] < 1e-3 < 0.3 < gapped[-1]
 
 
 def test_the_input_references_example(cli):

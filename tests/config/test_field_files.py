@@ -144,7 +144,7 @@ def test_what_is_missing_or_unclear_is_refused(write, words):
 
 def test_keys_that_choose_and_transpose():
     save(lambda stream: np.savetxt(stream, V[:3].T))
-    assert_close(loaded((3, 5), transpose=True), V[:3], 0)
+    assert_close(loaded((3, 5), transpose=True, scale="1 / 4"), V[:3] / 4, 0)
     save(text(COLUMNS.assign(W=-COLUMNS.V).to_csv(index=False)))
     assert_close(loaded(dataset="W"), -V, 0)
     with pytest.raises(tf.InputError, match="named"):

@@ -8,13 +8,13 @@ from dense import covariant_tangent, hamiltonian
 from launch import on_ranks
 
 import tfmpi as tf
-from tfmpi.linalg import systems
+from tfmpi.linalg import substructure, systems
 from tfmpi.model.model import system_of
 from tfmpi.solvers.spectrum import algorithm
 from tfmpi.solvers.spectrum import levels as levels_module
 
 # Lattices that a dense solve can check are small, so these settings send them down the paths of
-# large ones. "uncounted" is a lattice too large for one rank.
+# large ones. "uncounted" is a lattice too large for one rank, which MUMPS factorizes.
 AS_IF_LARGE = {
     (algorithm, "_MAX_SMALL_SITES"): 0,
     (algorithm, "_MAX_SLEPC_LEVELS"): 12,
@@ -27,7 +27,8 @@ AS_IF_LARGE = {
 PATHS = {
     "small": {},
     "large": AS_IF_LARGE,
-    "uncounted": AS_IF_LARGE | {(algorithm, "MAX_SITES_ON_ONE_RANK"): 0},
+    "uncounted": AS_IF_LARGE
+    | {(algorithm, "MAX_SITES_ON_ONE_RANK"): 0, (substructure, "_MAX_SHARED_ENTRIES"): 0},
 }
 
 

@@ -91,6 +91,7 @@ class File(Table):
     file: Name
     dataset: Name | None = None
     transpose: Switch = False
+    scale: Number = 1
     select: InlineTable | None = None
 
 

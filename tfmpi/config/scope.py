@@ -174,7 +174,13 @@ class Scope:
             for name, given in (table.select or {}).items()
         )
         source = Source(self.word(table.file), self.word(table.dataset), table.transpose, select)
-        return self._files.read(f"{key}.file", source, shape, self._sample)
+        found = self._files.read(f"{key}.file", source, shape, self._sample)
+        scale = check.real(f"{key}.scale", self.number(f"{key}.scale", table.scale))
+        return (
+            found
+            if scale == 1
+            else Rounded(np.float64(scale) * found.values, abs(scale) * found.error)
+        )
 
     def label(self, key: str, given: Any) -> Any:
         """A value along a dimension of a result, which is a name or a number."""

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from tfmpi._types import Array, Grid, GridAxis, Sparse
 
+ROOT = 1  # the number of the last batch
 _ON_THE_CUT = 2  # the two sides are 0 and 1
 _LEAF_SIZE = 10
 _MAX_BATCHES = 12  # at one depth; sizes are rounded up until there are no more
@@ -88,11 +89,16 @@ def elimination_order(grid: Grid) -> Array:
 
 
 class Dissection:
-    """The fronts of all matrices with the given pattern."""
+    """The fronts of all matrices with the given pattern.
 
-    def __init__(self, pattern: Sparse, grid: Grid) -> None:
+    The first `shared` unknowns are not on the grid. They make one more front, which comes last.
+    """
+
+    def __init__(self, pattern: Sparse, grid: Grid, shared: int = 0) -> None:
         self.size, self.nonzeros = pattern.shape[0], pattern.nnz
         depth, node = _cuts(grid, _LEAF_SIZE)
+        if shared:
+            depth, node = (np.pad(values, (shared, 0)) for values in (depth + 1, node))
         rows = np.repeat(np.arange(self.size), np.diff(pattern.indptr))
         columns = pattern.indices
         # An entry belongs to the front of whichever of its two unknowns is eliminated first.

@@ -1,30 +1,35 @@
-"""Factorization of a whole matrix on a grid, in one process, by stacks of dense fronts.
+"""Factorization of a whole matrix on a grid, by stacks of dense fronts.
 
 It pivots within a front, but never between fronts. So a Hermitian matrix keeps its inertia, and
 counting negative pivots counts eigenvalues. benchmarks/ compares it with MUMPS and SuperLU.
 """
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.errors import SingularMatrixError
-from tfmpi.linalg.dissection import Batch, Dissection, Stage
+from tfmpi.linalg.dissection import ROOT, Batch, Dissection, Stage
 from tfmpi.linalg.operators import Inverse
+from tfmpi.parallel.comm import Comm
 
 # Larger blocks of pivots are halved first. That is less stable, but there are few of them.
 _MAX_DIAGONALIZED = 160
 _MAX_CONDITION = 1e4  # of a block of pivots that is inverted
 
 
-def factorize(tree: Dissection, values: Array, is_hermitian: bool) -> Inverse:
-    """`values` are the matrix's nonzeros, in the order of the pattern that was dissected."""
+def factorize(tree: Dissection, values: Array, is_hermitian: bool, comm: Comm) -> Inverse:
+    """`values` are the matrix's nonzeros, in the order of the pattern that was dissected.
+
+    The ranks of `comm` have the last front in common, and the matrix is the sum of theirs.
+    """
     if not is_hermitian:
-        general = _GeneralFactors(tree, values)
+        general = _GeneralFactors(tree, values, comm)
         return Inverse("multifrontal", lambda block: general.solve(block.T).T)
-    factors = _HermitianFactors(tree, values)
-    negative = factors.negative_pivots
+    factors = _HermitianFactors(tree, values, comm)
+    negative = int(comm.sum(factors.negative_pivots))
     return Inverse("multifrontal", lambda block: factors.solve(block.T).T, negative_pivots=negative)
 
 
@@ -36,11 +41,11 @@ class _HermitianFactors:
     basis Q that makes the block diagonal, and the multipliers in that basis.
     """
 
-    def __init__(self, tree: Dissection, values: Array) -> None:
-        self._tree, self.negative_pivots = tree, 0
+    def __init__(self, tree: Dissection, values: Array, comm: Comm) -> None:
+        self._tree, self._comm, self.negative_pivots = tree, comm, 0
         self._upper: dict[int, Array] = {}
         self._bases: dict[int, tuple[Array, Array]] = {}  # Q and 1/Λ
-        _eliminate(tree, values, self._eliminate_batch)
+        _eliminate(tree, values, self._eliminate_batch, comm)
 
     def solve(self, right_sides: Array) -> Array:
         """For columns [unknown, vector]."""
@@ -49,6 +54,7 @@ class _HermitianFactors:
         work = _work_vector(self._tree, right_sides)
         np.conjugate(work, out=work)
         for stage in self._tree.stages:
+            _sum_last_front(self._comm, stage, work)
             updates = np.empty((len(stage.border_slots), work.shape[1]), complex)
             for batch in stage.batches:
                 own, upper = batch.pivot_part(work), self._upper[batch.number]
@@ -76,7 +82,8 @@ class _HermitianFactors:
     def _eliminate_batch(self, batch: Batch, fronts: Array) -> Array:
         count = batch.pivots
         pivots, basis = _diagonalize(fronts[:, :count, :count])
-        self.negative_pivots += int((pivots < 0).sum())
+        if self._comm.rank == 0 or batch.number != ROOT:
+            self.negative_pivots += int((pivots < 0).sum())
         reciprocals, coupling = 1 / pivots[:, :, None], fronts[:, :count, count:]
         sizes = abs(pivots)
         is_safe = sizes.max(axis=1, initial=0, keepdims=True) <= _MAX_CONDITION * sizes
@@ -94,16 +101,17 @@ class _HermitianFactors:
 class _GeneralFactors:
     """A = L U, for a matrix whose pivots are safe, such as P + iτH."""
 
-    def __init__(self, tree: Dissection, values: Array) -> None:
-        self._tree = tree
+    def __init__(self, tree: Dissection, values: Array, comm: Comm) -> None:
+        self._tree, self._comm = tree, comm
         self._lower: dict[int, Array] = {}
         self._upper: dict[int, Array] = {}
-        _eliminate(tree, values, self._eliminate_batch)
+        _eliminate(tree, values, self._eliminate_batch, comm)
 
     def solve(self, right_sides: Array) -> Array:
         """For columns [unknown, vector]."""
         work = _work_vector(self._tree, right_sides)
         for stage in self._tree.stages:
+            _sum_last_front(self._comm, stage, work)
             updates = np.empty((len(stage.border_slots), work.shape[1]), complex)
             for batch in stage.batches:
                 lower = self._lower[batch.number]
@@ -127,21 +135,40 @@ class _GeneralFactors:
         return np.asarray(fronts[:, count:, :count] @ multipliers)
 
 
-def _eliminate(tree: Dissection, values: Array, step: Callable[[Batch, Array], Array]) -> None:
+def _eliminate(
+    tree: Dissection, values: Array, step: Callable[[Batch, Array], Array], comm: Comm
+) -> None:
     """Assemble each front, and pass on to its parent what `step` adds to its border's block."""
     # The depths take turns in two buffers, since fresh memory costs more than clearing it.
-    entries, parent_entries = np.zeros((2, max(stage.entries for stage in tree.stages)), complex)
-    for stage, parent in zip(tree.stages, [*tree.stages[1:], None], strict=True):
+    buffers = np.zeros((2, max(stage.entries for stage in tree.stages)), complex)
+
+    def assembled(number: int) -> Array:
+        stage, entries = tree.stages[number], buffers[number % 2]
         np.add.at(entries, stage.targets, values[stage.sources])
         entries[stage.padding] = 1
-        parent_entries[: parent.entries if parent else 0] = 0
-        for batch in stage.batches:
-            fronts = batch.matrices(entries)
-            schur = step(batch, fronts)
-            schur += fronts[:, batch.pivots :, batch.pivots :]
-            places = batch.parent_rows[:, :, None] + batch.parent_columns[:, None, :]
-            np.add.at(parent_entries, places.ravel(), schur.ravel())
-        entries, parent_entries = parent_entries, entries
+        return np.asarray(entries[: stage.entries])
+
+    def all_but_the_last() -> None:
+        for number, (stage, parent) in enumerate(pairwise(tree.stages)):
+            entries, parent_entries = assembled(number), buffers[1 - number % 2]
+            parent_entries[: parent.entries] = 0
+            for batch in stage.batches:
+                fronts = batch.matrices(entries)
+                schur = step(batch, fronts)
+                schur += fronts[:, batch.pivots :, batch.pivots :]
+                places = batch.parent_rows[:, :, None] + batch.parent_columns[:, None, :]
+                np.add.at(parent_entries, places.ravel(), schur.ravel())
+
+    comm.each(all_but_the_last)
+    last = comm.sum(assembled(len(tree.stages) - 1))
+    for batch in tree.stages[-1].batches:
+        comm.each(step, batch, batch.matrices(last))
+
+
+def _sum_last_front(comm: Comm, stage: Stage, work: Array) -> None:
+    if comm.size > 1 and stage.batches and stage.batches[0].number == ROOT:
+        own = stage.batches[0].own_slots
+        work[own] = comm.sum(work[own])
 
 
 def _diagonalize(blocks: Array) -> tuple[Array, Array]:

@@ -9,12 +9,15 @@ from scipy import sparse
 from tfmpi._types import Array, Grid, Sparse
 from tfmpi.errors import ConvergenceError, SingularMatrixError
 from tfmpi.linalg import multifrontal, petsc, superlu
+from tfmpi.linalg.blocks import norms
 from tfmpi.linalg.dissection import Dissection, elimination_order
-from tfmpi.linalg.operators import Inverse, Operator, Workspace
+from tfmpi.linalg.operators import Inverse, Operator, Workspace, workspace
 from tfmpi.linalg.options import Options
+from tfmpi.linalg.substructure import Substructure, substructure
 from tfmpi.parallel import stack
+from tfmpi.parallel.comm import Comm
 
-# The first two run in one process and do not pivot, so that they also count levels.
+# The first two do not pivot, so that they also count levels.
 Factorization = Literal["superlu", "multifrontal", "superlu-pivoting", "mumps"]
 
 _MAX_SUPERLU_UNKNOWNS = 12_000  # beyond this the multifrontal factorization is faster
@@ -24,7 +27,7 @@ def choose_factorization(
     unknowns: int, ranks: int, options: Options, *, pivoting: bool = False
 ) -> Factorization:
     is_small = unknowns <= _MAX_SUPERLU_UNKNOWNS
-    if ranks > 1 or options.for_factorization:
+    if options.for_factorization or (ranks > 1 and is_small):
         return "mumps"
     if pivoting:
         return "mumps" if options.has_petsc else "superlu-pivoting"
@@ -64,25 +67,31 @@ def iterate(space: Workspace, operator: Operator, length: int, tolerance: float)
 
 
 class ShiftedMatrices:
-    """H − sP for any shift s. What does not depend on the shift is worked out once."""
+    """H − sP for any shift s. What does not depend on the shift is worked out once.
 
-    def __init__(self, h: Sparse, p: Sparse, grid: Grid) -> None:
-        self._h, self._p, self._grid = h, p, grid
+    Each rank of `comm` gives its own rows.
+    """
+
+    def __init__(self, h: Sparse, p: Sparse, grid: Grid, comm: Comm) -> None:
+        self._h, self._p, self._grid, self.comm = h, p, grid, comm
 
     def at(self, shift: complex) -> Sparse:
         return self._h - shift * self._p
 
     def factorize(self, space: Workspace, shift: complex, method: Factorization) -> Inverse:
+        """MUMPS stands in for the multifrontal method where that does not suit so many ranks."""
         is_hermitian = not shift.imag
         if method == "superlu":
             order, h, p = self._reordered
             return superlu.in_order(h - shift * p, order, is_hermitian)
-        if method == "multifrontal":
-            tree, places_of_h, places_of_p = self._dissected
+        if method == "multifrontal" and (self.comm.size == 1 or self._part):
+            tree, (h, places_of_h), (p, places_of_p) = self._dissected
             values = np.zeros(tree.nonzeros, complex)
-            values[places_of_p] = -shift * self._p.data
-            values[places_of_h] += self._h.data
-            return multifrontal.factorize(tree, values, is_hermitian)
+            values[places_of_p] = -shift * p.data
+            values[places_of_h] += h.data
+            inverse = multifrontal.factorize(tree, values, is_hermitian, self.comm)
+            return self._part.on_own_rows(inverse) if self._part else inverse
+        method = "mumps" if method == "multifrontal" else method
         # With both spins on one site, MUMPS orders the sites, which is faster.
         return invert(space, self.at(shift), method, 2 if self._grid.axes[0].step == 1 else 1)
 
@@ -94,14 +103,16 @@ class ShiftedMatrices:
         """
         if inverse.negative_pivots is None:
             return None
-        size = self._h.shape[0]
-        error = np.random.default_rng(0).normal(size=2 * size).view(complex)
-        # A random vector has only 1/√size of its length along the worst direction.
-        for enough in (1e-4 / np.sqrt(size), 1e-2, 0.1):
-            error /= np.linalg.norm(error)
-            error -= inverse.solve((self._h @ error - shift * (self._p @ error))[None])[0]
-            if np.linalg.norm(error) < enough:
-                return inverse.negative_pivots
+        comm, size = self.comm, self._h.shape[0]
+        error = np.random.default_rng(comm.rank).normal(size=(1, 2 * size)).view(complex)
+        with workspace(comm) as space:
+            times_h, times_p = (multiplier(space, rows, size) for rows in (self._h, self._p))
+            # A random vector has only 1/√size of its length along the worst direction.
+            for enough in (1e-4 / np.sqrt(self._h.shape[1]), 1e-2, 0.1):
+                error /= norms(comm, error)
+                error -= inverse.solve(times_h(error) - shift * times_p(error))
+                if norms(comm, error)[0] < enough:
+                    return inverse.negative_pivots
         return None
 
     def count(self, space: Workspace, shift: float, method: Factorization) -> int | None:
@@ -123,13 +134,20 @@ class ShiftedMatrices:
         return order, reordered(self._h), reordered(self._p)
 
     @cached_property
-    def _dissected(self) -> tuple[Dissection, Array, Array]:
-        """The fronts of the joint pattern, and where that has entries of H and of P."""
+    def _part(self) -> Substructure | None:
+        return substructure(self.comm, self._h, self._p, self._grid) if self.comm.size > 1 else None
+
+    @cached_property
+    def _dissected(self) -> tuple[Dissection, tuple[Sparse, Array], tuple[Sparse, Array]]:
+        """The fronts of the joint pattern, and H and P with the places of their entries in it."""
 
         def pattern(matrix: Sparse, flag: int) -> Sparse:
             matrix.sum_duplicates()  # which also sorts
             flags = np.full(matrix.nnz, flag, np.int8)
             return sparse.csr_matrix((flags, matrix.indices, matrix.indptr), matrix.shape)
 
-        joint = pattern(self._h, 1) + pattern(self._p, 2)
-        return Dissection(joint, self._grid), joint.data & 1 > 0, joint.data & 2 > 0
+        part = self._part
+        h, p, grid = (part.h, part.p, part.grid) if part else (self._h, self._p, self._grid)
+        joint = pattern(h, 1) + pattern(p, 2)
+        tree = Dissection(joint, grid, part.shared if part else 0)
+        return tree, (h, joint.data & 1 > 0), (p, joint.data & 2 > 0)

@@ -100,11 +100,10 @@ def _natural_bins(levels: list[Array], span: float) -> int:
 def _peaks(levels: list[Array], edges: Array) -> list[Array]:
     """Finer bins about the tall peaks, if they lie together and these bins do not resolve them."""
     counts = np.array([np.histogram(own[np.isfinite(own)], edges)[0] for own in levels])
-    total = counts.sum(axis=0)
-    peaks = np.flatnonzero(total > 5 * total.mean() + 20)
-    if not len(peaks) or peaks[-1] - peaks[0] > len(total) / 3:
+    peaks, total = np.flatnonzero((counts > 5 * counts.mean() + 20).any(axis=0)), len(edges) - 1
+    if not len(peaks) or peaks[-1] - peaks[0] > total / 3:
         return []
-    first, last = max(peaks[0] - 2, 0), min(peaks[-1] + 3, len(total))
+    first, last = max(peaks[0] - 1, 0), min(peaks[-1] + 2, total)
     near = counts[:, first:last]
     if not (near.max(axis=1) > 0.6 * near.sum(axis=1)).any():
         return []

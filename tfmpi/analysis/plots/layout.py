@@ -78,6 +78,7 @@ def _set_scales(panel: Any, options: Options) -> None:
         for image in panel.images if options.logy else ():
             values = np.ma.masked_less_equal(image.get_array(), 0)
             if values.count():
+                image.set_data(np.ma.maximum(image.get_array(), values.min()))
                 image.set_norm(LogNorm(max(values.min(), 1e-8 * values.max()), values.max()))
         return
     for is_log, set_scale, axis in (
@@ -124,14 +125,19 @@ def _add_legends(figure: Figure, panels: list[Any]) -> None:
         is_beside = following is not None and _row(following) == row
         if not texts or (is_beside and following.get_legend_handles_labels()[1] == texts):
             continue
-        legend = panel.legend(
-            loc="upper left",
-            bbox_to_anchor=(1.01, 1),
-            borderaxespad=0,
-            fontsize="small",
-            frameon=False,
-            ncols=math.ceil(len(texts) / _LEGEND_ROWS),
-        )
+        style = {
+            "fontsize": "small",
+            "frameon": False,
+            "ncols": math.ceil(len(texts) / _LEGEND_ROWS),
+        }
+        if not panel.images:
+            legend = panel.legend(
+                loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0, **style
+            )
+        elif not figure.legends:  # a map has its colour bar in that place
+            legend = figure.legend(
+                *panel.get_legend_handles_labels(), loc="outside right center", **style
+            )
         widths[row] = widths.get(row, 0) + legend.get_window_extent().width / figure.dpi
     figure.set_figwidth(figure.get_figwidth() + max(widths.values(), default=0))
 

@@ -4,13 +4,16 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib import colormaps
 
 from tfmpi._types import Array
+from tfmpi.analysis.dataset import settings
 from tfmpi.analysis.plots import labels
 from tfmpi.analysis.units import unit_for
 from tfmpi.model.units import LENGTH
 
 _ARROWS = 20
+_OUTSIDE = "0.75"  # grey
 _MAX_ASPECT = 6  # a longer lattice is stretched to fill its panel
 
 
@@ -48,7 +51,12 @@ def image(axes: Any, data: xr.Dataset, values: Array, **style: Any) -> Any:
     aspect = "equal" if max(values.shape) <= _MAX_ASPECT * min(values.shape) else "auto"
     axes.set_xlabel(labels.quantity(data, "$x$", LENGTH))
     axes.set_ylabel(labels.quantity(data, "$y$", LENGTH))
+    if data.attrs.get("kind", "script") != "script" and "shape" in settings(data).get(
+        "lattice", ()
+    ):
+        values = np.ma.masked_equal(values, 0)  # which a result is only outside the sample
     style = {"cmap": "magma", "aspect": aspect} | style
+    style["cmap"] = colormaps[style["cmap"]].with_extremes(bad=_OUTSIDE)
     return axes.imshow(values.T, origin="lower", extent=extent, **style)
 
 
@@ -79,5 +87,8 @@ def arrows(axes: Any, data: xr.Dataset, vectors: Array, colour: str) -> None:
 
 
 def on_sites(currents: Array) -> Array:
-    """The mean of the currents on the links into and out of each site."""
-    return np.stack([(currents[..., n] + np.roll(currents[..., n], 1, n)) / 2 for n in (0, 1)], -1)
+    """The mean of the currents on the links into and out of each site. The first line takes only
+    the one out, since the far side of the lattice may be a contact."""
+    entering = currents.copy()
+    entering[1:, :, 0], entering[:, 1:, 1] = currents[:-1, :, 0], currents[:, :-1, 1]
+    return np.asarray((currents + entering) / 2)

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from tfmpi import _arguments as check
@@ -24,7 +23,6 @@ from tfmpi.model.units import CONSTANTS, ENERGY, FLUX, LENGTH, Units
 from tfmpi.results.format import label
 
 _UNITS = {"flux": FLUX, "regulator": FLUX, "pairing_phase": "rad", "a_x": "rad", "a_y": "rad"}
-_OUTSIDE = "0.75"
 
 
 def draw(
@@ -70,7 +68,7 @@ def draw(
         text = labels.with_unit(labels.symbol(name), unit.name)
         maps.field(panel, data, values, text, is_padded=False, **_colours(name, values))
     if not fields:
-        style = {"cmap": colormaps["Blues"].with_extremes(bad=_OUTSIDE), "vmin": 0, "vmax": 4}
+        style = {"cmap": "Blues", "vmin": 0, "vmax": 4}
         maps.image(axes[0], data, np.where(inside, 1, np.nan), is_padded=False, **style)
         axes[0].set_title("the sample, with no field")
     for panel in axes:
@@ -114,7 +112,7 @@ def _colours(name: str, values: Array) -> dict[str, Any]:
     if name != "pairing_phase" and (low < 0 < high or low == high):
         limit = max(-low, high) * (2 if low == high else 1) or 1
         palette, low, high = "RdBu_r", -limit, limit
-    return {"cmap": colormaps[palette].with_extremes(bad=_OUTSIDE), "vmin": low, "vmax": high}
+    return {"cmap": palette, "vmin": low, "vmax": high}
 
 
 def _add_contacts(

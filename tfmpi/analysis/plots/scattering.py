@@ -41,12 +41,7 @@ def _current(panel: Any, data: xr.Dataset) -> None:
     matrix = point["conductance_matrix"].values
     voltages = np.eye(len(matrix))[0]
     voltages[2:] = np.linalg.lstsq(matrix[2:, 2:], -matrix[2:, 0], rcond=None)[0]  # they float
-    links = np.tensordot(voltages, point["current"].values, 1)
-    # The mean of the links in and out, but without wrapping round to the opposite contact.
-    before = np.insert(links[..., 0], 0, np.nan, 0)[:-1]
-    below = np.insert(links[..., 1], 0, np.nan, 1)[:, :-1]
-    entering = np.stack([before, below], axis=-1)
-    current = np.where(np.isnan(entering), links, (links + entering) / 2)
+    current = maps.on_sites(np.tensordot(voltages, point["current"].values, 1))
     maps.field(panel, data, np.linalg.norm(current, axis=-1), "$|j|$  [$e^2 V/h$ a link]")
     maps.arrows(panel, data, current, "white")
     panel.set_title(labels.joined("current for a voltage $V$ on contact 0", labels.point(data, at)))

@@ -21,11 +21,12 @@ from tfmpi.solvers.spectrum.request import Interval
 
 
 class LevelCounter:
-    """Remembers its counts. One is None where rounding spoils it, or no rank holds the pencil."""
+    """Remembers its counts. One is None where rounding spoils it, or MUMPS shares the pencil."""
 
     def __init__(self, model: System, ranks: int) -> None:
         self._model, self.is_available = model, can_count(model, ranks)
         self._known: dict[float, int | None] = {}
+        self._shared: ShiftedMatrices | None = None
 
     @cached_property
     def pencil(self) -> Pencil:
@@ -34,22 +35,32 @@ class LevelCounter:
 
     @cached_property
     def matrices(self) -> ShiftedMatrices:
-        return ShiftedMatrices(self.pencil.h, self.pencil.p, self.pencil.grid)
+        return ShiftedMatrices(self.pencil.h, self.pencil.p, self.pencil.grid, Comm())
 
     def copy(self) -> "LevelCounter":
         """For a group that goes on alone, since ranks that count together must know the same."""
         other = copy.copy(self)
-        other._known = dict(self._known)
+        other._known, other._shared = dict(self._known), None
         return other
+
+    def count_together(self, matrices: ShiftedMatrices) -> None:
+        """Their ranks can count with these, so that none of them needs the whole pencil."""
+        self._shared = matrices
 
     def below(self, comm: Comm, energies: Sequence[float]) -> list[int | None]:
         """The numbers of levels below the energies, up to a constant. The ranks share the work."""
-        if not self.is_available:
+        shared = self._shared if self._shared and self._shared.comm is comm else None
+        if not (self.is_available or shared):
             return [None] * len(energies)
         new = [energy for energy in dict.fromkeys(energies) if energy not in self._known]
         if self._is_symmetric:
             new = [energy for energy in new if energy >= 0 or -energy not in new]
-        if new:
+        if shared:
+            for energy in new:
+                note_algorithm("count", "multifrontal")
+                with workspace(comm) as space:
+                    self._remember(energy, shared.count(space, energy, "multifrontal"))
+        elif new:
             own = new[comm.rank :: comm.size]
             counts = comm.each(lambda: [(e, self._count(comm.alone(), e)) for e in own])
             for share in comm.allgather(counts):
@@ -62,9 +73,10 @@ class LevelCounter:
         return None if low is None or high is None else high - low
 
     def take_from(self, shift: float, inverse: Inverse) -> None:
-        """Use a factorization of the whole pencil that was made for another purpose."""
+        """Use a factorization that was made for another purpose."""
         if shift not in self._known and inverse.negative_pivots is not None:
-            self._remember(shift, self.matrices.negative_eigenvalues(shift, inverse))
+            matrices = self._shared or self.matrices
+            self._remember(shift, matrices.negative_eigenvalues(shift, inverse))
 
     @cached_property
     def _is_symmetric(self) -> bool:

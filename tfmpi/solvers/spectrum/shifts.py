@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -93,6 +94,10 @@ class ShiftSolver:
             raise TooManyLevelsError("the request holds a large part of all levels.")
         with workspace(self._comm) as space:
             inverse = self._matrices.factorize(space, shift.energy, algorithm.factorization)
+            if inverse.name == "mumps":
+                algorithm = replace(algorithm, factorization="mumps")
+            elif self._comm.size > 1:
+                self._counter.count_together(self._matrices)
             if shift.energy in (request.low, request.high):
                 self._counter.take_from(shift.energy, inverse)
             matrix = self._matrices.at(shift.energy)
@@ -163,4 +168,4 @@ class ShiftSolver:
     def _matrices(self) -> ShiftedMatrices:
         if self._comm.size == 1:
             return self._counter.matrices
-        return ShiftedMatrices(self._pencil.h, self._pencil.p, self._pencil.grid)
+        return ShiftedMatrices(self._pencil.h, self._pencil.p, self._pencil.grid, self._comm)
