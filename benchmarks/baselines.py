@@ -60,6 +60,25 @@ def link_pencil(fields):
     return with_fields(upper + upper.conj().T, phi, fields)
 
 
+def walled_pencil(inside):
+    """The link form of a clean shape, with infinite-mass walls."""
+    (nx, ny), cells = inside.shape, np.flatnonzero(inside)
+
+    def across(axis, near, far):
+        """From the edges on both sides of each cell."""
+        pair = sparse.diags([near, far], [0, 1], (inside.shape[axis], inside.shape[axis] + 1))
+        factors = (sparse.identity(nx), pair) if axis else (pair, sparse.identity(ny))
+        return sparse.kron(*factors, "csr")[cells]
+
+    (f_x, f_y), (d_x, d_y) = ([across(n, *w) for n in (0, 1)] for w in ((0.5, 0.5), (-1.0, 1.0)))
+    a, phi = 1j * d_x.T @ f_y - f_x.T @ d_y, sparse.block_diag([f_x, f_y], "csc")
+    neighbours = 2 * np.asarray(phi.sum(axis=0)).ravel()
+    walls = (neighbours == 1) * np.repeat([1.0, -1.0], a.shape)
+    h, used = sparse.bmat([[None, a], [a.conj().T, None]]) + sparse.diags(walls), neighbours > 0
+    phi = phi[:, used]
+    return h.tocsc()[used][:, used], (phi.T @ phi).astype(complex).tocsc(), phi
+
+
 def tuned_lu(matrix):
     """Over twice as fast as SuperLU's defaults, with the same results."""
     return splu(
@@ -71,6 +90,29 @@ def levels_by_eigsh(h, p, count):
     """Energies, and the states ψ as columns."""
     inverse = LinearOperator(h.shape, tuned_lu(h - SHIFT * p).solve, dtype=complex)
     return eigsh(h, count, p, sigma=SHIFT, OPinv=inverse, tol=1e-10)
+
+
+def levels_by_slices(h, p, phi, count, per_slice=36):
+    """Those nearest to zero, with their fields. Weyl's law cuts them into slices of the size that
+    suits eigsh best, which is far faster than one call for all."""
+    area, found, fields = phi.shape[0] / 2, [], []
+    for sign in (1, -1):
+        cuts = np.sqrt(4 * np.pi * np.arange(0, 0.52 * count + per_slice, per_slice) / area)
+        low = 0.0
+        for guess in 2 * np.tan(cuts[1:] / 2):
+            shift = sign * (low + guess) / 2
+            inverse = LinearOperator(h.shape, tuned_lu(h - shift * p).solve, dtype=complex)
+            wanted = per_slice + 10
+            while True:
+                energies, states = eigsh(h, wanted, p, sigma=shift, OPinv=inverse, tol=1e-10)
+                if abs(energies - shift).max() > abs(shift) - low:
+                    break
+                wanted += wanted // 3
+            is_new = (low < sign * energies) & (sign * energies <= guess)
+            found += energies[is_new].tolist()
+            fields.append(phi @ states[:, is_new])
+            low = guess
+    return np.sort(sorted(found, key=abs)[:count]), fields
 
 
 def levels_by_slepc(h, p, count):

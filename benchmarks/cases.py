@@ -36,6 +36,12 @@ def timed(function, *arguments, repeats=1, **options):
     return min(times), result
 
 
+def second_call(function):
+    """The first also plans how the network's blocks are joined, which all later samples reuse."""
+    function()
+    return timed(function)
+
+
 def last_field(model, packet, **options):
     *_, (_, state) = tf.evolve(model, packet, every=options["steps"], **options)
     return state
@@ -119,13 +125,13 @@ def transport(length, by):
         tangent._periodic_filters.cache_clear()
         return tf.transport(model, filter_length=None if by == "filters" else 0).eigenvalues
 
-    return timed(with_new_filters, repeats=3)
+    return second_call(with_new_filters) if by == "filters" else timed(with_new_filters, repeats=3)
 
 
 def strip(nx, ny, field):
     lattice = tf.Lattice(nx, ny, ("wall", "periodic"))
     model = tf.Model(lattice, potential=tf.Disorder(3), flux=field, regulator=field)
-    return timed(lambda: [tf.scattering(model).conductance], repeats=3 if nx * ny < 10**6 else 1)
+    return (second_call if nx * ny < 10**6 else timed)(lambda: [tf.scattering(model).conductance])
 
 
 def hall_bar(nx, ny, field):
@@ -143,7 +149,7 @@ def hall_bar(nx, ny, field):
         found = tf.scattering(model, -0.2, contacts)
         return found.resistance(0, 1, 2, 4), found.resistance(0, 1, 2, 3)
 
-    return timed(resistances, repeats=3)
+    return second_call(resistances)
 
 
 def graphene(length):
@@ -265,9 +271,13 @@ def large_evolution(size, method, steps, flux=0):
     return seconds, [state.norm()]
 
 
-def ellipse():
-    lattice = tf.Lattice(199, 145, "wall", "((x - 99) / 99.5)**2 + ((y - 72) / 72.5)**2 < 1")
-    seconds, found = timed(tf.spectrum, tf.Model(lattice), 1156, states=True)
+def ellipse(by):
+    x, y = np.indices((199, 145))
+    inside = ((x - 99) / 99.5) ** 2 + ((y - 72) / 72.5) ** 2 < 1
+    if by == "eigsh":
+        return timed(lambda: baselines.levels_by_slices(*baselines.walled_pencil(inside), 1156)[0])
+    model = tf.Model(tf.Lattice(199, 145, "wall", inside))
+    seconds, found = timed(tf.spectrum, model, 1156, states=True)
     assert len(found.states) == 1156
     return seconds, found.energies
 

@@ -1,4 +1,5 @@
 """Runs the benchmarks, each beside its baseline, and prints the tables of docs/performance.md.
+The group `scaling` also redraws that page's figure.
 
     ./with-env python benchmarks/run.py [GROUP...]
 
@@ -15,6 +16,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from matplotlib.figure import Figure
 
 HERE = Path(__file__).parent
 ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
@@ -62,7 +64,7 @@ def compare(name, ours, theirs, tolerance, aim, reference=None):
     row(name, ours, theirs, f"{theirs.seconds / ours.seconds:.3g}x", aim)
 
 
-def on_two_ranks(name, *case, aim="1.5x"):
+def on_two_ranks(name, *case, aim="1.6x"):
     compare(f"{name}: 2 ranks, against 1", measure(*case, ranks=2), measure(*case), 1e-9, aim)
 
 
@@ -87,6 +89,13 @@ def spectrum():
     np.testing.assert_allclose([gapped.values, gapless.values], 0, atol=1e-10)
     ratio = f"{gapped.seconds / gapless.seconds:.3g} times as long"
     row("10 levels of 201 x 201 at mass 2, against mass 0.01", gapped, gapless, ratio, "1.5")
+
+
+def ellipse():
+    ours, theirs = (measure("ellipse", by) for by in ("tfmpi", "eigsh"))
+    compare(
+        "1156 levels and states of an ellipse, against `eigsh` in slices", ours, theirs, 1e-7, "5x"
+    )
 
 
 def slepc():
@@ -121,27 +130,30 @@ def majorana():
 def transport():
     ours, theirs = (measure("transport", 128, by) for by in ("tfmpi", "slices"))
     compare("transport at 128 x 385, against slices", ours, theirs, 1e-9, "")
-    against_kwant("the same", measure("transport", 128, "filters"), "strip", 128, 385, 0, aim="35x")
+    against_kwant("the same", ("transport", 128, "filters"), "strip", 128, 385, 0, aim="35x")
 
 
-def against_kwant(name, ours, *device, aim):
+def against_kwant(name, case, *device, aim):
+    """The two take turns, so that both meet the same changes in the machine's speed."""
     if python := os.environ.get("KWANT_PYTHON"):
-        runs = [output_of(python, HERE / "kwant_peer.py", *device).split() for _ in range(3)]
-        times = np.array(runs, float)[:, :3].min(axis=0)
-        ratios = f"{times[-1] / ours.seconds:.3g}x; {sum(times) / ours.seconds:.3g}x"
+        ours, runs = [], []
+        for _ in range(3):
+            ours.append(measure.__wrapped__(*case))
+            runs.append(output_of(python, HERE / "kwant_peer.py", *device).split())
+        best, times = min(ours), np.array(runs, float)[:, :3].min(axis=0)
+        ratios = f"{times[-1] / best.seconds:.3g}x; {sum(times) / best.seconds:.3g}x"
         theirs = f"{duration(times[-1])}; {duration(sum(times))}"
-        row(f"{name}, against Kwant's solve; and with its set-up", ours, theirs, ratios, aim)
+        row(f"{name}, against Kwant's solve; and with its set-up", best, theirs, ratios, aim)
 
 
 def scattering():
     ours, theirs = measure("strip", 128, 385, 0), measure("transport", 128, "filters")
     ratio = f"{ours.seconds / theirs.seconds:.3g} times as long"
     row("`tf.scattering` at 128 x 385, against `tf.transport`", ours, theirs, ratio, "1.5")
-    ours = measure("strip", 128, 385, 0.01)
-    against_kwant("the same in a field", ours, "strip", 128, 385, 0.01, aim="15x")
-    ours = measure("hall_bar", 400, 160, 0.015)
-    np.testing.assert_allclose(np.abs(ours.values), [0.5, 0], atol=1e-3)
-    against_kwant("Hall bar of 400 x 160", ours, "bar", 400, 160, 0.015, aim="5x")
+    strip, bar = ("strip", 128, 385, 0.01), ("hall_bar", 400, 160, 0.015)
+    against_kwant("the same in a field", strip, *strip, aim="15x")
+    np.testing.assert_allclose(np.abs(measure(*bar).values), [0.5, 0], atol=1e-3)
+    against_kwant("Hall bar of 400 x 160", bar, "bar", *bar[1:], aim="5x")
     ours, theirs = measure("strip", 20000, 21, 0), measure("strip", 5000, 21, 0)
     ratio = f"{ours.seconds / theirs.seconds:.3g} times as long"
     row("wire of 20000 x 21, against 5000 x 21", ours, theirs, ratio, "4")
@@ -194,8 +206,9 @@ def parallel():
     on_two_ranks("300 transport samples", "ensemble", aim="1.8x")
     on_two_ranks("20 levels of 501 x 501", "large_spectrum", 501)
     on_two_ranks("20 `split-fft` steps of 2048 x 2048", "large_evolution", 2048, "split-fft", 20)
-    on_two_ranks("3 `ksp` steps of 2047 x 2047", "large_evolution", 2047, "ksp", 3)
-    on_two_ranks("1156 levels and states of an ellipse in 199 x 145", "ellipse")
+    on_two_ranks("300 direct `ksp` steps of 301 x 301", "crank_nicolson", "tfmpi", 0, "tangent")
+    on_two_ranks("3 iterative `ksp` steps of 2047 x 2047", "large_evolution", 2047, "ksp", 3)
+    on_two_ranks("1156 levels and states of an ellipse in 199 x 145", "ellipse", "tfmpi")
 
 
 def hosts():
@@ -230,6 +243,8 @@ def overhead():
 def scaling():
     print("\n| Solver | Sites: time, memory | Time grows as | Memory grows as |\n|---|---|---|---|")
     base = measure("large_spectrum", 7).memory
+    figure = Figure((10.5, 3.8), layout="constrained")
+    times, memories = figure.subplots(1, 2)
     for name, sizes, sites, case in (
         ("20 levels", (101, 201, 501), np.square, lambda n: ("large_spectrum", n)),
         (
@@ -274,12 +289,19 @@ def scaling():
         powers = np.polyfit(np.log(counts), np.log(amounts), 1)[0]
         points = "; ".join(f"{count:,}: {f}" for count, f in zip(counts, found, strict=True))
         row(name, points, *(f"N^{power:.2f}" for power in powers))
+        times.loglog(counts, [f.seconds for f in found], "o-", label=name.replace("`", ""))
+        memories.loglog(counts, [(f.memory - base) / 1e6 for f in found], "o-")
+    times.set(xlabel="sites", ylabel="time on one core  [s]")
+    memories.set(xlabel="sites", ylabel="memory beyond Python's own  [MB]")
+    figure.legend(loc="outside right upper", frameon=False)
+    figure.savefig(HERE.parent / "docs" / "figures" / "scaling.png", dpi=110)
 
 
 GROUPS = {
     group.__name__: group
     for group in (
         spectrum,
+        ellipse,
         slepc,
         own_code,
         majorana,

@@ -14,7 +14,6 @@ from scipy import sparse
 
 from tfmpi._types import Array, Grid, GridAxis, Sparse
 
-ROOT = 1  # the number of the last batch
 _ON_THE_CUT = 2  # the two sides are 0 and 1
 _LEAF_SIZE = 10
 _MAX_BATCHES = 12  # at one depth; sizes are rounded up until there are no more
@@ -29,24 +28,17 @@ class Batch:
     fronts: int
     pivots: int
     border: int
-    first_slot: int  # their pivots are consecutive in the work vector
+    first_pivot: int  # their pivots are consecutive among those of the depth
     first_entry: int  # of their dense matrices, among those of the depth
     first_update: int  # of their borders, among those of the depth
-    slots: Array  # [front, pivots + border], in the work vector
+    border_slots: Array  # [front, border], among the slots after the depth's own
     parent_rows: Array  # [front, border]: where each row starts among the parents' entries
     parent_columns: Array
 
-    @property
-    def own_slots(self) -> slice:
-        return slice(self.first_slot, self.first_slot + self.fronts * self.pivots)
-
-    @functools.cached_property
-    def border_slots(self) -> Array:
-        return np.ascontiguousarray(self.slots[:, self.pivots :])
-
-    def pivot_part(self, work: Array) -> Array:
-        """A view [front, pivot, vector] of the work vectors."""
-        return work[self.own_slots].reshape(self.fronts, self.pivots, work.shape[1])
+    def pivot_part(self, pivots: Array) -> Array:
+        """A view [front, pivot, vector] of values on all pivots of the depth."""
+        own = slice(self.first_pivot, self.first_pivot + self.fronts * self.pivots)
+        return pivots[own].reshape(self.fronts, self.pivots, pivots.shape[1])
 
     def border_part(self, updates: Array) -> Array:
         """A view [front, border, vector] of what all fronts of the depth add to their borders."""
@@ -68,16 +60,42 @@ class Stage:
     sources: Array  # the nonzeros of the sparse matrix that they take in
     targets: Array  # and where those go
     padding: Array  # the diagonal entries of pivots that stand for no unknown
-    end_slot: int
-    slots: int  # of the whole work vector
+    first_slot: int  # in the work vector
+    pivots: int
+    later_slots: int
     border_slots: Array  # of all fronts, one after the other
 
     @functools.cached_property
+    def fronts(self) -> int:
+        return sum(batch.fronts for batch in self.batches)
+
+    def split(self, work: Array) -> tuple[Array, Array]:
+        """Views of its own pivots, and of all the slots after them."""
+        end = self.first_slot + self.pivots
+        return work[self.first_slot : end], work[end:]
+
+    @functools.cached_property
     def to_border(self) -> Sparse:
-        """Sums the borders of all fronts into the slots from end_slot on."""
+        """Sums the borders of all fronts into the later slots."""
         count = len(self.border_slots)
-        entries = np.ones(count), self.border_slots - self.end_slot, np.arange(count + 1)
-        return sparse.csc_matrix(entries, (self.slots - self.end_slot, count))
+        entries = np.ones(count), self.border_slots, np.arange(count + 1)
+        return sparse.csc_matrix(entries, (self.later_slots, count))
+
+    @functools.cached_property
+    def border_pattern(self) -> tuple[Array, Array]:
+        """The CSR indices of the blocks that join each front's pivots to its border."""
+        return self._pattern([batch.border_slots for batch in self.batches])
+
+    @functools.cached_property
+    def pivot_pattern(self) -> tuple[Array, Array]:
+        numbers = np.arange(self.pivots)[:, None]
+        return self._pattern([batch.pivot_part(numbers)[:, :, 0] for batch in self.batches])
+
+    def _pattern(self, columns: list[Array]) -> tuple[Array, Array]:
+        pairs = zip(self.batches, columns, strict=True)
+        rows = [own.astype(np.int32).repeat(batch.pivots, axis=0) for batch, own in pairs]
+        lengths = np.repeat([own.shape[1] for own in rows], [len(own) for own in rows])
+        return np.concatenate([own.ravel() for own in rows]), np.append(0, np.cumsum(lengths))
 
 
 @functools.lru_cache(maxsize=4)
@@ -170,8 +188,8 @@ class _Layer:
         border_start = _starts(self._padded_borders, self._order)
         filled = border_start[self._border_front] + self._border_place
         total = int(self._padded_borders.sum())
-        border_slots = np.full(total, slots - 1)
-        border_slots[filled] = slot[unknowns]
+        border_slots = np.full(total, slots - 1 - self.end_slot)
+        border_slots[filled] = slot[unknowns] - self.end_slot
         parent_rows, parent_columns = np.zeros((2, total), np.intp)  # padding adds zeros there
         parent_rows[filled] = parent.row_starts(parents, unknowns)
         parent_columns[filled] = parent.places(parents, unknowns)
@@ -181,17 +199,16 @@ class _Layer:
             first, count = members[0], len(members)
             pivots, border = int(self._padded_pivots[first]), int(self._padded_borders[first])
             part = slice(border_start[first], border_start[first] + count * border)
-            own = self._front_slot[members, None] + np.arange(pivots)
             batches.append(
                 Batch(
                     len(self._pivots) + int(first),  # as in a binary heap
                     count,
                     pivots,
                     border,
-                    int(self._front_slot[first]),
+                    int(self._front_slot[first]) - self._first_slot,
                     int(self._front_entry[first]),
                     part.start,
-                    np.hstack([own, border_slots[part].reshape(count, border)]),
+                    border_slots[part].reshape(count, border),
                     parent_rows[part].reshape(count, border),
                     parent_columns[part].reshape(count, border),
                 )
@@ -208,8 +225,9 @@ class _Layer:
             self._sources,
             self._targets,
             padding,
-            self.end_slot,
-            slots,
+            self._first_slot,
+            self.end_slot - self._first_slot,
+            slots - self.end_slot,
             border_slots,
         )
 

@@ -11,13 +11,13 @@ import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.errors import SingularMatrixError
-from tfmpi.linalg.dissection import ROOT, Batch, Dissection, Stage
+from tfmpi.linalg.dissection import Batch, Dissection
+from tfmpi.linalg.front_blocks import FrontBlocks
 from tfmpi.linalg.operators import Inverse
 from tfmpi.parallel.comm import Comm
 
 # Larger blocks of pivots are halved first. That is less stable, but there are few of them.
 _MAX_DIAGONALIZED = 160
-_MAX_CONDITION = 1e4  # of a block of pivots that is inverted
 
 
 def factorize(tree: Dissection, values: Array, is_hermitian: bool, comm: Comm) -> Inverse:
@@ -29,23 +29,25 @@ def factorize(tree: Dissection, values: Array, is_hermitian: bool, comm: Comm) -
         general = _GeneralFactors(tree, values, comm)
         return Inverse("multifrontal", lambda block: general.solve(block.T).T)
     factors = _HermitianFactors(tree, values, comm)
-    negative = int(comm.sum(factors.negative_pivots))
+    negative = factors.negative_pivots
     return Inverse("multifrontal", lambda block: factors.solve(block.T).T, negative_pivots=negative)
 
 
 class _HermitianFactors:
     """A = L Λ L†, with real pivots Λ.
 
-    A front keeps the inverse of its block of pivots, and the multipliers beside it. Where that
-    block is nearly singular, an inverse would square the rounding errors. The front then keeps a
-    basis Q that makes the block diagonal, and the multipliers in that basis.
+    A front keeps a basis Q that makes its block of pivots diagonal, and the multipliers in that
+    basis. The block is often nearly singular, and its inverse would square the rounding errors.
     """
 
     def __init__(self, tree: Dissection, values: Array, comm: Comm) -> None:
-        self._tree, self._comm, self.negative_pivots = tree, comm, 0
-        self._upper: dict[int, Array] = {}
-        self._bases: dict[int, tuple[Array, Array]] = {}  # Q and 1/Λ
+        self._tree, self._comm = tree, comm
+        self._bases = [FrontBlocks(stage, False) for stage in tree.stages]
+        self._multipliers = [FrontBlocks(stage, True) for stage in tree.stages]
+        self._reciprocals = [np.empty((stage.pivots, 1)) for stage in tree.stages]
         _eliminate(tree, values, self._eliminate_batch, comm)
+        counts = [int((reciprocals < 0).sum()) for reciprocals in self._reciprocals]
+        self.negative_pivots = int(comm.sum(sum(counts[:-1]) + counts[-1] * (comm.rank == 0)))
 
     def solve(self, right_sides: Array) -> Array:
         """For columns [unknown, vector]."""
@@ -53,48 +55,32 @@ class _HermitianFactors:
         # cheaper for the vectors than for the factors.
         work = _work_vector(self._tree, right_sides)
         np.conjugate(work, out=work)
-        for stage in self._tree.stages:
-            _sum_last_front(self._comm, stage, work)
-            updates = np.empty((len(stage.border_slots), work.shape[1]), complex)
-            for batch in stage.batches:
-                own, upper = batch.pivot_part(work), self._upper[batch.number]
-                if batch.number in self._bases:
-                    basis, reciprocals = self._bases[batch.number]
-                    rotated = basis.transpose(0, 2, 1) @ own
-                    np.matmul(upper.transpose(0, 2, 1), rotated, out=batch.border_part(updates))
-                    np.multiply(rotated, reciprocals, out=own)
-                else:
-                    lower = upper[:, :, batch.pivots :].transpose(0, 2, 1)
-                    np.matmul(lower, own, out=batch.border_part(updates))
-            _add_to_borders(stage, updates, work)
+        parts = list(
+            zip(self._tree.stages, self._bases, self._multipliers, self._reciprocals, strict=True)
+        )
+        for stage, bases, multipliers, reciprocals in parts:
+            own, later = stage.split(work)
+            rotated = bases.transposed_times(self._comm.sum(own) if stage is parts[-1][0] else own)
+            multipliers.add_transposed_times(rotated, later)
+            np.multiply(rotated, reciprocals, out=own)
         np.conjugate(work, out=work)
-        for stage in reversed(self._tree.stages):
-            for batch in stage.batches:
-                own, upper = batch.pivot_part(work), self._upper[batch.number]
-                if batch.number in self._bases:
-                    rotated = upper @ work.take(batch.border_slots, axis=0)
-                    rotated += own
-                    np.matmul(self._bases[batch.number][0], rotated, out=own)
-                else:
-                    np.matmul(upper, work.take(batch.slots, axis=0), out=own)
+        for stage, bases, multipliers, _ in reversed(parts):
+            own, later = stage.split(work)
+            own += multipliers.times(later)
+            own[:] = bases.times(own)
         return work.take(self._tree.slot, axis=0)
 
-    def _eliminate_batch(self, batch: Batch, fronts: Array) -> Array:
+    def _eliminate_batch(self, stage: int, batch: Batch, fronts: Array) -> Array:
         count = batch.pivots
         pivots, basis = _diagonalize(fronts[:, :count, :count])
-        if self._comm.rank == 0 or batch.number != ROOT:
-            self.negative_pivots += int((pivots < 0).sum())
-        reciprocals, coupling = 1 / pivots[:, :, None], fronts[:, :count, count:]
-        sizes = abs(pivots)
-        is_safe = sizes.max(axis=1, initial=0, keepdims=True) <= _MAX_CONDITION * sizes
-        if count <= _MAX_DIAGONALIZED and is_safe.all():
-            upper = self._upper[batch.number] = np.empty_like(fronts[:, :count])
-            inverse = np.matmul(basis, reciprocals * _adjoint(basis), out=upper[:, :, :count])
-            multipliers = np.matmul(-inverse, coupling, out=upper[:, :, count:])
-        else:
-            coupling = _adjoint(basis) @ coupling
-            multipliers = self._upper[batch.number] = coupling * -reciprocals
-            self._bases[batch.number] = basis, reciprocals
+        self._bases[stage].of[batch.number][:] = basis
+        reciprocals = np.divide(
+            1, pivots[:, :, None], out=batch.pivot_part(self._reciprocals[stage])
+        )
+        coupling = _adjoint(basis) @ fronts[:, :count, count:]
+        multipliers = np.multiply(
+            coupling, -reciprocals, out=self._multipliers[stage].of[batch.number]
+        )
         return np.asarray(_adjoint(coupling) @ multipliers)
 
 
@@ -103,40 +89,38 @@ class _GeneralFactors:
 
     def __init__(self, tree: Dissection, values: Array, comm: Comm) -> None:
         self._tree, self._comm = tree, comm
-        self._lower: dict[int, Array] = {}
-        self._upper: dict[int, Array] = {}
+        self._inverses, self._lower, self._upper = (
+            [FrontBlocks(stage, is_border) for stage in tree.stages]
+            for is_border in (False, True, True)
+        )
         _eliminate(tree, values, self._eliminate_batch, comm)
 
     def solve(self, right_sides: Array) -> Array:
         """For columns [unknown, vector]."""
-        work = _work_vector(self._tree, right_sides)
-        for stage in self._tree.stages:
-            _sum_last_front(self._comm, stage, work)
-            updates = np.empty((len(stage.border_slots), work.shape[1]), complex)
-            for batch in stage.batches:
-                lower = self._lower[batch.number]
-                np.matmul(lower, batch.pivot_part(work), out=batch.border_part(updates))
-            _add_to_borders(stage, updates, work)
-        for stage in reversed(self._tree.stages):
-            for batch in stage.batches:
-                known = work.take(batch.slots, axis=0)
-                np.matmul(self._upper[batch.number], known, out=batch.pivot_part(work))
+        work, stages = _work_vector(self._tree, right_sides), self._tree.stages
+        for stage, inverses, lower in zip(stages, self._inverses, self._lower, strict=True):
+            own, later = stage.split(work)
+            lower.add_transposed_times(own, later)
+            own[:] = inverses.times(self._comm.sum(own) if stage is stages[-1] else own)
+        for stage, upper in zip(stages[::-1], self._upper[::-1], strict=True):
+            own, later = stage.split(work)
+            own += upper.times(later)
         return work.take(self._tree.slot, axis=0)
 
-    def _eliminate_batch(self, batch: Batch, fronts: Array) -> Array:
-        count = batch.pivots
+    def _eliminate_batch(self, stage: int, batch: Batch, fronts: Array) -> Array:
+        count, number = batch.pivots, batch.number
         try:
-            inverse = np.linalg.inv(fronts[:, :count, :count])
+            self._inverses[stage].of[number][:] = inverse = np.linalg.inv(fronts[:, :count, :count])
         except np.linalg.LinAlgError:
             raise SingularMatrixError("a block of pivots is singular.") from None
-        multipliers = -inverse @ fronts[:, :count, count:]
-        self._lower[batch.number] = fronts[:, count:, :count] @ -inverse
-        self._upper[batch.number] = np.concatenate([inverse, multipliers], axis=2)
-        return np.asarray(fronts[:, count:, :count] @ multipliers)
+        below = fronts[:, count:, :count]
+        np.matmul(below, -inverse, out=self._lower[stage].of[number].transpose(0, 2, 1))
+        upper = np.matmul(-inverse, fronts[:, :count, count:], out=self._upper[stage].of[number])
+        return np.asarray(below @ upper)
 
 
 def _eliminate(
-    tree: Dissection, values: Array, step: Callable[[Batch, Array], Array], comm: Comm
+    tree: Dissection, values: Array, step: Callable[[int, Batch, Array], Array], comm: Comm
 ) -> None:
     """Assemble each front, and pass on to its parent what `step` adds to its border's block."""
     # The depths take turns in two buffers, since fresh memory costs more than clearing it.
@@ -154,7 +138,7 @@ def _eliminate(
             parent_entries[: parent.entries] = 0
             for batch in stage.batches:
                 fronts = batch.matrices(entries)
-                schur = step(batch, fronts)
+                schur = step(number, batch, fronts)
                 schur += fronts[:, batch.pivots :, batch.pivots :]
                 places = batch.parent_rows[:, :, None] + batch.parent_columns[:, None, :]
                 np.add.at(parent_entries, places.ravel(), schur.ravel())
@@ -162,13 +146,7 @@ def _eliminate(
     comm.each(all_but_the_last)
     last = comm.sum(assembled(len(tree.stages) - 1))
     for batch in tree.stages[-1].batches:
-        comm.each(step, batch, batch.matrices(last))
-
-
-def _sum_last_front(comm: Comm, stage: Stage, work: Array) -> None:
-    if comm.size > 1 and stage.batches and stage.batches[0].number == ROOT:
-        own = stage.batches[0].own_slots
-        work[own] = comm.sum(work[own])
+        comm.each(step, len(tree.stages) - 1, batch, batch.matrices(last))
 
 
 def _diagonalize(blocks: Array) -> tuple[Array, Array]:
@@ -202,10 +180,3 @@ def _work_vector(tree: Dissection, right_sides: Array) -> Array:
     work = right_sides.take(tree.unknown, axis=0).astype(complex, copy=False)
     work[tree.spare_slots] = 0
     return work
-
-
-def _add_to_borders(stage: Stage, updates: Array, work: Array) -> None:
-    if work.shape[1] == 1:
-        np.add.at(work[:, 0], stage.border_slots, updates[:, 0])
-    else:  # real arithmetic is faster on a block
-        work[stage.end_slot :] += (stage.to_border @ updates.view(float)).view(complex)

@@ -106,11 +106,11 @@ class ShiftedMatrices:
         comm, size = self.comm, self._h.shape[0]
         error = np.random.default_rng(comm.rank).normal(size=(1, 2 * size)).view(complex)
         with workspace(comm) as space:
-            times_h, times_p = (multiplier(space, rows, size) for rows in (self._h, self._p))
+            times = multiplier(space, self.at(shift), size)
             # A random vector has only 1/√size of its length along the worst direction.
             for enough in (1e-4 / np.sqrt(self._h.shape[1]), 1e-2, 0.1):
                 error /= norms(comm, error)
-                error -= inverse.solve(times_h(error) - shift * times_p(error))
+                error -= inverse.solve(times(error))
                 if norms(comm, error)[0] < enough:
                     return inverse.negative_pivots
         return None

@@ -9,7 +9,7 @@ from tfmpi.linalg.blocks import norms
 from tfmpi.linalg.operators import Operator, Workspace
 from tfmpi.linalg.systems import multiplier
 
-_VECTORS_AT_ONCE = 16
+_VECTORS_AT_ONCE = 8
 _RESIDUAL, _ENERGY_ERROR = 3e-11, 1e-12  # of a solve that needs no refinement
 
 
