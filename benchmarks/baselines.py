@@ -92,7 +92,7 @@ def levels_by_eigsh(h, p, count):
     return eigsh(h, count, p, sigma=SHIFT, OPinv=inverse, tol=1e-10)
 
 
-def levels_by_slices(h, p, phi, count, per_slice=36):
+def levels_by_slices(h, p, phi, count, per_slice=24):
     """Those nearest to zero, with their fields. Weyl's law cuts them into slices of the size that
     suits eigsh best, which is far faster than one call for all."""
     area, found, fields = phi.shape[0] / 2, [], []
@@ -102,7 +102,7 @@ def levels_by_slices(h, p, phi, count, per_slice=36):
         for guess in 2 * np.tan(cuts[1:] / 2):
             shift = sign * (low + guess) / 2
             inverse = LinearOperator(h.shape, tuned_lu(h - shift * p).solve, dtype=complex)
-            wanted = per_slice + 10
+            wanted = per_slice + 6
             while True:
                 energies, states = eigsh(h, wanted, p, sigma=shift, OPinv=inverse, tol=1e-10)
                 if abs(energies - shift).max() > abs(shift) - low:

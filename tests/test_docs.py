@@ -26,6 +26,7 @@ def test_python_examples(page):
     assert code == 0, output
 
 
+@pytest.mark.long
 def test_the_tutorials_commands():
     tutorial = ROOT / "docs" / "tutorial.md"
     Path("scaling.toml").write_text(blocks(tutorial, "toml")[0])
@@ -48,6 +49,7 @@ def test_the_recipes():
     assert gapped[0] < 1e-3 < 0.3 < gapped[-1]
 
 
+@pytest.mark.long
 def test_the_input_references_example(cli):
     Path("in.toml").write_text(blocks(ROOT / "docs" / "input.md", "toml")[0])
     assert cli("run", "in.toml", "--plot")[0] == 0
@@ -59,7 +61,9 @@ def test_links():
             assert (page.parent / target).exists(), (page, target)
             if heading:
                 titles = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
-                assert heading in [title.lower().replace(" ", "-") for title in titles], (
+                assert heading in [
+                    title.lower().replace(" ", "-").replace("'", "") for title in titles
+                ], (
                     page,
                     heading,
                 )

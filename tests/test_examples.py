@@ -1,10 +1,11 @@
 """Every shipped input and driver runs, at a tiny size."""
 
+import runpy
 import sys
 from pathlib import Path
 
 import pytest
-from figures import assert_readable
+from figures import assert_readable, panels
 from launch import ROOT, run
 
 import tfmpi as tf
@@ -75,13 +76,23 @@ def test_inputs(cli, name):
     assert cli("export", f"{name}.h5")[1].count("\n") > 1
 
 
+@pytest.mark.long
+def test_the_readmes_picture(cli):
+    for name in ("landau-fan", "hall-bar", "majorana", "vortex", "klein", "antilocalization"):
+        changes = [f"--set={change}" for change in TINY_INPUTS[name]]
+        assert cli("run", ROOT / "inputs" / f"{name}.toml", *changes)[0] == 0
+    figure = runpy.run_path(ROOT / "drivers" / "overview.py")["figure"]
+    assert [panel.has_data() for panel in panels(figure)] == [True] * 6
+
+
 @pytest.mark.parametrize("name", names("inputs/paper", "*.toml"))
 def test_inputs_at_the_papers_size_are_valid_and_their_results_small(cli, name):
     code, output = cli("check", ROOT / "inputs" / "paper" / f"{name}.toml")
     assert code == 0 and output.endswith(" MB\n") and float(output.split()[-2]) < 500
 
 
-@pytest.mark.parametrize("name", sorted({*names("drivers", "*.py")} - {"schemes"}))
+@pytest.mark.parametrize("name", sorted({*names("drivers", "*.py")} - {"schemes", "overview"}))
+@pytest.mark.long
 def test_drivers(name):
     code, output = run([sys.executable, ROOT / "drivers" / f"{name}.py", *TINY_DRIVERS[name]], 2)
     assert code == 0 and list(Path().glob("*.png")), output

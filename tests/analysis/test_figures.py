@@ -97,6 +97,7 @@ def test_bad_options(cli, result, options, words):
     assert code == 2 and words in output and not Path("in.png").exists()
 
 
+@pytest.mark.long
 def test_a_fit_only_on_request_and_any_terminal(cli, result):
     result(STRIPS)
     assert "ln L" not in cli("status", "in.h5")[1]

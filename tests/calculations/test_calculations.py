@@ -32,7 +32,7 @@ print(panel.get_ylabel(), panel.lines[0].get_ydata().tolist())
     assert code == 0, output
     for words in ("1 of 1 tasks in", "record: 56.000", "highest was 1", 'Did you mean "highest"'):
         assert words in output
-    assert "highest potential  [hbar v/a] [14.0, 28.0, 42.0, 56.0]" in output
+    assert r"highest potential  [$\hbar v/a$] [14.0, 28.0, 42.0, 56.0]" in output
     assert_close(tf.load("in.h5").moments[:, 0], [[1, 7], [1, 14], [1, 21], [1, 28]], 1e-13)
 
 
@@ -58,6 +58,7 @@ def solver_of(path):
         ("[transport]", "scipy", ["transport: network"]),
     ],
 )
+@pytest.mark.long
 def test_the_result_records_the_algorithm_which_monitoring_leaves_alone(
     cli, section, backend, algorithms
 ):

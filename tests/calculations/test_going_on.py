@@ -108,6 +108,7 @@ def test_an_evolution_goes_on_when_steps_is_raised(cli, changes, monkeypatch):
     assert_same_results("in.h5", "whole.h5")
 
 
+@pytest.mark.long
 def test_merged_shards_go_on_on_two_ranks(cli):
     command = "run", write("in.toml", MODEL + EVOLUTION)
     assert cli(*command, "--set", "n=33", "-o", "whole.h5")[0] == 0

@@ -94,6 +94,7 @@ def test_shards_merge_into_the_whole_and_gaps_are_reported(cli, average):
     assert "2 times" in cli("merge", shards[0], shards[0], "-o", "mixed.h5")[1]
 
 
+@pytest.mark.long
 def test_an_evolution_records_what_python_gives(cli):
     assert cli("run", write("in.toml", PACKET % ("ksp", 100)), "--plot")[0] == 0
     model = tf.Model(tf.Lattice(41, 31), potential="0.3 * (x > 20) * cos(t)")
@@ -117,7 +118,8 @@ def frames():
     return int(tf.load("in.h5", "norm").norm.count()) if Path("in.h5").exists() else 0
 
 
-@pytest.mark.parametrize("method", ["split-fft", pytest.param("leapfrog", marks=pytest.mark.long)])
+@pytest.mark.parametrize("method", ["split-fft", "leapfrog"])
+@pytest.mark.long
 def test_an_evolution_resumes_in_the_middle_on_other_ranks(cli, method):
     command = [*TFMPI, "run", write("in.toml", PACKET % (method, 7000))]
     with started([*command, "--ranks-per-task", 2], 2) as job:
@@ -174,6 +176,7 @@ def test_check_estimates_memory_and_output_within_a_factor_of_two(cli, sections)
     assert 0.5 < size / Path("in.h5").stat().st_size < 2
 
 
+@pytest.mark.long
 def test_a_bar_on_a_terminal_and_lines_in_a_log():
     command = [
         "mpirun",

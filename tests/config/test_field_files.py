@@ -100,7 +100,7 @@ FORMS = {
     "R": text(pd.DataFrame(V).add_prefix("V").to_csv(sep=" ", index_label=False, quoting=2)),
     "pivot": text(NAMED.T.to_pandas().to_csv()),
     "columns": text(COLUMNS.sample(frac=1, random_state=1).to_csv(header=False, index=False)),
-    "named columns": text(COLUMNS[["V", "y", "x"]].to_csv(sep=";", decimal=",")),
+    "named columns": text(COLUMNS[["V", "y", "x"]].assign(note="ok").to_csv(sep=";", decimal=",")),
     "columns named in a comment": text(
         "% y x V (V)\n" + COLUMNS[["y", "x", "V"]].to_csv(sep=" ", header=False, index=False)
     ),

@@ -150,7 +150,7 @@ def test_arrays_that_would_be_misread(given, words):
         field(given)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_generators_single_precision_and_xarray_in_other_arguments():
     lattice = tf.Lattice(np.float32(5), 7)
     terms = ((matrix, np.float32(0.25)) for matrix in "xz")

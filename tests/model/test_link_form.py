@@ -60,6 +60,7 @@ def pencils():
     return [matrix for model in models for matrix in dense_pencil(model)]
 
 
+@pytest.mark.long
 def test_the_pencil_is_the_same_on_any_number_of_ranks():
     for shared, serial in zip(on_ranks(3, pencils), pencils(), strict=True):
         assert_close(shared, serial, 1e-15)

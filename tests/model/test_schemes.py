@@ -93,6 +93,7 @@ def test_the_inverses_of_the_derivatives_are_integration_rules():
 
 
 @pytest.mark.parametrize("scheme", ["tangent", "wilson"])
+@pytest.mark.long
 def test_majorana_fermions_have_particle_hole_symmetry_on_the_small_lattice_path(scheme):
     for mean, width in ((0, 6), (-1, 3), (0.1, 0.5), (1.5, 0.5)):
         model = tf.Model(

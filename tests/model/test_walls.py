@@ -116,6 +116,7 @@ def test_a_ribbon_has_landau_levels():
 
 
 @pytest.mark.parametrize(("mass", "expected"), [(0, 0.6744), (tf.Disorder(1), 0.5996)])
+@pytest.mark.long
 def test_a_disordered_torus_is_symplectic_or_unitary(mass, expected):
     models = (
         tf.Model(tf.Lattice(15, 15), potential=tf.Disorder(2.5), mass=mass, sample=n)

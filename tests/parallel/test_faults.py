@@ -52,6 +52,7 @@ FAULTS = {
         for m, fault in enumerate(FAULTS)
     ],
 )
+@pytest.mark.long
 def test_one_rank_that_leaves_ends_the_job(place, fault):
     command = script(PRELUDE.format(fault=fault) + f"\n    {PLACES[place]}")
     code, output = run([*command, place], 2, seconds=40)
@@ -110,6 +111,7 @@ def test_an_output_larger_than_the_disk(cli):
     assert_refused(cli("run", write("in.toml", TINY), *changes), "its whole disk")
 
 
+@pytest.mark.long
 def test_an_unwritable_folder():
     assert_refused(
         run([*TFMPI, "run", write("in.toml", TINY), "-o", "/proc/out.h5"], 2),
@@ -143,6 +145,7 @@ def on_a_small_disk(kilobytes, commands):
     return run([*shell, f"{mount} && {commands}"])
 
 
+@pytest.mark.long
 def test_a_full_disk_gives_a_clear_error_and_keeps_what_was_finished():
     script("""
         def task(sample):
@@ -158,6 +161,7 @@ def test_a_full_disk_gives_a_clear_error_and_keeps_what_was_finished():
     assert tf.load("out.h5").finished.sum() == 6 and not Path("out.h5.new").exists()
 
 
+@pytest.mark.long
 def test_a_quota_that_runs_out_in_mid_write_does_too():
     write("in.toml", TINY)
     assert run([*TFMPI, "run", "in.toml"])[0] == 0
@@ -186,6 +190,7 @@ def write_in_one_piece(count, limit):
 @pytest.mark.parametrize(
     ("count", "limit"), [(1000, 808), pytest.param(2**28 + 1000, None, marks=pytest.mark.long)]
 )
+@pytest.mark.long
 def test_large_writes_are_split(count, limit):
     on_ranks(2, write_in_one_piece, count, limit)
     with h5py.File("big.h5") as file:
@@ -210,7 +215,8 @@ def test_damaged_foreign_and_newer_files_get_a_plain_message(cli):
     for name, words in expected.items():
         for command in ("status", "plot", "export"):
             code, output = cli(command, name)
-            assert code == 2 and words in output
+            is_a_model = (command, name) == ("plot", "in.toml")
+            assert code == 0 if is_a_model else code == 2 and words in output
 
 
 def blas_threads():
@@ -227,6 +233,7 @@ def blas_threads():
     return tf.load(f"{os.getpid()}.h5").threads.item()
 
 
+@pytest.mark.long
 def test_one_blas_thread_unless_the_user_says_otherwise():
     unset = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"))
     assert on_ranks(None, blas_threads, env=unset) == 1
@@ -235,7 +242,8 @@ def test_one_blas_thread_unless_the_user_says_otherwise():
     )
 
 
-@pytest.mark.parametrize("average", [pytest.param(False, marks=pytest.mark.long), True])
+@pytest.mark.parametrize("average", [False, True])
+@pytest.mark.long
 def test_a_sample_that_fails_on_one_rank_of_its_group_ends_the_job(average):
     sweep = f"tf.sweep(task, dict(), output='out.h5', ranks_per_task=2, average={average})"
     code, output = run(

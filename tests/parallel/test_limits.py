@@ -44,6 +44,7 @@ def limited():
             folder.rmdir()
 
 
+@pytest.mark.long
 def test_ranks_share_the_memory_of_their_jobs_cgroup(limited):
     code, output = run([*limited, *TFMPI, "run", write("in.toml", SPECTRUM % 2)], 2)
     assert code == 2 and "the job has 0.5 GB for 2 ranks" in output, output
@@ -73,6 +74,7 @@ def model():
     return tf.Model(tf.Lattice(51, 51), potential=tf.Disorder(1))
 
 
+@pytest.mark.long
 def test_block_solves_keep_columns_times_rows_within_the_indices():
     rows = np.array([1, 2**26 - 1, 2**26, 10**8, 2**30, 2**31 - 1])
     assert [petsc.columns_at_once(n) for n in rows] == [32, 32, 31, 21, 1, 1]

@@ -130,6 +130,7 @@ def pickled_spectrum():
     return pickle.dumps(spectrum_of(shaped_model()))
 
 
+@pytest.mark.long
 def test_copies_by_pickle_give_the_same_numbers():
     original, strip = spectrum_of(shaped_model()), tf.Graphene(4, 6, potential=tf.Disorder(1))
     copies = [spectrum_of(pickle.loads(pickle.dumps(shaped_model())))]

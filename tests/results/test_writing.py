@@ -40,6 +40,7 @@ def write_calls(over, samples):
 @pytest.mark.parametrize(
     ("over", "samples"), [({"p": [1, 2]}, 5000), ({"p": range(100), "q": range(400)}, 1)]
 )
+@pytest.mark.long
 def test_small_results_are_written_in_batches(over, samples):
     calls = on_ranks(2, write_calls, over, samples)
     data = tf.load("out.h5")
@@ -100,6 +101,7 @@ def shared_passes():
     tf.sweep(task, {"a": [1, 2, 5]}, samples=9, output="out.h5")
 
 
+@pytest.mark.long
 def test_ranks_share_the_copying_reading_and_trimming_of_a_large_file():
     on_ranks(3, shared_passes)
     assert_toy("out.h5")
@@ -130,6 +132,7 @@ def test_results_that_keep_growing_copy_the_file_only_a_few_times():
 
 
 @pytest.mark.skipif(not shutil.which("strace"), reason="needs strace")
+@pytest.mark.long
 def test_every_rank_syncs_frames_and_checkpoint_before_the_rename():
     trace = 'exec strace -y -ttt -e trace=fsync,rename,renameat,renameat2 -o trace$PMI_RANK "$@"'
     write("in.toml", PACKET % ("split-fft", 70))

@@ -26,7 +26,8 @@ STUCK = """
 """
 
 
-@pytest.mark.parametrize("second", [True, pytest.param(False, marks=pytest.mark.long)])
+@pytest.mark.parametrize("second", [True, False])
+@pytest.mark.long
 def test_a_job_that_is_stuck_in_petsc_ends_after_sigterm(second):
     with started(script(STUCK), 2) as job:
         wait_until(Path("stuck").exists)
@@ -51,6 +52,7 @@ def test_a_warning_during_the_imports_is_a_clean_stop(command):
     assert Path("stop").read_text() == "no progress\n"
 
 
+@pytest.mark.long
 def test_the_doctor_gives_up_on_a_rank_that_does_not_answer():
     command = script("""
         from tfmpi.cli import doctor, main

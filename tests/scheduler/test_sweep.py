@@ -61,6 +61,7 @@ def toy_sweep(ranks_per_task, samples):
 
 
 @pytest.mark.parametrize(("ranks", "ranks_per_task", "samples"), [(2, 1, 9), (4, 2, 9), (4, 1, 1)])
+@pytest.mark.long
 def test_any_grouping_of_ranks_writes_the_same_file(ranks, ranks_per_task, samples):
     on_ranks(ranks, toy_sweep, ranks_per_task, samples)
     assert_toy(f"{samples}.h5")
@@ -115,6 +116,7 @@ def flaky(sample, a):
 
 
 @pytest.mark.parametrize("samples", [4, 1500])  # a large file makes room for reasons only on need
+@pytest.mark.long
 def test_a_failed_sample_is_recorded_left_out_and_retried(cli, samples):
     Path("broken").touch()
     command = script(f"""
@@ -184,6 +186,7 @@ def test_kill_and_resume_on_other_ranks():
         (None, 2),
     ],
 )
+@pytest.mark.long
 def test_signals_and_the_time_limit_stop_at_a_safe_point(number, ranks, cli):
     with started([*script(SLOW), 1e9 if number else 0.9], ranks) as job:
         wait_until(lambda: calls() > 10 or not number)
@@ -194,6 +197,7 @@ def test_signals_and_the_time_limit_stop_at_a_safe_point(number, ranks, cli):
     assert tf.load("out.h5").finished.sum() == calls() < 120
 
 
+@pytest.mark.long
 def test_a_second_writer_is_refused_and_a_reader_is_not(cli):
     with started([*script(SLOW.replace("0.02", "0.2")), 1e9], 2):
         wait_until(lambda: calls() > 6)
@@ -227,6 +231,7 @@ def averaged_sweep(samples):
     tf.sweep(noisy, {"a": [1, 2, 4]}, samples=samples, output="mean.h5", average=True)
 
 
+@pytest.mark.long
 def test_running_averages_equal_those_of_the_samples_and_can_be_extended():
     Path("broken").touch()
     with pytest.raises(tf.ConvergenceError, match="sample 1: LinAlgError"):
@@ -260,7 +265,8 @@ def growth_over_many_petsc_tasks(count):
     return np.subtract(*marks[::-1])
 
 
-@pytest.mark.parametrize("count", [300, pytest.param(5000, marks=pytest.mark.long)])
+@pytest.mark.parametrize("count", [300, 5000])
+@pytest.mark.long
 def test_memory_and_communicators_stay_flat(count):
     memory, communicators = on_ranks(2, growth_over_many_petsc_tasks, count)
     assert memory < 5e6 and communicators == 0
@@ -309,6 +315,7 @@ def test_a_change_to_the_task_is_named_and_recorded():
     assert '"scale": "1"' in tf.load("out.h5").attrs["earlier_runs"]
 
 
+@pytest.mark.long
 def test_a_kill_while_a_mean_is_overwritten_loses_none_of_its_samples():
     averaged_sweep(5)
     killed_before_the_mark = script("""

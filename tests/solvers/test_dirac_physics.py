@@ -23,6 +23,7 @@ def test_a_vortex_binds_a_majorana_mode_of_known_density():
 
 
 @pytest.mark.parametrize("phase", [0.8, 2, 3, 4.5])
+@pytest.mark.long
 def test_a_short_junction_has_the_level_delta_cos_half_the_phase(phase):
     """A ring of two superconductors has two junctions, and so each level twice."""
     model = tf.Model(tf.Lattice(4001, 1), pairing=0.02, pairing_phase=f"{phase} * (x >= 2000)")
@@ -75,6 +76,7 @@ def test_a_chern_number_needs_a_torus_and_a_whole_band():
 
 
 @pytest.mark.parametrize("method", ["ksp", "split-fft"])
+@pytest.mark.long
 def test_an_electric_field_accelerates_a_packet(method):
     """It moves by the energy that it gains, divided by the force."""
     force, mass = 0.01, 0.4
@@ -96,6 +98,7 @@ def test_an_electric_field_accelerates_a_packet(method):
     ],
     ids=["unitary", "symplectic", "chiral"],
 )
+@pytest.mark.long
 def test_level_statistics(given, mean):
     lattice, ratios = tf.Lattice(13, 15), []
     for sample in range(16):

@@ -128,6 +128,7 @@ def all_methods(shares_solves):
 
 
 @pytest.mark.parametrize("ranks", [2, 4])
+@pytest.mark.long
 def test_any_number_of_ranks_gives_the_same_field(ranks, monkeypatch):
     monkeypatch.setattr(implicit, "MAX_DIRECT_SITES", 0)
     serial = all_methods(True)
@@ -170,6 +171,7 @@ def test_a_packet_moves_along_its_momentum(method, angle):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.long
 def test_klein_tunnelling_of_figure_6():
     model, packet = (
         tf.Model(tf.Lattice(600, 200), potential="2 * (275 <= x < 325)"),
@@ -199,6 +201,7 @@ def test_the_cyclotron_radius_is_k_over_b():
 
 
 @pytest.mark.parametrize("angle", [0.4, 0.8])
+@pytest.mark.long
 def test_oblique_transmission_through_a_step(angle):
     # One transverse momentum, as a twist; from energy E into the hole band of a step of height V.
     energy, height = 0.1, 0.25
@@ -263,6 +266,7 @@ def currents_without_gathering():
     ]
 
 
+@pytest.mark.long
 def test_the_current_is_the_same_on_any_number_of_ranks(monkeypatch):
     monkeypatch.setattr(tf.State, "gather", None)
     shared = on_ranks(3, currents_without_gathering)

@@ -107,13 +107,14 @@ def check(model, h, levels, request):
 @pytest.mark.parametrize(
     ("path", "ranks", "seeds"),
     [
-        ("small", 1, range(25)),
         ("large", 1, range(25, 50)),
         ("large", 2, range(50, 62)),
-        ("uncounted", 2, range(62, 74)),
+        pytest.param("small", 1, range(25), marks=pytest.mark.long),
+        pytest.param("uncounted", 2, range(62, 74), marks=pytest.mark.long),
         # More ranks than cores crawl.
         pytest.param("large", 3, range(74, 77), marks=pytest.mark.long),
         pytest.param("large", 1, range(100, 200), marks=pytest.mark.long),
+        pytest.param("large", 2, range(200, 230), marks=pytest.mark.long),
         pytest.param("uncounted", 2, range(250, 280), marks=pytest.mark.long),
     ],
 )

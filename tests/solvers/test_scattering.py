@@ -160,6 +160,7 @@ def test_both_ways_on_two_ranks():
 
 @pytest.mark.parametrize("size", [(150, 5), (5, 150), (140, 131), (1, 1), (2, 1)])
 @pytest.mark.parametrize("contacts", [["left", "right"], ["top", "left"]])
+@pytest.mark.long
 def test_both_ways_for_lattices_of_many_tiles_and_of_few_cells(size, contacts):
     model = tf.Model(tf.Lattice(*size, 0.3), mass=tf.Disorder(0.3))
     network, pencil = (tf.scattering(model, 0.4, contacts, states=s) for s in (False, True))

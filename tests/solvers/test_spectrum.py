@@ -76,6 +76,7 @@ def stripe_levels():
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.long
 def test_every_copy_of_a_degenerate_level_is_found(ranks):
     found = degenerate_spectra() if ranks == 1 else on_ranks(ranks, degenerate_spectra)
     for _, _, residual, overlap in found.values():
@@ -188,6 +189,7 @@ def sliced_spectra():
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.long
 def test_slices_lose_and_repeat_no_level(ranks):
     window, overlap, density, count = (
         sliced_spectra() if ranks == 1 else on_ranks(2, sliced_spectra)
@@ -294,6 +296,7 @@ def test_the_nearest_levels_from_inside_a_wide_gap(monkeypatch, size, mass, near
     assert sum(solves) < 500  # from a shift at `near` itself, it takes thousands
 
 
+@pytest.mark.long
 def test_slices_of_sine_fermions_are_sized_by_their_count():
     model = tf.Model(tf.Lattice(40, 41), "sine", potential=tf.Disorder(0.5))
     levels = np.linalg.eigvalsh(

@@ -67,6 +67,7 @@ def test_clean_conductance_is_exact_and_doubled_without_filters():
     assert_close(bare.eigenvalues, np.sort(np.cosh(decays) ** -2)[::-1], 1e-11)
 
 
+@pytest.mark.long
 def test_a_wide_strip_has_one_over_pi_and_fano_one_third():
     model = tf.Model(tf.Lattice(99, 901))
     found = tf.transport(model, filter_length=2000)

@@ -56,7 +56,7 @@ def status(path: Path) -> str:
         lines.append(f"dσ/d ln L = {with_error(fit.slope, fit.error)} e²/h, beside 1/π = 0.318")
     if "suspect" in data and (data["suspect"] > 0).any():
         count = int((data["suspect"] > 0).sum())
-        kind = "point(s) hold samples" if data.attrs["averaged"] else "sample(s)"
+        kind = "point(s) with samples" if data.attrs["averaged"] else "sample(s)"
         lines.append(f'"suspect" marks {count} {kind} in which the lattice misleads.')
     if "residuals" in data and data["residuals"].count():
         unit = units.suffix(data, "residuals").replace("[", "").replace("]", "")

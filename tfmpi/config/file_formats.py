@@ -156,7 +156,7 @@ def _from_hdf5(stream: IO[bytes], name: str | None, shape: tuple[int, ...]) -> x
         arrays: dict[str, Any] = {}
 
         def note(key: str, item: Any) -> None:
-            if isinstance(item, h5py.Dataset) and not item.is_scale and key[0] != "#":
+            if isinstance(item, h5py.Dataset) and not h5py.h5ds.is_scale(item.id) and key[0] != "#":
                 arrays[key] = item
 
         file.visititems(note)

@@ -98,6 +98,10 @@ def _arranged(
     if fitting:
         return fitting[0]
     has_heading = not is_number[0].any() and len(text) > 1
+    if has_heading and {"x", "y"} <= {
+        *map(axis_of, text[0])
+    }:  # columns of remarks may stand beside
+        text, is_number = (part[:, is_number.any(axis=0)] for part in (text, is_number))
     if is_number[int(has_heading) :].all() and text.shape[1] >= 3:
         names = text[0].tolist() if has_heading else _names_in(remark, text.shape[1])
         if (table := _from_columns(text[int(has_heading) :], names, size, column)) is not None:

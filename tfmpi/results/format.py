@@ -149,7 +149,7 @@ def checksums(values: Array, task_dims: int = 0) -> Array:
 
 def stored_checksum(checksum: Any) -> Any:
     """What stands in the file for a finished task. It is never 0."""
-    return checksum | 1
+    return np.asarray(checksum, np.uint64) | np.uint64(1)  # NumPy 1 cannot mix these with an int
 
 
 def blank(dtype: Any) -> Any:
@@ -209,7 +209,7 @@ class ResultFile:
         for name in self.layout.variables:
             for box in boxes(self.layout.shape(name)[len(task) :]):
                 total += int(checksums(np.asarray(self.file[name][task + box])))
-        return bool(int(self.stored[task]) == stored_checksum(total % 2**64))
+        return bool(self.stored[task] == stored_checksum(total % 2**64))
 
     def failures(self) -> dict[tuple[int, ...], str]:
         if not self.layout.has_reasons:

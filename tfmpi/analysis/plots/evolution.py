@@ -37,7 +37,7 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
         heights = (
             [2.8]
             if maps.is_line(data)
-            else [min(1.3 + 4.2 * maps.height_over_width(data), 4)] * len(rows)
+            else [min(1.3 + 4.2 * maps.height_over_width(data), 4.8)] * len(rows)
         )
     figure = layout.blank(11, sum(heights) + 3)
     parts = figure.subfigures(len(heights) + 1, 1, height_ratios=[*heights, 3], squeeze=False)[:, 0]

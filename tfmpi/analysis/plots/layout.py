@@ -102,7 +102,7 @@ def _space_ticks(axis: Any) -> None:
         axis.set_minor_formatter(ticker.NullFormatter())
     elif isinstance(axis.get_major_formatter(), ticker.ScalarFormatter):
         axis.get_major_formatter().set_powerlimits((-3, 5))
-        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
     elif sum(len(text.get_text()) + 2 for text in axis.get_ticklabels()) > 45:
         axis.set_tick_params(labelrotation=90)
 
