@@ -54,6 +54,12 @@ def measure(*case, ranks=1, hosts=1):
     )
 
 
+def in_turns(*cases):
+    """For short cases: the better of two runs each, which meet the same changes in speed."""
+    rounds = [[measure.__wrapped__(*case) for case in cases] for _ in range(2)]
+    return map(min, *rounds)
+
+
 def row(*cells):
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
@@ -79,13 +85,14 @@ AS_LINK = 200, "figure_10", 0.1, "link"
 
 def spectrum():
     for (name, case), aim in zip(SPECTRA.items(), ("6x", "2x", "4x", "5x"), strict=True):
-        ours, theirs = (measure("levels", by, *case) for by in ("tfmpi", "eigsh"))
+        both = [("levels", by, *case) for by in ("tfmpi", "eigsh")]
+        ours, theirs = in_turns(*both) if case[0] == 20 else (measure(*one) for one in both)
         compare(f"{name}, against `eigsh`", ours, theirs, 1e-7, aim)
         if "potential" in name:
             ours, reference = (measure("levels", by, *AS_LINK) for by in ("tfmpi", "eigsh, link"))
             compare('the same as "link"', ours, theirs, 1e-7, "5x", reference)
             compare("the same, against `eigsh` on the link form", ours, reference, 1e-7, "")
-    gapped, gapless = (measure("beyond_a_gap", mass) for mass in (2, 0.01))
+    gapped, gapless = in_turns(("beyond_a_gap", 2), ("beyond_a_gap", 0.01))
     np.testing.assert_allclose([gapped.values, gapless.values], 0, atol=1e-10)
     ratio = f"{gapped.seconds / gapless.seconds:.3g} times as long"
     row("10 levels of 201 x 201 at mass 2, against mass 0.01", gapped, gapless, ratio, "1.5")

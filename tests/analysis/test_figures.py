@@ -159,6 +159,8 @@ def test_a_lattice_one_site_wide_draws_as_curves(cli, result):
         assert not panel.images
         assert_close(panel.lines[-1].get_ydata(), data.density[0, -1, :, 0], 1e-15)
     assert_close(curves(drawn(y="position")[0])["x"][1], data.position[0, :, 0], 1e-12)
+    assert list(curves(drawn(select={"xyz": "z"})[-1])) == [r"$\sigma_z$"]
+    assert "density" in drawn(x="x")[0].get_ylabel()
     assert cli("plot", "in.h5", "-o", "film.gif")[0] == 0
 
 
@@ -201,6 +203,25 @@ def test_levels_in_units(cli, result):
     assert_close([edges[-1], 225 * values @ np.diff(edges)], [150, data.levels.mean()], 1e-10)
     row = next(csv.DictReader(io.StringIO(cli("export", "in.h5", "--results", "energies")[1])))
     assert_close(float(row["energies [meV]"]), data.energies[:, 0].mean() / u.meV, 1e-10)
+
+
+def test_an_inverse_unit_is_not_taken_for_the_unit(cli, result):
+    result(UNITS + CONTACTS, "sweep.q=['1 / nm']", "model.potential=0.1 * cos(q * x)")
+    assert cli("export", "in.h5")[1].startswith("E [meV],B [T],q,")
+
+
+def test_each_point_has_its_own_momenta(result):
+    bands = "[bands]\nmomenta = { start = [0, 0], stop = ['K', 0], count = 3 }"
+    result("sweep.K = [0.5, 2]\nlattice = { nx = 1, ny = 1 }\n" + bands)
+    k, energies, _ = curves(drawn(y="energies")[0])["K = 2"]
+    assert_close(abs(energies), 2 * np.tan(k / 2), 1e-12)
+
+
+def test_the_levels_of_a_window_are_never_averaged(result):
+    data = result(LEVELS, "spectrum.window=[0, 'top']", "sweep.top=[0.5, 0.6]")
+    (panel,) = drawn(x="top")
+    shown = panel.lines[0].get_ydata()
+    assert_close(np.sort(shown), np.sort(data.energies[:, 0].values.ravel()), 0)
 
 
 def test_energy_unit_in_transport(result):

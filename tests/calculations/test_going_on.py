@@ -104,6 +104,7 @@ def test_an_evolution_goes_on_when_steps_is_raised(cli, changes, monkeypatch):
         assert code == 0 and "warning" not in output
     assert_same_results("in.h5", "whole.h5")
     assert "n was 60 and is now 25" in cli(*command)[1]
+    assert "leaves out" in cli(*command, "--set", "n=70", "--set", "L=[7]")[1]
     assert "seed" in cli(*command, "--set", "n=70", "--set", "seed=1")[1]
     assert_same_results("in.h5", "whole.h5")
 

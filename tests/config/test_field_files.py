@@ -96,13 +96,16 @@ FORMS = {
     "index and heading, by tabs": text(pd.DataFrame(V).to_csv(sep="\t")),
     "heading": text(pd.DataFrame(V).to_csv(index=False)),
     "index": text(pd.DataFrame(V).to_csv(header=False)),
-    "names": text(pd.DataFrame(V.T).add_prefix("x").to_csv(index=False)),
-    "R": text(pd.DataFrame(V).add_prefix("V").to_csv(sep=" ", index_label=False, quoting=2)),
+    "names": text(pd.DataFrame(V.T).add_prefix("x = ").to_csv(index=False)),
+    "R": text(pd.DataFrame(V).add_prefix("X").to_csv(sep=" ", index_label=False, quoting=2)),
     "pivot": text(NAMED.T.to_pandas().to_csv()),
     "columns": text(COLUMNS.sample(frac=1, random_state=1).to_csv(header=False, index=False)),
     "named columns": text(COLUMNS[["V", "y", "x"]].assign(note="ok").to_csv(sep=";", decimal=",")),
+    "columns with units": text(
+        COLUMNS[["y", "x", "V"]].add_suffix(" (nm)").to_csv(sep="\t", index=False)
+    ),
     "columns named in a comment": text(
-        "% y x V (V)\n" + COLUMNS[["y", "x", "V"]].to_csv(sep=" ", header=False, index=False)
+        "% y x V (V)\n% ---\n" + COLUMNS[["y", "x", "V"]].to_csv(sep=" ", header=False, index=False)
     ),
 }
 

@@ -59,6 +59,9 @@ def forgiving(x, y):
         (lambda x, y: abs(x + 1j * y) < 13, abs(X + 1j * Y) < 13),
         (np.vectorize(lambda x, y: 0 if x < 3 else 0.8), 0.8 * (X >= 3)),
         (np.vectorize(lambda x, y: x * np.max([x, y])), X * np.maximum(X, Y)),
+        (lambda x, y: np.where(~(x > 2), 0.5, 0), 0.5 * (X <= 2)),
+        (lambda x, y: V[x, y] * ~(x > 2), V * (X <= 2)),
+        (np.vectorize(lambda x, y: 0.5 * ~(x > 2)), 0.5 * (X <= 2)),
         (GRID, V),
         (lambda x, y: GRID((x, y)), V),
         (lambda x, y: GRID([x, y]), V),
@@ -95,6 +98,10 @@ def test_a_function_that_could_mean_two_things_or_fails(function, words):
         field(function)
 
 
+def test_a_function_for_one_site_that_happens_to_take_two_lines():
+    assert_close(field(lambda x, y: np.dot([1, 3], [x, y]), (2, NY)), (X + 3 * Y)[:2], 0)
+
+
 def test_functions_of_time():
     assert_close(field(lambda x, y, t: V * math.cos(t), time=2), V * math.cos(2), 0)
     assert_close(field(lambda x, y, t: t * np.max([x, y]), time=2), 2 * np.maximum(X, Y), 0)
@@ -126,6 +133,7 @@ def labelled(values, dims, **coordinates):
         (labelled(V.T, ("y", "x")), V),
         (labelled(V.T, ("row", "x_nm")), V),
         (labelled(V.T[None, ::-1], ("sample", "Y", "X"), Y=-2.0 * AXES[1]), V),
+        (labelled(V, ("x1", "x2")), V),
         (labelled(V[:, 1], "x"), V[:, 1:2]),
         (labelled(V, ("a", "b")).to_dataset(name="V"), V),
         (pd.DataFrame(V.T).rename_axis(index="y", columns="x"), V),

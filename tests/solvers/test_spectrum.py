@@ -19,6 +19,7 @@ import tfmpi as tf
 from tfmpi.linalg import systems
 from tfmpi.model.model import system_of
 from tfmpi.parallel.comm import world
+from tfmpi.solvers.record import recording_algorithms
 from tfmpi.solvers.resolvent import Resolvent
 from tfmpi.solvers.spectrum import algorithm, problems
 from tfmpi.solvers.spectrum.counting import LevelCounter
@@ -294,6 +295,15 @@ def test_the_nearest_levels_from_inside_a_wide_gap(monkeypatch, size, mass, near
     exact = nearest(clean_levels((size, size), mass=mass), 10, near)
     assert_close(np.sort(abs(found - near)), np.sort(abs(exact - near)), 1e-10)
     assert sum(solves) < 500  # from a shift at `near` itself, it takes thousands
+
+
+@pytest.mark.long
+def test_degenerate_levels_at_a_band_edge_need_no_second_attempt():
+    with recording_algorithms() as used:
+        found = tf.spectrum(tf.Model(tf.Lattice(201, 201), mass=2), 10)
+    exact = np.hypot(2, 2 * np.tan(np.pi / 201) * np.array([0, 0] + [1] * 8))
+    assert_close(np.sort(abs(found.energies)), exact, 1e-10)
+    assert not any("mumps" in name for name in used)
 
 
 @pytest.mark.long

@@ -71,6 +71,8 @@ def _rebuilt(
 ) -> Model | Graphene:
     source = InputFile.recorded(settings, axes, folder)
     model = source.model(source.scope(point, sample))
+    if sample and settings["files"]:  # the digests are those of the first sample
+        source.model(source.scope(point))
     for name, digest in source.files.digests().items():
         if settings["files"].get(name, digest) != digest:
             raise InputError(f"the field file {name} has changed since the run. Restore it.")

@@ -1,5 +1,6 @@
 """One-parameter scaling of the conductivity with length."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +35,8 @@ class Slope(NamedTuple):
 def length_name(data: xr.Dataset) -> str | None:
     """The sweep over the sample's length, if there is one."""
     is_script = data.attrs["kind"] == "script"
-    names = ["length", "L"] if is_script else [settings(data).get("lattice", {}).get("nx")]
+    nx = "" if is_script else str(settings(data).get("lattice", {}).get("nx")).replace(" ", "")
+    names = ["length", "L"] if is_script else [re.sub(r"^(?:round\()?(\w+)\*nm\)?$", r"\1", nx)]
     return next(
         (name for name in names if name in sweep_names(data) and data.sizes[name] > 1), None
     )

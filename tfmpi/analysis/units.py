@@ -55,11 +55,14 @@ def _described(data: xr.Dataset) -> xr.Dataset:
     for name in outputs.keys() & data.variables.keys():
         known = {"long_name": outputs[name].meaning, "units": outputs[name].unit}
         data[name].attrs = known | data[name].attrs
+    if not calculation and "energies" in data:  # which a script's figure takes for levels
+        data["energies"].attrs.setdefault("units", ENERGY)
     units = json.loads(data.attrs.get("sweep_units", "{}"))
     if calculation and "sweep_units" not in data.attrs:
         units = sweep_units(settings(data), dict.fromkeys(sweep_names(data)))
-    if calculation:
-        units |= {axis: LENGTH for axis in "xy" if axis in data.coords}
+    units |= {
+        axis: LENGTH for axis in "xy" if axis in data.coords and axis not in sweep_names(data)
+    }
     for name in units.keys() & data.coords.keys():
         if data[name].dtype.kind in "iuf":
             data[name].attrs["units"] = units[name]

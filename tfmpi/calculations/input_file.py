@@ -149,6 +149,8 @@ def _kind(document: schema.Document) -> str:
     if document.graphene and (has_model or not known[kinds[0]].takes_graphene):
         suited = _sections(name for name, kind in known.items() if kind.takes_graphene)
         raise InputError(f"this goes with {suited}, in place of [lattice] and [model].", "graphene")
+    if document.graphene and document.units:
+        raise InputError("graphene's units are its hopping and its sites. Leave this out.", "units")
     if not (document.graphene or document.lattice):
         raise InputError("this section is missing. Add it, with nx and ny.", "lattice")
     return kinds[0]

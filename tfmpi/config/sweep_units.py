@@ -1,10 +1,12 @@
 """The units of a sweep's values, as far as the input shows them. Figures and tables use them."""
 
+import math
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from tfmpi.config.scope import names_used
+from tfmpi.model.expression import Expression
 from tfmpi.model.units import CONSTANTS, ENERGY, FLUX, LENGTH, MOMENTUM, TIME
 
 _KEYS = {
@@ -29,12 +31,25 @@ def sweep_units(tables: Mapping[str, Any], sweep: Mapping[str, Any]) -> dict[str
             # flux = "B * tesla" makes B a number of teslas.
             product = rf"(round\(|-)?({name}\*{constant}|{constant}\*{name})\)?"
             units |= {symbol for _, text in uses if re.fullmatch(product, text)}
-            units |= (
-                {lattice_unit} if names_used(values) & CONSTANTS.keys() == {constant} else set()
-            )
+            units |= {lattice_unit} if _is_multiple(values, constant) else set()
         if len(units) == 1:
             found[name] = units.pop()
     return found
+
+
+def _is_multiple(values: Any, constant: str) -> bool:
+    """Whether all are proportional to this constant, as "10 * meV" is and "1 / ps" is not."""
+    if names_used(values) & CONSTANTS.keys() != {constant}:
+        return False
+    ends = [values["start"], values["stop"]] if isinstance(values, Mapping) else values
+    for _, text in _formulas("", ends):
+        others = dict.fromkeys(names_used(text), 1.37)
+        once, twice = (
+            float(Expression("", text, (), others | {constant: n})()) for n in (1e6, 2e6)
+        )
+        if not math.isclose(twice, 2 * once, rel_tol=1e-3):
+            return False
+    return True
 
 
 def _formulas(key: str, given: Any) -> Iterator[tuple[str, str]]:

@@ -33,7 +33,8 @@ def read_table(text: str, size: tuple[int, ...], column: str | None) -> tuple[xr
     rows = {n: r for n, r in rows.items() if r.strip(",; \t") and not r.lower().startswith("sep=")}
     if not rows:
         raise ValueError("this holds no numbers. Save one row for each x.")
-    remark = ["", *lines][min(rows) - 1]  # which may name the columns
+    comments = lines[: min(rows) - 1]  # of which one may name the columns
+    remark = next((c for c in comments[::-1] if {"x", "y"} <= {*map(axis_of, _names_in(c, 0))}), "")
     body = "\n".join(list(rows.values())[-2:])
     # Each reading is a separator, and whether commas are decimal.
     readings = [(r"\s+", False)]
@@ -42,6 +43,8 @@ def read_table(text: str, size: tuple[int, ...], column: str | None) -> tuple[xr
     elif any("," in row for row in rows.values()):
         readings = [(",", False), (r"\s+", True)]
         readings = readings[::-1] if re.search(r"\d[ \t]+[-+\d]", body) else readings
+    if {" ", "\t"} <= {*rows[min(rows)]}:  # a heading such as x (nm), between tabs
+        readings.insert(0, ("\t", "," in body))
     tables, faults = [], []
     for separator, has_decimal_commas in readings:
         try:
@@ -50,7 +53,7 @@ def read_table(text: str, size: tuple[int, ...], column: str | None) -> tuple[xr
         except ValueError as error:
             faults.append(error)
     if not tables:
-        raise faults[0]
+        raise faults[len(readings) > 1 and readings[0][0] == "\t"]
     # Lines like 1,5 can be read both ways. The reading that fits and skips no cell is meant.
     table, _ = min(tables, key=lambda found: (found[0].shape != size, found[1] - found[0].size))
     return table.copy(data=table.values.astype(float)), _rounding_error(table.values)

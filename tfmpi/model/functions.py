@@ -39,7 +39,9 @@ class SiteFunction:
     def __call__(self, lines: range, time: float, compared: int = _SITES_AT_EACH_CALL) -> Array:
         """The values as [line, y], of which so many are compared with calls for one site."""
         x, y = np.meshgrid(lines, range(self._size[1]), indexing="ij")
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            # On Python integers ~(x > 2) is −1 or −2. That must fail, so that NumPy's are tried.
+            warnings.filterwarnings("error", "Bitwise inversion")
             values = self._on_arrays(x, y, time) if self._takes_arrays else None
             if values is not None:
                 self._compare(values, x, y, time, compared)
@@ -72,6 +74,9 @@ class SiteFunction:
         return values.reshape(x.shape) if is_flat else np.broadcast_to(values, x.shape)
 
     def _on_arrays(self, x: Array, y: Array, time: float) -> Array | None:
+        # np.dot(k, [x, y]) takes arrays too, if there happen to be two lines.
+        if len(x) == 2 and self._on_arrays(x[:1], y[:1], time) is None:
+            return None
         values = self._attempt(x.astype(float), y.astype(float), time)
         if values is not None:
             return values
@@ -83,13 +88,13 @@ class SiteFunction:
 
     def _at(self, x: int, y: int, time: float) -> Any:
         faults = []
-        for form in (float, int, lambda n: np.full((1, 1), float(n))):
+        for form in (np.float64, int, np.int64, lambda n: np.full((1, 1), float(n))):
             try:
                 value = self._call(form(x), form(y), time)
             except Exception as error:
                 faults.append(error)
                 continue
-            if isinstance(value, float | int):
+            if isinstance(value, float | int | np.generic):
                 return value
             if (values := plain(value)).size == 1:
                 return values.item()
@@ -116,7 +121,8 @@ class SiteFunction:
         chosen = range(values.size) if count >= values.size else scattered.astype(int).tolist()
         sites, singles = [], []
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the user may never have meant it for one site
+            # The user may never have meant it for one site.
+            warnings.filterwarnings("ignore", "(?!Bitwise inversion)")
             for site in chosen:
                 with suppress(ValueError):
                     singles.append(self._at(int(x.flat[site]), int(y.flat[site]), time))

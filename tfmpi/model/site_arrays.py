@@ -11,8 +11,8 @@ import numpy as np
 
 from tfmpi._types import Array
 
-# x, X, nx, x_nm and "x (m)" all name the x axis.
-_AXIS_NAME = re.compile(r"n?([xy])([^a-z].*)?", re.IGNORECASE)
+# x, X, nx, x_nm and "x (m)" all name the x axis. X1 does not: R calls its first column that.
+_AXIS_NAME = re.compile(r"n?([xy])([ _=/(\[].*)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +100,7 @@ def _in_order(array: Any, dimensions: int) -> Any:
             array = array.squeeze(dim, drop=True)
     named = {axis_of(dim): dim for dim in array.dims if axis_of(dim)}
     others = [dim for dim in array.dims if dim not in named.values()]
-    if not named:
+    if not named or any(map(axis_of, others)):
         return array.values
     for dim in named.values():
         if dim in array.coords and array[dim].dtype.kind in "iuf":

@@ -56,6 +56,12 @@ def extended(
 def _longer(old: Layout, new: Layout, settings: Settings) -> tuple[Layout, int]:
     """With the new labels of the frames, and the number of frames whose labels stay."""
     assert old.frame_marker
+    for name in old.axes.keys() & new.axes.keys():
+        if (axes.positions(old.axes[name], new.axes[name]) < 0).any():
+            raise InputError(
+                f"more steps apply to all tasks in the file, but this run leaves out values of "
+                f"{name}. Include them."
+            )
     (dim,) = old.variables[old.frame_marker].dims
     was, now = old.coordinates[dim], new.coordinates.get(dim, np.empty(0))
     frames, coordinates = len(was), dict(old.coordinates)

@@ -3,7 +3,7 @@
 import xarray as xr
 from matplotlib.figure import Figure
 
-from tfmpi.analysis.plots import labels, layout, panels
+from tfmpi.analysis.plots import labels, layout, panels, remarks
 from tfmpi.analysis.plots.options import Options
 from tfmpi.model.units import MOMENTUM
 
@@ -28,4 +28,5 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
     limit = 2 * float(sizes.quantile(0.9))
     if float(sizes.max()) > 2 * limit:  # the tangent's pole
         axes[0].set_ylim(-limit, limit)
+    remarks.one_sample(figure, data, "bands")
     return figure

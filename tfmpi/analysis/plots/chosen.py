@@ -42,19 +42,24 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
             raise InputError(f"{name} does not depend on this. Choose another.", "x", x)
     positions = (_average(data, x).mean, labels.of(data, x)) if is_result else None
     if along == "momentum":
-        momenta = _average(data, "momenta").mean.transpose(..., "momentum", "xy").values
-        values, text = panels.path(
-            data, momenta.reshape(-1, *momenta.shape[-2:])[0], "$k_{}$", MOMENTUM
-        )
-        positions = xr.DataArray(values, dims=along), text
+        positions = _path(data, _average(data, "momenta").mean)
     return curves.against(data, columns, along, options, positions)
+
+
+def _path(data: xr.Dataset, momenta: xr.DataArray) -> tuple[xr.DataArray, str]:
+    """Each point of the sweep may have its own."""
+    momenta = momenta.transpose(..., "momentum", "xy")
+    each = momenta.values.reshape(-1, *momenta.shape[-2:])
+    values, texts = zip(*(panels.path(data, own, "$k_{}$", MOMENTUM) for own in each), strict=True)
+    text = texts[0] if len(set(texts)) == 1 else labels.quantity(data, "$k$", MOMENTUM)
+    return momenta.isel(xy=0, drop=True).copy(data=np.reshape(values, momenta.shape[:-1])), text
 
 
 def _natural_names(data: xr.Dataset, options: Options) -> list[str]:
     names = [name for name in averages.result_names(data) if "x" not in _own_dims(data, name)]
     if options.x in data.dims and options.x not in (*sweep_names(data), "sample"):
         names = [name for name in averages.result_names(data) if options.x in data[name].dims]
-        return names[:1] if "frame_marker" not in data.attrs else ["position"]
+        return names[:1] if options.x not in ("time", "frame") else ["position"]
     return [name for name in curves.natural_columns(data) if name != options.x] or names[:1]
 
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from tfmpi._types import Array
 from tfmpi.analysis import averages
 from tfmpi.analysis.dataset import sweep_names
-from tfmpi.analysis.plots import curves, labels, layout, maps, panels
+from tfmpi.analysis.plots import curves, labels, layout, maps, panels, remarks
 from tfmpi.analysis.plots.options import Options
 from tfmpi.analysis.units import unit_for
 from tfmpi.errors import InputError
@@ -51,6 +51,7 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
                 panel.label_outer()
             part.colorbar(image, ax=axes, label=_PEAK, shrink=0.8)
     _series(parts[-1].subplots(1, 3), data, rows, regions)
+    remarks.one_sample(figure, data, "fields and curves")
     return figure
 
 
@@ -89,11 +90,11 @@ def _profiles(axes: Any, data: xr.Dataset, rows: list[tuple[str, xr.Dataset]]) -
 def _series(
     axes: Any, data: xr.Dataset, rows: list[tuple[str, xr.Dataset]], regions: list[str]
 ) -> None:
-    directions = [name for name in "xy" if data.sizes.get(name) != 1]
+    directions = [name for name in data["xy"].values if data.sizes.get(name) != 1]
     quantities: tuple[list[tuple[str, str, dict[str, str]]], ...] = (
         [(labels.plain_text(name), name, {}) for name in regions or ["norm"]],
         [(f"${name}$", "position", {"xy": name}) for name in directions],
-        [(rf"$\sigma_{name}$", "spin", {"xyz": name}) for name in "xyz"],
+        [(rf"$\sigma_{name}$", "spin", {"xyz": name}) for name in data["xyz"].values],
     )
     texts = "probability", labels.quantity(data, "mean position", LENGTH), "mean spin"
     for panel, group, label in zip(axes, quantities, texts, strict=True):

@@ -10,6 +10,7 @@ from tfmpi._types import Array
 from tfmpi.analysis.dataset import settings
 from tfmpi.analysis.plots import labels
 from tfmpi.analysis.units import unit_for
+from tfmpi.errors import InputError
 from tfmpi.model.units import LENGTH
 
 _ARROWS = 20
@@ -89,6 +90,8 @@ def arrows(axes: Any, data: xr.Dataset, vectors: Array, colour: str) -> None:
 def on_sites(currents: Array) -> Array:
     """The mean of the currents on the links into and out of each site. The first line takes only
     the one out, since the far side of the lattice may be a contact."""
+    if currents.shape[-1] != 2:
+        raise InputError("a map of the current needs both directions.", "select", "xy")
     entering = currents.copy()
     entering[1:, :, 0], entering[:, 1:, 1] = currents[:-1, :, 0], currents[:, :-1, 1]
     return np.asarray((currents + entering) / 2)

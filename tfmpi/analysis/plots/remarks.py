@@ -13,6 +13,11 @@ def error_bands(figure: Figure, has_any: bool) -> None:
         layout.remark(figure, "Bands are ± one standard error.")
 
 
+def one_sample(figure: Figure, data: xr.Dataset, what: str) -> None:
+    if data.sizes["sample"] > 1 and not data.attrs["averaged"]:
+        layout.remark(figure, f"The {what} are those of the first sample.")
+
+
 def second_zeroth_level(figure: Figure, data: xr.Dataset, low: float, high: float) -> None:
     """For a density of states that includes the Dirac point of tangent fermions in a field."""
     model = settings(data).get("model", {}) if data.attrs["kind"] != "script" else {}

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from tfmpi.analysis import averages
 from tfmpi.analysis.dataset import sweep_names
-from tfmpi.analysis.plots import curves, labels, layout, maps, panels
+from tfmpi.analysis.plots import chosen, curves, labels, layout, maps, panels, remarks
 from tfmpi.analysis.plots.options import Options
 
 
@@ -16,6 +16,8 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
     scalars = averages.scalars(data)
     resistances = {name: v for name, v in scalars.items() if data[name].attrs["units"] == "h/e^2"}
     columns = dict(list((resistances or scalars).items())[:3])
+    if "current" in data and options.select.keys() & {"to", "source", "xy"}:
+        return chosen.draw(data, Options(("current",), by=options.by))
     has_sweep = any(data.sizes[name] > 1 for name in sweep_names(data))
     if "current" not in data or options.by:
         if has_sweep or resistances:
@@ -30,6 +32,7 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
         panel = parts[0].add_subplot(1, len(columns), place)
         curves.curves(panel, data, name, average, along, by, {})
     _current(parts[-1].add_subplot(), data)
+    remarks.one_sample(figure, data, "currents")
     return figure
 
 

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from tfmpi.analysis import averages, level_statistics
 from tfmpi.analysis.dataset import sweep_names
-from tfmpi.analysis.plots import chosen, curves, histogram, labels, layout, maps, panels
+from tfmpi.analysis.plots import chosen, curves, histogram, labels, layout, maps, panels, remarks
 from tfmpi.analysis.plots.options import Options
 from tfmpi.analysis.tables import with_error
 from tfmpi.analysis.units import unit_for
@@ -29,6 +29,8 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
         if options.x:
             return chosen.draw(data, options)
         return curves.against_sweep(data, dict([averages.scalars(data).popitem()]), options)
+    if options.x in sweep_names(data) and options.bins is None:
+        return _levels_along(data, options.x, options)
     if options.x:
         return chosen.draw(data, Options(("energies",), options.x, options.by, bins=options.bins))
     if options.bins is not None:
@@ -47,12 +49,17 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
     )
     if is_natural and not (is_short or is_sparse or data.attrs["averaged"]):
         return histogram.draw(data, options)
-    along = curves.natural_axis(data, options) if is_short else dim
-    if "levels" in data and along != dim:
-        # The nth level in a window is not the same thing from one sample to the next.
-        data = data.isel(sample=[0])
-    figure = curves.against(data, {"energies": averages.average(data, "energies")}, along, options)
-    if data.sizes["sample"] > 1:
+    return _levels_along(data, curves.natural_axis(data, options) if is_short else dim, options)
+
+
+def _levels_along(data: xr.Dataset, along: str | None, options: Options) -> Figure:
+    # The nth level in a window is not the same thing from one sample to the next.
+    shown = data.isel(sample=[0]) if "levels" in data else data
+    columns = {"energies": averages.average(shown, "energies")}
+    figure = curves.against(shown, columns, along, options)
+    if "levels" in data:
+        remarks.one_sample(figure, data, "levels")
+    elif data.sizes["sample"] > 1:
         layout.remark(figure, "Each level is a mean over the samples.")
     return figure
 
@@ -83,6 +90,7 @@ def _states(data: xr.Dataset) -> Figure:
             maps.field(row[2], data, np.linalg.norm(current, axis=-1), "$|j|$  [$v/a$]")
             maps.arrows(row[2], data, current, "white")
             row[2].set_title("current")
+    remarks.one_sample(figure, data, "states")
     return figure
 
 

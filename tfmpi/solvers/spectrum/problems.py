@@ -140,6 +140,9 @@ class Shifted(Problem):
         self.shift, self._pencil, self._inverse = shift, pencil, inverse
         self._resolvent = Resolvent(space, matrix, inverse.solve, pencil.phi, pencil.phi_dagger)
         self._closing_refinements = self._calibrate()
+        self.is_two_sided = (
+            False  # until a survey has found levels close to the shift on both sides
+        )
         # After the closing solve, a residual is the tolerance times the level's distance.
         self._tolerance = float(np.clip(4e-11 / radius, 1e-10, 1e-9))
 
@@ -175,6 +178,7 @@ class Shifted(Problem):
             start,
             known,
             self._tolerance,
+            self.is_two_sided,
         )
         chi = np.ascontiguousarray(resolvent.to_field(psi))
         values, lengths = 1 / (energies - self.shift), norms(self.comm, chi)[:, None]

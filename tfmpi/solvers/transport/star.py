@@ -9,7 +9,7 @@ import numpy as np
 from tfmpi._types import Array
 
 _MAX_TINY_SEAM, _MAX_TINY_PORTS = 2, 12
-_MIN_RUN = 32  # consecutive ports, from which slices are faster than an index for each entry
+_MIN_RUN = 16  # consecutive ports, from which slices are faster than an index for each entry
 _MAX_LAPACK_INVERSE = 48
 
 
