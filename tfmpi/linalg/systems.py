@@ -21,6 +21,7 @@ from tfmpi.parallel.comm import Comm
 Factorization = Literal["superlu", "multifrontal", "superlu-pivoting", "mumps"]
 
 _MAX_SUPERLU_UNKNOWNS = 12_000  # beyond this the multifrontal factorization is faster
+_MIN_ROWS_ONE_BY_ONE = 20_000  # from here, transposing a block for one product costs more
 
 
 def choose_factorization(
@@ -38,7 +39,16 @@ def multiplier(space: Workspace, rows: Sparse, own_columns: int) -> Operator:
     """The product with a sparse matrix, of which this rank gives its rows."""
     if space.comm.size > 1:
         return petsc.multiplier(space, rows, own_columns)
-    return lambda block: np.asarray((rows @ block.T).T)
+
+    def product(block: Array) -> Array:
+        if len(block) == 1 or block.shape[1] < _MIN_ROWS_ONE_BY_ONE or not block.flags.c_contiguous:
+            return np.asarray((rows @ block.T).T)
+        result = np.empty((len(block), rows.shape[0]), complex)
+        for vector, target in zip(block, result, strict=True):
+            target[:] = rows @ vector
+        return result
+
+    return product
 
 
 def invert(space: Workspace, rows: Sparse, method: Factorization, block_size: int = 1) -> Inverse:
@@ -106,11 +116,11 @@ class ShiftedMatrices:
         comm, size = self.comm, self._h.shape[0]
         error = np.random.default_rng(comm.rank).normal(size=(1, 2 * size)).view(complex)
         with workspace(comm) as space:
-            times = multiplier(space, self.at(shift), size)
+            times_h, times_p = (multiplier(space, rows, size) for rows in (self._h, self._p))
             # A random vector has only 1/√size of its length along the worst direction.
             for enough in (1e-4 / np.sqrt(self._h.shape[1]), 1e-2, 0.1):
                 error /= norms(comm, error)
-                error -= inverse.solve(times(error))
+                error -= inverse.solve(times_h(error) - shift * times_p(error))
                 if norms(comm, error)[0] < enough:
                     return inverse.negative_pivots
         return None

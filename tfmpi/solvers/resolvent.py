@@ -53,9 +53,10 @@ class Resolvent:
             some = slice(first, first + _VECTORS_AT_ONCE)
             source = self._to_source(block[some])
             if guesses is None:
-                psi, rounds = self.solve(source), 0
+                psi, rounds = np.ascontiguousarray(self.solve(source)), 0
             else:
-                psi = guesses[some] + self._solve(source - self._multiply(guesses[some]))
+                source_left = source - self._multiply(guesses[some])
+                psi = np.add(guesses[some], self._solve(source_left), order="C")
                 rounds = self.refinements
             for rounds_left in range(rounds, -1, -1):
                 result[some], misfit = self.to_field(psi), self._multiply(psi) - source

@@ -180,10 +180,11 @@ class Shifted(Problem):
             self._tolerance,
             self.is_two_sided,
         )
-        chi = np.ascontiguousarray(resolvent.to_field(psi))
+        chi = psi.copy() if pencil.phi is None else np.ascontiguousarray(resolvent.to_field(psi))
         values, lengths = 1 / (energies - self.shift), norms(self.comm, chi)[:, None]
         psi *= values[:, None] / lengths
-        return Found(values, chi / lengths, psi)
+        chi *= 1 / lengths
+        return Found(values, chi, psi)
 
     def apply(self, block: Array) -> Array:
         return self._resolvent(block)
