@@ -3,7 +3,7 @@ The group `scaling` also redraws that page's figure.
 
     ./with-env python benchmarks/run.py [GROUP...]
 
-All groups take 45 minutes on two idle cores. Results that disagree stop the run. Kwant is
+All groups take an hour on two idle cores. Results that disagree stop the run. Kwant is
 compared with if KWANT_PYTHON names the Python of an environment that has it.
 """
 
@@ -127,11 +127,9 @@ def own_code():
 
 
 def majorana():
-    for name, by, aim in (
-        ("Majorana sample, against dense `eigh`", "whole", "60x"),
-        ("the same, against `eigh` for the window alone", "window", ""),
-    ):
-        compare(name, measure("majorana", "tfmpi"), measure("majorana", by), 1e-8, aim)
+    ours, whole, window = in_turns(*(("majorana", by) for by in ("tfmpi", "whole", "window")))
+    compare("Majorana sample, against dense `eigh`", ours, whole, 1e-8, "60x")
+    compare("the same, against `eigh` for the window alone", ours, window, 1e-8, "")
 
 
 def transport():

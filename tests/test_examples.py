@@ -98,6 +98,7 @@ def test_drivers(name):
     assert code == 0 and list(Path().glob("*.png")), output
 
 
+@pytest.mark.long
 def test_the_computed_table_1_is_the_papers():
     code, output = run([sys.executable, ROOT / "drivers" / "schemes.py", "--points", 6])
     assert code == 0, output

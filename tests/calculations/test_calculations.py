@@ -70,6 +70,7 @@ def test_the_result_records_the_algorithm_which_monitoring_leaves_alone(
     assert tf.load("log.h5").equals(tf.load("in.h5"))
 
 
+@pytest.mark.long
 def test_options_given_to_main_reach_petsc_for_that_call_alone(cli):
     arguments = "run", write("in.toml", MODEL + "[spectrum]"), "--set", "V=[0.01]"
     assert cli(*arguments, "-st_pc_type", "lu", "-o", "with.h5")[0] == cli(*arguments)[0] == 0

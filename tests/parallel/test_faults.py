@@ -99,6 +99,7 @@ def assert_refused(result, words):
     assert not list(Path().glob("*.h5*"))
 
 
+@pytest.mark.long
 def test_bad_input_gives_one_message_from_many_ranks():
     assert_refused(
         run([*TFMPI, "run", write("in.toml", TINY), "--set", "lattice.nx=0"], 3),
@@ -121,6 +122,7 @@ def test_an_unwritable_folder():
     assert code == 1 and "FAIL output folder" in output
 
 
+@pytest.mark.long
 def test_the_wrong_launcher():
     """Another MPI's launcher sets its own variables, and MPICH then starts alone."""
     foreign = {"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_RANK": "0"}

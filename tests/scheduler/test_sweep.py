@@ -77,6 +77,7 @@ def states_by_their_owners():
     tf.sweep(task, {"size": [1, 7]}, samples=2, output="out.h5", ranks_per_task=2)
 
 
+@pytest.mark.long
 def test_states_are_written_by_their_owners():
     on_ranks(2, states_by_their_owners)
     data = tf.load("out.h5")
@@ -161,6 +162,7 @@ def calls():
     return len(Path("calls").read_text().splitlines()) if Path("calls").exists() else 0
 
 
+@pytest.mark.long
 def test_kill_and_resume_on_other_ranks():
     sizes = 2, 3, 1, 2
     for kills, (ranks, more) in enumerate([(2, 1), (3, 9), (None, 14), (2, 31)], 1):

@@ -111,6 +111,7 @@ def test_level_statistics(given, mean):
     assert error < 0.008 and np.mean(ratios) == pytest.approx(mean, abs=3 * error)
 
 
+@pytest.mark.long
 def test_the_chiral_class_repels_its_lowest_level_from_zero_only_linearly():
     """In the chiral unitary ensemble that level follows Rayleigh's law, with ⟨E²⟩/⟨E⟩² = 4/π."""
     terms = [("x", tf.Disorder(1)), ("y", tf.Disorder(1))]

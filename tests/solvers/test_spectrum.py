@@ -100,6 +100,7 @@ def test_a_count_that_cuts_through_a_degenerate_pair_takes_both_signs_in_turn(co
     assert np.sign(energies).sum() == count % 2
 
 
+@pytest.mark.long
 def test_a_single_flux_quantum_although_it_leaves_p_nearly_singular():
     found = tf.spectrum(tf.Model(tf.Lattice(101, 101), flux=2 * np.pi / 101**2), 4)
     assert_close(found.energies[1:3], 0, 1e-9)
@@ -257,6 +258,7 @@ def test_a_window_round_everything_and_an_energy_far_from_anything():
     )
 
 
+@pytest.mark.long
 def test_slepc_gets_the_generalized_problem_and_obeys_a_target():
     many = SMALL_SOLVE.replace("12", "130").replace("21, 21", "51, 51")
     code, output = run([*script(many), "-eps_view", "-eps_target", "0.0123"])

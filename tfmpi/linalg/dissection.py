@@ -95,7 +95,10 @@ class Stage:
         pairs = zip(self.batches, columns, strict=True)
         rows = [own.astype(np.int32).repeat(batch.pivots, axis=0) for batch, own in pairs]
         lengths = np.repeat([own.shape[1] for own in rows], [len(own) for own in rows])
-        return np.concatenate([own.ravel() for own in rows]), np.append(0, np.cumsum(lengths))
+        # With 64 bits here, SciPy would make a 64-bit copy of the columns for every matrix.
+        starts = np.append(0, np.cumsum(lengths))
+        starts = starts.astype(np.int32) if starts[-1] < 2**31 else starts
+        return np.concatenate([own.ravel() for own in rows]), starts
 
 
 @functools.lru_cache(maxsize=4)

@@ -124,7 +124,7 @@ def _eliminate(
 ) -> None:
     """Assemble each front, and pass on to its parent what `step` adds to its border's block."""
     # The depths take turns in two buffers, since fresh memory costs more than clearing it.
-    buffers = np.zeros((2, max(stage.entries for stage in tree.stages)), complex)
+    buffers = [np.zeros(max(stage.entries for stage in tree.stages), complex) for _ in range(2)]
 
     def assembled(number: int) -> Array:
         stage, entries = tree.stages[number], buffers[number % 2]
@@ -134,6 +134,8 @@ def _eliminate(
 
     def all_but_the_last() -> None:
         for number, (stage, parent) in enumerate(pairwise(tree.stages)):
+            if number >= len(tree.stages) - 3:  # the factors are nearly whole, and need the room
+                buffers[1 - number % 2] = np.empty(parent.entries, complex)
             entries, parent_entries = assembled(number), buffers[1 - number % 2]
             parent_entries[: parent.entries] = 0
             for batch in stage.batches:
