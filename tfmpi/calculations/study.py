@@ -152,12 +152,12 @@ class Study:
 
     def _lengthened(self, old: Layout) -> Settings | None:
         """An earlier run's settings with today's number of steps, if it had fewer."""
-        settings, now = old.attributes["input"], self._input.settings()
         if (
             not issubclass(self._calculation, FrameCalculation)
             or old.attributes["kind"] != self.kind
         ):
             return None
+        settings, now = old.attributes["input"], self._input.settings()
         key, lengths = self._calculation.length_key, []
         for each in (settings, now):
             source = InputFile.recorded(each, old.axes)

@@ -108,6 +108,10 @@ def _selection(text: str) -> tuple[str, Any]:
     return name, [value.strip() for value in values.strip("[]").split(",")]
 
 
+def _add_set_option(option: Callable[..., Any], help: str) -> None:
+    option("--set", action="append", default=[], dest="changes", metavar="KEY=VALUE", help=help)
+
+
 def _add_plot_options(option: Callable[..., Any]) -> None:
     option("result", type=Path, metavar="FILE", help="a .h5 result, or a .toml input file")
     option("--y", "-y", nargs="+", metavar="NAME", help="the results, or fields, to draw")
@@ -125,14 +129,7 @@ def _add_plot_options(option: Callable[..., Any]) -> None:
         option(f"--log{axis}", action=argparse.BooleanOptionalAction, help="a logarithmic axis")
     option("--bins", type=int, metavar="N", help="a histogram with so many bins")
     option("--fit", action=argparse.BooleanOptionalAction, help="fit conductivity against ln L")
-    option(
-        "--set",
-        action="append",
-        default=[],
-        dest="changes",
-        metavar="KEY=VALUE",
-        help="change a key of an input file",
-    )
+    _add_set_option(option, "change a key of an input file")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -157,14 +154,7 @@ def _parser() -> argparse.ArgumentParser:
     run = add(commands.run, "the result file; by default INPUT's name with .h5, in this folder")
     for option in (run, add(commands.check)):
         option("input", type=Path, metavar="INPUT", help="a .toml input file")
-        option(
-            "--set",
-            action="append",
-            default=[],
-            dest="changes",
-            metavar="KEY=VALUE",
-            help="change a key, as in lattice.nx=51",
-        )
+        _add_set_option(option, "change a key, as in lattice.nx=51")
         option("--ranks-per-task", type=int, metavar="N", help="ranks that share each task")
     run(
         "--time-limit",

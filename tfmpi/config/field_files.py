@@ -41,6 +41,7 @@ class FieldFiles:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._arrays: dict[tuple[Source, tuple[int, ...]], Rounded] = {}
+        self._are_results: dict[str, bool] = {}
 
     def read(self, key: str, source: Source, shape: tuple[int, ...], sample: int) -> Rounded:
         """From a result with several samples, the task's own `sample` is taken by default."""
@@ -77,7 +78,9 @@ class FieldFiles:
         return self.folder / Path(source.file).expanduser()
 
     def _is_result(self, source: Source) -> bool:
-        return file_format.is_result(self._path(source))
+        if source.file not in self._are_results:  # or every task would open the file
+            self._are_results[source.file] = file_format.is_result(self._path(source))
+        return self._are_results[source.file]
 
     def _read(
         self, source: Source, shape: tuple[int, ...], sample: int
