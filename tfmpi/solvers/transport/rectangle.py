@@ -30,6 +30,7 @@ class Side:
 
 def scattering_matrix(cells: Cells, size: Shape, channels: int, sides: list[Side | None]) -> Array:
     """`sides` are left, right, bottom and top. Those of an axis that wraps are None."""
+    _keep_freed_memory()
     max_area = _MAX_TILE_AREA // channels**2
     made = _made(cells, _tiles((0, 0, size), max_area), max_area)
 
@@ -41,6 +42,13 @@ def scattering_matrix(cells: Cells, size: Shape, channels: int, sides: list[Side
 
     matrices, labels = solved((0, 0, size))
     return reordered(matrices[0], np.argsort(labels))
+
+
+def _keep_freed_memory() -> None:
+    """The joins free and allocate some megabytes again and again, and fresh pages from the kernel
+    cost a sixth of the time. Once glibc has seen a block of up to 32 MiB freed, it holds on to
+    twice as much (see M_MMAP_THRESHOLD in `man mallopt`). This one is never touched."""
+    np.empty(31 * 2**20, np.uint8)
 
 
 def _is_tile(shape: Shape, max_area: int) -> bool:
