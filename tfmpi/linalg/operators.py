@@ -3,13 +3,15 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.parallel.comm import Comm
 
 Operator = Callable[[Array], Array]  # from a block to a new block
+# The first two do not pivot, so that they also count levels.
+Factorization = Literal["superlu", "multifrontal", "superlu-pivoting", "mumps"]
 T = TypeVar("T")
 
 
@@ -17,7 +19,7 @@ T = TypeVar("T")
 class Inverse:
     """Solves with a matrix that was factorized once."""
 
-    name: str
+    name: Factorization
     solve: Operator
     solve_adjoint: Operator | None = None
     # Of a Hermitian matrix whose factorization kept its symmetry.

@@ -13,7 +13,7 @@ from tfmpi.linalg.operators import Inverse
 def with_pivoting(matrix: Sparse) -> Inverse:
     factors = _splu(matrix.astype(complex).tocsc())
     return Inverse(
-        "superlu",
+        "superlu-pivoting",
         lambda block: np.asarray(factors.solve(block.T).T),
         lambda block: np.asarray(factors.solve(block.T, "H").T),
     )

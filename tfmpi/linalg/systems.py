@@ -1,7 +1,6 @@
 """Products and solves, by whichever library is named. Solvers need no more of this package."""
 
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 from scipy import sparse
@@ -11,14 +10,11 @@ from tfmpi.errors import ConvergenceError, SingularMatrixError
 from tfmpi.linalg import multifrontal, petsc, superlu
 from tfmpi.linalg.blocks import norms
 from tfmpi.linalg.dissection import Dissection, elimination_order
-from tfmpi.linalg.operators import Inverse, Operator, Workspace, workspace
+from tfmpi.linalg.operators import Factorization, Inverse, Operator, Workspace, workspace
 from tfmpi.linalg.options import Options
 from tfmpi.linalg.substructure import Substructure, substructure
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
-
-# The first two do not pivot, so that they also count levels.
-Factorization = Literal["superlu", "multifrontal", "superlu-pivoting", "mumps"]
 
 _MAX_SUPERLU_UNKNOWNS = 12_000  # beyond this the multifrontal factorization is faster
 _MIN_ROWS_ONE_BY_ONE = 20_000  # from here, transposing a block for one product costs more

@@ -64,11 +64,10 @@ class FactorizedStep:
         shift = self._centre + 2j / self._dt
         method = choose_factorization(rows.h.shape[1], space.comm.size, options, pivoting=pivoting)
         inverse = matrices.factorize(space, shift, method)
-        name = "mumps" if inverse.name == "mumps" else method
         matrix = matrices.at(shift)  # only now, when the peak of memory has passed
         by_ksp = options.has_petsc and self.is_driven_by_ksp
         if by_ksp and inverse.ksp is None:
             inverse = petsc.driven_by_ksp(space, matrix, inverse)
-        note_algorithm(self.solver, *(["ksp"] if by_ksp else []), name)
+        note_algorithm(self.solver, *(["ksp"] if by_ksp else []), inverse.name)
         self._resolvent = Resolvent(space, matrix, inverse.solve, rows.phi, rows.phi_dagger)
-        self._pivots = pivoting or name == "mumps"
+        self._pivots = pivoting or inverse.name == "mumps"

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from tfmpi.linalg.operators import Factorization
 from tfmpi.linalg.options import Options
-from tfmpi.linalg.systems import Factorization, choose_factorization
+from tfmpi.linalg.systems import choose_factorization
 from tfmpi.model.pencil import is_chiral
 from tfmpi.model.system import System
 

@@ -12,8 +12,8 @@ from tfmpi._types import Array, Sparse
 from tfmpi.errors import ConvergenceError
 from tfmpi.linalg import slepc
 from tfmpi.linalg.blocks import Basis, combine, noise, norms, overlaps, without
-from tfmpi.linalg.operators import Inverse, Operator, Workspace
-from tfmpi.linalg.systems import Factorization, invert
+from tfmpi.linalg.operators import Factorization, Inverse, Operator, Workspace
+from tfmpi.linalg.systems import invert
 from tfmpi.model.pencil import Pencil
 from tfmpi.solvers.resolvent import Resolvent
 from tfmpi.solvers.spectrum.request import Interval, Levels
