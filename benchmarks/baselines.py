@@ -92,11 +92,12 @@ def levels_by_eigsh(h, p, count):
     return eigsh(h, count, p, sigma=SHIFT, OPinv=inverse, tol=1e-10)
 
 
-def levels_by_slices(h, p, phi, count, per_slice=24):
+def levels_by_slices(h, p, phi, count, mirrors, per_slice=24):
     """Those nearest to zero, with their fields. Weyl's law cuts them into slices of the size that
-    suits eigsh best, which is far faster than one call for all."""
-    area, found, fields = phi.shape[0] / 2, [], []
-    for sign in (1, -1):
+    suits eigsh best, which is far faster than one call for all. If it `mirrors`, the states
+    at −E are the charge conjugates of those at E."""
+    area, found, fields = phi.shape[0] // 2, [], []
+    for sign in (1,) if mirrors else (1, -1):
         cuts = np.sqrt(4 * np.pi * np.arange(0, 0.52 * count + per_slice, per_slice) / area)
         low = 0.0
         for guess in 2 * np.tan(cuts[1:] / 2):
@@ -112,6 +113,9 @@ def levels_by_slices(h, p, phi, count, per_slice=24):
             found += energies[is_new].tolist()
             fields.append(phi @ states[:, is_new])
             low = guess
+    if mirrors:
+        found += [-energy for energy in found]
+        fields += [np.roll(block, area, axis=0).conj() for block in fields]
     return np.sort(sorted(found, key=abs)[:count]), fields
 
 

@@ -274,8 +274,9 @@ def large_evolution(size, method, steps, flux=0):
 def ellipse(by):
     x, y = np.indices((199, 145))
     inside = ((x - 99) / 99.5) ** 2 + ((y - 72) / 72.5) ** 2 < 1
-    if by == "eigsh":
-        return timed(lambda: baselines.levels_by_slices(*baselines.walled_pencil(inside), 1156)[0])
+    if "eigsh" in by:
+        pencil, mirrors = baselines.walled_pencil(inside), "mirror" in by
+        return timed(lambda: baselines.levels_by_slices(*pencil, 1156, mirrors)[0])
     model = tf.Model(tf.Lattice(199, 145, "wall", inside))
     seconds, found = timed(tf.spectrum, model, 1156, states=True)
     assert len(found.states) == 1156

@@ -99,10 +99,10 @@ def spectrum():
 
 
 def ellipse():
-    ours, theirs = (measure("ellipse", by) for by in ("tfmpi", "eigsh"))
-    compare(
-        "1156 levels and states of an ellipse, against `eigsh` in slices", ours, theirs, 1e-7, "5x"
-    )
+    mirrored, ours, both = (measure("ellipse", by) for by in ("eigsh, mirror", "tfmpi", "eigsh"))
+    name = "1156 levels and states of an ellipse, against `eigsh` in slices"
+    compare(name, ours, mirrored, 1e-7, "5x")
+    compare("the same, if `eigsh` also solves for E < 0", ours, both, 1e-7, "")
 
 
 def slepc():

@@ -10,6 +10,7 @@ from launch import on_ranks
 import tfmpi as tf
 from tfmpi.linalg import substructure, systems
 from tfmpi.model.model import system_of
+from tfmpi.solvers.record import recording_algorithms
 from tfmpi.solvers.spectrum import algorithm
 from tfmpi.solvers.spectrum import levels as levels_module
 
@@ -66,11 +67,15 @@ def random_request(rng, levels):
     return {"window": (energy - radius * rng.choice([0, 1, 1]), energy + radius)}
 
 
-def faults(path, seeds):
+def take(path):
     """Changes the package's settings for good, so a test runs it in a process of its own."""
     for (module, name), value in PATHS[path].items():
         assert hasattr(module, name)
         setattr(module, name, value)
+
+
+def faults(path, seeds):
+    take(path)
     found = []
     for seed in seeds:
         rng = np.random.default_rng(seed)
@@ -120,3 +125,65 @@ def check(model, h, levels, request):
 )
 def test_random_requests_equal_dense_solves(path, ranks, seeds):
     assert on_ranks(ranks, faults, path, seeds, env={"OMP_NUM_THREADS": "1"}) == []
+
+
+def symmetries_used(path):
+    """For models with a symmetry between E and −E, and for ones that only just lack it."""
+    take(path)
+    algorithm._MAX_CHIRAL_LEVELS = 0
+    size, half, used = (13, 16), np.pi / 2, {}
+    x, y = np.indices(size)
+    rough, holed = np.random.default_rng(0).uniform(-1, 1, size), np.hypot(x - 5, y - 6) > 2
+    torus, flux = tf.Lattice(*size, (0, np.pi)), tf.Disorder(0.3, zero_mean=True)
+    for name, lattice, walls, fields in (
+        ("mass", torus, None, {"mass": rough}),
+        ("gap", torus, None, {"mass": 8 + 0.01 * rough}),
+        ("billiard", tf.Lattice(*size, "wall", holed), (half, half), {"mass": rough}),
+        ("negative wall", tf.Lattice(*size, tf.Wall(-half)), (-half, -half), {"mass": rough}),
+        ("flux", torus, None, {"flux": flux}),
+        ("twist", tf.Lattice(*size, (1e-5, np.pi)), None, {"mass": rough}),
+        ("tilted wall", tf.Lattice(*size, tf.Wall(half, 1.5)), (half, 1.5), {"mass": rough}),
+        ("potential", torus, None, {"mass": rough, "potential": 1e-5 * rough}),
+        ("flux and mass", torus, None, {"mass": rough, "flux": flux}),
+    ):
+        model = tf.Model(lattice, "link", **fields)
+        phases, on_sites = system_of(model).gauge.links(range(13)), {**fields}
+        on_sites.pop("flux", None)
+        h = covariant_tangent(*phases, **on_sites, walls=(walls, walls), inside=lattice.shape)
+        levels = np.linalg.eigvalsh(h)
+        requests = {"count": 3 if name == "gap" else 41, "near": 0}, {"window": (-1.4, 1.4)}
+        with recording_algorithms() as algorithms:
+            for request in requests:
+                check(model, h, levels, request)
+        for used_here in algorithms & {"symmetry: chiral", "symmetry: charge conjugation"}:
+            used[name] = used_here
+    return used
+
+
+@pytest.mark.parametrize(
+    ("path", "ranks"),
+    [
+        ("large", 1),
+        pytest.param("large", 2, marks=pytest.mark.long),
+        pytest.param("uncounted", 2, marks=pytest.mark.long),
+    ],
+)
+def test_negative_levels_are_mirrored_only_where_that_is_exact(path, ranks):
+    conjugated = "mass", "gap", "billiard", "negative wall"
+    expected = dict.fromkeys(conjugated, "symmetry: charge conjugation")
+    found = on_ranks(ranks, symmetries_used, path, env={"OMP_NUM_THREADS": "1"})
+    assert found == expected | {"flux": "symmetry: chiral"}
+
+
+@pytest.mark.parametrize("boundary", ["periodic", tf.Wall(-np.pi / 2, np.pi / 2)])
+def test_mirrored_states_equal_solved_ones_beside_a_mode_on_the_pole(boundary):
+    """The dense Hamiltonian is infinite there. An uneven window is solved on both sides."""
+    model = tf.Model(tf.Lattice(30, 26, boundary), mass=tf.Disorder(0.5))
+    with recording_algorithms() as algorithms:
+        mirrored = tf.spectrum(model, window=(-1.3, 1.3), states=True)
+    solved = tf.spectrum(model, window=(-1.3, 1.3 + 1e-7), states=True)
+    assert "symmetry: charge conjugation" in algorithms
+    np.testing.assert_allclose(mirrored.energies, solved.energies, rtol=0, atol=1e-10)
+    for index in range(10):
+        overlap = np.vdot(mirrored.states[index].gather(), solved.states[index].gather())
+        assert abs(overlap) == pytest.approx(1, abs=1e-9)

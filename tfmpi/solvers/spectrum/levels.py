@@ -1,5 +1,6 @@
 """From a request to its levels: densely, by the chiral block, from one shift, or in slices."""
 
+import math
 from contextlib import suppress
 from itertools import pairwise
 
@@ -20,11 +21,15 @@ from tfmpi.solvers.spectrum.counting import LevelCounter
 from tfmpi.solvers.spectrum.dense import dense_levels
 from tfmpi.solvers.spectrum.estimates import expected_levels
 from tfmpi.solvers.spectrum.groups import solve_in_groups, spread
+from tfmpi.solvers.spectrum.mirror import mirror_of
 from tfmpi.solvers.spectrum.problems import TooManyLevelsError
 from tfmpi.solvers.spectrum.request import Levels, Request, Window, tie
 from tfmpi.solvers.spectrum.shifts import ShiftSolver
 from tfmpi.solvers.spectrum.slices import Slicer, needs_slices
 from tfmpi.solvers.spectrum.states import select
+
+# The share of a symmetric window that is solved on both sides, since zero modes mirror each other.
+_MIDDLE = 0.0137
 
 
 def find_levels(model: System, request: Request, slab: Slab) -> list[Levels]:
@@ -45,13 +50,14 @@ def find_levels(model: System, request: Request, slab: Slab) -> list[Levels]:
 
 def _by_iteration(model: System, request: Request, slab: Slab) -> list[Levels]:
     comm, options, expected = slab.comm, given_options(), expected_levels(model, request)
+    is_about_zero = abs(request.centre) < tie(0)
     algorithm = choose_algorithm(
         model,
         expected,
         comm.size,
         options,
         is_estimate=isinstance(request, Window) and not can_count(model, comm.size),
-        is_about_zero=abs(request.centre) < tie(0),
+        is_about_zero=is_about_zero,
     )
     if algorithm.search == "dense":
         raise TooManyLevelsError
@@ -75,10 +81,19 @@ def _by_iteration(model: System, request: Request, slab: Slab) -> list[Levels]:
             in_group = ShiftSolver(model, group_slab, counter.copy())
             return solve_in_groups(slab, group_slab, model.spinor.size, requests, in_group.solve)
 
+    def solve_window(window: Window) -> list[Levels]:
+        mirror = mirror_of(model) if is_about_zero and needs_slices(model, expected) else None
+        if mirror is None:
+            return solve_all(slicer.cut(window))
+        outer = max(-window.low, window.high)
+        inner = math.tan(_MIDDLE * math.atan(outer))
+        pieces = solve_all(slicer.cut(Window(inner, outer)) + slicer.cut(Window(-inner, inner)))
+        return pieces + [mirror(piece) for piece in pieces if (piece.energies > inner).any()]
+
     if isinstance(request, Window):
-        return solve_all(slicer.cut(request))
+        return solve_window(request)
     if needs_slices(model, request.count):
-        return slicer.nearest(request, solve_all)
+        return slicer.nearest(request, solve_window, solve_all)
     return solver.solve(request)
 
 

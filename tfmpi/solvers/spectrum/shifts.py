@@ -19,6 +19,7 @@ from tfmpi.solvers.record import note_algorithm
 from tfmpi.solvers.spectrum.algorithm import Algorithm, choose_algorithm
 from tfmpi.solvers.spectrum.counting import LevelCounter
 from tfmpi.solvers.spectrum.estimates import expected_levels, expected_radius
+from tfmpi.solvers.spectrum.mirror import mirror_of
 from tfmpi.solvers.spectrum.problems import Chiral, Problem, Shifted, TooManyLevelsError
 from tfmpi.solvers.spectrum.quadrature import BandEdge, find_band_edge
 from tfmpi.solvers.spectrum.request import Levels, Nearest, Request, Window, tie
@@ -94,9 +95,8 @@ class ShiftSolver:
             raise TooManyLevelsError("the request holds a large part of all levels.")
         with workspace(self._comm) as space:
             inverse = self._matrices.factorize(space, shift.energy, algorithm.factorization)
-            if inverse.name == "mumps":
-                algorithm = replace(algorithm, factorization="mumps")
-            elif self._comm.size > 1:
+            algorithm = replace(algorithm, factorization=inverse.name)
+            if inverse.name != "mumps" and self._comm.size > 1:
                 self._counter.count_together(self._matrices)
             if shift.energy in (request.low, request.high):
                 self._counter.take_from(shift.energy, inverse)
@@ -135,6 +135,17 @@ class ShiftSolver:
         if distance < 2 * abs(shift - centre):  # the crowd is at the centre itself: come closer
             return self.solve(request, distance + 2 * edge.uncertainty, moves)
         gap = Window(max(centre - distance, request.low), min(centre + distance, request.high))
+        pieces = self._beyond(request, gap, edge, moves)
+        # Last, since its ends are counted by now. Another move would only find the same edge.
+        return pieces + self.solve(gap, None, _MAX_MOVES)
+
+    def _beyond(self, request: Request, gap: Window, edge: BandEdge, moves: int) -> list[Levels]:
+        centre, distance = request.centre, abs(edge.energy - request.centre)
+        is_symmetric = centre == 0 and request.low == -request.high and gap.high < request.high
+        if isinstance(request, Nearest) and is_symmetric and (mirror := mirror_of(self._model)):
+            half = Nearest(-(-request.count // 2), gap.high, gap.high, request.high)
+            above = self.solve(half, 2 * edge.uncertainty, moves)
+            return above + [mirror(piece) for piece in above]
         pieces: list[Levels] = []
         reach, first = math.inf, math.copysign(1, edge.energy - centre)
         for sign in (first, -first):
@@ -152,8 +163,7 @@ class ShiftSolver:
             if len(distances) >= request.count:  # the other side matters only up to here
                 last = distances[request.count - 1]
                 reach = last + 0.01 * (last - distance) + 1e3 * tie(last)
-        # Last, since its ends are counted by now. Another move would only find the same edge.
-        return pieces + self.solve(gap, None, _MAX_MOVES)
+        return pieces
 
     def _random(self) -> np.random.Generator:
         return np.random.default_rng([self._comm.rank, next(self._draws)])

@@ -66,13 +66,15 @@ class Slicer:
             slices.append(Window(low, high))
         return slices
 
-    def nearest(self, request: Nearest, solve: SolveAll) -> list[Levels]:
+    def nearest(
+        self, request: Nearest, solve_window: Callable[[Window], list[Levels]], solve: SolveAll
+    ) -> list[Levels]:
         """Pieces that hold the wanted levels, or all that there are."""
         centre = request.centre
         inner, outer = self._radii(request)
         if not inner:  # they all lie in one cluster
             return solve([request])
-        pieces = solve(self.cut(Window(centre - inner, centre + inner)))
+        pieces = solve_window(Window(centre - inner, centre + inner))
         while inner < _MAX_ENERGY:
             lacking = request.count - sum(len(piece.energies) for piece in pieces)
             if lacking <= 0:
