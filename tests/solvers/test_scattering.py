@@ -275,6 +275,16 @@ def test_a_warning_says_where_the_lattice_misleads(solve, lattice, fields, words
     assert found.suspect == bool(words)
 
 
+@pytest.mark.filterwarnings("ignore:this insulator")
+@pytest.mark.parametrize("solve", [tf.scattering, tf.transport])
+@pytest.mark.parametrize("mass", [0.5, 1, 1.1, 1.3, 1.5, 1.9])
+def test_a_clean_insulator_is_right_or_else_suspect(solve, mass):
+    found = solve(tf.Model(tf.Lattice(20, 20, "antiperiodic"), mass=mass))
+    rates = np.hypot(mass, 2 * np.tan(np.pi * np.arange(0.5, 4) / 20))
+    low_modes = 8 * np.sum(((2 - rates) / (2 + rates)) ** 40)
+    assert found.suspect == (found.conductance > 10 * low_modes or low_modes < 1e-29)
+
+
 @pytest.mark.parametrize(
     ("contacts", "words"),
     [

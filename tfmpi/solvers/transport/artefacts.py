@@ -5,7 +5,7 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi.model.fields import chunks
 from tfmpi.model.system import System
-from tfmpi.solvers.transport.modes import ContactModes
+from tfmpi.solvers.transport.modes import Closed, ContactModes
 
 # Above this a wire's perfectly transmitted mode would give a false alarm.
 MAX_INSULATING = 1e-3
@@ -36,8 +36,8 @@ def false_insulator(modes: ContactModes, in_modes: Array, source: int, crossing:
     ones (l), what goes that way is about t_lp t_pp⁻¹ t_pl.
     """
     is_source = modes.contact == source
-    if crossing < _ROUNDING * _probability(in_modes[~is_source][:, is_source]):
-        return f"this insulator's conductance is so small that it is rounding error. {_ADVICE}"
+    if warning := rounding(in_modes, is_source, crossing):
+        return warning
     opened = modes.closed(in_modes, np.where(modes.is_nearest_to_pole, 0, modes.reflection))
     is_source, is_pole = is_source[opened.modes], modes.is_nearest_to_pole[opened.modes]
 
@@ -53,6 +53,20 @@ def false_insulator(modes: ContactModes, in_modes: Array, source: int, crossing:
         passing(False, True) @ np.linalg.pinv(passing(True, True), 1e-10) @ passing(True, False)
     )
     return through_the_pole() if _probability(detour) > 0.1 * crossing else ""
+
+
+def rounding(in_modes: Array, is_source: Array, conductance: float) -> str:
+    if conductance < _ROUNDING * _probability(in_modes[~is_source][:, is_source]):
+        return f"this insulator's conductance is so small that it is rounding error. {_ADVICE}"
+    return ""
+
+
+def high_modes(modes: ContactModes, closed: Closed, source: int, crossing: float) -> str:
+    """Under a mass above about 0.8, modes that the contacts partly pass decay more slowly than
+    the lowest. They then carry the current of a clean insulator, from end to end."""
+    is_source, is_high = modes.contact[closed.modes] == source, modes.reflection[closed.modes] > 0
+    passing = closed.matrix[~is_source & is_high][:, is_source & is_high]
+    return through_the_pole() if _probability(passing) > 0.9 * crossing else ""
 
 
 def through_the_pole() -> str:

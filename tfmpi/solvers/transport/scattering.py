@@ -125,9 +125,9 @@ def _false_insulator(modes: ContactModes, in_modes: Array, closed: Closed) -> st
         leaving = abs(closed.matrix.compress(contact == source, axis=1)) ** 2
         crossing = leaving[contact != source].sum()
         converted = leaving[(contact == source) & (charge < 0)][:, charge[contact == source] > 0]
-        is_insulator = crossing + converted.sum() < artefacts.MAX_INSULATING
-        if is_insulator and (
-            warning := artefacts.false_insulator(modes, in_modes, source, crossing)
-        ):
+        if crossing + converted.sum() >= artefacts.MAX_INSULATING:
+            continue
+        warning = artefacts.false_insulator(modes, in_modes, source, crossing)
+        if warning := warning or artefacts.high_modes(modes, closed, source, crossing):
             return warning
     return ""

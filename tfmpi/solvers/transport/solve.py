@@ -140,6 +140,7 @@ def _artefact(model: System, matrix: Array, conductance: float) -> str:
     is_left = modes.contact[closed.modes] == 0
     crossing = float(np.sum(abs(closed.matrix[~is_left][:, is_left]) ** 2))
     warning = artefacts.false_insulator(modes, in_modes, 0, crossing)
+    warning = warning or artefacts.rounding(in_modes, modes.contact == 0, conductance)
     is_leak = conductance > 1e3 * crossing  # the filters are too short, or absent
     return warning or (artefacts.through_the_pole() if is_leak and crossing else "")
 
