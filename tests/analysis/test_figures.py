@@ -266,3 +266,17 @@ def test_only_what_is_drawn_is_read(result):
         for panel, frame in itertools.zip_longest(panels(figure)[: len(frames)], frames):
             shown, expected = panel.images[0].get_array().T, data.density[0, frame]
             assert_close(shown / shown.max(), expected / expected.max(), 1e-12)
+
+
+def test_a_map_of_a_sweep_marks_where_the_lattice_misleads(result):
+    data = result("""
+        sweep.m = { start = 0, stop = 3.2, count = 9 }
+        sweep.E = { start = 0.6, stop = 1, count = 10 }
+        lattice = { nx = 1, ny = 3 }
+        model.mass = "m"
+        scattering.energy = "E"
+    """)
+    suspects = data.suspect.isel(sample=0).to_series()
+    (crosses,) = drawn()[0].lines
+    assert 0 < suspects.sum() < 90
+    assert set(zip(*crosses.get_data(), strict=True)) == set(suspects[suspects > 0].index)

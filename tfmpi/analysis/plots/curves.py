@@ -71,6 +71,8 @@ def against(
     for panel, ((title, at), (name, average)) in zip(axes, cells, strict=True):
         curves(panel, data, name, average, along, by, at, positions)
         panel.set_title(title)
+    if "geometric_density" in columns and columns["geometric_density"].error.notnull().any():
+        layout.remark(figure, r"The error bars of $\rho_g$ are upper bounds.")
     return figure
 
 
@@ -131,6 +133,18 @@ def _mark_suspects(
         panel.plot(x.values[is_suspect], mean.values[is_suspect], "kx", markersize=7, label=text)
 
 
+def _mark_suspects_on_map(
+    panel: Any, data: xr.Dataset, dims: tuple[str, str], place: dict[str, int]
+) -> None:
+    share = averages.average(data, "suspect").mean.isel(place)
+    x, y, share = xr.broadcast(data[dims[0]], data[dims[1]], share)
+    if (is_suspect := share.values > 0).any():
+        size = min(5, 150 / max(share.shape))
+        style = {"markersize": size, "markeredgewidth": size / 5, "rasterized": True}
+        panel.plot(x.values[is_suspect], y.values[is_suspect], "rx", **style)
+        layout.remark(panel.figure, "Crosses mark a lattice artefact in some samples.")
+
+
 def _maps(data: xr.Dataset, columns: dict[str, Average]) -> Figure:
     longest = panels.split_sweeps(data)[1][:2]
     x, y = (name for name in sweep_names(data) if name in longest)
@@ -145,5 +159,7 @@ def _maps(data: xr.Dataset, columns: dict[str, Average]) -> Figure:
                 mean[x], mean[y], mean.isel(at).transpose(y, x), rasterized=True, **limits
             )
             panel.set(xlabel=labels.of(data, x), ylabel=labels.of(data, y), title=text)
+            if "suspect" in data:
+                _mark_suspects_on_map(panel, data, (x, y), at)
         figure.colorbar(image, ax=list(row), label=labels.of(data, name), extend="max")
     return figure
