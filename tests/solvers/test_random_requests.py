@@ -4,7 +4,7 @@ import traceback
 
 import numpy as np
 import pytest
-from dense import covariant_tangent, hamiltonian
+from dense import clean_levels, covariant_tangent, hamiltonian
 from launch import on_ranks
 
 import tfmpi as tf
@@ -13,6 +13,7 @@ from tfmpi.model.model import system_of
 from tfmpi.solvers.record import recording_algorithms
 from tfmpi.solvers.spectrum import algorithm
 from tfmpi.solvers.spectrum import levels as levels_module
+from tfmpi.solvers.spectrum.slices import Slicer
 
 # Lattices that a dense solve can check are small, so these settings send them down the paths of
 # large ones. "uncounted" is a lattice too large for one rank, which MUMPS factorizes.
@@ -187,3 +188,14 @@ def test_mirrored_states_equal_solved_ones_beside_a_mode_on_the_pole(boundary):
     for index in range(10):
         overlap = np.vdot(mirrored.states[index].gather(), solved.states[index].gather())
         assert abs(overlap) == pytest.approx(1, abs=1e-9)
+
+
+@pytest.mark.parametrize("offset", [0, 1e-15])
+def test_a_level_where_the_mirrored_slices_would_begin_is_not_lost(monkeypatch, offset):
+    windows, cut, lattice = [], Slicer.cut, tf.Lattice(31, 31)
+    monkeypatch.setattr(Slicer, "cut", lambda self, one: windows.append(one) or cut(self, one))
+    tf.spectrum(tf.Model(lattice, mass=0.1), window=(-1, 1))
+    mass = windows[0].low + offset
+    found, exact = tf.spectrum(tf.Model(lattice, mass=mass), window=(-1, 1)), clean_levels((31, 31))
+    assert 0 < mass < 0.1
+    np.testing.assert_allclose(abs(found.energies), np.hypot(exact[abs(exact) < 1], mass), 1e-9)

@@ -86,7 +86,8 @@ def _by_iteration(model: System, request: Request, slab: Slab) -> list[Levels]:
         if mirror is None:
             return solve_all(slicer.cut(window))
         outer = max(-window.low, window.high)
-        inner = math.tan(_MIDDLE * math.atan(outer))
+        middle = math.tan(_MIDDLE * math.atan(outer))
+        inner = slicer.widened(Window(-middle, middle)).high  # clear of any level
         pieces = solve_all(slicer.cut(Window(inner, outer)) + slicer.cut(Window(-inner, inner)))
         return pieces + [mirror(piece) for piece in pieces if (piece.energies > inner).any()]
 
