@@ -275,6 +275,24 @@ def test_a_warning_says_where_the_lattice_misleads(solve, lattice, fields, words
     assert found.suspect == bool(words)
 
 
+@pytest.mark.parametrize(
+    ("boundary", "contacts", "is_suspect"),
+    [
+        (tf.Wall(0), ["left", "right"], True),
+        (tf.Wall(np.pi / 2, -np.pi / 2), ["left", "right"], True),
+        ((tf.Wall(0), "wall"), ["left", tf.Contact("right", 3)], True),
+        ((tf.Wall(0), "wall"), ["left", "right"], False),
+        (tf.Wall(-1, -2), ["left", tf.Contact("top", 3, 9)], False),
+    ],
+)
+def test_walls_with_a_spurious_mode_are_suspect(boundary, contacts, is_suspect):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = tf.scattering(tf.Model(tf.Lattice(20, 12, boundary)), 0.3, contacts)
+    assert found.suspect == is_suspect
+    assert ["zigzag" in str(warning.message) for warning in caught] == [True] * is_suspect
+
+
 @pytest.mark.filterwarnings("ignore:this insulator")
 @pytest.mark.parametrize("solve", [tf.scattering, tf.transport])
 @pytest.mark.parametrize("mass", [0.5, 1, 1.1, 1.3, 1.5, 1.9])

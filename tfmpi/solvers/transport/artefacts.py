@@ -4,7 +4,9 @@ import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.model.fields import chunks
+from tfmpi.model.geometry import Geometry, Wall
 from tfmpi.model.system import System
+from tfmpi.model.walls import wall_angles
 from tfmpi.solvers.transport.modes import Closed, ContactModes
 
 # Above this a wire's perfectly transmitted mode would give a false alarm.
@@ -26,6 +28,31 @@ def large_mass(model: System) -> str:
     return (
         f"a mass above {limit:g} is a weaker barrier on this lattice, not a stronger one, and a "
         "very large mass conducts. To confine the sample, use a shape or a wall."
+    )
+
+
+def has_spurious_edge_mode(lattice: Geometry, sides: list[int]) -> bool:
+    """Of the walls that face these sides. A wall's mode at (π, π) decays as exp(−2x sin t), and not
+    at all between walls of opposite sign: their net chiral current has to return somehow."""
+    sines = np.sin([wall_angles(lattice, side // 2)[side % 2] for side in sides])
+    lengths = np.array([lattice.size[1 - side // 2] for side in sides])
+    is_near_zigzag = (abs(sines) < np.minimum(2 / lengths, 0.25)).any()
+    return bool(is_near_zigzag or sines.min(initial=0) < 0 < sines.max(initial=0))
+
+
+def spurious_edge_mode(device: System) -> str:
+    """A warning about the walls that the contacts leave bare."""
+    lattice, sides = device.lattice, []
+    for side in range(4):
+        covered = sum(len(contact.cells) for contact in device.terminals if contact.side == side)
+        is_bare = covered < lattice.size[1 - side // 2]
+        if lattice.region or (is_bare and isinstance(lattice.ends[side // 2], Wall)):
+            sides.append(side)
+    if not has_spurious_edge_mode(lattice, sides):
+        return ""
+    return (
+        "walls near zigzag, or of opposite sign, carry a spurious mode that can add about e²/h to "
+        "a conductance. Use angles of one sign, away from 0 and π."
     )
 
 

@@ -68,7 +68,8 @@ def scattering(
         if states:
             sources = range(len(device.terminals))
             fields = [pencil.density_and_current(_injected(modes, closed, n)) for n in sources]
-        warning = artefacts.large_mass(device) or _false_insulator(modes, in_modes, closed)
+        warning = artefacts.large_mass(device) or artefacts.spurious_edge_mode(device)
+        warning = warning or _false_insulator(modes, in_modes, closed)
     if warning and group.rank == 0:
         warnings.warn(warning, stacklevel=2)
     contact, is_electron = modes.contact[closed.modes], modes.charge[closed.modes] > 0

@@ -10,7 +10,7 @@ import numpy as np
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError
-from tfmpi.model.geometry import Geometry
+from tfmpi.model.geometry import Geometry, Wall
 from tfmpi.model.graphene import Graphene
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.system import System
@@ -111,10 +111,11 @@ def transport_request(
     memory.refuse_excess(lattice, transport_memory(model), 1)
     length = _FILTER_OVER_LENGTH * lattice.nx if filter_length is None else filter_length
     length = check.whole("filter_length", length, least=0)
-    if length and tangent.has_spurious_edge_mode(lattice):
+    has_side_walls = isinstance(lattice.ends[1], Wall)
+    if length and has_side_walls and artefacts.has_spurious_edge_mode(lattice, [2, 3]):
         raise InputError(
             "side walls near zigzag, or of opposite sign, carry a spurious mode that passes the "
-            "filters. Use two angles of one sign, away from 0 and π, or else tf.scattering.",
+            "filters. Use two angles of one sign, away from 0 and π.",
             "boundary",
             lattice.ends,
         )

@@ -115,13 +115,3 @@ def filter_leak(lattice: Geometry, length: int) -> float:
         distances, share = (np.angle(np.exp(1j * (lattice.twist(1) - np.pi * ny))) + turns) / ny, 1
     decays = np.minimum(abs(distances) * (2 * length + lattice.nx), 100)
     return share * float(np.sum(np.cosh(decays) ** -2))
-
-
-def has_spurious_edge_mode(lattice: Geometry) -> bool:
-    """A wall's mode at (π, π) decays as exp(−2x sin t), and not at all between walls of opposite
-    sign: their net chiral current has to return somehow."""
-    wall = lattice.ends[1]
-    if not isinstance(wall, Wall):
-        return False
-    sines = np.sin([wall.angle, wall.opposite or 0.0])
-    return bool(sines.prod() < 0 or abs(sines).min() < min(2 / lattice.nx, 0.25))
