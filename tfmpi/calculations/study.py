@@ -6,19 +6,21 @@ import json
 import math
 import os
 import sys
+import warnings
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
 from tfmpi import _arguments as check
+from tfmpi._launcher import launched
 from tfmpi._types import Array
 from tfmpi.calculations import registry
 from tfmpi.calculations.base import LABELS, Calculation, FrameCalculation, SingleCalculation
 from tfmpi.calculations.input_file import InputFile, naming
 from tfmpi.config import schema
 from tfmpi.config.scope import Scope, names_used
-from tfmpi.config.sweep_units import sweep_units
+from tfmpi.config.sweep_units import forgotten_unit, sweep_units
 from tfmpi.config.text import read_toml
 from tfmpi.errors import InputError, keys_within, suggestion
 from tfmpi.model.geometry import Geometry
@@ -61,6 +63,9 @@ class Study:
         )
         self._checkpoint_seconds = check.real("checkpoint_seconds", seconds, least=0)
         self.averaged = document.average
+        self._tables = document.model_dump(exclude={"sweep", "plot"}, exclude_none=True)
+        if (warning := forgotten_unit(self._tables, document.sweep)) and not launched()[0]:
+            warnings.warn(warning, stacklevel=1)
         points = 1
         for name, values in self.axes.items():
             points *= len(values)
@@ -129,8 +134,7 @@ class Study:
         if (unit := document.energy_unit) is not None:
             value = check.positive("energy_unit", fixed.number("energy_unit", unit))
             found |= {"energy_unit": value, "energy_unit_name": str(unit)}
-        tables = document.model_dump(exclude={"sweep", "plot"}, exclude_none=True)
-        if units := sweep_units(tables, document.sweep):
+        if units := sweep_units(self._tables, document.sweep):
             found["sweep_units"] = json.dumps(units)
         if document.plot:
             options = document.plot.model_dump(exclude_none=True)

@@ -1,4 +1,4 @@
-"""The units of a sweep's values, as far as the input shows them. Figures and tables use them."""
+"""The units of an input's values, as far as it shows them. Figures and tables use a sweep's."""
 
 import math
 import re
@@ -29,12 +29,34 @@ def sweep_units(tables: Mapping[str, Any], sweep: Mapping[str, Any]) -> dict[str
         units = {_UNIT_OF_KEY[key] for key, text in uses if text == name and key in _UNIT_OF_KEY}
         for constant, (symbol, lattice_unit) in CONSTANTS.items() if has_constants else ():
             # flux = "B * tesla" makes B a number of teslas.
-            product = rf"(round\(|-)?({name}\*{constant}|{constant}\*{name})\)?"
-            units |= {symbol for _, text in uses if re.fullmatch(product, text)}
+            units |= {symbol for _, text in uses if _is_given_in(constant, name, text)}
             units |= {lattice_unit} if _is_multiple(values, constant) else set()
         if len(units) == 1:
             found[name] = units.pop()
     return found
+
+
+def forgotten_unit(tables: Mapping[str, Any], sweep: Mapping[str, Any]) -> str:
+    """A warning of a plain energy or flux that is too large for the lattice, or else nothing."""
+    named, constants = {**tables.get("parameters", {}), **sweep}, {ENERGY: "meV", FLUX: "tesla"}
+    for key, text in _formulas("", tables) if "units" in tables else ():
+        constant = constants.get(_UNIT_OF_KEY.get(key, ""))
+        for own_key, number in _formulas(key, named.get(text, text)) if constant else ():
+            if own_key == key and re.fullmatch(r"-?[1-9]\d*(\.\d*)?", number):
+                return (
+                    f"{key} = {number} has no unit, so it is in those of the lattice, where it is "
+                    f'very large. Did you mean "{text} * {constant}"?'
+                )
+    return ""
+
+
+def _is_given_in(constant: str, name: str, text: str) -> bool:
+    """Whether the formula is name * constant, by itself or times a profile in space or time."""
+    product = rf"(?:{name}\*{constant}|{constant}\*{name})"
+    if found := re.fullmatch(rf"-?{product}\*(.+)", text):
+        others = names_used(found[1])
+        return bool(others & {"x", "y", "t"}) and not others & {name, constant}
+    return bool(re.fullmatch(rf"(round\(|-)?{product}\)?", text))
 
 
 def _is_multiple(values: Any, constant: str) -> bool:
@@ -54,8 +76,8 @@ def _is_multiple(values: Any, constant: str) -> bool:
 
 def _formulas(key: str, given: Any) -> Iterator[tuple[str, str]]:
     """Each without its spaces, and with the key that tells its unit."""
-    if isinstance(given, str):
-        yield key, "".join(given.split())
+    if isinstance(given, str | int | float) and not isinstance(given, bool):
+        yield key, "".join(str(given).split())
     elif isinstance(given, list):
         for item in given:
             yield from _formulas(key, item)
