@@ -44,8 +44,7 @@ def output_of(*command):
     return done.stdout.splitlines()[-1]
 
 
-@functools.cache
-def measure(*case, ranks=1, hosts=1):
+def afresh(*case, ranks=1, hosts=1):
     launcher = "timeout", "-k", 5, 2900, "mpirun", "-n", ranks
     if hosts == 2:
         launcher = HERE.parent / ".ci" / "two-hosts", *launcher, "-hosts", "node1,node2"
@@ -54,9 +53,12 @@ def measure(*case, ranks=1, hosts=1):
     )
 
 
+measure = functools.cache(afresh)
+
+
 def in_turns(*cases):
     """For short cases: the better of two runs each, which meet the same changes in speed."""
-    rounds = [[measure.__wrapped__(*case) for case in cases] for _ in range(2)]
+    rounds = [[afresh(*case) for case in cases] for _ in range(2)]
     return map(min, *rounds)
 
 
@@ -117,7 +119,7 @@ def own_code():
         ("Fig. 10 sample", "-svd_tol 1e-10"),
         ("Fig. 10 sample with a potential", "-eps_tol 1e-10"),
     ):
-        ours, theirs = (measure("levels", by, *SPECTRA[name]) for by in ("tfmpi", option))
+        ours, theirs = (afresh("levels", by, *SPECTRA[name]) for by in ("tfmpi", option))
         compare(f"{name}: block Lanczos, against tfmpi with SLEPc", ours, theirs, 1e-7, "1.5x")
     ours = measure("factorization", "multifrontal")
     for library in ("SuperLU", "MUMPS"):
@@ -143,7 +145,7 @@ def against_kwant(name, case, *device, aim):
     if python := os.environ.get("KWANT_PYTHON"):
         ours, runs = [], []
         for _ in range(3):
-            ours.append(measure.__wrapped__(*case))
+            ours.append(afresh(*case))
             runs.append(output_of(python, HERE / "kwant_peer.py", *device).split())
         best, times = min(ours), np.array(runs, float)[:, :3].min(axis=0)
         ratios = f"{times[-1] / best.seconds:.3g}x; {sum(times) / best.seconds:.3g}x"
