@@ -280,3 +280,36 @@ def test_a_map_of_a_sweep_marks_where_the_lattice_misleads(result):
     (crosses,) = drawn()[0].lines
     assert 0 < suspects.sum() < 90
     assert set(zip(*crosses.get_data(), strict=True)) == set(suspects[suspects > 0].index)
+
+
+def test_a_state_is_drawn_without_a_file():
+    levels = tf.spectrum(tf.Model(tf.Lattice(9, 6, "wall", "x + y > 1")), 2, states=True)
+    density, spin = drawn(levels.states[1], units=tf.Units(2e-9, 5e5))
+    assert_close(density.images[0].get_array().T, levels.states[1].density(), 1e-15)
+    assert_close(spin.images[0].get_array().T, levels.states[1].spin()[..., 2], 1e-15)
+    assert_close(density.images[0].get_extent(), [-1, 17, -1, 11], 1e-12)
+    with pytest.raises(tf.InputError, match=r"cannot draw a Spectrum.*states\[0\]"):
+        tf.plot(levels)
+    with pytest.raises(tf.InputError, match="not for a state"):
+        tf.plot(levels.states[0], y="energies")
+
+
+def test_the_height_of_a_profile_keeps_its_unit(cli, result):
+    result(UNITS + CONTACTS, "sweep.V=[5]", "model.potential=V * meV * (1 + tanh(x / nm)) / 2")
+    assert cli("export", "in.h5")[1].startswith("E [meV],B [T],V [meV],")
+
+
+@pytest.mark.parametrize(
+    ("change", "advice"),
+    [
+        ("scattering.energy=-25", "-25 * meV"),
+        ("sweep.E={ start = 0, stop = 2.5, count = 4 }", "E * meV"),
+        ("model.flux=B", "B * tesla"),
+        ("model.potential={ disorder = 5 }", "5 * meV"),
+        ("sweep.E={ start = 0, stop = 0.5, count = 4 }", None),
+    ],
+)
+def test_a_forgotten_unit_gets_a_warning(cli, change, advice):
+    code, output = cli("check", write("in.toml", UNITS + CONTACTS), "--set", change)
+    assert code == 0
+    assert re.findall('has no unit.*Did you mean "(.*)"', output) == [advice] * bool(advice)

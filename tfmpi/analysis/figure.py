@@ -1,6 +1,7 @@
-"""tf.plot: the figure of a result, or of a model."""
+"""tf.plot: the figure of a result, a model or a state."""
 
 import json
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,6 +15,7 @@ from tfmpi.errors import InputError
 from tfmpi.model.graphene import Graphene
 from tfmpi.model.model import Model
 from tfmpi.model.units import Units
+from tfmpi.solvers.state import State
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -23,7 +25,7 @@ if TYPE_CHECKING:
 
 
 def plot(
-    path: str | Path | Model | Graphene | InputFile,
+    path: str | Path | Model | Graphene | InputFile | State,
     output: str | Path | None = None,
     *,
     y: str | Sequence[str] | None = None,
@@ -37,12 +39,12 @@ def plot(
     contacts: Any = None,
     units: Units | None = None,
 ) -> "Figure":
-    """Draw a result, or the fields, shape and contacts of a model. Returns a Matplotlib figure.
+    """Draw a result, a state, or a model with its contacts. Returns a Matplotlib figure.
 
     What is not given is taken from the input's [plot] section, or else chosen to suit the result.
     A script's results are drawn as an input file's would be, if they have the same names.
 
-    path: a result file, an input file, or a model.
+    path: a result file, an input file, a model or a state.
     output: a file name that ends in .png, .pdf or .svg. A .gif animates an evolution.
     y: the name of a result, or several. Of a model, the fields to draw.
     x: the horizontal axis: a sweep, a dimension such as "time", or another result.
@@ -59,7 +61,7 @@ def plot(
     >>> figure = tf.plot(tf.Model(tf.Lattice(20, 9), mass="x > 9"), contacts=["left", "right"])
     """
     # Imported here, since Matplotlib would double the time that every rank takes to start.
-    from tfmpi.analysis.plots import evolution, layout, model
+    from tfmpi.analysis.plots import evolution, layout, model, state
     from tfmpi.analysis.plots.options import Options, prepared
 
     given: dict[str, Any] = {"y": y, "x": x, "by": by, "select": select, "logx": logx, "logy": logy}
@@ -70,10 +72,21 @@ def plot(
     is_film = output is not None and Path(output).suffix.lower() == ".gif"
     if output is not None and not is_film:
         layout.refuse_unknown_format(Path(output))
-    if not isinstance(path, Model | Graphene | InputFile) and is_input_file(Path(path)):
-        path = InputFile(read_toml(Path(path)), Path(path).parent)
+    if isinstance(path, str | os.PathLike):
+        if is_input_file(Path(path)):
+            path = InputFile(read_toml(Path(path)), Path(path).parent)
+    elif not isinstance(path, Model | Graphene | InputFile | State):
+        raise InputError(
+            f"tf.plot cannot draw a {type(path).__name__}. Give it the name of a file, a model, "
+            "or one state such as spectrum.states[0]."
+        )
 
-    if isinstance(path, Model | Graphene | InputFile):
+    if isinstance(path, State):
+        unsuited = given.keys() - {"logy"} | ({"output"} if is_film else set())
+        if unsuited or contacts is not None:
+            raise InputError("this is not for a state.", min(unsuited, default="contacts"))
+        options, figure = Options.checked(**given), state.draw(path, units)
+    elif isinstance(path, Model | Graphene | InputFile):
         if unsuited := given.keys() - {"y", "select"} | ({"output"} if is_film else set()):
             raise InputError("this is for a result, and not for a model.", min(unsuited))
         options = Options.checked(**given)

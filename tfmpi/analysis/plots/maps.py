@@ -11,11 +11,19 @@ from tfmpi.analysis.dataset import settings
 from tfmpi.analysis.plots import labels
 from tfmpi.analysis.units import unit_for
 from tfmpi.errors import InputError
-from tfmpi.model.units import LENGTH
+from tfmpi.model.geometry import Geometry
+from tfmpi.model.units import LENGTH, Units
 
 _ARROWS = 20
 _OUTSIDE = "0.75"  # grey
 _MAX_ASPECT = 6  # a longer lattice is stretched to fill its panel
+
+
+def sites_of(lattice: Geometry, units: Units | None) -> xr.Dataset:
+    """What a map needs of a result, for a lattice that has none."""
+    site = 1 / units.nm if units else 1.0
+    places = {"x": site * np.arange(lattice.nx), "y": site * np.arange(lattice.ny)}
+    return xr.Dataset(coords=places, attrs=vars(units) if units else {})
 
 
 def is_line(data: xr.Dataset) -> bool:

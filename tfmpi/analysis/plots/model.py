@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from matplotlib.figure import Figure
 
 from tfmpi import _arguments as check
@@ -39,10 +38,10 @@ def draw(
     elif select:
         raise InputError("of a model, only the time can be selected.", "select", min(select))
     if isinstance(source, Graphene):
-        lattice, attributes = Geometry(source.nx, source.ny), {}
+        lattice, units = Geometry(source.nx, source.ny), None
         fields = {"potential": (site_potential(source), "hopping")}
     else:
-        system, attributes = system_of(source), dict(vars(units)) if units else {}
+        system = system_of(source)
         lattice, lines = system.lattice, range(system.lattice.nx)
         fields = {
             name: (field.on(lines, time), _UNITS.get(name, ENERGY))
@@ -55,9 +54,8 @@ def draw(
             )
         caption = labels.joined(caption, f"$t$ = {time:g} $a/v$" * system.depends_on_time)
     fields = {name: fields[name] for name in options.y if name in fields} or fields
-    data = xr.Dataset(attrs=attributes)
+    data = maps.sites_of(lattice, units)
     site = 1 / unit_for(data, LENGTH).size
-    data = data.assign_coords(x=site * np.arange(lattice.nx), y=site * np.arange(lattice.ny))
     inside = lattice.inside(range(lattice.nx))
     terminals = terminals_of(lattice, contacts) if contacts is not None else ()
     height = 1.2 + 3.2 * maps.height_over_width(data)

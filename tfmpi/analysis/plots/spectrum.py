@@ -6,13 +6,22 @@ from matplotlib.figure import Figure
 
 from tfmpi.analysis import averages, level_statistics
 from tfmpi.analysis.dataset import sweep_names
-from tfmpi.analysis.plots import chosen, curves, histogram, labels, layout, maps, panels, remarks
+from tfmpi.analysis.plots import (
+    chosen,
+    curves,
+    histogram,
+    labels,
+    layout,
+    maps,
+    panels,
+    remarks,
+    state,
+)
 from tfmpi.analysis.plots.options import Options
 from tfmpi.analysis.tables import with_error
 from tfmpi.analysis.units import unit_for
 from tfmpi.errors import InputError
 from tfmpi.model.units import ENERGY
-from tfmpi.solvers.state import density_of, spin_of
 
 _LEVELS_FOR_STATISTICS, _LEVELS_FOR_A_HISTOGRAM, _LEVELS_ALONG_A_SWEEP = 300, 40, 60
 
@@ -74,17 +83,11 @@ def _states(data: xr.Dataset) -> Figure:
         point = point.isel(level=int(point["energies"].count()) // 2)
         # A sweep over the number of cones pads the spinor.
         chi = point["states"].compute().dropna("spinor", how="all").values
-        density, spin = density_of(chi), spin_of(chi)
-        maps.field(row[0], data, density, r"$|\chi|^2$")
+        state.density_and_spin(row, data, chi)
         energy = labels.with_unit(
             f"$E$ = {float(point['energies']):.4g}", unit_for(data, ENERGY).name
         )
         row[0].set_title(labels.joined(energy.replace(" [", "").replace("]", ""), text))
-        limit = np.nanmax(density, initial=1e-300)
-        style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
-        maps.field(row[1], data, spin[..., 2], r"$\chi^\dagger \sigma_z \chi$", **style)
-        maps.arrows(row[1], data, spin[..., :2], "black")
-        row[1].set_title("spin" if maps.is_line(data) else "spin; arrows in the plane")
         if "current" in data:
             current = maps.on_sites(point["current"].values)
             maps.field(row[2], data, np.linalg.norm(current, axis=-1), "$|j|$  [$v/a$]")
