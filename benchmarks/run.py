@@ -144,7 +144,7 @@ def against_kwant(name, case, *device, aim):
     """The two take turns, so that both meet the same changes in the machine's speed."""
     if python := os.environ.get("KWANT_PYTHON"):
         ours, runs = [], []
-        for _ in range(3):
+        for _ in range(5):
             ours.append(afresh(*case))
             runs.append(output_of(python, HERE / "kwant_peer.py", *device).split())
         best, times = min(ours), np.array(runs, float)[:, :3].min(axis=0)

@@ -285,8 +285,9 @@ def test_a_map_of_a_sweep_marks_where_the_lattice_misleads(result):
 def test_a_state_is_drawn_without_a_file():
     levels = tf.spectrum(tf.Model(tf.Lattice(9, 6, "wall", "x + y > 1")), 2, states=True)
     density, spin = drawn(levels.states[1], units=tf.Units(2e-9, 5e5))
-    assert_close(density.images[0].get_array().T, levels.states[1].density(), 1e-15)
-    assert_close(spin.images[0].get_array().T, levels.states[1].spin()[..., 2], 1e-15)
+    assert_close(density.images[0].get_array().filled(0).T, levels.states[1].density(), 1e-15)
+    assert_close(spin.images[0].get_array().filled(0).T, levels.states[1].spin()[..., 2], 1e-15)
+    assert density.images[0].get_array().mask.sum() == 3  # outside the shape
     assert_close(density.images[0].get_extent(), [-1, 17, -1, 11], 1e-12)
     with pytest.raises(tf.InputError, match=r"cannot draw a Spectrum.*states\[0\]"):
         tf.plot(levels)

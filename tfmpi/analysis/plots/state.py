@@ -16,7 +16,8 @@ def draw(state: State, units: Units | None) -> Figure:
     lattice, chi = local_field(state).model.lattice, state.gather()
     data = maps.sites_of(lattice, units)
     figure, axes = layout.grid(1, 2, height=1 + 2.7 * maps.height_over_width(data))
-    density_and_spin(axes[0], data, chi)
+    inside = lattice.inside(range(lattice.nx))
+    density_and_spin(axes[0], data, np.where(inside[..., None], chi, np.nan))
     return figure
 
 
