@@ -24,7 +24,10 @@ class SlabFFT:
         field = fft.fft(field, axis=1, overwrite_x=True)
         for piece, columns in self._pieces():
             piece[...] = field[:, columns]
-        mixed = np.empty((self._slab.nx, len(self.columns)), complex)
+        # The field's memory is free by now, and fresh pages cost as much as a copy.
+        size = sum(self._column_counts)
+        memory = field.ravel()[:size] if size <= field.size else np.empty(size, complex)
+        mixed = memory.reshape(self._slab.nx, len(self.columns))
         self._comm.raw.Alltoallv([self._packed, self._line_counts], [mixed, self._column_counts])
         return np.asarray(fft.fft(mixed, axis=0, overwrite_x=True))
 
