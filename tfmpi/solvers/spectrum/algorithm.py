@@ -14,7 +14,7 @@ _LEVELS_PER_SLICE, _LEVELS_PER_SLICE_IN_A_FIELD = 70, 150
 MAX_SITES_ON_ONE_RANK = 200_000
 MAX_DENSE_ROWS = 8192
 
-# For more levels on a large lattice, block Lanczos is at least 1.5 times as fast as SLEPc.
+# For more levels on a large lattice, block Lanczos is about 1.5 times as fast as SLEPc.
 _MAX_SLEPC_LEVELS, _MAX_SLEPC_CHIRAL_LEVELS = 50, 60
 _MAX_SMALL_SITES = 2500
 _MAX_CHIRAL_LEVELS = 300  # the chiral block has no shift, and so no slices

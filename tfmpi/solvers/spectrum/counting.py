@@ -17,6 +17,7 @@ from tfmpi.model.system import System
 from tfmpi.parallel.comm import Comm
 from tfmpi.solvers.record import note_algorithm
 from tfmpi.solvers.spectrum.algorithm import can_count
+from tfmpi.solvers.spectrum.mirror import mirror_of
 from tfmpi.solvers.spectrum.request import Interval
 
 
@@ -80,7 +81,10 @@ class LevelCounter:
 
     @cached_property
     def _is_symmetric(self) -> bool:
-        return is_chiral(self._model)
+        """Whether a count at s gives that at −s. Levels of infinite energy would upset that."""
+        model, lattice = self._model, self._model.lattice
+        has_infinite_levels = lattice.has_walls or lattice.has_pole(0) or lattice.has_pole(1)
+        return is_chiral(model) or (mirror_of(model) is not None and not has_infinite_levels)
 
     def _count(self, alone: Comm, energy: float) -> int | None:
         options = replace(given_options(), for_factorization=False)
@@ -91,5 +95,5 @@ class LevelCounter:
 
     def _remember(self, energy: float, count: int | None) -> None:
         self._known[energy] = count
-        if self._is_symmetric:  # σ_z turns H − sP into −(H + sP)
+        if self._is_symmetric:  # the symmetry turns H − sP into −(H + sP)
             self._known[-energy] = None if count is None else self._model.components - count

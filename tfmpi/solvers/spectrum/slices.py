@@ -33,7 +33,7 @@ class Slicer:
         """With edges that keep clear of a level on the given ones, so that they can be counted."""
         edges = np.array([window.low, window.high])
         scales = np.minimum(window.high - window.low, np.maximum(abs(edges), 0.1))
-        margins = np.maximum(1e-3 * scales, 1e-7) * [-1.093, 0.971]
+        margins = np.maximum(1e-3 * scales, 1e-7) * [-1.093, 1.093]
         for factor in (1, 13, 169):
             low, high = (edges + factor * margins).tolist()
             if self._counter.between(self._comm, (low, high)) is not None:
