@@ -3,7 +3,7 @@ The group `scaling` also redraws that page's figure.
 
     ./with-env python benchmarks/run.py [GROUP...]
 
-All groups take an hour on two idle cores. Results that disagree stop the run. Kwant is
+All groups take 45 minutes on two idle cores. Results that disagree stop the run. Kwant is
 compared with if KWANT_PYTHON names the Python of an environment that has it.
 """
 
@@ -56,9 +56,9 @@ def afresh(*case, ranks=1, hosts=1):
 measure = functools.cache(afresh)
 
 
-def in_turns(*cases):
-    """For short cases: the better of two runs each, which meet the same changes in speed."""
-    rounds = [[afresh(*case) for case in cases] for _ in range(2)]
+def in_turns(*cases, turns=2):
+    """For short cases: the best of a few runs each, which meet the same changes in speed."""
+    rounds = [[afresh(*case) for case in cases] for _ in range(turns)]
     return map(min, *rounds)
 
 
@@ -129,7 +129,8 @@ def own_code():
 
 
 def majorana():
-    ours, whole, window = in_turns(*(("majorana", by) for by in ("tfmpi", "whole", "window")))
+    cases = (("majorana", by) for by in ("tfmpi", "whole", "window"))
+    ours, whole, window = in_turns(*cases, turns=4)
     compare("Majorana sample, against dense `eigh`", ours, whole, 1e-8, "60x")
     compare("the same, against `eigh` for the window alone", ours, window, 1e-8, "")
 
