@@ -62,7 +62,7 @@ def counting_request(model: System, edges: Any) -> Array:
 
 def counting_memory(model: System, ranks: int) -> float:
     pencil.refuse_index_overflow(model, 1)
-    return ranks * (memory.factors(model, 1) + memory.vectors(model, 10))
+    return ranks * (memory.factors(model, is_hermitian=True) + memory.vectors(model, 10))
 
 
 def _below(model: System, counter: LevelCounter, alone: Comm, energy: float) -> int:

@@ -87,11 +87,7 @@ class Factorized(Method):
     def memory(cls, model: System, ranks: int) -> float:
         group = cls.ranks_per_block(model, ranks)
         pencil.refuse_index_overflow(model, group)
-        return (
-            ranks
-            // group
-            * (memory.factors(model, group) + memory.vectors(model, 9 * cls.block_size))
-        )
+        return ranks // group * (memory.factors(model) + memory.vectors(model, 9 * cls.block_size))
 
     def step(self, block: Array) -> Array:
         return self._step.of_block(block)

@@ -72,7 +72,7 @@ class CrankNicolson(Stepper):
         if _iterates(model, dt):
             return memory.vectors(model, 18) + memory.site_matrices(model, 5)
         pencil.refuse_index_overflow(model, ranks)
-        return memory.factors(model, ranks) + memory.vectors(model, 10)
+        return memory.factors(model) + memory.vectors(model, 10)
 
     def advance(self, variables: Array, first: int, last: int) -> Array:
         for step in range(first, last):

@@ -11,11 +11,12 @@ from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm, resolve
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
-from tfmpi.solvers.spectrum.algorithm import can_count, max_unsliced_levels
+from tfmpi.solvers.spectrum.algorithm import can_count, levels_per_slice, ranks_per_slice
 from tfmpi.solvers.spectrum.estimates import expected_levels
 from tfmpi.solvers.spectrum.levels import find_levels
 from tfmpi.solvers.spectrum.request import Nearest, Request, closed_window
 from tfmpi.solvers.spectrum.result import Spectrum, spectrum_from
+from tfmpi.solvers.spectrum.slices import needs_slices
 
 DEFAULT_COUNT = 10
 
@@ -98,8 +99,13 @@ def _most_levels(model: System) -> int:
 
 def spectrum_memory(model: System, request: Request, ranks: int) -> float:
     levels = expected_levels(model, request)
-    at_once = min(levels, max_unsliced_levels(model))
-    vectors = memory.vectors(model, 3 * at_once + 70 + levels)
-    # A count factorizes the whole pencil, while the search still holds its own factors.
-    counts = min(ranks, 2) * memory.factors(model, 1) if can_count(model, ranks) else 0
-    return memory.factors(model, ranks) + 0.5 * counts + vectors
+    at_once, sharing, groups = levels, ranks, 1
+    if needs_slices(model, levels):  # then each group of ranks has a shift of its own
+        at_once, sharing = min(levels, levels_per_slice(model) + 20), ranks_per_slice(model, ranks)
+        groups = min(ranks // sharing, -(-levels // levels_per_slice(model)))
+    # A count factorizes again, while the search still holds its own factors.
+    counts = own = memory.factors(model, sharing, is_hermitian=True)
+    if not memory.is_multifrontal(model, sharing):
+        counts = 2 * memory.factors(model, is_hermitian=True) * can_count(model, sharing)
+    search = own + 0.5 * counts + memory.vectors(model, 3 * at_once + 30)
+    return groups * search + memory.vectors(model, levels)

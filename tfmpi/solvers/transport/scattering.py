@@ -96,7 +96,7 @@ def scattering_memory(device: System, states: bool, ranks: int) -> float:
         return memory.network(device.lattice.size, ports, flavours)
     refuse_index_overflow(device, ranks)
     kept = 3 * states * len(device.terminals) / device.spinor.size
-    return memory.factors(device, 2) + memory.vectors(device, 80 + kept) + 80.0 * ranks * ports**2
+    return memory.factors(device) + memory.vectors(device, 80 + kept) + 80.0 * ranks * ports**2
 
 
 def _uses_pencil(states: bool, ranks: int) -> bool:
