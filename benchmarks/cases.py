@@ -134,6 +134,11 @@ def strip(nx, ny, field):
     return (second_call if nx * ny < 10**6 else timed)(lambda: [tf.scattering(model).conductance])
 
 
+def thermal_metal(energy):
+    model = tf.Model(tf.Lattice(128, 385, ("wall", "antiperiodic")), mass=tf.Disorder(4))
+    return second_call(lambda: [tf.scattering(model, energy).conductance])
+
+
 def hall_bar(nx, ny, field):
     model = tf.Model(
         tf.Lattice(nx, ny, "wall"), potential=tf.Disorder(0.3), flux=field, regulator=field

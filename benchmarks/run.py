@@ -126,6 +126,8 @@ def own_code():
         theirs = measure("factorization", library.lower())
         name = f"factorization and 50 solves at 301 x 301, against {library}"
         compare(name, ours, theirs, 1e-8, "1.5x")
+    ours, theirs = in_turns(("thermal_metal", 0), ("thermal_metal", 1e-15), turns=4)
+    compare("a mass alone at 128 x 385: real network, against complex", ours, theirs, 1e-9, "1.5x")
 
 
 def majorana():

@@ -12,6 +12,7 @@ from test_dirac_models import random_model
 
 import tfmpi as tf
 from tfmpi.parallel.comm import world
+from tfmpi.solvers.record import recording_algorithms
 
 pytestmark = pytest.mark.filterwarnings("ignore:in a net flux", "ignore:this shape touches")
 PROBES = [tf.Contact(side, *span) for side in ("top", "bottom") for span in ((20, 34), (62, 76))]
@@ -148,6 +149,35 @@ def test_the_network_equals_the_pencil_and_the_current_is_conserved(seed):
         found = tf.scattering(model, energy, contacts)
         cuts = j_x.sum(axis=1) if contacts[0] == "left" else -j_y.sum(axis=0)[:-1]
         assert_close(cuts, found.transmission(1, 0) + found.andreev(1, 0), 1e-10)
+
+
+@pytest.mark.parametrize(
+    ("lattice", "more", "energy", "is_real"),
+    [
+        (tf.Lattice(9, 7), {}, 0, True),
+        (tf.Lattice(8, 10, "antiperiodic"), {}, 0, True),
+        (tf.Lattice(9, 8, "wall"), {}, 0, True),
+        (tf.Lattice(8, 9, (tf.Wall(-np.pi / 2), tf.Wall(np.pi / 2, -np.pi / 2))), {}, 0, True),
+        (tf.Lattice(70, 67, ("antiperiodic", "wall")), {}, 0, True),
+        (tf.Lattice(9, 7), {}, 1e-6, False),
+        (tf.Lattice(9, 7), {"potential": 1e-6}, 0, False),
+        (tf.Lattice(9, 7), {"vector_potential": (0, 1e-6)}, 0, False),
+        (tf.Lattice(9, 7, (1e-6, tf.Wall(1.57))), {}, 0, False),
+        (tf.Lattice(9, 7, (tf.Wall(1.57), 1e-6)), {}, 0, False),
+        (tf.Lattice(9, 7, "wall", "hypot(x - 4, y - 3) > 1"), {}, 0, False),
+    ],
+)
+@pytest.mark.parametrize("layout", [0, 2, 4])
+@pytest.mark.filterwarnings("ignore:walls near zigzag")
+def test_only_majorana_fermions_at_zero_energy_have_a_real_network(
+    lattice, more, energy, is_real, layout
+):
+    model, contacts = tf.Model(lattice, mass=tf.Disorder(3), **more), random_device(layout)[2]
+    with recording_algorithms() as algorithms:
+        network = whole_matrix(tf.scattering(model, energy, contacts), contacts)
+    assert ("symmetry: charge conjugation" in algorithms) == is_real
+    pencil = whole_matrix(tf.scattering(model, energy, contacts, states=True), contacts)
+    assert_close(network, pencil, 1e-9)
 
 
 def test_both_ways_on_two_ranks():

@@ -1,12 +1,13 @@
 """A rank's rows of the generalized eigenproblem H ψ = E P ψ."""
 
 import functools
+import math
 from dataclasses import dataclass
 
 from tfmpi._types import Grid, Sparse
 from tfmpi.errors import InputError
 from tfmpi.model.fields import Size
-from tfmpi.model.geometry import End, Geometry
+from tfmpi.model.geometry import End, Geometry, Wall
 from tfmpi.model.link import LinkForm
 from tfmpi.model.null_modes import pinned_edges
 from tfmpi.model.schemes import SCHEMES
@@ -15,6 +16,7 @@ from tfmpi.model.spinor import Spinor
 from tfmpi.model.spinor_form import SpinorForm
 from tfmpi.model.system import System
 
+_ROUNDING = 1e-14  # of an angle
 # PETSc counts a rank's nonzeros, and MUMPS the rows, in 32 bits.
 _MAX_INDEX = 2**31 - 1
 # Up to here the kinetic part costs as much as the solve, and is kept from sample to sample.
@@ -68,6 +70,19 @@ def is_chiral(model: System) -> bool:
     return SCHEMES[model.scheme].is_chiral and not (
         model.uses_link_form and any(pinned_edges(model))
     )
+
+
+def is_majorana(model: System) -> bool:
+    """Whether χ → σ_x χ* takes H to −H, as it does for one cone with a mass alone."""
+    has_mass_alone = model.is_tangent and not (model.features() or model.has("potential"))
+    return has_mass_alone and all(map(_is_its_own_conjugate, model.lattice.ends))
+
+
+def _is_its_own_conjugate(end: End) -> bool:
+    """Periodic, antiperiodic, or with an infinite mass of either sign outside."""
+    if isinstance(end, Wall):
+        return all(abs(math.cos(angle or 0.0)) < _ROUNDING for angle in (end.angle, end.opposite))
+    return abs(math.sin(end)) < _ROUNDING
 
 
 def refuse_singular_metric(model: System) -> None:

@@ -8,11 +8,15 @@ import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.model.geometry import Wall
+from tfmpi.model.pencil import is_majorana
 from tfmpi.model.system import System
 from tfmpi.model.walls import EDGE_MOVERS, edge_reflection, wall_angles
+from tfmpi.solvers.record import note_algorithm
 from tfmpi.solvers.transport import rectangle
 
 _OPPOSITE = [1, 0, 3, 2]
+# These times the movers that enter by each port are unchanged by χ → σ_x χ*.
+_MAJORANA_PHASES = np.exp(0.25j * np.pi * np.array([0, 2, 1, -1]))
 
 
 def between_terminals(model: System, energy: float) -> Array:
@@ -25,7 +29,31 @@ def between_terminals(model: System, energy: float) -> Array:
         assert side is not None
         side.ports[terminal.cells] = first + np.arange(count * length).reshape(count, length).T
         first += count * length
+    if energy == 0 and is_majorana(model) and not model.lattice.region:
+        return _in_real_arithmetic(model, cells, sides)
     return rectangle.scattering_matrix(cells, model.lattice.size, count, sides)
+
+
+def _in_real_arithmetic(
+    model: System, cells: "TangentCells", sides: list[rectangle.Side | None]
+) -> Array:
+    """With movers that are their own charge conjugates, the network of Majorana fermions at E = 0
+    is real, and takes a quarter of the arithmetic."""
+    note_algorithm("symmetry", "charge conjugation")
+    phases = np.outer(_MAJORANA_PHASES[_OPPOSITE].conj(), _MAJORANA_PHASES)
+
+    def real_cells(x: Array, y: Array) -> Array:
+        matrices = cells(x, y)
+        matrices *= phases
+        return np.asfortranarray(matrices.real)
+
+    real_sides = [
+        side and rectangle.Side(side.ports, (side.reflections / phase).real)
+        for side, phase in zip(sides, phases.diagonal(), strict=True)
+    ]
+    matrix = rectangle.scattering_matrix(real_cells, model.lattice.size, 1, real_sides)
+    side_of = [terminal.side for terminal in model.terminals for _ in terminal.cells]
+    return np.asarray(matrix * phases.conj()[side_of][:, side_of])
 
 
 class TangentCells:

@@ -82,7 +82,7 @@ def round_trips(loop: Array) -> Array:
     low, high = slice(0, size // 2), slice(size // 2, size)
     first = round_trips(loop[:, low, low])
     to_low, to_high = first @ loop[:, low, high], loop[:, high, low] @ first
-    result = np.empty(loop.shape, complex)
+    result = np.empty(loop.shape, loop.dtype)
     result[:, high, high] = second = round_trips(loop[:, high, high] + loop[:, high, low] @ to_low)
     np.matmul(to_low, second, out=result[:, low, high])
     np.matmul(second, to_high, out=result[:, high, low])
@@ -107,7 +107,7 @@ def _seam_blocks(matrices: Array, seam: Seam) -> tuple[Array, Array, Array]:
 
 def _block(matrices: Array, rows: Ports, columns: Ports) -> Array:
     if rows.runs and columns.runs:
-        result = np.empty((len(matrices), len(rows), len(columns)), complex)
+        result = np.empty((len(matrices), len(rows), len(columns)), matrices.dtype)
         for (row, old_row), (column, old_column) in product(rows.runs, columns.runs):
             result[:, row, column] = matrices[:, old_row, old_column]
         return result
