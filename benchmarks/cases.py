@@ -22,6 +22,7 @@ from tfmpi.linalg.systems import ShiftedMatrices
 from tfmpi.model.model import system_of
 from tfmpi.model.pencil import assemble
 from tfmpi.parallel.comm import world
+from tfmpi.solvers.record import recording_algorithms
 from tfmpi.solvers.transport import tangent
 
 
@@ -84,9 +85,12 @@ def levels(by, count, model, *arguments):
         from petsc4py import PETSc
 
         PETSc.Options().insertString(by)
-    seconds, (energies, density_of) = timed(
-        by_tfmpi if by[0] == "-" or by == "tfmpi" else by_baseline
-    )
+    with recording_algorithms() as used:
+        seconds, (energies, density_of) = timed(
+            by_tfmpi if by[0] == "-" or by == "tfmpi" else by_baseline
+        )
+    if by.startswith("-"):
+        assert not any("lanczos" in name for name in used), "a second attempt is no fair baseline"
     # The solvers differ in where they cut, and in how they mix the nearly degenerate zero modes.
     inner = np.argsort(abs(energies))[: count - 4]
     density = sum(d / d.sum() for d in map(density_of, inner[-4:]))

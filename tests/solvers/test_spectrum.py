@@ -308,6 +308,20 @@ def test_degenerate_levels_at_a_band_edge_need_no_second_attempt():
     assert not any("mumps" in name for name in used)
 
 
+@pytest.mark.parametrize("sample", range(4))
+def test_a_long_search_by_slepc_needs_no_second_attempt(sample):
+    """A basis that loses its orthogonality finds levels twice, and block Lanczos takes over."""
+    model = tf.Model(tf.Lattice(21, 21), potential=tf.Disorder(0.5), sample=sample)
+    with recording_algorithms() as used:
+        found = tf.spectrum(model, 110)
+    exact = np.linalg.eigvalsh(
+        hamiltonian(*links((21, 21)), system_of(model).fields["potential"].whole())
+    )
+    assert_close(found.energies, nearest(exact, 110, 0), 1e-10)
+    assert "spectrum: slepc + superlu" in used
+    assert not any("lanczos" in name for name in used)
+
+
 @pytest.mark.long
 def test_slices_of_sine_fermions_are_sized_by_their_count():
     model = tf.Model(tf.Lattice(40, 41), "sine", potential=tf.Disorder(0.5))

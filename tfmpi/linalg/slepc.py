@@ -12,10 +12,6 @@ from tfmpi.parallel.comm import Comm
 
 _SVD_TOLERANCE = 1e-10
 _MAX_RESTARTS = 100
-# The share of its length that a vector may keep before Gram–Schmidt is repeated. At SLEPc's 0.7
-# that is nearly every step. One pass lets errors grow as the Lanczos polynomials do at zero, which
-# is hardly at all if zero lies well inside the spectrum of the inverse.
-_REORTHOGONALIZE_BELOW = 0.1
 
 
 class Pairs(NamedTuple):
@@ -32,12 +28,10 @@ def eigenpairs_near(
     start: Array,
     known: Array,
     tolerance: float,
-    is_two_sided: bool,
 ) -> Pairs:
     """Solutions of Hψ = EPψ near the shift, by Krylov–Schur, as far as they converged.
 
     `inverse` solves with H − shift P. The `known` eigenvectors are projected out.
-    `is_two_sided` says that levels lie about as close to the shift on either side.
     """
     with workspace(comm) as space, petsc.reported():
         h, p = (space.keep(petsc.sparse_matrix(rows, comm)) for rows in matrices)
@@ -59,8 +53,6 @@ def eigenpairs_near(
             ksp = space.keep(transformation.getKSP())
             ksp.setOptionsPrefix("tfmpi_")
             petsc.precondition_by(ksp, inverse)
-        if is_two_sided:
-            space.keep(eps.getBV()).setOrthogonalization(eta=_REORTHOGONALIZE_BELOW)
         eps.setFromOptions()
         vectors = [space.keep(_vector(h, values)) for values in (start, *known)]
         eps.setInitialSpace(vectors[:1])

@@ -140,7 +140,6 @@ class Shifted(Problem):
         self.shift, self._pencil, self._inverse = shift, pencil, inverse
         self._resolvent = Resolvent(space, matrix, inverse.solve, pencil.phi, pencil.phi_dagger)
         self._closing_refinements = self._calibrate()
-        self.is_two_sided = False  # until a survey finds levels close by on both sides
         # After the closing solve, a residual is the tolerance times the level's distance.
         self._tolerance = float(np.clip(4e-11 / radius, 1e-10, 1e-9))
 
@@ -176,7 +175,6 @@ class Shifted(Problem):
             start,
             known,
             self._tolerance,
-            self.is_two_sided,
         )
         chi = psi.copy() if pencil.phi is None else np.ascontiguousarray(resolvent.to_field(psi))
         values, lengths = 1 / (energies - self.shift), norms(self.comm, chi)[:, None]

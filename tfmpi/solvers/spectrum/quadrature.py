@@ -45,7 +45,6 @@ def find_band_edge(
         coefficients.append(pair)
         alphas, betas = np.transpose(coefficients)
         values, vectors = problem.comm.agree(linalg.eigh_tridiagonal, alphas, betas[:-1])
-        problem.is_two_sided = bool(min(values[-1], -values[0]) > 0.05 * abs(values).max())
         levels = vectors[0] ** 2 * problem.dimension
         values = np.where(values, values, 1e-100)
         energies = problem.shift + 1 / values
