@@ -71,13 +71,16 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def _brief(value: object) -> str:
-    if isinstance(value, np.ndarray) and value.ndim:
-        return f"an array of shape {value.shape}"
+    if isinstance(shape := getattr(value, "shape", None), tuple) and shape:
+        return f"an array of shape {shape}"
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, int) and value.bit_length() > 128:
         return "a huge number"
     if hasattr(value, "__name__"):
         return f"{value.__name__}(...)"
-    text = f'"{value}"' if isinstance(value, str) else repr(value)
+    if isinstance(value, list) and any(hasattr(part, "shape") for part in value):
+        text = f"[{', '.join(map(_brief, value))}]"
+    else:
+        text = f'"{value}"' if isinstance(value, str) else repr(value)
     return text if len(text) <= 90 else text[:86] + " ..."

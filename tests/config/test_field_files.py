@@ -156,6 +156,15 @@ def test_keys_that_choose_and_transpose():
     assert_close(loaded(select={"gate": "3 / 10"}), 2 * V, 0)
 
 
+def test_a_message_names_an_array_by_its_shape():
+    values = NAMED.where(X != 2, np.inf)
+    save(lambda stream: np.savetxt(stream, values))
+    with pytest.raises(tf.InputError, match=r"= an array of shape \(5, 5\): this is inf at x = 2"):
+        model()
+    with pytest.raises(tf.InputError, match=r"= \[0.5, an array of shape \(5, 5\)\]: this is inf"):
+        tf.Model(tf.Lattice(5, 5), potential=[0.5, values])
+
+
 def test_a_column_with_decimal_commas_is_no_index():
     save(text("1,5\n2,25\n"))
     assert_close(loaded((2, 1)), [[1.5], [2.25]], 0)

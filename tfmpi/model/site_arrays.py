@@ -22,6 +22,10 @@ class Rounded:
     values: Array
     error: float
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return np.array(self.values, dtype) if copy else np.asarray(self.values, dtype)
 
