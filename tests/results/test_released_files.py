@@ -1,5 +1,6 @@
-"""Files that the release of format 1 wrote must open, and go on to the numbers that it gave.
+"""Files that a release wrote must open, and go on to the numbers that it gave.
 
+format-1 has those of release a4021cf, and release-2cc1b62 those of the sections that came with it.
 NAME.h5 has two samples, or is stopped at a checkpoint. NAME.whole.h5 is the same release's result
 for three samples, or for the run without a stop. Never write these files again.
 """
@@ -16,13 +17,16 @@ from launch import ROOT, run
 
 import tfmpi as tf
 
-FOLDER = ROOT / "tests" / "data" / "format-1"
+FOLDERS = [ROOT / "tests" / "data" / name for name in ("format-1", "release-2cc1b62")]
+FILES = sorted(path for folder in FOLDERS for path in folder.glob("*.h5"))
 INPUTS = ["spectrum", "window", "bands", "transport", "graphene", "averaged", "evolution"]
+INPUTS += ["scattering", "density", "probes", "counts"]
 
 
 @pytest.fixture(autouse=True)
 def copies(tmp_path):
-    shutil.copytree(FOLDER, tmp_path, dirs_exist_ok=True)
+    for folder in FOLDERS:
+        shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
 
 
 def assert_equals_the_release(name):
@@ -34,7 +38,7 @@ def assert_equals_the_release(name):
         assert_close(found[variable], released[variable], 1e-7 if is_single else 1e-10)
 
 
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.h5")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
 def test_every_number_in_the_file_is_loaded(cli, path):
     data = tf.load(path)
     with h5py.File(path) as file:
