@@ -44,7 +44,7 @@ class CountsCalculation(SingleCalculation[Keys]):
         self.sizes["interval"] = len(self._edges) - 1
 
     def memory(self, ranks: int) -> float:
-        return counting_memory(system_of(self._model), ranks)
+        return counting_memory(system_of(self._model), len(self._edges), ranks)
 
     def run(self) -> Values:
         assert isinstance(self._model, Model)

@@ -28,8 +28,9 @@ from tfmpi.solvers import memory
 from tfmpi.solvers.current import refuse_missing_current
 from tfmpi.solvers.spectrum.bott import refuse_open_lattice
 from tfmpi.solvers.spectrum.estimates import expected_levels
+from tfmpi.solvers.spectrum.plan import make_plan
 from tfmpi.solvers.spectrum.request import Nearest
-from tfmpi.solvers.spectrum.solve import spectrum, spectrum_memory, spectrum_request
+from tfmpi.solvers.spectrum.solve import chosen_eigensolver, spectrum, spectrum_request
 from tfmpi.solvers.state import local_field
 
 _PER_LEVEL = ("energies", "residuals", "chirality", "participation_ratio")
@@ -40,6 +41,7 @@ class Keys(Table):
     near: Number = default_of(spectrum, "near")
     window: Pair | None = None
     states: Switch = default_of(spectrum, "states")
+    eigensolver: str | None = None
     local_density: Switch = False
     current: Switch = False
     chern_number: Switch = False
@@ -70,6 +72,7 @@ class SpectrumCalculation(SingleCalculation[Keys]):
         self._model, self._system = model, system_of(model)
         self._count, self._near, self._window = scope.numbers(section, "count", "near", "window")
         self._request = spectrum_request(self._system, self._count, self._near, self._window)
+        self._eigensolver = chosen_eigensolver(section.eigensolver)
         if averaged and (section.states or section.current):
             problem = "states cannot be averaged. Leave out states and current, or average."
             raise InputError(problem, "states")
@@ -89,8 +92,9 @@ class SpectrumCalculation(SingleCalculation[Keys]):
             self.keep_if(getattr(section, name), name)
 
     def memory(self, ranks: int) -> float:
-        refuse_index_overflow(self._system, ranks)
-        needed = spectrum_memory(self._system, self._request, ranks)
+        plan = make_plan(self._system, self._request, ranks, self._eigensolver)
+        refuse_index_overflow(self._system, plan.layout.ranks_per_group)
+        needed = plan.memory(self._system)
         if "current" in self.outputs:
             needed += memory.currents(self._system, self.estimated_sizes["level"])
         return needed
@@ -99,7 +103,12 @@ class SpectrumCalculation(SingleCalculation[Keys]):
         assert isinstance(self._model, Model)
         needs_states = bool(self.outputs.keys() & {"states", "current", "chern_number"})
         found = spectrum(
-            self._model, self._count, near=self._near, window=self._window, states=needs_states
+            self._model,
+            self._count,
+            near=self._near,
+            window=self._window,
+            states=needs_states,
+            eigensolver=self._eigensolver,
         )
         values = {name: getattr(found, name) for name in _PER_LEVEL}
         values |= {"levels": len(found.energies), "sites_inside": self._system.lattice.sites}

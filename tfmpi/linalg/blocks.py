@@ -28,7 +28,7 @@ def overlaps(comm: Comm, block: Array, basis: Array) -> Array:
     return np.asarray(comm.sum(blas.zgemm(1, block.T, basis.T, trans_a=2).conj()))
 
 
-def without(comm: Comm, block: Array, basis: Array) -> Array:
+def project_out(comm: Comm, block: Array, basis: Array) -> Array:
     return np.asarray(block - overlaps(comm, block, basis) @ basis)
 
 

@@ -1,30 +1,16 @@
 """Linear maps on vectors that are shared out by rows. A *block* is an array [vector, own row]."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from typing import Any, Literal, TypeVar
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import TypeVar
 
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.parallel.comm import Comm
 
 Operator = Callable[[Array], Array]  # from a block to a new block
-# The first two do not pivot, so that they also count levels.
-Factorization = Literal["superlu", "multifrontal", "superlu-pivoting", "mumps"]
+Solve = Callable[[Array, bool], Array]  # the same for an inverse, or if True for its adjoint
 T = TypeVar("T")
-
-
-@dataclass(frozen=True)
-class Inverse:
-    """Solves with a matrix that was factorized once."""
-
-    name: Factorization
-    solve: Operator
-    solve_adjoint: Operator | None = None
-    # Of a Hermitian matrix whose factorization kept its symmetry.
-    negative_pivots: int | None = None
-    ksp: Any = None  # if PETSc solves
 
 
 class Workspace:
@@ -36,6 +22,9 @@ class Workspace:
     def keep(self, petsc_object: T) -> T:
         self._cleanup.callback(petsc_object.destroy)  # type: ignore[attr-defined]
         return petsc_object
+
+    def enter(self, context: AbstractContextManager[T]) -> T:
+        return self._cleanup.enter_context(context)
 
 
 @contextmanager

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 from tfmpi.parallel import stack
 
-_MONITORING = ("_view", "_monitor", "_converged_reason")
+_MONITORING = ("_view", "_monitor", "_converged_reason", "_error_")
+_FOR_FACTORIZATION = ("pc_", "sub_", "mat_", "st_pc_", "st_sub_", "st_mat_")
 
 
 @dataclass(frozen=True)
@@ -17,14 +18,12 @@ class Options:
 
 
 def given_options() -> Options:
-    names = list(stack.petsc_options())
-    settings = [name for name in names if not any(word in name for word in _MONITORING)]
+    names = [name for name in stack.petsc_options() if not any(w in name for w in _MONITORING)]
     shifts = [name for name in ("st_shift", "eps_target") if name in names]
     return Options(
         has_petsc=not stack.missing_packages(),
         for_eigensolver=any(name.startswith(("eps_", "st_")) for name in names),
         for_svd=any(name.startswith("svd_") for name in names),
-        for_factorization=any(name.startswith("st_") for name in names)
-        or any(name.startswith(("pc_", "sub_", "mat_")) for name in settings),
+        for_factorization=any(name.startswith(_FOR_FACTORIZATION) for name in names),
         shift=stack.petsc_number(shifts[0]) if shifts else None,
     )

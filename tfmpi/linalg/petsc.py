@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tfmpi._types import Array, Sparse
 from tfmpi.errors import ConvergenceError, InputError, SingularMatrixError
-from tfmpi.linalg.operators import Inverse, Operator, Workspace
+from tfmpi.linalg.operators import Operator, Solve, Workspace
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
 
@@ -23,6 +23,22 @@ _COLUMNS_AT_ONCE = 32
 _NUMERICAL_ERRORS = (71, 72, 76, 82, 91)
 
 
+class DirectSolver(NamedTuple):
+    """A factorization, as PETSc calls a preconditioner that is written in Python."""
+
+    name: str
+    solve: Operator
+    ksp: Any  # of PETSc's own factorization, if it is one
+
+    def apply(self, pc: Any, source: Any, target: Any) -> None:
+        target.array[:] = self.solve(source.array_r[None])[0]
+
+    def view(self, pc: Any, viewer: Any) -> None:
+        viewer.printfASCII(f"  factorization: {self.name}\n")
+        if self.ksp is not None:
+            self.ksp.view(viewer)
+
+
 def sparse_matrix(rows: Sparse, comm: Comm, own_columns: int | None = None) -> Any:
     """A distributed PETSc matrix from each rank's rows. It is square unless columns are given."""
     petsc = stack.petsc()[0]
@@ -32,24 +48,27 @@ def sparse_matrix(rows: Sparse, comm: Comm, own_columns: int | None = None) -> A
     return petsc.Mat().createAIJ(sizes, csr=csr, comm=comm.raw)
 
 
-def multiplier(space: Workspace, rows: Sparse, own_columns: int) -> Operator:
+def multiplier(space: Workspace, rows: Sparse, own_columns: int, adjoint: bool) -> Operator:
+    """The adjoint is that of a square matrix."""
     matrix = space.keep(sparse_matrix(rows, space.comm, own_columns))
-    return _vector_by_vector(space, matrix, matrix.mult)
+    return _vector_by_vector(space, matrix, matrix.multHermitian if adjoint else matrix.mult)
 
 
-def factorize(space: Workspace, rows: Sparse, block_size: int) -> Inverse:
-    """By MUMPS, unless options say otherwise."""
+def factorize(space: Workspace, rows: Sparse) -> tuple[str, Solve, Any]:
+    """By MUMPS, unless options say otherwise. Returns the method's name, its solves and its KSP."""
     if space.comm.size > 1:  # objects that Python collected wait for this collective call
         stack.petsc()[0].garbage_cleanup(space.comm.raw)
-    matrix = space.keep(sparse_matrix(rows, space.comm))
-    matrix.setBlockSize(block_size)
-    ksp, is_mumps = _direct_solver(space, matrix)
+    ksp, is_mumps = _direct_solver(space, space.keep(sparse_matrix(rows, space.comm)))
     # Older versions of petsc4py solve only for single vectors.
-    solve, solve_transpose = (
+    plain, transposed = (
         _solver(space, ksp, one, getattr(ksp, many, None) if is_mumps else None)
         for one, many in ((ksp.solve, "matSolve"), (ksp.solveTranspose, "matSolveTranspose"))
     )
-    return Inverse("mumps", solve, lambda block: solve_transpose(block.conj()).conj(), ksp=ksp)
+
+    def solve(block: Array, adjoint: bool) -> Array:
+        return transposed(block.conj()).conj() if adjoint else plain(block)
+
+    return "mumps" if is_mumps else "petsc", solve, ksp
 
 
 def columns_at_once(rows: int) -> int:
@@ -57,14 +76,16 @@ def columns_at_once(rows: int) -> int:
     return max(min(_COLUMNS_AT_ONCE, MAX_INDEX // rows), 1)
 
 
-def driven_by_ksp(space: Workspace, rows: Sparse, inverse: Inverse) -> Inverse:
+def driven_by_ksp(
+    space: Workspace, length: int, product: Operator, solver: DirectSolver
+) -> Operator:
     """A KSP whose preconditioner is the given factorization, so that -ksp_ options apply."""
-    ksp = _ksp(space, space.keep(sparse_matrix(rows, space.comm)))
-    precondition_by(ksp, inverse)
+    ksp = _ksp(space, shell_matrix(space, length, product))
+    precondition_by(ksp, solver)
     ksp.setTolerances(rtol=1e-14)
     with reported():
         ksp.setFromOptions()
-    return Inverse(inverse.name, _solver(space, ksp, ksp.solve, None), ksp=ksp)
+    return _solver(space, ksp, ksp.solve, None)
 
 
 def richardson(space: Workspace, operator: Operator, length: int, tolerance: float) -> Operator:
@@ -86,10 +107,10 @@ def shell_matrix(
     return space.keep(petsc.Mat().createPython((sizes, sizes), context, space.comm.raw)).setUp()
 
 
-def precondition_by(ksp: Any, inverse: Inverse) -> None:
+def precondition_by(ksp: Any, solver: DirectSolver) -> None:
     ksp.setType("preonly")
     ksp.getPC().setType("python")
-    ksp.getPC().setPythonContext(_DirectSolve(inverse))
+    ksp.getPC().setPythonContext(solver)
 
 
 @contextmanager
@@ -122,19 +143,6 @@ class _ShellMatrix:
 
     def multHermitian(self, matrix: Any, source: Any, target: Any) -> None:
         target.array[:] = self._adjoint(source.array_r[None])[0]
-
-
-class _DirectSolve:
-    def __init__(self, inverse: Inverse) -> None:
-        self._inverse = inverse
-
-    def apply(self, pc: Any, source: Any, target: Any) -> None:
-        target.array[:] = self._inverse.solve(source.array_r[None])[0]
-
-    def view(self, pc: Any, viewer: Any) -> None:
-        viewer.printfASCII(f"  LU factorization by {self._inverse.name}\n")
-        if self._inverse.ksp is not None:
-            self._inverse.ksp.view(viewer)
 
 
 def _ksp(space: Workspace, matrix: Any) -> Any:

@@ -6,7 +6,7 @@ import numpy as np
 
 from tfmpi._types import Array, Sparse
 from tfmpi.linalg import petsc
-from tfmpi.linalg.operators import Inverse, Operator, workspace
+from tfmpi.linalg.operators import Operator, workspace
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
 
@@ -23,7 +23,7 @@ def eigenpairs_near(
     comm: Comm,
     matrices: tuple[Sparse, Sparse],
     shift: float,
-    inverse: Inverse,
+    solver: petsc.DirectSolver,
     count: int,
     start: Array,
     known: Array,
@@ -31,7 +31,7 @@ def eigenpairs_near(
 ) -> Pairs:
     """Solutions of Hψ = EPψ near the shift, by Krylov–Schur, as far as they converged.
 
-    `inverse` solves with H − shift P. The `known` eigenvectors are projected out.
+    `solver` solves with H − shift P. The `known` eigenvectors are projected out.
     """
     with workspace(comm) as space, petsc.reported():
         h, p = (space.keep(petsc.sparse_matrix(rows, comm)) for rows in matrices)
@@ -48,11 +48,11 @@ def eigenpairs_near(
         transformation = space.keep(eps.getST())
         transformation.setType("sinvert")
         if kind in ("sinvert", "cayley"):
-            # The factorization exists already, and has read the -st_ksp_ and -st_pc_ options.
             transformation.setMatMode(transformation.MatMode.SHELL)
             ksp = space.keep(transformation.getKSP())
-            ksp.setOptionsPrefix("tfmpi_")
-            petsc.precondition_by(ksp, inverse)
+            if solver.ksp is not None:  # which has read the -st_ksp_ and -st_pc_ options
+                ksp.setOptionsPrefix("tfmpi_")
+            petsc.precondition_by(ksp, solver)
         eps.setFromOptions()
         vectors = [space.keep(_vector(h, values)) for values in (start, *known)]
         eps.setInitialSpace(vectors[:1])

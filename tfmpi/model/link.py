@@ -18,7 +18,7 @@ import math
 import numpy as np
 from scipy import sparse
 
-from tfmpi._types import Array, Grid, GridAxis, Sparse
+from tfmpi._types import Array, Grid, Sparse
 from tfmpi.model.fields import chunks
 from tfmpi.model.gauge import Gauge
 from tfmpi.model.geometry import Wall
@@ -56,11 +56,9 @@ class LinkForm:
         self._numbers = numbers[is_unknown.reshape(numbers.shape)]
         x, y, spin = np.nonzero(is_unknown)
         own_edges = slice(*np.searchsorted(x, [1, len(lines) - 1]))
-        self.grid = Grid(
-            np.column_stack([2 * (x + lines.start) + spin, 2 * y + 1 - spin])[own_edges],
-            (self._grid_axis(0), self._grid_axis(1)),
-            self._first_edges(lines)[is_unknown][own_edges],
-        )
+        # In half cells, so that a line of u or of v lies on each even position.
+        positions = np.column_stack([2 * (x + lines.start) + spin, 2 * y + 1 - spin])
+        self.grid = Grid(positions[own_edges], 2, (not has_wall[0], not has_wall[1]))
 
         self._phi, slopes = self._means_and_slopes(gauge, is_unknown)
         self._phi_dagger = dagger(self._phi)[own_edges]
@@ -133,27 +131,12 @@ class LinkForm:
             first += len(terminal.cells)
         return ports
 
-    def _first_edges(self, lines: range) -> Array:
-        """Where each run of joined cells begins, at a wall or at the start of a ring.
-
-        On the pole and between zigzag walls, a part of the lattice that holds whole runs has a null
-        vector, as in null_modes.py. A factorization avoids that if it keeps such an edge for later.
-        """
-        cells = self._inside(range(lines.start - 1, lines.stop))
-        is_first = np.stack([~cells[:-1], ~np.roll(cells[1:], 1, axis=1)], axis=-1)
-        is_first[np.array(lines) == 0, :, 0] = is_first[:, 0, 1] = True
-        return is_first
-
     def _unknowns_per_line(self) -> Array:
         if not self._lattice.has_walls:
             return np.full(self._size[0], 2 * self._size[1])
         stretches = chunks(self._size, sites=2**16)
         counts = [self._edges(lines)[0].sum(axis=(1, 2)) for lines in stretches]
         return np.concatenate(counts)
-
-    def _grid_axis(self, axis: int) -> GridAxis:
-        """In half cells, so that a line of u or of v lies on each even position."""
-        return GridAxis(2 * self._size[axis], 2, not isinstance(self._lattice.ends[axis], Wall))
 
     def _means_and_slopes(self, gauge: Gauge, is_unknown: Array) -> tuple[Sparse, Sparse]:
         """Φ, and G = [[0, −d_y], [−i d_x, 0]], with which the kinetic term is Φ†G + G†Φ."""

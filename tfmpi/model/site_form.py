@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tfmpi._types import Grid, GridAxis, Sparse
+from tfmpi._types import Grid, Sparse
 from tfmpi.model.patch import Patch, conjugated, spin
 from tfmpi.model.schemes import SCHEMES
 from tfmpi.model.spinor import SIGMA_0
@@ -29,10 +29,9 @@ class SiteForm:
         self.phi_dagger = None if self._left is None else patch.own_rows(self._left)
         x, y, _ = np.indices((len(own), lattice.ny, 2)).reshape(3, -1)
         positions = np.column_stack([x + own.start, y])
-        axes = GridAxis(lattice.nx, 1, True), GridAxis(lattice.ny, 1, True)
-        if not scheme.is_local:  # no line cuts it in two
-            positions, axes = 0 * positions, (GridAxis(1, 1, True), GridAxis(1, 1, True))
-        self.grid = Grid(positions, axes, np.zeros(len(x), bool))
+        if not scheme.is_local:  # no line separates two halves
+            positions[:] = 0
+        self.grid = Grid(positions, 1, (True, True))
 
     def between(self, fields: Sparse, other: "SiteForm", conjugates: tuple[bool, bool]) -> Sparse:
         """Φ† W Φ with the other form's Φ on the right, for W on the cell lines."""

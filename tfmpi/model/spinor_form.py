@@ -41,7 +41,7 @@ class SpinorForm:
             self.phi_dagger = self._repeated(lambda form: form.phi_dagger, (self._on_sites, True))
         grid, count = electrons.grid, len(model.spinor.flavours)
         if count > 1:
-            grid = Grid(grid.positions.repeat(count, axis=0), grid.axes, grid.is_held.repeat(count))
+            grid = Grid(grid.positions.repeat(count, axis=0), grid.step, grid.is_ring)
         self.grid = grid
 
     def between(self, fields: SiteMatrices) -> Sparse:

@@ -1,6 +1,7 @@
 """A group of ranks, or a lone process without MPI, behind the few operations that tfmpi needs."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar, cast
@@ -37,6 +38,18 @@ class Comm:
     def alltoall(self, items: list[T]) -> list[T]:
         """Sends one item to each rank, and returns what each has sent to this one."""
         return items if self.size == 1 else list(self.raw.alltoall(items))
+
+    def broadcast(self, item: T | None, root: int) -> T:
+        return cast(T, item if self.size == 1 else self.raw.bcast(item, root))
+
+    def exchange(self, rows: Array, sent: Array, received: Array) -> Array:
+        """As `alltoall`, for consecutive rows of an array: so many to and from each rank."""
+        if self.size == 1:
+            return rows
+        result = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        width = math.prod(rows.shape[1:])
+        self.raw.Alltoallv([np.ascontiguousarray(rows), sent * width], [result, received * width])
+        return result
 
     def concatenate(self, part: Array) -> Array:
         """The ranks' parts joined along the first axis, on every rank."""
@@ -108,7 +121,13 @@ class Comm:
         if size == self.size:
             yield self
             return
-        group = self.raw.Split(self.rank // size, self.rank)
+        with self.subgroup(self.rank // size) as group:
+            yield group
+
+    @contextmanager
+    def subgroup(self, colour: int) -> Iterator["Comm"]:
+        """The ranks that give the same number."""
+        group = self.raw.Split(colour, self.rank)
         try:
             yield Comm(group)
         finally:

@@ -22,7 +22,7 @@ def site_matrices(model: System, count: float) -> float:
     return vectors(model, count * model.spinor.size * is_full)
 
 
-def factors(model: System, ranks: int = 1, *, is_hermitian: bool = False) -> float:
+def factors(model: System, *, is_hermitian: bool = False) -> float:
     """The pencil and its factors, whose fill under nested dissection grows as N log N."""
     sites, width = model.lattice.nx * model.lattice.ny, min(model.lattice.size)
     flavours = len(model.spinor.flavours)
@@ -31,15 +31,9 @@ def factors(model: System, ranks: int = 1, *, is_hermitian: bool = False) -> flo
     per_site = 2900 + 1250 * math.log2(width + 1)  # of the paper's pencil, with L and U
     if model.uses_link_form:
         per_site *= 0.4
-    if is_hermitian and is_multifrontal(model, ranks):  # which keeps only L
-        per_site *= 0.6 if ranks == 1 else 0.7
+    if is_hermitian:  # which keeps only L
+        per_site *= 0.6
     return sites * per_site * flavours**2
-
-
-def is_multifrontal(model: System, ranks: int) -> bool:
-    """Whether so many ranks can share that factorization, and so do without MUMPS."""
-    most = (10 if model.uses_link_form else 5) * model.lattice.nx / model.lattice.ny
-    return ranks == 1 or ranks**2 <= most
 
 
 def network(size: tuple[int, int], ports: int, channels: int = 1) -> float:

@@ -1,34 +1,33 @@
 """(H − s)⁻¹ on the physical field, through the sparse pencil."""
 
-from functools import cached_property
-
 import numpy as np
 
 from tfmpi._types import Array, Sparse
 from tfmpi.linalg.blocks import norms
+from tfmpi.linalg.factorization import Factorization
 from tfmpi.linalg.operators import Operator, Workspace
-from tfmpi.linalg.systems import multiplier
+from tfmpi.linalg.products import multiplier
 
 _VECTORS_AT_ONCE = 8
-_RESIDUAL, _ENERGY_ERROR = 3e-11, 1e-12  # of a solve that needs no refinement
 
 
 class Resolvent:
     """Φ (H − s P)⁻¹ Φ†, so that Φ, nearly singular at the zone boundary, is never inverted.
 
-    refinements: the rounds of iterative refinement that follow each solve.
+    solve: (H − s P)⁻¹ on the unknowns, to the tolerance.
     """
 
     def __init__(
         self,
         space: Workspace,
-        matrix: Sparse,
-        solve: Operator,
+        factorization: Factorization,
         phi: Sparse | None,
         phi_dagger: Sparse | None,
+        tolerance: float = 0.0,
+        adjoint: bool = False,
     ) -> None:
-        self._space, self._matrix, self._solve = space, matrix, solve
-        self.refinements = 0
+        self._comm, self._factorization, self._adjoint = space.comm, factorization, adjoint
+        self.solve: Operator = lambda block: factorization.solve(block, tolerance, adjoint=adjoint)
         self.to_field: Operator = lambda block: block
         self._to_source: Operator = self.to_field
         if phi is not None and phi_dagger is not None:
@@ -42,45 +41,17 @@ class Resolvent:
         """ψ = (H − s P)⁻¹ Φ† χ."""
         return self.solve(self._to_source(block))
 
-    def with_errors(self, block: Array, guesses: Array | None = None) -> tuple[Array, Array]:
-        """The result, and for each vector how far its solve is from satisfying the pencil.
-
-        guesses: at the unknowns. From good ones, one solve does what two would do otherwise.
-        """
-        comm = self._space.comm
+    def with_errors(self, block: Array, tolerance: float) -> tuple[Array, Array]:
+        """The result, and for each vector how far its solve is from satisfying the pencil."""
+        comm, factorization = self._comm, self._factorization
+        times = factorization.times_adjoint if self._adjoint else factorization.times
         result, errors = np.empty(block.shape, complex), np.empty(len(block))
         for first in range(0, len(block), _VECTORS_AT_ONCE):
             some = slice(first, first + _VECTORS_AT_ONCE)
             source = self._to_source(block[some])
-            if guesses is None:
-                psi, rounds = np.ascontiguousarray(self.solve(source)), 0
-            else:
-                source_left = source - self._multiply(guesses[some])
-                psi = np.add(guesses[some], self._solve(source_left), order="C")
-                rounds = self.refinements
-            for rounds_left in range(rounds, -1, -1):
-                result[some], misfit = self.to_field(psi), self._multiply(psi) - source
-                # Where Φ is nearly singular ψ is huge, and a small misfit still moves the energy.
-                conjugate = misfit.conj()
-                sums = comm.sum(
-                    [np.einsum("ij,ij->i", conjugate, other) for other in (misfit, psi)]
-                )
-                lengths = norms(comm, result[some]) + 1e-300
-                residuals, shifts = np.sqrt(sums[0].real), abs(sums[1]) / lengths
-                is_accurate = np.maximum(residuals / _RESIDUAL, shifts / _ENERGY_ERROR) < lengths
-                if not rounds_left or is_accurate.all():
-                    break
-                psi -= self._solve(misfit)
-            errors[some] = residuals + shifts
+            psi = factorization.solve(source, tolerance, adjoint=self._adjoint)
+            result[some], misfit = self.to_field(psi), times(psi) - source
+            # Where Φ is nearly singular ψ is huge, and a small misfit still moves the energy.
+            shifts = np.abs(comm.sum([np.vdot(*pair) for pair in zip(misfit, psi, strict=True)]))
+            errors[some] = norms(comm, misfit) + shifts / (norms(comm, result[some]) + 1e-300)
         return result, errors
-
-    def solve(self, source: Array) -> Array:
-        """(H − s P)⁻¹, on the unknowns."""
-        psi = self._solve(source)
-        for _ in range(self.refinements):
-            psi += self._solve(source - self._multiply(psi))
-        return psi
-
-    @cached_property
-    def _multiply(self) -> Operator:
-        return multiplier(self._space, self._matrix, self._matrix.shape[0])

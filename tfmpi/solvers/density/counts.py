@@ -11,11 +11,12 @@ from tfmpi.model import pencil
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
-from tfmpi.parallel.comm import Comm, resolve
+from tfmpi.parallel.comm import resolve
+from tfmpi.parallel.groups import grouped, layout
 from tfmpi.solvers import memory
 from tfmpi.solvers.progress import Reporter
 from tfmpi.solvers.spectrum.counting import LevelCounter
-from tfmpi.solvers.spectrum.request import Window, tie
+from tfmpi.solvers.spectrum.request import Window, resolution
 from tfmpi.solvers.spectrum.solve import solve
 
 # Where rounding spoils a count, it is made at these distances on either side.
@@ -27,26 +28,25 @@ def level_counts(model: Model, edges: Any, comm: Any = None) -> Array:
 
     edges: ascending energies, in units of ħv/a. As in a histogram, a level on an edge counts for
         the interval above it, and one on the last edge for the last interval.
-    comm: the ranks that share out the edges. Each factorizes the whole lattice by itself.
+    comm: the ranks that share out the edges.
 
     >>> tf.level_counts(tf.Model(tf.Lattice(21, 21)), [-0.1, 0.1, 0.35])
     array([2, 4])
     """
     group, system = resolve(comm), system_of(model, "tf.level_counts")
     energies = counting_request(system, edges)
-    memory.refuse_excess(system.lattice, counting_memory(system, group.size), group.size)
+    needed = counting_memory(system, len(energies), group.size)
+    memory.refuse_excess(system.lattice, needed, group.size)
     # Levels that are within rounding of an edge are on it.
-    cuts = [edge - tie(edge) for edge in energies[:-1]] + [energies[-1] + tie(energies[-1])]
-    counter, below = LevelCounter(system, 1), list[int]()
-    firsts = range(0, len(cuts), group.size)
-    reporter = Reporter("level counts", len(firsts), group)
-    with stack.ONE_AT_A_TIME, stack.one_thread():
+    cuts = [edge - resolution(edge) for edge in energies[:-1]]
+    cuts += [energies[-1] + resolution(energies[-1])]
+    shape, below = layout(group.size, len(cuts), system.cone_sites), list[int]()
+    with stack.ONE_AT_A_TIME, stack.one_thread(), grouped(group, shape) as groups:
+        counter, firsts = LevelCounter(system, groups), range(0, len(cuts), groups.count)
+        reporter = Reporter("level counts", len(firsts), group)
         for first in firsts:
-            own = cuts[first + group.rank : first + group.rank + 1]
-            counts = group.each(
-                lambda own=own: [_below(system, counter, group.alone(), e) for e in own]
-            )
-            below += [count for share in group.allgather(counts) for count in share]
+            batch = cuts[first : first + groups.count]
+            below += groups.map(lambda energy: _below(system, counter, energy), batch)
             reporter.advance()
     return np.diff(below)
 
@@ -60,27 +60,28 @@ def counting_request(model: System, edges: Any) -> Array:
     return energies
 
 
-def counting_memory(model: System, ranks: int) -> float:
-    pencil.refuse_index_overflow(model, 1)
-    return ranks * (memory.factors(model, is_hermitian=True) + memory.vectors(model, 10))
+def counting_memory(model: System, edges: int, ranks: int) -> float:
+    groups, ranks_per_group = layout(ranks, edges, model.cone_sites)
+    pencil.refuse_index_overflow(model, ranks_per_group)
+    return groups * (memory.factors(model, is_hermitian=True) + memory.vectors(model, 10))
 
 
-def _below(model: System, counter: LevelCounter, alone: Comm, energy: float) -> int:
-    """Up to a constant. Beside a level, or where the diagonal of H − EP vanishes, the pivots cannot
-    be trusted. Then the few levels between two good counts are found."""
-    (count,) = counter.below(alone, [energy])
+def _below(model: System, counter: LevelCounter, energy: float) -> int:
+    """Up to a constant. Very close to a level the pivots cannot be trusted. Then the few levels
+    between two good counts are found."""
+    count = counter.count(energy)
     if count is not None:
         return count
     for margin in _MARGINS:
         window = Window(
             energy - margin * max(1, abs(energy)), energy + margin * max(1, abs(energy))
         )
-        low, high = counter.below(alone, [window.low, window.high])
+        low, high = counter.count(window.low), counter.count(window.high)
         if low is None or high is None:
             continue
         if low == high:
             return low
-        levels = solve(model, window, alone, False).energies
+        levels = solve(model, window, counter.slab.comm, False).energies
         if len(levels) == high - low:
             return low + int((levels < energy).sum())
     raise ConvergenceError(

@@ -12,6 +12,7 @@ from tfmpi.linalg.operators import Workspace, workspace
 from tfmpi.model import pencil
 from tfmpi.model.system import System
 from tfmpi.parallel.comm import Comm
+from tfmpi.parallel.groups import grouped, layout
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
 from tfmpi.solvers.density.expansion import Expansion, reach
@@ -19,7 +20,6 @@ from tfmpi.solvers.density.vectors import Vectors
 from tfmpi.solvers.evolution.factorized import FactorizedStep
 from tfmpi.solvers.evolution.fourier import FreeStep, SplitFFT
 from tfmpi.solvers.progress import Reporter
-from tfmpi.solvers.spectrum.algorithm import ranks_per_slice
 
 _MAX_DRIFT = 1e-6  # of a norm, over all steps
 _SPLIT_PHASE = 0.3  # dt times the largest energy, at which the fields are right to about 2%
@@ -44,12 +44,8 @@ class Method(ABC):
 
     @classmethod
     @abstractmethod
-    def memory(cls, model: System, ranks: int) -> float: ...
-
-    @classmethod
-    def ranks_per_block(cls, model: System, ranks: int) -> int:
-        """As few as can hold the lattice, since blocks need no communication among each other."""
-        return ranks_per_slice(model, ranks)
+    def memory(cls, model: System, ranks: int) -> float:
+        """Of one group of so many ranks."""
 
     def prepared(self, chi: Array) -> Array:
         return chi.ravel()
@@ -62,16 +58,15 @@ class Method(ABC):
 class _BlockStep(FactorizedStep):
     solver = "density of states"
     is_driven_by_ksp = False  # whose shell would take one vector at a time
-    max_drift = 1e-9
+    tolerance = 1e-10
 
 
 class Factorized(Method):
     block_size = 8
 
     def __init__(self, model: System, expansion: Expansion, slab: Slab, space: Workspace) -> None:
-        self._step = _BlockStep(
-            space, lambda: pencil.assemble(model, slab.lines), expansion.dt, expansion.centre
-        )
+        rows = slab.comm.each(pencil.assemble, model, slab.lines)
+        self._step = _BlockStep(space, rows, expansion.dt, expansion.centre)
 
     @classmethod
     def expansion(
@@ -85,9 +80,8 @@ class Factorized(Method):
 
     @classmethod
     def memory(cls, model: System, ranks: int) -> float:
-        group = cls.ranks_per_block(model, ranks)
-        pencil.refuse_index_overflow(model, group)
-        return ranks // group * (memory.factors(model) + memory.vectors(model, 9 * cls.block_size))
+        pencil.refuse_index_overflow(model, ranks)
+        return memory.factors(model) + memory.vectors(model, 9 * cls.block_size)
 
     def step(self, block: Array) -> Array:
         return self._step.of_block(block)
@@ -115,8 +109,7 @@ class Split(Method):
 
     @classmethod
     def memory(cls, model: System, ranks: int) -> float:
-        copies = ranks // cls.ranks_per_block(model, ranks)
-        return copies * SplitFFT.memory(model, 1.0, ranks)
+        return SplitFFT.memory(model, 1.0, ranks)
 
     def prepared(self, chi: Array) -> Array:
         back = self._fields.mapped(lambda energies: np.exp(0.5j * self._dt * energies))
@@ -134,16 +127,18 @@ METHODS: dict[str, type[Method]] = {"ksp": Factorized, "split-fft": Split}
 def moments_of(vectors: Vectors, expansion: Expansion, method: type[Method], comm: Comm) -> Array:
     """[vector, step], on all ranks. The vectors are dealt out to groups of ranks."""
     model, steps = vectors.model, expansion.steps
-    size = method.ranks_per_block(model, comm.size)
-    groups = comm.size // size
-    rounds = -(-vectors.count // (groups * method.block_size))
-    blocks = np.array_split(np.arange(vectors.count), rounds * groups)[comm.rank // size :: groups]
+    shape = layout(comm.size, vectors.count, model.cone_sites)
+    rounds = -(-vectors.count // (shape.groups * method.block_size))
+    blocks = np.array_split(np.arange(vectors.count), rounds * shape.groups)
     reporter = Reporter("density of states", rounds * steps, comm)
     moments, drift = np.zeros((vectors.count, steps + 1), complex), 0.0
-    with comm.split(size) as group, workspace(group) as space:
+    with grouped(comm, shape) as groups, workspace(groups.own) as space:
+        group, own = groups.own, groups.share(blocks)
         slab = Slab(group, *model.lattice.size)
-        stepper = comm.each(method, model, expansion, slab, space)
-        for numbers in blocks:
+        steppers = comm.each(
+            lambda: [method(model, expansion, slab, space)] * len(own) if own else []
+        )
+        for stepper, numbers in zip(steppers, own, strict=True):
             start = np.empty((len(numbers), model.spinor.size * len(slab.lines) * slab.ny), complex)
             for row, number in zip(start, numbers, strict=True):
                 row[:] = stepper.prepared(vectors.on(int(number), slab.lines))

@@ -12,6 +12,7 @@ from tfmpi.model.model import Model, system_of
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm, resolve
+from tfmpi.parallel.groups import layout
 from tfmpi.solvers import memory
 from tfmpi.solvers.density.expansion import Expansion
 from tfmpi.solvers.density.moments import METHODS, Method, moments_of
@@ -53,7 +54,11 @@ class DensityRequest:
                 "broadening",
                 self.expansion.broadening,
             )
-        return self.method.memory(model, ranks) + 100.0 * ranks * self.vectors.count * steps
+        groups, ranks_per_group = layout(ranks, self.vectors.count, model.cone_sites)
+        return (
+            groups * self.method.memory(model, ranks_per_group)
+            + 100.0 * ranks * self.vectors.count * steps
+        )
 
 
 def density_of_states(

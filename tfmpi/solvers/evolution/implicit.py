@@ -7,7 +7,7 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi.linalg.operators import Workspace, workspace
 from tfmpi.linalg.options import given_options
-from tfmpi.linalg.systems import iterate
+from tfmpi.linalg.products import iterate
 from tfmpi.model import pencil
 from tfmpi.model.onsite import SiteMatrices
 from tfmpi.model.system import System
@@ -114,10 +114,9 @@ class CrankNicolson(Stepper):
         return np.reshape(result, block.shape)
 
     def _factorized(self, space: Workspace, time: float) -> FactorizedStep:
-        def assemble() -> pencil.Pencil:
-            return pencil.assemble(self.model, self.slab.lines, time, free=not self.takes_fields)
-
-        return FactorizedStep(space, assemble, self.dt)
+        model, lines, free = self.model, self.slab.lines, not self.takes_fields
+        rows = space.comm.each(lambda: pencil.assemble(model, lines, time, free=free))
+        return FactorizedStep(space, rows, self.dt)
 
 
 class SplitCrankNicolson(CrankNicolson):

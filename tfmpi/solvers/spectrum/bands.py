@@ -11,6 +11,7 @@ from tfmpi.model.geometry import Geometry, Wall
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.system import System
 from tfmpi.parallel.comm import resolve
+from tfmpi.parallel.groups import grouped, layout
 from tfmpi.solvers.spectrum.request import Nearest
 from tfmpi.solvers.spectrum.solve import solve
 
@@ -32,14 +33,11 @@ def bands(model: Model, momenta: Any, count: int | None = None, comm: Any = None
     cells, request = band_request(system, momenta, count)
 
     def levels_of(cell: Geometry) -> Array:
-        found = solve(system.as_unit_cell(cell), request, group.alone(), False).energies
+        found = solve(system.as_unit_cell(cell), request, groups.own, False).energies
         return np.pad(found, (0, request.count - len(found)), constant_values=np.nan)
 
-    mine = group.each(lambda: [levels_of(cell) for cell in cells[group.rank :: group.size]])
-    energies = np.empty((len(cells), request.count))
-    for rank, share in enumerate(group.allgather(mine)):
-        energies[rank :: group.size] = np.reshape(share, (-1, request.count))
-    return energies
+    with grouped(group, layout(group.size, len(cells), system.cone_sites)) as groups:
+        return np.reshape(groups.map(levels_of, cells), (len(cells), request.count))
 
 
 def band_request(model: System, momenta: Any, count: Any) -> tuple[list[Geometry], Nearest]:

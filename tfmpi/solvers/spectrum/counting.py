@@ -1,99 +1,108 @@
 """Exact numbers of levels, by Sylvester's law of inertia.
 
-H − sP has one more negative eigenvalue for each level that s passes, and a factorization without
-pivoting has as many negative pivots.
+H − sP has one more negative eigenvalue for each level that s passes.
 """
 
-import copy
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 
-from tfmpi.linalg.operators import Inverse, workspace
-from tfmpi.linalg.options import given_options
-from tfmpi.linalg.systems import ShiftedMatrices, choose_factorization
-from tfmpi.model.pencil import Pencil, assemble, is_chiral
+import numpy as np
+from scipy import sparse
+
+from tfmpi._types import Grid, Sparse
+from tfmpi.errors import ConvergenceError
+from tfmpi.linalg.factorization import negative_eigenvalues
+from tfmpi.model.pencil import Pencil, assemble, is_chiral, is_majorana
 from tfmpi.model.system import System
-from tfmpi.parallel.comm import Comm
+from tfmpi.parallel.groups import Groups
+from tfmpi.parallel.slab import Slab
 from tfmpi.solvers.record import note_algorithm
-from tfmpi.solvers.spectrum.algorithm import can_count
-from tfmpi.solvers.spectrum.mirror import mirror_of
-from tfmpi.solvers.spectrum.request import Interval
+from tfmpi.solvers.spectrum.request import INFINITE, Window
+
+_MAX_PLAIN_ENERGY = 1e4  # beyond this, the rounding of sP swamps H where P vanishes
 
 
 class LevelCounter:
-    """Remembers its counts. One is None where rounding spoils it, or MUMPS shares the pencil."""
+    """Counts the levels below an energy, up to a constant. None stands for a count that rounding
+    may have spoiled, as it does very close to a level.
 
-    def __init__(self, model: System, ranks: int) -> None:
-        self._model, self.is_available = model, can_count(model, ranks)
-        self._known: dict[float, int | None] = {}
-        self._shared: ShiftedMatrices | None = None
+    known: the counts that all groups know, by their energy.
+    """
+
+    def __init__(self, model: System, groups: Groups) -> None:
+        self._model, self._groups = model, groups
+        self.slab = Slab(groups.own, *model.lattice.size)
+        self.known: dict[float, int | None] = {}
+        self._of_group: dict[float, int | None] = {}
+        lattice = model.lattice
+        has_infinite_levels = lattice.has_walls or lattice.has_pole(0) or lattice.has_pole(1)
+        # Then a symmetry turns H − sP into −(H + sP).
+        self._is_symmetric = is_chiral(model) or (is_majorana(model) and not has_infinite_levels)
 
     @cached_property
     def pencil(self) -> Pencil:
-        """The whole of it."""
-        return assemble(self._model, range(self._model.lattice.nx))
+        """This rank's rows, within its group."""
+        return self.slab.comm.each(assemble, self._model, self.slab.lines)
 
-    @cached_property
-    def matrices(self) -> ShiftedMatrices:
-        return ShiftedMatrices(self.pencil.h, self.pencil.p, self.pencil.grid, Comm())
-
-    def copy(self) -> "LevelCounter":
-        """For a group that goes on alone, since ranks that count together must know the same."""
-        other = copy.copy(self)
-        other._known, other._shared = dict(self._known), None
-        return other
-
-    def count_together(self, matrices: ShiftedMatrices) -> None:
-        """Their ranks can count with these, so that none of them needs the whole pencil."""
-        self._shared = matrices
-
-    def below(self, comm: Comm, energies: Sequence[float]) -> list[int | None]:
-        """The numbers of levels below the energies, up to a constant. The ranks share the work."""
-        shared = self._shared if self._shared and self._shared.comm is comm else None
-        if not (self.is_available or shared):
-            return [None] * len(energies)
-        new = [energy for energy in dict.fromkeys(energies) if energy not in self._known]
+    def below(self, energies: Sequence[float]) -> list[int | None]:
+        """All ranks call this, and the groups share out the energies."""
+        new = [energy for energy in dict.fromkeys(energies) if energy not in self.known]
         if self._is_symmetric:
-            new = [energy for energy in new if energy >= 0 or -energy not in new]
-        if shared:
-            for energy in new:
-                note_algorithm("count", "multifrontal")
-                with workspace(comm) as space:
-                    self._remember(energy, shared.count(space, energy, "multifrontal"))
-        elif new:
-            own = new[comm.rank :: comm.size]
-            counts = comm.each(lambda: [(e, self._count(comm.alone(), e)) for e in own])
-            for share in comm.allgather(counts):
-                for energy, count in share:
-                    self._remember(energy, count)
-        return [self._known[energy] for energy in energies]
+            new = list(dict.fromkeys(map(abs, new)))
+        for energy, count in zip(new, self._groups.map(self.count, new), strict=True):
+            self.known |= self._with_mirror_image(energy, count)
+        return [self.known[energy] for energy in energies]
 
-    def between(self, comm: Comm, interval: Interval) -> int | None:
-        low, high = self.below(comm, interval)
+    def count(self, energy: float) -> int | None:
+        """By this rank's group alone."""
+        if energy in self.known:
+            return self.known[energy]
+        if energy not in self._of_group:
+            self._of_group |= self._with_mirror_image(energy, self._factorized(energy))
+        return self._of_group[energy]
+
+    def between(self, window: Window) -> int | None:
+        """By this rank's group alone."""
+        low, high = self.count(window.low), self.count(window.high)
         return None if low is None or high is None else high - low
 
-    def take_from(self, shift: float, inverse: Inverse) -> None:
-        """Use a factorization that was made for another purpose."""
-        if shift not in self._known and inverse.negative_pivots is not None:
-            matrices = self._shared or self.matrices
-            self._remember(shift, matrices.negative_eigenvalues(shift, inverse))
+    def countable(self, window: Window, margin: float) -> Window:
+        """The window, or if need be one that is wider by some margins. All ranks call this."""
+        for factor in (0, 1, 13, 169, 2197):
+            wider = Window(window.low - factor * margin, window.high + factor * margin)
+            if None not in self.below([wider.low, wider.high]):
+                return wider
+        raise ConvergenceError(
+            f"rounding spoils the counts of levels near {window.low:g} or {window.high:g}. "
+            'Move the request a little, or use scheme = "link".'
+        )
 
-    @cached_property
-    def _is_symmetric(self) -> bool:
-        """Whether a count at s gives that at −s. Levels of infinite energy would upset that."""
-        model, lattice = self._model, self._model.lattice
-        has_infinite_levels = lattice.has_walls or lattice.has_pole(0) or lattice.has_pole(1)
-        return is_chiral(model) or (mirror_of(model) is not None and not has_infinite_levels)
+    def _with_mirror_image(self, energy: float, count: int | None) -> dict[float, int | None]:
+        if not self._is_symmetric:
+            return {energy: count}
+        return {-energy: None if count is None else self._model.components - count, energy: count}
 
-    def _count(self, alone: Comm, energy: float) -> int | None:
-        options = replace(given_options(), for_factorization=False)
-        method = choose_factorization(self.pencil.h.shape[0], 1, options)
-        note_algorithm("count", method)
-        with workspace(alone) as space:
-            return self.matrices.count(space, energy, method)
+    def _factorized(self, energy: float) -> int | None:
+        note_algorithm("count", "multifrontal")
+        pencil, comm = self.pencil, self.slab.comm
+        if abs(energy) <= _MAX_PLAIN_ENERGY or pencil.phi is None:
+            return negative_eigenvalues(comm, pencil.h - energy * pencil.p, pencil.grid)
+        count = negative_eigenvalues(comm, *self._bordered(np.clip(energy, -INFINITE, INFINITE)))
+        return None if count is None else count - (energy < 0) * pencil.field_shape[1]
 
-    def _remember(self, energy: float, count: int | None) -> None:
-        self._known[energy] = count
-        if self._is_symmetric:  # the symmetry turns H − sP into −(H + sP)
-            self._known[-energy] = None if count is None else self._model.components - count
+    def _bordered(self, energy: float) -> tuple[Sparse, Grid]:
+        """[[H, Φ†], [Φ, 1/s]], whose Schur complement is H − sP, with a rank's rows together."""
+        pencil, slab, grid = self.pencil, self.slab, self.pencil.grid
+        sizes = np.array(slab.comm.allgather((pencil.h.shape[0], pencil.field_shape[0])))
+        own, total = pencil.field_shape
+        corner = sparse.eye(own, total, sizes[: slab.comm.rank, 1].sum()) / energy
+        rows = sparse.bmat([[pencil.h, pencil.phi_dagger], [pencil.phi, corner]], "csr")
+        old_starts = np.cumsum(sizes.T) - sizes.T.ravel()
+        new_starts = (np.cumsum(sizes) - sizes.ravel()).reshape(-1, 2).T.ravel()
+        moves = (new_starts - old_starts)[old_starts.searchsorted(rows.indices, "right") - 1]
+        rows = sparse.csr_matrix((rows.data, rows.indices + moves, rows.indptr), rows.shape)
+        x, y, _ = np.indices((*slab.shape, self._model.spinor.size)).reshape(3, -1)
+        centres = grid.step * np.column_stack([x + slab.lines.start, y]) + grid.step - 1
+        return rows.sorted_indices(), Grid(
+            np.vstack([grid.positions, centres]), grid.step, grid.is_ring
+        )

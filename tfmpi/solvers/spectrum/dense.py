@@ -4,22 +4,22 @@ import numpy as np
 from scipy import linalg
 
 from tfmpi._types import Array
-from tfmpi.linalg import superlu
 from tfmpi.linalg.blocks import norms
+from tfmpi.linalg.factorization import Factorization
 from tfmpi.linalg.operators import workspace
 from tfmpi.model.pencil import Pencil, assemble
 from tfmpi.model.system import System
 from tfmpi.parallel.comm import Comm
+from tfmpi.solvers.record import note_algorithm
 from tfmpi.solvers.resolvent import Resolvent
-from tfmpi.solvers.spectrum.request import Levels, Request
+from tfmpi.solvers.spectrum.request import INFINITE, Levels, Request
 from tfmpi.solvers.spectrum.states import checked, no_levels
 
-# Modes on the tangent's pole, and some beside zigzag walls, have infinite energy but for rounding.
-_INFINITE = 1e11
 _FIRST_SHIFT = 0.2137  # any will do that is not a level
 
 
 def dense_levels(model: System, request: Request, alone: Comm) -> Levels:
+    note_algorithm("spectrum", "dense")
     lines = range(model.lattice.nx)
     pencil = assemble(model, lines)
     inside = np.repeat(model.lattice.inside(lines).ravel(), model.spinor.size)
@@ -40,17 +40,16 @@ def dense_levels(model: System, request: Request, alone: Comm) -> Levels:
 def _diagonalize(pencil: Pencil, inside: Array, shift: float, alone: Comm) -> Levels:
     matrix = pencil.h - shift * pencil.p
     with workspace(alone) as space:
-        solve = superlu.with_pivoting(matrix).solve
-        resolvent = Resolvent(space, matrix, solve, pencil.phi, pencil.phi_dagger)
-        resolvent.refinements = 1
+        factorization = Factorization(space, matrix, pencil.grid, True)
+        resolvent = Resolvent(space, factorization, pencil.phi, pencil.phi_dagger)
         units = np.zeros((inside.sum(), len(inside)), complex)
         units[:, inside] = np.eye(len(units))
         inverse = resolvent(units)[:, inside].T
         values, weights = linalg.eigh((inverse + inverse.conj().T) / 2, driver="evd")
-        finite = np.flatnonzero(abs(values) * _INFINITE > 1)
+        finite = np.flatnonzero(abs(values) * INFINITE > 1)
         finite = finite[np.argsort(1 / values[finite])]
         offsets, vectors = 1 / values[finite], units[: len(finite)]
         vectors[:, inside] = weights.T[finite]
-        images, errors = resolvent.with_errors(vectors)
+        images, errors = resolvent.with_errors(vectors, 0.0)
     misfits = norms(alone, offsets[:, None] * images - vectors)
     return Levels(shift + offsets, abs(offsets) * (misfits + errors), vectors)

@@ -33,11 +33,8 @@ def expected_levels(model: System, request: Request) -> int:
     return math.ceil(float(high - low))
 
 
-def expected_radius(model: System, request: Request) -> float:
+def expected_radius(model: System, request: Nearest) -> float:
     """How far the wanted levels reach from the centre."""
-    if not isinstance(request, Nearest):
-        return min(request.centre - request.low, request.high - request.centre)
     cones = SCHEMES[model.scheme].cones * sum(f.velocity**-2 for f in model.spinor.flavours)
     share = math.pi * request.count / (model.lattice.sites * cones)
-    radius = min(math.sqrt(2 * share), share / min(max(abs(request.centre), 1e-9), 1))
-    return min(radius, request.high - request.low)
+    return min(math.sqrt(2 * share), share / min(max(abs(request.centre), 1e-9), 1))

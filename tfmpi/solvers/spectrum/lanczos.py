@@ -9,8 +9,8 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
 from tfmpi.linalg.blocks import Basis, noise
-from tfmpi.solvers.spectrum.problems import Found, Problem, Shifted
-from tfmpi.solvers.spectrum.request import Request
+from tfmpi.solvers.spectrum.problems import Problem, RitzPairs, Shifted
+from tfmpi.solvers.spectrum.request import Request, Window
 
 _MAX_RESTARTS = 100
 
@@ -43,14 +43,14 @@ class _Ritz:
 def block_lanczos(
     problem: Problem,
     request: Request,
-    found: Found,
+    found: RitzPairs,
     expected: int,
     width: int,
     rng: np.random.Generator,
-) -> Found:
+) -> RitzPairs:
     """Add to the levels found, until this Krylov space shows no more that are wanted."""
     locked = len(found.values)
-    problem.refuse_basis_of(2 * (locked + _capacity(expected, width)))
+    width = min(width, max(problem.dimension // 40, 2))
     basis = Basis(problem.comm, found.vectors, locked + width, rng)
     basis.extend(noise(rng, width, problem.length))
     steps = problem.steps(basis, width)
@@ -59,7 +59,8 @@ def block_lanczos(
     size = restarts = 0
     while True:
         if len(projected) < capacity + width:
-            problem.refuse_basis_of(2 * (locked + capacity))
+            if locked + capacity + width > problem.dimension:
+                raise ConvergenceError("the request holds a large part of all levels.")
             projected = np.pad(projected, (0, capacity + width - len(projected)))
             basis.reserve(locked + capacity + width)
         components, coupling = next(steps)
@@ -71,7 +72,9 @@ def block_lanczos(
             continue
 
         ritz = _Ritz(problem, request, found.values, projected[:size, :size], coupling)
-        if ritz.is_enough:
+        new = request.choose(np.sort(problem.energies(ritz.values[ritz.converged])))
+        is_all = isinstance(request, Window) and len(new) >= expected * problem.levels_per_value
+        if is_all or ritz.is_enough:
             return _harvest(ritz, basis, found.values)
         next_look = max(size + size // 50 + 8, min(2 * ritz.needed + 6 * width, 3 * size // 2))
         if is_full and _capacity(ritz.needed, width) > 1.2 * capacity:
@@ -94,7 +97,7 @@ def _capacity(needed: int, width: int) -> int:
     return 3 * needed + 14 * width
 
 
-def _harvest(ritz: _Ritz, basis: Basis, locked: Array) -> Found:
+def _harvest(ritz: _Ritz, basis: Basis, locked: Array) -> RitzPairs:
     basis.compress(len(locked), ritz.weights[ritz.converged])
     values = np.append(locked, ritz.values[ritz.converged])
-    return Found(values, basis.release(len(values)))
+    return RitzPairs(values, basis.release(len(values)))

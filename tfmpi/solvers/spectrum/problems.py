@@ -2,43 +2,36 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from tfmpi._types import Array, Sparse
+from tfmpi._types import Array, Grid
 from tfmpi.errors import ConvergenceError
 from tfmpi.linalg import slepc
-from tfmpi.linalg.blocks import Basis, combine, noise, norms, overlaps, without
-from tfmpi.linalg.operators import Factorization, Inverse, Operator, Workspace
-from tfmpi.linalg.systems import invert
+from tfmpi.linalg.blocks import Basis, combine, noise, norms, overlaps, project_out
+from tfmpi.linalg.factorization import Factorization
+from tfmpi.linalg.operators import Workspace
+from tfmpi.linalg.petsc import DirectSolver
 from tfmpi.model.pencil import Pencil
 from tfmpi.solvers.resolvent import Resolvent
-from tfmpi.solvers.spectrum.request import Interval, Levels
+from tfmpi.solvers.spectrum.request import INFINITE, Interval, Levels
 
 # What a solve may add to a level's residual: during the search, and in the closing step.
-_SEARCH_ERROR, _CLOSING_ERROR = 1e-9, 3e-12
-_MAX_REFINEMENTS = 3
-_MAX_SINGULAR_VALUE = 1e11
-
-
-class TooManyLevelsError(ConvergenceError):
-    """The basis would fill much of the space, so that a dense solve is the better way."""
+_SEARCH_ERROR, _CLOSING_ERROR = 1e-9, 1e-12
 
 
 @dataclass
-class Found:
+class RitzPairs:
     """Converged values θ and their vectors."""
 
     values: Array
     vectors: Array
-    unknowns: Array | None = None  # about (H − sP)⁻¹ Φ† of each vector, where SLEPc gives that
 
     def keep(self, order: list[int]) -> None:
         self.values, self.vectors = self.values[order], self.vectors[order]
-        self.unknowns = None if self.unknowns is None else self.unknowns[order]
 
 
 class Step(NamedTuple):
@@ -47,39 +40,37 @@ class Step(NamedTuple):
 
 
 class Problem(ABC):
-    """A Hermitian operator on vectors with `length` components here, and `dimension` in all."""
+    """A Hermitian operator on vectors with `length` components here, and `dimension` in all.
+
+    radius: how far from the shift the wanted levels may lie.
+    """
 
     shift = 0.0
     levels_per_value = 1
+    factorization: Factorization
 
-    def __init__(self, space: Workspace, pencil: Pencil) -> None:
-        self.comm = space.comm
-        self.length, self.dimension = (n // self.levels_per_value for n in pencil.field_shape)
-        self._unknowns = pencil.h.shape[1] // self.levels_per_value
+    def __init__(self, space: Workspace, pencil: Pencil, radius: float) -> None:
+        self.comm, self.radius = space.comm, radius
+        self.length = pencil.field_shape[0] // self.levels_per_value
+        self.dimension = min(pencil.field_shape[1], pencil.h.shape[1]) // self.levels_per_value
 
-    def refuse_basis_of(self, size: int) -> None:
-        if size > min(self.dimension, self._unknowns):
-            raise TooManyLevelsError("the request holds a large part of all levels.")
-
-    def extended_by_slepc(self, found: Found, count: int, rng: np.random.Generator) -> Found:
+    def extended_by_slepc(
+        self, found: RitzPairs, count: int, rng: np.random.Generator
+    ) -> RitzPairs:
         """With about `count` more values: SLEPc's next, once those found are projected out."""
-        self.refuse_basis_of(len(found.values) + 2 * count + 15)
         new = self._solve_by_slepc(found, count, rng)
         if not len(new.values):
             raise ConvergenceError("SLEPc stopped before any level had converged.")
         if not len(found.values):
             return new
-        return Found(np.append(found.values, new.values), np.vstack([found.vectors, new.vectors]))
+        return RitzPairs(
+            np.append(found.values, new.values), np.vstack([found.vectors, new.vectors])
+        )
 
     @abstractmethod
-    def _solve_by_slepc(self, found: Found, count: int, rng: np.random.Generator) -> Found: ...
-
-    @abstractmethod
-    def apply(self, block: Array) -> Array: ...
-
-    @abstractmethod
-    def limits(self, interval: Interval) -> list[float]:
-        """The eigenvalues of `apply`, at most one of each sign, beyond which the interval lies."""
+    def _solve_by_slepc(
+        self, found: RitzPairs, count: int, rng: np.random.Generator
+    ) -> RitzPairs: ...
 
     @abstractmethod
     def energies(self, values: Array) -> Array: ...
@@ -97,7 +88,7 @@ class Problem(ABC):
         """Values θ, with their weights in the basis and in the first operator's image of it."""
 
     @abstractmethod
-    def refine(self, found: Found) -> Levels:
+    def refine(self, found: RitzPairs) -> Levels:
         """One more solve and a Rayleigh-Ritz step, with true residuals. Consumes the vectors."""
 
     def reach(self, values: Array, interval: Interval) -> Array:
@@ -105,11 +96,9 @@ class Problem(ABC):
         centre, half_width = self.scale(interval)
         return np.asarray(abs(values - centre) / half_width)
 
-    def _solved(
-        self, operator: Resolvent, x: Array, guesses: Array | None = None
-    ) -> tuple[Array, Array, Array]:
+    def _solved(self, operator: Resolvent, x: Array) -> tuple[Array, Array, Array]:
         """y = R x, so that (H − s) y = x; weights that make y orthonormal; the solves' errors."""
-        y, errors = operator.with_errors(x, guesses)
+        y, errors = operator.with_errors(x, _CLOSING_ERROR / self.radius)
         gram = overlaps(self.comm, y, y)
         lengths = np.sqrt(gram.diagonal().real)
         try:
@@ -125,69 +114,34 @@ class Problem(ABC):
 
 
 class Shifted(Problem):
-    """The Hermitian resolvent, with θ = 1/(E − s). The levels lie within about `radius` of s."""
+    """The Hermitian resolvent, with θ = 1/(E − s)."""
 
-    def __init__(
-        self,
-        space: Workspace,
-        pencil: Pencil,
-        shift: float,
-        matrix: Sparse,
-        inverse: Inverse,
-        radius: float,
-    ) -> None:
-        super().__init__(space, pencil)
-        self.shift, self._pencil, self._inverse = shift, pencil, inverse
-        self._resolvent = Resolvent(space, matrix, inverse.solve, pencil.phi, pencil.phi_dagger)
-        self._closing_refinements = self._calibrate()
-        # After the closing solve, a residual is the tolerance times the level's distance.
-        self._tolerance = float(np.clip(4e-11 / radius, 1e-10, 1e-9))
+    def __init__(self, space: Workspace, pencil: Pencil, radius: float, shift: float) -> None:
+        super().__init__(space, pencil, radius)
+        self.shift, self._pencil = shift, pencil
+        self.factorization = Factorization(space, pencil.h - shift * pencil.p, pencil.grid, True)
+        self._resolvent = Resolvent(
+            space, self.factorization, pencil.phi, pencil.phi_dagger, _SEARCH_ERROR / radius
+        )
 
-    def _calibrate(self) -> int:
-        """Refine the solves as often as the search needs. Returns what the closing step needs.
-
-        Errors grow where pivots are small, and in a weak uniform field, where P is nearly singular
-        on the lowest level itself. A vector that leans towards the nearest levels shows both.
-        """
-        resolvent, errors = self._resolvent, list[float]()
-        trial = resolvent(noise(np.random.default_rng(self.comm.rank), 1, self.length))
-        for resolvent.refinements in range(_MAX_REFINEMENTS + 1):
-            y, misfits = resolvent.with_errors(trial)
-            errors.append(misfits[0] / norms(self.comm, y)[0] / max(1, abs(self.shift)))
-            if not errors[-1] > _CLOSING_ERROR:
-                break
-        if not min(errors) <= _SEARCH_ERROR:
-            raise ConvergenceError(f"the solves have an error of {min(errors):.1e}.")
-        resolvent.refinements = next(n for n, error in enumerate(errors) if error <= _SEARCH_ERROR)
-        return int(np.argmin(errors))
-
-    def _solve_by_slepc(self, found: Found, count: int, rng: np.random.Generator) -> Found:
-        resolvent, pencil = self._resolvent, self._pencil
-        inverse = replace(self._inverse, solve=resolvent.solve)
-        start = resolvent.unknowns(without(self.comm, noise(rng, 1, self.length), found.vectors))[0]
-        known = resolvent.unknowns(found.vectors) if len(found.values) else start[None][:0]
+    def _solve_by_slepc(self, found: RitzPairs, count: int, rng: np.random.Generator) -> RitzPairs:
+        resolvent, pencil, factorization = self._resolvent, self._pencil, self.factorization
+        start = project_out(self.comm, noise(rng, 1, self.length), found.vectors)
+        start_and_known = resolvent.unknowns(np.vstack([start, found.vectors]))
         energies, psi = slepc.eigenpairs_near(
             self.comm,
             (pencil.h, pencil.p),
             self.shift,
-            inverse,
+            DirectSolver(factorization.name, resolvent.solve, factorization.ksp),
             count,
-            start,
-            known,
-            self._tolerance,
+            start_and_known[0],
+            start_and_known[1:],
+            # After the closing solve, a residual is the tolerance times the level's distance.
+            float(np.clip(4e-11 / self.radius, 1e-10, 1e-8)),
         )
-        chi = psi.copy() if pencil.phi is None else np.ascontiguousarray(resolvent.to_field(psi))
-        values, lengths = 1 / (energies - self.shift), norms(self.comm, chi)[:, None]
-        psi *= values[:, None] / lengths
-        chi *= 1 / lengths
-        return Found(values, chi, psi)
-
-    def apply(self, block: Array) -> Array:
-        return self._resolvent(block)
-
-    def limits(self, interval: Interval) -> list[float]:
-        below, above = interval[0] - self.shift, interval[1] - self.shift
-        return [1 / offset for offset in (min(below, 0), max(above, 0)) if offset]
+        chi = np.ascontiguousarray(resolvent.to_field(psi))
+        chi *= 1 / norms(self.comm, chi)[:, None]
+        return RitzPairs(1 / (energies - self.shift), chi)
 
     def energies(self, values: Array) -> Array:
         return np.asarray(self.shift + 1 / values[values != 0])
@@ -206,11 +160,9 @@ class Shifted(Problem):
         values, vectors = linalg.eigh((projected + projected.conj().T) / 2, driver="evd")
         return values, vectors.conj().T, vectors.conj().T
 
-    def refine(self, found: Found) -> Levels:
-        x, self._resolvent.refinements = found.vectors, self._closing_refinements
-        # Where one solve is accurate by itself, a guess could only add its rounding errors.
-        guesses = found.unknowns if self._closing_refinements else None
-        y, weights, errors = self._solved(self._resolvent, x, guesses)
+    def refine(self, found: RitzPairs) -> Levels:
+        x = found.vectors
+        y, weights, errors = self._solved(self._resolvent, x)
         projected = weights @ overlaps(self.comm, x, y) @ weights.conj().T
         offsets, rotation, _ = self.comm.agree(lambda: self.ritz(projected))
         weights = rotation @ weights
@@ -225,41 +177,34 @@ class Chiral(Problem):
 
     levels_per_value = 2
 
-    def __init__(self, space: Workspace, pencil: Pencil, method: Factorization) -> None:
-        super().__init__(space, pencil)
-        up, down = slice(0, None, 2), slice(1, None, 2)
-        inverse = invert(space, pencil.h[down, up], method)
-        assert inverse.solve_adjoint is not None
+    def __init__(self, space: Workspace, pencil: Pencil, radius: float) -> None:
+        super().__init__(space, pencil, radius)
+        up, down, grid = slice(0, None, 2), slice(1, None, 2), pencil.grid
+        cells = Grid(grid.positions[up] // grid.step, 1, grid.is_ring)
+        self.factorization = Factorization(space, pencil.h[down, up], cells, False)
 
-        def resolvent(solve: Operator, source: slice, target: slice) -> Resolvent:
-            if pencil.phi is None or pencil.phi_dagger is None:
-                return Resolvent(space, pencil.h[source, target], solve, None, None)
-            phi, phi_dagger = pencil.phi[target, target], pencil.phi_dagger[source, source]
-            return Resolvent(space, pencil.h[source, target], solve, phi, phi_dagger)
+        def resolvent(source: slice, target: slice) -> Resolvent:
+            phi = None if pencil.phi is None else pencil.phi[target, target]
+            dagger = None if pencil.phi_dagger is None else pencil.phi_dagger[source, source]
+            tolerance = _SEARCH_ERROR / radius
+            return Resolvent(space, self.factorization, phi, dagger, tolerance, source == up)
 
-        self._to_up = resolvent(inverse.solve, down, up)
-        self._to_down = resolvent(inverse.solve_adjoint, up, down)
+        self._to_up, self._to_down = resolvent(down, up), resolvent(up, down)
         trial = self._to_up(noise(np.random.default_rng(self.comm.rank), 1, self.length))
-        if not norms(self.comm, trial)[0] < _MAX_SINGULAR_VALUE:
+        if not norms(self.comm, trial)[0] < INFINITE:
             raise ConvergenceError("the chiral block has exact zero modes.")
 
-    def _solve_by_slepc(self, found: Found, count: int, rng: np.random.Generator) -> Found:
+    def _solve_by_slepc(self, found: RitzPairs, count: int, rng: np.random.Generator) -> RitzPairs:
         comm, known = self.comm, found.vectors
-        return Found(
+        return RitzPairs(
             *slepc.largest_singular_pairs(
                 comm,
-                lambda block: self._to_up(without(comm, block, known)),
-                lambda block: without(comm, self._to_down(block), known),
+                lambda block: self._to_up(project_out(comm, block, known)),
+                lambda block: project_out(comm, self._to_down(block), known),
                 count,
-                without(comm, noise(rng, 1, self.length), known)[0],
+                project_out(comm, noise(rng, 1, self.length), known)[0],
             )
         )
-
-    def apply(self, block: Array) -> Array:
-        return self._to_down(self._to_up(block))
-
-    def limits(self, interval: Interval) -> list[float]:
-        return [self.scale(interval)[1] ** 2]
 
     def energies(self, values: Array) -> Array:
         return np.outer(1 / values[values != 0], [-1, 1]).ravel()
@@ -281,7 +226,7 @@ class Chiral(Problem):
         down, values, up = _graded_svd(projected)
         return values, down.conj().T, up
 
-    def refine(self, found: Found) -> Levels:
+    def refine(self, found: RitzPairs) -> Levels:
         x = found.vectors
         up, weights, up_errors = self._solved(self._to_up, x)
         x, up, up_errors = combine(weights, x), combine(weights, up), abs(weights) @ up_errors

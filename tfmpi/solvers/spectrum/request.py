@@ -11,6 +11,8 @@ from tfmpi._types import Array
 Interval = tuple[float, float]
 
 MAX_RESIDUAL = 1e-9
+# Modes on the tangent's pole, and some beside zigzag walls, have infinite energy but for rounding.
+INFINITE = 1e11
 
 
 class Levels(NamedTuple):
@@ -19,7 +21,7 @@ class Levels(NamedTuple):
     vectors: Array  # a block of physical fields
 
 
-def tie(energy: float) -> float:
+def resolution(energy: float) -> float:
     """Levels that are closer than this count as equal."""
     return 1e-10 * max(1.0, abs(energy))
 
@@ -44,7 +46,7 @@ class Nearest:
             return (self.low, self.high) if math.isfinite(self.high - self.low) else None
         radius = np.sort(abs(energies - self.centre))[self.count - 1]
         # More copies of the outermost level are not needed, and there may be thousands.
-        radius -= tie(abs(self.centre) + radius)
+        radius -= resolution(abs(self.centre) + radius)
         return max(self.centre - radius, self.low), min(self.centre + radius, self.high)
 
     def choose(self, energies: Array) -> Array:
@@ -55,7 +57,7 @@ class Nearest:
         energies = energies[candidates]
         distances = abs(energies - self.centre)
         radius = np.sort(distances)[self.count - 1]
-        tied = abs(distances - radius) <= tie(abs(self.centre) + radius)
+        tied = abs(distances - radius) <= resolution(abs(self.centre) + radius)
         turn = np.where(distances < radius, -np.inf, np.inf)
         for side, offset in ((energies >= self.centre, 0), (energies < self.centre, 0.5)):
             turn[tied & side] = np.arange((tied & side).sum()) + offset
@@ -71,10 +73,7 @@ class Window:
 
     @property
     def centre(self) -> float:
-        """Halfway in arctan E, since the tangent's levels thin out without end."""
-        if self.high - self.low < 0.1 * max(1, abs(self.low)):
-            return (self.low + self.high) / 2
-        return math.tan((math.atan(self.low) + math.atan(self.high)) / 2)
+        return (self.low + self.high) / 2
 
     def interval(self, energies: Array) -> Interval | None:
         return self.low, self.high
@@ -88,4 +87,4 @@ Request = Nearest | Window
 
 def closed_window(low: float, high: float) -> Window:
     """A level on an edge belongs to it, whichever way it is rounded."""
-    return Window(low - tie(low), high + tie(high))
+    return Window(low - resolution(low), high + resolution(high))

@@ -1,133 +1,117 @@
-"""Levels from one factorization: search until none is missing, then refine and check them."""
+"""The levels of one slice: search until the counts show that none is missing, then verify them."""
 
 import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
+from tfmpi.linalg.operators import workspace
+from tfmpi.linalg.options import given_options
+from tfmpi.solvers.record import note_algorithm
+from tfmpi.solvers.spectrum.bracket import Slice
 from tfmpi.solvers.spectrum.counting import LevelCounter
 from tfmpi.solvers.spectrum.lanczos import block_lanczos
-from tfmpi.solvers.spectrum.problems import Found, Problem
-from tfmpi.solvers.spectrum.quadrature import misses_a_level
-from tfmpi.solvers.spectrum.request import Interval, Levels, Nearest, Request, tie, within
-from tfmpi.solvers.spectrum.states import checked, no_levels
+from tfmpi.solvers.spectrum.plan import Method, Plan
+from tfmpi.solvers.spectrum.problems import Chiral, Problem, RitzPairs, Shifted
+from tfmpi.solvers.spectrum.request import Levels, Request, Window, resolution, within
+from tfmpi.solvers.spectrum.states import checked
 
+# The shift lies off the centre, where exact levels tend to be, by these fractions of the radius.
+_OFFSET, _OFFSET_OF_RETRY = 0.03137, -0.1871
 _MAX_ROUNDS_IN_VAIN = 5
 
 
-def search(
-    problem: Problem,
-    request: Request,
-    expected: int,
-    counter: LevelCounter,
-    by_slepc: bool,
-    rng: np.random.Generator,
-) -> Levels:
-    """The wanted levels, all of them and right, or else a ConvergenceError."""
-    found = Found(np.empty(0), np.empty((0, problem.length), complex))
-    completeness = _Completeness(problem, request, expected, counter, rng)
-    lacking = completeness.lacking(found)
-    width = min(max(lacking // problem.levels_per_value // 16, 4), 8)
-    in_vain = 0
-    while lacking:
-        before, values = len(found.values), -(-lacking // problem.levels_per_value)
-        if by_slepc:
-            # The shift is off centre, so that unwanted levels may come first.
-            spare = values // 10 + 2**in_vain - 1
-            found = problem.extended_by_slepc(found, values + spare, rng)
-        else:
-            found = block_lanczos(problem, request, found, values, width, rng)
-        interval = request.interval(problem.energies(found.values))
-        if interval and not within(problem.energies(found.values[before:]), interval).any():
-            in_vain += 1
-        lacking = completeness.lacking(found)
-        if lacking and in_vain > _MAX_ROUNDS_IN_VAIN:
+def solve_slice(one: Slice, plan: Plan, counter: LevelCounter) -> Levels:
+    """By the counter's own group of ranks."""
+    request, is_steered = one.request, given_options().for_eigensolver
+    radius = max(request.high - request.centre, request.centre - request.low)
+    attempts: list[tuple[Method, float]] = [(plan.method, _OFFSET)]
+    if plan.symmetry != "chiral":
+        # SLEPc's inner product fails where P is nearly singular. Block Lanczos does not use P.
+        attempts += [(plan.method if is_steered else "block-lanczos", _OFFSET_OF_RETRY)]
+    for method, offset in attempts:
+        shift = request.centre + offset * radius if plan.shift is None else plan.shift
+        try:
+            with workspace(counter.slab.comm) as space:
+                if plan.symmetry == "chiral":
+                    problem: Problem = Chiral(space, counter.pencil, radius)
+                else:
+                    problem = Shifted(space, counter.pencil, radius, shift)
+                levels = _verified(problem, request, _search(problem, one, counter, method))
+        except ConvergenceError as error:
+            failure = str(error)
+            continue
+        chiral = ["chiral"] if plan.symmetry == "chiral" else []
+        note_algorithm("spectrum", *chiral, method, problem.factorization.name)
+        return levels
+    steered = "leave out the -eps_ and -st_ options, " if is_steered else ""
+    raise ConvergenceError(
+        f"no reliable levels near {request.centre:g}: {failure}\n"
+        f"Try to {steered}move `near` or the window a little, or ask for fewer levels."
+    )
+
+
+def _search(problem: Problem, one: Slice, counter: LevelCounter, method: Method) -> RitzPairs:
+    rng, request = np.random.default_rng([problem.comm.rank, 2]), one.request
+    found = RitzPairs(np.empty(0), np.empty((0, problem.length), complex))
+    width = in_vain = 0
+    while missing := _missing(one, problem.energies(found.values), counter):
+        if in_vain > _MAX_ROUNDS_IN_VAIN:
             raise ConvergenceError("the search does not find the levels that are missing.")
-        # If any are, a level has more copies than were tried at once.
-        width = min(2 * width, 16, max(lacking, 4))
-    for _ in range(_MAX_ROUNDS_IN_VAIN if by_slepc else 0):
-        if not (copies := completeness.copies_to_share_the_cut(found)):
-            break
-        found = problem.extended_by_slepc(found, copies, rng)
-    return _refined(problem, request, found)
+        before, values = len(found.values), -(-missing // problem.levels_per_value)
+        if method == "slepc":
+            # The shift is off centre, so that unwanted levels may come first.
+            found = problem.extended_by_slepc(found, values + values // 16 + 2**in_vain, rng)
+        else:
+            # After the first round, a level has more copies than were tried at once.
+            width = min(2 * width, 16, max(values, 4)) if width else 4 if values < 100 else 8
+            found = block_lanczos(problem, request, found, values, width, rng)
+        new = problem.energies(found.values[before:])
+        in_vain += not within(new, (request.low, request.high)).any()
+    return found
 
 
-class _Completeness:
-    """Compares the levels found with a count. Without one, it looks for a level that was missed."""
+def _missing(one: Slice, energies: Array, counter: LevelCounter) -> int:
+    """How many more levels to look for. Zero only if a count proves that none is missing."""
+    request = one.request
 
-    def __init__(
-        self,
-        problem: Problem,
-        request: Request,
-        expected: int,
-        counter: LevelCounter,
-        rng: np.random.Generator,
-    ) -> None:
-        self._problem, self._request, self._counter, self._rng = problem, request, counter, rng
-        self._expected = expected
-        self._counted: Interval | None = None
-
-    def lacking(self, found: Found) -> int:
-        """How many more levels to look for. Zero only if none is missing."""
-        request, energies = self._request, self._problem.energies(found.values)
-        interval = request.interval(energies)
-        if interval is None:
-            assert isinstance(request, Nearest)
-            return request.count - len(request.choose(np.sort(energies)))
-        if interval[0] >= interval[1]:
-            return 0
-        if self._counted is not None and self._not_found(self._counted, energies) == 0:
-            return 0  # the interval only ever shrinks
-        self._counted, lacking = interval, self._not_found(interval, energies)
-        if lacking is None and not self._probe(found, interval):
-            return 0
-        if isinstance(request, Nearest):
-            return request.count if lacking is None else min(lacking, request.count)
-        guess = max(self._expected - len(energies), len(energies) // 2, 4)
-        return guess if lacking is None else lacking
-
-    def copies_to_share_the_cut(self, found: Found) -> int:
-        """A cut through ±E takes copies from both sides in turn, but SLEPc meets the side of the
-        shift first. The copies that are still to be found, if that matters and they are few."""
-        request, energies = self._request, np.sort(self._problem.energies(found.values))
-        if not isinstance(request, Nearest) or request.centre in (request.low, request.high):
-            return 0
-        offsets = energies[request.choose(energies)] - request.centre
-        radius = abs(offsets).max(initial=0)
-        margin = 2 * tie(abs(request.centre) + radius)
-        imbalance = int(np.sign(offsets[abs(offsets) > radius - margin]).sum())
-        if abs(imbalance) < 2 or radius < 2 * margin or self._counted is None:
-            return 0
-        low, high = request.centre - radius - margin, request.centre + radius + margin
-        other_side = (low, self._counted[1]) if imbalance > 0 else (self._counted[0], high)
-        if not self._not_found(other_side, energies):
-            return 0
-        copies = self._not_found((low, high), energies) or 0
-        return copies if copies <= max(request.count, 16) else 0
-
-    def _probe(self, found: Found, interval: Interval) -> bool:
-        return misses_a_level(self._problem, found.vectors, interval, self._rng)
-
-    def _not_found(self, interval: Interval, energies: Array) -> int | None:
-        total = self._counter.between(self._problem.comm, interval)
-        if total is None:
+    def missing_from(low: float, high: float) -> int | None:
+        window = Window(max(low, request.low), min(high, request.high))
+        if (counted := counter.between(window)) is None:
             return None
-        found = int(within(energies, interval).sum())
-        if found > total:
-            raise ConvergenceError(f"{found} levels were found where {total} were counted.")
-        return total - found
+        if (found := len(window.choose(energies))) > counted:
+            raise ConvergenceError(f"{found} levels were found where {counted} were counted.")
+        return counted - found
+
+    in_all = missing_from(request.low, request.high)
+    if isinstance(request, Window) or not in_all:
+        return in_all or 0
+    distances = np.sort(
+        abs(energies[within(energies, (request.low, request.high))] - request.centre)
+    )
+    if len(distances) < request.count:
+        return request.count - len(distances)
+    centre, radius = request.centre, distances[request.count - 1]
+    margin = resolution(abs(centre) + radius)
+    # All copies of the outermost level are found if they are few, so that ±E can share the cut.
+    for outer in (radius + 1e3 * margin, 1.003 * radius + 1e4 * margin):
+        if (copies := missing_from(centre - outer, centre + outer)) is not None:
+            if copies <= 2 * request.count + 16:
+                return copies
+            break
+    inner = radius - margin
+    if (nearer := missing_from(centre - inner, centre + inner) if inner > 0 else 0) is None:
+        raise ConvergenceError("rounding spoils the count beside the outermost level.")
+    return min(nearer, request.count)
 
 
-def _refined(problem: Problem, request: Request, found: Found) -> Levels:
+def _verified(problem: Problem, request: Request, found: RitzPairs) -> Levels:
     energies = problem.energies(found.values)
     chosen = np.sort(energies)[request.choose(np.sort(energies))]
-    if not len(chosen):
-        return no_levels(problem.length * problem.levels_per_value)
     # Neighbours come along, so that nothing is cut off on the strength of an unrefined value.
-    near = within(energies, (chosen[0] - 1e3 * tie(chosen[0]), chosen[-1] + 1e3 * tie(chosen[-1])))
-    near = near.reshape(len(found.values), -1).any(axis=1)
+    low, high = chosen[0] - 1e3 * resolution(chosen[0]), chosen[-1] + 1e3 * resolution(chosen[-1])
+    near = within(energies, (low, high)).reshape(len(found.values), -1).any(axis=1)
     # Strongest first, so that their traces in the others are removed.
-    order = [index for index in np.argsort(-abs(found.values)) if near[index]]
-    found.keep(order)
+    found.keep([index for index in np.argsort(-abs(found.values)) if near[index]])
     levels = checked(problem.comm, problem.refine(found), request)
     if len(levels.energies) != len(chosen):
         raise ConvergenceError("a level lies on the edge of a slice.")

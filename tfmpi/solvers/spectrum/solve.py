@@ -1,4 +1,4 @@
-"""tf.spectrum: its arguments, and the memory that it needs."""
+"""tf.spectrum: its arguments."""
 
 from typing import Any
 
@@ -11,12 +11,10 @@ from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm, resolve
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
-from tfmpi.solvers.spectrum.algorithm import can_count, levels_per_slice, ranks_per_slice
-from tfmpi.solvers.spectrum.estimates import expected_levels
 from tfmpi.solvers.spectrum.levels import find_levels
+from tfmpi.solvers.spectrum.plan import EIGENSOLVERS, make_plan
 from tfmpi.solvers.spectrum.request import Nearest, Request, closed_window
 from tfmpi.solvers.spectrum.result import Spectrum, spectrum_from
-from tfmpi.solvers.spectrum.slices import needs_slices
 
 DEFAULT_COUNT = 10
 
@@ -28,6 +26,7 @@ def spectrum(
     near: float = 0.0,
     window: tuple[float, float] | None = None,
     states: bool = False,
+    eigensolver: str | None = None,
     comm: Any = None,
 ) -> Spectrum:
     """The `count` levels nearest to `near` (10 by default), or all in window=(low, high).
@@ -36,6 +35,8 @@ def spectrum(
 
     near, window: energies in units of ħv/a. The window includes its edges.
     states: keep the eigenstates too.
+    eigensolver: "slepc", the default where it is installed, or "block-lanczos", which is faster for
+        many levels of a large lattice. A tiny lattice is diagonalized whole by either.
     comm: the ranks that share the work. By default all, or within a sweep the task's own group.
 
     >>> tf.spectrum(tf.Model(tf.Lattice(21, 21), mass=0.2), 2).energies.round(6)
@@ -44,7 +45,9 @@ def spectrum(
     group = resolve(comm)
     system = system_of(model, "tf.spectrum")
     request = spectrum_request(system, count, near, window)
-    found = solve(system, request, group, check.flag("states", states))
+    found = solve(
+        system, request, group, check.flag("states", states), chosen_eigensolver(eigensolver)
+    )
     if count is not None and isinstance(request, Nearest) and len(found.energies) < request.count:
         raise ConvergenceError(
             f"this lattice has only {len(found.energies)} levels of finite energy. Ask for fewer."
@@ -52,14 +55,21 @@ def spectrum(
     return found
 
 
-def solve(model: System, request: Request, group: Comm, keep_states: bool) -> Spectrum:
-    pencil.refuse_index_overflow(model, group.size)
-    memory.refuse_excess(model.lattice, spectrum_memory(model, request, group.size), group.size)
+def solve(
+    model: System, request: Request, group: Comm, keep_states: bool, eigensolver: str | None = None
+) -> Spectrum:
+    plan = make_plan(model, request, group.size, eigensolver)
+    pencil.refuse_index_overflow(model, plan.layout.ranks_per_group)
+    memory.refuse_excess(model.lattice, plan.memory(model), group.size)
     slab = Slab(group, *model.lattice.size)
     with stack.ONE_AT_A_TIME, stack.one_thread():
-        pieces = find_levels(model, request, slab)
+        pieces = find_levels(model, request, plan, slab)
         return spectrum_from(
-            model, slab, pieces, keep_states, lambda: solve(model, request, group, True)
+            model,
+            slab,
+            pieces,
+            keep_states,
+            lambda: solve(model, request, group, True, eigensolver),
         )
 
 
@@ -97,15 +107,5 @@ def _most_levels(model: System) -> int:
     )
 
 
-def spectrum_memory(model: System, request: Request, ranks: int) -> float:
-    levels = expected_levels(model, request)
-    at_once, sharing, groups = levels, ranks, 1
-    if needs_slices(model, levels):  # then each group of ranks has a shift of its own
-        at_once, sharing = min(levels, levels_per_slice(model) + 20), ranks_per_slice(model, ranks)
-        groups = min(ranks // sharing, -(-levels // levels_per_slice(model)))
-    # A count factorizes again, while the search still holds its own factors.
-    counts = own = memory.factors(model, sharing, is_hermitian=True)
-    if not memory.is_multifrontal(model, sharing):
-        counts = 2 * memory.factors(model, is_hermitian=True) * can_count(model, sharing)
-    search = own + 0.5 * counts + memory.vectors(model, 3 * at_once + 30)
-    return groups * search + memory.vectors(model, levels)
+def chosen_eigensolver(eigensolver: Any) -> str | None:
+    return None if eigensolver is None else check.choice("eigensolver", eigensolver, EIGENSOLVERS)

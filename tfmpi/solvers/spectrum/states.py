@@ -6,7 +6,7 @@ from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
 from tfmpi.linalg.blocks import combine, overlaps
 from tfmpi.parallel.comm import Comm
-from tfmpi.solvers.spectrum.request import MAX_RESIDUAL, Levels, Request, tie
+from tfmpi.solvers.spectrum.request import MAX_RESIDUAL, Levels, Request, resolution
 
 
 def no_levels(length: int) -> Levels:
@@ -39,9 +39,11 @@ def select(levels: Levels, indices: Array) -> Levels:
 def _make_chirality_definite(comm: Comm, levels: Levels) -> None:
     """Within a degenerate level any basis would do. Take the one in which σ_z is diagonal."""
     energies, residuals, vectors = levels
-    splits = np.flatnonzero(np.diff(energies) > tie(0) / 10 + residuals[1:] + residuals[:-1]) + 1
+    splits = (
+        np.flatnonzero(np.diff(energies) > resolution(0) / 10 + residuals[1:] + residuals[:-1]) + 1
+    )
     for first, end in zip([0, *splits], [*splits, len(energies)], strict=True):
-        if end - first > 1 and (width := energies[end - 1] - energies[first]) < 3 * tie(0):
+        if end - first > 1 and (width := energies[end - 1] - energies[first]) < 3 * resolution(0):
             up = np.ascontiguousarray(vectors[first:end, ::2])
             weight_up = overlaps(comm, up, up)
             rotation = comm.agree(np.linalg.eigh, weight_up)[1].conj().T

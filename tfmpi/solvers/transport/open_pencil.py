@@ -6,16 +6,15 @@ import numpy as np
 from scipy import sparse
 
 from tfmpi._types import Array
+from tfmpi.linalg.factorization import Factorization
 from tfmpi.linalg.operators import Workspace
-from tfmpi.linalg.options import given_options
-from tfmpi.linalg.systems import choose_factorization, invert, multiplier
+from tfmpi.linalg.products import multiplier
 from tfmpi.model.link import LinkForm
 from tfmpi.model.pencil import hamiltonian
 from tfmpi.model.spinor_form import SpinorForm
 from tfmpi.model.system import System
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers.record import note_algorithm
-from tfmpi.solvers.resolvent import Resolvent
 from tfmpi.solvers.state import density_of
 
 _VECTORS_AT_ONCE = 16
@@ -28,18 +27,13 @@ class OpenPencil:
         self._model, self._energy, self._slab, self._space = model, energy, slab, space
         self._form = form = SpinorForm(LinkForm, model, slab.lines)
         matrix = energy * form.metric - hamiltonian(form, model)
-        ranks = slab.comm.size
-        method = choose_factorization(matrix.shape[1], ranks, given_options(), pivoting=True)
-        note_algorithm("scattering", "pencil", method)
-        self._green = Resolvent(space, matrix, invert(space, matrix, method).solve, None, None)
+        self._factorization = Factorization(space, matrix, form.grid, False)
+        note_algorithm("scattering", "pencil", self._factorization.name)
         speeds = np.array([abs(flavour.scale) for flavour in model.spinor.flavours])
         ends = np.cumsum([len(terminal.cells) for terminal in model.terminals])
         numbers = np.arange(ends[-1] * len(speeds)).reshape(-1, len(speeds))
         order = np.concatenate([part.T.ravel() for part in np.split(numbers, ends[:-1])])
         self._ports = (form.ports() @ sparse.diags(np.tile(np.sqrt(speeds), ends[-1])))[:, order]
-
-    def refine_solves(self) -> None:
-        self._green.refinements = 2
 
     def scattering_matrix(self) -> Array:
         """S = 1 − 2iG."""
@@ -71,7 +65,7 @@ class OpenPencil:
     def _responses(self, incoming: Array) -> Iterator[Array]:
         for first in range(0, incoming.shape[1], _VECTORS_AT_ONCE):
             sources = self._ports @ incoming[:, first : first + _VECTORS_AT_ONCE]
-            yield self._green.solve(np.ascontiguousarray(sources.T, complex))
+            yield self._factorization.solve(np.ascontiguousarray(sources.T, complex))
 
 
 def _through_far_edges(chi: Array, slope: Array, rest: Array, regulator: Array) -> Array:

@@ -26,8 +26,6 @@ from tfmpi.solvers.transport.modes import Closed, ContactModes
 from tfmpi.solvers.transport.open_pencil import OpenPencil
 from tfmpi.solvers.transport.smatrix import Scattering
 
-_REFINE_FROM = 1e-11  # an error of unitarity
-
 
 def scattering(
     model: Model,
@@ -58,9 +56,6 @@ def scattering(
         if _uses_pencil(states, group.size):
             pencil = OpenPencil(device, energy, slab, space)
             in_modes, closed, error = _closed(modes, pencil.scattering_matrix())
-            if group.max(error) > _REFINE_FROM:
-                pencil.refine_solves()
-                in_modes, closed, error = _closed(modes, pencil.scattering_matrix())
         else:
             note_algorithm("scattering", "network")
             in_modes, closed, error = _closed(modes, -between_terminals(device, energy))

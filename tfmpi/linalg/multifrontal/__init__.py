@@ -1,0 +1,1 @@
+"""tfmpi's own sparse factorization, compiled by numba. Import it only when it is needed."""

@@ -1,0 +1,74 @@
+"""How the kernels are compiled, and that this happens once."""
+
+import fcntl
+import hashlib
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from llvmlite import binding
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+_cached: list[Any] = []
+
+
+def compiled(function: Function) -> Function:
+    """For a kernel that Python calls."""
+    kernel = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):  # no folder is writable, not even the user's own cache
+        kernel.enable_caching()
+        _cached.append(kernel)
+    return cast(Function, kernel)
+
+
+def internal(function: Function) -> Function:
+    """For one that only other kernels call."""
+    return cast(Function, numba.njit(**_OPTIONS, no_cpython_wrapper=True)(function))
+
+
+def inner_loop(function: Function) -> Function:
+    """For one that also allocates nothing, so that its arrays need no reference counts."""
+    options = _OPTIONS | {"no_cpython_wrapper": True, "fastmath": {"contract"}, "_nrt": False}
+    return cast(Function, numba.njit(**options)(function))
+
+
+def compile_once(call_all_kernels: Callable[[], None]) -> None:
+    """The first process to get here fills numba's cache, while the others wait for it."""
+    if not _cached:
+        _announce("No folder can keep it, so set NUMBA_CACHE_DIR to one that you can write to.")
+        return
+    # Numba would notice a change of a kernel's own file, but not of those that it calls.
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    recipe = [numba.__version__, sys.version, *((p.name, p.stat().st_mtime) for p in sources)]
+    version, processor = hashlib.sha256(repr(recipe).encode()).hexdigest(), _processor()
+    record = Path(_cached[0].stats.cache_path) / "compiled-for"
+    with record.open("a+") as file:
+        with suppress(OSError):  # without file locks, several ranks may compile
+            fcntl.flock(file, fcntl.LOCK_EX)
+        file.seek(0)
+        lines = file.read().split()
+        if version not in lines:
+            for kernel in _cached:
+                kernel.recompile()  # which empties its cache
+            file.truncate(0)
+            print(version, file=file)
+        elif processor in lines:
+            return
+        _announce("This is needed once for each kind of processor.")
+        call_all_kernels()
+        print(processor, file=file)
+
+
+def _processor() -> str:
+    features = binding.get_host_cpu_name() + binding.get_host_cpu_features().flatten()
+    return hashlib.sha256(features.encode()).hexdigest()
+
+
+def _announce(remark: str) -> None:
+    message = f"tfmpi: compiling the factorization, which takes about 20 s. {remark}"
+    print(message, file=sys.stderr, flush=True)

@@ -1,0 +1,155 @@
+"""The factors of a whole matrix, on any number of ranks. Nothing here checks their accuracy."""
+
+import functools
+import hashlib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from tfmpi._types import Array, Grid, Sparse
+from tfmpi.errors import SingularMatrixError
+from tfmpi.linalg.multifrontal import compiling
+from tfmpi.linalg.multifrontal.dissection import Tree, dissect
+from tfmpi.linalg.multifrontal.elimination import Factors, eliminate
+from tfmpi.linalg.multifrontal.lanes import LANES
+from tfmpi.linalg.multifrontal.shared_front import Complement, eliminate_block, eliminate_shared
+from tfmpi.linalg.multifrontal.substitution import backward, forward
+from tfmpi.linalg.multifrontal.tiles import Tile, cut_into_tiles
+from tfmpi.linalg.operators import Workspace, workspace
+from tfmpi.parallel.comm import Comm
+
+T = TypeVar("T")
+_VECTORS_AT_ONCE = 2 * LANES
+_last_symbolic: dict[tuple[Any, ...], Any] = {}
+
+
+class Multifrontal:
+    """Each rank of the workspace gives its own rows."""
+
+    def __init__(self, space: Workspace, rows: Sparse, grid: Grid, is_hermitian: bool) -> None:
+        self._comm, self._tile = space.comm, None
+        self.shared: list[tuple[Comm, Factors]] = []  # the panels of the teams' fronts
+        values, sides = np.ascontiguousarray(rows.data, complex), 1 if is_hermitian else 2
+        if self._comm.size == 1:
+            tree = _symbolic(self._comm, rows, grid, _whole_tree)
+            self.own, _, _ = eliminate(tree, values, sides)
+        else:
+            self._tile = tile = _symbolic(self._comm, rows, grid, cut_into_tiles)
+            self._eliminate_together(space, tile, tile.entries.send(self._comm, values), sides)
+        parts = [self.own, *(panel for team, panel in self.shared if team.rank == 0)]
+        inverses = np.concatenate([part.inverses[0, : part.sizes[:, 0].sum()] for part in parts])
+        if self._comm.sum(len(inverses)) < rows.shape[1]:
+            raise SingularMatrixError("the matrix is singular.")
+        # A Hermitian block of two rows has one eigenvalue of each sign, by the choice of pivots.
+        before, diagonal, after = inverses.T
+        pairs = np.flatnonzero(after)
+        determinants = np.append(
+            np.delete(diagonal, np.append(pairs, pairs + 1)),
+            diagonal[pairs] * diagonal[pairs + 1] - after[pairs] * before[pairs + 1],
+        )
+        self._determinants = determinants  # of the blocks of D⁻¹
+
+    def negative_pivots(self) -> int:
+        return int(self._comm.sum(np.count_nonzero(self._determinants.real < 0)))
+
+    def log_determinant(self) -> complex:
+        total = -self._comm.sum(np.log(self._determinants).sum())
+        return complex(total.real, np.angle(np.exp(1j * total.imag)))
+
+    def solve(self, block: Array, adjoint: bool = False) -> Array:
+        result = np.empty(block.shape, complex)
+        for first in range(0, len(block), _VECTORS_AT_ONCE):
+            vectors = block[first : first + _VECTORS_AT_ONCE]
+            if len(vectors) == 1:
+                result[first] = vectors[0]
+                self._solve_in_place(result[first].reshape(-1, 1), adjoint)
+                continue
+            work = np.zeros((block.shape[1], len(vectors) + -len(vectors) % LANES), complex)
+            work[:, : len(vectors)] = vectors.T
+            self._solve_in_place(work, adjoint)
+            result[first : first + len(vectors)] = work[:, : len(vectors)].T
+        return result
+
+    def _solve_in_place(self, columns: Array, adjoint: bool) -> None:
+        tile, comm = self._tile, self._comm
+        if tile is None:
+            self._substitute(columns, adjoint)
+            return
+        work = np.zeros((self._slots, columns.shape[1]), complex)
+        work[tile.at_home] = tile.unknowns.send(comm, columns)
+        self._substitute(work, adjoint)
+        columns[:] = tile.unknowns.send_back(comm, work.take(tile.at_home, axis=0))
+
+    def _substitute(self, work: Array, adjoint: bool) -> None:
+        """At the pivots of a shared panel, each rank of the team holds one term of a sum."""
+        left, right = (0, -1) if adjoint else (-1, 0)
+        own = self.own
+        forward(own.sizes, own.unknowns, own.multipliers[left], own.inverses[right], work)
+        for team, panel in self.shared:
+            pivots = panel.unknowns[: panel.sizes[0, 0]]
+            work[pivots] = team.sum(work[pivots])
+            forward(
+                panel.sizes, panel.unknowns, panel.multipliers[left], panel.inverses[right], work
+            )
+            if team.rank:
+                work[pivots] = 0
+        for team, panel in reversed(self.shared):
+            pivots = panel.unknowns[: panel.sizes[0, 0]]
+            backward(panel.sizes, panel.unknowns, panel.multipliers[right], work)
+            work[pivots] = team.sum(work[pivots])
+        backward(own.sizes, own.unknowns, own.multipliers[right], work)
+
+    def _eliminate_together(self, space: Workspace, tile: Tile, values: Array, sides: int) -> None:
+        comm, teams = self._comm, []
+        for depth in range(int(comm.max(len(tile.teams)))):
+            colour = tile.teams[depth].first_rank if depth < len(tile.teams) else comm.size
+            teams.append(space.enter(comm.subgroup(colour)))
+        self.own, members, front = eliminate(tile.tree, values, sides)
+        delayed = np.count_nonzero(members < tile.tree.pivot_starts[-1])
+        left = Complement(tile.keys[members], int(delayed), {0: front})
+        for team, (_, last_key) in reversed(list(zip(teams, tile.teams, strict=False))):
+            panels, left = eliminate_shared(team, left, last_key, sides)
+            self.shared += [(team, panel) for panel in panels]
+        # The unknowns that are new to this rank are numbered after those of its tile.
+        met = np.unique(np.concatenate([tile.keys[:0], *(p.unknowns for _, p in self.shared)]))
+        keys = np.append(tile.keys, np.setdiff1d(met, tile.keys, assume_unique=True))
+        order, self._slots = np.argsort(keys, kind="stable").astype(np.int32), len(keys)
+        self.shared = [
+            (team, panel._replace(unknowns=order[keys.searchsorted(panel.unknowns, sorter=order)]))
+            for team, panel in self.shared
+        ]
+
+
+def _whole_tree(comm: Comm, rows: Sparse, grid: Grid) -> Tree:
+    numbers = np.arange(rows.shape[0], dtype=np.int32)
+    return dissect(numbers.repeat(np.diff(rows.indptr)), rows.indices, grid)
+
+
+def _symbolic(
+    comm: Comm, rows: Sparse, grid: Grid, analyse: Callable[[Comm, Sparse, Grid], T]
+) -> T:
+    """The last one is kept, since other shifts and other samples have the same pattern."""
+    digest = hashlib.sha1(usedforsecurity=False)
+    for array in (rows.indptr, rows.indices, grid.positions):
+        digest.update(np.ascontiguousarray(array))
+    key = comm.rank, grid.step, grid.is_ring, *comm.allgather(digest.digest())
+    symbolic: T | None = _last_symbolic.get(key)
+    if comm.max(int(symbolic is None)) or symbolic is None:
+        _last_symbolic.clear()
+        symbolic = _last_symbolic[key] = analyse(comm, rows, grid)
+    return symbolic
+
+
+@functools.cache
+def compile_kernels() -> None:
+    """Call this before the first factorization."""
+
+    def use_each() -> None:
+        with workspace(Comm()) as space:
+            grid = Grid(np.zeros((1, 2), int), 1, (False, False))
+            Multifrontal(space, sparse.identity(1, format="csr"), grid, True).solve(np.ones((1, 1)))
+        eliminate_block(np.zeros((1, LANES, LANES), complex), 0, 0, 1.0)
+
+    compiling.compile_once(use_each)

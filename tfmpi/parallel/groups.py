@@ -1,0 +1,60 @@
+"""Deals independent pieces of work, such as slices, energies or vectors, to groups of ranks."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+from tfmpi.parallel.comm import Comm
+
+T = TypeVar("T")
+Result = TypeVar("Result")
+
+# A rank holds no more sites of a lattice than the first, and with fewer than the second it would
+# mostly wait for messages.
+MAX_SITES_PER_RANK, MIN_SITES_PER_RANK = 200_000, 5000
+
+
+class Layout(NamedTuple):
+    """Ranks beyond these groups stay idle."""
+
+    groups: int
+    ranks_per_group: int
+
+
+def layout(ranks: int, pieces: int, sites: int) -> Layout:
+    """As many groups as can each hold the lattice, since groups exchange no messages."""
+    fewest = -(-sites // MAX_SITES_PER_RANK)
+    groups = max(min(pieces, ranks // fewest), 1)
+    return Layout(groups, min(ranks // groups, max(sites // MIN_SITES_PER_RANK, fewest)))
+
+
+@dataclass(frozen=True)
+class Groups:
+    comm: Comm  # all ranks
+    own: Comm  # this rank's group
+    layout: Layout
+
+    @property
+    def count(self) -> int:
+        return self.layout.groups
+
+    @property
+    def index(self) -> int:
+        """Of this rank's group. It is `count` or more on an idle rank."""
+        return self.comm.rank // self.layout.ranks_per_group
+
+    def share(self, pieces: Sequence[T]) -> Sequence[T]:
+        return pieces[self.index :: self.count] if self.index < self.count else []
+
+    def map(self, function: Callable[[T], Result], pieces: Sequence[T]) -> list[Result]:
+        """All results, or the first exception, on all ranks. A group's ranks get equal results."""
+        own = self.comm.each(lambda: [function(piece) for piece in self.share(pieces)])
+        shares = self.comm.allgather([] if self.own.rank else own)[:: self.layout.ranks_per_group]
+        return [shares[number % self.count][number // self.count] for number in range(len(pieces))]
+
+
+@contextmanager
+def grouped(comm: Comm, layout: Layout) -> Iterator[Groups]:
+    with comm.split(layout.ranks_per_group) as own:
+        yield Groups(comm, own, layout)

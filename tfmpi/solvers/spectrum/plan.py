@@ -1,0 +1,84 @@
+"""The one place that chooses how levels are found. The thresholds come from benchmarks/."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from tfmpi.errors import InputError
+from tfmpi.linalg.options import given_options
+from tfmpi.model.pencil import is_chiral, is_majorana
+from tfmpi.model.system import System
+from tfmpi.parallel.groups import Layout, layout
+from tfmpi.solvers import memory
+from tfmpi.solvers.spectrum.estimates import expected_levels
+from tfmpi.solvers.spectrum.request import Request, resolution
+
+Method = Literal["dense", "slepc", "block-lanczos"]
+Symmetry = Literal["none", "mirror", "chiral"]
+EIGENSOLVERS = ("slepc", "block-lanczos")
+
+# Small slices save orthogonalization, which costs SLEPc more than it costs a block method.
+LEVELS_PER_SLICE = {"slepc": 30, "block-lanczos": 70}
+MIN_CHIRAL_SITES = 2500
+MAX_CHIRAL_LEVELS = 300  # the chiral block has no shift, and so no slices
+_MAX_DENSE_SITES = 4096
+
+
+@dataclass(frozen=True)
+class Plan:
+    """levels: as expected from Weyl's law, or as counted.
+    symmetry: "mirror" solves for E > 0 only, and "chiral" for the singular values of a block of H.
+    shift: the user's own, which then serves all levels.
+    """
+
+    method: Method
+    levels: int
+    symmetry: Symmetry
+    levels_per_slice: int | None  # None for a single slice
+    layout: Layout
+    shift: float | None
+
+    def memory(self, model: System) -> float:
+        if self.method == "dense":
+            return 100.0 * model.components**2
+        at_once = min(self.levels, 1.4 * (self.levels_per_slice or self.levels))
+        # A count may factorize again, while the search still holds its own factors.
+        search = 1.5 * memory.factors(model, is_hermitian=True) + memory.vectors(
+            model, 3 * at_once + 30
+        )
+        return self.layout.groups * search + memory.vectors(model, self.levels)
+
+
+def make_plan(
+    model: System,
+    request: Request,
+    ranks: int,
+    eigensolver: str | None = None,
+    *,
+    levels: int | None = None,
+    may_be_chiral: bool = True,
+) -> Plan:
+    options, sites = given_options(), model.components // 2  # once for each cone, and for holes
+    levels = expected_levels(model, request) if levels is None else levels
+    if eigensolver == "slepc" and not options.has_petsc:
+        problem = "SLEPc is not installed. Run through ./with-env, or leave this out."
+        raise InputError(problem, "eigensolver", eigensolver)
+    by_slepc = options.has_petsc and eigensolver != "block-lanczos"
+    if by_slepc and (options.for_eigensolver or options.for_svd):
+        is_dense = 2 * sites < 4 * levels + 30
+    else:
+        is_dense = sites < 100 or levels > (sites / 4 if sites <= 1500 else sites / 2)
+    if is_dense and sites <= _MAX_DENSE_SITES:
+        return Plan("dense", levels, "none", None, Layout(1, 1), None)
+
+    method: Method = "slepc" if by_slepc else "block-lanczos"
+    symmetry: Symmetry = "none"
+    if abs(request.centre) < resolution(0) and options.shift is None:
+        symmetry = "mirror" if is_chiral(model) or is_majorana(model) else "none"
+        pays = levels <= MAX_CHIRAL_LEVELS and (options.for_svd or sites > MIN_CHIRAL_SITES)
+        if may_be_chiral and pays and is_chiral(model) and not options.for_eigensolver:
+            symmetry = "chiral"
+    if symmetry == "chiral" or options.shift is not None:
+        return Plan(method, levels, symmetry, None, layout(ranks, 1, sites), options.shift)
+    per_slice = LEVELS_PER_SLICE[method]
+    slices = round(levels / per_slice / (2 if symmetry == "mirror" else 1))
+    return Plan(method, levels, symmetry, per_slice, layout(ranks, slices, sites), None)
