@@ -4,6 +4,7 @@ They take plain arrays of fields and link phases, and none of tfmpi's code. So t
 results.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -86,33 +87,34 @@ def tuned_lu(matrix):
     )
 
 
-def levels_by_eigsh(h, p, count):
+def levels_by_eigsh(h, p, count, factorize=tuned_lu):
     """Energies, and the states ψ as columns."""
-    inverse = LinearOperator(h.shape, tuned_lu(h - SHIFT * p).solve, dtype=complex)
+    inverse = LinearOperator(h.shape, factorize(h - SHIFT * p).solve, dtype=complex)
     return eigsh(h, count, p, sigma=SHIFT, OPinv=inverse, tol=1e-10)
 
 
-def levels_by_slices(h, p, phi, count, mirrors, per_slice=24):
+def levels_by_slices(h, p, phi, count, mirrors, factorize=tuned_lu, per_slice=24):
     """Those nearest to zero, with their fields. Weyl's law cuts them into slices of the size that
     suits eigsh best, which is far faster than one call for all. If it `mirrors`, the states
     at −E are the charge conjugates of those at E."""
-    area, found, fields = phi.shape[0] // 2, [], []
-    for sign in (1,) if mirrors else (1, -1):
-        cuts = np.sqrt(4 * np.pi * np.arange(0, 0.52 * count + per_slice, per_slice) / area)
-        low = 0.0
-        for guess in 2 * np.tan(cuts[1:] / 2):
-            shift = sign * (low + guess) / 2
-            inverse = LinearOperator(h.shape, tuned_lu(h - shift * p).solve, dtype=complex)
-            wanted = per_slice + 6
+    area, found, fields, low = phi.shape[0] // 2, [], [], 0.0
+    for number in itertools.count(1):
+        high = 2 * np.tan(np.sqrt(np.pi * number * per_slice / area))
+        for sign in (1,) if mirrors else (1, -1):
+            shift = sign * (low + high) / 2
+            inverse = LinearOperator(h.shape, factorize(h - shift * p).solve, dtype=complex)
+            wanted = max(per_slice, len(fields[-1].T) if fields else 0) + 6
             while True:
                 energies, states = eigsh(h, wanted, p, sigma=shift, OPinv=inverse, tol=1e-10)
                 if abs(energies - shift).max() > abs(shift) - low:
                     break
                 wanted += wanted // 3
-            is_new = (low < sign * energies) & (sign * energies <= guess)
+            is_new = (low < sign * energies) & (sign * energies <= high)
             found += energies[is_new].tolist()
             fields.append(phi @ states[:, is_new])
-            low = guess
+        low = high
+        if len(found) * (1 + mirrors) >= count:
+            break
     if mirrors:
         found += [-energy for energy in found]
         fields += [np.roll(block, area, axis=0).conj() for block in fields]
@@ -154,9 +156,14 @@ def density_by_eigh(h, p, phi, window, whole):
     return (abs(phi @ states) ** 2).reshape(len(states) // 2, -1).sum(-1)
 
 
-def steps_by_splu(h, p, phi, chi, dt, steps):
-    solve, adjoint, chi = tuned_lu(p + 0.5j * dt * h).solve, phi.conj().T.tocsr(), chi.ravel()
-    for _ in range(steps):
+def packet(size):
+    x, y = np.indices((size, size)) - size // 2
+    return np.exp(0.5j * x - (x**2 + y**2) / 800)[..., None] * [1, 1]
+
+
+def steps(h, p, phi, chi, dt, count, factorize=tuned_lu):
+    solve, adjoint, chi = factorize(p + 0.5j * dt * h).solve, phi.conj().T.tocsr(), chi.ravel()
+    for _ in range(count):
         chi = 2 * phi @ solve(adjoint @ chi) - chi
     return chi
 

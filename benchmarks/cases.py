@@ -4,8 +4,11 @@ Prints the seconds, the peak memory of a rank, and numbers by which results can 
 """
 
 import json
+import os
 import re
+import resource
 import shutil
+import subprocess
 import sys
 import tempfile
 import time
@@ -17,12 +20,14 @@ from scipy import fft
 
 import tfmpi as tf
 from tfmpi.cli import main
+from tfmpi.linalg.factorization import Factorization, negative_eigenvalues
 from tfmpi.linalg.operators import workspace
-from tfmpi.linalg.systems import ShiftedMatrices
 from tfmpi.model.model import system_of
 from tfmpi.model.pencil import assemble
 from tfmpi.parallel.comm import world
+from tfmpi.parallel.slab import Slab
 from tfmpi.solvers.record import recording_algorithms
+from tfmpi.solvers.spectrum import plan
 from tfmpi.solvers.transport import tangent
 
 
@@ -63,38 +68,57 @@ def figure_10(potential, scheme):
 
 
 def disordered(size):
-    return tf.Model(tf.Lattice(size, size), potential=tf.Disorder(0.5), mass=tf.Disorder(0.5))
+    return tf.Model(tf.Lattice(size, size), potential=tf.Disorder(1), mass=tf.Disorder(0.5))
+
+
+def by_pardiso(task, model, *arguments):
+    with tempfile.NamedTemporaryFile(suffix=".npy") as file:
+        np.save(file.name, fields_of(globals()[model](*arguments)))
+        peer = os.environ["PARDISO_PYTHON"], Path(__file__).with_name("pardiso_peer.py")
+        return json.loads(subprocess.check_output([*peer, json.dumps(task), file.name]))
 
 
 def levels(by, count, model, *arguments):
-    """The |E| and the local density. `by` may also be a SLEPc option that hands it the search."""
+    """The |E|. `by` is one of tfmpi's eigensolvers, or a baseline."""
     model = globals()[model](*arguments)
     fields = fields_of(model)
 
-    def by_tfmpi():
-        found = tf.spectrum(model, count, states=True)
-        return found.energies, lambda index: found.states[index].density().ravel()
-
     def by_baseline():
-        h, p, phi = (baselines.link_pencil if "link" in by else baselines.pencil)(fields)
+        h, p, _ = (baselines.link_pencil if "link" in by else baselines.pencil)(fields)
         solve = baselines.levels_by_eigsh if "eigsh" in by else baselines.levels_by_slepc
-        energies, states = solve(h, p, count)
-        return energies, lambda index: (abs(phi @ states[:, index]) ** 2).reshape(-1, 2).sum(1)
+        return solve(h, p, count)[0]
 
-    if by.startswith("-"):
-        from petsc4py import PETSc
+    if by not in plan.EIGENSOLVERS:
+        seconds, energies = timed(by_baseline)
+    else:
+        with recording_algorithms() as used:
+            seconds, found = timed(tf.spectrum, model, count, states=True, eigensolver=by)
+        assert all(by in name for name in used if name.startswith("spectrum")), used
+        energies = found.energies
+    return seconds, np.sort(abs(energies))[: count - 4]  # the solvers differ in where they cut
 
-        PETSc.Options().insertString(by)
-    with recording_algorithms() as used:
-        seconds, (energies, density_of) = timed(
-            by_tfmpi if by[0] == "-" or by == "tfmpi" else by_baseline
-        )
-    if by.startswith("-"):
-        assert not any("lanczos" in name for name in used), "a second attempt is no fair baseline"
-    # The solvers differ in where they cut, and in how they mix the nearly degenerate zero modes.
-    inner = np.argsort(abs(energies))[: count - 4]
-    density = sum(d / d.sum() for d in map(density_of, inner[-4:]))
-    return seconds, [*abs(energies[inner]), *density[::97]]
+
+def without(symmetry, case, *arguments):
+    """Another case, as if the model lacked a symmetry."""
+    if symmetry == "chiral block":
+        plan.MAX_CHIRAL_LEVELS = 0
+    else:
+        plan.is_majorana = lambda model: False
+    return globals()[case](*arguments)
+
+
+def one_count(energy):
+    """With the symbolic phase, and the check of the factors."""
+    from tfmpi.linalg.multifrontal import factors
+
+    rows = assemble(system_of(disordered(301)), range(301))
+    matrix = rows.h - energy * rows.p
+
+    def count():
+        factors._last_symbolic.clear()
+        return [negative_eigenvalues(world(), matrix, rows.grid)]
+
+    return timed(count, repeats=3)
 
 
 def beyond_a_gap(mass):
@@ -208,32 +232,38 @@ def write_calls():
     return seconds, [calls / 2000]
 
 
-def crank_nicolson(by, flux, scheme):
+def with_noisy_flux(size, flux, scheme):
     noise = tf.Disorder(flux, zero_mean=True)
-    model = tf.Model(tf.Lattice(301, 301), scheme, potential=tf.Disorder(0.5), flux=noise)
-    x, y = np.indices((301, 301)) - 150
-    start = np.exp(0.5j * x - (x**2 + y**2) / 800)[..., None] * [1, 1]
+    return tf.Model(tf.Lattice(size, size), scheme, potential=tf.Disorder(0.5), flux=noise)
+
+
+def crank_nicolson(by, steps, size, flux, scheme):
+    model, start = with_noisy_flux(size, flux, scheme), baselines.packet(size)
     if by == "tfmpi":
-        seconds, chi = timed(lambda: last_field(model, start, dt=0.5, steps=300).gather().ravel())
+        seconds, chi = timed(lambda: last_field(model, start, dt=0.5, steps=steps).gather().ravel())
     else:
         pencil, fields = getattr(baselines, by), fields_of(model)
-        seconds, chi = timed(lambda: baselines.steps_by_splu(*pencil(fields), start, 0.5, 300))
+        seconds, chi = timed(lambda: baselines.steps(*pencil(fields), start, 0.5, steps))
     return seconds, chi[::97].copy().view(float)
 
 
 def factorization(by):
-    """H − sP of the link form at 301 x 301: to factorize it, and then 50 solves."""
-    rows = assemble(system_of(disordered(301)), range(301))
-    source = (rows.phi_dagger @ np.ones(rows.h.shape[0]))[None]
+    """H − sP of the link form at 451 x 451: to factorize it, and then 50 solves."""
+    rows = assemble(system_of(disordered(451)), Slab(world(), 451, 451).lines)
+    matrix, source = rows.h - 0.03 * rows.p, np.ones((1, rows.h.shape[0]), complex)
+    if by == "mumps":
+        from petsc4py import PETSc
+
+        PETSc.Options().insertString("-pc_type lu")
 
     def solves():
         with workspace(world()) as space:
-            inverse = ShiftedMatrices(rows.h, rows.p, rows.grid, world()).factorize(space, 0.03, by)
-            for _ in range(50):
-                psi = inverse.solve(source)
-        return psi[0, ::97].copy()
+            factors = Factorization(space, matrix, rows.grid, True)
+            assert factors.name == by
+            return [factors.solve(source, 1e-8) for _ in range(50)][-1]
 
     seconds, psi = timed(solves)
+    psi = world().concatenate(psi[0])[::97].copy()
     return seconds, (psi / np.linalg.norm(psi)).view(float)
 
 
@@ -287,7 +317,7 @@ def ellipse(by):
         pencil, mirrors = baselines.walled_pencil(inside), "mirror" in by
         return timed(lambda: baselines.levels_by_slices(*pencil, 1156, mirrors)[0])
     model = tf.Model(tf.Lattice(199, 145, "wall", inside))
-    seconds, found = timed(tf.spectrum, model, 1156, states=True)
+    seconds, found = timed(tf.spectrum, model, 1156, states=True, eigensolver=by)
     assert len(found.states) == 1156
     return seconds, found.energies
 
@@ -296,8 +326,8 @@ if __name__ == "__main__":
     name, *arguments = json.loads(sys.argv[1])
     world()  # starts MPI and PETSc, for the baselines too
     seconds, values = globals()[name](*arguments)
-    peak = world().max(
-        1024 * int(re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[1])
-    )
+    own = int(re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[1])
+    of_peer = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+    peak = world().max(1024 * (of_peer if name == "by_pardiso" else own))
     if tf.rank() == 0:
         print(json.dumps([seconds, int(peak), np.asarray(values).tolist()]))

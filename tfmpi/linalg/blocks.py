@@ -11,8 +11,24 @@ _ROWS_AT_ONCE = 1024
 
 
 def norms(comm: Comm, block: Array) -> Array:
-    parts = np.ascontiguousarray(block).view(float)
-    return np.asarray(np.sqrt(comm.sum(np.einsum("ij,ij->i", parts, parts))))
+    if _is_side_by_side(block):
+        parts = block.T.view(float)
+        squares = np.einsum("ij,ij->j", parts, parts).reshape(-1, 2).sum(axis=1)
+        return np.asarray(np.sqrt(comm.sum(squares)))
+    return np.sqrt(inner_products(comm, block, block).real)
+
+
+def inner_products(comm: Comm, left: Array, right: Array) -> Array:
+    """⟨left|right⟩, vector by vector."""
+    if _is_side_by_side(left) and _is_side_by_side(right):  # all pairs, but in one pass
+        return np.asarray(comm.sum(blas.zgemm(1, right, left, trans_b=2).diagonal()))
+    own = np.array([np.vdot(*pair) for pair in zip(left, right, strict=True)], complex)
+    return np.asarray(comm.sum(own))
+
+
+def _is_side_by_side(block: Array) -> bool:
+    """Whether the vectors are interleaved in memory, as a solve leaves them."""
+    return block.flags.f_contiguous and not block.flags.c_contiguous and block.dtype == complex
 
 
 def overlaps(comm: Comm, block: Array, basis: Array) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tfmpi._types import Array, Sparse
-from tfmpi.linalg.blocks import norms
+from tfmpi.linalg.blocks import inner_products, norms
 from tfmpi.linalg.factorization import Factorization
 from tfmpi.linalg.operators import Operator, Workspace
 from tfmpi.linalg.products import multiplier
@@ -48,10 +48,10 @@ class Resolvent:
         result, errors = np.empty(block.shape, complex), np.empty(len(block))
         for first in range(0, len(block), _VECTORS_AT_ONCE):
             some = slice(first, first + _VECTORS_AT_ONCE)
-            source = self._to_source(block[some])
+            source = self._to_source(np.asfortranarray(block[some]))
             psi = factorization.solve(source, tolerance, adjoint=self._adjoint)
             result[some], misfit = self.to_field(psi), times(psi) - source
             # Where Φ is nearly singular ψ is huge, and a small misfit still moves the energy.
-            shifts = np.abs(comm.sum([np.vdot(*pair) for pair in zip(misfit, psi, strict=True)]))
+            shifts = abs(inner_products(comm, misfit, psi))
             errors[some] = norms(comm, misfit) + shifts / (norms(comm, result[some]) + 1e-300)
         return result, errors

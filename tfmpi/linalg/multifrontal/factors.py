@@ -21,7 +21,7 @@ from tfmpi.linalg.operators import Workspace, workspace
 from tfmpi.parallel.comm import Comm
 
 T = TypeVar("T")
-_VECTORS_AT_ONCE = 2 * LANES
+_VECTORS_AT_ONCE = 4 * LANES
 _last_symbolic: dict[tuple[Any, ...], Any] = {}
 
 
@@ -59,28 +59,21 @@ class Multifrontal:
         return complex(total.real, np.angle(np.exp(1j * total.imag)))
 
     def solve(self, block: Array, adjoint: bool = False) -> Array:
-        result = np.empty(block.shape, complex)
-        for first in range(0, len(block), _VECTORS_AT_ONCE):
-            vectors = block[first : first + _VECTORS_AT_ONCE]
-            if len(vectors) == 1:
-                result[first] = vectors[0]
-                self._solve_in_place(result[first].reshape(-1, 1), adjoint)
-                continue
-            work = np.zeros((block.shape[1], len(vectors) + -len(vectors) % LANES), complex)
-            work[:, : len(vectors)] = vectors.T
-            self._solve_in_place(work, adjoint)
-            result[first : first + len(vectors)] = work[:, : len(vectors)].T
-        return result
-
-    def _solve_in_place(self, columns: Array, adjoint: bool) -> None:
-        tile, comm = self._tile, self._comm
+        """In memory, the result has the vectors side by side. Such a block is also read fastest."""
+        count, comm, tile = len(block), self._comm, self._tile
+        if count > _VECTORS_AT_ONCE:
+            parts = np.split(block, range(_VECTORS_AT_ONCE, count, _VECTORS_AT_ONCE))
+            return np.vstack([self.solve(part, adjoint) for part in parts])
+        width = 1 if count == 1 else count + -count % LANES
         if tile is None:
-            self._substitute(columns, adjoint)
-            return
-        work = np.zeros((self._slots, columns.shape[1]), complex)
-        work[tile.at_home] = tile.unknowns.send(comm, columns)
+            work = np.empty((block.shape[1], width), complex)
+            work[:, :count], work[:, count:] = block.T, 0
+            self._substitute(work, adjoint)
+            return work[:, :count].T
+        work = np.zeros((self._slots, width), complex)
+        work[tile.at_home, :count] = tile.unknowns.send(comm, block.T.astype(complex, copy=False))
         self._substitute(work, adjoint)
-        columns[:] = tile.unknowns.send_back(comm, work.take(tile.at_home, axis=0))
+        return tile.unknowns.send_back(comm, work.take(tile.at_home, axis=0)[:, :count]).T
 
     def _substitute(self, work: Array, adjoint: bool) -> None:
         """At the pivots of a shared panel, each rank of the team holds one term of a sum."""

@@ -92,13 +92,20 @@ def _bring_up_to_date(front: Array, panel: Panel, count: int, row: int, slot: in
     rows, multipliers, size = panel.rows, panel.multipliers, panel.rows.shape[1] * width
     for side in range(sides):
         weights = (sides - 1 - side) * size + row
-        for column in range(row - row % LANES, width, LANES):
-            total = load(front, (side * height + row) * width + column)
+        source, target = (side * height + row) * width, side * size + slot * width
+        for column in range(row - row % LANES, width, 2 * LANES):
+            # Two sums at a time keep the processor busy. The last may be the same one twice.
+            other = min(column + LANES, width - LANES)
+            a, b = load(front, source + column), load(front, source + other)
             for k in range(count):
-                weight = broadcast(multipliers, weights + k * width)
-                pivot_row = load(rows, side * size + k * width + column)
-                total = minus_conjugate_product(total, weight, pivot_row)
-            store(rows, side * size + slot * width + column, total)
+                weight, pivot_row = (
+                    broadcast(multipliers, weights + k * width),
+                    side * size + k * width,
+                )
+                a = minus_conjugate_product(a, weight, load(rows, pivot_row + column))
+                b = minus_conjugate_product(b, weight, load(rows, pivot_row + other))
+            store(rows, target + column, a)
+            store(rows, target + other, b)
 
 
 @inner_loop

@@ -15,9 +15,13 @@ from tfmpi.linalg.multifrontal.lanes import (
     minus_conjugate_product,
     minus_product,
     plus_product,
+    prefetch,
     store,
     zeros,
 )
+
+# The loops are too short for the processor to foresee which multipliers and rows they will need.
+_AHEAD, _ROWS_AHEAD = 256, 48
 
 
 @compiled
@@ -46,6 +50,13 @@ def backward(sizes: Array, unknowns: Array, multipliers: Array, work: Array) -> 
 
 
 @inner_loop
+def _prefetch_rows(work: Array, unknowns: Array) -> None:
+    for index in range(len(unknowns)):
+        for vector in range(0, work.shape[1], LANES):
+            prefetch(work, unknowns[index] * work.shape[1] + vector)
+
+
+@inner_loop
 def _forward(
     sizes: Array,
     unknowns: Array,
@@ -60,6 +71,10 @@ def _forward(
     for panel in range(len(sizes)):
         count, later = sizes[panel, 0], sizes[panel, 1]
         pivots, others = unknowns[first : first + count], unknowns[first + count :]
+        if vectors > 1:
+            _prefetch_rows(
+                work, unknowns[first + _ROWS_AHEAD : first + _ROWS_AHEAD + count + later]
+            )
         for vector in range(0, vectors, LANES):
             for k in range(count):
                 at = pivots[k] * vectors + vector
@@ -68,6 +83,7 @@ def _forward(
             for k in range(count):
                 value = load(solved, k * LANES)
                 for at in range((k + 1) * LANES, count * LANES, LANES):
+                    prefetch(multipliers, used + _AHEAD)
                     weight = broadcast(multipliers, used)
                     store(solved, at, minus_conjugate_product(load(solved, at), weight, value))
                     used += 1
@@ -85,6 +101,7 @@ def _forward(
                 if vectors == 1:
                     value = zeros()
                     for at in range(0, count * LANES, LANES):
+                        prefetch(multipliers, used + at + _AHEAD)
                         weights = load(multipliers, used + at)
                         value = minus_conjugate_product(value, weights, load(solved, at))
                     store(sums, 0, value)
@@ -95,6 +112,7 @@ def _forward(
                     m, n = others[tile + 2] * vectors + vector, others[tile + 3] * vectors + vector
                     a, b, c, d = load(work, i), load(work, j), load(work, m), load(work, n)
                     for k in range(count):
+                        prefetch(multipliers, used + k * LANES + _AHEAD)
                         value, at = load(solved, k * LANES), used + k * LANES
                         a = minus_conjugate_product(a, broadcast(multipliers, at), value)
                         b = minus_conjugate_product(b, broadcast(multipliers, at + 1), value)
@@ -119,6 +137,9 @@ def _backward(
         count, later = sizes[panel, 0], sizes[panel, 1]
         first -= count + later
         pivots, others = unknowns[first : first + count], unknowns[first + count :]
+        if vectors > 1:
+            ahead = max(first - _ROWS_AHEAD, 0)
+            _prefetch_rows(work, unknowns[ahead : ahead + count + later])
         for vector in range(0, vectors, LANES):
             for k in range(count):
                 at = pivots[k] * vectors + vector
@@ -133,6 +154,7 @@ def _backward(
                         known[lane] = work[np.uint32(others[tile + lane]), 0]
                     values = load(known, 0)
                     for at in range((count - 1) * LANES, -1, -LANES):
+                        prefetch(multipliers, used + at - _AHEAD)
                         weights = load(multipliers, used + at)
                         store(solved, at, minus_product(load(solved, at), weights, values))
                     continue
@@ -141,6 +163,7 @@ def _backward(
                 c = load(work, others[tile + 2] * vectors + vector)
                 d = load(work, others[tile + 3] * vectors + vector)
                 for at in range((count - 1) * LANES, -1, -LANES):
+                    prefetch(multipliers, used + at - _AHEAD)
                     value = minus_product(load(solved, at), broadcast(multipliers, used + at), a)
                     value = minus_product(value, broadcast(multipliers, used + at + 1), b)
                     value = minus_product(value, broadcast(multipliers, used + at + 2), c)
@@ -150,6 +173,7 @@ def _backward(
                 value = load(solved, k * LANES)
                 for at in range((count - 1) * LANES, k * LANES, -LANES):
                     used -= 1
+                    prefetch(multipliers, used - _AHEAD)
                     value = minus_product(value, broadcast(multipliers, used), load(solved, at))
                 store(solved, k * LANES, value)
                 if vectors > 1:

@@ -7,7 +7,7 @@ import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
-from tfmpi.linalg.blocks import norms
+from tfmpi.linalg.blocks import inner_products, norms
 from tfmpi.linalg.operators import Workspace, workspace
 from tfmpi.model import pencil
 from tfmpi.model.system import System
@@ -142,12 +142,13 @@ def moments_of(vectors: Vectors, expansion: Expansion, method: type[Method], com
             start = np.empty((len(numbers), model.spinor.size * len(slab.lines) * slab.ny), complex)
             for row, number in zip(start, numbers, strict=True):
                 row[:] = stepper.prepared(vectors.on(int(number), slab.lines))
-            block = start.copy()
+            start = np.asfortranarray(start)  # as solves give their results
+            block = start.copy("F")
             for step in range(steps + 1):
                 if step:
                     block = stepper.step(block) if len(block) else block
                     reporter.advance()
-                moments[numbers, step] = [np.vdot(*pair) for pair in zip(start, block, strict=True)]
+                moments[numbers, step] = inner_products(Comm(), start, block)
             drift = np.max(abs(norms(group, block) / norms(group, start) - 1), initial=drift)
     if not (drift := comm.max(np.nan_to_num(drift, nan=np.inf))) < _MAX_DRIFT:
         raise ConvergenceError(

@@ -78,7 +78,7 @@ class Bracket:
     def _round(self, request: Nearest) -> Window:
         """A window that holds the wanted levels and few more, as far as there is one."""
         count, centre, best = request.count, request.centre, self._plan.levels_per_slice
-        spare = max(count // 8, 10) if best and count > 1.4 * best else 2 * count + 10
+        spare = max(count // 16, 10) if best and count > 1.4 * best else 2 * count + 10
         goal = count + min(spare / 2, count / 4 + 4)
         radius = expected_radius(self._model, Nearest(round(goal), centre))
         # The squared radii that hold too few and too many, with their numbers of levels.

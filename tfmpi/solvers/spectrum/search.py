@@ -16,7 +16,7 @@ from tfmpi.solvers.spectrum.request import Levels, Request, Window, resolution, 
 from tfmpi.solvers.spectrum.states import checked
 
 # The shift lies off the centre, where exact levels tend to be, by these fractions of the radius.
-_OFFSET, _OFFSET_OF_RETRY = 0.03137, -0.1871
+_OFFSET, _OFFSET_OF_RETRY = 0.01137, -0.1871
 _MAX_ROUNDS_IN_VAIN = 5
 
 
@@ -60,7 +60,7 @@ def _search(problem: Problem, one: Slice, counter: LevelCounter, method: Method)
         before, values = len(found.values), -(-missing // problem.levels_per_value)
         if method == "slepc":
             # The shift is off centre, so that unwanted levels may come first.
-            found = problem.extended_by_slepc(found, values + values // 16 + 2**in_vain, rng)
+            found = problem.extended_by_slepc(found, values + values // 40 + 2**in_vain, rng)
         else:
             # After the first round, a level has more copies than were tried at once.
             width = min(2 * width, 16, max(values, 4)) if width else 4 if values < 100 else 8

@@ -1,0 +1,58 @@
+"""The baselines with Intel's PARDISO as their factorization, in an environment that has pydiso:
+
+    python pardiso_peer.py '["NAME", ARGUMENT, ...]' FIELDS.npy
+
+prints the seconds, and numbers by which the result can be compared. PARDISO orders by METIS, and
+does no matching, which would only cost time here.
+"""
+
+import json
+import sys
+import time
+
+import baselines
+import numpy as np
+from pydiso.mkl_solver import MKLPardisoSolver
+from scipy import sparse
+
+HERMITIAN, SYMMETRIC_PATTERN = -4, 3
+
+
+def pardiso(matrix, kind=HERMITIAN):
+    matrix = sparse.triu(matrix, format="csr") if kind == HERMITIAN else matrix.tocsr()
+    matrix.sort_indices()
+    return MKLPardisoSolver(matrix, matrix_type=kind)
+
+
+def factorize(energy):
+    """The analysis and the factorization alone. They give no count of a Hermitian matrix."""
+    h, p, _ = baselines.link_pencil(fields)
+    matrix, times = (h - energy * p).tocsr(), []
+    for _ in range(3):
+        start = time.perf_counter()
+        pardiso(matrix)
+        times.append(time.perf_counter() - start)
+    return min(times), []
+
+
+def levels(form, count, in_slices):
+    start = time.perf_counter()
+    h, p, phi = getattr(baselines, form)(fields)
+    if in_slices:
+        energies, _ = baselines.levels_by_slices(h, p, phi, count, False, pardiso)
+    else:
+        energies, _ = baselines.levels_by_eigsh(h, p, count, pardiso)
+    return time.perf_counter() - start, np.sort(abs(energies))[: count - 4]
+
+
+def steps(form, dt, count):
+    start = time.perf_counter()
+    pencil, chi = getattr(baselines, form)(fields), baselines.packet(len(fields.mass))
+    chi = baselines.steps(*pencil, chi, dt, count, lambda m: pardiso(m, SYMMETRIC_PATTERN))
+    return time.perf_counter() - start, chi[::97].copy().view(float)
+
+
+name, *arguments = json.loads(sys.argv[1])
+fields = baselines.Fields(*np.load(sys.argv[2]))
+seconds, values = globals()[name](*arguments)
+print(json.dumps([seconds, np.asarray(values).tolist()]))
