@@ -5,7 +5,7 @@ import json
 from pathlib import Path
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 REFERENCE = json.loads((Path(__file__).parent / "data" / "reference.json").read_text())
 SIGMA_X, SIGMA_Y, SIGMA_Z = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
@@ -59,11 +59,22 @@ def covariant_tangent(
     """
     size, zero = a_x.shape, np.zeros(a_x.shape)
     inside = np.ones(size, bool) if inside is None else inside
-    cells = {cell: 2 * n for n, cell in enumerate(zip(*np.nonzero(inside), strict=True))}
     on_site = np.stack([potential + mass + zero, potential - mass + zero], -1)
     total = np.diag(on_site[inside].ravel()).astype(complex)
+    for axis, u in enumerate(hand_overs(a_x, a_y, walls, inside, velocity)):
+        one = np.eye(len(u))
+        mu = (np.maximum, np.minimum)[axis](regulator + zero, 0)[inside] / velocity
+        regulated = 2j * (u - one) * np.outer(mu, [axis, 1 - axis]).ravel()
+        total += -2j * velocity * np.linalg.solve(u + one + regulated, u - one)
+    return total
+
+
+def hand_overs(a_x, a_y, walls, inside, velocity=1):
+    """U along x, and along y."""
+    size = a_x.shape
+    cells = {cell: 2 * n for n, cell in enumerate(zip(*np.nonzero(inside), strict=True))}
     for axis, phases in enumerate((a_x, a_y)):
-        u, unit = np.zeros_like(total), 1j**axis
+        u, unit = np.zeros((2 * len(cells),) * 2, complex), 1j**axis
         movers = {step: np.array([1, step * unit]) / np.sqrt(2) for step in (1, -1)}
         for (cell, row), step in itertools.product(cells.items(), (1, -1)):
             other = list(cell)
@@ -81,11 +92,19 @@ def covariant_tangent(
             u[row : row + 2, column : column + 2] += factor * np.outer(
                 movers[step], arriving.conj()
             )
-        one = np.eye(len(u))
-        mu = (np.maximum, np.minimum)[axis](regulator + zero, 0)[inside] / velocity
-        regulated = 2j * (u - one) * np.outer(mu, [axis, 1 - axis]).ravel()
-        total += -2j * velocity * np.linalg.solve(u + one + regulated, u - one)
-    return total
+        yield u
+
+
+def finite_tangent(a_x, a_y, walls, inside):
+    """The kinetic term where it is finite, and a matrix that vanishes on those states alone."""
+    kinetic = infinite = 0
+    for u in hand_overs(a_x, a_y, walls, inside):
+        triangle, vectors = linalg.schur(u, "complex")
+        is_pole = abs(triangle.diagonal() + 1) < 1e-10
+        tangents = np.where(is_pole, 0, 2 * np.tan(np.angle(triangle.diagonal()) / 2))
+        kinetic = kinetic + vectors * tangents @ vectors.conj().T
+        infinite = infinite + vectors * is_pole @ vectors.conj().T
+    return kinetic, infinite
 
 
 def clean_levels(size, twists=(0, 0), mass=0):

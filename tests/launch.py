@@ -96,6 +96,15 @@ def on_ranks(ranks, function, *arguments, options=(), env=None):
     return pickle.loads(Path("result.pickle").read_bytes())
 
 
+def share_small_lattices():
+    """From now on, all ranks of this process's job share even a tiny lattice, as a large one."""
+    from tfmpi.linalg.multifrontal import shared_front, tiles
+    from tfmpi.parallel import groups
+
+    groups.MAX_SITES_PER_RANK = tiles.MIN_TILE_UNKNOWNS = 1
+    shared_front._BLOCK_ROWS = 16
+
+
 def wait_until(condition, seconds=60, pause=0.01):
     deadline = time.monotonic() + seconds
     while not condition():

@@ -53,7 +53,7 @@ def solver_of(path):
 @pytest.mark.parametrize(
     ("section", "backend", "algorithms"),
     [
-        ("[spectrum]", "petsc", ["count: superlu", "spectrum: slepc + superlu"]),
+        ("[spectrum]", "petsc", ["count: multifrontal", "spectrum: slepc + multifrontal"]),
         ("[spectrum]\ncount = 400", "scipy", ["spectrum: dense"]),
         ("[transport]", "scipy", ["transport: network"]),
     ],

@@ -6,10 +6,8 @@ from dense import as_array, assert_close, clean_levels, covariant_tangent, hamil
 from launch import on_ranks
 
 import tfmpi as tf
-from tfmpi.linalg import systems
 from tfmpi.model.model import system_of
 from tfmpi.parallel.comm import world
-from tfmpi.solvers.spectrum.counting import LevelCounter
 
 POTENTIAL, MASS = np.random.default_rng(0).uniform(-1, 1, (2, 7, 5))
 HOLE = np.add.outer((np.arange(7) - 3) ** 2, (np.arange(5) - 1) ** 2) > 1
@@ -60,7 +58,6 @@ def pencils():
     return [matrix for model in models for matrix in dense_pencil(model)]
 
 
-@pytest.mark.long
 def test_the_pencil_is_the_same_on_any_number_of_ranks():
     for shared, serial in zip(on_ranks(3, pencils), pencils(), strict=True):
         assert_close(shared, serial, 1e-15)
@@ -84,9 +81,7 @@ def test_a_null_vector_of_both_matrices_is_removed_and_changes_nothing(lattice):
     assert_close(*(np.sort(abs(v))[-12:] for v in (found, values)), 1e-9)
 
 
-@pytest.mark.parametrize("unknowns", [0, 10**6], ids=["multifrontal", "superlu"])
-def test_no_part_of_the_lattice_makes_a_pivot_vanish(monkeypatch, unknowns):
-    monkeypatch.setattr(systems, "_MAX_SUPERLU_UNKNOWNS", unknowns)
+def test_no_part_of_the_lattice_makes_a_pivot_vanish():
     rng = np.random.default_rng(0)
     ends = [0, np.pi, tf.Wall(), tf.Wall(0), tf.Wall(np.pi), tf.Wall(0, np.pi), tf.Wall(1, -1)]
     for _ in range(60):
@@ -97,7 +92,7 @@ def test_no_part_of_the_lattice_makes_a_pivot_vanish(monkeypatch, unknowns):
         h, p, phi = dense_pencil(model)
         values = np.linalg.eigvalsh(phi @ np.linalg.solve(h - 0.31 * p, phi.conj().T))
         expected = (values < -1 / 0.88).sum()
-        assert LevelCounter(system_of(model), 1).between(world(), (-0.57, 0.31)) == expected
+        assert tf.level_counts(model, [-0.57, 0.31]) == expected
         start = phi @ rng.normal(size=len(h))
         *_, (_, state) = tf.evolve(model, start.reshape(*size, 2), dt=0.4, steps=1)
         exact = 2 * phi @ np.linalg.solve(p + 0.2j * h, phi.conj().T @ start) - start
@@ -123,9 +118,7 @@ def test_bands_at_and_beside_symmetry_points(size, point, distance):
     assert np.isnan(found).sum() == (0 if distance else 2 * (2 * size - 1))
 
 
-@pytest.mark.parametrize("unknowns", [0, 10**6], ids=["multifrontal", "superlu"])
-def test_steps_on_an_even_lattice_and_in_a_field(monkeypatch, unknowns):
-    monkeypatch.setattr(systems, "_MAX_SUPERLU_UNKNOWNS", unknowns)
+def test_steps_on_an_even_lattice_and_in_a_field():
 
     def step(model, start, method):
         return list(tf.evolve(model, start, dt=0.8, steps=1, method=method))[1][1].gather()

@@ -140,7 +140,6 @@ def gathered_rows():
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
-@pytest.mark.long
 def test_disorder_and_matrices_are_the_same_on_any_number_of_ranks(ranks):
     for (field, h), (serial_field, serial_h) in zip(
         on_ranks(ranks, gathered_rows), gathered_rows(), strict=True

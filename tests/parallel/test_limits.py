@@ -78,6 +78,6 @@ def model():
 def test_block_solves_keep_columns_times_rows_within_the_indices():
     rows = np.array([1, 2**26 - 1, 2**26, 10**8, 2**30, 2**31 - 1])
     assert [petsc.columns_at_once(n) for n in rows] == [32, 32, 31, 21, 1, 1]
-    energies, widest = on_ranks(2, blocks_under_a_lower_limit)
+    energies, widest = on_ranks(2, blocks_under_a_lower_limit, options=["-pc_type", "lu"])
     assert widest == 3
     assert_close(energies, tf.spectrum(model(), 60).energies, 1e-10)

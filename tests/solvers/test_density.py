@@ -6,11 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from dense import assert_close, clean_levels
-from launch import TFMPI, finish, on_ranks, started, write
+from launch import TFMPI, finish, on_ranks, share_small_lattices, started, write
 from test_dirac_models import dense_model, random_model
 
 import tfmpi as tf
-from tfmpi.solvers.spectrum import algorithm
 
 pytestmark = pytest.mark.filterwarnings("ignore:in a net flux", "ignore:this shape touches")
 ENERGIES = np.linspace(-0.6, 1, 17)
@@ -109,7 +108,7 @@ def test_a_clean_cone_has_the_density_e_over_two_pi(method):
 
 def results_of_all_kinds(shares_lattice=False):
     if shares_lattice:
-        algorithm.MAX_SITES_ON_ONE_RANK = 0
+        share_small_lattices()
     model, found = random_model(3, (9, 7), is_free=True), []
     for method in ("ksp", "split-fft"):
         for options in (
@@ -124,7 +123,6 @@ def results_of_all_kinds(shares_lattice=False):
 
 
 @pytest.mark.parametrize("shares_lattice", [False, True])
-@pytest.mark.long
 def test_two_ranks_give_what_one_gives(shares_lattice):
     shared = on_ranks(2, results_of_all_kinds, shares_lattice)
     for pair in zip(shared, results_of_all_kinds(), strict=True):

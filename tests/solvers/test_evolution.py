@@ -128,7 +128,6 @@ def all_methods(shares_solves):
 
 
 @pytest.mark.parametrize("ranks", [2, 4])
-@pytest.mark.long
 def test_any_number_of_ranks_gives_the_same_field(ranks, monkeypatch):
     monkeypatch.setattr(implicit, "MAX_DIRECT_SITES", 0)
     serial = all_methods(True)
@@ -266,7 +265,6 @@ def currents_without_gathering():
     ]
 
 
-@pytest.mark.long
 def test_the_current_is_the_same_on_any_number_of_ranks(monkeypatch):
     monkeypatch.setattr(tf.State, "gather", None)
     shared = on_ranks(3, currents_without_gathering)

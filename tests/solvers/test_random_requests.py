@@ -5,33 +5,13 @@ import traceback
 import numpy as np
 import pytest
 from dense import clean_levels, covariant_tangent, hamiltonian
-from launch import on_ranks
+from launch import on_ranks, share_small_lattices
 
 import tfmpi as tf
-from tfmpi.linalg import substructure, systems
 from tfmpi.model.model import system_of
 from tfmpi.solvers.record import recording_algorithms
-from tfmpi.solvers.spectrum import algorithm
 from tfmpi.solvers.spectrum import levels as levels_module
-from tfmpi.solvers.spectrum.slices import Slicer
-
-# Lattices that a dense solve can check are small, so these settings send them down the paths of
-# large ones. "uncounted" is a lattice too large for one rank, which MUMPS factorizes.
-AS_IF_LARGE = {
-    (algorithm, "_MAX_SMALL_SITES"): 0,
-    (algorithm, "_MAX_SLEPC_LEVELS"): 12,
-    (algorithm, "_MAX_SLEPC_CHIRAL_LEVELS"): 8,
-    (systems, "_MAX_SUPERLU_UNKNOWNS"): 0,
-    (algorithm, "_LEVELS_PER_SLICE"): 12,
-    (algorithm, "_LEVELS_PER_SLICE_IN_A_FIELD"): 18,
-    (levels_module, "needs_slices"): lambda model, count: count > 24,
-}
-PATHS = {
-    "small": {},
-    "large": AS_IF_LARGE,
-    "uncounted": AS_IF_LARGE
-    | {(algorithm, "MAX_SITES_ON_ONE_RANK"): 0, (substructure, "_MAX_SHARED_ENTRIES"): 0},
-}
+from tfmpi.solvers.spectrum import plan
 
 
 def random_model(rng):
@@ -69,10 +49,12 @@ def random_request(rng, levels):
 
 
 def take(path):
-    """Changes the package's settings for good, so a test runs it in a process of its own."""
-    for (module, name), value in PATHS[path].items():
-        assert hasattr(module, name)
-        setattr(module, name, value)
+    """Lattices that a dense solve can check are small, so this sends them down the paths of large
+    ones. It changes the package's settings for good, so a test runs it in a process of its own."""
+    if path != "small":
+        plan.MIN_CHIRAL_SITES, plan.LEVELS_PER_SLICE = 0, dict.fromkeys(plan.EIGENSOLVERS, 9)
+    if path == "shared":
+        share_small_lattices()
 
 
 def faults(path, seeds):
@@ -82,9 +64,7 @@ def faults(path, seeds):
         rng = np.random.default_rng(seed)
         model, h = random_model(rng)
         levels = np.linalg.eigvalsh(h)
-        if abs(levels).max() > 1e5:
-            continue  # a level so near the pole spoils the dense solve
-        request = random_request(rng, levels)
+        request = random_request(rng, levels) | {"eigensolver": plan.EIGENSOLVERS[seed % 3 // 2]}
         try:
             check(model, h, levels, request)
         except (AssertionError, tf.ConvergenceError) as error:
@@ -113,15 +93,15 @@ def check(model, h, levels, request):
 @pytest.mark.parametrize(
     ("path", "ranks", "seeds"),
     [
+        ("small", 1, range(25)),
         ("large", 1, range(25, 50)),
         ("large", 2, range(50, 62)),
-        pytest.param("small", 1, range(25), marks=pytest.mark.long),
-        pytest.param("uncounted", 2, range(62, 74), marks=pytest.mark.long),
+        ("shared", 2, range(62, 74)),
         # More ranks than cores crawl.
         pytest.param("large", 3, range(74, 77), marks=pytest.mark.long),
         pytest.param("large", 1, range(100, 200), marks=pytest.mark.long),
         pytest.param("large", 2, range(200, 230), marks=pytest.mark.long),
-        pytest.param("uncounted", 2, range(250, 280), marks=pytest.mark.long),
+        pytest.param("shared", 2, range(250, 280), marks=pytest.mark.long),
     ],
 )
 def test_random_requests_equal_dense_solves(path, ranks, seeds):
@@ -131,7 +111,7 @@ def test_random_requests_equal_dense_solves(path, ranks, seeds):
 def symmetries_used(path):
     """For models with a symmetry between E and −E, and for ones that only just lack it."""
     take(path)
-    algorithm._MAX_CHIRAL_LEVELS = 0
+    plan.MAX_CHIRAL_LEVELS = 0
     size, half, used = (13, 16), np.pi / 2, {}
     x, y = np.indices(size)
     rough, holed = np.random.default_rng(0).uniform(-1, 1, size), np.hypot(x - 5, y - 6) > 2
@@ -166,7 +146,7 @@ def symmetries_used(path):
     [
         ("large", 1),
         pytest.param("large", 2, marks=pytest.mark.long),
-        pytest.param("uncounted", 2, marks=pytest.mark.long),
+        pytest.param("shared", 2, marks=pytest.mark.long),
     ],
 )
 def test_negative_levels_are_mirrored_only_where_that_is_exact(path, ranks):
@@ -192,10 +172,10 @@ def test_mirrored_states_equal_solved_ones_beside_a_mode_on_the_pole(boundary):
 
 @pytest.mark.parametrize("offset", [0, 1e-15])
 def test_a_level_where_the_mirrored_slices_would_begin_is_not_lost(monkeypatch, offset):
-    windows, cut, lattice = [], Slicer.cut, tf.Lattice(31, 31)
-    monkeypatch.setattr(Slicer, "cut", lambda self, one: windows.append(one) or cut(self, one))
+    slices, solve, lattice = [], levels_module.solve_slice, tf.Lattice(31, 31)
+    monkeypatch.setattr(levels_module, "solve_slice", lambda *a: slices.append(a[0]) or solve(*a))
     tf.spectrum(tf.Model(lattice, mass=0.1), window=(-1, 1))
-    mass = windows[0].low + offset
+    mass = slices[0].request.low + offset
     found, exact = tf.spectrum(tf.Model(lattice, mass=mass), window=(-1, 1)), clean_levels((31, 31))
     assert 0 < mass < 0.1
     np.testing.assert_allclose(abs(found.energies), np.hypot(exact[abs(exact) < 1], mass), 1e-9)

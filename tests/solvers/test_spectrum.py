@@ -16,15 +16,15 @@ from dense import (
 from launch import on_ranks, run, script
 
 import tfmpi as tf
-from tfmpi.linalg import systems
+from tfmpi.linalg.factorization import Factorization
 from tfmpi.model.model import system_of
 from tfmpi.parallel.comm import world
+from tfmpi.parallel.groups import Groups, Layout
 from tfmpi.solvers.record import recording_algorithms
-from tfmpi.solvers.resolvent import Resolvent
-from tfmpi.solvers.spectrum import algorithm, problems
+from tfmpi.solvers.spectrum import plan, problems
+from tfmpi.solvers.spectrum.bracket import Bracket
 from tfmpi.solvers.spectrum.counting import LevelCounter
-from tfmpi.solvers.spectrum.request import Window
-from tfmpi.solvers.spectrum.slices import Slicer
+from tfmpi.solvers.spectrum.request import Nearest, Window
 
 STRIPES = "pi / 20 * ((y < 20) - (40 <= y < 60))"
 
@@ -77,7 +77,6 @@ def stripe_levels():
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.long
 def test_every_copy_of_a_degenerate_level_is_found(ranks):
     found = degenerate_spectra() if ranks == 1 else on_ranks(ranks, degenerate_spectra)
     for _, _, residual, overlap in found.values():
@@ -116,7 +115,7 @@ def test_kramers_pairs_until_time_reversal_is_broken():
 def test_chiral_fast_path_equals_the_general_one(monkeypatch):
     calls, refine = [], problems.Chiral.refine
     monkeypatch.setattr(problems.Chiral, "refine", lambda *a: calls.append(1) or refine(*a))
-    monkeypatch.setattr(algorithm, "_MAX_SMALL_SITES", 0)
+    monkeypatch.setattr(plan, "MIN_CHIRAL_SITES", 0)
     flux = [STRIPES, tf.Disorder(np.pi / 20, where="y < 20 or 40 <= y < 60", zero_mean=True)]
     model = tf.Model(tf.Lattice(21, 81), flux=flux)
     fast = tf.spectrum(model, 40, states=True)
@@ -191,7 +190,6 @@ def sliced_spectra():
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.long
 def test_slices_lose_and_repeat_no_level(ranks):
     window, overlap, density, count = (
         sliced_spectra() if ranks == 1 else on_ranks(2, sliced_spectra)
@@ -225,7 +223,7 @@ SMALL_SOLVE = """
 def test_options_reach_slepc_and_petsc():
     code, output = run([*script(SMALL_SOLVE), "-eps_view", "-eps_ncv", "47", "-st_ksp_view"])
     assert code == 0, output
-    assert "krylovschur" in output and "(ncv): 47" in output and "mumps" in output
+    assert "krylovschur" in output and "(ncv): 47" in output and "multifrontal" in output
 
 
 @pytest.mark.parametrize(
@@ -277,7 +275,12 @@ def test_other_spectral_transformations_and_factorizations(options):
 
 def test_slepcs_svd_takes_the_chiral_block():
     code, output = run(
-        [*script(SMALL_SOLVE.replace(", mass=0.1", "").replace(", 0.1)", ")")), "-svd_view"]
+        [
+            *script(SMALL_SOLVE.replace(", mass=0.1", "").replace(", 0.1)", ")")),
+            "-svd_view",
+            "-svd_ncv",
+            "30",
+        ]
     )
     assert code == 0 and "trlanczos" in output, output
 
@@ -291,8 +294,10 @@ def test_a_wrong_option_is_named():
     ("size", "mass", "near"), [(16, 5, 1), (61, 2, 0), (61, 2, -1.3), (60, 2, 0)]
 )
 def test_the_nearest_levels_from_inside_a_wide_gap(monkeypatch, size, mass, near):
-    solves, solve = [], Resolvent.solve
-    monkeypatch.setattr(Resolvent, "solve", lambda *a: solves.append(len(a[1])) or solve(*a))
+    solves, solve = [], Factorization.solve
+    monkeypatch.setattr(
+        Factorization, "solve", lambda *a, **k: solves.append(len(a[1])) or solve(*a, **k)
+    )
     found = tf.spectrum(tf.Model(tf.Lattice(size, size), mass=mass), 10, near=near).energies
     exact = nearest(clean_levels((size, size), mass=mass), 10, near)
     assert_close(np.sort(abs(found - near)), np.sort(abs(exact - near)), 1e-10)
@@ -305,7 +310,7 @@ def test_degenerate_levels_at_a_band_edge_need_no_second_attempt():
         found = tf.spectrum(tf.Model(tf.Lattice(201, 201), mass=2), 10)
     exact = np.hypot(2, 2 * np.tan(np.pi / 201) * np.array([0, 0] + [1] * 8))
     assert_close(np.sort(abs(found.energies)), exact, 1e-10)
-    assert not any("mumps" in name for name in used)
+    assert not any("lanczos" in name for name in used)
 
 
 @pytest.mark.parametrize("sample", range(4))
@@ -318,27 +323,66 @@ def test_a_long_search_by_slepc_needs_no_second_attempt(sample):
         hamiltonian(*links((21, 21)), system_of(model).fields["potential"].whole())
     )
     assert_close(found.energies, nearest(exact, 110, 0), 1e-10)
-    assert "spectrum: slepc + superlu" in used
+    assert "spectrum: slepc + multifrontal" in used
     assert not any("lanczos" in name for name in used)
 
 
-@pytest.mark.long
 def test_slices_of_sine_fermions_are_sized_by_their_count():
     model = tf.Model(tf.Lattice(40, 41), "sine", potential=tf.Disorder(0.5))
     levels = np.linalg.eigvalsh(
         hamiltonian(*links((40, 41)), system_of(model).fields["potential"].whole(), scheme="sine")
     )
-    slicer = Slicer(system_of(model), world(), LevelCounter(system_of(model), 1), 1)
-    sizes = [len(window.choose(levels)) for window in slicer.cut(Window(-0.7, 0.8))]
-    assert sum(sizes) == len(Window(-0.7, 0.8).choose(levels)) > 500
-    best = algorithm.levels_per_slice(system_of(model))
+    window = Window(-0.7, 0.8)
+    planned = plan.make_plan(system_of(model), window, 1)
+    slices = Bracket(system_of(model), window, planned, counter_of(model)).slices()
+    sizes = [len(one.request.choose(levels)) for one in slices]
+    assert sizes == [one.levels for one in slices]
+    assert sum(sizes) >= len(window.choose(levels)) > 500
+    best = planned.levels_per_slice
     assert max(sizes) < 1.5 * best and np.mean(sizes) > 0.6 * best
 
 
-@pytest.mark.parametrize("method", ["superlu", "multifrontal"])
+def counter_of(model):
+    return LevelCounter(system_of(model), Groups(world(), world(), Layout(1, 1)))
+
+
+@pytest.mark.parametrize(
+    ("fields", "request_", "ranks", "eigensolver", "expected"),
+    [
+        ({"potential": 0.1}, Nearest(20, 0), 1, None, ("slepc", "none", (1, 1))),
+        ({"potential": 0.1}, Nearest(20, 0), 64, None, ("slepc", "none", (1, 8))),
+        ({"potential": 0.1}, Nearest(900, 0), 64, None, ("slepc", "none", (30, 2))),
+        ({"mass": 0.1}, Window(-1, 1), 4, "block-lanczos", ("block-lanczos", "mirror", (4, 1))),
+        ({}, Nearest(200, 0), 2, None, ("slepc", "chiral", (1, 2))),
+        ({}, Nearest(20, 0.1), 1, "slepc", ("slepc", "none", (1, 1))),
+    ],
+)
+def test_the_plan(fields, request_, ranks, eigensolver, expected):
+    model = system_of(tf.Model(tf.Lattice(201, 201), **fields))
+    made = plan.make_plan(model, request_, ranks, eigensolver)
+    assert (made.method, made.symmetry, made.layout) == expected
+
+
+def test_an_unknown_eigensolver_is_refused():
+    with pytest.raises(tf.InputError, match="block-lanczos"):
+        tf.spectrum(tf.Model(tf.Lattice(5, 5)), eigensolver="lanczos")
+
+
+@pytest.mark.parametrize("mass", [0, 0.1])
+def test_monitoring_options_change_nothing(mass):
+    command = script(f"""
+        from tfmpi.solvers.record import recording_algorithms
+        with recording_algorithms() as used:
+            found = tf.spectrum(tf.Model(tf.Lattice(53, 51, 0.4), mass={mass}), 12)
+        print("result", sorted(used), found.energies.tobytes().hex())
+    """)
+    watching = "-eps_view", "-eps_monitor", "-svd_monitor", "-st_ksp_view", "-ksp_converged_reason"
+    plain, watched = (run([*command, *options])[1] for options in ((), watching))
+    assert "slepc + multifrontal" in plain and plain in watched and len(watched) > len(plain)
+
+
 @pytest.mark.parametrize("scheme", ["tangent", "link", "wilson", "sine"])
-def test_counts_equal_dense_counts(monkeypatch, scheme, method):
-    monkeypatch.setattr(systems, "_MAX_SUPERLU_UNKNOWNS", 10**6 * (method == "superlu"))
+def test_counts_equal_dense_counts(scheme):
     for strength in (0, 1):
         noise = tf.Disorder(strength, zero_mean=True)
         model = tf.Model(tf.Lattice(13, 11), scheme, potential=noise, flux=[6 * np.pi / 143, noise])
@@ -350,14 +394,12 @@ def test_counts_equal_dense_counts(monkeypatch, scheme, method):
         h = covariant_tangent(*arrays) if scheme == "link" else hamiltonian(*arrays, scheme)
         levels = np.linalg.eigvalsh(h)
         energies = [-30.1, -1.01, -1e-3, 0.01, 0.77, levels[170] - 1e-7, levels[170] + 1e-7, 9.1]
-        assert LevelCounter(system_of(model), 1).below(world(), energies) == list(
-            np.searchsorted(levels, energies)
-        )
+        assert counter_of(model).below(energies) == list(np.searchsorted(levels, energies))
 
 
 def test_a_count_that_rounding_may_have_spoiled_is_withheld():
-    counter = LevelCounter(system_of(tf.Model(tf.Lattice(21, 21))), 1)
-    assert counter.below(world(), [0.0, 1e-15, 0.1]) == [None, None, 442]
+    counter = counter_of(tf.Model(tf.Lattice(21, 21)))
+    assert counter.below([0.0, 1e-15, 0.1]) == [None, None, 442]
 
 
 def test_the_first_solves_of_a_process_may_come_from_two_threads():

@@ -18,8 +18,9 @@ from tfmpi.config.scope import Scope
 from tfmpi.model.graphene import Graphene
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.units import ENERGY
+from tfmpi.parallel.groups import layout
 from tfmpi.solvers.spectrum.bands import band_request, bands
-from tfmpi.solvers.spectrum.solve import spectrum_memory
+from tfmpi.solvers.spectrum.plan import make_plan
 
 
 class Keys(Table):
@@ -48,7 +49,10 @@ class BandsCalculation(SingleCalculation[Keys]):
         self.sizes |= {"momentum": len(cells), "band": self._request.count}
 
     def memory(self, ranks: int) -> float:
-        return ranks * spectrum_memory(self._system, self._request, 1)
+        model, momenta = self._system, len(self._momenta)
+        groups, ranks_per_group = layout(ranks, momenta, model.cone_sites)
+        results = 24.0 * ranks * momenta * self._request.count
+        return groups * make_plan(model, self._request, ranks_per_group).memory(model) + results
 
     def run(self) -> Values:
         assert isinstance(self._model, Model)

@@ -55,10 +55,9 @@ class DensityRequest:
                 self.expansion.broadening,
             )
         groups, ranks_per_group = layout(ranks, self.vectors.count, model.cone_sites)
-        return (
-            groups * self.method.memory(model, ranks_per_group)
-            + 100.0 * ranks * self.vectors.count * steps
-        )
+        # Each rank has the moments and the densities of all vectors.
+        results = ranks * self.vectors.count * (100.0 * steps + 24 * len(self.expansion.energies))
+        return groups * self.method.memory(model, ranks_per_group) + results
 
 
 def density_of_states(

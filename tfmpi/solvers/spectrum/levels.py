@@ -66,7 +66,7 @@ def _solved(
     pieces = []
     for first in range(0, len(slices), groups.count):
         batch = slices[first : first + groups.count]
-        own = groups.comm.each(
+        own: list[Levels] = groups.comm.each(
             list, (solve_slice(one, plan, counter) for one in groups.share(batch))
         )
         for owner, one in enumerate(batch):
