@@ -20,7 +20,7 @@ from scipy import fft
 
 import tfmpi as tf
 from tfmpi.cli import main
-from tfmpi.linalg.factorization import Factorization, negative_eigenvalues
+from tfmpi.linalg.factorization import Factorization, compile_kernels, negative_eigenvalues
 from tfmpi.linalg.operators import workspace
 from tfmpi.model.model import system_of
 from tfmpi.model.pencil import assemble
@@ -322,9 +322,16 @@ def ellipse(by):
     return seconds, found.energies
 
 
+WITHOUT_FACTORS = {
+    *("transport", "strip", "with_states", "thermal_metal", "hall_bar", "graphene", "ensemble"),
+    *("empty_tasks", "write_calls", "fft_step", "large_evolution"),
+}
+
 if __name__ == "__main__":
     name, *arguments = json.loads(sys.argv[1])
     world()  # starts MPI and PETSc, for the baselines too
+    if name not in WITHOUT_FACTORS:
+        compile_kernels()  # which only loads them, as the baselines import their libraries
     seconds, values = globals()[name](*arguments)
     own = int(re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[1])
     of_peer = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss

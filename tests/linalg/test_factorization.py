@@ -10,7 +10,7 @@ import tfmpi as tf
 from tfmpi._types import Grid
 from tfmpi.errors import SingularMatrixError
 from tfmpi.linalg.factorization import Factorization, log_determinant, negative_eigenvalues
-from tfmpi.linalg.multifrontal import factors, shared_front, tiles
+from tfmpi.linalg.multifrontal import compiling, factors, shared_front, tiles
 from tfmpi.linalg.operators import workspace
 from tfmpi.model.model import system_of
 from tfmpi.model.pencil import assemble
@@ -57,6 +57,8 @@ def errors(shifts=(0.37, 1e-4, 0.1 + 4j), block_rows=8):
             if is_hermitian:
                 negative = (np.linalg.eigvalsh(dense) < 0).sum()
                 found.append(negative_eigenvalues(comm, matrix, own.grid) - negative)
+    # Any other kind of argument would make every rank compile.
+    assert all(len(kernel.signatures) <= 1 for kernel in compiling._cached)
     return found
 
 

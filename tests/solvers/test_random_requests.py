@@ -4,7 +4,7 @@ import traceback
 
 import numpy as np
 import pytest
-from dense import clean_levels, covariant_tangent, hamiltonian
+from dense import clean_levels, covariant_tangent, finite_tangent, hamiltonian
 from launch import on_ranks, share_small_lattices
 
 import tfmpi as tf
@@ -35,7 +35,9 @@ def random_model(rng):
     model = tf.Model(lattice, scheme, potential=potential, mass=mass, flux=flux)
     phases = system_of(model).gauge.links(range(size[0]))
     if scheme == "link":
-        return model, covariant_tangent(*phases, potential, mass, walls, inside)
+        inside = np.ones(size, bool) if inside is None else inside
+        on_sites = np.stack([potential + mass, potential - mass], axis=-1)[inside].ravel()
+        return model, finite_tangent(*phases, walls, inside)[0] + np.diag(on_sites)
     return model, hamiltonian(*phases, potential, mass, scheme)
 
 

@@ -333,7 +333,7 @@ def test_slices_of_sine_fermions_are_sized_by_their_count():
         hamiltonian(*links((40, 41)), system_of(model).fields["potential"].whole(), scheme="sine")
     )
     window = Window(-0.7, 0.8)
-    planned = plan.make_plan(system_of(model), window, 1)
+    planned = plan.make_plan(system_of(model), window, 1, levels=500)
     slices = Bracket(system_of(model), window, planned, counter_of(model)).slices()
     sizes = [len(one.request.choose(levels)) for one in slices]
     assert sizes == [one.levels for one in slices]

@@ -101,8 +101,8 @@ def _shared_file(folder: Path) -> str:
 
 
 def _solve() -> str:
-    """All ranks share each solve, in every way that they communicate: MUMPS for single vectors and
-    for blocks, SLEPc, the transposes of the FFT, and the exchange of neighbouring lines."""
+    """The ranks communicate in every way that they do: to deal out slices, to share a factorization
+    and PETSc's products, for the transposes of the FFT, and to exchange neighbouring lines."""
     nx, ny = 51, 101
     model = Model(Lattice(nx, ny), mass=0.1)
     tangents = [2 * np.tan(np.pi * np.arange(size) / size) for size in (nx, ny)]
@@ -115,6 +115,6 @@ def _solve() -> str:
         errors.append(abs(state.gather() - np.exp(-0.1j * 0.002) * at_rest).max())
     if not max(errors) < 1e-9:
         raise ConvergenceError(
-            f"the results for a clean torus are off by {max(errors):.1e}. Check the BLAS and MUMPS."
+            f"the results for a clean torus are off by {max(errors):.1e}. Check the BLAS."
         )
     return f"levels and time steps on a clean {nx} x {ny} torus are right to {max(errors):.0e}"

@@ -54,6 +54,9 @@ def eigenpairs_near(
                 ksp.setOptionsPrefix("tfmpi_")
             petsc.precondition_by(ksp, solver)
         eps.setFromOptions()
+        wanted, basis, active = eps.getDimensions()
+        if 1 < basis <= wanted:  # the user's -eps_ncv: the levels are then found in several turns
+            eps.setDimensions(basis // 2, basis, active)
         vectors = [space.keep(_vector(h, values)) for values in (start, *known)]
         eps.setInitialSpace(vectors[:1])
         eps.setDeflationSpace(vectors[1:])

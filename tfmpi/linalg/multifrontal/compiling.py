@@ -11,6 +11,8 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite import binding
 
+from tfmpi._launcher import launched
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
@@ -40,7 +42,8 @@ def inner_loop(function: Function) -> Function:
 def compile_once(call_all_kernels: Callable[[], None]) -> None:
     """The first process to get here fills numba's cache, while the others wait for it."""
     if not _cached:
-        _announce("No folder can keep it, so set NUMBA_CACHE_DIR to one that you can write to.")
+        if launched()[0] == 0:
+            _announce("No folder can keep it, so set NUMBA_CACHE_DIR to one that you can write to.")
         return
     # Numba would notice a change of a kernel's own file, but not of those that it calls.
     sources = sorted(Path(__file__).parent.glob("*.py"))
@@ -70,5 +73,5 @@ def _processor() -> str:
 
 
 def _announce(remark: str) -> None:
-    message = f"tfmpi: compiling the factorization, which takes about 20 s. {remark}"
+    message = f"tfmpi: compiling the factorization, which takes 10 to 30 s. {remark}"
     print(message, file=sys.stderr, flush=True)

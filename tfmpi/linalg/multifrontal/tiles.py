@@ -14,7 +14,7 @@ from tfmpi.linalg.multifrontal.dissection import Tree, dissect
 from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.route import Route
 
-MIN_TILE_UNKNOWNS = 500  # further ranks would add only messages
+MIN_TILE_UNKNOWNS = 4000  # further ranks would add only messages
 _LEVEL, _TOP_LEVEL = 2**48, 64  # a key is its level times the first, plus the unknown's number
 
 
@@ -42,7 +42,7 @@ def cut_into_tiles(comm: Comm, rows: Sparse, grid: Grid) -> Tile:
     own_keys = cuts.levels * _LEVEL + np.arange(firsts[comm.rank], firsts[comm.rank + 1])
 
     # An entry lives with whichever of its two unknowns is eliminated first.
-    reached, columns = _distinct(rows.indices)
+    reached, columns = np.unique(rows.indices, return_inverse=True)
     to_owners = Route(comm, np.searchsorted(firsts, reached, "right") - 1)
     asked = to_owners.send(comm, reached) - firsts[comm.rank]
     keys, homes = (to_owners.send_back(comm, own[asked]) for own in (own_keys, cuts.homes))
@@ -62,12 +62,6 @@ def cut_into_tiles(comm: Comm, rows: Sparse, grid: Grid) -> Tile:
     local_rows, local_columns, at_home = (keys.searchsorted(some) for some in (*ends, home_keys))
     tree = dissect(local_rows, local_columns, inside, len(keys) - len(inside.positions))
     return Tile(tree, keys, cuts.teams, entries, unknowns, at_home)
-
-
-def _distinct(numbers: Array) -> tuple[Array, Array]:
-    """As np.unique with the inverse, but faster for numbers that lie close together."""
-    distinct = np.unique(numbers)
-    return distinct, distinct.searchsorted(numbers)
 
 
 class _Cuts:

@@ -45,6 +45,7 @@ class Stepper(ABC):
             raise ConvergenceError(
                 f"the norm changed by {after / before - 1:.1e} from step {first} to {last}."
                 " Leave out any -ksp_ and -pc_ options, or tighten -ksp_rtol."
+                " On an even torus or between zigzag walls, use a dt of at least 0.01."
             )
 
     def from_field(self, chi: Array) -> Array:
