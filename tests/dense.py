@@ -96,15 +96,16 @@ def hand_overs(a_x, a_y, walls, inside, velocity=1):
 
 
 def finite_tangent(a_x, a_y, walls, inside):
-    """The kinetic term where it is finite, and a matrix that vanishes on those states alone."""
-    kinetic = infinite = 0
+    """The kinetic term where it is finite, and the projector on the other states."""
+    kinetic, poles = 0, []
     for u in hand_overs(a_x, a_y, walls, inside):
         triangle, vectors = linalg.schur(u, "complex")
         is_pole = abs(triangle.diagonal() + 1) < 1e-10
         tangents = np.where(is_pole, 0, 2 * np.tan(np.angle(triangle.diagonal()) / 2))
         kinetic = kinetic + vectors * tangents @ vectors.conj().T
-        infinite = infinite + vectors * is_pole @ vectors.conj().T
-    return kinetic, infinite
+        poles.append(vectors * is_pole)
+    infinite = linalg.orth(np.hstack(poles), 1e-11)
+    return kinetic, infinite @ infinite.conj().T
 
 
 def clean_levels(size, twists=(0, 0), mass=0):

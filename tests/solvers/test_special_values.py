@@ -104,7 +104,7 @@ def check_step(rng, model, levels, states, inside):
     dt, chi = rng.choice([0.02, 0.5, 2, 40]), start[inside].ravel()
     exact = states @ (2 / (1 + 0.5j * dt * levels) * (states.conj().T @ chi)) - chi
     *_, (_, state) = tf.evolve(model, start, dt=dt, steps=1)
-    assert_close(state.gather()[inside].ravel(), exact, 1e-9)
+    assert_close(state.gather()[inside].ravel(), exact, 1e-10)
 
 
 def faults(seeds, is_shared=False):
