@@ -162,6 +162,11 @@ def strip(nx, ny, field):
     return (second_call if nx * ny < 10**6 else timed)(lambda: [tf.scattering(model).conductance])
 
 
+def with_states(states):
+    model = tf.Model(tf.Lattice(128, 193, ("wall", "periodic")), potential=tf.Disorder(3))
+    return timed(lambda: [tf.scattering(model, states=states).conductance], repeats=4)
+
+
 def thermal_metal(energy):
     model = tf.Model(tf.Lattice(128, 385, ("wall", "antiperiodic")), mass=tf.Disorder(4))
     return second_call(lambda: [tf.scattering(model, energy).conductance])

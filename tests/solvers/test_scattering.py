@@ -7,12 +7,13 @@ import warnings
 import numpy as np
 import pytest
 from dense import assert_close
-from launch import on_ranks, write
+from launch import on_ranks, share_small_lattices, write
 from test_dirac_models import random_model
 
 import tfmpi as tf
 from tfmpi.parallel.comm import world
 from tfmpi.solvers.record import recording_algorithms
+from tfmpi.solvers.transport.open_network import OpenNetwork
 
 pytestmark = pytest.mark.filterwarnings("ignore:in a net flux", "ignore:this shape touches")
 PROBES = [tf.Contact(side, *span) for side in ("top", "bottom") for span in ((20, 34), (62, 76))]
@@ -125,23 +126,42 @@ def whole_matrix(found, contacts):
     )
 
 
-def check_both_ways(seed):
-    """The pencil is shared by all ranks, and each runs the network by itself."""
-    model, energy, contacts = random_device(seed)
-    pencil = tf.scattering(model, energy, contacts, states=True)
-    matrix = whole_matrix(tf.scattering(model, energy, contacts, comm=world().alone()), contacts)
+def by_pencil(*arguments):
+    """As if the network had met a resonance."""
+
+    def resonate(self):
+        raise np.linalg.LinAlgError
+
+    with pytest.MonkeyPatch.context() as patch, recording_algorithms() as used:
+        patch.setattr(OpenNetwork, "scattering_matrix", resonate)
+        found = tf.scattering(*arguments, states=True)
+    assert used == {"scattering: pencil + multifrontal"}
+    return found
+
+
+def check_both_ways(model, energy, contacts):
+    with recording_algorithms() as used:
+        network = tf.scattering(model, energy, contacts, states=True)
+    assert used == {"scattering: network"}
+    pencil, matrix = by_pencil(model, energy, contacts), whole_matrix(network, contacts)
     assert_close(whole_matrix(pencil, contacts), matrix, 1e-9)
+    assert_close(whole_matrix(tf.scattering(model, energy, contacts), contacts), matrix, 1e-9)
     assert_close(matrix.conj().T @ matrix, np.eye(len(matrix)), 1e-10)
-    return pencil.local_density(0), pencil.current(0)
+    for source in range(len(contacts)):
+        assert_close(network.local_density(source), pencil.local_density(source), 1e-9)
+        assert_close(network.current(source), pencil.current(source), 1e-9)
+    return network.local_density(0), network.current(0)
 
 
 def both_ways_for_several():
-    return [check_both_ways(seed) for seed in (0, 1, 4, 5, 12, 13)]
+    if world().size > 1:
+        share_small_lattices()
+    return [check_both_ways(*random_device(seed)) for seed in (0, 1, 4, 5, 12, 13)]
 
 
 @pytest.mark.parametrize("seed", range(24))
 def test_the_network_equals_the_pencil_and_the_current_is_conserved(seed):
-    _, current = check_both_ways(seed)
+    _, current = check_both_ways(*random_device(seed))
     model, energy, contacts = random_device(seed)
     j_x, j_y = np.moveaxis(current, -1, 0)
     assert_close((j_x - np.roll(j_x, 1, 0) + j_y - np.roll(j_y, 1, 1))[1:, 1:], 0, 1e-10)
@@ -176,7 +196,7 @@ def test_only_majorana_fermions_at_zero_energy_have_a_real_network(
     with recording_algorithms() as algorithms:
         network = whole_matrix(tf.scattering(model, energy, contacts), contacts)
     assert ("symmetry: charge conjugation" in algorithms) == is_real
-    pencil = whole_matrix(tf.scattering(model, energy, contacts, states=True), contacts)
+    pencil = whole_matrix(by_pencil(model, energy, contacts), contacts)
     assert_close(network, pencil, 1e-9)
 
 
@@ -193,8 +213,7 @@ def test_both_ways_on_two_ranks():
 @pytest.mark.long
 def test_both_ways_for_lattices_of_many_tiles_and_of_few_cells(size, contacts):
     model = tf.Model(tf.Lattice(*size, 0.3), mass=tf.Disorder(0.3))
-    network, pencil = (tf.scattering(model, 0.4, contacts, states=s) for s in (False, True))
-    assert_close(whole_matrix(network, contacts), whole_matrix(pencil, contacts), 1e-9)
+    check_both_ways(model, 0.4, contacts)
 
 
 def test_the_density_of_a_plane_wave_is_one_over_its_velocity():

@@ -36,10 +36,12 @@ def factors(model: System, *, is_hermitian: bool = False) -> float:
     return sites * per_site * flavours**2
 
 
-def network(size: tuple[int, int], ports: int, channels: int = 1) -> float:
-    """The dense matrices of a network with so many open ports, and its fields."""
+def network(size: tuple[int, int], ports: int, channels: int = 1, ranks: int = 1) -> float:
+    """The dense matrices of a network with so many open ports, on each rank, and its fields."""
     inner = 4 * min(size) * channels
-    return 16.0 * (4 * ports**2 + 2 * inner**2 + ports * inner + 4 * channels**2 * math.prod(size))
+    return 16.0 * (
+        ranks * (4 * ports**2 + 2 * inner**2 + ports * inner) + 4 * channels**2 * math.prod(size)
+    )
 
 
 def currents(model: System, kept: int) -> float:

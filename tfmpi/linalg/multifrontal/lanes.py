@@ -9,6 +9,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 LANES = 4
@@ -93,9 +94,7 @@ def lane_sum(typing: Any, lanes: Any) -> Any:
             partners = _shuffled(builder, total, [part ^ distance for part in range(_PARTS)])
             total = builder.fadd(total, partners)
         parts = [builder.extract_element(total, ir.IntType(32)(part)) for part in (0, 1)]
-        number = context.make_complex(builder, types.complex128)
-        number.real, number.imag = parts
-        return number._getvalue()
+        return cgutils.pack_struct(builder, parts)
 
     return types.complex128(_LANES), generate
 

@@ -4,38 +4,53 @@ A cell has a port on its left, right, bottom and top, with one channel for each 
 amplitudes are those of EDGE_MOVERS, scaled to unit current.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from tfmpi._types import Array
+from tfmpi.model.fields import chunks
 from tfmpi.model.geometry import Wall
+from tfmpi.model.onsite import SiteMatrices
 from tfmpi.model.pencil import is_majorana
 from tfmpi.model.system import System
 from tfmpi.model.walls import EDGE_MOVERS, edge_reflection, wall_angles
+from tfmpi.parallel.comm import Comm
 from tfmpi.solvers.record import note_algorithm
 from tfmpi.solvers.transport import rectangle
+from tfmpi.solvers.transport.star import entrywise_product
 
 _OPPOSITE = [1, 0, 3, 2]
 # These times the movers that enter by each port are unchanged by χ → σ_x χ*.
 _MAJORANA_PHASES = np.exp(0.25j * np.pi * np.array([0, 2, 1, -1]))
 
 
-def between_terminals(model: System, energy: float) -> Array:
+def between_terminals(model: System, energy: float, comm: Comm | None = None) -> Array:
     """The scattering matrix of the open edges, ordered by contact, flavour and cell."""
-    cells, count = TangentCells(model, energy), len(model.spinor.flavours)
+    cells, sides = cells_and_sides(model, energy, comm or Comm())
+    if energy == 0 and is_majorana(model) and not model.lattice.region:
+        return _in_real_arithmetic(model, cells, sides, comm)
+    return rectangle.Network(
+        cells, model.lattice.size, len(model.spinor.flavours), sides, comm
+    ).matrix
+
+
+def cells_and_sides(
+    model: System, energy: float, comm: Comm
+) -> tuple["TangentCells", list[rectangle.Side | None]]:
+    cells = comm.each(TangentCells, model, energy, rectangle.own_tile(model.lattice.size, comm))
     sides = [cells.wall(number) for number in range(4)]
-    first = 0
+    first, count = 0, len(model.spinor.flavours)
     for terminal in model.terminals:
         side, length = sides[terminal.side], len(terminal.cells)
         assert side is not None
         side.ports[terminal.cells] = first + np.arange(count * length).reshape(count, length).T
         first += count * length
-    if energy == 0 and is_majorana(model) and not model.lattice.region:
-        return _in_real_arithmetic(model, cells, sides)
-    return rectangle.scattering_matrix(cells, model.lattice.size, count, sides)
+    return cells, sides
 
 
 def _in_real_arithmetic(
-    model: System, cells: "TangentCells", sides: list[rectangle.Side | None]
+    model: System, cells: "TangentCells", sides: list[rectangle.Side | None], comm: Comm | None
 ) -> Array:
     """With movers that are their own charge conjugates, the network of Majorana fermions at E = 0
     is real, and takes a quarter of the arithmetic."""
@@ -51,7 +66,7 @@ def _in_real_arithmetic(
         side and rectangle.Side(side.ports, (side.reflections / phase).real)
         for side, phase in zip(sides, phases.diagonal(), strict=True)
     ]
-    matrix = rectangle.scattering_matrix(real_cells, model.lattice.size, 1, real_sides)
+    matrix = rectangle.Network(real_cells, model.lattice.size, 1, real_sides, comm).matrix
     side_of = [terminal.side for terminal in model.terminals for _ in terminal.cells]
     return np.asarray(matrix * phases.conj()[side_of][:, side_of])
 
@@ -59,8 +74,8 @@ def _in_real_arithmetic(
 class TangentCells:
     """S = M_out† [1 − i(E − W)/4]⁻¹ M_in − X, where M holds the movers and X passes straight on."""
 
-    def __init__(self, model: System, energy: float) -> None:
-        self._model, self._energy, lines = model, energy, range(model.lattice.nx)
+    def __init__(self, model: System, energy: float, tile: rectangle.Tile) -> None:
+        self._model, self._energy = model, energy
         flavours = model.spinor.flavours
         self._charges = np.array([flavour.charge for flavour in flavours])
         self._speeds = np.array([abs(flavour.scale) for flavour in flavours])
@@ -72,17 +87,29 @@ class TangentCells:
         self._incoming = incoming.reshape(len(incoming), -1)
         self._outgoing = incoming[:, _OPPOSITE].reshape(len(incoming), -1).conj().T
         self._straight_on = np.kron(np.eye(4)[_OPPOSITE], np.eye(len(flavours)))
-        self._fields, self._inside = model.onsite(lines), model.lattice.inside(lines)
-        self._regulator = model.fields["regulator"].on(lines) if model.has("regulator") else None
-        self._phases = model.gauge.links(lines)
+        self._inside = model.lattice.inside(range(model.lattice.nx))
+        x, y, (width, height) = tile
+        self._corner, own = (x, y), slice(y, y + height)
+        stretches = [range(x + s.start, x + s.stop) for s in chunks((width, model.lattice.ny))]
+
+        def on_tile(values_on: Callable[[range], Array]) -> Array:
+            return np.concatenate(
+                [values_on(lines)[..., own].copy() for lines in stretches], axis=-2
+            )
+
+        fields = on_tile(lambda lines: model.onsite(lines).values)
+        self._fields = SiteMatrices(fields, model.spinor.size)
+        self._regulator = on_tile(model.fields["regulator"].on) if model.has("regulator") else None
+        self._phases = on_tile(lambda lines: np.array(model.gauge.links(lines)))
 
     def __call__(self, x: Array, y: Array) -> Array:
-        matrices = self._bare(x, y)
+        own = x - self._corner[0], y - self._corner[1]
+        matrices = self._bare(*own)
         if self._regulator is not None:
-            self._regulate(matrices, self._regulator[x, y])
+            self._regulate(matrices, self._regulator[own])
         count = len(self._charges)
         for port, phases in zip((1, 3), self._phases, strict=True):
-            if (angles := phases[x, y]).any():  # the far edge is in the next cell's gauge
+            if (angles := phases[own]).any():  # the far edge is in the next cell's gauge
                 hops = np.exp(1j * np.outer(angles, self._charges))
                 matrices[:, port * count : (port + 1) * count] *= hops.conj()[:, :, None]
                 matrices[:, :, port * count : (port + 1) * count] *= hops[:, None]
@@ -90,6 +117,29 @@ class TangentCells:
             mirrors = self._mirrors(x[outside], y[outside])
             matrices[outside] = mirrors[:, :, None] * np.eye(mirrors.shape[1])
         return matrices
+
+    def density_and_current(self, x: Array, y: Array, entering: Array) -> Array:
+        """[cell, 3]: the density, and the currents through the right and the top edge, given
+        Σ a a† for the amplitudes a that enter each cell."""
+        count, matrices = len(self._charges), np.asfortranarray(self(x, y))
+        near, far = np.arange(4 * count).reshape(2, 2, count).swapaxes(0, 1)
+        entering = np.asfortranarray(entering)
+
+        def intensities(rows: Array) -> Array:
+            """Of the amplitudes that these rows [cell, flavour, port] make of the entering ones."""
+            return np.asarray((entrywise_product(rows, entering) * rows.conj()).real.sum(axis=2))
+
+        found = np.zeros((len(x), 3))
+        on_edges = matrices + np.eye(4 * count)  # what enters plus what leaves
+        for axis, phases in enumerate(self._phases):
+            hops = np.exp(
+                1j * np.outer(phases[x - self._corner[0], y - self._corner[1]], self._charges)
+            )
+            means = on_edges[:, near[axis]] + hops[:, :, None] * on_edges[:, far[axis]]
+            found[:, 0] += intensities(means) @ (1 / (8 * self._speeds))
+            returning = entering[:, far[axis], far[axis]].real
+            found[:, 1 + axis] = (intensities(matrices[:, far[axis]]) - returning).sum(axis=1)
+        return np.asarray(found * self._inside[x, y, None])
 
     def wall(self, side: int) -> rectangle.Side | None:
         axis, is_high = divmod(side, 2)

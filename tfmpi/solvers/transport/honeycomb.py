@@ -30,7 +30,7 @@ def between_leads(model: Graphene, energy: float) -> tuple[Array, Lead, Lead]:
     ports = np.arange(2 * model.ny).reshape(2, -1, 1)
     edge = rectangle.Side(np.full((model.nx, 1), -1), np.full((model.nx, 1), -1j))
     left, right = (rectangle.Side(side, np.zeros(side.shape)) for side in ports)
-    sample = rectangle.scattering_matrix(cells, (model.nx, model.ny), 1, [left, right, edge, edge])
+    sample = rectangle.Network(cells, (model.nx, model.ny), 1, [left, right, edge, edge]).matrix
     in_leads = energy - model.lead_potential
     return sample, _lead(model.ny, in_leads, -1 % 2), _lead(model.ny, in_leads, model.nx % 2)
 

@@ -6,14 +6,14 @@ each edge of a cell may have several channels.
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from tfmpi._types import Array
-from tfmpi.solvers.transport.star import Ports, Seam, star_product
+from tfmpi.solvers.transport.star import Inflow, Ports, Seam, star_product
 
 Cells = Callable[[Array, Array], Array]  # the matrices [n, port, port] of the cells at (x[n], y[n])
 Shape = tuple[int, int]
@@ -31,11 +31,21 @@ class _Plan(NamedTuple):
     labels: Array  # of the ports that remain
 
 
-def joined(first: Stack, second: Stack) -> Stack:
+class Level(NamedTuple):
+    """What one round of joins has to keep, so that states can be followed back down."""
+
+    cells: Array | None  # the corners of the blocks that were single cells
+    inflows: dict[Shape, list[Inflow]]  # of both halves
+
+
+def joined(first: Stack, second: Stack, inflows: list[Inflow] | None = None) -> Stack:
     """What leaves either block by a port that they share enters the other."""
-    labels = first.labels, second.labels
-    plan = _plan(labels, [np.arange(len(own)) for own in labels])
-    return Stack(star_product(first.matrices, second.matrices, *plan.seams), plan.labels)
+    seams, labels = plan_of_join(first.labels, second.labels)
+    return Stack(star_product(first.matrices, second.matrices, seams[0], seams[1], inflows), labels)
+
+
+def plan_of_join(*labels: Array) -> _Plan:
+    return _plan(labels, [np.arange(len(own)) for own in labels])
 
 
 def star(first: Array, second: Array) -> Array:
@@ -64,7 +74,9 @@ def halves(shape: Shape) -> tuple[int, Shape, Shape]:
     return 1, (width, half), (width, height - half)
 
 
-def blocks(cells: Cells, corners: dict[Shape, Array]) -> dict[Shape, Stack]:
+def blocks(
+    cells: Cells, corners: dict[Shape, Array], levels: list[Level] | None = None
+) -> dict[Shape, Stack]:
     """The blocks of each shape at the given lower-left corners, with their ports' numbers."""
     wanted: dict[Shape, list[Array]] = defaultdict(list)
     places: dict[Shape, list[tuple[Shape, slice]]] = defaultdict(list)
@@ -74,17 +86,35 @@ def blocks(cells: Cells, corners: dict[Shape, Array]) -> dict[Shape, Stack]:
             start = sum(map(len, wanted[part]))
             wanted[part].append(corners[shape] + offset * np.eye(2, dtype=int)[axis])
             places[shape].append((part, slice(start, start + len(corners[shape]))))
-    parts = blocks(cells, {part: np.vstack(at) for part, at in wanted.items()}) if wanted else {}
-    found = {}
-    if (1, 1) in corners:
-        matrices = cells(*corners[1, 1].T)
+    below = {part: np.vstack(at) for part, at in wanted.items()}
+    parts = blocks(cells, below, levels) if wanted else {}
+    found, level = {}, Level(corners.get((1, 1)), {})
+    if level.cells is not None:
+        matrices = cells(*level.cells.T)
         found[1, 1] = Stack(matrices, np.arange(matrices.shape[1]))
     for shape, both in places.items():
         part = both[0][0]
-        plan = _plan_of_halves(shape, channels=len(parts[part].labels) // (2 * sum(part)))
+        seams, labels = _plan_of_halves(shape, channels=len(parts[part].labels) // (2 * sum(part)))
         a, b = (parts[part].matrices[these] for part, these in both)
-        found[shape] = Stack(star_product(a, b, *plan.seams), plan.labels)
+        inflows = None if levels is None else level.inflows.setdefault(shape, [])
+        found[shape] = Stack(star_product(a, b, seams[0], seams[1], inflows), labels)
+    if levels is not None:
+        levels.append(level)
     return found
+
+
+def down_to_cells(
+    levels: list[Level], entering: dict[Shape, Array]
+) -> Iterator[tuple[Array, Array]]:
+    """From Σ a a† for the blocks of each shape, that for their cells, with the cells' corners."""
+    for level in reversed(levels):
+        if level.cells is not None:
+            yield level.cells, entering[1, 1]
+        parts = defaultdict(list)
+        for shape, inflows in level.inflows.items():
+            for part, inflow in zip(halves(shape)[1:], inflows, strict=True):
+                parts[part].append(inflow.passed_down(entering[shape]))
+        entering = {part: np.concatenate(stacks) for part, stacks in parts.items()}
 
 
 def _plan(labels: Sequence[Array], rims: Sequence[Array]) -> _Plan:

@@ -1,4 +1,4 @@
-"""Scattering by the sparse pencil with open edges. It gives the states, and ranks can share it."""
+"""Scattering by the sparse pencil with open edges, for a sample whose network misses unitarity."""
 
 from collections.abc import Iterator
 

@@ -1,18 +1,25 @@
 """The scattering matrix between the open ports on the sides of a network.
 
 The rectangle is halved down to tiles that are about square. Each tile closes its walls and rings
-before it is joined to the next, so that a long wire costs time in proportion to its length.
+before it is joined to the next, so that a long wire costs time in proportion to its length. Ranks
+join a stretch each, and then their results in pairs.
 """
 
+import functools
+import math
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from tfmpi._types import Array
+from tfmpi.parallel.comm import Comm
+from tfmpi.parallel.slab import shares
 from tfmpi.solvers.transport import network
-from tfmpi.solvers.transport.network import Cells, Shape, Stack
-from tfmpi.solvers.transport.star import reordered
+from tfmpi.solvers.transport.network import Cells, Level, Shape, Stack
+from tfmpi.solvers.transport.star import Inflow, Ports, Seam, own_rows, reordered, seam_rows
 
 _MAX_TILE_AREA = 2**14  # over the squared number of channels; tiles are made so many at a time
 _MIN_TILE_LENGTH = 24
@@ -28,20 +35,114 @@ class Side:
     reflections: Array
 
 
-def scattering_matrix(cells: Cells, size: Shape, channels: int, sides: list[Side | None]) -> Array:
-    """`sides` are left, right, bottom and top. Those of an axis that wraps are None."""
-    _keep_freed_memory()
-    max_area = _MAX_TILE_AREA // channels**2
-    made = _made(cells, _tiles((0, 0, size), max_area), max_area)
+class _Part(NamedTuple):
+    """A piece of the network: how waves enter it from the next larger one, and its own pieces."""
 
-    def solved(tile: Tile) -> Stack:
-        if not _is_tile(tile[2], max_area):
-            return network.joined(*map(solved, _halves(tile)))
-        (matrix, numbers), boundary = next(made), _boundary(tile, size, channels, sides)
-        return _closed(matrix, *(values[numbers] for values in boundary))
+    inflow: Inflow
+    parts: "list[_Part]"  # none for a tile
 
-    matrices, labels = solved((0, 0, size))
-    return reordered(matrices[0], np.argsort(labels))
+
+class Network:
+    """`sides` are left, right, bottom and top. Those of an axis that wraps are None.
+
+    matrix: the scattering matrix, on all ranks of `comm`. Each needs the cells of its `own_tile`.
+    """
+
+    def __init__(
+        self,
+        cells: Cells,
+        size: Shape,
+        channels: int,
+        sides: list[Side | None],
+        comm: Comm | None = None,
+        keeps_states: bool = False,
+    ) -> None:
+        _keep_freed_memory()
+        comm = comm or Comm()
+        self._boundary_of = functools.partial(_boundary, size=size, channels=channels, sides=sides)
+        self._max_area, self._keeps_states = _MAX_TILE_AREA // channels**2, keeps_states
+        self._batches: list[tuple[list[Tile], list[Level]]] = []
+        own = own_tile(size, comm)
+        self._made = self._tiles_made(cells, list(_tiles(own, self._max_area)))
+        (matrices, self._labels), self._parts = self._solved_together(own, comm)
+        del self._made  # which refers back to this object, and would keep it in memory
+        self.matrix = reordered(matrices[0], np.argsort(self._labels))
+
+    def entering_cells(self, incoming: Array) -> Iterator[tuple[Array, Array]]:
+        """For states with the amplitudes [open port, state], some of this rank's cells at a time:
+        their corners, and Σ a a† over the states, for the amplitudes a that enter them."""
+        amplitudes = incoming[self._labels]
+        tiles = _down_to_tiles(self._parts, (amplitudes @ amplitudes.conj().T)[None])
+        for batch, levels in self._batches:
+            by_shape = defaultdict(list)
+            for _, _, shape in batch:
+                by_shape[shape].append(next(tiles))
+            entering = {shape: np.concatenate(stacks) for shape, stacks in by_shape.items()}
+            yield from network.down_to_cells(levels, entering)
+
+    def _solved_together(self, own: Tile, team: Comm) -> tuple[Stack, list[_Part]]:
+        """Each half of the team joins its stretch. Then each rank finds some rows of the whole."""
+        if team.size == 1:
+            return self._solved(own)
+        is_first = team.rank < team.size // 2
+        with team.subgroup(int(is_first)) as half:
+            (matrix, labels), parts = team.each(self._solved_together, own, half)
+            roots, side = (0, team.size // 2), int(not is_first)
+            seams, labels = network.plan_of_join(*(team.broadcast(labels, root) for root in roots))
+            mine = seam_rows(matrix, seams[side])
+            other = [team.broadcast(mine, root) for root in roots][1 - side]
+            rows = shares(len(seams[side].kept), half.size)[half.rank]
+            found, inflow = team.each(own_rows, matrix, seams[side], other, is_first, rows)
+        return Stack(team.concatenate(found[0])[None], labels), self._kept([inflow], [parts])
+
+    def _solved(self, tile: Tile) -> tuple[Stack, list[_Part]]:
+        inflows: list[Inflow] = []
+        if _is_tile(tile[2], self._max_area):
+            (matrix, numbers), boundary = next(self._made), self._boundary_of(tile)
+            closed = _closed(matrix, boundary[0][numbers], boundary[1][numbers], inflows)
+            return closed, self._kept(inflows, [[]])
+        (first, parts_of_first), (second, parts_of_second) = map(self._solved, _halves(tile))
+        whole = network.joined(first, second, inflows)
+        return whole, self._kept(inflows, [parts_of_first, parts_of_second])
+
+    def _kept(self, inflows: list[Inflow], parts: list[list[_Part]]) -> list[_Part]:
+        return list(map(_Part, inflows, parts)) if self._keeps_states else []
+
+    def _tiles_made(self, cells: Cells, tiles: list[Tile]) -> Iterator[tuple[Array, Array]]:
+        """The matrix of each tile in turn, and the numbers of its ports."""
+        count = max(self._max_area // math.prod(tiles[0][2]), 1)
+        for first in range(0, len(tiles), count):
+            batch, levels = tiles[first : first + count], list[Level]()
+            corners = {
+                shape: np.array([tile[:2] for tile in batch if tile[2] == shape])
+                for shape in {tile[2] for tile in batch}
+            }
+            stacks = network.blocks(cells, corners, levels if self._keeps_states else None)
+            self._batches.append((batch, levels))
+            made = {shape: iter(stack.matrices) for shape, stack in stacks.items()}
+            yield from ((next(made[shape]), stacks[shape].labels) for _, _, shape in batch)
+
+
+def own_tile(size: Shape, comm: Comm) -> Tile:
+    """The ranks are halved again and again, and the longer axis with them. They are at most as many
+    as that has cells."""
+    corner, shape, ranks = [0, 0], list(size), range(comm.size)
+    while len(ranks) > 1:
+        axis, half = int(shape[1] > shape[0]), len(ranks) // 2
+        length = shape[axis] * half // len(ranks)
+        if comm.rank in ranks[:half]:
+            ranks, shape[axis] = ranks[:half], length
+        else:
+            ranks, shape[axis] = ranks[half:], shape[axis] - length
+            corner[axis] += length
+    return corner[0], corner[1], (shape[0], shape[1])
+
+
+def _down_to_tiles(parts: list[_Part], entering: Array) -> Iterator[Array]:
+    if not parts:
+        yield entering
+    for inflow, own_parts in parts:
+        yield from _down_to_tiles(own_parts, inflow.passed_down(entering))
 
 
 def _keep_freed_memory() -> None:
@@ -70,21 +171,6 @@ def _tiles(tile: Tile, max_area: int) -> Iterator[Tile]:
             yield from _tiles(half, max_area)
 
 
-def _made(cells: Cells, tiles: Iterator[Tile], max_area: int) -> Iterator[tuple[Array, Array]]:
-    """The matrix of each tile in turn, and the numbers of its ports."""
-    waiting = list(tiles)
-    count = max(max_area // (waiting[0][2][0] * waiting[0][2][1]), 1)
-    for first in range(0, len(waiting), count):
-        batch = waiting[first : first + count]
-        corners = {
-            shape: np.array([tile[:2] for tile in batch if tile[2] == shape])
-            for shape in {tile[2] for tile in batch}
-        }
-        stacks = network.blocks(cells, corners)
-        made = {shape: iter(stack.matrices) for shape, stack in stacks.items()}
-        yield from ((next(made[shape]), stacks[shape].labels) for _, _, shape in batch)
-
-
 def _boundary(
     tile: Tile, size: Shape, channels: int, sides: list[Side | None]
 ) -> tuple[Array, Array]:
@@ -109,18 +195,19 @@ def _boundary(
     return np.concatenate(labels).ravel(), np.concatenate(reflections).ravel()
 
 
-def _closed(matrix: Array, labels: Array, reflections: Array) -> Stack:
+def _closed(matrix: Array, labels: Array, reflections: Array, inflows: list[Inflow]) -> Stack:
     """Without the ports at walls, and those that meet another port of the same tile."""
     walls, free = np.flatnonzero(reflections), np.flatnonzero(reflections == 0)
     by_label = free[np.argsort(labels[free])]
     twins = np.flatnonzero(np.diff(labels[by_label]) == 0)
     leaving = np.concatenate([walls, by_label[twins], by_label[twins + 1]])
-    if not len(leaving):
-        return Stack(matrix[None], labels)
     entering = np.concatenate([walls, by_label[twins + 1], by_label[twins]])
     factors = np.concatenate([reflections[walls], np.ones(2 * len(twins))])
     kept = np.setdiff1d(free, leaving)
     returning = factors[:, None] * matrix[leaving]
     inner = np.linalg.solve(np.eye(len(leaving)) - returning[:, entering], returning[:, kept])
+    inflows.append(Inflow(Seam(Ports(kept), Ports(entering)), 0, inner[None]))
+    if not len(leaving):
+        return Stack(matrix[None], labels)
     rows = matrix[kept]
     return Stack((rows[:, kept] + rows[:, entering] @ inner)[None], labels[kept])

@@ -1,6 +1,8 @@
 """tf.scattering: transport between ideal contacts on any side."""
 
+import math
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,11 +20,14 @@ from tfmpi.parallel import stack
 from tfmpi.parallel.comm import resolve
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
-from tfmpi.solvers.record import note_algorithm
 from tfmpi.solvers.transport import artefacts
-from tfmpi.solvers.transport.cells import between_terminals
-from tfmpi.solvers.transport.leads import refuse_loss_of_current, resonances_reported
+from tfmpi.solvers.transport.leads import (
+    MAX_UNITARITY_ERROR,
+    refuse_loss_of_current,
+    resonances_reported,
+)
 from tfmpi.solvers.transport.modes import Closed, ContactModes
+from tfmpi.solvers.transport.open_network import OpenNetwork, working_ranks
 from tfmpi.solvers.transport.open_pencil import OpenPencil
 from tfmpi.solvers.transport.smatrix import Scattering
 
@@ -53,16 +58,18 @@ def scattering(
     slab, fields = Slab(group, *device.lattice.size), None
     with stack.ONE_AT_A_TIME, stack.one_thread(), workspace(group) as space, resonances_reported():
         modes = ContactModes(device)
-        if _uses_pencil(states, group.size):
-            pencil = OpenPencil(device, energy, slab, space)
-            in_modes, closed, error = _closed(modes, pencil.scattering_matrix())
-        else:
-            note_algorithm("scattering", "network")
-            in_modes, closed, error = _closed(modes, -between_terminals(device, energy))
+        solver: OpenNetwork | OpenPencil = OpenNetwork(device, energy, slab, states)
+        error = np.inf
+        with suppress(np.linalg.LinAlgError):
+            in_modes, closed, error = _closed(modes, solver.scattering_matrix())
+        # A part of the network may resonate although the whole does not. Pivoting avoids that.
+        if group.max(error) >= MAX_UNITARITY_ERROR and _has_room_for_pencil(device, group.size):
+            solver = OpenPencil(device, energy, slab, space)
+            in_modes, closed, error = _closed(modes, solver.scattering_matrix())
         refuse_loss_of_current(group.max(error))
         if states:
             sources = range(len(device.terminals))
-            fields = [pencil.density_and_current(_injected(modes, closed, n)) for n in sources]
+            fields = [solver.density_and_current(_injected(modes, closed, n)) for n in sources]
         warning = artefacts.large_mass(device) or artefacts.spurious_edge_mode(device)
         warning = warning or _false_insulator(modes, in_modes, closed)
     if warning and group.rank == 0:
@@ -85,18 +92,30 @@ def scattering_request(model: System, energy: Any, contacts: Any) -> tuple[Syste
 
 
 def scattering_memory(device: System, states: bool, ranks: int) -> float:
-    flavours = len(device.spinor.flavours)
+    (nx, ny), flavours, working = (
+        device.lattice.size,
+        len(device.spinor.flavours),
+        working_ranks(device, ranks),
+    )
     ports = flavours * sum(len(terminal.cells) for terminal in device.terminals)
-    if not _uses_pencil(states, ranks):
-        return memory.network(device.lattice.size, ports, flavours)
-    refuse_index_overflow(device, ranks)
-    kept = 3 * states * len(device.terminals) / device.spinor.size
-    return memory.factors(device) + memory.vectors(device, 80 + kept) + 80.0 * ranks * ports**2
+    needed = (
+        memory.network(device.lattice.size, ports, flavours, working)
+        + 64.0 * (ranks - working) * ports**2
+    )
+    # Each round of joins keeps what enters its seams.
+    inflows = 110.0 * flavours**2 * math.log2(min(nx * ny, 4 * min(nx, ny) ** 2) + 1)
+    return needed + states * nx * ny * (inflows + 24 * len(device.terminals) + 100)
 
 
-def _uses_pencil(states: bool, ranks: int) -> bool:
-    """The network is much faster, but knows nothing of the inside, and runs on one rank."""
-    return states or ranks > 1
+def _has_room_for_pencil(device: System, ranks: int) -> bool:
+    """If not, the sample is reported as a numerical failure, which does not end a sweep."""
+    try:
+        refuse_index_overflow(device, ranks)
+        needed = memory.factors(device) + memory.vectors(device, 80)
+        memory.refuse_excess(device.lattice, needed, ranks)
+    except InputError:
+        return False
+    return True
 
 
 def _closed(modes: ContactModes, of_edges: Array) -> tuple[Array, Closed, float]:

@@ -40,12 +40,40 @@ class Seam(NamedTuple):
     shared: Ports
 
 
-def star_product(a: Array, b: Array, seam_a: Seam, seam_b: Seam) -> Array:
-    """What leaves either block by a shared port enters the other. The ports of `a` come first."""
+class Inflow(NamedTuple):
+    """What enters a block, given what enters the whole of which it has become a part."""
+
+    seam: Seam
+    first: int  # the place of its kept ports among those of the whole
+    into: Array  # [block, shared port, port of the whole]
+
+    def passed_down(self, whole: Array) -> Array:
+        """Σ a a† over some states, as [block, port, port], for their incoming amplitudes a. This is
+        far smaller than the amplitudes of many states."""
+        kept, (count, shared, _) = len(self.seam.kept), self.into.shape
+        is_tiny = self.into.strides[0] == self.into.itemsize
+        times: Callable[..., Array] = entrywise_product if is_tiny else np.matmul
+        whole = _stack_fastest(whole) if is_tiny else np.ascontiguousarray(whole)
+        own, crossed = slice(self.first, self.first + kept), times(self.into, whole)
+        part = np.empty_like(crossed, shape=(count, kept + shared, kept + shared))
+        part[:, :kept, :kept], part[:, kept:, :kept] = whole[:, own, own], crossed[:, :, own]
+        np.conjugate(crossed[:, :, own].swapaxes(1, 2), out=part[:, :kept, kept:])
+        part[:, kept:, kept:] = times(crossed, self.into.conj().swapaxes(1, 2))
+        order = Ports(np.argsort(np.concatenate([ports.numbers for ports in self.seam])))
+        return _block(part, order, order)
+
+
+def star_product(
+    a: Array, b: Array, seam_a: Seam, seam_b: Seam, inflows: list[Inflow] | None = None
+) -> Array:
+    """What leaves either block by a shared port enters the other. The ports of `a` come first.
+
+    inflows: a list, to which those of both blocks are added.
+    """
     count, size, m, n = len(a), len(seam_a.shared), len(seam_a.kept), len(seam_b.kept)
     # Tiny matrices are multiplied entry by entry, with the stack along the fastest axis in memory.
     is_tiny = 0 < size <= _MAX_TINY_SEAM and m + n <= _MAX_TINY_PORTS
-    times: Callable[..., Array] = _entrywise_product if is_tiny else np.matmul
+    times: Callable[..., Array] = entrywise_product if is_tiny else np.matmul
     layout = _stack_fastest if is_tiny else np.ascontiguousarray
     a, b = layout(a), layout(b)
     a_back, a_in, a_out = _seam_blocks(a, seam_a)
@@ -57,12 +85,33 @@ def star_product(a: Array, b: Array, seam_a: Seam, seam_b: Seam) -> Array:
     times(loop, b_in, out=into_a[:, :, m:])
     into_b = times(a_back, into_a)
     into_b[:, :, :m] += a_in
+    if inflows is not None:
+        inflows += [Inflow(seam_a, 0, into_a), Inflow(seam_b, m, into_b)]
     result = np.empty_like(a, shape=(count, m + n, m + n))
     times(a_out, into_a, out=result[:, :m])
     times(b_out, into_b, out=result[:, m:])
     _add_block(result[:, :m, :m], a, seam_a.kept)
     _add_block(result[:, m:, m:], b, seam_b.kept)
     return result
+
+
+def seam_rows(matrix: Array, seam: Seam) -> tuple[Array, Array]:
+    """All that the other block needs to know of this one, for `own_rows`."""
+    return _block(matrix, seam.shared, seam.shared), _block(matrix, seam.shared, seam.kept)
+
+
+def own_rows(
+    matrix: Array, seam: Seam, other: tuple[Array, Array], is_first: bool, rows: range
+) -> tuple[Array, Inflow]:
+    """Some rows of a star product, of the kept ports of the block that is at hand."""
+    (back, inward), (other_back, other_inward) = seam_rows(matrix, seam), other
+    loop, kept = round_trips(other_back @ back), len(seam.kept)
+    parts = loop @ other_back @ inward, loop @ other_inward
+    into = np.concatenate(parts if is_first else parts[::-1], axis=-1)
+    first, ports = 0 if is_first else into.shape[-1] - kept, Ports(seam.kept.numbers[rows])
+    result = _block(matrix, ports, seam.shared) @ into
+    result[:, :, first : first + kept] += _block(matrix, ports, seam.kept)
+    return result, Inflow(seam, first, into)
 
 
 def round_trips(loop: Array) -> Array:
@@ -129,7 +178,7 @@ def _stack_fastest(matrices: Array) -> Array:
     return matrices if matrices.strides[0] == matrices.itemsize else np.asfortranarray(matrices)
 
 
-def _entrywise_product(left: Array, right: Array, out: Array | None = None) -> Array:
+def entrywise_product(left: Array, right: Array, out: Array | None = None) -> Array:
     out = np.multiply(left[:, :, :1], right[:, :1], out=out, order="F")
     for k in range(1, left.shape[2]):
         out += np.multiply(left[:, :, k, None], right[:, None, k], order="F")

@@ -89,7 +89,9 @@ def _periodic_filters(ny: int, twist: float, length: int) -> tuple[Lead, Lead]:
     """Each transverse momentum sees a ring of one cell, twisted by that momentum."""
     phases = np.exp(1j * Geometry(1, ny, (0, twist)).momenta(1))
     origin = np.zeros(1, int)
-    cell = TangentCells(System(Geometry(1, 1), "link", 1.0), FILTER_ENERGY)(origin, origin)[0]
+    cell = TangentCells(System(Geometry(1, 1), "link", 1.0), FILTER_ENERGY, (0, 0, (1, 1)))(
+        origin, origin
+    )[0]
     closure = np.zeros((ny, 2, 2), complex)
     closure[:, 0, 1], closure[:, 1, 0] = 1 / phases, phases
     column = cell[:2, :2] + cell[:2, 2:] @ np.linalg.inv(closure - cell[2:, 2:]) @ cell[2:, :2]

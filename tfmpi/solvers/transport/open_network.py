@@ -1,0 +1,60 @@
+"""Scattering by the unitary network, shared by as many ranks as the sample can keep busy."""
+
+import numpy as np
+
+from tfmpi._types import Array
+from tfmpi.model.system import System
+from tfmpi.parallel.comm import Comm
+from tfmpi.parallel.groups import Layout, grouped, layout
+from tfmpi.parallel.route import Route
+from tfmpi.parallel.slab import Slab
+from tfmpi.solvers.record import note_algorithm
+from tfmpi.solvers.transport.cells import between_terminals, cells_and_sides
+from tfmpi.solvers.transport.rectangle import Network
+
+
+def working_ranks(model: System, ranks: int) -> int:
+    return min(layout(ranks, 1, model.cone_sites).ranks_per_group, max(model.lattice.size))
+
+
+class OpenNetwork:
+    """Open edges are ordered by contact, then by flavour, then by cell."""
+
+    def __init__(self, model: System, energy: float, slab: Slab, keeps_states: bool) -> None:
+        self._model, self._energy, self._slab, self._keeps_states = (
+            model,
+            energy,
+            slab,
+            keeps_states,
+        )
+        self._network: Network | None = None  # and it stays so on an idle rank
+
+    def scattering_matrix(self) -> Array:
+        note_algorithm("scattering", "network")
+        comm = self._slab.comm
+        with grouped(comm, Layout(1, working_ranks(self._model, comm.size))) as groups:
+            matrix = comm.each(lambda: None if groups.index else self._solved(groups.own))
+            if matrix is None or groups.own.size < comm.size:
+                matrix = comm.broadcast(matrix, 0)
+        return -matrix
+
+    def density_and_current(self, incoming: Array) -> tuple[Array, Array]:
+        """On this rank's lines, summed over the states that amplitudes [edge, state] inject."""
+        slab, corners, values = self._slab, [np.empty((0, 2), int)], [np.empty((0, 3))]
+        for cells, entering in self._network.entering_cells(incoming) if self._network else ():
+            corners.append(cells)
+            values.append(self._cells.density_and_current(cells[:, 0], cells[:, 1], entering))
+        all_corners, stops = np.vstack(corners), [lines.stop for lines in slab.all_lines]
+        route = Route(slab.comm, np.searchsorted(stops, all_corners[:, 0], "right"))
+        (x, y), found = route.send(slab.comm, all_corners).T, np.empty((*slab.shape, 3))
+        found[x - slab.lines.start, y] = route.send(slab.comm, np.vstack(values))
+        return found[..., 0].copy(), found[..., 1:].copy()
+
+    def _solved(self, team: Comm) -> Array:
+        model = self._model
+        if not self._keeps_states:
+            return between_terminals(model, self._energy, team)
+        self._cells, sides = cells_and_sides(model, self._energy, team)
+        channels = len(model.spinor.flavours)
+        self._network = Network(self._cells, model.lattice.size, channels, sides, team, True)
+        return self._network.matrix
