@@ -4,7 +4,7 @@
 #SBATCH --job-name=tfmpi-large
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=16
-#SBATCH --mem=0
+#SBATCH --mem-per-cpu=4G
 #SBATCH --time=12:00:00
 #SBATCH --signal=USR1@600
 #SBATCH --requeue
@@ -15,4 +15,5 @@ set -eu
 JOBSCRIPTS=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's|^ *Command=\(.*\)/[^/]*\.sbatch.*|\1|p' | head -n 1)
 source "$JOBSCRIPTS/site.sh"
 
-run_until_done "$@" --ranks-per-task "$SLURM_NTASKS"
+# Some versions of Slurm set SLURM_NTASKS only if --ntasks was given.
+run_until_done "$@" --ranks-per-task "${SLURM_NTASKS:-$((SLURM_JOB_NUM_NODES * SLURM_NTASKS_PER_NODE))}"

@@ -7,9 +7,10 @@ in_environment() {
 }
 
 # Starts a command on all ranks of the job. The MPICH of ./with-env needs --mpi=pmi2.
+# Without --export=ALL, srun would inherit sbatch's --export, and the ranks might not find tfmpi.
 # Without --kill-on-bad-exit, the other ranks would wait until the wall time for one that was killed.
 launch() {
-    in_environment srun --mpi=pmi2 --kill-on-bad-exit=1 "$@"
+    in_environment srun --mpi=pmi2 --export=ALL --kill-on-bad-exit=1 "$@"
 }
 
 # A job is not put back in the queue once it has stopped so often in a row with nothing gained.

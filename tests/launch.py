@@ -22,6 +22,8 @@ def started(command, ranks=None, env=None):
     if ranks == TWO_HOSTS:
         launcher = ["mpirun", "-hosts", "node1,node2", "-n", "2"]
     variables = os.environ | {"PYTHONPATH": TEST_FOLDERS} | (env or {})
+    if ranks != TWO_HOSTS and (ranks or 1) > os.cpu_count():
+        variables["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"  # or else waiting ranks keep the cores
     with subprocess.Popen(
         launcher + [str(part) for part in command],
         env={name: value for name, value in variables.items() if value is not None},

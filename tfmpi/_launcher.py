@@ -38,7 +38,8 @@ def prefer_libfabric_across_hosts() -> None:
 
     Over UCX, MPICH 4.3 never completes a receive from any source if a short message from another
     host has arrived before it. PETSc and MUMPS both post such receives, on any kind of network.
-    libfabric picks the fastest network that it finds, so InfiniBand is still used as such.
+    Among libfabric's providers MPICH takes the one with the most features. That is `sockets`, a
+    slow one for TCP, even beside InfiniBand.
     """
     if "MPI_LOCALNRANKS" in os.environ:
         spans_hosts = int(os.environ["MPI_LOCALNRANKS"]) < launched()[1]
@@ -46,3 +47,4 @@ def prefer_libfabric_across_hosts() -> None:
         spans_hosts = launched()[1] > 1 and os.environ.get("SLURM_STEP_NUM_NODES", "1") != "1"
     if spans_hosts:
         os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
+        os.environ.setdefault("FI_PROVIDER", "^sockets")

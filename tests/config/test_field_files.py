@@ -14,6 +14,7 @@ from dense import assert_close
 
 import tfmpi as tf
 from tfmpi.calculations.input_file import InputFile
+from tfmpi.config.file_formats import read_array
 
 # On a square, where only the names of the axes tell a transposed file.
 X, Y = np.mgrid[:5, :5]
@@ -143,6 +144,20 @@ def test_what_is_missing_or_unclear_is_refused(write, words):
     save(write)
     with pytest.raises(tf.InputError, match=words):
         loaded()
+
+
+def test_a_virtual_dataset_is_read_from_its_source_or_else_refused():
+    Path("data").mkdir()
+    values, layout = np.arange(6.0).reshape(2, 3), h5py.VirtualLayout((2, 3), float)
+    with h5py.File("data/source.h5", "w") as file:
+        file["v"] = values
+    layout[:] = h5py.VirtualSource("source.h5", "v", (2, 3))
+    with h5py.File("data/virtual.h5", "w") as file:
+        file.create_virtual_dataset("v", layout)
+    assert np.array_equal(read_array(Path("data/virtual.h5"), None, (2, 3))[0], values)
+    Path("data/source.h5").unlink()
+    with pytest.raises(ValueError, match=r"needs source\.h5"):
+        read_array(Path("data/virtual.h5"), None, (2, 3))
 
 
 def test_keys_that_choose_and_transpose():

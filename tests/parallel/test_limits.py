@@ -63,6 +63,40 @@ def test_the_estimate_includes_currents(cli):
     assert stored < estimate("--set=spectrum.current=true") - estimate() < 2 * stored
 
 
+def test_a_limit_on_the_address_space_is_respected():
+    def under_ulimit(size):
+        text = (SPECTRUM % 1).replace("101", str(size))
+        return run(
+            [
+                "bash",
+                "-c",
+                'ulimit -v 2500000; exec "$@"',
+                "-",
+                *TFMPI,
+                "run",
+                write("in.toml", text),
+            ]
+        )
+
+    code, output = under_ulimit(601)
+    assert code == 2 and "ulimit -v has" in output, output
+    code, output = under_ulimit(101)
+    assert code == 0, output
+
+
+def test_the_estimate_counts_a_large_result(cli):
+    text = """
+        lattice = {nx = 5, ny = 5}
+        [density_of_states]
+        broadening = 0.1
+        energies = {start = 0, stop = 1, count = 10000}
+        momenta = {start = [0, 0], stop = [1, 1], count = 2000}
+    """
+    report = cli("check", write("in.toml", text))[1]
+    number, unit = report.split("memory: about ")[1].split()[:2]
+    assert float(number) * {"MB": 1e6, "GB": 1e9}[unit] > 150e6 + 2 * 8 * 10000 * 2000
+
+
 def blocks_under_a_lower_limit():
     """The real limit takes 32 GB of right-hand sides."""
     petsc.MAX_INDEX, widths, dense = 3 * 2 * 51 * 51, set(), petsc._dense

@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import re
 import shutil
 import signal
 import subprocess
@@ -15,6 +16,7 @@ from dense import assert_close
 from launch import ROOT, TFMPI, catches, run, started, wait_until, write
 
 import tfmpi as tf
+from tfmpi.results import lock
 
 pytestmark = pytest.mark.slurm
 
@@ -199,6 +201,43 @@ def test_the_lock_asks_slurm_and_in_doubt_keeps_out():
     Path("broken.conf").write_text("no such setting\n")
     assert is_refused(job, "0", env={"SLURM_CONF": str(Path("broken.conf").absolute())})
     assert not is_refused(job, "0") and not is_refused("999999", None)
+
+
+def test_the_lock_of_an_arrays_last_element_is_free_while_others_run():
+    wrapped = "srun sleep $((60 - 60 * SLURM_ARRAY_TASK_ID))"
+    job = run(["sbatch", "--parsable", "--array=0-1", "--wrap", wrapped])[1].strip()
+    try:
+        listing = ["squeue", "--noheader", "--states=all", "--format=%K %T %A", "--jobs", job]
+        wait_until(
+            lambda: {"0 RUNNING", "1 COMPLETED"} <= set(re.findall(r"\d \w+", run(listing)[1])),
+            pause=0.3,
+        )
+        sibling = re.search(r"0 RUNNING (\d+)", run(listing)[1])[1]
+        wait_until(
+            lambda: run(["squeue", "--noheader", "--steps", "--jobs", sibling])[1].count(".0 "),
+            pause=0.3,
+        )
+        for number, is_alive in ((job, False), (sibling, True)):
+            holder = {"host": "node2", "job": number, "step": "0", "restarts": 0}
+            assert lock._is_alive(holder, True) == is_alive
+    finally:
+        run(["scancel", job])
+
+
+@pytest.mark.parametrize(
+    ("script", "option"),
+    [("ensemble.sbatch", "--export=NONE"), ("large.sbatch", "--mem-per-cpu=1G")],
+)
+def test_usual_options_of_sbatch(submit, script, option):
+    wait_for_success(submit(script, write("in.toml", LARGE), option))
+    assert tf.load("in.h5").finished.all()
+
+
+def test_a_slurm_that_does_not_tell_the_number_of_tasks(submit):
+    write("unset.sh", "unset SLURM_NTASKS SLURM_NPROCS")  # which bash reads before any script
+    option = f"--export=ALL,BASH_ENV={Path('unset.sh').absolute()}"
+    wait_for_success(submit("large.sbatch", write("in.toml", LARGE), option))
+    assert tf.load("in.h5").finished.all()
 
 
 def test_one_system_shared_by_all_ranks(submit, cli):

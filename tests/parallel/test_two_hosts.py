@@ -27,6 +27,7 @@ from launch import (
 from test_commands import PACKET, frames
 from test_density import results_of_all_kinds
 from test_dirac_models import several_random_models
+from test_ranks import assert_equal_results, every_solver
 from test_scattering import DEVICE, both_ways_for_several
 
 import tfmpi as tf
@@ -61,6 +62,24 @@ def test_the_ranks_are_on_two_hosts_and_their_data_cross_the_network():
 def test_the_doctor():
     code, output = run([*TFMPI, "doctor"], TWO_HOSTS)
     assert code == 0 and "on 2 host(s)" in output, output
+    assert "network: TCP/IP, by libfabric's provider tcp" in output
+
+
+@pytest.mark.parametrize(("state", "warns"), [("4: ACTIVE", True), ("1: DOWN", False)])
+def test_the_doctor_warns_of_tcp_beside_a_faster_adapter(state, warns):
+    """The test hosts have no such adapter, so a folder stands for the kernel's list."""
+    Path("class/infiniband/mlx5_0/ports/1").mkdir(parents=True)
+    write("class/infiniband/mlx5_0/ports/1/state", state)
+    command = script("""
+        from pathlib import Path
+        from tfmpi.cli import main
+        from tfmpi.parallel import interconnect
+        interconnect._SYSTEM = Path("class")
+        sys.exit(main(["doctor"]))
+    """)
+    code, output = run(command, TWO_HOSTS, env={"FI_PROVIDER": "sockets"})
+    assert code == 0 and "provider sockets" in output, output
+    assert ("WARNING" in output and "mlx5_0" in output) == warns
 
 
 def test_the_doctor_names_the_fault_of_mpich_over_ucx():
@@ -86,7 +105,7 @@ def test_the_readmes_job_is_an_ensemble(cli):
 
 
 def shared_spectra():
-    """By SLEPc, and by block Lanczos with MUMPS's block solves, also on the chiral block."""
+    """Slices that the hosts deal out, and the chiral block."""
     lattice, noise = tf.Lattice(51, 101), tf.Disorder(0.3, zero_mean=True)
     found = [tf.spectrum(tf.Model(lattice, potential=noise), 12)]
     found += [tf.spectrum(tf.Model(lattice, flux=noise), 100)]
@@ -108,11 +127,20 @@ def test_densities_of_states_and_counts(shares_lattice):
         assert_close(*pair, 1e-11)
 
 
+def test_every_solver_with_a_shared_lattice():
+    assert_equal_results(on_ranks(TWO_HOSTS, every_solver), every_solver())
+
+
+def test_mumps_across_hosts():
+    shared = on_ranks(TWO_HOSTS, every_solver, options=["-pc_type", "lu"])
+    assert_equal_results(shared, every_solver())
+
+
 def test_other_dirac_models():
     assert on_ranks(TWO_HOSTS, several_random_models)
 
 
-def test_scattering_by_the_shared_pencil_equals_the_network(cli):
+def test_scattering_by_the_shared_network_equals_the_shared_pencil(cli):
     assert len(on_ranks(TWO_HOSTS, both_ways_for_several)) == 6
     code, output = run([*TFMPI, "run", write("in.toml", DEVICE), "--ranks-per-task", 2], TWO_HOSTS)
     assert code == 0, output

@@ -99,8 +99,7 @@ def check(model, h, levels, request):
         ("large", 1, range(25, 50)),
         ("large", 2, range(50, 62)),
         ("shared", 2, range(62, 74)),
-        # More ranks than cores crawl.
-        pytest.param("large", 3, range(74, 77), marks=pytest.mark.long),
+        pytest.param("large", 3, range(74, 100), marks=pytest.mark.long),
         pytest.param("large", 1, range(100, 200), marks=pytest.mark.long),
         pytest.param("large", 2, range(200, 230), marks=pytest.mark.long),
         pytest.param("shared", 2, range(250, 280), marks=pytest.mark.long),

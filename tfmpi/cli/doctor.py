@@ -12,7 +12,7 @@ from tfmpi._launcher import launched
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model.lattice import Lattice
 from tfmpi.model.model import Model
-from tfmpi.parallel import stack
+from tfmpi.parallel import interconnect, stack
 from tfmpi.parallel.comm import world
 from tfmpi.parallel.watchdog import watchdog
 from tfmpi.results import format as file_format
@@ -29,6 +29,7 @@ def examine(folder: Path) -> Iterator[tuple[bool, str]]:
     """Whether each check passes, with what it found or else the fix. Collective."""
     checks: list[tuple[str, Callable[[], str]]] = [
         ("MPI and PETSc", _stack),
+        ("network", _network),
         ("HDF5", _hdf5),
         ("output folder", lambda: _shared_file(folder)),
         ("solver", _solve),
@@ -64,6 +65,25 @@ def _stack() -> str:
     hosts = len(set(world().allgather(socket.gethostname())))
     text = "{} rank(s) of {mpi} on {} host(s); complex PETSc {petsc} with MUMPS; SLEPc {slepc}"
     return text.format(size, hosts, **found)
+
+
+def _network() -> str:
+    comm = world()
+    if len(set(comm.allgather(socket.gethostname()))) == 1:
+        return "none, since all ranks are on one host"
+    provider = comm.agree(interconnect.provider)
+    if provider is None:
+        return "this MPI does not use libfabric, or does not tell. Ask your site which one it takes"
+    if not interconnect.is_over_ip(provider):
+        return f"libfabric's provider {provider}"
+    found = f"TCP/IP, by libfabric's provider {provider}"
+    if all(devices := comm.allgather(interconnect.fast_devices())):
+        return (
+            f"{found}\nWARNING: every host has a faster adapter, such as {devices[0][0]}. For "
+            "InfiniBand or RoCE, set FI_PROVIDER=verbs. For another kind, build on the site's own "
+            "MPI, as docs/clusters.md describes."
+        )
+    return f"{found}. No faster adapter was found on all hosts"
 
 
 def _hdf5() -> str:

@@ -39,7 +39,7 @@ def read_array(path: Path, name: str | None, shape: tuple[int, ...]) -> tuple[xr
             with _reading("gzip"):
                 stream = io.BytesIO(gzip.decompress(file.read()))
         if any(_begins_with(stream, _HDF5, 2**n * (n > 8)) for n in range(8, 21)):
-            array = _from_hdf5(stream, name, shape)
+            array = _from_hdf5(path if stream is file else stream, name, shape)
         elif _begins_with(stream, b"CDF"):
             array = _from_netcdf(stream, name, shape)
         elif _begins_with(stream, b"PK"):
@@ -149,9 +149,11 @@ def _from_netcdf(stream: IO[bytes], name: str | None, shape: tuple[int, ...]) ->
     return array.assign_attrs(is_netcdf=True)
 
 
-def _from_hdf5(stream: IO[bytes], name: str | None, shape: tuple[int, ...]) -> xr.DataArray:
+def _from_hdf5(source: Path | IO[bytes], name: str | None, shape: tuple[int, ...]) -> xr.DataArray:
     with _reading("HDF5"):
-        file = h5py.File(stream, "r")
+        file = h5py.File(
+            source, "r", locking=False
+        )  # by its path, it finds the files that it links to
     with file:
         arrays: dict[str, Any] = {}
 
@@ -161,6 +163,7 @@ def _from_hdf5(stream: IO[bytes], name: str | None, shape: tuple[int, ...]) -> x
 
         file.visititems(note)
         dataset = _chosen(arrays, name, shape, lambda item: item.shape or ())
+        _refuse_missing_sources(dataset)
         values = np.asarray(dataset[()])
         if values.dtype.names == ("real", "imag"):
             values = values["real"] + 1j * values["imag"]
@@ -175,6 +178,14 @@ def _from_hdf5(stream: IO[bytes], name: str | None, shape: tuple[int, ...]) -> x
         attributes = {k: v for k, v in dataset.attrs.items() if k in (*_PACKING, *_VALIDITY)}
         attributes["is_netcdf"] = "_NCProperties" in file.attrs
         return xr.DataArray(values, coordinates, dims, attrs=attributes)
+
+
+def _refuse_missing_sources(dataset: Any) -> None:
+    """HDF5 would put the fill value in their place."""
+    for source in dataset.virtual_sources() if dataset.is_virtual else ():
+        path = Path(dataset.file.filename).parent / source.file_name
+        if source.file_name != "." and not path.is_file():
+            raise ValueError(f"this virtual dataset needs {source.file_name}, which is not there.")
 
 
 def _unpacked(array: xr.DataArray) -> xr.DataArray:

@@ -14,8 +14,9 @@ def norms(comm: Comm, block: Array) -> Array:
     if _is_side_by_side(block):
         parts = block.T.view(float)
         squares = np.einsum("ij,ij->j", parts, parts).reshape(-1, 2).sum(axis=1)
-        return np.asarray(np.sqrt(comm.sum(squares)))
-    return np.sqrt(inner_products(comm, block, block).real)
+    else:
+        squares = inner_products(Comm(), block, block).real
+    return np.asarray(np.sqrt(comm.sum(squares)))
 
 
 def inner_products(comm: Comm, left: Array, right: Array) -> Array:

@@ -1,7 +1,8 @@
-"""The memory that a rank may use: its share of the machine, and of each cgroup that holds it."""
+"""The memory that a rank may use: its share of the machine and of each cgroup, and its ulimit."""
 
 import functools
 import os
+import resource
 import socket
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -10,11 +11,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 _LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
+# Addresses that numba and BLAS take once they work, and the share of an array's that it fills.
+_RESERVED_LATER, _USED_SHARE = 400e6, 0.85
 
 
 class Limit(NamedTuple):
     bytes: int
-    owner: str  # "the machine", or "the job" for a cgroup
+    owner: str  # "the machine", "the job" for a cgroup, or "ulimit -v"
     ranks: int = 1  # that share it
 
 
@@ -53,6 +56,11 @@ def _own_limits() -> dict[tuple[str, str], Limit]:
     host, physical = socket.gethostname(), os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     limits = {(host, ""): Limit(physical, "the machine")}
     with suppress(OSError):
+        if (addresses := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            # That limit also counts what libraries have reserved, and never use.
+            mapped, used = map(int, Path("/proc/self/statm").read_text().split()[:2])
+            left = addresses - (mapped - used) * os.sysconf("SC_PAGE_SIZE") - _RESERVED_LATER
+            limits[host, str(os.getpid())] = Limit(max(int(left * _USED_SHARE), 0), "ulimit -v")
         for path in _limit_files():
             text = path.read_text().strip() if os.access(path, os.R_OK) else ""
             if text.isdigit() and int(text) < physical:

@@ -34,6 +34,8 @@ _ELEMENTS_AT_ONCE, _BYTES_AT_ONCE = 2**21, 2**24
 _PRESENCE = np.uint64(0x9E3779B97F4A7C15)
 
 Box = tuple[slice, ...]
+# Python would buffer a block of the file system, 4 MiB on Lustre, for each small read of HDF5.
+BUFFER = 4096
 
 
 class Variable(NamedTuple):
@@ -224,7 +226,7 @@ class ResultFile:
 
 
 def is_result(path: Path) -> bool:
-    with suppress(OSError), path.open("rb") as stream, h5py.File(stream, "r") as file:
+    with suppress(OSError), path.open("rb", BUFFER) as stream, h5py.File(stream, "r") as file:
         return "format_version" in file.attrs and CHECKSUMS in file
     return False
 
@@ -235,7 +237,7 @@ def read(path: str | Path) -> Iterator[ResultFile]:
         raise InputError(f"{path}: there is no such result file.")
     with ExitStack() as cleanup:
         # Through a Python file, HDF5 takes no lock, and does not mind who else has the file open.
-        stream = cleanup.enter_context(Path(path).open("rb"))
+        stream = cleanup.enter_context(Path(path).open("rb", BUFFER))
         if not h5py.is_hdf5(path):
             raise InputError(f"{path}: this is not an HDF5 file, so it is not a tfmpi result.")
         try:

@@ -90,14 +90,17 @@ def _is_alive(holder: dict[str, Any], locks_work: bool) -> bool:
         return True
     if job == os.environ.get("SLURM_JOB_ID") and holder.get("restarts", -1) < _restarts():
         return False  # this very job, before it was requeued
-    states = _squeue(job, "--states=all", "--format=%T")
-    if states is None:
+    lines = _squeue(job, "--states=all", "--format=%A %i %T")
+    if lines is None:
         return True
-    if states <= _STATES_WITHOUT_PROCESSES:
+    # An array's last element has the number of the array, so its siblings are listed too.
+    own = [line.split() for line in lines if line.split()[0] == job]
+    names = [name for _, name, state in own if state not in _STATES_WITHOUT_PROCESSES]
+    if not names:
         return False
     # Within one allocation, a run may follow another that was killed.
     steps = _squeue(job, "--steps", "--format=%i") if step else None
-    return steps is None or any(name.endswith(f".{step}") for name in steps)
+    return steps is None or any(f"{name}.{step}" in steps for name in (job, *names))
 
 
 def _restarts() -> int:
@@ -105,7 +108,7 @@ def _restarts() -> int:
 
 
 def _squeue(job: str, *options: str) -> set[str] | None:
-    """What Slurm lists for a job, or None if it cannot be asked."""
+    """The lines that Slurm lists for a job, or None if it cannot be asked."""
     # A user's SQUEUE_ variables would hide jobs.
     variables = {name: v for name, v in os.environ.items() if not name.startswith("SQUEUE_")}
     try:
@@ -121,4 +124,6 @@ def _squeue(job: str, *options: str) -> set[str] | None:
         return None
     if "Invalid job id" in answer.stderr:  # it ended so long ago that Slurm has forgotten it
         return set()
-    return None if answer.returncode else set(answer.stdout.split())
+    return (
+        None if answer.returncode else {line.strip() for line in answer.stdout.splitlines()} - {""}
+    )

@@ -63,7 +63,10 @@ def new_file(path: Path, size: int) -> Iterator[Any]:
     refuse_full_disk(path, size)
     try:
         # Python's own file object, because HDF5 does not survive a write of its own that fails.
-        with temporary(path).open("w+b") as stream, h5py.File(stream, "w") as file:
+        with (
+            temporary(path).open("w+b", file_format.BUFFER) as stream,
+            h5py.File(stream, "w") as file,
+        ):
             yield file
     except BaseException:
         temporary(path).unlink(missing_ok=True)
