@@ -272,6 +272,25 @@ def factorization(by):
     return seconds, (psi / np.linalg.norm(psi)).view(float)
 
 
+def shares_of_work(size):
+    """Of one factorization: each rank's operations and stored numbers, and its sums in a solve."""
+    from tfmpi.linalg.multifrontal.factors import Multifrontal
+
+    rows = assemble(system_of(disordered(size)), Slab(world(), size, size).lines)
+    with workspace(world()) as space:
+        seconds, factors = timed(Multifrontal, space, rows.h - 0.01 * rows.p, rows.grid, True)
+        panels = [(1, *factors.own.sizes.T.astype(float))]
+        panels += [(team.size, *panel.sizes.T.astype(float)) for team, panel in factors.shared]
+    operations = numbers = 0
+    for ranks, pivots, later in panels:
+        # A rank holds its share of the later columns. Only one can find the pivots of a shared
+        # panel, and the others wait meanwhile, so that counts for all.
+        width = ranks * later
+        operations += 4 * (pivots * (later * width + pivots * width + pivots**2 / 3)).sum()
+        numbers += (pivots * (later + pivots / 2)).sum()
+    return seconds, world().max([operations, 16 * numbers, 2 * len(factors.shared)])
+
+
 def fft_step():
     """The step and its bare transforms take turns, so that both meet the same noise."""
     model = tf.Model(tf.Lattice(600, 200), potential="2 * (275 <= x < 325)")

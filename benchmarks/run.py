@@ -3,8 +3,8 @@ The group `scaling` also redraws that page's figure.
 
     ./with-env python benchmarks/run.py [GROUP...]
 
-All groups take 45 minutes on two idle cores. Results that disagree stop the run. Kwant is
-compared with if KWANT_PYTHON names the Python of an environment that has it.
+All groups take 45 minutes on two idle cores. Results that disagree stop the run. Kwant and PARDISO
+are compared with if KWANT_PYTHON and PARDISO_PYTHON name the Python of an environment that has them.
 """
 
 import functools
@@ -19,7 +19,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 HERE = Path(__file__).parent
-ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+ONE_THREAD = os.environ | {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+}
 
 
 class Measured(NamedTuple):
@@ -66,34 +70,51 @@ def row(*cells):
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
-def compare(name, ours, theirs, tolerance, aim, reference=None):
-    """Both sides run equally often. `reference` checks tfmpi where the baseline cannot."""
-    np.testing.assert_allclose(ours.values, (reference or theirs).values, rtol=0, atol=tolerance)
+def compare(name, ours, theirs, tolerance, aim):
+    np.testing.assert_allclose(ours.values, theirs.values, rtol=0, atol=tolerance)
     row(name, ours, theirs, f"{theirs.seconds / ours.seconds:.3g}x", aim)
 
 
 def on_two_ranks(name, *case, aim="1.6x"):
-    compare(f"{name}: 2 ranks, against 1", measure(*case, ranks=2), measure(*case), 1e-9, aim)
+    rounds = [(afresh(*case, ranks=2), afresh(*case)) for _ in range(2)]
+    compare(f"{name}: 2 ranks, against 1", *map(min, *rounds), 1e-9, aim)
 
 
 SPECTRA = {
-    "Fig. 10 sample": (200, "figure_10", 0, "tangent"),
-    "Fig. 10 sample with a potential": (200, "figure_10", 0.1, "tangent"),
     "20 levels of 301 x 301": (20, "disordered", 301),
     "200 levels of 201 x 201": (200, "disordered", 201),
+    "Fig. 10 sample": (200, "figure_10", 0, "tangent"),
+    "Fig. 10 sample with a potential": (200, "figure_10", 0.1, "tangent"),
 }
-AS_LINK = 200, "figure_10", 0.1, "link"
+HAS_PARDISO = "PARDISO_PYTHON" in os.environ
+
+
+def best_peer(count, *model, in_slices=False):
+    """Its name and its case. It gets the link form wherever tfmpi uses that."""
+    is_link = model[0] == "disordered"
+    if not HAS_PARDISO:
+        return "SciPy", ("levels", "eigsh, link" if is_link else "eigsh", count, *model)
+    task = "levels", "link_pencil" if is_link else "pencil", count, in_slices
+    return "PARDISO", ("by_pardiso", task, *model)
 
 
 def spectrum():
-    for (name, case), aim in zip(SPECTRA.items(), ("6x", "2x", "4x", "5x"), strict=True):
-        both = [("levels", by, *case) for by in ("tfmpi", "eigsh")]
-        ours, theirs = in_turns(*both) if case[0] == 20 else (measure(*one) for one in both)
-        compare(f"{name}, against `eigsh`", ours, theirs, 1e-7, aim)
-        if "potential" in name:
-            ours, reference = (measure("levels", by, *AS_LINK) for by in ("tfmpi", "eigsh, link"))
-            compare('the same as "link"', ours, theirs, 1e-7, "5x", reference)
-            compare("the same, against `eigsh` on the link form", ours, reference, 1e-7, "")
+    if HAS_PARDISO:
+        ours, theirs = in_turns(
+            ("one_count", 0.01), ("by_pardiso", ("factorize", 0.01), "disordered", 301)
+        )
+        name = "one count of 301 x 301, against PARDISO's analysis and factorization"
+        row(name, ours, theirs, f"{theirs.seconds / ours.seconds:.3g}x", "5x")
+    aims = ("2.5x", ""), ("8x", ""), ("6x", "10x"), ("", "")
+    for (name, case), (aim, of_lanczos) in zip(SPECTRA.items(), aims, strict=True):
+        peer, by_peer = best_peer(*case)
+        both = [("levels", by, *case) for by in ("slepc", "block-lanczos")]
+        by_slepc, by_lanczos, theirs = in_turns(*both, by_peer)
+        compare(f"{name}, against {peer}", by_slepc, theirs, 1e-7, aim)
+        compare("the same by block Lanczos", by_lanczos, theirs, 1e-7, of_lanczos)
+        if HAS_PARDISO and case[:2] == (200, "disordered"):
+            sliced = measure(*best_peer(*case, in_slices=True)[1])
+            compare("the same by SLEPc, against PARDISO in slices", by_slepc, sliced, 1e-7, "")
     gapped, gapless = in_turns(("beyond_a_gap", 2), ("beyond_a_gap", 0.01))
     np.testing.assert_allclose([gapped.values, gapless.values], 0, atol=1e-10)
     ratio = f"{gapped.seconds / gapless.seconds:.3g} times as long"
@@ -101,33 +122,54 @@ def spectrum():
 
 
 def ellipse():
-    mirrored, ours, both = (measure("ellipse", by) for by in ("eigsh, mirror", "tfmpi", "eigsh"))
-    name = "1156 levels and states of an ellipse, against `eigsh` in slices"
-    compare(name, ours, mirrored, 1e-7, "5x")
-    compare("the same, if `eigsh` also solves for E < 0", ours, both, 1e-7, "")
+    theirs = measure("ellipse", "eigsh, mirror")
+    name = "1156 levels and states of an ellipse, against SciPy in slices"
+    compare(name, measure("ellipse", "slepc"), theirs, 1e-7, "5x")
+    compare("the same by block Lanczos", measure("ellipse", "block-lanczos"), theirs, 1e-7, "")
 
 
 def slepc():
-    for name in list(SPECTRA)[2:]:
-        ours, theirs = (measure("levels", by, *SPECTRA[name]) for by in ("tfmpi", "slepc, link"))
-        compare(f"{name}, against plain SLEPc on the link form", ours, theirs, 1e-7, "")
+    name, case = next(iter(SPECTRA.items()))
+    ours, theirs = (measure("levels", by, *case) for by in ("slepc", "slepc, link"))
+    compare(f"{name}, against plain SLEPc with MUMPS", ours, theirs, 1e-7, "")
 
 
 def own_code():
-    """What tfmpi does by itself has to beat the library that it replaces."""
-    for name, option in (
-        ("Fig. 10 sample", "-svd_tol 1e-10"),
-        ("Fig. 10 sample with a potential", "-eps_tol 1e-10"),
+    """What tfmpi does by itself has to beat the library that it replaces, or the plain way."""
+    for name, symmetry, case in (
+        ("Fig. 10 sample", "chiral block", ("levels", "slepc", *SPECTRA["Fig. 10 sample"])),
+        ("the ellipse", "mirror", ("ellipse", "slepc")),
     ):
-        ours, theirs = (afresh("levels", by, *SPECTRA[name]) for by in ("tfmpi", option))
-        compare(f"{name}: block Lanczos, against tfmpi with SLEPc", ours, theirs, 1e-7, "1.5x")
-    ours = measure("factorization", "multifrontal")
-    for library in ("SuperLU", "MUMPS"):
-        theirs = measure("factorization", library.lower())
-        name = f"factorization and 50 solves at 301 x 301, against {library}"
+        ours, theirs = measure(*case), measure("without", symmetry, *case)
+        compare(f"{name}: with the {symmetry}, against without", ours, theirs, 1e-7, "1.5x")
+    for ranks in (1, 2):
+        ours, theirs = (
+            measure("factorization", by, ranks=ranks) for by in ("multifrontal", "mumps")
+        )
+        name = f"factorization and 50 solves of 451 x 451 on {ranks} rank(s), against MUMPS"
         compare(name, ours, theirs, 1e-8, "1.5x")
     ours, theirs = in_turns(("thermal_metal", 0), ("thermal_metal", 1e-15), turns=4)
     compare("a mass alone at 128 x 385: real network, against complex", ours, theirs, 1e-9, "1.5x")
+
+
+def release():
+    """Against another version of tfmpi, whose checkout RELEASE_FOLDER names."""
+    if not (folder := os.environ.get("RELEASE_FOLDER")):
+        return
+    cases = "env", f"PYTHONPATH={folder}", sys.executable, Path(folder, "benchmarks", "cases.py")
+    for name, case, aim in (
+        (
+            "density of states of 301 x 301, 16 vectors",
+            ("density", 301, 0.1, 0.005, 16, "ksp"),
+            "3.5x",
+        ),
+        ("Majorana sample", ("majorana", "tfmpi"), "2x"),
+    ):
+        rounds = [
+            (afresh(*case), Measured(*json.loads(output_of(*cases, json.dumps(case)))))
+            for _ in range(2)
+        ]
+        compare(f"{name}, against the last release", *map(min, *rounds), 1e-8, aim)
 
 
 def majorana():
@@ -160,6 +202,11 @@ def scattering():
     ours, theirs = measure("strip", 128, 385, 0), measure("transport", 128, "filters")
     ratio = f"{ours.seconds / theirs.seconds:.3g} times as long"
     row("`tf.scattering` at 128 x 385, against `tf.transport`", ours, theirs, ratio, "1.5")
+    ours, theirs = in_turns(("with_states", True), ("with_states", False))
+    ratio = f"{ours.seconds / theirs.seconds:.3g} times as long"
+    row(
+        "`tf.scattering` at 128 x 193 with `states=True`, against without", ours, theirs, ratio, "2"
+    )
     strip, bar = ("strip", 128, 385, 0.01), ("hall_bar", 400, 160, 0.015)
     against_kwant("the same in a field", strip, *strip, aim="15x")
     np.testing.assert_allclose(np.abs(measure(*bar).values), [0.5, 0], atol=1e-3)
@@ -192,15 +239,19 @@ def density():
 
 
 def evolution():
-    for name, flux, scheme, aim in (
-        ("300 Crank-Nicolson steps at 301 x 301, against `splu`", 0, "tangent", "5x"),
-        ("the same with flux", 0.1, "tangent", "1.5x"),
-        ('the same with flux, as "link"', 0.1, "link", "5x"),
+    for name, flux, form, aim in (
+        ("300 Crank-Nicolson steps of 301 x 301", 0, "link_pencil", "4x"),
+        ("the same with flux", 0.1, "pencil", ""),
     ):
-        ours = measure("crank_nicolson", "tfmpi", flux, scheme)
-        theirs = measure("crank_nicolson", "pencil", flux, "tangent")
-        reference = scheme == "link" and measure("crank_nicolson", "link_pencil", flux, scheme)
-        compare(name, ours, theirs, 1e-9, aim, reference)
+        model = 301, flux, "tangent"
+        peer, by_peer = "SciPy", ("crank_nicolson", form, 300, *model)
+        if HAS_PARDISO:
+            peer, by_peer = (
+                "PARDISO",
+                ("by_pardiso", ("steps", form, 0.5, 300), "with_noisy_flux", *model),
+            )
+        ours = measure("crank_nicolson", "tfmpi", 300, *model)
+        compare(f"{name}, against {peer}", ours, measure(*by_peer), 1e-9, aim)
     step = measure("fft_step")
     bare = step.values[0]
     row(
@@ -212,13 +263,28 @@ def evolution():
     )
 
 
+SHARED = {
+    "20 levels of 451 x 451": ("large_spectrum", 451),
+    '100 `ksp` steps of 451 x 451 as "link", with flux': (
+        "crank_nicolson",
+        "tfmpi",
+        100,
+        451,
+        0.1,
+        "link",
+    ),
+    "`tf.scattering` on 256 x 769": ("strip", 256, 769, 0),
+}
+
+
 def parallel():
     on_two_ranks("300 transport samples", "ensemble", aim="1.8x")
-    on_two_ranks("20 levels of 501 x 501", "large_spectrum", 501)
+    for name, case in SHARED.items():
+        on_two_ranks(name, *case, aim="1.7x")
+    on_two_ranks("20 levels of 51 x 51", "large_spectrum", 51, aim="1x")
     on_two_ranks("20 `split-fft` steps of 2048 x 2048", "large_evolution", 2048, "split-fft", 20)
-    on_two_ranks("300 direct `ksp` steps of 301 x 301", "crank_nicolson", "tfmpi", 0, "tangent")
     on_two_ranks("3 iterative `ksp` steps of 2047 x 2047", "large_evolution", 2047, "ksp", 3)
-    on_two_ranks("1156 levels and states of an ellipse in 199 x 145", "ellipse", "tfmpi")
+    on_two_ranks("1156 levels and states of an ellipse in 199 x 145", "ellipse", "slepc")
 
 
 def hosts():
@@ -226,7 +292,7 @@ def hosts():
         print("The two test hosts need root, and are left out.", file=sys.stderr)
         return
     for name, case in (
-        ("20 levels of 501 x 501", ("large_spectrum", 501)),
+        ("20 levels of 451 x 451", ("large_spectrum", 451)),
         ("20 `split-fft` steps of 2048 x 2048", ("large_evolution", 2048, "split-fft", 20)),
     ):
         apart, together = measure(*case, ranks=2, hosts=2), measure(*case, ranks=2)
@@ -313,6 +379,7 @@ GROUPS = {
         spectrum,
         ellipse,
         slepc,
+        release,
         own_code,
         majorana,
         transport,

@@ -135,10 +135,12 @@ def moments_of(vectors: Vectors, expansion: Expansion, method: type[Method], com
     with grouped(comm, shape) as groups, workspace(groups.own) as space:
         group, own = groups.own, groups.share(blocks)
         slab = Slab(group, *model.lattice.size)
-        steppers = comm.each(
-            lambda: [method(model, expansion, slab, space)] * len(own) if own else []
-        )
-        for stepper, numbers in zip(steppers, own, strict=True):
+        stepper = comm.each(lambda: method(model, expansion, slab, space) if own else None)
+        if stepper is None:  # an idle rank still hears of the progress, and of a stop
+            for _ in range(rounds * steps):
+                reporter.advance()
+        for numbers in own:
+            assert stepper is not None
             start = np.empty((len(numbers), model.spinor.size * len(slab.lines) * slab.ny), complex)
             for row, number in zip(start, numbers, strict=True):
                 row[:] = stepper.prepared(vectors.on(int(number), slab.lines))
