@@ -4,7 +4,7 @@ The group `scaling` also redraws that page's figure.
     ./with-env python benchmarks/run.py [GROUP...]
 
 All groups take 45 minutes on two idle cores. Results that disagree stop the run. Kwant and PARDISO
-are compared with if KWANT_PYTHON and PARDISO_PYTHON name the Python of an environment that has them.
+are compared with if KWANT_PYTHON and PARDISO_PYTHON name a Python that has them.
 """
 
 import functools

@@ -70,6 +70,21 @@ def test_the_result_records_the_algorithm_which_monitoring_leaves_alone(
     assert tf.load("log.h5").equals(tf.load("in.h5"))
 
 
+def test_the_readmes_job_runs_on_slepc_and_may_go_on_with_block_lanczos(cli):
+    arguments = "run", ROOT / "inputs" / "landau.toml", "--set", "w=12"
+
+    def eigensolvers():
+        used = solver_of("landau.h5")["algorithms"]
+        return {name.split(" + ")[-2].split()[-1] for name in used if name.startswith("spectrum")}
+
+    assert cli(*arguments, "--set", "samples=1")[0] == 0
+    assert eigensolvers() == {"slepc"}
+    assert (
+        cli(*arguments, "--set", "samples=2", "--set", "spectrum.eigensolver=block-lanczos")[0] == 0
+    )
+    assert eigensolvers() == {"slepc", "block-lanczos"}
+
+
 @pytest.mark.long
 def test_options_given_to_main_reach_petsc_for_that_call_alone(cli):
     arguments = "run", write("in.toml", MODEL + "[spectrum]"), "--set", "V=[0.01]"

@@ -81,7 +81,8 @@ class InputFile:
 
     def settings(self) -> dict[str, Any]:
         """All that the results depend on, as JSON."""
-        dump = self.document.model_dump(exclude=_RUN_KEYS, exclude_none=True)
+        left_out: dict[str, Any] = dict.fromkeys(_RUN_KEYS, True) | {"spectrum": {"eigensolver"}}
+        dump = self.document.model_dump(exclude=left_out, exclude_none=True)
         # Parameters that only set the size of the run, such as the samples, may change.
         used = self.names_behind([value for key, value in dump.items() if key != "parameters"])
         dump["parameters"] = {name: v for name, v in self._parameters.items() if name in used}
