@@ -146,7 +146,7 @@ def test_what_is_missing_or_unclear_is_refused(write, words):
         loaded()
 
 
-def test_a_virtual_dataset_is_read_from_its_source_or_else_refused():
+def test_a_virtual_dataset_is_refused_and_not_read_as_zeros():
     Path("data").mkdir()
     values, layout = np.arange(6.0).reshape(2, 3), h5py.VirtualLayout((2, 3), float)
     with h5py.File("data/source.h5", "w") as file:
@@ -154,9 +154,9 @@ def test_a_virtual_dataset_is_read_from_its_source_or_else_refused():
     layout[:] = h5py.VirtualSource("source.h5", "v", (2, 3))
     with h5py.File("data/virtual.h5", "w") as file:
         file.create_virtual_dataset("v", layout)
-    assert np.array_equal(read_array(Path("data/virtual.h5"), None, (2, 3))[0], values)
-    Path("data/source.h5").unlink()
-    with pytest.raises(ValueError, match=r"needs source\.h5"):
+    with h5py.File("data/source.h5"):  # which may be open meanwhile
+        assert np.array_equal(read_array(Path("data/source.h5"), None, (2, 3))[0], values)
+    with pytest.raises(ValueError, match="virtual dataset"):
         read_array(Path("data/virtual.h5"), None, (2, 3))
 
 

@@ -49,3 +49,19 @@ def test_a_read_only_installation_compiles_once_and_on_one_rank():
     assert kept == {path: path.stat().st_mtime for path in Path("cache").rglob("*.nbc")}
     (message,) = messages(command, 2, "in.toml")
     assert "NUMBA_CACHE_DIR" in message
+
+
+def test_a_signal_handler_may_raise_while_a_kernel_runs():
+    """As on Ctrl-C. The handler then runs while numba builds the kernel's result."""
+    command = script("""
+        import signal
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        tf.level_counts(tf.Model(tf.Lattice(5, 5)), [0.1, 0.2])
+        for number in range(40):
+            try:
+                signal.setitimer(signal.ITIMER_REAL, 0.01 + 0.002 * number)
+                tf.level_counts(tf.Model(tf.Lattice(99 + number % 2, 99)), np.arange(1, 99) / 99)
+            except KeyboardInterrupt:
+                print(end="x")
+    """)
+    assert run(command) == (0, 40 * "x")

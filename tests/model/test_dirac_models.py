@@ -17,7 +17,7 @@ from dense import (
     hamiltonian,
     nearest,
 )
-from launch import on_ranks, write
+from launch import on_ranks, share_small_lattices, write
 from scipy import linalg
 
 import tfmpi as tf
@@ -155,6 +155,7 @@ def test_the_other_schemes(scheme, seed):
 
 
 def several_random_models():
+    share_small_lattices()
     for seed in (1, 3, 7, 12):
         check_against_dense(seed, size=(11, 5 if seed % 3 == 0 else 11))
     check_against_dense(3, is_free=True)

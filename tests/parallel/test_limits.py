@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from dense import assert_close
-from launch import TFMPI, on_ranks, run, write
+from launch import TFMPI, on_ranks, run, share_small_lattices, write
 
 import tfmpi as tf
 from tfmpi.linalg import petsc
@@ -99,6 +99,7 @@ def test_the_estimate_counts_a_large_result(cli):
 
 def blocks_under_a_lower_limit():
     """The real limit takes 32 GB of right-hand sides."""
+    share_small_lattices()
     petsc.MAX_INDEX, widths, dense = 3 * 2 * 51 * 51, set(), petsc._dense
     petsc._dense = lambda like, block: widths.add(len(block)) or dense(like, block)
     return tf.spectrum(model(), 60).energies, max(widths)

@@ -7,8 +7,12 @@ import pytest
 from launch import on_ranks, share_small_lattices
 
 import tfmpi as tf
+from tfmpi.model.model import system_of
+from tfmpi.parallel import resources
 from tfmpi.parallel.comm import world
 from tfmpi.parallel.groups import Layout, grouped, layout
+from tfmpi.solvers import memory
+from tfmpi.solvers.density.counts import counting_layout
 from tfmpi.solvers.spectrum import plan
 
 ROUGH = {"potential": tf.Disorder(1), "mass": tf.Disorder(1)}
@@ -24,7 +28,7 @@ MODELS = {
 def every_solver(shares_lattice=True):
     """Without sharing, the ranks deal out the work or stay idle, since the lattices are small."""
     warnings.simplefilter("ignore")
-    if shares_lattice and world().size > 1:
+    if shares_lattice:
         share_small_lattices()
     found = {}
     for number, (name, model) in enumerate(MODELS.items()):
@@ -93,6 +97,31 @@ def test_every_solver(ranks, shares_lattice):
 )
 def test_the_layout_of_groups(ranks, pieces, sites, expected):
     assert layout(ranks, pieces, sites) == expected
+
+
+def with_little_memory():
+    resources._of_all_ranks.add(resources.Limit(int(memory.PER_PROCESS + 120e6), "the job"))
+    model = system_of(tf.Model(tf.Lattice(200, 200), mass=0.1))
+    shape = counting_layout(model, 4, 2)[0]
+    return tuple(shape), tf.level_counts(
+        tf.Model(tf.Lattice(200, 200), mass=0.1), [-0.101, 0, 0.101]
+    )
+
+
+def test_groups_grow_until_the_lattice_fits_their_memory():
+    shape, counts = on_ranks(2, with_little_memory)
+    assert shape == (1, 2) and list(counts) == [1, 1]
+
+
+def fault_of_one_group():
+    with pytest.raises(tf.ConvergenceError, match="linear solve"):
+        tf.density_of_states(MODELS["even torus"], [0], 0.1, vectors=1)
+    return world().sum(1)
+
+
+def test_an_idle_rank_hears_that_a_density_has_failed():
+    options = "-ksp_type", "gmres", "-pc_type", "none", "-ksp_max_it", "2"
+    assert on_ranks(2, fault_of_one_group, options=options) == 2
 
 
 def dealt_out():

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from dense import SIGMA_X, SIGMA_Y, assert_close, hamiltonian, links
-from launch import on_ranks, run, script
+from launch import on_ranks, run, script, share_small_lattices
 from scipy import integrate, linalg
 
 import tfmpi as tf
@@ -110,6 +110,7 @@ def test_the_split_methods_are_equal_and_the_fft_passes_the_pole():
 
 
 def all_methods(shares_solves):
+    share_small_lattices()
     implicit.MAX_DIRECT_SITES, found = 100, {}
     for size in ((3, 2), (9, 10), (13, 10)):  # the last iterates, and the first leaves ranks empty
         model = tf.Model(tf.Lattice(*size, (0.5, 2)), potential=tf.Disorder(1), mass="0.3 * sin(y)")
@@ -250,6 +251,7 @@ def test_the_current_obeys_the_continuity_equation(scheme, lattice, flux):
 
 
 def currents_without_gathering():
+    share_small_lattices()
     tf.State.gather = None
     lattices = tf.Lattice(8, 2), tf.Lattice(2, 5, "wall"), tf.Lattice(7, 6, tf.Wall(0), "x + y > 2")
     models = [tf.Model(lattice, potential=tf.Disorder(1)) for lattice in lattices]

@@ -11,7 +11,6 @@ from launch import on_ranks, share_small_lattices, write
 from test_dirac_models import random_model
 
 import tfmpi as tf
-from tfmpi.parallel.comm import world
 from tfmpi.solvers.record import recording_algorithms
 from tfmpi.solvers.transport.open_network import OpenNetwork
 
@@ -154,8 +153,7 @@ def check_both_ways(model, energy, contacts):
 
 
 def both_ways_for_several():
-    if world().size > 1:
-        share_small_lattices()
+    share_small_lattices()
     return [check_both_ways(*random_device(seed)) for seed in (0, 1, 4, 5, 12, 13)]
 
 

@@ -294,14 +294,45 @@ def test_a_wrong_option_is_named():
     ("size", "mass", "near"), [(16, 5, 1), (61, 2, 0), (61, 2, -1.3), (60, 2, 0)]
 )
 def test_the_nearest_levels_from_inside_a_wide_gap(monkeypatch, size, mass, near):
-    solves, solve = [], Factorization.solve
-    monkeypatch.setattr(
-        Factorization, "solve", lambda *a, **k: solves.append(len(a[1])) or solve(*a, **k)
-    )
+    solves = counted_solves(monkeypatch)
     found = tf.spectrum(tf.Model(tf.Lattice(size, size), mass=mass), 10, near=near).energies
     exact = nearest(clean_levels((size, size), mass=mass), 10, near)
     assert_close(np.sort(abs(found - near)), np.sort(abs(exact - near)), 1e-10)
     assert sum(solves) < 500  # from a shift at `near` itself, it takes thousands
+
+
+def counted_solves(monkeypatch):
+    solves, solve = [], Factorization.solve
+    monkeypatch.setattr(
+        Factorization, "solve", lambda *a, **k: solves.append(len(a[1])) or solve(*a, **k)
+    )
+    return solves
+
+
+@pytest.mark.parametrize("mass", [30, 300, 1000])
+@pytest.mark.parametrize("eigensolver", plan.EIGENSOLVERS)
+def test_a_narrow_band_behind_a_wide_gap(monkeypatch, mass, eigensolver):
+    model, exact = tf.Model(tf.Lattice(41, 41), mass=mass), clean_levels((41, 41), mass=mass)
+    solves, upper = counted_solves(monkeypatch), exact[exact > 0]
+    found = tf.spectrum(model, 10, eigensolver=eigensolver).energies
+    assert_close(np.sort(abs(found)), upper.repeat(2)[:10], 1e-10)
+    with recording_algorithms() as used:
+        found = tf.spectrum(model, window=(0, upper[20]), eigensolver=eigensolver).energies
+    assert_close(found, upper[upper < upper[20] + 1e-10 * mass], 1e-10)
+    assert sum(solves) < 1500 and "spectrum: dense" not in used
+
+
+@pytest.mark.parametrize(("disorder", "near"), [(0, 0), (0, 0.8), (1e-5, 0)])
+@pytest.mark.parametrize("eigensolver", plan.EIGENSOLVERS)
+@pytest.mark.filterwarnings("ignore:in a net flux")
+def test_a_few_levels_out_of_a_large_landau_level(monkeypatch, disorder, near, eigensolver):
+    flux, potential = 2 * np.pi * 40 / 25**2, tf.Disorder(disorder)
+    model = tf.Model(tf.Lattice(25, 25), "link", flux=flux, potential=potential)
+    arrays = *system_of(model).gauge.links(range(25)), system_of(model).fields["potential"].whole()
+    exact, solves = np.linalg.eigvalsh(covariant_tangent(*arrays)), counted_solves(monkeypatch)
+    found = tf.spectrum(model, 5, near=near, eigensolver=eigensolver).energies
+    assert_close(np.sort(abs(found - near)), np.sort(abs(exact - near))[:5], 2e-10)
+    assert sum(solves) < 500
 
 
 @pytest.mark.long

@@ -15,7 +15,7 @@ from tfmpi.config.scope import Scope
 from tfmpi.model.graphene import Graphene
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.units import ENERGY
-from tfmpi.solvers.density.counts import counting_memory, counting_request, level_counts
+from tfmpi.solvers.density.counts import counting_layout, counting_request, level_counts
 
 
 class Keys(Table):
@@ -44,7 +44,7 @@ class CountsCalculation(SingleCalculation[Keys]):
         self.sizes["interval"] = len(self._edges) - 1
 
     def memory(self, ranks: int) -> float:
-        return counting_memory(system_of(self._model), len(self._edges), ranks)
+        return counting_layout(system_of(self._model), len(self._edges), ranks)[1]
 
     def run(self) -> Values:
         assert isinstance(self._model, Model)

@@ -11,7 +11,7 @@ import numpy as np
 from tfmpi._launcher import launched
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model.lattice import Lattice
-from tfmpi.model.model import Model
+from tfmpi.model.model import Model, system_of
 from tfmpi.parallel import interconnect, stack
 from tfmpi.parallel.comm import world
 from tfmpi.parallel.watchdog import watchdog
@@ -19,7 +19,7 @@ from tfmpi.results import format as file_format
 from tfmpi.results import store
 from tfmpi.results.lock import Lock
 from tfmpi.results.shared_file import SharedFile, refuse_serial_h5py
-from tfmpi.solvers.evolution.evolve import evolve
+from tfmpi.solvers.evolution.evolve import integrator, schedule
 from tfmpi.solvers.spectrum.solve import spectrum
 
 SECONDS_PER_CHECK = 60
@@ -129,10 +129,15 @@ def _solve() -> str:
     upper = np.sqrt(np.add.outer(tangents[0] ** 2, tangents[1] ** 2) + 0.1**2)
     found = spectrum(model, 58).energies
     errors = [abs(np.sort(abs(found)) - np.sort(upper.repeat(2))[: len(found)]).max()]
-    at_rest = np.ones((nx, ny, 2)) * [1, 0]  # an eigenstate, with the energy of the mass
+    comm, system = world(), system_of(model)
+    at_rest = np.ones((nx, ny, 2), complex) * [1, 0]  # an eigenstate, with the energy of the mass
     for method in ("ksp", "split-fft", "leapfrog"):
-        *_, (_, state) = evolve(model, at_rest, dt=0.001, steps=2, every=2, method=method)
-        errors.append(abs(state.gather() - np.exp(-0.1j * 0.002) * at_rest).max())
+        plan = schedule(system, 0.001, 2, 2, method)
+        with integrator(system, plan, comm, working_ranks=comm.size) as running:
+            running.begin(running.slab.own(at_rest))
+            running.advance_to(2)
+            chi = running.slab.gather(running.field().chi)
+        errors.append(abs(chi - np.exp(-0.1j * 0.002) * at_rest).max())
     if not max(errors) < 1e-9:
         raise ConvergenceError(
             f"the results for a clean torus are off by {max(errors):.1e}. Check the BLAS."

@@ -20,6 +20,7 @@ from tfmpi.config.text_tables import read_table
 from tfmpi.errors import suggestion
 from tfmpi.model.site_arrays import rounding_error
 
+_BUFFER = 4096  # or else each small read of HDF5 would fetch a block of 4 MiB on Lustre
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 _VALIDITY = ("valid_range", "valid_min", "valid_max")
@@ -33,13 +34,13 @@ T = TypeVar("T")
 def read_array(path: Path, name: str | None, shape: tuple[int, ...]) -> tuple[xr.DataArray, float]:
     """The array of that name, or the only one that fits the shape, unpacked and with its axes'
     names. And the error that rounding can have left in the sum of its values."""
-    with path.open("rb") as file:
+    with path.open("rb", _BUFFER) as file:
         stream: IO[bytes] = file
         if _begins_with(stream, b"\x1f\x8b"):
             with _reading("gzip"):
                 stream = io.BytesIO(gzip.decompress(file.read()))
         if any(_begins_with(stream, _HDF5, 2**n * (n > 8)) for n in range(8, 21)):
-            array = _from_hdf5(path if stream is file else stream, name, shape)
+            array = _from_hdf5(stream, name, shape)
         elif _begins_with(stream, b"CDF"):
             array = _from_netcdf(stream, name, shape)
         elif _begins_with(stream, b"PK"):
@@ -149,11 +150,9 @@ def _from_netcdf(stream: IO[bytes], name: str | None, shape: tuple[int, ...]) ->
     return array.assign_attrs(is_netcdf=True)
 
 
-def _from_hdf5(source: Path | IO[bytes], name: str | None, shape: tuple[int, ...]) -> xr.DataArray:
+def _from_hdf5(stream: IO[bytes], name: str | None, shape: tuple[int, ...]) -> xr.DataArray:
     with _reading("HDF5"):
-        file = h5py.File(
-            source, "r", locking=False
-        )  # by its path, it finds the files that it links to
+        file = h5py.File(stream, "r")
     with file:
         arrays: dict[str, Any] = {}
 
@@ -163,7 +162,11 @@ def _from_hdf5(source: Path | IO[bytes], name: str | None, shape: tuple[int, ...
 
         file.visititems(note)
         dataset = _chosen(arrays, name, shape, lambda item: item.shape or ())
-        _refuse_missing_sources(dataset)
+        if dataset.is_virtual and any(s.file_name != "." for s in dataset.virtual_sources()):
+            # HDF5 would put the fill value wherever it cannot reach them.
+            raise ValueError(
+                "this is a virtual dataset, with its values in other files. Save a copy of them."
+            )
         values = np.asarray(dataset[()])
         if values.dtype.names == ("real", "imag"):
             values = values["real"] + 1j * values["imag"]
@@ -178,14 +181,6 @@ def _from_hdf5(source: Path | IO[bytes], name: str | None, shape: tuple[int, ...
         attributes = {k: v for k, v in dataset.attrs.items() if k in (*_PACKING, *_VALIDITY)}
         attributes["is_netcdf"] = "_NCProperties" in file.attrs
         return xr.DataArray(values, coordinates, dims, attrs=attributes)
-
-
-def _refuse_missing_sources(dataset: Any) -> None:
-    """HDF5 would put the fill value in their place."""
-    for source in dataset.virtual_sources() if dataset.is_virtual else ():
-        path = Path(dataset.file.filename).parent / source.file_name
-        if source.file_name != "." and not path.is_file():
-            raise ValueError(f"this virtual dataset needs {source.file_name}, which is not there.")
 
 
 def _unpacked(array: xr.DataArray) -> xr.DataArray:

@@ -63,9 +63,8 @@ class Factorization:
             solution += self._solve(residual, adjoint)
             before = excess
         if self.name != "multifrontal":
-            raise ConvergenceError(
-                "the linear solves are not accurate. Leave out any -ksp_ and -pc_ options."
-            )
+            advice = " Leave out the -ksp_ and -pc_ options." * given_options().for_factorization
+            raise ConvergenceError(f"the linear solves are not accurate.{advice}")
         self._pivot()
         return self.solve(block, tolerance, adjoint=adjoint)
 

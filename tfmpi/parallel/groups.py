@@ -21,10 +21,17 @@ class Layout(NamedTuple):
     groups: int
     ranks_per_group: int
 
+    @property
+    def ranks(self) -> int:
+        return self.groups * self.ranks_per_group
 
-def layout(ranks: int, pieces: int, sites: int) -> Layout:
-    """As many groups as can each hold the lattice, since groups exchange no messages."""
-    fewest = -(-sites // MAX_SITES_PER_RANK)
+
+def layout(ranks: int, pieces: int, sites: int, fewest: int = 1) -> Layout:
+    """As many groups as can each hold the lattice, since groups exchange no messages.
+
+    fewest: the ranks that a group needs for its memory.
+    """
+    fewest = max(fewest, -(-sites // MAX_SITES_PER_RANK))
     groups = max(min(pieces, ranks // fewest), 1)
     return Layout(groups, min(ranks // groups, max(sites // MIN_SITES_PER_RANK, fewest)))
 

@@ -94,8 +94,8 @@ def _is_alive(holder: dict[str, Any], locks_work: bool) -> bool:
     if lines is None:
         return True
     # An array's last element has the number of the array, so its siblings are listed too.
-    own = [line.split() for line in lines if line.split()[0] == job]
-    names = [name for _, name, state in own if state not in _STATES_WITHOUT_PROCESSES]
+    own = [(name, state) for number, name, state in map(str.split, lines) if number == job]
+    names = [name for name, state in own if state not in _STATES_WITHOUT_PROCESSES]
     if not names:
         return False
     # Within one allocation, a run may follow another that was killed.

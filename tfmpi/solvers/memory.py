@@ -7,6 +7,7 @@ from tfmpi.errors import InputError
 from tfmpi.model.geometry import Geometry
 from tfmpi.model.schemes import SCHEMES
 from tfmpi.model.system import System
+from tfmpi.parallel.groups import Layout, layout
 from tfmpi.parallel.resources import tightest_limit
 
 PER_PROCESS = 150e6  # Python and its libraries
@@ -49,8 +50,17 @@ def currents(model: System, kept: int) -> float:
     return vectors(model, kept / model.spinor.size + 14)
 
 
+def fitting_layout(model: System, ranks: int, pieces: int, per_group: float) -> Layout:
+    """With groups that are large enough for so many bytes each. Ranks on different nodes may judge
+    that differently, so they have to agree on the result."""
+    limit = tightest_limit(ranks)
+    room = max(limit.bytes / limit.ranks - PER_PROCESS, PER_PROCESS / 3)
+    fewest = 1 if "TFMPI_NO_MEMORY_LIMIT" in os.environ else math.ceil(per_group / room)
+    return layout(ranks, pieces, model.cone_sites, fewest)
+
+
 def refuse_excess(lattice: Geometry, needed: float, ranks: int) -> None:
-    """Refuse a task of so many ranks if they, and those beside them, would exceed a limit."""
+    """Refuse a task if its working ranks, and those beside them, would exceed a limit."""
     limit, per_rank = tightest_limit(ranks), PER_PROCESS + needed / ranks
     is_small = needed / ranks < PER_PROCESS / 3  # Python's own share is not known so well
     if is_small or per_rank * limit.ranks <= limit.bytes or "TFMPI_NO_MEMORY_LIMIT" in os.environ:

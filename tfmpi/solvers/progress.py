@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
+from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.parallel.comm import Comm, current_task_group
 
 _SECONDS_BETWEEN_LOOKS = 0.2
@@ -37,6 +38,20 @@ class Reporter:
         self._listener = _listeners[-1] if _listeners and comm is current_task_group() else None
         self._start, self._next_line = time.monotonic(), _SECONDS_BEFORE_FIRST_LINE
         self._done, self._next_look = 0, 1
+
+    @contextmanager
+    def to_the_end(self) -> Iterator[None]:
+        """For ranks that may have nothing to do, or give up: they go on listening to the others."""
+        try:
+            yield
+        except (ConvergenceError, InputError):
+            self._advance_to_the_end()
+            raise
+        self._advance_to_the_end()
+
+    def _advance_to_the_end(self) -> None:
+        while self._done < self._total:
+            self.advance()
 
     def advance(self) -> None:
         self._done += 1

@@ -3,8 +3,8 @@
 import fcntl
 import hashlib
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -37,6 +37,19 @@ def inner_loop(function: Function) -> Function:
     """For one that also allocates nothing, so that its arrays need no reference counts."""
     options = _OPTIONS | {"no_cpython_wrapper": True, "fastmath": {"contract"}, "_nrt": False}
     return cast(Function, numba.njit(**options)(function))
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Python handles Ctrl-C while numba wraps a kernel's arrays, and numba takes that for its own
+    fault. It would even crash on a named tuple, so kernels return plain ones."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException = error
+        while isinstance(cause, SystemError) and cause.__cause__:
+            cause = cause.__cause__
+        raise cause from None
 
 
 def compile_once(call_all_kernels: Callable[[], None]) -> None:

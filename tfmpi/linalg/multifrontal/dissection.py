@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tfmpi._types import Array, Grid
-from tfmpi.linalg.multifrontal.compiling import compiled, inner_loop, internal
+from tfmpi.linalg.multifrontal.compiling import compiled, inner_loop, internal, interruptible
 
 _LEAF_SIZE = 8  # parts with no more unknowns are left whole
 
@@ -30,12 +30,15 @@ class Tree(NamedTuple):
     entries: Array  # [entry, 3]: the row, the column, and the index among the matrix's values
 
 
+@interruptible()
 def dissect(rows: Array, columns: Array, grid: Grid, kept: int = 0) -> Tree:
     """For a matrix with these entries. Its last `kept` unknowns are not on the grid, and stay."""
     positions = np.array(grid.positions, np.int32, order="C")
     order, pivot_starts, children = _bisect(positions, grid.step, np.array(grid.is_ring), kept)
     rows, columns = rows.astype(np.int32), columns.astype(np.int32)
-    return _fronts(order, pivot_starts, children, rows, columns)
+    return Tree(
+        children, pivot_starts, order, *_fronts(order, pivot_starts, children, rows, columns)
+    )
 
 
 @compiled
@@ -97,7 +100,7 @@ def _bisect(positions: Array, step: int, is_ring: Array, kept: int) -> tuple[Arr
 @compiled
 def _fronts(
     order: Array, pivot_starts: Array, children: Array, rows: Array, columns: Array
-) -> Tree:
+) -> tuple[Array, ...]:
     size, fronts = len(order), len(children)
     turn, front_of = np.empty(size, np.int32), np.full(size, fronts - 1, np.int32)
     for index, unknown in enumerate(order):
@@ -133,7 +136,7 @@ def _fronts(
     unknowns = np.empty(border_starts[-1], np.int32)
     for index in range(len(unknowns)):
         unknowns[index] = order[borders[index]]
-    return Tree(children, pivot_starts, order, border_starts, unknowns, entry_starts, entries)
+    return (border_starts, unknowns, entry_starts, entries)
 
 
 @inner_loop

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tfmpi._types import Array
-from tfmpi.linalg.multifrontal.compiling import compiled, inner_loop, internal
+from tfmpi.linalg.multifrontal.compiling import compiled, inner_loop, internal, interruptible
 from tfmpi.linalg.multifrontal.dissection import Tree
 from tfmpi.linalg.multifrontal.front import Panel, eliminate_panel
 from tfmpi.linalg.multifrontal.lanes import LANES, load, store, zeros
@@ -24,16 +24,19 @@ class Factors(NamedTuple):
     inverses: Array  # [side, pivot, 3]: the three diagonals of D⁻¹
 
 
+@interruptible()
 def eliminate(tree: Tree, values: Array, sides: int) -> tuple[Factors, Array, Array]:
     """The factors, the unknowns that are left, and their Schur complement as a front."""
     pivots, borders = np.diff(tree.pivot_starts), np.diff(tree.border_starts)
     numbers = int(pivots @ (pivots / 2 + borders + LANES))
     # NumPy asks for huge pages, and numba does not. The spare room is for delayed pivots.
-    return _eliminate(tree, values, np.empty((sides, numbers + numbers // 3), complex))
+    room = np.empty((sides, numbers + numbers // 3), complex)
+    *factors, members, front = _eliminate(tree, values, room)
+    return Factors(*factors), members, front
 
 
 @compiled
-def _eliminate(tree: Tree, values: Array, multipliers: Array) -> tuple[Factors, Array, Array]:
+def _eliminate(tree: Tree, values: Array, multipliers: Array) -> tuple[Array, ...]:
     sides, size, last = len(multipliers), len(tree.pivots), len(tree.children) - 1
     sizes, inverses = np.empty((size, 2), np.int64), np.empty((sides, size, 3), np.complex128)
     unknowns = np.empty(2 * len(tree.borders), np.int32)
@@ -92,7 +95,7 @@ def _eliminate(tree: Tree, values: Array, multipliers: Array) -> tuple[Factors, 
         stack_sizes[depth, 0], stack_sizes[depth, 1] = rows, stop - done
         depth += 1
 
-    return Factors(sizes[:panels].copy(), unknowns, multipliers, inverses), members[:width], front
+    return sizes[:panels].copy(), unknowns, multipliers, inverses, members[:width], front
 
 
 @internal

@@ -12,7 +12,7 @@ from tfmpi.model.model import Model, system_of
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import resolve
-from tfmpi.parallel.groups import grouped, layout
+from tfmpi.parallel.groups import Layout, grouped
 from tfmpi.solvers import memory
 from tfmpi.solvers.progress import Reporter
 from tfmpi.solvers.spectrum.counting import LevelCounter
@@ -35,12 +35,12 @@ def level_counts(model: Model, edges: Any, comm: Any = None) -> Array:
     """
     group, system = resolve(comm), system_of(model, "tf.level_counts")
     energies = counting_request(system, edges)
-    needed = counting_memory(system, len(energies), group.size)
-    memory.refuse_excess(system.lattice, needed, group.size)
+    shape, needed = group.agree(counting_layout, system, len(energies), group.size)
+    memory.refuse_excess(system.lattice, needed, shape.ranks)
     # Levels that are within rounding of an edge are on it.
     cuts = [edge - resolution(edge) for edge in energies[:-1]]
     cuts += [energies[-1] + resolution(energies[-1])]
-    shape, below = layout(group.size, len(cuts), system.cone_sites), list[int]()
+    below: list[int] = []
     with stack.ONE_AT_A_TIME, stack.one_thread(), grouped(group, shape) as groups:
         counter, firsts = LevelCounter(system, groups), range(0, len(cuts), groups.count)
         reporter = Reporter("level counts", len(firsts), group)
@@ -60,10 +60,12 @@ def counting_request(model: System, edges: Any) -> Array:
     return energies
 
 
-def counting_memory(model: System, edges: int, ranks: int) -> float:
-    groups, ranks_per_group = layout(ranks, edges, model.cone_sites)
-    pencil.refuse_index_overflow(model, ranks_per_group)
-    return groups * (memory.factors(model, is_hermitian=True) + memory.vectors(model, 10))
+def counting_layout(model: System, edges: int, ranks: int) -> tuple[Layout, float]:
+    """With the memory that all its groups need."""
+    per_group = memory.factors(model, is_hermitian=True) + memory.vectors(model, 10)
+    shape = memory.fitting_layout(model, ranks, edges, per_group)
+    pencil.refuse_index_overflow(model, shape.ranks_per_group)
+    return shape, shape.groups * per_group
 
 
 def _below(model: System, counter: LevelCounter, energy: float) -> int:

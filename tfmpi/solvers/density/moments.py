@@ -1,5 +1,6 @@
 """The moments ⟨r|Uⁿ|r⟩, by the steps of the time evolution."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
@@ -12,7 +13,7 @@ from tfmpi.linalg.operators import Workspace, workspace
 from tfmpi.model import pencil
 from tfmpi.model.system import System
 from tfmpi.parallel.comm import Comm
-from tfmpi.parallel.groups import grouped, layout
+from tfmpi.parallel.groups import Groups
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
 from tfmpi.solvers.density.expansion import Expansion, reach
@@ -124,34 +125,41 @@ class Split(Method):
 METHODS: dict[str, type[Method]] = {"ksp": Factorized, "split-fft": Split}
 
 
-def moments_of(vectors: Vectors, expansion: Expansion, method: type[Method], comm: Comm) -> Array:
-    """[vector, step], on all ranks. The vectors are dealt out to groups of ranks."""
-    model, steps = vectors.model, expansion.steps
-    shape = layout(comm.size, vectors.count, model.cone_sites)
-    rounds = -(-vectors.count // (shape.groups * method.block_size))
-    blocks = np.array_split(np.arange(vectors.count), rounds * shape.groups)
-    reporter = Reporter("density of states", rounds * steps, comm)
-    moments, drift = np.zeros((vectors.count, steps + 1), complex), 0.0
-    with grouped(comm, shape) as groups, workspace(groups.own) as space:
-        group, own = groups.own, groups.share(blocks)
-        slab = Slab(group, *model.lattice.size)
-        stepper = comm.each(lambda: method(model, expansion, slab, space) if own else None)
-        if stepper is None:  # an idle rank still hears of the progress, and of a stop
-            for _ in range(rounds * steps):
+def moments_of(
+    vectors: Vectors, expansion: Expansion, method: type[Method], groups: Groups
+) -> Array:
+    """[vector, step], on all ranks. The vectors are dealt out to the groups."""
+    model, steps, comm = vectors.model, expansion.steps, groups.comm
+    rounds = -(-vectors.count // (groups.count * method.block_size))
+    blocks = groups.share(np.array_split(np.arange(vectors.count), rounds * groups.count))
+    slab, reporter = (
+        Slab(groups.own, *model.lattice.size),
+        Reporter("density of states", rounds * steps, comm),
+    )
+    moments = np.zeros((vectors.count, steps + 1), complex)
+
+    def drift_of(stepper: Method, numbers: Array) -> float:
+        """Fills in this rank's part of the moments of these vectors."""
+        # The vectors lie side by side in memory, as solves return them.
+        start = np.empty((len(numbers), model.spinor.size * math.prod(slab.shape)), complex, "F")
+        for row, number in zip(start, numbers, strict=True):
+            row[:] = stepper.prepared(vectors.on(int(number), slab.lines))
+        block = start.copy("F")
+        for step in range(steps + 1):
+            if step:
+                block = stepper.step(block) if len(block) else block
                 reporter.advance()
-        for numbers in own:
-            assert stepper is not None
-            start = np.empty((len(numbers), model.spinor.size * len(slab.lines) * slab.ny), complex)
-            for row, number in zip(start, numbers, strict=True):
-                row[:] = stepper.prepared(vectors.on(int(number), slab.lines))
-            start = np.asfortranarray(start)  # as solves give their results
-            block = start.copy("F")
-            for step in range(steps + 1):
-                if step:
-                    block = stepper.step(block) if len(block) else block
-                    reporter.advance()
-                moments[numbers, step] = inner_products(Comm(), start, block)
-            drift = np.max(abs(norms(group, block) / norms(group, start) - 1), initial=drift)
+            moments[numbers, step] = inner_products(Comm(), start, block)
+        return float(np.max(abs(norms(slab.comm, block) / norms(slab.comm, start) - 1), initial=0))
+
+    def own_drift() -> float:
+        with reporter.to_the_end(), workspace(groups.own) as space:
+            if not blocks:
+                return 0.0
+            stepper = method(model, expansion, slab, space)
+            return float(np.max([drift_of(stepper, numbers) for numbers in blocks]))
+
+    drift = comm.each(own_drift)
     if not (drift := comm.max(np.nan_to_num(drift, nan=np.inf))) < _MAX_DRIFT:
         raise ConvergenceError(
             f"the norm changed by {drift:.1e}. Leave out any -ksp_ and -pc_ options."

@@ -12,7 +12,7 @@ from tfmpi.model.model import Model, system_of
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm, resolve
-from tfmpi.parallel.groups import layout
+from tfmpi.parallel.groups import Layout, grouped
 from tfmpi.solvers import memory
 from tfmpi.solvers.density.expansion import Expansion
 from tfmpi.solvers.density.moments import METHODS, Method, moments_of
@@ -41,6 +41,11 @@ class DensityRequest:
     expansion: Expansion
     method: type[Method]
 
+    def layout(self, ranks: int) -> Layout:
+        model = self.vectors.model
+        per_group = self.method.memory(model, ranks)
+        return memory.fitting_layout(model, ranks, self.vectors.count, per_group)
+
     def memory(self, ranks: int) -> float:
         """Refuses also what would take absurdly long."""
         model, steps = self.vectors.model, self.expansion.steps
@@ -54,7 +59,7 @@ class DensityRequest:
                 "broadening",
                 self.expansion.broadening,
             )
-        groups, ranks_per_group = layout(ranks, self.vectors.count, model.cone_sites)
+        groups, ranks_per_group = self.layout(ranks)
         # Each rank has the moments and the densities of all vectors.
         results = ranks * self.vectors.count * (100.0 * steps + 24 * len(self.expansion.energies))
         return groups * self.method.memory(model, ranks_per_group) + results
@@ -117,9 +122,10 @@ def density_request(
 
 def solve(request: DensityRequest, group: Comm) -> DensityOfStates:
     vectors, expansion = request.vectors, request.expansion
-    memory.refuse_excess(vectors.model.lattice, request.memory(group.size), group.size)
-    with stack.ONE_AT_A_TIME, stack.one_thread():
-        each = expansion.densities(moments_of(vectors, expansion, request.method, group))
+    shape = group.agree(request.layout, group.size)
+    memory.refuse_excess(vectors.model.lattice, request.memory(shape.ranks), shape.ranks)
+    with stack.ONE_AT_A_TIME, stack.one_thread(), grouped(group, shape) as groups:
+        each = expansion.densities(moments_of(vectors, expansion, request.method, groups))
     if vectors.kind != "random":
         values = each.reshape(len(vectors.points), -1, each.shape[1]).sum(axis=1)
         return DensityOfStates(expansion.energies, values, np.zeros_like(values))

@@ -1,6 +1,6 @@
 """Time evolution."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -10,14 +10,16 @@ import numpy as np
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError
-from tfmpi.linalg.operators import workspace
+from tfmpi.linalg.operators import Workspace, workspace
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.packet import WavePacket, refuse_unfit
 from tfmpi.model.site_arrays import plain
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm, resolve
-from tfmpi.parallel.slab import Slab
+from tfmpi.parallel.groups import Groups, Layout, grouped, layout
+from tfmpi.parallel.route import Route
+from tfmpi.parallel.slab import Slab, shares
 from tfmpi.solvers import memory
 from tfmpi.solvers.evolution.fourier import SplitFFT
 from tfmpi.solvers.evolution.implicit import CrankNicolson, SplitCrankNicolson
@@ -83,8 +85,9 @@ def evolve(
     """
     group, system = resolve(comm), system_of(model, "tf.evolve")
     plan = schedule(system, dt, steps, every, method)
-    needed = METHODS[plan.method].memory(system, plan.dt, group.size)
-    memory.refuse_excess(system.lattice, needed, group.size)
+    working = layout(group.size, 1, system.cone_sites).ranks
+    needed = METHODS[plan.method].memory(system, plan.dt, working)
+    memory.refuse_excess(system.lattice, needed, working)
     start = starting_point(system, initial, group)
 
     def frames() -> Iterator[tuple[float, State]]:
@@ -135,40 +138,69 @@ def starting_point(model: System, initial: Any, comm: Comm) -> WavePacket | Arra
 
 
 class Integrator:
-    """An evolution under way. `variables` and `step` are all that it needs to go on."""
+    """An evolution under way. `variables` and `step` are all that it needs to go on.
 
-    def __init__(self, stepper: Stepper) -> None:
-        self._stepper = stepper
-        self.slab, self.step = stepper.slab, 0
-        self.min_steps_between_checkpoints = stepper.min_steps_between_checkpoints
+    All ranks hold their lines of the variables. If the lattice is too small for so many, they hand
+    them to the first few for each stretch of steps, and have no stepper of their own.
+    """
+
+    def __init__(self, model: System, plan: Schedule, groups: Groups, space: Workspace) -> None:
+        comm, size = groups.comm, model.lattice.size
+        self._model, self._dt, self._route = model, plan.dt, None
+        self.slab, self.step = Slab(comm, *size), 0
         self.variables: Array = np.empty(0)
+        method, own = METHODS[plan.method], Slab(groups.own, *size)
+        self._stepper = comm.each(
+            lambda: None if groups.index else method(model, own, plan.dt, space)
+        )
+        self.min_steps_between_checkpoints = method.min_steps_between_checkpoints
+        if groups.layout.ranks < comm.size:
+            stops = [lines.stop for lines in shares(size[0], groups.layout.ranks)]
+            self._route = Route(comm, np.searchsorted(stops, self.slab.lines, "right"))
 
     def begin(self, start: WavePacket | Array) -> None:
         if isinstance(start, WavePacket):
-            self.variables = self._stepper.from_packet(start)
+            nothing = np.empty((len(self.slab.lines), 0))
+            self.variables = self._by_stepper(
+                lambda stepper, _: stepper.from_packet(start), nothing
+            )
         else:
-            self.variables = self._stepper.from_field(start)
+            self.variables = self._by_stepper(lambda stepper, chi: stepper.from_field(chi), start)
 
     def advance_to(self, step: int) -> None:
-        if step == self.step:
-            return
-        with stack.ONE_AT_A_TIME, stack.one_thread():
-            variables = self._stepper.advance(self.variables, self.step, step)
-            before, after = self._stepper.slab.comm.sum(
-                [np.vdot(field, field).real for field in (self.variables, variables)]
-            )
-        self._stepper.check_norm(before, after, self.step, step)
-        self.variables, self.step = variables, step
+        def advanced(stepper: Stepper, old: Array) -> Array:
+            new = stepper.advance(old, self.step, step)
+            before, after = stepper.slab.comm.sum([np.vdot(one, one).real for one in (old, new)])
+            stepper.check_norm(before, after, self.step, step)
+            return new
+
+        if step != self.step:
+            with stack.ONE_AT_A_TIME, stack.one_thread():
+                self.variables, self.step = self._by_stepper(advanced, self.variables), step
 
     def field(self) -> LocalField:
-        stepper = self._stepper
-        chi = stepper.to_field(self.variables, self.step)
-        return LocalField(stepper.model, stepper.slab, chi, self.step * stepper.dt)
+        chi = self._by_stepper(
+            lambda stepper, own: stepper.to_field(own, self.step), self.variables
+        )
+        return LocalField(self._model, self.slab, chi, self.step * self._dt)
+
+    def _by_stepper(self, action: Callable[[Stepper, Array], Array], lines: Array) -> Array:
+        comm, stepper = self.slab.comm, self._stepper
+        if self._route is None:
+            assert stepper is not None
+            return action(stepper, lines)
+        moved = self._route.send(comm, lines)
+        result = comm.each(lambda: np.empty(0) if stepper is None else action(stepper, moved))
+        shape = comm.broadcast(result.shape[1:], 0)
+        return self._route.send_back(comm, result.astype(complex).reshape(len(moved), *shape))
 
 
 @contextmanager
-def integrator(model: System, plan: Schedule, comm: Comm) -> Iterator[Integrator]:
-    with workspace(comm) as space:
+def integrator(
+    model: System, plan: Schedule, comm: Comm, working_ranks: int | None = None
+) -> Iterator[Integrator]:
+    shape = Layout(1, working_ranks) if working_ranks else layout(comm.size, 1, model.cone_sites)
+    with grouped(comm, shape) as groups, workspace(groups.own) as space:
         with stack.ONE_AT_A_TIME, stack.one_thread():
-            stepper = METHODS[plan.method](model, Slab(comm, *model.lattice.size), plan.dt, space)
-        yield Integrator(stepper)
+            running = Integrator(model, plan, groups, space)
+        yield running

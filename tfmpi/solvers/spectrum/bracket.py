@@ -15,156 +15,187 @@ from tfmpi.model.system import System
 from tfmpi.solvers.spectrum.counting import LevelCounter
 from tfmpi.solvers.spectrum.estimates import expected_radius, weyl_count
 from tfmpi.solvers.spectrum.plan import Plan
-from tfmpi.solvers.spectrum.request import INFINITE, Nearest, Request, Window
+from tfmpi.solvers.spectrum.request import INFINITE, Nearest, Request, Window, resolution
 
-_MIN_WIDTH = 1e-5  # of a slice, relative to its energy if that is above 1
-_MAX_ROUNDS_IN_VAIN = 4  # since no count splits a degenerate level
-_LEVELS_PER_COUNT = 5  # that cost as much to find as one count does
+_UNCUT = 1e-3  # a window that is not cut can be so much narrower than a slice
+_LEVELS_PER_WINDOW = 10  # that cost as much to find as the counts at a window's two ends
+_MAX_CUTS_IN_VAIN = 4  # of one piece, since no count splits a degenerate level
+# Odd numbers keep counts away from levels, which often lie on round values and halfway between.
+_HALF, _MARGIN = 0.4871, 1.093
 # The share of a symmetric window that is solved on both sides, since zero modes mirror each other.
 _MIDDLE = 0.0137
 
 
 class Slice(NamedTuple):
-    request: Request  # a Window, or a Nearest if only some of its levels may be wanted
+    request: Request  # a Window, or a Nearest if only some of its levels are wanted
     levels: int  # between its bounds
     is_mirrored: bool  # it also stands for the levels at −E
 
 
+class _Probe(NamedTuple):
+    radius: float
+    levels: int  # within that radius of the centre
+
+
 class Bracket:
-    """All ranks take part. `window` holds the wanted levels, and has `levels` in all."""
+    """All ranks take part.
+
+    window: holds all wanted levels, and has `levels` in all.
+    core: the part of it whose levels are all to be found. What lies beyond is a crowded shell.
+    """
 
     def __init__(self, model: System, request: Request, plan: Plan, counter: LevelCounter) -> None:
         self._model, self._request, self._plan, self._counter = model, request, plan, counter
-        self._inner: Window | None = (
-            None  # holds fewer than are wanted, where `window` has many more
-        )
-        self.window = (
-            self._round(request) if isinstance(request, Nearest) else self._clear_of(request)
-        )
+        if isinstance(request, Nearest):
+            self.core, self.window = self._around_centre(request)
+        else:
+            self.core = self.window = self._widened(request)
         self.levels = self._levels(self.window)
 
     def slices(self) -> list[Slice]:
-        whole, best = self.window, self._plan.levels_per_slice
-        if best is None or not (self._inner or self._cuts(whole, best, 0)):
-            return [self._slice(whole, False)] if self.levels else []
-        pieces, middle = [whole], math.inf
-        if self._plan.symmetry == "mirror":
-            radius = math.tan(_MIDDLE * math.atan(whole.high))
-            middle = self._clear_of(Window(-radius, radius)).high
-            pieces = [Window(-middle, middle), Window(middle, whole.high)]
-        if inner := self._inner:
-            pieces = [
-                part for piece in pieces for part in self._split(piece, [inner.low, inner.high])
-            ]
+        core, window, best = self.core, self.window, self._plan.levels_per_slice
+        if core is None or best is None:
+            return self._partly([window], 0, False)
+        shells = [Window(window.low, core.low), Window(core.high, window.high)] * (core != window)
+        pieces, middle = [core], math.inf
+        can_mirror = self._plan.symmetry == "mirror" and core.high > _finest(0) / _MIDDLE
+        if can_mirror and (shells or self._cuts(core, best, 0)):
+            radius = math.tan(_MIDDLE * math.atan(core.high))
+            middle = self._widened(Window(-radius, radius)).high
+            pieces, shells = [Window(-middle, middle), Window(middle, core.high)], shells[1:]
         # All groups get as many slices, unless those would be tiny.
-        total, groups = sum(map(self._wanted, pieces)), self._plan.layout.groups
+        total, groups = sum(map(self._levels, pieces)), self._plan.layout.groups
         size = max(total / (max(round(total / (best * groups)), 1) * groups), best / 3)
         joined: list[Window] = []
-        for piece in self._refined(pieces, size):
+        for piece in self._cut_down(pieces, size):
             both = Window(joined[-1].low, piece.high) if joined else piece
             is_beside = bool(joined) and joined[-1].high == piece.low != middle
             if is_beside and self._levels(both) <= 1.2 * size and not self._cuts(both, size, 0):
                 joined[-1] = both
             else:
                 joined.append(piece)
-        return [self._slice(piece, piece.low >= middle) for piece in joined]
+        whole = [Slice(piece, self._levels(piece), piece.low >= middle) for piece in joined]
+        return whole + self._partly(shells, self._levels(core), middle < math.inf)
 
-    def _clear_of(self, window: Window) -> Window:
-        """A little wider, since a user's edges often lie on a level."""
+    def _partly(self, pieces: list[Window], nearer: int, is_mirrored: bool) -> list[Slice]:
+        """Slices that need not be solved whole, since so many levels are nearer to the centre."""
+        slices, request = [], self._request
+        for piece in pieces:
+            levels = self._levels(piece)
+            part: Request = piece
+            wanted = request.count - nearer if isinstance(request, Nearest) else levels
+            if levels > wanted + _LEVELS_PER_WINDOW:  # a part needs counts of its own
+                centre = min(max(request.centre, piece.low), piece.high)
+                part = Nearest(wanted, centre, piece.low, piece.high)
+            slices += [Slice(part, levels, is_mirrored)] if levels else []
+        return slices
+
+    def _widened(self, window: Window) -> Window:
+        """A little, since a user's edges often lie on a level."""
         low, high = np.clip([window.low, window.high], -INFINITE, INFINITE).tolist()
-        margins = [1.093e-3 * max(min(high - low, max(abs(e), 0.1)), 1e-4) for e in (low, high)]
+        margins = [_MARGIN * _finest(e) for e in (low, high)]
         return self._counter.countable(Window(low - margins[0], high + margins[1]), min(margins))
 
-    def _round(self, request: Nearest) -> Window:
-        """A window that holds the wanted levels and few more, as far as there is one."""
+    def _around_centre(self, request: Nearest) -> tuple[Window | None, Window]:
+        """The core and the window, by a search for the radius that holds the wanted levels."""
         count, centre, best = request.count, request.centre, self._plan.levels_per_slice
-        spare = max(count // 16, 10) if best and count > 1.4 * best else 2 * count + 10
+        is_one_slice = best is None or count <= 1.4 * best
+        spare = 2 * count + 10 if is_one_slice else max(count // 16, 10)
         goal = count + min(spare / 2, count / 4 + 4)
         radius = expected_radius(self._model, Nearest(round(goal), centre))
-        # The squared radii that hold too few and too many, with their numbers of levels.
-        inner, outer, in_vain = (0.0, 0), list[tuple[float, int]](), 0
+        inner, in_vain = _Probe(0.0, 0), 0  # the widest that holds too few
+        outer: list[_Probe] = []  # those that hold too many, the narrowest last
+        core: Window | None = None
         while True:
-            window = self._counter.countable(
+            probed = self._counter.countable(
                 Window(centre - radius, centre + radius), 1e-4 * radius
             )
-            radius, found = window.high - centre, self._levels(window)
-            if count <= found <= count + spare or (found >= count and best is None):
-                self._inner = None
-                return window
-            in_vain = in_vain + 1 if outer and found in (inner[1], outer[-1][1]) else 0
-            if found < count:
-                inner, self._inner = (radius**2, found), window
+            probe = _Probe(probed.high - centre, self._levels(probed))
+            if count <= probe.levels <= count + spare or (probe.levels >= count and best is None):
+                is_plain = is_one_slice and not self._beside_crowds(probed)
+                return None if is_plain and not _is_wide(probed) else probed, probed
+            is_news = not outer or probe.levels not in (inner.levels, outer[-1].levels)
+            in_vain = 0 if is_news else in_vain + 1
+            if probe.levels < count:
+                inner, core = probe, probed
             else:
-                outer, widest = [*outer, (radius**2, found)], window
+                outer, window = [*outer, probe], probed
             if not outer:
                 if radius > 2 * INFINITE:
-                    self._inner = None
-                    return window
-                radius *= min((goal / max(found, 1)) ** 0.6, 3) * max(1, radius / 30) ** 0.5
+                    return probed, probed
+                # Far outside the band, the radius grows ever faster.
+                radius *= min((goal / max(probe.levels, 1)) ** 0.6, 3) * max(1, radius / 30) ** 0.5
                 continue
-            width = math.sqrt(outer[-1][0]) - math.sqrt(inner[0])
-            if in_vain > _MAX_ROUNDS_IN_VAIN or width < _MIN_WIDTH * max(1, abs(centre)):
-                return widest
-            radius = math.sqrt(_next_square(inner, outer, goal, in_vain))
+            if in_vain * _LEVELS_PER_WINDOW > outer[-1].levels - count:
+                return window, window  # finding them all costs no more than the search has
+            finest = _finest(abs(centre) + radius) * (1 if core else _UNCUT)
+            if outer[-1].radius - inner.radius < max(finest, 100 * resolution(centre)):
+                return core, window
+            radius = _next_radius(inner, outer, goal, in_vain)
 
-    def _refined(self, pieces: list[Window], size: float) -> list[Window]:
-        """Cut round after round, so that the groups can share each round's counts."""
+    def _cut_down(self, pieces: list[Window], size: float) -> list[Window]:
+        """Round after round, so that the groups can share each round's counts."""
         done, left = [], [(piece, 0) for piece in pieces]
-        while left := [(self._trimmed(piece), n) for piece, n in left if self._wanted(piece)]:
-            self._counter.below([e for piece, _ in left for e in self._margins_to_count(piece)])
+        while left := [(self._trimmed(piece), n) for piece, n in left if self._levels(piece)]:
+            self._counter.below([e for pair in left for e in self._margins_to_count(*pair)])
             cuts = [self._cuts(piece, size, in_vain) for piece, in_vain in left]
             self._counter.below([energy for some in cuts for energy in some])
-            parents, left = left, []
+            parents, left, known = left, [], self._counter.known
             for (piece, in_vain), some in zip(parents, cuts, strict=True):
-                if len(parts := self._split(piece, some)) == 1:
+                inside = sorted(
+                    e for e in some if piece.low < e < piece.high and known[e] is not None
+                )
+                if not inside:
                     done.append(piece)
                     continue
-                levels = self._levels(piece)
-                left += [(part, (in_vain + 1) * (self._levels(part) == levels)) for part in parts]
+                for ends in pairwise([piece.low, *inside, piece.high]):
+                    is_whole = self._levels(Window(*ends)) == self._levels(piece)
+                    left.append((Window(*ends), in_vain + 1 if is_whole else 0))
         return sorted(done, key=lambda piece: piece.low)
 
     def _cuts(self, piece: Window, size: float, in_vain: int) -> list[float]:
-        low, high, levels = piece.low, piece.high, self._wanted(piece)
-        nearest_to_zero = max(low, -high, 1)
-        if high - low > 4 * nearest_to_zero:  # the lower levels would lose their accuracy
-            return [math.sinh(0.4871 * math.asinh(low) + 0.5129 * math.asinh(high))]
-        if high - low < _MIN_WIDTH * nearest_to_zero or in_vain >= _MAX_ROUNDS_IN_VAIN:
+        low, high, levels = piece.low, piece.high, self._levels(piece)
+        if _is_wide(piece):
+            return [math.sinh(_HALF * math.asinh(low) + (1 - _HALF) * math.asinh(high))]
+        if high - low < _finest(low):
             return []
-        if levels > 1.4 * size:
-            parts = max(round(levels / size), 2)
-            return self._even_cuts(piece, min(parts, 3) if in_vain else parts)
-        cuts = []
-        for edge, margin in ((low, (low - high) / 10), (high, (high - low) / 10)):
-            crowd = abs(np.diff(np.interp([edge, edge + margin], *self._counts()))[0])
-            if crowd > 3 * levels + 20:
-                cuts += [edge - margin, edge - margin * 3 * levels / crowd]
+        if cuts := self._beside_crowds(piece):
+            return cuts
+        # The more levels stay together, the more it pays to find out whether they really must.
+        if levels <= 1.4 * size or in_vain >= _MAX_CUTS_IN_VAIN * max(levels / (3 * size), 1):
+            return []
+        parts = max(round(levels / size), 2)
+        return self._even_cuts(piece, min(parts, 3) if in_vain else parts)
+
+    def _beside_crowds(self, piece: Window) -> list[float]:
+        """Cuts that part the levels beside a crowd from the others."""
+        cuts, levels = [], self._levels(piece)
+        for edge, margin in _margins(piece):
+            beyond = np.ptp(np.interp([edge, edge + margin], *self._counts()))
+            if _is_crowd(beyond, levels):
+                cuts += [edge - margin, edge - margin * 3 * levels / beyond]
         return cuts
 
-    def _margins_to_count(self, piece: Window) -> list[float]:
-        """Far fewer levels than in the clean model mean a gap, and perhaps a band beside it."""
+    def _margins_to_count(self, piece: Window, in_vain: int) -> list[float]:
+        """Levels that are few, or stay together, may lie in a gap and beside a band."""
+        levels, (energies, counts) = self._levels(piece), self._counts()
         clean = np.ptp(weyl_count(self._model, np.array([piece.low, piece.high])))
-        margin = (piece.high - piece.low) / 10
-        is_sparse = clean > 20 * self._levels(piece) + 100
-        return [piece.low - margin, piece.high + margin] if is_sparse else []
+        if not (in_vain or _is_crowd(clean / 6, levels)):
+            return []
+        unknown = []
+        for edge, margin in _margins(piece):
+            farther = abs(counts - self._counter.known[edge])[(energies - edge) / margin > 0.99]
+            unknown += [edge + margin] if _is_crowd(farther.min(initial=np.inf), levels) else []
+        return unknown
 
     def _even_cuts(self, piece: Window, parts: int) -> list[float]:
         """By the counts that are known, and between these by the density of the clean model."""
-        energies = np.linspace(piece.low, piece.high, 50 * parts)
-
-        def clean(energies: Array) -> Array:
-            return np.asarray(weyl_count(self._model, energies) + slope * energies)
-
+        energies, (known, counts) = np.linspace(piece.low, piece.high, 50 * parts), self._counts()
         slope = (0.1 * np.ptp(weyl_count(self._model, energies)) + 1) / (piece.high - piece.low)
-        known, counts = self._counts()
-        below = np.interp(clean(energies), clean(known), counts)
-        # Not quite evenly: the middle of a symmetric window is often a level.
-        shares = (np.arange(1, parts) + 0.0317) / parts
+        clean = [weyl_count(self._model, some) + slope * some for some in (energies, known)]
+        below = np.interp(clean[0], clean[1], counts)
+        shares = (np.arange(1, parts) + 1 - 2 * _HALF) / parts
         return list(np.interp(below[0] + shares * np.ptp(below), below, energies).tolist())
-
-    def _split(self, piece: Window, cuts: list[float]) -> list[Window]:
-        known = self._counter.known
-        inside = sorted(e for e in cuts if piece.low < e < piece.high and known[e] is not None)
-        return [Window(low, high) for low, high in pairwise([piece.low, *inside, piece.high])]
 
     def _trimmed(self, piece: Window) -> Window:
         """Without the ends that are known to be empty."""
@@ -182,32 +213,37 @@ class Bracket:
         assert levels is not None
         return levels
 
-    def _wanted(self, piece: Window) -> int:
-        """At most. Levels that are known to be nearer to the centre come first."""
-        request, levels = self._request, self._levels(piece)
-        if isinstance(request, Window):
-            return levels
-        energies, counts = self._counts()
-        distance = max(piece.low - request.centre, request.centre - piece.high) * (1 + 1e-12)
-        nearer = counts[abs(energies - request.centre) <= distance]
-        return max(min(levels, request.count - int(np.ptp(nearer) if len(nearer) else 0)), 0)
 
-    def _slice(self, piece: Window, is_mirrored: bool) -> Slice:
-        levels, wanted, centre = self._levels(piece), self._wanted(piece), self._request.centre
-        if levels <= wanted + 2 * _LEVELS_PER_COUNT:  # and then no further counts are needed
-            return Slice(piece, levels, is_mirrored)
-        centre = min(max(centre, piece.low), piece.high)
-        return Slice(Nearest(wanted, centre, piece.low, piece.high), levels, is_mirrored)
+def _finest(energy: float) -> float:
+    """The narrowest slice. States on both sides of closer cuts would not be orthogonal."""
+    return max(1e-5, 1e-8 * abs(energy))
 
 
-def _next_square(
-    inner: tuple[float, int], outer: list[tuple[float, int]], goal: float, in_vain: int
-) -> float:
+def _margins(piece: Window) -> list[tuple[float, float]]:
+    """Each edge, and how far beyond it other levels slow the search."""
+    tenth = (piece.high - piece.low) / 10
+    return [(piece.low, -tenth), (piece.high, tenth)]
+
+
+def _is_crowd(others: float, levels: int) -> bool:
+    return bool(others > 3 * levels + 20)
+
+
+def _is_wide(piece: Window) -> bool:
+    """Whether its lower levels would lose their accuracy to a shift in its middle."""
+    return piece.high - piece.low > 4 * max(piece.low, -piece.high, 1)
+
+
+def _next_radius(inner: _Probe, outer: list[_Probe], goal: float, in_vain: int) -> float:
     """The number of levels grows as the squared radius, also beyond a gap."""
-    (low, too_few), (high, too_many) = inner, outer[-1]
-    if len(outer) > 1 and outer[-2][1] > too_many and not in_vain:
-        secant = high - (too_many - goal) * (outer[-2][0] - high) / (outer[-2][1] - too_many)
-        if secant > low:
-            return secant
-    share = 0.4871 if in_vain or (low and not too_few) else (goal - too_few) / (too_many - too_few)
-    return low + min(max(share, 0.03), 0.9) * (high - low)
+
+    def through(a: _Probe, b: _Probe) -> float:
+        return b.radius**2 + (goal - b.levels) * (a.radius**2 - b.radius**2) / (a.levels - b.levels)
+
+    low, high = inner.radius**2, outer[-1].radius ** 2
+    if in_vain:  # there is a gap or a degenerate level in between
+        return math.sqrt(low + _HALF * (high - low)) if low else outer[-1].radius / 30
+    if len(outer) > 1 and outer[-2].levels > outer[-1].levels and through(*outer[-2:]) > low:
+        return math.sqrt(through(*outer[-2:]))
+    share = _HALF if low and not inner.levels else (through(inner, outer[-1]) - low) / (high - low)
+    return math.sqrt(low + min(max(share, 0.03), 0.9) * (high - low))

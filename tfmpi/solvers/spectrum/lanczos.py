@@ -31,7 +31,9 @@ class _Ritz:
         # After the closing solve, the residual in energy is this error over θ².
         sizes = abs(self.values)
         allowed = 1e-10 * np.maximum(sizes, abs(1 + problem.shift * self.values))
-        self.converged = self.errors <= sizes * np.clip(allowed, 1e-15, 1e-9)
+        self.converged = self.errors <= sizes * np.clip(
+            allowed, 1e-15, np.maximum(1e-9, 1e-12 * sizes)
+        )
         self.is_enough = False
         known = problem.energies(np.append(locked, self.values[self.converged]))
         if interval := request.interval(known):

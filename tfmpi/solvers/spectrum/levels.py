@@ -9,6 +9,7 @@ from tfmpi.errors import ConvergenceError
 from tfmpi.model.system import System
 from tfmpi.parallel.groups import Groups, Layout, grouped
 from tfmpi.parallel.slab import Slab
+from tfmpi.solvers import memory
 from tfmpi.solvers.spectrum.bracket import Bracket, Slice
 from tfmpi.solvers.spectrum.counting import LevelCounter
 from tfmpi.solvers.spectrum.dense import dense_levels
@@ -33,6 +34,7 @@ def find_levels(model: System, request: Request, plan: Plan, slab: Slab) -> list
         )
         counted = make_plan(model, request, comm.size, method, levels=levels)
         if counted.method == "dense":
+            memory.refuse_excess(model.lattice, counted.memory(model), 1)
             return [_dense(model, request, slab)]
         if plan.symmetry != "chiral":
             return _wanted(request, _solved(model, bracket.slices(), plan, counter, groups, slab))
@@ -43,7 +45,7 @@ def find_levels(model: System, request: Request, plan: Plan, slab: Slab) -> list
                     request, _solved(model, bracket.slices(), plan, counter, groups, slab)
                 )
     plan = make_plan(model, request, comm.size, method, levels=levels, may_be_chiral=False)
-    return find_levels(model, request, plan, slab)
+    return find_levels(model, request, comm.broadcast(plan, 0), slab)
 
 
 def _dense(model: System, request: Request, slab: Slab) -> Levels:

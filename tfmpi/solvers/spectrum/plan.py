@@ -7,10 +7,10 @@ from tfmpi.errors import InputError
 from tfmpi.linalg.options import given_options
 from tfmpi.model.pencil import is_chiral, is_majorana
 from tfmpi.model.system import System
-from tfmpi.parallel.groups import Layout, layout
+from tfmpi.parallel.groups import Layout
 from tfmpi.solvers import memory
 from tfmpi.solvers.spectrum.estimates import expected_levels
-from tfmpi.solvers.spectrum.request import Request, resolution
+from tfmpi.solvers.spectrum.request import Nearest, Request, resolution
 
 Method = Literal["dense", "slepc", "block-lanczos"]
 Symmetry = Literal["none", "mirror", "chiral"]
@@ -40,11 +40,7 @@ class Plan:
     def memory(self, model: System) -> float:
         if self.method == "dense":
             return 100.0 * model.components**2
-        at_once = min(self.levels, 1.4 * (self.levels_per_slice or self.levels))
-        # A count may factorize again, while the search still holds its own factors.
-        search = 1.5 * memory.factors(model, is_hermitian=True) + memory.vectors(
-            model, 3 * at_once + 30
-        )
+        search = _memory_of_search(model, self.levels, self.levels_per_slice, self.symmetry)
         return self.layout.groups * search + memory.vectors(model, self.levels)
 
 
@@ -58,15 +54,16 @@ def make_plan(
     may_be_chiral: bool = True,
 ) -> Plan:
     options, sites = given_options(), model.components // 2  # once for each cone, and for holes
+    is_known = levels is not None or isinstance(request, Nearest)  # a window may span a gap
     levels = expected_levels(model, request) if levels is None else levels
     if eigensolver == "slepc" and not options.has_petsc:
         problem = "SLEPc is not installed. Run through ./with-env, or leave this out."
         raise InputError(problem, "eigensolver", eigensolver)
     by_slepc = options.has_petsc and eigensolver != "block-lanczos"
     if by_slepc and (options.for_eigensolver or options.for_svd):
-        is_dense = 2 * sites < 4 * levels + 30
+        is_dense = 2 * sites < 4 * levels * is_known + 30
     else:
-        is_dense = sites < 100 or levels > (sites / 4 if sites <= 1500 else sites / 2)
+        is_dense = sites < 100 or (is_known and sites <= 1500 and levels > sites / 4)
     if is_dense and sites <= _MAX_DENSE_SITES:
         return Plan("dense", levels, "none", None, Layout(1, 1), None)
 
@@ -77,8 +74,20 @@ def make_plan(
         pays = levels <= MAX_CHIRAL_LEVELS and (options.for_svd or sites > MIN_CHIRAL_SITES)
         if may_be_chiral and pays and is_chiral(model) and not options.for_eigensolver:
             symmetry = "chiral"
-    if symmetry == "chiral" or options.shift is not None:
-        return Plan(method, levels, symmetry, None, layout(ranks, 1, sites), options.shift)
-    per_slice = LEVELS_PER_SLICE[method]
-    slices = round(levels / per_slice / (2 if symmetry == "mirror" else 1))
-    return Plan(method, levels, symmetry, per_slice, layout(ranks, slices, sites), None)
+    per_slice, slices = None, 1
+    if symmetry != "chiral" and options.shift is None:
+        per_slice = LEVELS_PER_SLICE[method]
+        slices = round(levels / per_slice / (2 if symmetry == "mirror" else 1))
+    search = _memory_of_search(model, levels, per_slice, symmetry)
+    results = memory.vectors(model, levels) / max(min(slices, ranks), 1)
+    shape = memory.fitting_layout(model, ranks, slices, search + results)
+    return Plan(method, levels, symmetry, per_slice, shape, options.shift)
+
+
+def _memory_of_search(
+    model: System, levels: int, per_slice: int | None, symmetry: Symmetry
+) -> float:
+    at_once = min(levels, 1.2 * (per_slice or levels))
+    basis = 0.7 * at_once if symmetry == "chiral" else 3 * at_once + 30
+    # A count may factorize again, while the search still holds its own factors.
+    return 1.3 * memory.factors(model, is_hermitian=True) + memory.vectors(model, basis)

@@ -51,8 +51,7 @@ class Problem(ABC):
 
     def __init__(self, space: Workspace, pencil: Pencil, radius: float) -> None:
         self.comm, self.radius = space.comm, radius
-        self.length = pencil.field_shape[0] // self.levels_per_value
-        self.dimension = min(pencil.field_shape[1], pencil.h.shape[1]) // self.levels_per_value
+        self.length, self.dimension = (n // self.levels_per_value for n in pencil.field_shape)
 
     def extended_by_slepc(
         self, found: RitzPairs, count: int, rng: np.random.Generator
@@ -137,7 +136,7 @@ class Shifted(Problem):
             start_and_known[0],
             start_and_known[1:],
             # After the closing solve, a residual is the tolerance times the level's distance.
-            float(np.clip(4e-11 / self.radius, 1e-10, 1e-8)),
+            max(2e-11 / self.radius, 1e-10),
         )
         chi = np.ascontiguousarray(resolvent.to_field(psi))
         chi *= 1 / norms(self.comm, chi)[:, None]
@@ -190,7 +189,8 @@ class Chiral(Problem):
             return Resolvent(space, self.factorization, phi, dagger, tolerance, source == up)
 
         self._to_up, self._to_down = resolvent(down, up), resolvent(up, down)
-        trial = self._to_up(noise(np.random.default_rng(self.comm.rank), 1, self.length))
+        source = noise(np.random.default_rng(self.comm.rank), 1, self.length)
+        trial = self.factorization.solve(source, np.inf)
         if not norms(self.comm, trial)[0] < INFINITE:
             raise ConvergenceError("the chiral block has exact zero modes.")
 

@@ -45,7 +45,7 @@ def solve_slice(one: Slice, plan: Plan, counter: LevelCounter) -> Levels:
         return levels
     steered = "leave out the -eps_ and -st_ options, " if is_steered else ""
     raise ConvergenceError(
-        f"no reliable levels near {request.centre:g}: {failure}\n"
+        f"no reliable levels between {request.low:g} and {request.high:g}: {failure}\n"
         f"Try to {steered}move `near` or the window a little, or ask for fewer levels."
     )
 
@@ -101,7 +101,7 @@ def _missing(one: Slice, energies: Array, counter: LevelCounter) -> int:
     inner = radius - margin
     if (nearer := missing_from(centre - inner, centre + inner) if inner > 0 else 0) is None:
         raise ConvergenceError("rounding spoils the count beside the outermost level.")
-    return min(nearer, request.count)
+    return min(nearer, max(request.count, len(distances)))  # which at most doubles them
 
 
 def _verified(problem: Problem, request: Request, found: RitzPairs) -> Levels:

@@ -87,7 +87,7 @@ class TangentCells:
         self._incoming = incoming.reshape(len(incoming), -1)
         self._outgoing = incoming[:, _OPPOSITE].reshape(len(incoming), -1).conj().T
         self._straight_on = np.kron(np.eye(4)[_OPPOSITE], np.eye(len(flavours)))
-        self._inside = model.lattice.inside(range(model.lattice.nx))
+        self._inside = np.vstack([model.lattice.inside(s) for s in chunks(model.lattice.size)])
         x, y, (width, height) = tile
         self._corner, own = (x, y), slice(y, y + height)
         stretches = [range(x + s.start, x + s.stop) for s in chunks((width, model.lattice.ny))]

@@ -9,7 +9,7 @@ from tfmpi.parallel.groups import Layout, grouped, layout
 from tfmpi.parallel.route import Route
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers.record import note_algorithm
-from tfmpi.solvers.transport.cells import between_terminals, cells_and_sides
+from tfmpi.solvers.transport.cells import TangentCells, between_terminals, cells_and_sides
 from tfmpi.solvers.transport.rectangle import Network
 
 
@@ -21,13 +21,9 @@ class OpenNetwork:
     """Open edges are ordered by contact, then by flavour, then by cell."""
 
     def __init__(self, model: System, energy: float, slab: Slab, keeps_states: bool) -> None:
-        self._model, self._energy, self._slab, self._keeps_states = (
-            model,
-            energy,
-            slab,
-            keeps_states,
-        )
-        self._network: Network | None = None  # and it stays so on an idle rank
+        self._model, self._energy, self._slab = model, energy, slab
+        self._keeps_states = keeps_states
+        self._inside: tuple[Network, TangentCells] | None = None  # it stays so on an idle rank
 
     def scattering_matrix(self) -> Array:
         note_algorithm("scattering", "network")
@@ -41,9 +37,11 @@ class OpenNetwork:
     def density_and_current(self, incoming: Array) -> tuple[Array, Array]:
         """On this rank's lines, summed over the states that amplitudes [edge, state] inject."""
         slab, corners, values = self._slab, [np.empty((0, 2), int)], [np.empty((0, 3))]
-        for cells, entering in self._network.entering_cells(incoming) if self._network else ():
-            corners.append(cells)
-            values.append(self._cells.density_and_current(cells[:, 0], cells[:, 1], entering))
+        if self._inside is not None:
+            network, cells = self._inside
+            for some, entering in network.entering_cells(incoming):
+                corners.append(some)
+                values.append(cells.density_and_current(some[:, 0], some[:, 1], entering))
         all_corners, stops = np.vstack(corners), [lines.stop for lines in slab.all_lines]
         route = Route(slab.comm, np.searchsorted(stops, all_corners[:, 0], "right"))
         (x, y), found = route.send(slab.comm, all_corners).T, np.empty((*slab.shape, 3))
@@ -54,7 +52,7 @@ class OpenNetwork:
         model = self._model
         if not self._keeps_states:
             return between_terminals(model, self._energy, team)
-        self._cells, sides = cells_and_sides(model, self._energy, team)
-        channels = len(model.spinor.flavours)
-        self._network = Network(self._cells, model.lattice.size, channels, sides, team, True)
-        return self._network.matrix
+        cells, sides = cells_and_sides(model, self._energy, team)
+        network = Network(cells, model.lattice.size, len(model.spinor.flavours), sides, team, True)
+        self._inside = network, cells
+        return network.matrix

@@ -92,11 +92,8 @@ def scattering_request(model: System, energy: Any, contacts: Any) -> tuple[Syste
 
 
 def scattering_memory(device: System, states: bool, ranks: int) -> float:
-    (nx, ny), flavours, working = (
-        device.lattice.size,
-        len(device.spinor.flavours),
-        working_ranks(device, ranks),
-    )
+    (nx, ny), flavours = device.lattice.size, len(device.spinor.flavours)
+    working = working_ranks(device, ranks)
     ports = flavours * sum(len(terminal.cells) for terminal in device.terminals)
     needed = (
         memory.network(device.lattice.size, ports, flavours, working)
