@@ -322,13 +322,14 @@ def density(size, window, broadening, vectors, method):
 
 
 def large_spectrum(size):
+    tf.spectrum(disordered(11), 2)  # so that what a first call loads does not count
     return timed(lambda: tf.spectrum(disordered(size), 20).energies)
 
 
 def large_evolution(size, method, steps, flux=0):
-    model = tf.Model(
-        tf.Lattice(size, size), potential=tf.Disorder(0.5), flux=tf.Disorder(flux, zero_mean=True)
-    )
+    model = with_noisy_flux(size, flux, "tangent")
+    if flux:
+        compile_kernels()
     packet = tf.WavePacket((size / 2, size / 2), (0.5, 0), size / 10)
     seconds, state = timed(last_field, model, packet, dt=0.5, steps=steps, method=method)
     return seconds, [state.norm()]

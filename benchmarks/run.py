@@ -63,7 +63,7 @@ measure = functools.cache(afresh)
 def in_turns(*cases, turns=2):
     """For short cases: the best of a few runs each, which meet the same changes in speed."""
     rounds = [[afresh(*case) for case in cases] for _ in range(turns)]
-    return map(min, *rounds)
+    return map(min, zip(*rounds, strict=True))
 
 
 def row(*cells):
@@ -75,9 +75,9 @@ def compare(name, ours, theirs, tolerance, aim):
     row(name, ours, theirs, f"{theirs.seconds / ours.seconds:.3g}x", aim)
 
 
-def on_two_ranks(name, *case, aim="1.6x"):
-    rounds = [(afresh(*case, ranks=2), afresh(*case)) for _ in range(2)]
-    compare(f"{name}: 2 ranks, against 1", *map(min, *rounds), 1e-9, aim)
+def on_two_ranks(name, *case, aim="1.6x", turns=1):
+    rounds = [(afresh(*case, ranks=2), afresh(*case)) for _ in range(turns)]
+    compare(f"{name}: 2 ranks, against 1", *map(min, zip(*rounds, strict=True)), 1e-9, aim)
 
 
 SPECTRA = {
@@ -109,7 +109,7 @@ def spectrum():
     for (name, case), (aim, of_lanczos) in zip(SPECTRA.items(), aims, strict=True):
         peer, by_peer = best_peer(*case)
         both = [("levels", by, *case) for by in ("slepc", "block-lanczos")]
-        by_slepc, by_lanczos, theirs = in_turns(*both, by_peer)
+        by_slepc, by_lanczos, theirs = in_turns(*both, by_peer, turns=2 if case[0] == 20 else 1)
         compare(f"{name}, against {peer}", by_slepc, theirs, 1e-7, aim)
         compare("the same by block Lanczos", by_lanczos, theirs, 1e-7, of_lanczos)
         if HAS_PARDISO and case[:2] == (200, "disordered"):
@@ -169,7 +169,9 @@ def release():
             (afresh(*case), Measured(*json.loads(output_of(*cases, json.dumps(case)))))
             for _ in range(2)
         ]
-        compare(f"{name}, against the last release", *map(min, *rounds), 1e-8, aim)
+        compare(
+            f"{name}, against the last release", *map(min, zip(*rounds, strict=True)), 1e-8, aim
+        )
 
 
 def majorana():
@@ -280,8 +282,10 @@ SHARED = {
 def parallel():
     on_two_ranks("300 transport samples", "ensemble", aim="1.8x")
     for name, case in SHARED.items():
-        on_two_ranks(name, *case, aim="1.7x")
-    on_two_ranks("20 levels of 51 x 51", "large_spectrum", 51, aim="1x")
+        on_two_ranks(name, *case, aim="1.7x", turns=2)
+    on_two_ranks("20 levels of 51 x 51", "large_spectrum", 51, aim="1x", turns=3)
+    small = "crank_nicolson", "tfmpi", 1000, 41, 0, "link"
+    on_two_ranks("1000 `ksp` steps of 41 x 41", *small, aim="1x", turns=3)
     on_two_ranks("20 `split-fft` steps of 2048 x 2048", "large_evolution", 2048, "split-fft", 20)
     on_two_ranks("3 iterative `ksp` steps of 2047 x 2047", "large_evolution", 2047, "ksp", 3)
     on_two_ranks("1156 levels and states of an ellipse in 199 x 145", "ellipse", "slepc")

@@ -7,6 +7,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True, scope="session")
+def compiled_kernels():
+    """After a change to them, so that no test meets the message and the wait."""
+    from tfmpi.linalg.factorization import compile_kernels
+
+    compile_kernels()
+
+
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

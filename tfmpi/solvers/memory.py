@@ -10,7 +10,7 @@ from tfmpi.model.system import System
 from tfmpi.parallel.groups import Layout, layout
 from tfmpi.parallel.resources import tightest_limit
 
-PER_PROCESS = 150e6  # Python and its libraries
+PER_PROCESS = 180e6  # Python and its libraries: 140 MB, or 215 MB with numba
 
 
 def vectors(model: System, count: float) -> float:
@@ -33,7 +33,7 @@ def factors(model: System, *, is_hermitian: bool = False) -> float:
     if model.uses_link_form:
         per_site *= 0.4
     if is_hermitian:  # which keeps only L
-        per_site *= 0.6
+        per_site *= 0.7
     return sites * per_site * flavours**2
 
 

@@ -3,8 +3,9 @@
 import fcntl
 import hashlib
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -13,6 +14,7 @@ from llvmlite import binding
 
 from tfmpi._launcher import launched
 
+Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
@@ -39,17 +41,11 @@ def inner_loop(function: Function) -> Function:
     return cast(Function, numba.njit(**options)(function))
 
 
-@contextmanager
-def interruptible() -> Iterator[None]:
-    """Python handles Ctrl-C while numba wraps a kernel's arrays, and numba takes that for its own
-    fault. It would even crash on a named tuple, so kernels return plain ones."""
-    try:
-        yield
-    except SystemError as error:
-        cause: BaseException = error
-        while isinstance(cause, SystemError) and cause.__cause__:
-            cause = cause.__cause__
-        raise cause from None
+def in_thread(kernel: Callable[..., Result], *arguments: Any) -> Result:
+    """For a kernel that returns arrays. Numba crashes if Ctrl-C is handled while it wraps them, and
+    Python handles signals in the main thread alone."""
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(kernel, *arguments).result()
 
 
 def compile_once(call_all_kernels: Callable[[], None]) -> None:

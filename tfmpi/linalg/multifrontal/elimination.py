@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tfmpi._types import Array
-from tfmpi.linalg.multifrontal.compiling import compiled, inner_loop, internal, interruptible
+from tfmpi.linalg.multifrontal.compiling import compiled, in_thread, inner_loop, internal
 from tfmpi.linalg.multifrontal.dissection import Tree
 from tfmpi.linalg.multifrontal.front import Panel, eliminate_panel
 from tfmpi.linalg.multifrontal.lanes import LANES, load, store, zeros
@@ -24,14 +24,13 @@ class Factors(NamedTuple):
     inverses: Array  # [side, pivot, 3]: the three diagonals of D⁻¹
 
 
-@interruptible()
 def eliminate(tree: Tree, values: Array, sides: int) -> tuple[Factors, Array, Array]:
     """The factors, the unknowns that are left, and their Schur complement as a front."""
     pivots, borders = np.diff(tree.pivot_starts), np.diff(tree.border_starts)
     numbers = int(pivots @ (pivots / 2 + borders + LANES))
     # NumPy asks for huge pages, and numba does not. The spare room is for delayed pivots.
     room = np.empty((sides, numbers + numbers // 3), complex)
-    *factors, members, front = _eliminate(tree, values, room)
+    *factors, members, front = in_thread(_eliminate, tree, values, room)
     return Factors(*factors), members, front
 
 
