@@ -133,7 +133,7 @@ def test_the_wrong_launcher():
 
 def test_the_doctor_finds_this_installation_well():
     code, output = run([*TFMPI, "doctor"], 2)
-    assert code == 0 and output.count("ok  ") == 4 and "2 rank(s)" in output, output
+    assert code == 0 and output.count("ok  ") == 5 and "2 rank(s)" in output, output
     assert not list(Path().iterdir())
 
 
