@@ -2,10 +2,11 @@
 
 import fcntl
 import hashlib
+import signal
 import sys
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -14,10 +15,10 @@ from llvmlite import binding
 
 from tfmpi._launcher import launched
 
-Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGALRM, signal.SIGUSR1, signal.SIGUSR2)
 _cached: list[Any] = []
 
 
@@ -41,11 +42,21 @@ def inner_loop(function: Function) -> Function:
     return cast(Function, numba.njit(**options)(function))
 
 
-def in_thread(kernel: Callable[..., Result], *arguments: Any) -> Result:
-    """For a kernel that returns arrays. Numba crashes if Ctrl-C is handled while it wraps them, and
-    Python handles signals in the main thread alone."""
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(kernel, *arguments).result()
+@contextmanager
+def signals_deferred() -> Iterator[None]:
+    """For kernels that return arrays. Numba crashes if a handler raises while it wraps them."""
+    is_main = threading.current_thread() is threading.main_thread()  # the only one with handlers
+    handlers = {n: h for n in _SIGNALS if is_main and callable(h := signal.getsignal(n))}
+    caught: list[tuple[int, Any]] = []
+    for number in handlers:
+        signal.signal(number, lambda *arguments: caught.append(arguments))
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for received, frame in caught:
+            handlers[signal.Signals(received)](received, frame)
 
 
 def compile_once(call_all_kernels: Callable[[], None]) -> None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tfmpi._types import Array, Grid
-from tfmpi.linalg.multifrontal.compiling import compiled, in_thread, inner_loop, internal
+from tfmpi.linalg.multifrontal.compiling import compiled, inner_loop, internal, signals_deferred
 
 _LEAF_SIZE = 8  # parts with no more unknowns are left whole
 
@@ -30,18 +30,17 @@ class Tree(NamedTuple):
     entries: Array  # [entry, 3]: the row, the column, and the index among the matrix's values
 
 
+@signals_deferred()
 def dissect(rows: Array, columns: Array, grid: Grid, kept: int = 0) -> Tree:
     """For a matrix with these entries. Its last `kept` unknowns are not on the grid, and stay."""
     positions = np.array(grid.positions, np.int32, order="C")
-    order, pivot_starts, children = in_thread(
-        _bisect, positions, grid.step, np.array(grid.is_ring), kept
-    )
-    rows, columns = rows.astype(np.int32), columns.astype(np.int32)
+    order, pivot_starts, children = _bisect(positions, grid.step, np.array(grid.is_ring), kept)
+    rows, columns = np.ascontiguousarray(rows, np.int32), np.ascontiguousarray(columns, np.int32)
     return Tree(
         children,
         pivot_starts,
         order,
-        *in_thread(_fronts, order, pivot_starts, children, rows, columns),
+        *_fronts(order, pivot_starts, children, rows, columns),
     )
 
 

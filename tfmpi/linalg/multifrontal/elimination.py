@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from tfmpi._types import Array
-from tfmpi.linalg.multifrontal.compiling import compiled, in_thread, inner_loop, internal
+from tfmpi.linalg.multifrontal.compiling import compiled, inner_loop, internal, signals_deferred
 from tfmpi.linalg.multifrontal.dissection import Tree
 from tfmpi.linalg.multifrontal.front import Panel, eliminate_panel
 from tfmpi.linalg.multifrontal.lanes import LANES, load, store, zeros
 
-BOUND = 30.0  # on the length of a row of multipliers
+BOUND = 100.0  # on the length of a row of multipliers
 RELAXATION = 1e4  # of that bound, where no later front could take a delayed pivot
-_PANEL_ROWS = 32
+_PANEL_ROWS = 49
 
 
 class Factors(NamedTuple):
@@ -24,13 +24,14 @@ class Factors(NamedTuple):
     inverses: Array  # [side, pivot, 3]: the three diagonals of D⁻¹
 
 
+@signals_deferred()
 def eliminate(tree: Tree, values: Array, sides: int) -> tuple[Factors, Array, Array]:
     """The factors, the unknowns that are left, and their Schur complement as a front."""
     pivots, borders = np.diff(tree.pivot_starts), np.diff(tree.border_starts)
     numbers = int(pivots @ (pivots / 2 + borders + LANES))
     # NumPy asks for huge pages, and numba does not. The spare room is for delayed pivots.
     room = np.empty((sides, numbers + numbers // 3), complex)
-    *factors, members, front = in_thread(_eliminate, tree, values, room)
+    *factors, members, front = _eliminate(tree, values, room)
     return Factors(*factors), members, front
 
 
@@ -110,7 +111,7 @@ def _room(memory: Array, scratch: Array, sides: int, width: int) -> tuple[Array,
 def _with_room(array: Array, used: int, more: int) -> Array:
     if used + more <= len(array):
         return array
-    larger = np.empty(2 * (used + more), array.dtype)
+    larger = np.empty(3 * (used + more) // 2, array.dtype)
     _append(larger, 0, array[:used])
     return larger
 

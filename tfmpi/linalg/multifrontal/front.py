@@ -29,7 +29,7 @@ from tfmpi.linalg.multifrontal.lanes import (
 )
 
 _ALPHA = 0.64  # a diagonal entry this large beside the rest of its row pivots alone
-_MIN_BLAS_WIDTH, _ROWS_PER_PRODUCT = 160, 64
+_MIN_BLAS_WIDTH, _ROWS_PER_PRODUCT = 120, 48
 
 # Numba can keep compiled code that calls BLAS by a name, but not by an address.
 binding.add_symbol("tfmpi_zgemm", get_cython_function_address("scipy.linalg.cython_blas", "zgemm"))

@@ -66,8 +66,9 @@ class Factorized(Method):
     block_size = 8
 
     def __init__(self, model: System, expansion: Expansion, slab: Slab, space: Workspace) -> None:
-        rows = slab.comm.each(pencil.assemble, model, slab.lines)
-        self._step = _BlockStep(space, rows, expansion.dt, expansion.centre)
+        self._step = _BlockStep(
+            space, lambda: pencil.assemble(model, slab.lines), expansion.dt, expansion.centre
+        )
 
     @classmethod
     def expansion(

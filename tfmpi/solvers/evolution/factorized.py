@@ -1,5 +1,7 @@
 """The Crank-Nicolson step of a pencil that is factorized once."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from tfmpi._types import Array
@@ -19,10 +21,15 @@ class FactorizedStep:
     is_driven_by_ksp = True
     tolerance = 1e-13  # of one solve
 
-    def __init__(self, space: Workspace, pencil: Pencil, dt: float, centre: float = 0.0) -> None:
+    def __init__(
+        self, space: Workspace, assemble: Callable[[], Pencil], dt: float, centre: float = 0.0
+    ) -> None:
+        pencil = space.comm.each(assemble)
         matrix = pencil.h - (centre + 2j / dt) * pencil.p
-        self._dt, factorization = dt, Factorization(space, matrix, pencil.grid, False)
-        resolvent = Resolvent(space, factorization, pencil.phi, pencil.phi_dagger, self.tolerance)
+        phi, phi_dagger, grid = pencil.phi, pencil.phi_dagger, pencil.grid
+        del pencil  # to make room for the factors
+        self._dt, factorization = dt, Factorization(space, matrix, grid, False)
+        resolvent = Resolvent(space, factorization, phi, phi_dagger, self.tolerance)
         by_ksp = given_options().has_petsc and self.is_driven_by_ksp
         if by_ksp and factorization.ksp is None:
             direct = petsc.DirectSolver(factorization.name, resolvent.solve, None)

@@ -114,9 +114,10 @@ class CrankNicolson(Stepper):
         return np.reshape(result, block.shape)
 
     def _factorized(self, space: Workspace, time: float) -> FactorizedStep:
-        model, lines, free = self.model, self.slab.lines, not self.takes_fields
-        rows = space.comm.each(lambda: pencil.assemble(model, lines, time, free=free))
-        return FactorizedStep(space, rows, self.dt)
+        def assemble() -> pencil.Pencil:
+            return pencil.assemble(self.model, self.slab.lines, time, free=not self.takes_fields)
+
+        return FactorizedStep(space, assemble, self.dt)
 
 
 class SplitCrankNicolson(CrankNicolson):
