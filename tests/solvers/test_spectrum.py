@@ -26,6 +26,7 @@ from tfmpi.solvers.spectrum.bracket import Bracket
 from tfmpi.solvers.spectrum.counting import LevelCounter
 from tfmpi.solvers.spectrum.request import Nearest, Window
 
+FLUX = tf.Disorder(0.3, zero_mean=True)
 STRIPES = "pi / 20 * ((y < 20) - (40 <= y < 60))"
 
 
@@ -274,14 +275,12 @@ def test_other_spectral_transformations_and_factorizations(options):
 
 
 def test_slepcs_svd_takes_the_chiral_block():
-    code, output = run(
-        [
-            *script(SMALL_SOLVE.replace(", mass=0.1", "").replace(", 0.1)", ")")),
-            "-svd_view",
-            "-svd_ncv",
-            "30",
-        ]
-    )
+    command = script("""
+        model = tf.Model(tf.Lattice(21, 21), flux=tf.Disorder(0.3, zero_mean=True))
+        chiral, general = tf.spectrum(model, 12), tf.spectrum(model, 12, near=1e-6)
+        assert abs(chiral.energies - general.energies).max() < 1e-10
+    """)
+    code, output = run([*command, "-svd_view", "-svd_ncv", "30"])
     assert code == 0 and "trlanczos" in output, output
 
 
@@ -384,7 +383,8 @@ def counter_of(model):
         ({"potential": 0.1}, Nearest(20, 0), 64, None, ("slepc", "none", (1, 8))),
         ({"potential": 0.1}, Nearest(900, 0), 64, None, ("slepc", "none", (30, 2))),
         ({"mass": 0.1}, Window(-1, 1), 4, "block-lanczos", ("block-lanczos", "mirror", (4, 1))),
-        ({}, Nearest(200, 0), 2, None, ("slepc", "chiral", (1, 2))),
+        ({"flux": FLUX}, Nearest(200, 0), 2, None, ("slepc", "chiral", (1, 2))),
+        ({}, Nearest(200, 0), 2, None, ("slepc", "mirror", (2, 1))),
         ({}, Nearest(20, 0.1), 1, "slepc", ("slepc", "none", (1, 1))),
     ],
 )
@@ -403,8 +403,9 @@ def test_an_unknown_eigensolver_is_refused():
 def test_monitoring_options_change_nothing(mass):
     command = script(f"""
         from tfmpi.solvers.record import recording_algorithms
+        flux = tf.Disorder(0.3, zero_mean=True)
         with recording_algorithms() as used:
-            found = tf.spectrum(tf.Model(tf.Lattice(53, 51, 0.4), mass={mass}), 12)
+            found = tf.spectrum(tf.Model(tf.Lattice(53, 51), mass={mass}, flux=flux), 12)
         print("result", sorted(used), found.energies.tobytes().hex())
     """)
     watching = "-eps_view", "-eps_monitor", "-svd_monitor", "-st_ksp_view", "-ksp_converged_reason"

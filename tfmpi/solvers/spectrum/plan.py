@@ -72,7 +72,15 @@ def make_plan(
     if abs(request.centre) < resolution(0) and options.shift is None:
         symmetry = "mirror" if is_chiral(model) or is_majorana(model) else "none"
         pays = levels <= MAX_CHIRAL_LEVELS and (options.for_svd or sites > MIN_CHIRAL_SITES)
-        if may_be_chiral and pays and is_chiral(model) and not options.for_eigensolver:
+        # The blocks of the other operators are singular on every piece of the lattice, or nearly.
+        is_papers = model.is_tangent and not model.uses_link_form
+        if (
+            may_be_chiral
+            and pays
+            and is_papers
+            and is_chiral(model)
+            and not options.for_eigensolver
+        ):
             symmetry = "chiral"
     per_slice, slices = None, 1
     if symmetry != "chiral" and options.shift is None:

@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from tfmpi._types import Array, Grid
+from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
 from tfmpi.linalg import slepc
 from tfmpi.linalg.blocks import Basis, combine, noise, norms, overlaps, project_out
@@ -171,22 +171,29 @@ class Shifted(Problem):
 
 
 class Chiral(Problem):
-    """With V = m = 0, H takes spin up to down by a block D. θ = 1/|E| are the singular values
-    of D⁻¹. It is never squared, which would lose the upper levels."""
+    """With V = m = 0, the paper's H takes spin up to down by a block D. θ = 1/|E| are the singular
+    values of D⁻¹. It is never squared, which would lose the upper levels."""
 
     levels_per_value = 2
 
     def __init__(self, space: Workspace, pencil: Pencil, radius: float) -> None:
         super().__init__(space, pencil, radius)
-        up, down, grid = slice(0, None, 2), slice(1, None, 2), pencil.grid
-        cells = Grid(grid.positions[up] // grid.step, 1, grid.is_ring)
-        self.factorization = Factorization(space, pencil.h[down, up], cells, False)
+        up, down, phi, phi_dagger = (
+            slice(0, None, 2),
+            slice(1, None, 2),
+            pencil.phi,
+            pencil.phi_dagger,
+        )
+        assert phi is not None and phi_dagger is not None
+        sites = replace(pencil.grid, positions=pencil.grid.positions[up])
+        self.factorization = Factorization(space, pencil.h[down, up], sites, False)
 
         def resolvent(source: slice, target: slice) -> Resolvent:
-            phi = None if pencil.phi is None else pencil.phi[target, target]
-            dagger = None if pencil.phi_dagger is None else pencil.phi_dagger[source, source]
-            tolerance = _SEARCH_ERROR / radius
-            return Resolvent(space, self.factorization, phi, dagger, tolerance, source == up)
+            maps, tolerance = (
+                (phi[target, target], phi_dagger[source, source]),
+                _SEARCH_ERROR / radius,
+            )
+            return Resolvent(space, self.factorization, *maps, tolerance, adjoint=source == up)
 
         self._to_up, self._to_down = resolvent(down, up), resolvent(up, down)
         source = noise(np.random.default_rng(self.comm.rank), 1, self.length)
