@@ -204,7 +204,7 @@ def scattering():
     ours, theirs = measure("strip", 128, 385, 0), measure("transport", 128, "filters")
     ratio = f"{ours.seconds / theirs.seconds:.3g} times as long"
     row("`tf.scattering` at 128 x 385, against `tf.transport`", ours, theirs, ratio, "1.5")
-    ours, theirs = in_turns(("with_states", True), ("with_states", False))
+    ours, theirs = in_turns(("with_states", True), ("with_states", False), turns=5)
     ratio = f"{ours.seconds / theirs.seconds:.3g} times as long"
     row(
         "`tf.scattering` at 128 x 193 with `states=True`, against without", ours, theirs, ratio, "2"
@@ -322,7 +322,7 @@ def overhead():
 
 def scaling():
     print("\n| Solver | Sites: time, memory | Time grows as | Memory grows as |\n|---|---|---|---|")
-    base = measure("large_spectrum", 7).memory
+    with_numba, without = measure("large_spectrum", 7).memory, measure("strip", 3, 3, 0).memory
     figure = Figure((10.5, 3.8), layout="constrained")
     times, memories = figure.subplots(1, 2)
     for name, sizes, sites, case in (
@@ -365,6 +365,7 @@ def scaling():
         ),
     ):
         found, counts = [measure(*case(n)) for n in sizes], [sites(n) for n in sizes]
+        base = with_numba if name in ("20 levels", "20 direct `ksp` steps") else without
         amounts = [[f.seconds, max(f.memory - base, 1)] for f in found]
         powers = np.polyfit(np.log(counts), np.log(amounts), 1)[0]
         points = "; ".join(f"{count:,}: {f}" for count, f in zip(counts, found, strict=True))
