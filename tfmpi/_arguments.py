@@ -10,8 +10,37 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi.errors import InputError, suggestion
 
+_PURE_NUMBERS = ("", "dimensionless", "rad", "radian")
+SEVERAL_VALUES = "give one number here. To go through several, use tf.sweep, or [sweep] in a file."
+
+
+def unit_of(given: Any) -> str:
+    """Of a quantity of Pint, Astropy or the like. The attributes of a table are only labels."""
+    if isinstance(given, list | tuple):
+        return next(filter(None, map(unit_of, given)), "")
+    if isinstance(given, int | float | str) or hasattr(given, "to_xarray"):
+        return ""
+    given = getattr(given, "data", None) if hasattr(given, "dims") else given
+    unit = getattr(given, "unit", getattr(given, "units", None))
+    return "" if unit is None or str(unit) in _PURE_NUMBERS else str(unit)
+
+
+def unit_problem(unit: str) -> str:
+    return (
+        f'this has the unit "{unit}", but tfmpi takes plain numbers in the units of the lattice. '
+        "Convert its magnitude with tf.Units, as in 10 * units.meV."
+    )
+
+
+def refuse_unit(key: str, given: Any) -> None:
+    if unit := unit_of(given):
+        raise InputError(unit_problem(unit), key, given)
+
 
 def real(key: str, value: object, least: float = -math.inf) -> float:
+    refuse_unit(key, value)
+    if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) == 1:
+        raise InputError(SEVERAL_VALUES, key, value)
     if getattr(value, "shape", None) == () and not np.ma.is_masked(value):
         value = np.asarray(value).item()
     if isinstance(value, complex) and not value.imag:
@@ -75,20 +104,23 @@ def frozen(given: Any) -> Any:
 
 
 def reals(key: str, values: Any) -> Array:
-    if np.ndim(given := np.asarray(listed(values), dtype=object)) > 1 or not given.size:
+    refuse_unit(key, values := listed(values))
+    if np.ndim(given := np.asarray(values, dtype=object)) > 1 or not given.size:
         raise InputError("give a list of one or more numbers.", key, values)
     return np.array([real(key, value) for value in given.ravel()])
 
 
 def pair(key: str, value: Any) -> tuple[float, float]:
-    both = np.asarray(listed(value), dtype=object)
+    refuse_unit(key, value := listed(value))
+    both = np.asarray(value, dtype=object)
     if both.shape != (2,):
         raise InputError("this is not a pair. Give two numbers, such as [0, 0.5].", key, value)
     return real(key, both[0]), real(key, both[1])
 
 
 def pairs(key: str, values: Any, example: str) -> list[tuple[float, float]]:
-    rows = np.asarray(listed(values), dtype=object)
+    refuse_unit(key, values := listed(values))
+    rows = np.asarray(values, dtype=object)
     if rows.ndim != 2 or not len(rows):
         raise InputError(f"give a list of pairs, such as {example}.", key, values)
     return [pair(key, row.tolist()) for row in rows]

@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tfmpi import _arguments as check
 from tfmpi._types import Array
+from tfmpi._warnings import warn_once
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.parallel.slab import Slab
 from tfmpi.results.format import STATE_DIMS, STEP_DIM, Layout, Variable
+from tfmpi.results.labels import Labels, are_same, dimensions_of, has_labels, is_index
 from tfmpi.solvers.state import State, local_field
 
 RESERVED_NAMES = ("tasks", "sample", "failure", "finished", "included")
@@ -21,6 +24,7 @@ class ArraySpec(NamedTuple):
 
     variable: Variable
     shape: tuple[int, ...]
+    labels: Labels = ()
 
 
 class ResultArray(NamedTuple):
@@ -39,10 +43,15 @@ def refuse_unfit_name(key: str, name: Any) -> None:
         raise InputError("the result file uses this name itself. Choose another.", key, name)
 
 
-def plain(dims: tuple[str, ...], values: Array) -> ResultArray:
-    return ResultArray(
-        ArraySpec(Variable(dims, values.dtype.name), values.shape), [((0,) * values.ndim, values)]
-    )
+def plain(dims: tuple[str, ...], values: Array, labels: Labels = ()) -> ResultArray:
+    spec = ArraySpec(Variable(dims, values.dtype.name), values.shape, labels)
+    return ResultArray(spec, [((0,) * values.ndim, values)])
+
+
+def warn_of_lost_unit(name: str, value: Any) -> None:
+    if unit := check.unit_of(value):
+        problem = f'a sweep keeps only plain numbers, so "{name}" loses its unit "{unit}".'
+        warn_once(f"unit of {name}", f"{problem} Give its magnitude in a unit of your choice.")
 
 
 def on_lattice(
@@ -55,10 +64,19 @@ def on_lattice(
     return ResultArray(ArraySpec(Variable((*before, "x", "y", *after), dtype), shape), placed, True)
 
 
-def arrays_of(results: Any) -> dict[str, ResultArray]:
+def arrays_of(results: Any, layout: Layout) -> dict[str, ResultArray]:
     if not isinstance(results, Mapping):
         raise InputError('a task returns a dict, such as {"conductance": 1.2}.', "result", results)
-    return {name: _array(name, value) for name, value in results.items()}
+    arrays: dict[str, ResultArray] = {}
+    for name, value in results.items():
+        arrays[name] = array = _array(name, value)
+        if has_labels(value):
+            stored = layout.variables.get(name, Variable(())).dims
+            taken = {*results, *layout.axes, *layout.variables, *RESERVED_NAMES}
+            others = tuple(pair for other in arrays.values() for pair in other.spec.labels)
+            dims, labels = dimensions_of(name, value, stored, taken, others)
+            arrays[name] = plain(dims, array.parts[0][1], labels)
+    return arrays
 
 
 def _array(name: str, value: Any) -> ResultArray:
@@ -75,6 +93,7 @@ def _array(name: str, value: Any) -> ResultArray:
     dims = None
     if isinstance(value, tuple) and len(value) == 2 and _names(value[0]) is not None:
         dims, value = _names(value[0]), value[1]
+    warn_of_lost_unit(name, value)
     try:
         values = np.asarray(value)
     except ValueError:
@@ -119,9 +138,12 @@ def specs_of(layout: Layout) -> dict[str, ArraySpec]:
 
 
 def fits(layout: Layout, specs: Mapping[str, ArraySpec]) -> bool:
-    for name, (variable, shape) in specs.items():
+    for name, (variable, shape, labels) in specs.items():
         if layout.variables.get(name) != variable:
             return False
+        for dim, values in labels:
+            if not (is_index(layout.coordinates[dim]) or are_same(layout.coordinates[dim], values)):
+                return False
         if any(
             n > len(layout.coordinates[dim]) for dim, n in zip(variable.dims, shape, strict=True)
         ):
@@ -132,7 +154,11 @@ def fits(layout: Layout, specs: Mapping[str, ArraySpec]) -> bool:
 def grown(layout: Layout, all_specs: Iterable[Mapping[str, ArraySpec]], spare: float) -> Layout:
     """A layout in which all fit. A dimension that has to grow gets the fraction `spare` more."""
     variables, lengths = dict(layout.variables), {d: len(v) for d, v in layout.coordinates.items()}
-    for name, (variable, shape) in (item for specs in all_specs for item in specs.items()):
+    coordinates, padded = dict(layout.coordinates), set(layout.padded)
+    for name, (variable, shape, labels) in (item for specs in all_specs for item in specs.items()):
+        for dim, values in labels:
+            if not are_same(coordinates.setdefault(dim, np.array(values)), values):
+                coordinates[dim] = np.arange(len(coordinates[dim]))
         known = variables.setdefault(name, variable)
         if known != variable:
             raise InputError(
@@ -153,7 +179,6 @@ def grown(layout: Layout, all_specs: Iterable[Mapping[str, ArraySpec]], spare: f
             f'"{min(clashes)}" names more than one of a sweep, a result and a dimension. '
             "Rename one."
         )
-    coordinates, padded = dict(layout.coordinates), set(layout.padded)
     for dim, length in lengths.items():
         if dim in coordinates and length > len(coordinates[dim]) and spare:
             length += int(spare * length) + 1

@@ -11,7 +11,8 @@ from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.results import store
 from tfmpi.results.arrays import ArraySpec, ResultArray, arrays_of, plain
-from tfmpi.results.format import Variable
+from tfmpi.results.format import Layout, Variable
+from tfmpi.results.labels import are_same, warn_of_lost_labels
 from tfmpi.scheduler.faults import reason_for
 from tfmpi.scheduler.task import NUMERICAL_FAILURES, Function, Runner, Services, Task, TaskResult
 from tfmpi.solvers.progress import Stopped
@@ -22,7 +23,7 @@ _SECONDS_BETWEEN_SAVES = 30
 def averaged_specs(specs: Mapping[str, ArraySpec]) -> dict[str, ArraySpec]:
     errors = {
         f"{name}_error": ArraySpec(Variable(variable.dims, "float32"), shape)
-        for name, (variable, shape) in specs.items()
+        for name, (variable, shape, _) in specs.items()
     }
     return {**specs, **errors}
 
@@ -41,6 +42,7 @@ class _Moments:
         self.included[np.flatnonzero(self._stored.get("included", 0) == 1)] = 1
         self._count = int(self.included.sum())
         self._sums: dict[str, tuple[ArraySpec, Array, Array]] = {}
+        self._labels: dict[str, tuple[Any, ...]] = {}
         for name in self._stored:
             if f"{name}_error" in self._stored:
                 self._restore(name)
@@ -58,7 +60,8 @@ class _Moments:
 
     def add(self, sample: int, arrays: dict[str, ResultArray]) -> None:
         # A mean that an earlier tfmpi began goes on without the results that are new since.
-        specs = {name: a.spec for name, a in arrays.items() if name not in self._never_averaged}
+        kept = [name for name in arrays if name not in self._never_averaged]
+        specs = {name: arrays[name].spec._replace(labels=()) for name in kept}
         if not self._count:
             self._sums = {
                 name: (spec, np.zeros(spec.shape), np.zeros(spec.shape))
@@ -72,6 +75,10 @@ class _Moments:
         self.included[sample] = 1
         if not self._is_first:
             return
+        for dim, labels in (pair for array in arrays.values() for pair in array.spec.labels):
+            if not are_same(np.array(self._labels.setdefault(dim, labels)), labels):
+                warn_of_lost_labels(dim)
+                self._labels[dim] = tuple(range(len(labels)))
         for name, (_, mean, squares) in self._sums.items():
             values = arrays[name].parts[0][1]
             deviation = values - mean
@@ -82,7 +89,8 @@ class _Moments:
         arrays = {"included": plain(("sample",), self.included)}
         pairs = self._count * (self._count - 1) or np.nan
         for name, (spec, mean, squares) in self._sums.items():
-            arrays[name] = plain(spec.variable.dims, mean)
+            labels = tuple(pair for pair in self._labels.items() if pair[0] in spec.variable.dims)
+            arrays[name] = plain(spec.variable.dims, mean, labels)
             arrays[f"{name}_error"] = plain(
                 spec.variable.dims, np.asarray(np.sqrt(squares / pairs), np.float32)
             )
@@ -108,8 +116,8 @@ class _Moments:
             self._sums[name] = spec, mean[own].copy(), np.asarray(squares)
 
 
-def _fit_for_a_mean(results: Any) -> dict[str, ResultArray]:
-    arrays = arrays_of(results)
+def _fit_for_a_mean(results: Any, layout: Layout) -> dict[str, ResultArray]:
+    arrays = arrays_of(results, layout)
     for name, array in arrays.items():
         if array.is_distributed or array.spec.variable.dtype != "float64":
             raise InputError(
@@ -135,7 +143,8 @@ def averaging(function: Function, samples: int, folder: Path) -> Runner:
         while due:
             sample, began = due.pop(0), time.monotonic()
             try:
-                arrays, failure = _fit_for_a_mean(function(sample, task.point)), ""
+                arrays = _fit_for_a_mean(function(sample, task.point), services.writer.layout)
+                failure = ""
             except NUMERICAL_FAILURES as error:
                 failure = reason_for(error)
             except Stopped:

@@ -15,7 +15,7 @@ from tfmpi.errors import InputError
 from tfmpi.parallel.comm import Comm
 from tfmpi.results import format as file_format
 from tfmpi.results import resume, rewriting, store
-from tfmpi.results.arrays import ArraySpec, grown, refuse_unfit_name
+from tfmpi.results.arrays import ArraySpec, grown, refuse_unfit_name, warn_of_lost_unit
 from tfmpi.results.axes import positions, without_rounded_copies
 from tfmpi.results.format import Description, Layout, Variable
 from tfmpi.results.shards import shard_of
@@ -99,6 +99,7 @@ def refuse_too_many(key: str, value: Any, tasks: int) -> None:
 def axis_values(name: str, given: Any) -> Array:
     refuse_unfit_name("sweep", name)
     key, given = f"sweep.{name}", check.listed(given)
+    warn_of_lost_unit(name, given)
     given = np.asarray(given).tolist() if hasattr(given, "dims") else given
     if isinstance(given, str | Mapping) or not hasattr(given, "__len__") or not len(given):
         raise InputError("give a list of one or more values.", key, given)

@@ -29,7 +29,8 @@ def runner_of(function: Function, plan: Plan) -> Runner:
     def run_once(task: Task, services: Services) -> TaskResult:
         results = function(task.sample, task.point)
         # In a group, only the first rank has to return what all of them know.
-        return TaskResult(arrays_of({} if results is None and services.group.rank else results))
+        results = {} if results is None and services.group.rank else results
+        return TaskResult(arrays_of(results, services.writer.layout))
 
     return run_once
 

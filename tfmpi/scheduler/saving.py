@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from tfmpi.parallel.comm import Comm
 from tfmpi.results.arrays import ArraySpec
+from tfmpi.results.labels import are_same, warn_of_lost_labels
 from tfmpi.results.writer import ResultWriter
 from tfmpi.scheduler.task import Arrays, Task, TaskResult
 
@@ -84,6 +85,9 @@ class Batch:
                 finished[task.number] = result.arrays, result.checksum
         if self._group.rank > 0:
             return
+        for dim, labels in {pair for e in entries for s in e.specs.values() for pair in s.labels}:
+            if not are_same(writer.layout.coordinates[dim], labels):
+                warn_of_lost_labels(dim)
         for task, result, _, _ in entries:
             if result.failure or task.has_failed:
                 writer.record_failure(task.index, result.failure)

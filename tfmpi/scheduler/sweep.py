@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from tfmpi import _arguments as check
+from tfmpi._fingerprint import fingerprint
 from tfmpi.errors import InputError
 from tfmpi.parallel.comm import world
-from tfmpi.scheduler.fingerprint import fingerprint
 from tfmpi.scheduler.plan import Plan, axis_values
+from tfmpi.scheduler.repeats import RepeatWatch
 from tfmpi.scheduler.run import conclude, run, runner_of
 from tfmpi.scheduler.stopping import watching_for_stop
 
@@ -30,7 +31,7 @@ def sweep(
     """Call task(sample, **point) for every point and sample, and keep the results in `output`.
 
     The same call resumes, and more samples or values extend the file. A task returns a dict of
-    numbers, arrays, (dimension names, array) pairs, or states.
+    numbers, arrays, DataArrays, (dimension names, array) pairs, or states.
 
     over: a list of values for each name. Every combination is a point.
     samples: the number of samples at each point.
@@ -66,8 +67,10 @@ def sweep(
     _refuse_wrong_signature(task, over)
     seconds = math.inf if time_limit is None else check.positive("time_limit", time_limit)
     with watching_for_stop(seconds) as signals:
-        runner = runner_of(lambda sample, point: task(sample, **point), plan)
-        conclude(plan, run(plan, runner, signals))
+        watched = RepeatWatch(lambda sample, point: task(sample, **point))
+        status = run(plan, runner_of(watched, plan), signals)
+        watched.warn(world())
+        conclude(plan, status)
 
 
 def rank() -> int:

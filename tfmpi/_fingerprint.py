@@ -1,4 +1,4 @@
-"""A record of a script's task, by which a later run can tell that its physics may have changed."""
+"""A record of a user's function, by which one can tell later that its physics may have changed."""
 
 import argparse
 import dataclasses
@@ -20,12 +20,22 @@ _MAX_TEXT = 60
 
 
 def fingerprint(task: Any) -> dict[str, str]:
-    """A digest of the code, and of each value that it or its helpers take from outside."""
+    """A digest of the code, and its variables."""
+    function = task
+    while isinstance(function, functools.partial):
+        function = function.func
+    found = {"its code": _digest(source)} if (source := _source(function)) else {}
+    return found | variables_of(task)
+
+
+def variables_of(task: Any) -> dict[str, str]:
+    """Each value that a function or its helpers take from outside, or a digest of it."""
     values: dict[str, Any] = {}
     while isinstance(task, functools.partial):
         values |= task.keywords | {f"argument {n}": value for n, value in enumerate(task.args)}
         task = task.func
-    found = {"its code": _digest(source)} if (source := _source(task)) else {}
+    if not inspect.isroutine(task) and callable(task):
+        task = task.__call__
     values = _outside_values(task) | values
     # Functions of the same module are followed, and their own values added.
     waiting = list(values.values())
@@ -35,6 +45,7 @@ def fingerprint(task: Any) -> dict[str, str]:
             more = {name: v for name, v in _outside_values(helper).items() if name not in values}
             values |= more
             waiting += more.values()
+    found = {}
     for name, value in values.items():
         if isinstance(value, int | float | str):
             found[name] = str(value)
@@ -54,16 +65,24 @@ def _outside_values(function: Any) -> dict[str, Any]:
     values = {name: function.__globals__[name] for name in names if name in function.__globals__}
     values |= outside.nonlocals
     values |= {p.name: p.default for p in parameters if p.default is not p.empty}
+    values |= {"self": function.__self__} if inspect.ismethod(function) else {}
     source = _source(function)
     for name, value in values.items():
         # Of a script's arguments, those such as the number of samples are free to change.
-        if isinstance(value, argparse.Namespace | types.SimpleNamespace):
+        if _holds_settings(value, function.__module__):
             values[name] = {key: v for key, v in vars(value).items() if f"{name}.{key}" in source}
     changed = re.findall(
         r"(\w+)(?:\.(?:append|extend|add|update|setdefault|pop)\(|\[.*\] *[-+]?=[^=])",
         source,
     )
     return {name: value for name, value in values.items() if name not in changed}
+
+
+def _holds_settings(value: Any, module: str) -> bool:
+    """Whether it is a namespace, or a plain object of one of the script's own classes."""
+    is_own = type(value).__module__ == module and hasattr(value, "__dict__")
+    is_plain = not (dataclasses.is_dataclass(value) or hasattr(value, "__array__"))
+    return isinstance(value, argparse.Namespace | types.SimpleNamespace) or (is_own and is_plain)
 
 
 def _global_names(code: types.CodeType) -> Iterator[str]:

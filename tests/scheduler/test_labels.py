@@ -1,0 +1,95 @@
+"""A sweep keeps the coordinates of a task's DataArray, and notices a forgotten sample."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from launch import on_ranks
+
+import tfmpi as tf
+
+pytestmark = pytest.mark.filterwarnings("error")
+ENERGIES = np.linspace(-1, 1, 5)
+
+
+def labelled(sample, scale):
+    coordinates = {"energy": ENERGIES, "spin": ["up", "down"]}
+    return {
+        "dos": xr.DataArray(np.full((5, 2), scale + sample), coordinates),
+        "current": xr.DataArray([1, 2], {"energy": [0.25, 0.5]}),
+        "series": pd.Series([3.0, 4.0], pd.Index([10, 20], name="length")),
+        "bare": xr.DataArray(np.ones(3)),
+    }
+
+
+def swept(scales, average):
+    tf.sweep(labelled, {"scale": scales}, samples=3, output="a.h5", average=average)
+
+
+@pytest.mark.parametrize(("ranks", "average"), [(1, False), (1, True), (2, False)])
+def test_coordinates_are_stored_and_survive_an_extension(ranks, average):
+    on_ranks(ranks, swept, [1], average)
+    swept([1, 2], average)
+    data = tf.load("a.h5")
+    mean = data.dos if average else data.dos.mean("sample")
+    assert mean.sel(spin="down").integrate("energy").values.tolist() == [4, 6]
+    assert (data.current.sel(current_0=0.5) == 2).all() and (data.series.sel(length=20) == 4).all()
+    assert data.bare.dims[-1] == "bare_0"
+
+
+def test_a_dimension_gives_way_to_a_result_or_a_sweep_of_its_name():
+    def task(sample, field):
+        dos = xr.DataArray(np.ones((5, 2)), {"energy": ENERGIES, "field": [0.5, 1.5]})
+        return {"energy": ENERGIES, "dos": dos}
+
+    tf.sweep(task, {"field": [1]}, output="a.h5")
+    dos = tf.load("a.h5").dos
+    assert (dos.dos_0 == ENERGIES).all() and dos.dos_1.values.tolist() == [0.5, 1.5]
+
+
+@pytest.mark.parametrize("average", [False, True])
+def test_coordinates_that_differ_between_tasks_are_not_passed_off_as_one(average):
+    def task(sample):
+        return {"dos": xr.DataArray(np.ones(5), {"energy": ENERGIES * (1 + sample)})}
+
+    with pytest.warns(UserWarning, match='along "energy" are not the same'):
+        tf.sweep(task, {}, samples=3, output="a.h5", average=average)
+    data = tf.load("a.h5")
+    assert data.energy.values.tolist() == [0, 1, 2, 3, 4] and (data.dos == 1).all()
+
+
+def test_a_file_with_numbered_entries_goes_on():
+    """As earlier releases wrote it for a DataArray."""
+    tf.sweep(lambda sample: {"dos": np.ones(5)}, {}, output="a.h5")
+    dos = xr.DataArray(np.ones(5), {"energy": ENERGIES})
+    with pytest.warns(UserWarning, match='along "dos_0"|the task has changed') as caught:
+        tf.sweep(lambda sample: {"dos": dos}, {}, samples=2, output="a.h5")
+    assert len(caught) == 2 and tf.load("a.h5").dos.sum() == 10
+
+
+def warnings_of_a_sweep(how, samples=2, average=False):
+    def task(sample, mass):
+        given = {"passed": {"sample": sample}, "as seed": {"seed": sample}}.get(how, {})
+        noise = tf.Disorder(0 if how == "clean" else 1)
+        model = tf.Model(tf.Lattice(3, 3), mass=mass, potential=noise, **given)
+        levels = tf.spectrum(model, 2).energies
+        return {"result": {"forgotten": levels, "own noise": levels + sample}.get(how, 1)}
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        output = f"{how} {samples} {average}.h5"
+        tf.sweep(task, {"mass": [1, 2]}, samples=samples, output=output, average=average)
+    return [str(warning.message) for warning in caught]
+
+
+def test_a_sweep_warns_if_its_task_forgets_the_sample():
+    for found in (
+        warnings_of_a_sweep("forgotten", average=True),
+        on_ranks(2, warnings_of_a_sweep, "forgotten"),
+    ):
+        assert len(found) == 1 and "sample=sample" in found[0]
+    assert not warnings_of_a_sweep("forgotten", samples=1)
+    for how in ("passed", "as seed", "clean", "own noise"):
+        assert not warnings_of_a_sweep(how)

@@ -1,0 +1,63 @@
+"""The names and coordinates that a task's xarray or pandas object gives its dimensions."""
+
+import re
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from tfmpi._types import Array
+from tfmpi._warnings import warn_once
+
+Labels = tuple[tuple[str, tuple[Any, ...]], ...]  # for some dimensions, the name and the values
+
+
+def has_labels(value: Any) -> bool:
+    return hasattr(value, "coords") or hasattr(value, "to_xarray")
+
+
+def dimensions_of(
+    name: str, value: Any, stored: Collection[str], taken: Collection[str], others: Labels
+) -> tuple[tuple[str, ...], Labels]:
+    """A dimension that has no name of its own, or cannot use it, is named after the result.
+
+    stored: the result's dimensions, if the file has it already.
+    taken: the names that no dimension can have.
+    others: the labels of the task's other results.
+    """
+    import xarray as xr  # which the task has imported already
+
+    array, dims, labels = xr.DataArray(value), [], []
+    for axis, dim in enumerate(array.dims):
+        own, default = _values(array[dim].values), f"{name}_{axis}"
+        is_free = dim not in taken and dict(others).get(str(dim), own) == own
+        is_name = isinstance(dim, str) and re.fullmatch(r"(?!dim_\d+$)\w[^/]*", dim)
+        is_kept = dim in stored or (is_name and is_free and default not in stored)
+        dims.append(str(dim) if is_kept else default)
+        if own != tuple(range(len(own))):
+            labels.append((dims[-1], own))
+    return tuple(dims), tuple(labels)
+
+
+def is_index(coordinate: Array) -> bool:
+    """In a result file, whole numbers only count the entries."""
+    return coordinate.dtype.kind == "i"
+
+
+def are_same(coordinate: Array, labels: tuple[Any, ...]) -> bool:
+    given = np.array(labels)
+    if given.shape != coordinate.shape or "U" in (given.dtype.kind, coordinate.dtype.kind):
+        return bool(coordinate.tolist() == list(labels))
+    return np.allclose(given, coordinate, 0, 1e-12 * abs(np.nan_to_num(given)).max(), True)
+
+
+def warn_of_lost_labels(dim: str) -> None:
+    warn_once(
+        f"labels of {dim}",
+        f'the coordinates along "{dim}" are not the same in all tasks of this file, so it only '
+        "numbers the entries. To keep them, return them as a result of their own.",
+    )
+
+
+def _values(coordinate: Array) -> tuple[Any, ...]:
+    return tuple(coordinate.astype(float if coordinate.dtype.kind in "biuf" else str).tolist())
