@@ -27,5 +27,7 @@ dependencies:
   - pytest
   - pytest-timeout
   - hypothesis
+  - pint  # this and the next only for the tests of quantities with units
+  - astropy-base
   - ruff
   - mypy

@@ -61,6 +61,19 @@ def with_context(sentence: str) -> Iterator[None]:
         raise
 
 
+@contextmanager
+def complex_pairing_explained() -> Iterator[None]:
+    """Every refusal of a complex number asks for a real one."""
+    try:
+        yield
+    except InputError as error:
+        if error._key == "pairing" and "real number" in error._problem:
+            error._problem += (
+                "\nFor a complex Δ, give |Δ| as pairing and its angle as pairing_phase."
+            )
+        raise
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, or else all of them."""
     choices = {choice.lower(): choice for choice in known}

@@ -24,7 +24,7 @@ import tfmpi as tf
 from tfmpi.parallel.comm import world
 from tfmpi.solvers.evolution import implicit
 
-pytestmark = pytest.mark.filterwarnings("ignore:in a net flux")
+pytestmark = pytest.mark.filterwarnings("ignore:in a net flux", "ignore:with flux and pairing")
 PAULI = {"0": np.eye(2), "x": SIGMA_X, "y": SIGMA_Y, "z": SIGMA_Z}
 
 
@@ -47,7 +47,7 @@ def random_model(seed, size=None, scheme=None, is_free=False):
         more["flux"] = [2 * np.pi / np.prod(size), tf.Disorder(0.2, zero_mean=True)]
     if seed % 3 == 0:
         more |= {"pairing": [0.3, tf.Disorder(0.2)], "pairing_phase": tf.Disorder(3)}
-    elif seed % 3 == 1 and is_tangent and not is_free:
+    if (seed % 3 == 1 or seed % 12 in (0, 3)) and is_tangent and not is_free:
         more["regulator"] = tf.Disorder(0.3)
     lattice, noise = tf.Lattice(*size, boundary, shape), tf.Disorder(0.5)
     return tf.Model(
@@ -292,7 +292,6 @@ def test_rough_disorder_in_a_net_flux_warns_once_and_names_the_regulator():
         ({"cones": 2}, "one velocity a cone"),
         ({"cones": (1, 0)}, "other than 0"),
         ({"pairing_phase": 1}, "Give pairing too"),
-        ({"pairing": 1, "regulator": 0.1}, "regulator.*pairing"),
         ({"vector_potential": "x"}, "two fields"),
         ({"scheme": "wilson", "regulator": 0.1}, "no regulator"),
         ({"scheme": "slac", "vector_potential": (0.1, 0)}, "vector_potential"),

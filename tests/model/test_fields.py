@@ -146,7 +146,7 @@ def test_arrays_as_users_hold_them(given, expected):
 @pytest.mark.parametrize(
     ("given", "words"),
     [
-        (np.ma.masked_equal(X + Y, 3), r"masked at \(0, 3\)"),
+        (np.ma.masked_equal(X + Y, 3), r"x = 0, y = 3 is missing, masked"),
         (V[:, 0], "which way"),
         (list(V), "rows"),
         (labelled(V, ("x", "y"), x=AXES[0] ** 2), "evenly"),

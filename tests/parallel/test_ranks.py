@@ -21,6 +21,14 @@ MODELS = {
     "walls and a field": tf.Model(tf.Lattice(11, 13, "wall"), flux=0.1, regulator=0.1, **ROUGH),
     "ring": tf.Model(tf.Lattice(15, 15, "wall", "2 < hypot(x - 7, y - 7) < 7.5"), **ROUGH),
     "pairing": tf.Model(tf.Lattice(8, 7, ("wall", 0.3)), pairing=0.3, **ROUGH),
+    "vortex": tf.Model(
+        tf.Lattice(8, 7, "wall"),
+        pairing="x < 6",
+        flux=0.1,
+        regulator=0.1,
+        vortices=[(3, 3)],
+        **ROUGH,
+    ),
     "ranks without a line": tf.Model(tf.Lattice(1, 120, ("wall", "periodic")), **ROUGH),
 }
 

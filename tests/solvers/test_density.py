@@ -60,6 +60,7 @@ def exact_at_points(model, sites, momenta, energies=ENERGIES, width=0.1):
 @pytest.mark.parametrize(
     ("energies", "width"), [(ENERGIES, 0.1), ([0.7], 0.3), (ENERGIES / 5 + 2, 0.02)]
 )
+@pytest.mark.filterwarnings("ignore:the momentum", "ignore:in a magnetic field", "ignore:with flux")
 def test_sites_and_momenta(seed, scheme, energies, width):
     model = random_model(seed, scheme=scheme)
     sites, momenta = np.argwhere(model.fields().inside.values)[[0, 11]], [(0, 0), (0.4, -1)]

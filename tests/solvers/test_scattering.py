@@ -14,7 +14,9 @@ import tfmpi as tf
 from tfmpi.solvers.record import recording_algorithms
 from tfmpi.solvers.transport.open_network import OpenNetwork
 
-pytestmark = pytest.mark.filterwarnings("ignore:in a net flux", "ignore:this shape touches")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:in a net flux", "ignore:this shape touches", "ignore:with flux and pairing"
+)
 PROBES = [tf.Contact(side, *span) for side in ("top", "bottom") for span in ((20, 34), (62, 76))]
 
 
@@ -414,3 +416,43 @@ def test_an_input_file_gives_what_python_gives_and_records_the_warning(cli):
     assert_close(point.current[2], found.current(2), 1e-12)
     code, output = cli("check", "in.toml", "--set", "scattering.resistances.R_3=[0, 1, 2, 3]")
     assert code == 2 and "scattering.resistances.R_3 = 3" in output
+
+
+def test_a_clean_bar_in_a_field_at_zero_energy_has_one_conductance_with_and_without_states():
+    model = tf.Model(tf.Lattice(40, 31, "wall"), flux=0.1, regulator=0.1)
+    found = tf.scattering(model, states=True)
+    assert tf.scattering(model).conductance == pytest.approx(found.conductance, abs=1e-8)
+    assert found.current(0)[20, :, 0].sum() == pytest.approx(found.conductance, abs=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:walls near zigzag", "ignore:this insulator")
+@pytest.mark.parametrize(
+    ("wall", "flux", "level"),
+    [("wall", 0.1, "zeroth Landau level"), (tf.Wall(0), 0, "flat band of the zigzag walls")],
+)
+def test_a_level_that_lies_at_the_energy_is_named_with_a_way_out_that_works(wall, flux, level):
+    model = tf.Model(tf.Lattice(60, 60, wall), flux=flux)
+    with pytest.raises(tf.ConvergenceError, match=f"{level}.* by 0.001 .* disorder"):
+        tf.scattering(model)
+    assert 0 <= tf.scattering(model, 0.001).conductance < 2
+    assert 0 <= tf.scattering(model.replace(potential=tf.Disorder(0.1))).conductance < 2
+
+
+@pytest.mark.parametrize("pairing", [1e-16, 1e-14, 1e-12, 1e-10, 1e-7])
+def test_a_resistance_with_hardly_any_andreev_reflection_is_the_normal_one(pairing):
+    strip = tf.Model(tf.Lattice(20, 15, "wall"), potential=tf.Disorder(1))
+    contacts = ["left", "right", tf.Contact("top", 3, 8), tf.Contact("bottom", 9, 14)]
+    normal, found = (
+        tf.scattering(strip.replace(pairing=p), 0.2, contacts) for p in (None, pairing)
+    )
+    for probes in ((0, 1, 0, 1), (0, 1, 2, 3), (2, 0, 3, 1)):
+        assert found.resistance(*probes) == pytest.approx(normal.resistance(*probes), abs=1e-9)
+
+
+def test_the_default_wall_gives_a_hall_resistance_without_a_field():
+    contacts = ["left", "right", tf.Contact("top", 24, 36), tf.Contact("bottom", 24, 36)]
+    for sign in (1, -1):
+        cross = tf.scattering(
+            tf.Model(tf.Lattice(60, 30, tf.Wall(sign * np.pi / 2))), -0.2, contacts
+        )
+        assert cross.resistance(0, 1, 2, 3) == pytest.approx(-0.38 * sign, abs=0.005)

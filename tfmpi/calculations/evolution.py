@@ -176,7 +176,7 @@ class EvolutionCalculation(FrameCalculation[Keys]):
         key, size = f"regions.{name}", self._system.lattice.size
         if name in self.all_outputs and (name != "charge" or self._system.spinor.has_holes):
             raise InputError("a recorded quantity has this name. Choose another.", key)
-        region = Region(key, scope.field(key, given, size), size)
+        region = Region(key, scope.field(key, given, size), size, self._system.lattice.inside)
         if not region.count:
             raise InputError("no site is inside. Make it true somewhere.", key, given)
         return region

@@ -166,8 +166,4 @@ def _checked(values: Array, shape: tuple[int, ...]) -> Array:
         )
     if values.dtype.kind not in "biufc":
         raise ValueError(f"this holds {values.dtype.name} values. Save numbers.")
-    values = values.reshape(shape)
-    if (is_missing := np.isnan(values)).any():
-        x, y, *_ = np.argwhere(is_missing)[0]
-        raise ValueError(f"the value at x = {x}, y = {y} is missing or masked. Fill every site.")
-    return values
+    return values.reshape(shape)

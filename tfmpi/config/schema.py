@@ -12,25 +12,28 @@ from typing import Annotated, Any, TypeVar, get_args
 from pydantic import BaseModel, ConfigDict, ValidationError, WrapValidator, create_model
 from pydantic_core import PydanticCustomError
 
+from tfmpi._arguments import SEVERAL_VALUES
 from tfmpi.errors import InputError, suggestion
 from tfmpi.model import graphene, lattice, model
 from tfmpi.model.disorder import Disorder as DisorderTerm
 
 
-def or_else(problem: str) -> WrapValidator:
+def or_else(problem: str, for_a_list: str = "") -> WrapValidator:
     """One message for a value of the wrong type, in place of one for each type that would do."""
 
     def validate(value: object, handler: Callable[[object], object]) -> object:
         try:
             return handler(value)
         except ValidationError:
-            raise PydanticCustomError("wrong_type", problem) from None
+            cause = for_a_list if for_a_list and isinstance(value, list | dict) else problem
+            raise PydanticCustomError("wrong_type", cause) from None
 
     return WrapValidator(validate)
 
 
 Number = Annotated[
-    int | float | str, or_else("this is not a finite real number. Give one, such as 0.5.")
+    int | float | str,
+    or_else("this is not a finite real number. Give one, such as 0.5.", SEVERAL_VALUES),
 ]
 Pair = Annotated[list[Number], or_else("this is not a pair. Give two numbers, such as [0, 0.5].")]
 NumberOrPair = Annotated[Number | Pair, or_else("give a number, or a pair such as [0, 0.5].")]
@@ -125,6 +128,9 @@ class Model(Table):
     pairing_phase: Field = default_of(model.Model, "pairing_phase")
     vector_potential: Annotated[list[Field], or_else("give two fields, for x and y.")] | None = None
     regulator: Field = default_of(model.Model, "regulator")
+    vortices: (
+        Annotated[list[list[Number]], or_else("give a list such as [[4.5, 4.5]], or [].")] | None
+    ) = None
 
 
 class Graphene(Table):

@@ -12,7 +12,7 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.config import schema
 from tfmpi.config.field_files import FieldFiles, Source
-from tfmpi.errors import InputError, keys_within
+from tfmpi.errors import InputError, complex_pairing_explained, keys_within
 from tfmpi.model.disorder import Disorder
 from tfmpi.model.expression import VARIABLES_OF_A_FIELD, Expression, names_in
 from tfmpi.model.geometry import Wall
@@ -202,16 +202,19 @@ class Scope:
     def model(self, table: schema.Model, lattice: Lattice, seed: int) -> Model:
         size = lattice.nx, lattice.ny
         with keys_within("model"):
+            with complex_pairing_explained():
+                fields = {name: self.field(name, getattr(table, name), size) for name in FIELDS}
             potentials = table.vector_potential and [
                 self.field("vector_potential", part, size) for part in table.vector_potential
             ]
             return Model(
                 lattice,
                 self.word(table.scheme),
-                **{name: self.field(name, getattr(table, name), size) for name in FIELDS},
+                **fields,
                 cones=self.number("cones", table.cones),
                 terms=[self._term(f"terms.{n}", term, size) for n, term in enumerate(table.terms)],
                 vector_potential=potentials,
+                vortices=self.number("vortices", table.vortices),
                 wilson_mass=self.number("wilson_mass", table.wilson_mass),
                 seed=seed,
                 sample=self._sample,

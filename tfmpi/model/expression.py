@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from tfmpi._types import Array
 from tfmpi.errors import InputError, suggestion
@@ -47,6 +48,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     **{name: (getattr(np, name), 1) for name in _UNARY_NAMES.split()},
     **{name: (getattr(np, name), 1) for name in ("floor", "ceil", "round")},
     **{name: (getattr(np, name), 2) for name in ("arctan2", "hypot", "minimum", "maximum")},
+    **{name: (getattr(special, name), 1) for name in ("erf", "erfc")},
     "int": (np.trunc, 1),
     "min": (np.minimum, 2),
     "max": (np.maximum, 2),
@@ -124,7 +126,9 @@ def names_in(text: str) -> frozenset[str]:
 
 def _constant(name: str, known: Mapping[str, Any], variables: Iterable[str]) -> float:
     if name not in known:
-        raise ValueError(f'"{name}" is not defined. {suggestion(name, [*variables, *known])}')
+        advice = suggestion(name, [*variables, *known])
+        advice = "A formula holds only real numbers." if name.lower() in ("i", "j") else advice
+        raise ValueError(f'"{name}" is not defined. {advice}')
     if not isinstance(known[name], int | float):
         raise ValueError(f'"{name}" is {known[name]!r} here. Use only numbers in a formula.')
     return float(known[name])

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, Protocol
@@ -20,6 +20,7 @@ from tfmpi.model.functions import NOT_OF_THE_SITE_ALONE, SiteFunction
 _SITES_AT_ONCE = 2**20
 
 Size = tuple[int, int]
+Mask = Callable[[range], Array]  # true or false on some lines
 
 
 class _Term(Protocol):
@@ -34,14 +35,25 @@ def chunks(size: Size, sites: int = _SITES_AT_ONCE) -> Iterator[range]:
 
 
 class Field:
-    """A sum of terms. `identity` selects the random numbers; without one, disorder is refused."""
+    """A sum of terms.
 
-    def __init__(self, key: str, given: Any, size: Size, identity: tuple[int, ...] = ()) -> None:
-        self.key, self.given, self.size = key, given, size
+    identity: selects the random numbers. Without one, disorder is refused.
+    needed: the sites that need a value, if not all. On the others NaN and infinity become 0.
+    """
+
+    def __init__(
+        self,
+        key: str,
+        given: Any,
+        size: Size,
+        identity: tuple[int, ...] = (),
+        needed: Mask | None = None,
+    ) -> None:
+        self.key, self.given, self.size, self._needed = key, given, size, needed
         self.depends_on_time = False
         self.is_random = False
         self.rounding_error = 0.0  # of its sum over the sites, from terms that have few digits
-        self._functions: list[SiteFunction] = []
+        self.functions: list[SiteFunction] = []
         terms = (
             self._term(part, identity and (*identity, index, *size))
             for index, part in enumerate(self._parts(given))
@@ -58,12 +70,19 @@ class Field:
 
     def held(self) -> "Field":
         """The field as it is at t = 0, for all times."""
-        held = copy.copy(self)
+        held = self._with([lambda lines, time, term=term: term(lines, 0.0) for term in self._terms])
         held.depends_on_time = False
-        held._terms = [lambda lines, time, term=term: term(lines, 0.0) for term in self._terms]
-        for name in ("vanishes", "is_uniform"):
-            vars(held).pop(name, None)
         return held
+
+    def plus(self, static_term: Callable[[range], Array]) -> "Field":
+        return self._with([*self._terms, lambda lines, time: static_term(lines)])
+
+    def _with(self, terms: list[Any]) -> "Field":
+        other = copy.copy(self)
+        other._terms = terms
+        for name in ("vanishes", "is_uniform"):
+            vars(other).pop(name, None)
+        return other
 
     def scan(self) -> Iterator[Array]:
         """The whole field, stretch by stretch."""
@@ -89,7 +108,7 @@ class Field:
     @cached_property
     def without_disorder(self) -> "Field":
         parts = [part for part in self._parts(self.given) if not isinstance(part, Disorder)]
-        return Field(self.key, parts, self.size)
+        return Field(self.key, parts, self.size, needed=self._needed)
 
     @property
     def is_rough(self) -> bool:
@@ -101,13 +120,16 @@ class Field:
         """Evaluate every site, so that all ranks meet the same fault."""
         if not self._terms:
             return
+        unread = [function for function in self.functions if not function.is_read]
         for lines in chunks(self.size):
             with self._named_faults():
-                for function in self._functions:
+                for function in unread:
                     function.check(lines)
             values = Field.on(self, lines)
-            if self._functions and not all(self._repeats(lines[n], values[n]) for n in (0, -1)):
+            if unread and not all(self._repeats(lines[n], values[n]) for n in (0, -1)):
                 raise self._error(NOT_OF_THE_SITE_ALONE)
+        for function in unread:
+            function.read(chunks(self.size))
 
     def _repeats(self, line: int, values: Array) -> bool:
         try:
@@ -118,16 +140,21 @@ class Field:
 
     def _inside(self, lines: range, time: float) -> Array:
         total = np.zeros((len(lines), self.size[1]))
-        with self._named_faults():
+        with self._named_faults(), np.errstate(invalid="ignore"):
             for term in self._terms if lines else ():
                 total += term(lines, time)
-        if not np.isfinite(total).all():
-            line, y = np.argwhere(~np.isfinite(total))[0]
+        if np.isfinite(total).all():
+            return total
+        if self._needed:
+            total[~np.isfinite(total) & ~self._needed(lines)] = 0
+        if len(faults := np.argwhere(~np.isfinite(total))):
+            line, y = faults[0]
             when = f", t = {time:g}" if self.depends_on_time else ""
-            raise self._error(
-                f"this is {total[line, y]} at x = {lines[line]}, y = {y}{when}. "
-                "Make it finite on every site."
-            )
+            site, value = f"x = {lines[line]}, y = {y}{when}", total[line, y]
+            fault = f"this is {value} at {site}"
+            if np.isnan(value):
+                fault = f"the value at {site} is missing, masked or nan"
+            raise self._error(f"{fault}. Make it finite on every site of the sample.")
         return total
 
     def _parts(self, given: Any) -> list[Any]:
@@ -156,9 +183,10 @@ class Field:
                 x=np.array(lines)[:, None], y=np.arange(ny), t=time, nx=nx, ny=ny
             )
         if callable(part):
+            function = part if isinstance(part, SiteFunction) else SiteFunction(part, self.size)
+            self.functions.append(function)
             with self._named_faults():
-                self._functions.append(function := SiteFunction(part, self.size))
-            self.depends_on_time |= function.depends_on_time
+                self.depends_on_time |= function.depends_on_time
             return function
         if hasattr(part, "__array__") and not np.isscalar(part):
             with self._named_faults():
@@ -175,7 +203,8 @@ class Field:
         if not identity:
             raise self._error("a region cannot be random. Give a formula, a function or an array.")
         given = True if disorder.where is None else disorder.where
-        region = Region(f"{self.key}.where", given, self.size)
+        region = Region(f"{self.key}.where", given, self.size, self._needed)
+        self.functions += region.functions
         if not disorder.strength:
             return None
         self.is_random = True
@@ -205,11 +234,11 @@ class Field:
 class Region(Field):
     """A set of sites: a field that is true or false."""
 
-    def __init__(self, key: str, given: Any, size: Size) -> None:
-        super().__init__(key, given, size)
+    def __init__(self, key: str, given: Any, size: Size, needed: Mask | None = None) -> None:
+        super().__init__(key, given, size, needed=needed)
         if self.depends_on_time:
             raise self._error("a region cannot move. Leave t out of it.")
-        if self._functions:
+        if self.functions:
             self.check()
 
     def on(self, lines: range, time: float = 0.0) -> Array:

@@ -7,18 +7,23 @@ Faults are raised as ValueError, to which the caller adds the key.
 
 import inspect
 import itertools
+import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from tfmpi._fingerprint import variables_of
 from tfmpi._types import Array
+from tfmpi._warnings import warn_on_first_rank
 from tfmpi.model.site_arrays import plain, real_values, spread
 
 _SITES_AT_EACH_CALL, _SITES_AT_THE_CHECK = 3, 1024
 _GOLDEN_RATIO = 0.6180339887
+_MAX_KEPT_SITES = 2**22  # every rank keeps them all
 NOT_OF_THE_SITE_ALONE = (
     "the value at a site must depend on x and y alone, but it changes with the other sites that "
     "are asked for. If the function is written for one site, wrap it in np.vectorize. In place of "
@@ -27,17 +32,61 @@ NOT_OF_THE_SITE_ALONE = (
 
 
 class SiteFunction:
+    """Once it is read, it keeps its values. One of time, or on a huge lattice, cannot do so. That
+    keeps a record of its variables, to tell when they have changed."""
+
     def __init__(self, function: Callable[..., Any], size: tuple[int, int]) -> None:
+        self._given, self._size = function, size
+        self.__name__ = getattr(function, "__name__", type(function).__name__)
         # np.vectorize would take the type of all values from the first, which may be an integer.
         self._takes_arrays = not isinstance(function, np.vectorize)
-        self._function = function.pyfunc if isinstance(function, np.vectorize) else function
-        if type(function).__module__.startswith("scipy.interpolate"):
-            self._function = _interpolating(function)
-        self._size = size
-        self.depends_on_time = _takes_time(self._function)
+        self._values: Array | None = None
+        self._variables = variables_of(self._function)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_function"}
+
+    def __repr__(self) -> str:
+        return f"{self.__name__}(...)"
+
+    @cached_property
+    def _function(self) -> Callable[..., Any]:
+        if type(self._given).__module__.startswith("scipy.interpolate"):
+            return _interpolating(self._given)
+        return self._given.pyfunc if isinstance(self._given, np.vectorize) else self._given
+
+    @cached_property
+    def depends_on_time(self) -> bool:
+        return _takes_time(self._function)
+
+    @property
+    def is_read(self) -> bool:
+        return self._values is not None
+
+    def read(self, stretches: Iterable[range]) -> None:
+        if not self.depends_on_time and math.prod(self._size) <= _MAX_KEPT_SITES:
+            self._values = np.concatenate([self(lines, 0.0) for lines in stretches])
+
+    def resized(self, size: tuple[int, int]) -> "SiteFunction":
+        if size == self._size:
+            return self
+        self.warn_of_changed_variables()
+        return SiteFunction(self._given, size)
+
+    def warn_of_changed_variables(self) -> None:
+        now = variables_of(self._function)
+        if changed := [name for name, was in self._variables.items() if now.get(name, was) != was]:
+            warn_on_first_rank(
+                "changed variable",
+                f"the function {self!r} reads the variable {changed[0]}, which has changed since "
+                "its model was built, so the model now has the new value. To keep the old one, "
+                f"bind it, as in lambda x, y, t, {changed[0]}={changed[0]}: ...",
+            )
 
     def __call__(self, lines: range, time: float, compared: int = _SITES_AT_EACH_CALL) -> Array:
         """The values as [line, y], of which so many are compared with calls for one site."""
+        if self._values is not None:
+            return self._values[lines.start : lines.stop]
         x, y = np.meshgrid(lines, range(self._size[1]), indexing="ij")
         with np.errstate(all="ignore"), warnings.catch_warnings():
             # On Python integers ~(x > 2) is −1 or −2. That must fail, so that NumPy's are tried.

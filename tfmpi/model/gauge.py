@@ -186,9 +186,8 @@ class InducedGauge:
         return np.exp(-np.outer(distances, self._decay))
 
     def _refuse_net_change(self, line_changes: Array) -> None:
-        is_torus = self.lattice.wraps(0) and self.lattice.wraps(1)
         allowed = 1e-9 + 1e-13 * (abs(line_changes).sum() + 2 * np.pi * abs(self._initial.quanta))
-        if is_torus and abs(math.fsum(line_changes)) > allowed:
+        if self.lattice.is_torus and abs(math.fsum(line_changes)) > allowed:
             raise InputError(
                 f"the net flux through a torus cannot change, but does by t = {self._time:g}. "
                 "Keep it fixed, or use walls.",

@@ -66,12 +66,42 @@ class Geometry(PickledByArguments):
     def inside(self, lines: range) -> Array:
         return self.region.on(lines) if self.region else np.ones((len(lines), self.ny), bool)
 
+    def whole_squares(self, lines: range) -> Array:
+        """Whether all four links round each square are in the sample."""
+        inside = self.inside(range(lines.start, lines.stop + 1))
+        is_whole = inside[:-1] & inside[1:]
+        return np.asarray(is_whole & np.roll(is_whole, -1, axis=1) & self.squares_in_box(lines))
+
+    def squares_in_box(self, lines: range) -> Array:
+        """False for those that reach through a side of the box where it does not wrap."""
+        is_in_box = np.ones((len(lines), self.ny), bool)
+        is_in_box[np.array(lines) % self.nx == self.nx - 1] = self.wraps(0)
+        is_in_box[:, -1] &= self.wraps(1)
+        return is_in_box
+
+    @property
+    def is_torus(self) -> bool:
+        return self.wraps(0) and self.wraps(1)
+
+    def at_momentum(self, momentum: tuple[float, float]) -> "Geometry":
+        """With the twists that make this a momentum of the lattice."""
+        axes = zip(self.ends, momentum, self.size, strict=True)
+        along_x, along_y = (end if isinstance(end, Wall) else k * size for end, k, size in axes)
+        return Geometry(self.nx, self.ny, (along_x, along_y), self.shape)
+
     def twist(self, axis: int) -> float:
         end = self.ends[axis]
         return 0.0 if isinstance(end, Wall) else end
 
     def wraps(self, axis: int) -> bool:
         """Whether any link joins the lattice's two ends in this direction."""
+        return self._wraps[axis]
+
+    @cached_property
+    def _wraps(self) -> list[bool]:
+        return [self._is_joined(axis) for axis in (0, 1)]
+
+    def _is_joined(self, axis: int) -> bool:
         if isinstance(self.ends[axis], Wall) or not self.region:
             return not isinstance(self.ends[axis], Wall)
         if axis == 0:

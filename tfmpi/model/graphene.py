@@ -1,6 +1,5 @@
 """A zigzag strip of graphene, whose two cones disorder can couple."""
 
-import dataclasses
 import math
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
@@ -9,12 +8,12 @@ from typing import Any, Self
 import numpy as np
 
 from tfmpi import _arguments as check
-from tfmpi._pickling import PickledByArguments
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.disorder import Disorder, uniform_numbers
 from tfmpi.model.fields import Field
 from tfmpi.model.lattice import Lattice, geometry_of
+from tfmpi.model.reading import ReadsFunctionsOnce
 
 _GAUSSIAN_REACH = 8.5  # widths, beyond which it is below rounding error
 _STREAM = 3  # after those of a Model's fields
@@ -47,7 +46,7 @@ class Impurities:
 
 
 @dataclass(frozen=True, eq=False)
-class Graphene(PickledByArguments):
+class Graphene(ReadsFunctionsOnce):
     """A model for tf.transport, in brick-wall indices, between leads of doped graphene.
 
     Hopping −1 joins (x, y) to (x + 1, y), and to (x, y + 1) where x + y is even. `potential` is a
@@ -86,13 +85,12 @@ class Graphene(PickledByArguments):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some arguments changed."""
-        return dataclasses.replace(self, **changes)
+        return self._replaced(changes)
 
     @property
     def _terms(self) -> list[Any]:
-        return (
-            list(self.potential) if isinstance(self.potential, list | tuple) else [self.potential]
-        )
+        potential = self._read("potential", (self.nx, self.ny))
+        return potential if isinstance(potential, list) else [potential]
 
     @cached_property
     def _field(self) -> Field:

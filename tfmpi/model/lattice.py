@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from tfmpi import _arguments as check
-from tfmpi._pickling import PickledByArguments
 from tfmpi.errors import InputError
 from tfmpi.model.geometry import End, Geometry, Wall
+from tfmpi.model.reading import ReadsFunctionsOnce
 
 MAX_SITES = 2**30 - 1  # two rows a site, and 32-bit indices
 _NAMED_TWISTS = {"periodic": 0.0, "antiperiodic": math.pi}
@@ -19,7 +19,7 @@ BOUNDARY_NAMES = (*_NAMED_TWISTS, "wall")
 
 
 @dataclass(frozen=True, eq=False)
-class Lattice(PickledByArguments):
+class Lattice(ReadsFunctionsOnce):
     """A square lattice of nx by ny sites, whose spacing is the unit of length.
 
     boundary: one value, or an (x, y) pair, of "periodic", "antiperiodic", a twist angle t with
@@ -65,7 +65,8 @@ class Lattice(PickledByArguments):
         ends = self.boundary if is_pair else (self.boundary, self.boundary)
         if len(ends) != 2:
             raise InputError("give one value, or two for x and y.", "boundary", self.boundary)
-        return Geometry(self.nx, self.ny, (_end(ends[0]), _end(ends[1])), self.shape)
+        shape = self._read("shape", (self.nx, self.ny))
+        return Geometry(self.nx, self.ny, (_end(ends[0]), _end(ends[1])), shape)
 
 
 def geometry_of(lattice: Lattice) -> Geometry:

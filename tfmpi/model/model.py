@@ -1,18 +1,19 @@
 """A lattice, a scheme and the fields on it, as users give them."""
 
-import dataclasses
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 from tfmpi import _arguments as check
-from tfmpi._pickling import PickledByArguments
-from tfmpi.errors import InputError
+from tfmpi._types import Array
+from tfmpi.errors import InputError, complex_pairing_explained
 from tfmpi.model.lattice import Lattice, geometry_of
-from tfmpi.model.pitfalls import warn_of_second_zeroth_level
+from tfmpi.model.pitfalls import warn_of_pitfalls
+from tfmpi.model.reading import ReadsFunctionsOnce
 from tfmpi.model.schemes import SCHEMES
 from tfmpi.model.spinor import checked_cones, checked_matrix
 from tfmpi.model.system import System
+from tfmpi.model.vortices import checked_vortices
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -22,7 +23,7 @@ FIELDS = ("potential", "mass", "flux", "pairing", "pairing_phase", "regulator")
 
 
 @dataclass(frozen=True, eq=False)
-class Model(PickledByArguments):
+class Model(ReadsFunctionsOnce):
     """H = v σ·(k + A) + potential + mass σ_z + terms, discretized by `scheme`.
 
     Units are ħ = a = e = 1, and energies are in ħv/a for a velocity of 1. A *field* is a number, an
@@ -44,6 +45,8 @@ class Model(PickledByArguments):
     vector_potential: two fields, the phases of the links along x and along y in radians. They are
         added to those for `flux`.
     regulator: a field that removes the second zeroth Landau level. Give it the mean flux.
+    vortices: a list of (x, y) or (x, y, winding). Even an empty one adds the London phase to
+        pairing_phase, which a superconductor in a magnetic field needs.
 
     >>> model = tf.Model(tf.Lattice(21, 21), mass=[0.2, tf.Disorder(1)], sample=3)
     >>> film = tf.Model(tf.Lattice(21, 21), cones=(1, -1), terms=[("x0", 0.1)])
@@ -64,6 +67,7 @@ class Model(PickledByArguments):
     pairing_phase: Any = 0
     vector_potential: Any = None
     regulator: Any = 0
+    vortices: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.lattice, Lattice):
@@ -77,28 +81,32 @@ class Model(PickledByArguments):
             cones=checked_cones(check.listed(self.cones)),
             terms=_checked_terms(check.listed(self.terms)),
             vector_potential=_checked_vector_potential(check.listed(self.vector_potential)),
+            vortices=checked_vortices(check.listed(self.vortices)),
         )
-        self._system.check()
-        warn_of_second_zeroth_level(self._system)
+        with complex_pairing_explained():
+            self._system.check()
+        warn_of_pitfalls(self._system)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some arguments changed, as in model.replace(sample=4)."""
-        return dataclasses.replace(self, **changes)
+        return self._replaced(changes)
 
     def fields(self, time: float = 0.0) -> "xr.Dataset":
         """The fields on (x, y) at this time, with this sample's disorder.
 
         They are potential, mass, flux and regulator; a_x and a_y, the link phases in use, which
         include the twists and the vector potential; inside, which marks the shape; term_0,
-        term_1, ... for the terms; and for a superconductor, pairing and pairing_phase.
+        term_1, ... for the terms; and for a superconductor, pairing and pairing_phase. With
+        vortices, that includes the London phase, and superflow_x and superflow_y are the
+        gauge-invariant phase differences on the superconductor's links.
 
         >>> float(tf.Model(tf.Lattice(3, 3), mass="x").fields().mass[2, 0])
         2.0
         """
         import xarray as xr  # which is slow to import
 
-        system, lines, time = self._system, range(self.lattice.nx), check.real("time", time)
-        values = {name: field.on(lines, time) for name, field in system.fields.items()}
+        system, lines, time = system_of(self), range(self.lattice.nx), check.real("time", time)
+        values = field_values(system, time)
         values["a_x"], values["a_y"] = system.gauge_at(time).links(lines)
         values["inside"] = system.lattice.inside(lines)
         if self.pairing is None:
@@ -108,13 +116,14 @@ class Model(PickledByArguments):
 
     @cached_property
     def _system(self) -> System:
-        given = {name: getattr(self, name) for name in FIELDS}
+        size = self.lattice.nx, self.lattice.ny
+        given = {name: self._read(name, size) for name in FIELDS}
         if self.pairing is None:
             del given["pairing"]
         if self.vector_potential is not None:
-            given["a_x"], given["a_y"] = self.vector_potential
+            given["a_x"], given["a_y"] = self._read("vector_potential", size)
         matrices = []
-        for n, (matrix, field) in enumerate(self.terms):
+        for n, (matrix, field) in enumerate(self._read("terms", size)):
             matrices.append(checked_matrix(f"terms.{n}.matrix", matrix, len(self.cones)))
             given[f"term_{n}"] = field
         return System(
@@ -126,6 +135,7 @@ class Model(PickledByArguments):
             self.sample,
             self.cones,
             tuple(matrices),
+            self.vortices,
         )
 
 
@@ -133,7 +143,18 @@ def system_of(model: object, function: str = "this") -> System:
     """`function` names the caller, for the message if it was given something else."""
     if not isinstance(model, Model):
         raise InputError(f"{function} takes a tf.Model(lattice, ...).", "model", type(model))
+    model._system.warn_of_changed_variables()
     return model._system
+
+
+def field_values(model: System, time: float) -> dict[str, Array]:
+    """On the whole lattice. With vortices, they include the London phase and the superflow."""
+    lines, fields = range(model.lattice.nx), model.fields | {"pairing_phase": model.pairing_phase}
+    values = {name: field.on(lines, time) for name, field in fields.items()}
+    if model.london:
+        flow = model.london.superflow(values["pairing_phase"], model.gauge_at(time).links(lines))
+        values["superflow_x"], values["superflow_y"] = flow
+    return values
 
 
 def _checked_terms(given: Any) -> tuple[tuple[Any, Any], ...]:

@@ -63,6 +63,7 @@ def _checked_spinor(given: Any) -> tuple[complex, ...]:
 
 
 def _widths(width: Any) -> list[float]:
+    check.refuse_unit("width", width)
     is_pair = np.ndim(np.asarray(width, object)) > 0
     widths = check.pair("width", width) if is_pair else (width, width)
     return [check.positive("width", each) for each in widths]

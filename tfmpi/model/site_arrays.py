@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from tfmpi import _arguments as check
 from tfmpi._types import Array
 
 # x, X, nx, x_nm and "x (m)" all name the x axis. X1 does not: R calls its first column that.
@@ -38,7 +39,12 @@ def rounding_error(given: Any) -> float:
     if values.dtype.kind not in "fc" or np.finfo(values.dtype).bits >= 64:
         return 0.0
     # A few roundings, since the values may have been computed in that precision.
-    return 2 * float(np.finfo(values.dtype).eps) * float(np.sum(abs(values), dtype=float))
+    return 2 * float(np.finfo(values.dtype).eps) * float(np.sum(_sizes(values), dtype=float))
+
+
+def _sizes(values: Array) -> Array:
+    """Without those that are missing or infinite, as they may be outside the sample."""
+    return np.asarray(abs(values[np.isfinite(values)]))
 
 
 def axis_of(name: object) -> str | None:
@@ -48,11 +54,13 @@ def axis_of(name: object) -> str | None:
 
 
 def plain(given: Any, dimensions: int = 2) -> Array:
-    """Named axes are put in the order x, y, and masked values are refused."""
+    """Named axes are put in the order x, y, and masked values become NaN."""
     if hasattr(given, "data_vars"):
         if len(given.data_vars) != 1:
             raise ValueError(f"this dataset holds {len(given.data_vars)} arrays. Pick one.")
         (given,) = given.data_vars.values()
+    if unit := check.unit_of(given):
+        raise ValueError(check.unit_problem(unit))
     if hasattr(given, "to_xarray") and given.ndim == 2:  # a table of pandas
         import xarray as xr  # which is slow to import
 
@@ -62,14 +70,13 @@ def plain(given: Any, dimensions: int = 2) -> Array:
     if hasattr(given, "dims"):
         given = _in_order(given, dimensions)
     if np.ma.is_masked(given):
-        first = tuple(np.argwhere(np.ma.getmaskarray(given))[0].tolist())
-        raise ValueError(f"this is masked at {first}. Give every site a value, as with filled(0).")
+        return np.where(np.ma.getmaskarray(given), np.nan, np.ma.getdata(given))
     return np.asarray(given)
 
 
 def real_values(values: Array) -> Array:
     if values.dtype.kind == "c":
-        rounding = 100 * np.finfo(values.dtype).eps * abs(values.real).max(initial=0)
+        rounding = 100 * np.finfo(values.dtype).eps * _sizes(values.real).max(initial=0)
         if not (abs(values.imag) > rounding).any():
             return values.real
     if values.dtype.kind not in "biuf":

@@ -86,6 +86,7 @@ class Spinor:
 
 
 def checked_cones(given: Any) -> tuple[float, ...]:
+    check.refuse_unit("cones", given)
     if np.ndim(np.asarray(given, object)) != 1 or not len(given):
         raise InputError("give a list with one velocity a cone, such as [1, -1].", "cones", given)
     cones = tuple(check.real("cones", velocity) for velocity in given)
@@ -103,6 +104,7 @@ def checked_matrix(key: str, given: Any, cones: int) -> Array:
             raise InputError(problem, key, given)
         matrix = reduce(np.kron, (_PAULI[letter] for letter in name)).astype(complex)
     else:
+        check.refuse_unit(key, given)
         try:
             matrix = np.array(given, complex)
         except (TypeError, ValueError):

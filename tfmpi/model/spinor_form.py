@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from itertools import product
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -31,9 +32,10 @@ class SpinorForm:
             self._forms[-1] = kind(model.conjugate_of_holes(), own, time)
         self.cell_lines, self._on_sites = electrons.cell_lines, kind.is_on_sites
         unknowns = self._on_sites, self._on_sites
-        self.kinetic = self._repeated(lambda form: form.kinetic, unknowns, is_scaled=True)
+        self.kinetic = self._repeated(lambda form: form.kinetic, unknowns, attrgetter("scale"))
         if electrons.regulator is not None:
-            self.kinetic = self.kinetic + self._repeated(lambda form: form.regulator, unknowns)
+            regulator = self._repeated(lambda form: form.regulator, unknowns, attrgetter("charge"))
+            self.kinetic = self.kinetic + regulator
         self.metric = self._repeated(lambda form: form.metric, unknowns)
         self.phi = self.phi_dagger = None
         if electrons.phi is not None:
@@ -65,13 +67,16 @@ class SpinorForm:
         return self._repeated(lambda form: form.ports, (False, False))
 
     def _repeated(
-        self, part: Callable[[Any], Sparse], on_sites: tuple[bool, bool], is_scaled: bool = False
+        self,
+        part: Callable[[Any], Sparse],
+        on_sites: tuple[bool, bool],
+        factor_of: Callable[[Flavour], float] = lambda flavour: 1,
     ) -> Sparse:
         blocks = []
         for flavour in self._spinor.flavours:
             block = conjugated(part(self._forms[flavour.charge]), flavour.charge < 0)
-            needs_scale = is_scaled and flavour.scale != 1
-            blocks.append((flavour, flavour, flavour.scale * block if needs_scale else block))
+            factor = factor_of(flavour)
+            blocks.append((flavour, flavour, block if factor == 1 else factor * block))
         return self._joined(blocks, on_sites)
 
     def _joined(self, blocks: list[Block], on_sites: tuple[bool, bool]) -> Sparse:

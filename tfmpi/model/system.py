@@ -11,12 +11,15 @@ from tfmpi._pickling import PickledByArguments
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.contacts import Terminal, opened
-from tfmpi.model.fields import Field
+from tfmpi.model.fields import Field, chunks
 from tfmpi.model.gauge import CutGauge, FluxGauge, Gauge, InducedGauge, ShiftedGauge
 from tfmpi.model.geometry import Geometry, Wall
+from tfmpi.model.holes import enclosed_squares
+from tfmpi.model.london import London
 from tfmpi.model.onsite import SiteMatrices, Term, summed
 from tfmpi.model.schemes import SCHEMES, Tangent
 from tfmpi.model.spinor import SIGMA_0, SIGMA_X, SIGMA_Z, Spinor
+from tfmpi.model.vortices import Position, placed, refuse_unfit_for_a_torus
 
 # The name of each field, its key in messages, and the number that selects its random numbers. That
 # number must never change. Graphene's impurities have 3, random vectors 9, and terms begin at 100.
@@ -48,20 +51,27 @@ class System(PickledByArguments):
     sample: int = 0
     cones: tuple[float, ...] = (1.0,)
     matrices: tuple[Array, ...] = ()
+    vortices: tuple[Position, ...] | None = None
     is_frozen: bool = False  # whether the fields are held as they are at t = 0
     is_unit_cell: bool = False  # whether the twists are a Bloch momentum, which holes share
     terminals: tuple[Terminal, ...] = ()
-    closed_lattice: Geometry | None = None  # before the terminals opened it
+    origin: "System | None" = None  # before it got terminals or a Bloch momentum
 
     def as_unit_cell(self, lattice: Geometry) -> Self:
-        return dataclasses.replace(self, lattice=lattice, is_unit_cell=True)
+        origin = self.origin or self
+        return dataclasses.replace(self, lattice=lattice, is_unit_cell=True, origin=origin)
 
     def with_terminals(self, terminals: tuple[Terminal, ...]) -> Self:
         """In the link form, and with the link phases that it had before."""
         lattice = opened(self.lattice, terminals)
         return dataclasses.replace(
-            self, lattice=lattice, scheme="link", terminals=terminals, closed_lattice=self.lattice
+            self, lattice=lattice, scheme="link", terminals=terminals, origin=self
         )
+
+    @property
+    def closed_lattice(self) -> Geometry:
+        """Before the terminals opened it."""
+        return self.origin.lattice if self.origin and self.terminals else self.lattice
 
     def frozen(self) -> Self:
         return dataclasses.replace(self, is_frozen=True)
@@ -93,9 +103,33 @@ class System(PickledByArguments):
         fields = {}
         for name, key, stream in (*_FIELDS, *terms):
             identity = self.seed, self.sample, stream
-            field = Field(key, self.given.get(name, 0), self.lattice.size, identity)
+            needed = self._needs_flux if name == "flux" else self.lattice.inside
+            field = Field(key, self.given.get(name, 0), self.lattice.size, identity, needed)
             fields[name] = field.held() if self.is_frozen else field
         return fields
+
+    def _needs_flux(self, lines: range) -> Array:
+        """The flux through a hole counts. So does all of it on a tube, which it may thread."""
+        lattice = self.closed_lattice
+        is_tube = lattice.wraps(0) or lattice.wraps(1)
+        return np.asarray(self._enclosed_squares[lines.start : lines.stop] | is_tube)
+
+    @cached_property
+    def _enclosed_squares(self) -> Array:
+        return enclosed_squares(self.closed_lattice)
+
+    @cached_property
+    def london(self) -> London | None:
+        if self.origin or self.vortices is None:
+            return self.origin.london if self.origin else None
+        vortices = placed(self.vortices, self.lattice)
+        return London(self.lattice, self.gauge, self._whole_flux, self.fields["pairing"], vortices)
+
+    @property
+    def pairing_phase(self) -> Field:
+        """With the London phase, if there is one."""
+        given = self.fields["pairing_phase"]
+        return given.plus(self.london.phase_on) if self.london else given
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -106,7 +140,7 @@ class System(PickledByArguments):
         terms = [Term(spinor.matrix(matrix), fields[name]) for name, matrix in matrices.items()]
         if spinor.has_holes:
             swap = np.kron(SIGMA_X, np.eye(spinor.size // 2))
-            terms.append(Term(swap, fields["pairing"], fields["pairing_phase"]))
+            terms.append(Term(swap, fields["pairing"], self.pairing_phase))
         return [term for term in terms if term.matrix.any() and not term.field.vanishes]
 
     def onsite(self, lines: range, time: float = 0.0) -> SiteMatrices:
@@ -126,33 +160,47 @@ class System(PickledByArguments):
 
     @cached_property
     def _flux_gauge(self) -> FluxGauge:
-        return FluxGauge(self.closed_lattice or self.lattice, self.fields["flux"])
+        return FluxGauge(self.closed_lattice, self.fields["flux"])
+
+    def curl(self, lines: range, time: float = 0.0, *, is_smooth: bool = False) -> Array:
+        """The flux of the vector potential through each square, or of its part without disorder."""
+        a_x, a_y = (
+            self.fields[name].without_disorder if is_smooth else self.fields[name]
+            for name in ("a_x", "a_y")
+        )
+        along_x, along_y = a_x.on(lines, time), a_y.on(range(lines.start, lines.stop + 1), time)
+        curl = along_x - np.roll(along_x, -1, axis=1) + np.diff(along_y, axis=0)
+        # The sample's link phases count only up to 2π. A flux of π keeps its sign.
+        quanta = np.rint(curl / (2 * np.pi + 1e-9)) * self.lattice.whole_squares(lines)
+        return np.asarray((curl - 2 * np.pi * quanta) * self.lattice.squares_in_box(lines))
 
     def smooth_flux(self, lines: range) -> Array:
         """At t = 0 and without disorder, with that of the vector potential."""
-        flux, a_x, a_y = (self.fields[name].without_disorder for name in ("flux", "a_x", "a_y"))
-        along_x, along_y = a_x.on(lines), a_y.on(range(lines.start, lines.stop + 1))
-        curl = along_x - np.roll(along_x, -1, axis=1) + np.diff(along_y, axis=0)
-        # A square that reaches through a wall is none.
-        if not self.lattice.wraps(0):
-            curl[np.array(lines) % self.lattice.nx == self.lattice.nx - 1] = 0
-        if not self.lattice.wraps(1):
-            curl[:, -1] = 0
-        return np.asarray(flux.on(lines) + np.angle(np.exp(1j * curl)))
+        curl = np.angle(np.exp(1j * self.curl(lines, is_smooth=True)))
+        return np.asarray(self.fields["flux"].without_disorder.on(lines) + curl)
+
+    def _whole_flux(self, lines: range) -> Array:
+        return np.asarray(self.fields["flux"].on(lines) + self.curl(lines))
 
     def check(self) -> None:
         self._refuse_what_the_scheme_lacks()
         for field in self.fields.values():
             field.check()
-        if self.has("regulator") and self.spinor.has_holes:
-            problem = (
-                "a regulator would act on the wrong spin of the holes. Leave it or pairing out."
-            )
-            raise InputError(problem, "regulator", self.given["regulator"])
+        if self.vortices is not None and not self.spinor.has_holes:
+            raise InputError("these lie in a superconductor. Give pairing too.", "vortices")
         if self.has("pairing_phase") and not self.spinor.has_holes:
             problem = "this is the phase of the pairing, which is missing. Give pairing too."
             raise InputError(problem, "pairing_phase", self.given["pairing_phase"])
         self.gauge  # noqa: B018  (a net flux that does not fit is refused now)
+        if self.london and self.lattice.is_torus:
+            net_flux = sum(self._whole_flux(lines).sum() for lines in chunks(self.lattice.size))
+            refuse_unfit_for_a_torus(self.london.vortices, net_flux)
+
+    def warn_of_changed_variables(self) -> None:
+        for field in (*self.fields.values(), self.lattice.region):
+            for function in field.functions if field else ():
+                if not function.is_read:
+                    function.warn_of_changed_variables()
 
     def has(self, field: str) -> bool:
         return not self.fields[field].vanishes

@@ -1,6 +1,9 @@
 """Physical units, expressed in those of the lattice."""
 
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from tfmpi import _arguments as check
 from tfmpi.errors import InputError
@@ -24,6 +27,7 @@ class Units:
 
     lattice_constant: the spacing a of the sites, in metres.
     velocity: the Fermi velocity v, in metres per second.
+    Either may also be a quantity of Pint or Astropy.
 
     >>> u = tf.Units(lattice_constant=2e-9, velocity=5e5)
     >>> strip = tf.Lattice(round(100 * u.nm), round(60 * u.nm), "wall")
@@ -37,8 +41,8 @@ class Units:
 
     def __post_init__(self) -> None:
         vars(self).update(
-            lattice_constant=check.positive("lattice_constant", self.lattice_constant),
-            velocity=check.positive("velocity", self.velocity),
+            lattice_constant=_in_si("lattice_constant", self.lattice_constant, "m"),
+            velocity=_in_si("velocity", self.velocity, "m/s"),
         )
         if self.lattice_constant >= 0.1:
             problem = "this is too large for a length in metres. For 2 nm, give 2e-9."
@@ -66,3 +70,14 @@ class Units:
     def ps(self) -> float:
         """A picosecond, in a/v."""
         return 1e-12 * self.velocity / self.lattice_constant
+
+
+def _in_si(key: str, given: Any, unit: str) -> float:
+    if not check.unit_of(given):
+        return check.positive(key, given)
+    try:
+        converted = given.to(unit)
+    except (AttributeError, TypeError, ValueError):
+        problem = f'its unit "{check.unit_of(given)}" cannot be converted. Give a number of {unit}.'
+        raise InputError(problem, key, given) from None
+    return check.positive(key, getattr(converted, "magnitude", None) or np.asarray(converted))

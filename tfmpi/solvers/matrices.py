@@ -6,6 +6,7 @@ from tfmpi.errors import InputError
 from tfmpi.linalg.petsc import sparse_matrix
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.pencil import assemble, hamiltonian, refuse_index_overflow
+from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.site_form import SiteForm
 from tfmpi.model.spinor_form import SpinorForm
 from tfmpi.model.system import System
@@ -56,4 +57,5 @@ def _own_lines(model: Model, comm: Any, function: str) -> tuple[System, Comm, ra
     if missing := ", ".join(stack.missing_packages()):
         raise InputError(f"{function} needs {missing}. Install tfmpi[mpi].")
     system.refuse_time_dependence("a matrix")
+    warn_of_seams(system)
     return system, group, Slab(group, *system.lattice.size).lines

@@ -1,5 +1,6 @@
 """A model before any run: its fields, its shape and its contacts."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,13 @@ from tfmpi.errors import InputError, keys_within, suggestion
 from tfmpi.model.contacts import SIDES, Terminal, terminals_of
 from tfmpi.model.geometry import Geometry
 from tfmpi.model.graphene import Graphene, site_potential
-from tfmpi.model.model import Model, system_of
+from tfmpi.model.model import Model, field_values, system_of
+from tfmpi.model.system import System
 from tfmpi.model.units import CONSTANTS, ENERGY, FLUX, LENGTH, Units
 from tfmpi.results.format import label
 
-_UNITS = {"flux": FLUX, "regulator": FLUX, "pairing_phase": "rad", "a_x": "rad", "a_y": "rad"}
+_UNITS = {"flux": FLUX, "regulator": FLUX}
+_UNITS |= dict.fromkeys(("pairing_phase", "a_x", "a_y", "superflow"), "rad")
 
 
 def draw(
@@ -42,16 +45,7 @@ def draw(
         fields = {"potential": (site_potential(source), "hopping")}
     else:
         system = system_of(source)
-        lattice, lines = system.lattice, range(system.lattice.nx)
-        fields = {
-            name: (field.on(lines, time), _UNITS.get(name, ENERGY))
-            for name, field in system.fields.items()
-            if name in options.y or not field.vanishes
-        }
-        for name in set(options.y) - system.fields.keys():
-            raise InputError(
-                f"there is no such field. {suggestion(name, system.fields)}", "y", name
-            )
+        lattice, fields = system.lattice, _fields_of(system, time, options.y)
         caption = labels.joined(caption, f"$t$ = {time:g} $a/v$" * system.depends_on_time)
     fields = {name: fields[name] for name in options.y if name in fields} or fields
     data = maps.sites_of(lattice, units)
@@ -62,9 +56,12 @@ def draw(
     figure, axes = layout.wrapped(max(len(fields), 1), 3, height=height, width=5.2)
     for panel, (name, (values, lattice_unit)) in zip(axes, fields.items(), strict=False):
         unit = unit_for(data, lattice_unit)
-        values = np.where(inside, values / unit.size, np.nan)
+        sizes = values if values.ndim == 2 else np.linalg.norm(values, axis=-1)
+        sizes = np.where(inside, sizes / unit.size, np.nan)
         text = labels.with_unit(labels.symbol(name), unit.name)
-        maps.field(panel, data, values, text, is_padded=False, **_colours(name, values))
+        maps.field(panel, data, sizes, text, is_padded=False, **_colours(name, sizes))
+        if values.ndim == 3:
+            maps.arrows(panel, data, values, "white")
     if not fields:
         style = {"cmap": "Blues", "vmin": 0, "vmax": 4}
         maps.image(axes[0], data, np.where(inside, 1, np.nan), is_padded=False, **style)
@@ -76,6 +73,21 @@ def draw(
     if caption:
         figure.suptitle(caption, fontsize="medium")
     return figure
+
+
+def _fields_of(model: System, time: float, wanted: Sequence[str]) -> dict[str, tuple[Array, str]]:
+    """Those that are wanted or do not vanish, each with its unit. The superflow is a vector."""
+    values = field_values(model, time)
+    shown = {*wanted, *filter(model.has, model.fields)}
+    if model.london:
+        flow = np.stack([values.pop("superflow_x"), values.pop("superflow_y")], axis=-1)
+        values["superflow"] = maps.on_sites(flow)
+        values["pairing_phase"] = np.angle(np.exp(1j * values["pairing_phase"]))
+        shown |= {"pairing_phase", "superflow"}
+    if unknown := shown - values.keys():
+        name = min(unknown)
+        raise InputError(f"there is no such field. {suggestion(name, values)}", "y", name)
+    return {name: (values[name], _UNITS.get(name, ENERGY)) for name in values if name in shown}
 
 
 def _single(name: str, given: Any) -> Any:

@@ -9,6 +9,7 @@ from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model import pencil
 from tfmpi.model.model import Model, system_of
+from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import resolve
@@ -54,6 +55,7 @@ def level_counts(model: Model, edges: Any, comm: Any = None) -> Array:
 def counting_request(model: System, edges: Any) -> Array:
     model.refuse_time_dependence("a count of levels")
     pencil.refuse_singular_metric(model)
+    warn_of_seams(model)
     energies = check.reals("edges", edges)
     if len(energies) < 2 or (np.diff(energies) <= 0).any():
         raise InputError("give two or more energies, in ascending order.", "edges", edges)

@@ -9,6 +9,7 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.model import Model, system_of
+from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm, resolve
@@ -16,7 +17,7 @@ from tfmpi.parallel.groups import Layout, grouped
 from tfmpi.solvers import memory
 from tfmpi.solvers.density.expansion import Expansion
 from tfmpi.solvers.density.moments import METHODS, Method, moments_of
-from tfmpi.solvers.density.vectors import Vectors, vectors_for
+from tfmpi.solvers.density.vectors import Vectors, vectors_for, warn_of_unfit_momenta
 
 _MAX_STEPS, _MAX_DAYS = 10**6, 30
 _SECONDS_PER_COMPONENT = 6e-8  # in one step of one vector on one core, roughly, by either method
@@ -110,6 +111,7 @@ def density_request(
     dt: Any,
 ) -> DensityRequest:
     model.refuse_time_dependence("a density of states")
+    warn_of_seams(model)
     chosen = METHODS[check.choice("method", method, METHODS)]
     expansion = chosen.expansion(
         model,
@@ -117,7 +119,10 @@ def density_request(
         check.positive("broadening", broadening),
         None if dt is None else check.positive("dt", dt),
     )
-    return DensityRequest(vectors_for(model, vectors, sites, momenta), expansion, chosen)
+    starts = vectors_for(model, vectors, sites, momenta)
+    if starts.kind == "momenta":
+        warn_of_unfit_momenta(model, starts.points, expansion.broadening)
+    return DensityRequest(starts, expansion, chosen)
 
 
 def solve(request: DensityRequest, group: Comm) -> DensityOfStates:

@@ -1,5 +1,7 @@
 """The fields whose moments are taken: random phases, single sites, or plane waves."""
 
+import itertools
+import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -7,9 +9,12 @@ import numpy as np
 
 from tfmpi import _arguments as check
 from tfmpi._types import Array
+from tfmpi._warnings import warn_on_first_rank
 from tfmpi.errors import InputError
 from tfmpi.model.disorder import uniform_numbers
 from tfmpi.model.system import RANDOM_VECTORS, System
+
+_MAX_STRAY_WEIGHT = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +59,36 @@ def vectors_for(model: System, count: Any, sites: Any, momenta: Any) -> Vectors:
     if kind == "sites":
         points = np.array([_site(model, *point) for point in points])
     return Vectors(model, kind, len(points) * model.spinor.size, points)
+
+
+def warn_of_unfit_momenta(model: System, momenta: Array, broadening: float) -> None:
+    if model.has("flux"):
+        warn_on_first_rank(
+            "momenta in a hidden gauge",
+            "in a magnetic field, the spectral function at given momenta depends on the gauge, "
+            "which tfmpi chose for flux. To choose it yourself, give vector_potential instead.",
+        )
+        return
+    lattice, charges = model.lattice, set(model.spinor.charges)
+    for momentum, axis in itertools.product(momenta, filter(lattice.wraps, (0, 1))):
+        k, size, twist, name = momentum[axis], lattice.size[axis], lattice.twist(axis), "xy"[axis]
+        # The jump at the seam spreads the wave over the lattice's momenta, with tails of 1/m².
+        misfit = max(math.sin((k * size - charge * twist) / 2) ** 2 for charge in charges)
+        spacing = max(map(abs, model.cones)) * 2 * math.pi / size
+        if misfit * min(0.2 * spacing / broadening, 1) > _MAX_STRAY_WEIGHT:
+            nearest = k - math.remainder(k * size - twist, 2 * math.pi) / size
+            way_out = (
+                f"Give momenta (2π m + twist)/n{name}, such as {nearest:.10g}, or choose the "
+                "size or the twist to fit."
+            )
+            if model.spinor.has_holes:
+                way_out += " Holes have the opposite twist, so both fit only for 0 or π."
+            warn_on_first_rank(
+                "momenta that do not fit",
+                f"the momentum k_{name} = {k:g} does not fit the lattice, so its spectral function "
+                f"peaks at the energies of other momenta. {way_out}",
+            )
+            return
 
 
 def _site(model: System, x: Any, y: Any) -> tuple[int, int]:

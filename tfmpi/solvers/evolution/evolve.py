@@ -13,6 +13,7 @@ from tfmpi.errors import InputError
 from tfmpi.linalg.operators import Workspace, workspace
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.packet import WavePacket, refuse_unfit
+from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.site_arrays import plain
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
@@ -58,6 +59,8 @@ def schedule(model: System, dt: Any, steps: Any, every: Any, method: Any) -> Sch
         check.choice("method", method, METHODS),
     )
     METHODS[plan.method].refuse_unsuited(model, plan.dt)
+    duration = plan.dt * plan.steps * model.kinetic_part_changes
+    warn_of_seams(model, np.unique(np.linspace(0, duration, 12)))
     return plan
 
 
@@ -126,8 +129,10 @@ def starting_point(model: System, initial: Any, comm: Comm) -> WavePacket | Arra
             problem = f"give a WavePacket, a State, or numbers of shape {shape}."
             raise InputError(problem, "initial", whole if whole.ndim else initial)
         part = np.array(slab.own(whole), complex, order="C")
+    is_outside = ~lattice.inside(slab.lines)
+    part[is_outside[..., None] & ~np.isfinite(part)] = 0
     density = density_of(part)
-    total, outside = comm.sum([density.sum(), density[~lattice.inside(slab.lines)].sum()])
+    total, outside = comm.sum([density.sum(), density[is_outside].sum()])
     if not 0 < total < np.inf:
         raise InputError(
             f"its norm is {np.sqrt(total)}. Give a finite field, not all zero.", "initial"

@@ -1,14 +1,18 @@
 """tf.bands: the levels of a unit cell against momentum."""
 
+import dataclasses
+import math
 from typing import Any
 
 import numpy as np
 
 from tfmpi import _arguments as check
 from tfmpi._types import Array
+from tfmpi._warnings import warn_on_first_rank
 from tfmpi.errors import InputError
-from tfmpi.model.geometry import Geometry, Wall
+from tfmpi.model.geometry import Geometry
 from tfmpi.model.model import Model, system_of
+from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.system import System
 from tfmpi.parallel.comm import resolve
 from tfmpi.parallel.groups import grouped, layout
@@ -31,9 +35,10 @@ def bands(model: Model, momenta: Any, count: int | None = None, comm: Any = None
     group = resolve(comm)
     system = system_of(model, "tf.bands")
     cells, request = band_request(system, momenta, count)
+    crystal = dataclasses.replace(system, lattice=system.lattice.at_momentum((0, 0)))
 
     def levels_of(cell: Geometry) -> Array:
-        found = solve(system.as_unit_cell(cell), request, groups.own, False).energies
+        found = solve(crystal.as_unit_cell(cell), request, groups.own, False).energies
         return np.pad(found, (0, request.count - len(found)), constant_values=np.nan)
 
     with grouped(group, layout(group.size, len(cells), system.cone_sites)) as groups:
@@ -44,12 +49,12 @@ def band_request(model: System, momenta: Any, count: Any) -> tuple[list[Geometry
     """The twisted lattice for each momentum, and the bands that are wanted."""
     momenta = check.pairs("momenta", momenta, "[[0, 0], [0.1, 0]]")
     model.refuse_time_dependence("a spectrum")
+    warn_of_seams(model)
     lattice, cells = model.lattice, []
+    _warn_of_lost_twists(lattice)
     has_singular_metric = model.is_tangent and not model.uses_link_form
     for momentum in momenta:
-        pairs = zip(lattice.ends, momentum, lattice.size, strict=True)
-        along_x, along_y = (end if isinstance(end, Wall) else k * size for end, k, size in pairs)
-        cells.append(Geometry(*lattice.size, (along_x, along_y), lattice.shape))
+        cells.append(lattice.at_momentum(momentum))
         if has_singular_metric and (cells[-1].has_pole(0) or cells[-1].has_pole(1)):
             raise InputError(
                 "this folds onto k = π, where the tangent has its pole, and the paper's operator "
@@ -62,3 +67,15 @@ def band_request(model: System, momenta: Any, count: Any) -> tuple[list[Geometry
         problem = f"this lattice has only {model.components} levels. Ask for fewer."
         raise InputError(problem, "count", wanted)
     return cells, Nearest(wanted, 0)
+
+
+def _warn_of_lost_twists(lattice: Geometry) -> None:
+    for axis in filter(lattice.wraps, (0, 1)):
+        if abs(twist := math.remainder(lattice.twist(axis), 2 * math.pi)) > 1e-12:
+            name = "xy"[axis]
+            warn_on_first_rank(
+                f"lost twist along {name}",
+                f"the momenta of bands replace the lattice's twists, so the boundary's twist of "
+                f"{twist:.6g} along {name} is left out. To have it, use a periodic boundary, and "
+                f"add twist/n{name} = {twist / lattice.size[axis]:.10g} to each k_{name}.",
+            )

@@ -11,7 +11,7 @@ from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.system import System
 from tfmpi.parallel.slab import Slab
-from tfmpi.solvers.spectrum.bott import bott_index
+from tfmpi.solvers.spectrum.bott import chern_number
 from tfmpi.solvers.spectrum.request import Levels
 from tfmpi.solvers.state import LocalField, State, density_of, local_field
 
@@ -56,11 +56,12 @@ class Spectrum:
         """The Bott index of these levels, on a torus. It is −1 for a Landau level at B > 0.
 
         The levels should fill a band between two gaps or mobility gaps, and a Landau level needs
-        at least three flux quanta. If the states were not kept, they are found again.
+        at least three flux quanta. The filled sea of tangent fermions is refused, and so is a part
+        of a degenerate level. If the states were not kept, they are found again.
         """
         self._slab.comm.check_in()
         found = self._with_states() if self._states is None and self._with_states else self
-        return bott_index([local_field(state) for state in found.states])
+        return chern_number([local_field(state) for state in found.states], found.energies)
 
     def density_of_states(self, energies: Any, broadening: float) -> Array:
         """Levels per site and unit energy, each a Gaussian with this standard deviation.
@@ -68,6 +69,7 @@ class Spectrum:
         Only these levels count, so it falls off within a few broadenings of the outermost.
         """
         width = check.positive("broadening", broadening)
+        check.refuse_unit("energies", energies)
         distances = np.subtract.outer(np.asarray(energies, float), self.energies) / width
         peaks = np.exp(-(distances**2) / 2) / (width * np.sqrt(2 * np.pi))
         return np.asarray(peaks.sum(axis=-1) / self._sites)

@@ -6,6 +6,7 @@ from tfmpi import _arguments as check
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model import pencil
 from tfmpi.model.model import Model, system_of
+from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm, resolve
@@ -76,6 +77,7 @@ def solve(
 def spectrum_request(model: System, count: Any, near: Any, window: Any) -> Request:
     model.refuse_time_dependence("a spectrum")
     pencil.refuse_singular_metric(model)
+    warn_of_seams(model)
     centre, levels = check.real("near", near), _most_levels(model)
     if window is None:
         count = min(DEFAULT_COUNT, levels) if count is None else check.whole("count", count)

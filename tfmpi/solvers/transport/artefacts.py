@@ -56,6 +56,23 @@ def spurious_edge_mode(device: System) -> str:
     )
 
 
+def resonant_level(device: System, energy: float) -> str:
+    """Names the level on which a solve has failed, and the way out."""
+    lattice, potential = device.lattice, device.fields["potential"].without_disorder
+    is_dirac_point = any((abs(values - energy) < 1e-3).any() for values in potential.scan())
+    sines = np.sin([wall_angles(lattice, axis) for axis in (0, 1)])
+    levels = []
+    if device.has_uneven_link_phases:
+        levels.append("the zeroth Landau level" if is_dirac_point else "a Landau level")
+    if is_dirac_point and (abs(sines) < 0.1).any():
+        levels.append("the flat band of the zigzag walls")
+    return (
+        f"the energy {energy:g} lies on {' and '.join(levels) or 'a bound state'}, whose coupling "
+        "to the contacts is lost in rounding. The conductance changes sharply there. Move the "
+        "energy by 0.001 or more, or add some disorder to the potential."
+    )
+
+
 def false_insulator(modes: ContactModes, in_modes: Array, source: int, crossing: float) -> str:
     """A warning if `crossing`, all that leaves an insulator by its other contacts, is not its own.
 

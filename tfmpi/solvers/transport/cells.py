@@ -166,13 +166,14 @@ class TangentCells:
         return np.asarray(scattered)
 
     def _regulate(self, matrices: Array, regulator: Array) -> None:
-        """Adds μ d†d to the cell's Hamiltonian, whose Green function is (S + 1)/2i."""
+        """Adds ±μ d†d, by the charge, to the Hamiltonian whose Green function is (S + 1)/2i."""
         count = len(self._speeds)
-        for axis, strength in enumerate((np.maximum(regulator, 0), np.minimum(regulator, 0))):
-            if not strength.any():
+        for axis, part in enumerate((np.maximum(regulator, 0), np.minimum(regulator, 0))):
+            if not part.any():
                 continue
             # One flavour at a time, so that each update has rank one.
             for flavour, speed in enumerate(self._speeds):
+                strength = self._charges[flavour] * part
                 near, far = 2 * axis * count + flavour, (2 * axis + 1) * count + flavour
                 column = matrices[:, :, far] - matrices[:, :, near]
                 row = matrices[:, far] - matrices[:, near]

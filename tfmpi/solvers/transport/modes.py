@@ -99,7 +99,7 @@ def _lines(model: System, terminal: Terminal) -> list[_Line]:
         phases = np.concatenate(rows)[x]
     if len(phases) == lattice.size[along] and not isinstance(lattice.ends[along], Wall):
         return [_Ring(terminal, phases)]
-    given = (model.closed_lattice or lattice).ends
+    given = model.closed_lattice.ends
     walls = [end for end in (given[along], given[terminal.axis], Wall()) if isinstance(end, Wall)]
     sign = -1 if np.sin(walls[0].angle) < -1e-9 else 1
     gaps = np.flatnonzero(np.diff(terminal.cells) > 1) + 1

@@ -9,23 +9,20 @@ import numpy as np
 
 from tfmpi import _arguments as check
 from tfmpi._types import Array
-from tfmpi.errors import InputError
+from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.linalg.blocks import noise
 from tfmpi.linalg.operators import workspace
 from tfmpi.model.contacts import terminals_of
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.pencil import refuse_index_overflow
+from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import resolve
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
 from tfmpi.solvers.transport import artefacts
-from tfmpi.solvers.transport.leads import (
-    MAX_UNITARITY_ERROR,
-    refuse_loss_of_current,
-    resonances_reported,
-)
+from tfmpi.solvers.transport.leads import MAX_UNITARITY_ERROR
 from tfmpi.solvers.transport.modes import Closed, ContactModes
 from tfmpi.solvers.transport.open_network import OpenNetwork, working_ranks
 from tfmpi.solvers.transport.open_pencil import OpenPencil
@@ -56,7 +53,7 @@ def scattering(
     device, energy = scattering_request(system_of(model, "tf.scattering"), energy, contacts)
     memory.refuse_excess(device.lattice, scattering_memory(device, states, group.size), group.size)
     slab, fields = Slab(group, *device.lattice.size), None
-    with stack.ONE_AT_A_TIME, stack.one_thread(), workspace(group) as space, resonances_reported():
+    with stack.ONE_AT_A_TIME, stack.one_thread(), workspace(group) as space:
         modes = ContactModes(device)
         solver: OpenNetwork | OpenPencil = OpenNetwork(device, energy, slab, states)
         error = np.inf
@@ -64,9 +61,12 @@ def scattering(
             in_modes, closed, error = _closed(modes, solver.scattering_matrix())
         # A part of the network may resonate although the whole does not. Pivoting avoids that.
         if group.max(error) >= MAX_UNITARITY_ERROR and _has_room_for_pencil(device, group.size):
-            solver = OpenPencil(device, energy, slab, space)
-            in_modes, closed, error = _closed(modes, solver.scattering_matrix())
-        refuse_loss_of_current(group.max(error))
+            with suppress(np.linalg.LinAlgError, ConvergenceError):
+                solver = OpenPencil(device, energy, slab, space)
+                in_modes, closed, error = _closed(modes, solver.scattering_matrix())
+        if group.max(error) >= MAX_UNITARITY_ERROR:
+            cause = artefacts.resonant_level(device, energy)
+            raise ConvergenceError(f"the scattering matrix misses unitarity: {cause}")
         if states:
             sources = range(len(device.terminals))
             fields = [solver.density_and_current(_injected(modes, closed, n)) for n in sources]
@@ -88,7 +88,9 @@ def refuse_unfit_for_transport(model: System) -> None:
 
 def scattering_request(model: System, energy: Any, contacts: Any) -> tuple[System, float]:
     refuse_unfit_for_transport(model)
-    return model.with_terminals(terminals_of(model.lattice, contacts)), check.real("energy", energy)
+    device = model.with_terminals(terminals_of(model.lattice, contacts))
+    warn_of_seams(device)
+    return device, check.real("energy", energy)
 
 
 def scattering_memory(device: System, states: bool, ranks: int) -> float:

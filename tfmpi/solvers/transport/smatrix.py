@@ -13,6 +13,7 @@ from tfmpi.errors import InputError
 from tfmpi.parallel.slab import Slab
 
 _CONNECTED = 1e-30  # in e²/h. Below this, a conductance cannot be told from none
+_MAX_CONDITION = 1e14
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,12 +104,23 @@ class Scattering:
                     name,
                     number,
                 )
-        is_free = parts[:-1] == parts[source]
-        is_free[drain] = parts[-1] == parts[source]  # or else it is the ground
-        currents, voltages = np.zeros((2, self._contacts))
-        currents[source], currents[drain] = 1, -1
-        matrix = self.conductance_matrix[is_free][:, is_free]
-        voltages[is_free] = np.linalg.solve(matrix, currents[is_free])
+        matrix, currents = self.conductance_matrix, 1.0 * (np.arange(self._contacts) == source)
+        # In place of the drain's equation stands the sum of all: the superconductor takes no net
+        # current. That loses no digits, however weak Andreev reflection is. Without any, the
+        # drain is the ground.
+        is_grounded = parts[-1] != parts[source]
+        matrix[drain] = np.arange(self._contacts) == drain if is_grounded else links[-1, :-1]
+        is_joined, voltages = parts[:-1] == parts[source], np.zeros(self._contacts)
+        matrix = matrix[is_joined][:, is_joined]
+        scales = abs(matrix).max(axis=1)
+        if not np.linalg.cond(matrix / scales[:, None]) < _MAX_CONDITION:
+            raise InputError(
+                "some contacts are connected so weakly that this resistance is lost in rounding. "
+                "Check that the sample conducts at this energy, or use conductance_matrix."
+            )
+        voltages[is_joined] = np.linalg.solve(
+            matrix / scales[:, None], currents[is_joined] / scales
+        )
         return float(voltages[plus] - voltages[minus])
 
     def local_density(self, source: int) -> Array:

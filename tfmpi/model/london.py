@@ -1,0 +1,221 @@
+"""The London phase of a superconductor in a magnetic field.
+
+On each link, θ = φ(n + e) − φ(n) + 2a + 2πm is gauge invariant. The whole numbers m lie on strings
+that end on the vortices. The London phase is the φ that minimizes Σ w θ², so it solves a Poisson
+equation. Arrays on the links are [axis, x, y], and wrap round. A link that is absent has w = 0.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft, sparse
+from scipy.sparse import csgraph, linalg
+
+from tfmpi._types import Array
+from tfmpi.errors import InputError
+from tfmpi.model.fields import Field
+from tfmpi.model.gauge import Gauge
+from tfmpi.model.geometry import Geometry
+from tfmpi.model.holes import enclosed_squares, faces, links_in_sample, outside
+from tfmpi.model.vortices import Vortex, windings
+
+_NORMAL_WEIGHT = 1e-6
+_MAX_FREE_HOLES = 500
+
+
+@dataclass(frozen=True, eq=False)
+class London:
+    """All is taken at t = 0. `flux` gives that through the squares of some lines."""
+
+    lattice: Geometry
+    gauge: Gauge
+    flux: Callable[[range], Array]
+    pairing: Field
+    vortices: list[Vortex]
+
+    def phase_on(self, lines: range) -> Array:
+        return self._phase[lines.start : lines.stop]
+
+    @cached_property
+    def _phase(self) -> Array:
+        """On the whole lattice. Every rank finds it for itself."""
+        in_sample, paired = links_in_sample(self.lattice), self._paired_links()
+        poisson = _Poisson(self.lattice, np.where(paired, 1, _NORMAL_WEIGHT * in_sample))
+        drive = self._drive()
+        if loops := [sparse.csr_matrix(m.ravel()) for m in self._free_strings(in_sample, paired)]:
+            strings = 2 * np.pi * sparse.vstack(loops, "csr")
+            drive += (_least_windings(poisson, drive, strings) @ strings).reshape(drive.shape)
+        return _wrapped(poisson.phase(drive))
+
+    def superflow(self, phase: Array, links: tuple[Array, Array]) -> Array:
+        """θ for this phase and these link phases, and 0 outside the superconductor."""
+        return np.asarray(_wrapped(_gradient(phase) + 2 * np.array(links)) * self._paired_links())
+
+    def _paired_links(self) -> Array:
+        size = abs(self.pairing.whole()) * self.lattice.inside(range(self.lattice.nx))
+        is_paired = size > 1e-12 * size.max()
+        onward = np.array([np.roll(is_paired, -1, axis) for axis in (0, 1)])
+        return np.asarray(links_in_sample(self.lattice) & is_paired & onward)
+
+    def _drive(self) -> Array:
+        """2a + 2πm, with the strings of the listed vortices."""
+        lines = range(self.lattice.nx)
+        (a_x, a_y), flux = self.gauge.links(lines), self.flux(lines)
+        # Link phases give the flux only up to whole quanta, as at the corner of a torus.
+        curl = _gradient(a_y)[0] - _gradient(a_x)[1]
+        sources = 2 * np.rint((flux - curl) / (2 * np.pi))
+        if self.vortices:
+            net_flux = flux[enclosed_squares(self.lattice)].sum()
+            for vortex, turns in zip(self.vortices, windings(self.vortices, net_flux), strict=True):
+                sources[vortex.square] += turns
+        return np.asarray(2 * np.array([a_x, a_y]) + 2 * np.pi * _strings(sources))
+
+    def _free_strings(self, in_sample: Array, paired: Array) -> Iterator[Array]:
+        """Those that add one turn round the lattice, or round a hole without a listed vortex."""
+        for axis in filter(self.lattice.wraps, (0, 1)):
+            seam = np.zeros(paired.shape)
+            seam[axis].swapaxes(0, axis)[-1] = 1
+            yield seam
+        holes = [] if paired.all() else self._free_holes(in_sample, paired)
+        # A torus has no edge on which a string could end, so one hole serves for that.
+        end = holes.pop() if holes and self.lattice.is_torus else (-1, -1)
+        for square in holes:
+            sources = np.zeros(self.lattice.size)
+            sources[square] += 1
+            sources[end] -= 1
+            yield _strings(sources)
+
+    def _free_holes(self, in_sample: Array, paired: Array) -> list[tuple[int, int]]:
+        """The middle square of each hole in the sample, and of each other in the superconductor."""
+        of_sample, of_superconductor = faces(in_sample), faces(paired)
+        is_listed = np.zeros(self.lattice.size, bool)
+        for vortex in self.vortices:
+            is_listed[vortex.square] = True
+
+        def holes(labels: Array, is_barred: Array) -> Array:
+            is_hole = (np.bincount(labels.ravel())[labels] > 1) & ~outside(labels, self.lattice)
+            return np.asarray(is_hole & ~np.isin(labels, labels[is_barred]))
+
+        is_fixed = np.isin(of_superconductor, of_superconductor[is_listed])
+        is_fixed &= ~outside(of_superconductor, self.lattice)
+        is_cut_out = holes(of_sample, is_listed | is_fixed)
+        is_normal = holes(of_superconductor, is_listed | is_cut_out)
+        kinds = (of_sample, is_cut_out), (of_superconductor, is_normal)
+        free = [
+            (labels, label) for labels, is_free in kinds for label in np.unique(labels[is_free])
+        ]
+        if len(free) > _MAX_FREE_HOLES:
+            raise InputError(
+                f"the superconductor has {len(free)} holes, and tfmpi chooses the windings of "
+                f"{_MAX_FREE_HOLES} at most. List a winding for each, which may be 0, or fill "
+                "them with a small pairing.",
+                "vortices",
+            )
+        return [_middle(np.argwhere(labels == label)) for labels, label in free]
+
+
+class _Poisson:
+    """Minimizes Σ w θ² over φ, where θ = ∇φ + drive."""
+
+    def __init__(self, lattice: Geometry, weights: Array) -> None:
+        self._weights = weights
+        is_uniform = lattice.region is None and not (weights == _NORMAL_WEIGHT).any()
+        self._solve = _by_transforms(lattice) if is_uniform else _by_factors(weights)
+
+    def phase(self, drive: Array) -> Array:
+        phase = np.zeros(drive.shape[1:])
+        for _ in range(2):  # the second pass restores the digits that weak links cost
+            along_x, along_y = self._weights * (_gradient(phase) + drive)
+            phase += self._solve(
+                along_x - np.roll(along_x, 1, 0) + along_y - np.roll(along_y, 1, 1)
+            )
+        return phase
+
+    def current(self, drive: Array) -> Array:
+        """w θ at the minimum."""
+        return np.asarray(self._weights * (_gradient(self.phase(drive)) + drive))
+
+
+def _by_transforms(lattice: Geometry) -> Callable[[Array], Array]:
+    """The inverse of −∇² on a rectangle, in a small part of the memory that factors take."""
+    rings = [axis for axis in (0, 1) if lattice.wraps(axis)]
+    walls = [axis for axis in (0, 1) if axis not in rings]
+    along_x, along_y = (
+        4 * np.sin(np.pi * np.arange(size) / (size if axis in rings else 2 * size)) ** 2
+        for axis, size in enumerate(lattice.size)
+    )
+    eigenvalues = np.add.outer(along_x, along_y)
+    eigenvalues[0, 0] = np.inf
+
+    def solve(source: Array) -> Array:
+        modes = fft.fftn(fft.dctn(source, axes=walls), axes=rings) / eigenvalues
+        return np.asarray(fft.idctn(fft.ifftn(modes, axes=rings).real, axes=walls))
+
+    return solve
+
+
+def _by_factors(weights: Array) -> Callable[[Array], Array]:
+    """The inverse of −∇·w∇, with φ = 0 on one site of each separate part of the sample."""
+    graph = _weighted_graph(weights)
+    parts = csgraph.connected_components(graph, directed=False)[1]
+    pins = np.zeros(len(parts))
+    pins[np.unique(parts, return_index=True)[1]] = 1
+    matrix = sparse.csc_matrix(csgraph.laplacian(graph + graph.T) + sparse.diags(pins))
+    factors = linalg.splu(matrix, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    return lambda source: factors.solve(source.ravel()).reshape(source.shape)
+
+
+def _weighted_graph(weights: Array) -> sparse.csr_matrix:
+    site = np.arange(weights[0].size).reshape(weights[0].shape)
+    starts, ends = np.array([site, site]), np.array([np.roll(site, -1, axis) for axis in (0, 1)])
+    is_link = weights > 0
+    entries = weights[is_link], (starts[is_link], ends[is_link])
+    return sparse.csr_matrix(entries, (site.size, site.size))
+
+
+def _least_windings(poisson: _Poisson, drive: Array, strings: sparse.csr_matrix) -> Array:
+    """How often to add each string. No change of one or two of these numbers lowers Σ w θ²."""
+
+    def circulations(of: Array) -> Array:
+        return np.asarray(strings @ poisson.current(of.reshape(drive.shape)).ravel())
+
+    stiffness = np.array([circulations(string.toarray()) for string in strings])
+    ideal = np.linalg.lstsq(stiffness, -circulations(drive), rcond=1e-11)[0]
+    # At half a quantum two windings tie. This decides, alike in every gauge and on every rank.
+    count = len(ideal)
+    ideal += 1e-5 * np.sqrt(np.arange(2, count + 2))
+    steps = np.vstack([np.zeros(count), np.eye(count), -np.eye(count)])
+    between = steps @ stiffness @ steps.T
+    found = np.rint(ideal)
+    for _ in range(10 * count):
+        alone = between.diagonal() + 2 * steps @ stiffness @ (found - ideal)
+        changes = alone[:, None] + alone + 2 * between
+        first, second = np.unravel_index(changes.argmin(), changes.shape)
+        if changes[first, second] >= -1e-13 * abs(stiffness).max():
+            break
+        found += steps[first] + steps[second]
+    return np.asarray(found)
+
+
+def _strings(sources: Array) -> Array:
+    """Links m whose curl is `sources`. What these lack of a sum of 0 goes to the last square."""
+    strings = np.zeros((2, *sources.shape))
+    strings[0] = sources - np.cumsum(sources, axis=1)
+    of_lines = sources.sum(axis=1)
+    strings[1, :, -1] = np.cumsum(of_lines) - of_lines
+    return strings
+
+
+def _middle(squares: Array) -> tuple[int, int]:
+    x, y = squares[np.argmin(np.linalg.norm(squares - squares.mean(axis=0), axis=1))]
+    return int(x), int(y)
+
+
+def _gradient(values: Array) -> Array:
+    return np.array([np.roll(values, -1, axis) - values for axis in (0, 1)])
+
+
+def _wrapped(angles: Array) -> Array:
+    return np.asarray(angles - 2 * np.pi * np.rint(angles / (2 * np.pi)))

@@ -1,0 +1,41 @@
+"""A model reads its functions when it is built, and its copies keep what it has read."""
+
+import dataclasses
+from typing import Any, Self
+
+from tfmpi._pickling import PickledByArguments
+from tfmpi.model.disorder import Disorder
+from tfmpi.model.expression import Expression
+from tfmpi.model.functions import SiteFunction
+
+
+class ReadsFunctionsOnce(PickledByArguments):
+    """For a frozen dataclass. Its attributes stay as the user gave them."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_readings": vars(self).get("_readings", {})}
+
+    def _read(self, argument: str, size: tuple[int, int]) -> Any:
+        """The argument, with each function in it as a SiteFunction."""
+        readings = vars(self).setdefault("_readings", {})
+        readings[argument] = _on_lattice(readings.get(argument, getattr(self, argument)), size)
+        return readings[argument]
+
+    def _replaced(self, changes: dict[str, Any]) -> Self:
+        arguments, copy = self.__getstate__(), object.__new__(type(self))
+        readings = arguments.pop("_readings")
+        vars(copy)["_readings"] = {name: readings[name] for name in readings.keys() - changes}
+        type(self).__init__(copy, **arguments | changes)
+        return copy
+
+
+def _on_lattice(given: Any, size: tuple[int, int]) -> Any:
+    if isinstance(given, list | tuple):
+        return [_on_lattice(part, size) for part in given]
+    if isinstance(given, Disorder) and given.where is not None:
+        return dataclasses.replace(given, where=_on_lattice(given.where, size))
+    if isinstance(given, SiteFunction):
+        return given.resized(size)
+    if callable(given) and not isinstance(given, Expression):
+        return SiteFunction(given, size)
+    return given
