@@ -34,6 +34,7 @@ TINY_INPUTS = {
         "sweep.half_width.count=9",
     ],
     "majorana-conductance": ["samples=1", "lattice.nx=2", "lattice.ny=2"],
+    "majorana-lattice": ["a=4", "sweep.mu.count=3"],
     "nanowire": ["samples=2", "sweep.flux_quanta.count=3"],
     "photoemission": ["n=50", "lattice.ny=1"],
     "regulator": ["samples=2", "L=20"],
@@ -74,6 +75,14 @@ def test_inputs(cli, name):
     assert code == 0 and tf.load(f"{name}.h5").finished.all(), output
     assert_readable(tf.plot(f"{name}.h5"))
     assert cli("export", f"{name}.h5")[1].count("\n") > 1
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", names("inputs", "*.toml"))
+def test_no_input_has_a_model_or_a_request_that_warns(cli, name):
+    code, output = cli("check", ROOT / "inputs" / f"{name}.toml")
+    assert code == 0 and "warning" not in output.lower(), output
 
 
 @pytest.mark.long
