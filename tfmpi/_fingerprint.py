@@ -8,15 +8,18 @@ import hashlib
 import inspect
 import re
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 
+# Marks an argument that older result files have no record of. It is left out while it is None.
+ADDED_LATER = {"added later": True}
 _MAX_DEPTH = 8
 _MAX_TEXT = 60
+_SAMPLED_ENTRIES = 10_000
 
 
 def fingerprint(task: Any) -> dict[str, str]:
@@ -25,10 +28,15 @@ def fingerprint(task: Any) -> dict[str, str]:
     while isinstance(function, functools.partial):
         function = function.func
     found = {"its code": _digest(source)} if (source := _source(function)) else {}
-    return found | variables_of(task)
+    return found | _variables(task, _whole_array)
 
 
-def variables_of(task: Any) -> dict[str, str]:
+def variables_of(function: Any) -> dict[str, str]:
+    """Quickly, since a field's function may see huge tables, and is read for every model."""
+    return _variables(function, _sampled_array)
+
+
+def _variables(task: Any, of_array: Callable[[Any], str]) -> dict[str, str]:
     """Each value that a function or its helpers take from outside, or a digest of it."""
     values: dict[str, Any] = {}
     while isinstance(task, functools.partial):
@@ -49,7 +57,7 @@ def variables_of(task: Any) -> dict[str, str]:
     for name, value in values.items():
         if isinstance(value, int | float | str):
             found[name] = str(value)
-        elif text := _described(value, 0):
+        elif text := _described(value, 0, of_array):
             found[name] = text if len(text) <= _MAX_TEXT else f"{text[:40]}... #{_digest(text)}"
     return found
 
@@ -92,8 +100,9 @@ def _global_names(code: types.CodeType) -> Iterator[str]:
             yield from _global_names(constant)
 
 
-def _described(value: Any, depth: int) -> str:
+def _described(value: Any, depth: int, of_array: Callable[[Any], str]) -> str:
     """Text that is the same from run to run. Empty for what is not data, such as a module."""
+    described = functools.partial(_described, depth=depth + 1, of_array=of_array)
     if value is None or isinstance(
         value, int | float | complex | str | range | np.generic | PurePath
     ):
@@ -103,21 +112,35 @@ def _described(value: Any, depth: int) -> str:
     if inspect.isfunction(value):
         return f"function #{_digest(_source(value))}"
     if isinstance(value, list | tuple):
-        return f"[{', '.join(_described(item, depth + 1) for item in value)}]"
+        return f"[{', '.join(described(item) for item in value)}]"
     if isinstance(value, set | frozenset):
-        return f"{{{', '.join(sorted(_described(item, depth + 1) for item in value))}}}"
+        return f"{{{', '.join(sorted(described(item) for item in value))}}}"
     items = value if isinstance(value, dict) else None
     if dataclasses.is_dataclass(value):
-        items = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        items = {
+            field.name: getattr(value, field.name)
+            for field in dataclasses.fields(value)
+            if getattr(value, field.name) is not None or field.metadata != ADDED_LATER
+        }
     if items is not None:
-        parts = (f"{_described(k, depth + 1)}={_described(v, depth + 1)}" for k, v in items.items())
+        parts = (f"{described(k)}={described(v)}" for k, v in items.items())
         return f"{type(value).__name__}({', '.join(parts)})"
-    if hasattr(value, "__array__"):
-        with suppress(TypeError, ValueError):
-            array = np.ascontiguousarray(value)
-            if not array.dtype.hasobject:
-                return f"array {array.shape} #{hashlib.sha256(array.data).hexdigest()[:16]}"
+    return of_array(value) if hasattr(value, "__array__") else ""
+
+
+def _whole_array(value: Any) -> str:
+    with suppress(TypeError, ValueError):
+        array = np.ascontiguousarray(value)
+        if not array.dtype.hasobject:
+            return f"array {array.shape} #{hashlib.sha256(array.data).hexdigest()[:16]}"
     return ""
+
+
+def _sampled_array(value: Any) -> str:
+    """Only of NumPy's own, since another kind may have to be read or converted."""
+    if type(value) is not np.ndarray:
+        return ""
+    return _whole_array(value.flat[:: value.size // _SAMPLED_ENTRIES + 1])
 
 
 def _source(function: Any) -> str:

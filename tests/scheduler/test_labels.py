@@ -9,6 +9,7 @@ import xarray as xr
 from launch import on_ranks
 
 import tfmpi as tf
+from tfmpi._fingerprint import fingerprint
 
 pytestmark = pytest.mark.filterwarnings("error")
 ENERGIES = np.linspace(-1, 1, 5)
@@ -49,10 +50,24 @@ def test_a_dimension_gives_way_to_a_result_or_a_sweep_of_its_name():
     assert (dos.dos_0 == ENERGIES).all() and dos.dos_1.values.tolist() == [0.5, 1.5]
 
 
-@pytest.mark.parametrize("average", [False, True])
-def test_coordinates_that_differ_between_tasks_are_not_passed_off_as_one(average):
+def test_several_indices_a_plain_array_among_labelled_ones_and_a_second_coordinate():
     def task(sample):
-        return {"dos": xr.DataArray(np.ones(5), {"energy": ENERGIES * (1 + sample)})}
+        index = pd.MultiIndex.from_tuples([(1, "a"), (2, "b")])
+        dos = xr.DataArray(np.ones(5), {"energy": ENERGIES, "bias": ("energy", ENERGIES)}, "energy")
+        return {"pairs": pd.Series([1, 2], index), "dos": np.zeros(5) if sample else dos}
+
+    with pytest.warns(UserWarning, match='"dos" loses "bias"'):
+        tf.sweep(task, {}, samples=2, output="a.h5")
+    data = tf.load("a.h5")
+    assert data.dos.integrate("energy").values.tolist() == [2, 0]
+    assert data.pairs.sel(pairs_0="(2, 'b')").values.tolist() == [2, 2]
+
+
+@pytest.mark.parametrize("average", [False, True])
+@pytest.mark.parametrize("other", [2 * ENERGIES, np.arange(5), [0, 1, 2, 3, np.inf]])
+def test_coordinates_that_differ_between_tasks_are_not_passed_off_as_one(average, other):
+    def task(sample):
+        return {"dos": xr.DataArray(np.ones(5), {"energy": other if sample else ENERGIES})}
 
     with pytest.warns(UserWarning, match='along "energy" are not the same'):
         tf.sweep(task, {}, samples=3, output="a.h5", average=average)
@@ -67,6 +82,11 @@ def test_a_file_with_numbered_entries_goes_on():
     with pytest.warns(UserWarning, match='along "dos_0"|the task has changed') as caught:
         tf.sweep(lambda sample: {"dos": dos}, {}, samples=2, output="a.h5")
     assert len(caught) == 2 and tf.load("a.h5").dos.sum() == 10
+
+
+def test_a_model_outside_the_task_has_the_record_that_release_2cc1b62_gave_it():
+    base = tf.Model(tf.Lattice(3, 3), mass=0.1)
+    assert fingerprint(lambda sample: base)["base"].endswith("#def4959c08e168e1")
 
 
 def warnings_of_a_sweep(how, samples=2, average=False):

@@ -67,21 +67,24 @@ class SiteFunction:
         if not self.depends_on_time and math.prod(self._size) <= _MAX_KEPT_SITES:
             self._values = np.concatenate([self(lines, 0.0) for lines in stretches])
 
-    def resized(self, size: tuple[int, int]) -> "SiteFunction":
-        if size == self._size:
-            return self
-        self.warn_of_changed_variables()
-        return SiteFunction(self._given, size)
+    def for_a_copy(self, size: tuple[int, int]) -> "SiteFunction":
+        """For a copy of its model, whose lattice may have another size."""
+        self.warn_of_changed_variables(keeps_values=self.is_read and size == self._size)
+        return self if size == self._size else SiteFunction(self._given, size)
 
-    def warn_of_changed_variables(self) -> None:
+    def warn_of_changed_variables(self, keeps_values: bool = False) -> None:
         now = variables_of(self._function)
-        if changed := [name for name, was in self._variables.items() if now.get(name, was) != was]:
-            warn_on_first_rank(
-                "changed variable",
-                f"the function {self!r} reads the variable {changed[0]}, which has changed since "
-                "its model was built, so the model now has the new value. To keep the old one, "
-                f"bind it, as in lambda x, y, t, {changed[0]}={changed[0]}: ...",
-            )
+        changed = [name for name, was in self._variables.items() if now.get(name, was) != was]
+        if not changed:
+            return
+        name, outcome = changed[0], "The model now has the new value."
+        if keeps_values:
+            outcome = "The copy keeps the old value. For the new one, give the function again."
+        warn_on_first_rank(
+            "changed variable",
+            f"the function {self!r} reads the variable {name}, which has changed since its model "
+            f"was built. {outcome} If you mean the old one, bind it as an argument, {name}={name}.",
+        )
 
     def __call__(self, lines: range, time: float, compared: int = _SITES_AT_EACH_CALL) -> Array:
         """The values as [line, y], of which so many are compared with calls for one site."""

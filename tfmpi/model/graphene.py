@@ -87,7 +87,7 @@ class Graphene(ReadsFunctionsOnce):
         """A copy with some arguments changed."""
         return self._replaced(changes)
 
-    @property
+    @cached_property
     def _terms(self) -> list[Any]:
         potential = self._read("potential", (self.nx, self.ny))
         return potential if isinstance(potential, list) else [potential]

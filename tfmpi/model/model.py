@@ -1,10 +1,12 @@
 """A lattice, a scheme and the fields on it, as users give them."""
 
+import dataclasses
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 from tfmpi import _arguments as check
+from tfmpi._fingerprint import ADDED_LATER
 from tfmpi._types import Array
 from tfmpi.errors import InputError, complex_pairing_explained
 from tfmpi.model.lattice import Lattice, geometry_of
@@ -67,7 +69,7 @@ class Model(ReadsFunctionsOnce):
     pairing_phase: Any = 0
     vector_potential: Any = None
     regulator: Any = 0
-    vortices: Any = None
+    vortices: Any = dataclasses.field(default=None, metadata=ADDED_LATER)
 
     def __post_init__(self) -> None:
         if not isinstance(self.lattice, Lattice):

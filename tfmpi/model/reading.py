@@ -35,7 +35,7 @@ def _on_lattice(given: Any, size: tuple[int, int]) -> Any:
     if isinstance(given, Disorder) and given.where is not None:
         return dataclasses.replace(given, where=_on_lattice(given.where, size))
     if isinstance(given, SiteFunction):
-        return given.resized(size)
+        return given.for_a_copy(size)
     if callable(given) and not isinstance(given, Expression):
         return SiteFunction(given, size)
     return given

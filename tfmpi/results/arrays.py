@@ -13,7 +13,14 @@ from tfmpi._warnings import warn_once
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.parallel.slab import Slab
 from tfmpi.results.format import STATE_DIMS, STEP_DIM, Layout, Variable
-from tfmpi.results.labels import Labels, are_same, dimensions_of, has_labels, is_index
+from tfmpi.results.labels import (
+    Labels,
+    are_same,
+    dimensions_of,
+    has_labels,
+    is_index,
+    warn_of_lost_labels,
+)
 from tfmpi.solvers.state import State, local_field
 
 RESERVED_NAMES = ("tasks", "sample", "failure", "finished", "included")
@@ -69,17 +76,19 @@ def arrays_of(results: Any, layout: Layout) -> dict[str, ResultArray]:
         raise InputError('a task returns a dict, such as {"conductance": 1.2}.', "result", results)
     arrays: dict[str, ResultArray] = {}
     for name, value in results.items():
-        arrays[name] = array = _array(name, value)
+        stored = layout.variables.get(name, Variable(())).dims
+        arrays[name] = array = _array(name, value, stored)
         if has_labels(value):
-            stored = layout.variables.get(name, Variable(())).dims
             taken = {*results, *layout.axes, *layout.variables, *RESERVED_NAMES}
+            taken |= {f"{result}_error" for result in results}
             others = tuple(pair for other in arrays.values() for pair in other.spec.labels)
             dims, labels = dimensions_of(name, value, stored, taken, others)
             arrays[name] = plain(dims, array.parts[0][1], labels)
     return arrays
 
 
-def _array(name: str, value: Any) -> ResultArray:
+def _array(name: str, value: Any, stored: tuple[str, ...]) -> ResultArray:
+    """`stored` are its dimensions in the file, which serve if it names none itself."""
     if isinstance(value, ResultArray):
         return value
     states = value if isinstance(value, list) else [value]
@@ -105,7 +114,8 @@ def _array(name: str, value: Any) -> ResultArray:
     values = values.astype(complex if values.dtype.kind == "c" else float, copy=False)
     _refuse_infinite(name, values)
     if dims is None:
-        dims = tuple(f"{name}_{axis}" for axis in range(values.ndim))
+        default = tuple(f"{name}_{axis}" for axis in range(values.ndim))
+        dims = stored if len(stored) == values.ndim else default
     if len(set(dims)) != values.ndim or len(dims) != values.ndim:
         raise InputError(f"give one name for each of its {values.ndim} dimensions.", name, dims)
     return plain(dims, values)
@@ -158,6 +168,7 @@ def grown(layout: Layout, all_specs: Iterable[Mapping[str, ArraySpec]], spare: f
     for name, (variable, shape, labels) in (item for specs in all_specs for item in specs.items()):
         for dim, values in labels:
             if not are_same(coordinates.setdefault(dim, np.array(values)), values):
+                warn_of_lost_labels(dim)
                 coordinates[dim] = np.arange(len(coordinates[dim]))
         known = variables.setdefault(name, variable)
         if known != variable:
@@ -181,6 +192,8 @@ def grown(layout: Layout, all_specs: Iterable[Mapping[str, ArraySpec]], spare: f
         )
     for dim, length in lengths.items():
         if dim in coordinates and length > len(coordinates[dim]) and spare:
+            if not is_index(coordinates[dim]):
+                warn_of_lost_labels(dim)
             length += int(spare * length) + 1
             padded.add(dim)
         if length > len(coordinates.get(dim, ())):

@@ -34,8 +34,12 @@ def dimensions_of(
         is_name = isinstance(dim, str) and re.fullmatch(r"(?!dim_\d+$)\w[^/]*", dim)
         is_kept = dim in stored or (is_name and is_free and default not in stored)
         dims.append(str(dim) if is_kept else default)
-        if own != tuple(range(len(own))):
+        if own and dim in array.coords:
             labels.append((dims[-1], own))
+    for key, coordinate in array.coords.items():
+        if coordinate.ndim and key not in array.xindexes:
+            problem = f'a sweep keeps one coordinate for each dimension, so "{name}" loses "{key}".'
+            warn_once(f"{key} of {name}", f"{problem} Return that as a result of its own.")
     return tuple(dims), tuple(labels)
 
 
@@ -46,18 +50,26 @@ def is_index(coordinate: Array) -> bool:
 
 def are_same(coordinate: Array, labels: tuple[Any, ...]) -> bool:
     given = np.array(labels)
+    if is_index(coordinate) and is_index(given):
+        return True
     if given.shape != coordinate.shape or "U" in (given.dtype.kind, coordinate.dtype.kind):
         return bool(coordinate.tolist() == list(labels))
-    return np.allclose(given, coordinate, 0, 1e-12 * abs(np.nan_to_num(given)).max(), True)
+    scale = abs(given[np.isfinite(given)]).max(initial=0)
+    return np.allclose(given, coordinate, 0, 1e-12 * scale, equal_nan=True)
 
 
 def warn_of_lost_labels(dim: str) -> None:
     warn_once(
         f"labels of {dim}",
-        f'the coordinates along "{dim}" are not the same in all tasks of this file, so it only '
-        "numbers the entries. To keep them, return them as a result of their own.",
+        f'the coordinates along "{dim}" are not the same in all tasks, or the file was begun '
+        "without them. So it only numbers the entries. To keep coordinates that differ, return "
+        "them as a result of their own.",
     )
 
 
 def _values(coordinate: Array) -> tuple[Any, ...]:
-    return tuple(coordinate.astype(float if coordinate.dtype.kind in "biuf" else str).tolist())
+    """Whole numbers stay so only if they count the entries."""
+    if coordinate.dtype.kind not in "biuf":
+        return tuple(map(str, coordinate))
+    is_count = np.array_equal(coordinate, np.arange(len(coordinate)))
+    return tuple(coordinate.astype(int if is_count else float).tolist())

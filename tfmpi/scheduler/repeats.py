@@ -35,8 +35,9 @@ class RepeatWatch:
         points = len({point for point, _ in seen})
         if len(set(seen)) == points < len(seen) and comm.rank == 0:
             warnings.warn(
-                "all samples of this sweep are equal, although its task has disorder. Pass the "
-                "sample on, as in tf.Model(..., sample=sample), and run it into a new file.",
+                "all samples of this sweep are equal, although its task has disorder or random "
+                "vectors. Pass the sample on, "
+                "as in tf.Model(..., sample=sample), and run it into a new file.",
                 stacklevel=3,
             )
 
