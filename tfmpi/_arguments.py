@@ -28,7 +28,7 @@ def unit_of(given: Any) -> str:
 def unit_problem(unit: str) -> str:
     return (
         f'this has the unit "{unit}", but tfmpi takes plain numbers in the units of the lattice. '
-        "Convert its magnitude with tf.Units, as in 10 * units.meV."
+        "Convert its magnitude with tf.Units, as in 10 * units.meV. Angles are in radians."
     )
 
 

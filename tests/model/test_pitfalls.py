@@ -104,6 +104,22 @@ def test_gauges_that_fit_and_seams_that_are_open_give_no_warning():
     tf.spectrum(tf.Model(tf.Lattice(15, 15, shape="2 < x < 12"), **landau), 2)
 
 
+def test_a_ribbon_in_the_wrong_landau_gauge():
+    ribbon = tf.Lattice(1, 30, ("periodic", "wall"))
+    with pytest.warns(UserWarning, match="does not fit.*gauge without x"):
+        tf.bands(tf.Model(ribbon, vector_potential=(0, "0.1 * x")), [[0, 0]], 2)
+    tf.bands(tf.Model(ribbon, vector_potential=("-0.1 * y", "sin(2 * pi * x)")), [[0, 0]], 2)
+
+
+def test_the_bands_of_a_superconductor_take_a_twist_as_a_vector_potential():
+    twisted = tf.Model(tf.Lattice(3, 1, (0.6, 0)), pairing=0.3, potential=0.2)
+    with pytest.warns(UserWarning, match="vector_potential") as caught:
+        tf.bands(twisted, [[0, 0]])
+    advice = str(caught[0].message).split('"')[1]
+    model = twisted.replace(lattice=tf.Lattice(3, 1), vector_potential=(advice, 0))
+    assert_close(tf.bands(model, [[0, 0]], 4)[0], tf.spectrum(twisted, 4).energies, 1e-9)
+
+
 def test_bands_name_a_twist_that_they_leave_out_and_the_way_to_have_it():
     wire = tf.Model(tf.Lattice(1, 24, ("periodic", "antiperiodic")))
     plain = tf.Model(tf.Lattice(1, 24))
@@ -137,11 +153,12 @@ def test_any_momentum_will_do_between_walls_or_on_a_long_lattice():
     [
         (tf.Model(tf.Lattice(5, 5, 0.3), pairing=0.1), "Holes have the opposite twist"),
         (tf.Model(TORUS, flux=FIELD), "depends on the gauge"),
+        (tf.Model(tf.Lattice(1, 9, ("periodic", "wall"))), "k_x = 0.06 does not fit"),
     ],
 )
 def test_momenta_that_have_no_plain_meaning(model, message):
     with pytest.warns(UserWarning, match=message):
-        tf.density_of_states(model, [0], 1, momenta=[(0.06, 0.06)])
+        tf.density_of_states(model, [0], 0.1, momenta=[(0.06, 0.06)])
 
 
 HEIGHT = 0.1
@@ -173,7 +190,6 @@ def test_models_built_in_a_loop_keep_their_own_values():
             vector_potential=(size / 20, 0),
         )
         xr.testing.assert_allclose(model.fields(), right.fields())
-        model, right = model.replace(sample=1), right.replace(sample=1)
         assert_close(tf.spectrum(model, 4).energies, tf.spectrum(right, 4).energies, 1e-12)
         assert_close(tf.bands(model, [[0, 0]], 4), tf.bands(right, [[0, 0]], 4), 1e-12)
         found, expected = (tf.scattering(m, 0.3, ["bottom", "top"]) for m in (model, right))
@@ -186,17 +202,29 @@ def test_copies_keep_what_was_read_unless_they_are_given_the_function_again(monk
     conductance = tf.transport(strip).conductance
     monkeypatch.setitem(globals(), "HEIGHT", 0.3)
     assert model.mass is of_a_global
-    for copy in (model, model.replace(seed=1), pickle.loads(pickle.dumps(model))):
+    with pytest.warns(UserWarning, match="variable HEIGHT.*keeps the old value"):
+        replaced, strip = model.replace(seed=1), strip.replace(sample=1)
+        unpickled = pickle.loads(pickle.dumps(model)).replace(seed=1)
+    for copy in (model, replaced, unpickled):
         assert (copy.fields().mass == 0.1).all()
     assert (model.replace(mass=of_a_global).fields().mass == 0.3).all()
-    assert tf.transport(strip.replace(sample=1)).conductance == conductance
-    with pytest.warns(UserWarning, match="variable HEIGHT"):
+    assert tf.transport(strip).conductance == conductance
+    with pytest.warns(UserWarning, match="variable HEIGHT.*has the new value"):
         model.replace(lattice=tf.Lattice(5, 5))
 
 
-class Pulse:
-    height = 0.1
+def test_a_function_may_see_arrays_that_cannot_be_converted():
+    class Tensor:
+        height = 0.1
 
+        def __array__(self):
+            raise RuntimeError
+
+    tensor = Tensor()
+    assert (tf.Model(tf.Lattice(3, 3), mass=lambda x, y: tensor.height).fields().mass == 0.1).all()
+
+
+class Pulse:
     def __init__(self):
         self.height = 0.1
 

@@ -91,6 +91,33 @@ def test_a_turned_strip_conducts_alike(field):
     assert_close(turned.conductance_matrix, first.conductance_matrix, 1e-7)
 
 
+@pytest.mark.parametrize("vortices", [[], [(10, 6)]])
+def test_an_axis_that_contacts_open_is_like_one_with_walls(vortices):
+    def conductance(along_x, **field):
+        lattice = tf.Lattice(20, 14, (along_x, "wall"))
+        model = tf.Model(lattice, pairing=0.1, potential=-0.4, vortices=vortices, **field)
+        return tf.scattering(model, 0.05).conductance
+
+    found = [
+        conductance("periodic", flux=0.02),
+        conductance("periodic", vector_potential=(0, "0.02 * x")),
+        conductance(1.5, vector_potential=("-0.02 * y", 0)),
+    ]
+    assert_close(found, conductance("wall", flux=0.02), 1e-9)
+
+
+def test_a_ribbon_names_a_supercurrent_that_only_the_gauge_of_its_flux_drives():
+    ribbon = tf.Model(
+        tf.Lattice(1, 40, ("periodic", "wall")), pairing="0.2 * (y < 10)", vortices=[]
+    )
+    with pytest.warns(UserWarning, match="mean superflow of 0.6 along the periodic x"):
+        ribbon.replace(flux=0.02)
+    assert_close(
+        superflow(ribbon.replace(vector_potential=("-0.02 * (y - 4.5)", 0))).sum(), 0, 1e-9
+    )
+    ribbon.replace(flux=0.02, pairing=0.2)
+
+
 def two_vortices(**changes):
     field = 2 * np.pi / 21**2
     given = {"flux": field, "regulator": field, "potential": -0.1, "pairing": 0.4}

@@ -449,6 +449,14 @@ def test_a_resistance_with_hardly_any_andreev_reflection_is_the_normal_one(pairi
         assert found.resistance(*probes) == pytest.approx(normal.resistance(*probes), abs=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:this insulator")
+def test_the_resistance_of_an_insulator_is_the_same_both_ways():
+    model = tf.Model(tf.Lattice(60, 6, "wall"), mass="0.4 * (x > 8)")
+    found = tf.scattering(model, 0.2, ["left", "right", tf.Contact("top", 1, 6)])
+    for probes in ((0, 1, 0, 1), (1, 0, 1, 0)):
+        assert found.resistance(*probes) * found.conductance_matrix[1, 1] == pytest.approx(1, 1e-6)
+
+
 def test_the_default_wall_gives_a_hall_resistance_without_a_field():
     contacts = ["left", "right", tf.Contact("top", 24, 36), tf.Contact("bottom", 24, 36)]
     for sign in (1, -1):

@@ -54,6 +54,7 @@ class Field:
         self.is_random = False
         self.rounding_error = 0.0  # of its sum over the sites, from terms that have few digits
         self.functions: list[SiteFunction] = []
+        self._formulas: list[Expression] = []
         terms = (
             self._term(part, identity and (*identity, index, *size))
             for index, part in enumerate(self._parts(given))
@@ -116,6 +117,16 @@ class Field:
         random = (part for part in self._parts(self.given) if isinstance(part, Disorder))
         return any(part.strength and part.correlation_length < 1 for part in random)
 
+    def formulas_are_periodic(self, axis: int) -> bool:
+        """Whether their sum, as a phase, repeats its first line just beyond the lattice."""
+        nx, ny = self.size
+        sites = {"x": np.arange(nx), "y": np.arange(ny), "t": 1, "nx": nx, "ny": ny}
+        first, beyond = (
+            sum(formula(**sites | {"xy"[axis]: line}) for formula in self._formulas)
+            for line in (0, self.size[axis])
+        )
+        return not (abs(np.sin((beyond - first) / 2)) > 1e-6).any()
+
     def check(self) -> None:
         """Evaluate every site, so that all ranks meet the same fault."""
         if not self._terms:
@@ -154,7 +165,10 @@ class Field:
             fault = f"this is {value} at {site}"
             if np.isnan(value):
                 fault = f"the value at {site} is missing, masked or nan"
-            raise self._error(f"{fault}. Make it finite on every site of the sample.")
+            where = "on every site of the sample" if self._needed else "on every site"
+            if self.key == "flux":
+                where += ", in its holes, and on a lattice with a periodic axis everywhere"
+            raise self._error(f"{fault}. Make it finite {where}.")
         return total
 
     def _parts(self, given: Any) -> list[Any]:
@@ -178,6 +192,7 @@ class Field:
             part = Expression(self.key, part, VARIABLES_OF_A_FIELD)
         if isinstance(part, Expression):
             self.depends_on_time |= "t" in part.variables
+            self._formulas.append(part)
             nx, ny = self.size
             return lambda lines, time: part(
                 x=np.array(lines)[:, None], y=np.arange(ny), t=time, nx=nx, ny=ny

@@ -24,6 +24,30 @@ def warn_of_pitfalls(model: System) -> None:
         )
     elif model.is_tangent and model.has_link_phases and not model.has("regulator"):
         _warn_of_second_zeroth_level(model)
+    if model.vortices == () and model.has("flux"):
+        _warn_of_current_round_a_tube(model)
+
+
+def _warn_of_current_round_a_tube(model: System) -> None:
+    """The gauge of `flux` fixes the flux through a tube, and whole windings cannot cancel that."""
+    lattice, london = model.lattice, model.london
+    rings = [axis for axis in (0, 1) if lattice.wraps(axis)]
+    if london is None or len(rings) != 1 or lattice.twist(axis := rings[0]):
+        return
+    gap = max(abs(values).max() for values in model.fields["pairing"].scan())
+    harmless = 0.2 * gap / max(map(abs, model.cones))  # its Doppler shift is a tenth of the gap
+    if not 0 < harmless < math.pi / lattice.size[axis]:
+        return
+    lines = range(lattice.nx)
+    flow = london.superflow(london.phase_on(lines), model.gauge.links(lines))[axis]
+    if abs(mean := flow.sum() / max(np.count_nonzero(flow), 1)) > harmless:
+        warn_on_first_rank(
+            "current round a tube",
+            f"the superconductor carries a mean superflow of {mean:.3g} along the periodic "
+            f"{'xy'[axis]} axis, since the gauge of flux has its zero in the middle of the "
+            "lattice. For none, give a vector_potential in place of flux, with its zero in the "
+            "middle of the superconductor.",
+        )
 
 
 def _warn_of_second_zeroth_level(model: System) -> None:
@@ -45,9 +69,17 @@ def _warn_of_second_zeroth_level(model: System) -> None:
 
 def warn_of_seams(model: System, times: Iterable[float] = (0.0,)) -> None:
     """Solvers call this, since a contact may open a seam that the model has."""
-    if not (model.has("a_x") or model.has("a_y")):
-        return
-    for time in times:
+    for axis, name in enumerate(("a_y", "a_x")):
+        is_short_ring = model.lattice.wraps(axis) and model.lattice.size[axis] < _SHORTEST_RING
+        if is_short_ring and not model.fields[name].formulas_are_periodic(axis):
+            along = "xy"[axis]
+            warn_on_first_rank(
+                "seam",
+                f"the vector_potential does not fit a periodic axis: its formula does not repeat "
+                f"after n{along} = {model.lattice.size[axis]} sites, so the lattice has another "
+                f"magnetic field. Give the field as flux, or use a gauge without {along}.",
+            )
+    for time in times if model.has("a_x") or model.has("a_y") else ():
         if sheet := _flux_on_seams(model, time):
             when = f" at t = {time:g}" if time else ""
             warn_on_first_rank(

@@ -120,9 +120,12 @@ class System(PickledByArguments):
 
     @cached_property
     def london(self) -> London | None:
-        if self.origin or self.vortices is None:
-            return self.origin.london if self.origin else None
-        vortices = placed(self.vortices, self.lattice)
+        """No superflow crosses a seam that the terminals have opened."""
+        if self.origin and self.is_unit_cell:
+            return self.origin.london
+        if self.vortices is None:
+            return None
+        vortices = placed(self.vortices, self.closed_lattice)
         return London(self.lattice, self.gauge, self._whole_flux, self.fields["pairing"], vortices)
 
     @property

@@ -74,9 +74,10 @@ def warn_of_unfit_momenta(model: System, momenta: Array, broadening: float) -> N
         k, size, twist, name = momentum[axis], lattice.size[axis], lattice.twist(axis), "xy"[axis]
         # The jump at the seam spreads the wave over the lattice's momenta, with tails of 1/m².
         misfit = max(math.sin((k * size - charge * twist) / 2) ** 2 for charge in charges)
-        spacing = max(map(abs, model.cones)) * 2 * math.pi / size
-        if misfit * min(0.2 * spacing / broadening, 1) > _MAX_STRAY_WEIGHT:
-            nearest = k - math.remainder(k * size - twist, 2 * math.pi) / size
+        resolution = broadening / max(map(abs, model.cones))  # as a momentum
+        stray_weight = misfit * min(0.4 * math.pi / size / resolution, 1)
+        nearest = k - math.remainder(k * size - twist, 2 * math.pi) / size
+        if stray_weight > _MAX_STRAY_WEIGHT or abs(k - nearest) > 0.3 * resolution:
             way_out = (
                 f"Give momenta (2π m + twist)/n{name}, such as {nearest:.10g}, or choose the "
                 "size or the twist to fit."

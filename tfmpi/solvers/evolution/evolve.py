@@ -135,7 +135,7 @@ def starting_point(model: System, initial: Any, comm: Comm) -> WavePacket | Arra
     total, outside = comm.sum([density.sum(), density[is_outside].sum()])
     if not 0 < total < np.inf:
         raise InputError(
-            f"its norm is {np.sqrt(total)}. Give a finite field, not all zero.", "initial"
+            f"its norm is {np.sqrt(total)}. Give a finite, unmasked field, not all zero.", "initial"
         )
     if outside > 1e-20 * total:
         raise InputError("this does not vanish outside the shape. Set it to zero there.", "initial")

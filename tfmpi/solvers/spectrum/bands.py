@@ -51,7 +51,7 @@ def band_request(model: System, momenta: Any, count: Any) -> tuple[list[Geometry
     model.refuse_time_dependence("a spectrum")
     warn_of_seams(model)
     lattice, cells = model.lattice, []
-    _warn_of_lost_twists(lattice)
+    _warn_of_lost_twists(model)
     has_singular_metric = model.is_tangent and not model.uses_link_form
     for momentum in momenta:
         cells.append(lattice.at_momentum(momentum))
@@ -69,13 +69,18 @@ def band_request(model: System, momenta: Any, count: Any) -> tuple[list[Geometry
     return cells, Nearest(wanted, 0)
 
 
-def _warn_of_lost_twists(lattice: Geometry) -> None:
+def _warn_of_lost_twists(model: System) -> None:
+    lattice = model.lattice
     for axis in filter(lattice.wraps, (0, 1)):
-        if abs(twist := math.remainder(lattice.twist(axis), 2 * math.pi)) > 1e-12:
-            name = "xy"[axis]
-            warn_on_first_rank(
-                f"lost twist along {name}",
-                f"the momenta of bands replace the lattice's twists, so the boundary's twist of "
-                f"{twist:.6g} along {name} is left out. To have it, use a periodic boundary, and "
-                f"add twist/n{name} = {twist / lattice.size[axis]:.10g} to each k_{name}.",
-            )
+        name, twist = "xy"[axis], math.remainder(lattice.twist(axis), 2 * math.pi)
+        if abs(twist) < 1e-12:
+            continue
+        shift = twist / lattice.size[axis]
+        way_out = f"use a periodic boundary, and add twist/n{name} = {shift:.10g} to each k_{name}"
+        if model.spinor.has_holes and abs(math.sin(twist)) > 1e-12:
+            way_out = f'add "{twist:.10g} * ({name} == n{name} - 1)" to the vector_potential'
+        warn_on_first_rank(
+            f"lost twist along {name}",
+            f"the momenta of bands replace the lattice's twists, so the boundary's twist of "
+            f"{twist:.6g} along {name} is left out. To have it, {way_out}.",
+        )

@@ -104,13 +104,15 @@ class Scattering:
                     name,
                     number,
                 )
-        matrix, currents = self.conductance_matrix, 1.0 * (np.arange(self._contacts) == source)
-        # In place of the drain's equation stands the sum of all: the superconductor takes no net
-        # current. That loses no digits, however weak Andreev reflection is. Without any, the
-        # drain is the ground.
-        is_grounded = parts[-1] != parts[source]
-        matrix[drain] = np.arange(self._contacts) == drain if is_grounded else links[-1, :-1]
-        is_joined, voltages = parts[:-1] == parts[source], np.zeros(self._contacts)
+        matrix, is_joined = self.conductance_matrix, parts[:-1] == parts[source]
+        currents, voltages = np.zeros((2, self._contacts))
+        currents[source], currents[drain] = 1, -1
+        # In place of one contact's equation stands the sum of all: the superconductor takes no net
+        # current. That loses no digits, however weak Andreev reflection is. Without any, this
+        # contact is the ground.
+        ground = np.argmax(matrix.diagonal() * is_joined)
+        has_andreev, currents[ground] = parts[-1] == parts[source], 0
+        matrix[ground] = links[-1, :-1] if has_andreev else np.arange(self._contacts) == ground
         matrix = matrix[is_joined][:, is_joined]
         scales = abs(matrix).max(axis=1)
         if not np.linalg.cond(matrix / scales[:, None]) < _MAX_CONDITION:
