@@ -16,6 +16,7 @@ dependencies:
   - numba
   - matplotlib-base
   - pydantic
+  - charset-normalizer
   - pandas
   - xarray
   - h5netcdf

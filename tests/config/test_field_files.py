@@ -1,6 +1,7 @@
 """Field files as other programs save them."""
 
 import gzip
+import tracemalloc
 from pathlib import Path
 
 import h5py
@@ -15,6 +16,7 @@ from dense import assert_close
 import tfmpi as tf
 from tfmpi.calculations.input_file import InputFile
 from tfmpi.config.file_formats import read_array
+from tfmpi.config.text import decoded
 
 # On a square, where only the names of the axes tell a transposed file.
 X, Y = np.mgrid[:5, :5]
@@ -72,6 +74,15 @@ def save(write):
         write(stream)
 
 
+def sparse_matlab_73(stream):
+    with h5py.File(stream, "w") as file:
+        group, matrix = file.create_group("V"), scipy.sparse.csc_matrix(V)
+        group.attrs.update(MATLAB_class=np.bytes_("double"), MATLAB_sparse=np.uint64(5))
+        group.update(data=matrix.data, ir=np.uint64(matrix.indices), jc=np.uint64(matrix.indptr))
+
+
+MARKED = NAMED.T.rename(x="east", y="north")
+MARKED.east.attrs["axis"], MARKED.north.attrs["axis"] = "X", "Y"
 PACKED = {"dtype": "int16", "scale_factor": 1e-4, "add_offset": 0.1, "_FillValue": -9999}
 FORMS = {
     "MATLAB 4": lambda stream: scipy.io.savemat(stream, {"V": V, "a": 2}, format="4"),
@@ -79,6 +90,20 @@ FORMS = {
     "MATLAB 7": lambda stream: scipy.io.savemat(stream, {"s": {"V": V}}, do_compression=True),
     "MATLAB sparse": lambda stream: scipy.io.savemat(stream, {"V": scipy.sparse.csc_matrix(V)}),
     "MATLAB 7.3": matlab_73,
+    "MATLAB 7.3, sparse": sparse_matlab_73,
+    "meshgrid": lambda stream: scipy.io.savemat(stream, {"X": X.T, "Y": Y.T, "V": V.T}),
+    "ndgrid": lambda stream: np.savez(stream, x=X, y=Y[:, ::-1], V=V[:, ::-1]),
+    "NetCDF 3, with axis attributes": netcdf(MARKED, "scipy"),
+    "NetCDF 4, with axis attributes": netcdf(MARKED, "h5netcdf"),
+    "corner": text(NAMED.T.to_pandas().to_csv(index_label="y\\x")),
+    "titles": text(
+        "X scan of the gate\nstep = 2e-9 m\n"
+        + pd.DataFrame(V).to_csv(sep=" ", header=False, index=False)
+    ),
+    "titles and units": text(
+        "Saved at 4 K\ny\t\tx\t\tV\nnm\tnm\tmeV\n"
+        + COLUMNS[["y", "x", "V"]].to_csv(sep="\t", header=False, index=False)
+    ),
     "npz": lambda stream: np.savez_compressed(stream, V=V, x=X[0]),
     "complex": lambda stream: np.save(stream, V + 0j),
     "labelled HDF5": hdf5(V.T, ("y", "x")),
@@ -105,6 +130,8 @@ FORMS = {
     "columns with units": text(
         COLUMNS[["y", "x", "V"]].add_suffix(" (nm)").to_csv(sep="\t", index=False)
     ),
+    "quoted columns": text(COLUMNS[["y", "x", "V"]].to_csv(sep="\t", quoting=2)),
+    "quoted names": text(pd.DataFrame(V.T).add_prefix("x = ").to_csv(sep=" ")),
     "columns named in a comment": text(
         "% y x V (V)\n% ---\n" + COLUMNS[["y", "x", "V"]].to_csv(sep=" ", header=False, index=False)
     ),
@@ -125,6 +152,16 @@ def test_the_format_is_told_by_the_content(form):
         (netcdf(NAMED.where(X != 2), "scipy", **PACKED), "x = 2, y = 0 is missing"),
         (netcdf(NAMED.where(X != 2), "h5netcdf", _FillValue=-9999.0), "x = 2, y = 0 is missing"),
         (netcdf(NAMED.where(Y != 1, 9.969209968386869e36), "scipy", _FillValue=None), "y = 1"),
+        (
+            netcdf(
+                NAMED.where(Y != 1, 9.969209968386869e36),
+                "h5netcdf",
+                _FillValue=None,
+                missing_value=-9,
+            ),
+            "y = 1",
+        ),
+        (netcdf((0 * NAMED + 65535 * (Y == 2)).astype("u2"), "h5netcdf"), "y = 2"),
         (hdf5(np.where(X == 3, 99, V), valid_range=[-1, 1]), "x = 3"),
         (hdf5(np.where(X == 3, -1, V), missing_value=-1), "x = 3"),
         (text(COLUMNS.drop(7).to_csv(index=False)), r"\(2.5, 5\) is missing"),
@@ -146,18 +183,75 @@ def test_what_is_missing_or_unclear_is_refused(write, words):
         loaded()
 
 
-def test_a_virtual_dataset_is_refused_and_not_read_as_zeros():
+def test_a_virtual_dataset_gives_its_sources_values_and_never_zeros():
     Path("data").mkdir()
     values, layout = np.arange(6.0).reshape(2, 3), h5py.VirtualLayout((2, 3), float)
     with h5py.File("data/source.h5", "w") as file:
         file["v"] = values
-    layout[:] = h5py.VirtualSource("source.h5", "v", (2, 3))
+    layout[0] = h5py.VirtualSource("source.h5", "v", (2, 3))[0]
     with h5py.File("data/virtual.h5", "w") as file:
+        file.create_virtual_dataset("half", layout)
+        layout[1] = h5py.VirtualSource("source.h5", "v", (2, 3))[1]
         file.create_virtual_dataset("v", layout)
     with h5py.File("data/source.h5"):  # which may be open meanwhile
         assert np.array_equal(read_array(Path("data/source.h5"), None, (2, 3))[0], values)
-    with pytest.raises(ValueError, match="virtual dataset"):
-        read_array(Path("data/virtual.h5"), None, (2, 3))
+    assert np.array_equal(read_array(Path("data/virtual.h5"), "v", (2, 3))[0], values)
+    with pytest.raises(ValueError, match="no source for some sites"):
+        read_array(Path("data/virtual.h5"), "half", (2, 3))
+    Path("data/source.h5").unlink()
+    with pytest.raises(ValueError, match=r"needs v in data/source.h5"):
+        read_array(Path("data/virtual.h5"), "v", (2, 3))
+
+
+@pytest.mark.parametrize("write", [np.savez_compressed, lambda f, **v: scipy.io.savemat(f, v)])
+def test_only_the_wanted_array_of_a_workspace_is_read(write):
+    save(lambda stream: write(stream, V=V, other=np.zeros((2000, 2000)), settings={"gate": 1}))
+    loaded()
+    tracemalloc.start()
+    assert_close(loaded(), V, 0)
+    with pytest.raises(tf.InputError, match=r"shape \(2000, 2000\)"):
+        loaded(dataset="other")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5e6
+
+
+def test_keys_for_what_a_file_cannot_say():
+    save(lambda stream: np.savetxt(stream, V.T[::-1], delimiter="|"))
+    assert_close(loaded(separator="|", transpose=True, flip="y"), V, 0)
+    with pytest.raises(tf.InputError, match="flip"):
+        loaded(flip="z")
+    save(FORMS["meshgrid"])
+    assert_close(loaded(dataset="V", transpose=True), V, 0)
+
+
+@pytest.mark.parametrize("separator", [",", "    "])
+def test_a_finite_element_export_with_a_column_for_each_voltage(separator):
+    names = ["x", "y", "V (V) @ Vg=0.1", "V (V) @ Vg=0.2"]
+    rows = zip(X.flat * (1 + 2e-15 * Y.ravel()), Y.flat, V.flat, 2 * V.ravel(), strict=True)
+    lines = [separator.join(map(str, row)) for row in (names, *rows)]
+    save(text("% Dimension: 2\n% " + "\n".join(lines)))
+    assert_close(loaded(dataset=names[3]), 2 * V, 0)
+
+
+@pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
+def test_a_layer_is_selected_by_its_name(engine):
+    save(netcdf(xr.concat([NAMED, 2 * NAMED], pd.Index(["a", "b"], name="gate")), engine))
+    assert_close(loaded(select={"gate": "b"}), 2 * V, 0)
+
+
+def test_unsigned_bytes():
+    counts = (X * 50 + Y).astype("u1")
+    save(hdf5(counts.view("i1"), _Unsigned=np.bytes_("true"), valid_range=np.int16([0, 255])))
+    assert_close(loaded(), counts, 0)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("words", ["é", "5 µm, 3 °C", "# ±1 ÷ 2 × 3", "Größe – “x”", "a = 1"])
+def test_text_in_each_encoding(encoding, words):
+    for content in (words, f"{words}\n" + "1.5e-3;-2;[3]\n" * 300):
+        assert decoded(content.replace("\n", "\r\n").encode(encoding)) == content
+    assert decoded(f'mass = "2 * π − 1"  # Δ, ħv/a {words}'.encode()).count("π − 1") == 1
 
 
 def test_keys_that_choose_and_transpose():

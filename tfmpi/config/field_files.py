@@ -11,7 +11,7 @@ import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.errors import InputError, suggestion
-from tfmpi.model.site_arrays import Rounded, axis_of, plain
+from tfmpi.model.site_arrays import Rounded, axis_of, plain, wrong_shape
 from tfmpi.results import format as file_format
 from tfmpi.results.axes import index_of
 
@@ -27,11 +27,13 @@ class Source:
     dataset: str | None = None
     transpose: bool = False
     select: tuple[tuple[str, Any], ...] = ()
+    separator: str | None = None
+    flip: str = ""  # the axes that the file has in descending order
 
     @property
     def label(self) -> str:
         name = f"{self.file}:{self.dataset}" if self.dataset else self.file
-        name += " transposed" * self.transpose
+        name += " transposed" * self.transpose + f" flipped in {self.flip}" * bool(self.flip)
         return name + (f" at {json.dumps(dict(self.select))}" if self.select else "")
 
 
@@ -54,6 +56,7 @@ class FieldFiles:
         try:
             array, error = self._read(source, shape, sample)
             values = _checked(_oriented(array, source.transpose, len(shape)), shape)
+            values = np.flip(values, tuple(map("xy".index, source.flip)))
         except OSError as fault:
             problem = f"cannot read {path}: {fault.strerror or fault}."
             raise InputError(problem, key, source.file) from None
@@ -90,7 +93,7 @@ class FieldFiles:
         select = dict(source.select)
         if self._is_result(source):
             return _stored(self._path(source), source.dataset, select, len(shape), sample), 0.0
-        array, error = read_array(self._path(source), source.dataset, shape)
+        array, error = read_array(self._path(source), source.dataset, shape, source.separator)
         labels = {str(dim): array[dim].values for dim in array.dims}
         return array.isel(_indices(labels, select), drop=True), error
 
@@ -147,10 +150,12 @@ def _stored(
 
 
 def _oriented(array: "xr.DataArray", transpose: bool, dimensions: int) -> Array:
-    if transpose and any(map(axis_of, array.dims)):
+    axes, values = [axis_of(dim) for dim in array.dims], plain(array, dimensions)
+    if not (transpose and any(axes)):
+        return values.swapaxes(0, 1) if transpose and values.ndim > 1 else values
+    if axes[0] != "y" and axes[-1] != "x":
         raise ValueError("its axes are named x and y, and are followed. Leave transpose out.")
-    values = plain(array, dimensions)
-    return values.swapaxes(0, 1) if transpose and values.ndim > 1 else values
+    return values
 
 
 def _checked(values: Array, shape: tuple[int, ...]) -> Array:
@@ -160,10 +165,7 @@ def _checked(values: Array, shape: tuple[int, ...]) -> Array:
             "Change the key transpose, or save it with one row for each x."
         )
     if values.shape != shape and not (1 in shape and values.shape == (max(shape),)):
-        raise ValueError(
-            f"this has shape {values.shape} where {shape} is needed. Save one row for each x, or "
-            "columns of x, y and the value."
-        )
+        raise ValueError(wrong_shape(values.shape, shape))
     if values.dtype.kind not in "biufc":
         raise ValueError(f"this holds {values.dtype.name} values. Save numbers.")
     return values.reshape(shape)

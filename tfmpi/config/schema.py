@@ -7,7 +7,7 @@ Defaults are those of the Python functions.
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, TypeVar, get_args
+from typing import Annotated, Any, Literal, TypeVar, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError, WrapValidator, create_model
 from pydantic_core import PydanticCustomError
@@ -96,6 +96,14 @@ class File(Table):
     transpose: Switch = False
     scale: Number = 1
     select: InlineTable | None = None
+    separator: (
+        Annotated[
+            Literal[",", ";", " ", "\t", "|", ":"],
+            or_else('give one character, such as ";" or "\\t".'),
+        ]
+        | None
+    ) = None
+    flip: Annotated[Literal["x", "y", "xy"], or_else('give "x", "y" or "xy".')] | None = None
 
 
 class Term(Table):

@@ -1,8 +1,9 @@
 """The values of an input file at one point of its sweep, with formulas worked out."""
 
+import graphlib
 import keyword
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -41,21 +42,17 @@ def names_used(given: Any) -> set[str]:
     return set(names_in(given)) if isinstance(given, str) else set()
 
 
-def in_order(parameters: Mapping[str, Any]) -> Iterator[str]:
+def in_order(parameters: Mapping[str, Any]) -> list[str]:
     """Each parameter after those that it is made of."""
-    waiting = {name: names_used(given) & parameters.keys() for name, given in parameters.items()}
-    while waiting:
-        ready = [name for name, needs in waiting.items() if not needs & waiting.keys()]
-        if not ready:
-            name = next(iter(waiting))
-            raise InputError(
-                "this is defined in a circle. Give a number.",
-                f"parameters.{name}",
-                parameters[name],
-            )
-        for name in ready:
-            del waiting[name]
-            yield name
+    needs = {
+        name: sorted(names_used(given) & parameters.keys()) for name, given in parameters.items()
+    }
+    try:
+        return list(graphlib.TopologicalSorter(needs).static_order())
+    except graphlib.CycleError as error:
+        circle = error.args[1]
+        problem = f"this is defined in a circle, {' -> '.join(circle)}. Give a number."
+        raise InputError(problem, f"parameters.{circle[0]}", parameters[circle[0]]) from None
 
 
 def varying_names(parameters: Mapping[str, Any], axes: Iterable[str]) -> set[str]:
@@ -173,7 +170,14 @@ class Scope:
             (name, self.label(f"{key}.select.{name}", given))
             for name, given in (table.select or {}).items()
         )
-        source = Source(self.word(table.file), self.word(table.dataset), table.transpose, select)
+        source = Source(
+            self.word(table.file),
+            self.word(table.dataset),
+            transpose=table.transpose,
+            select=select,
+            separator=table.separator,
+            flip=table.flip or "",
+        )
         found = self._files.read(f"{key}.file", source, shape, self._sample)
         scale = check.real(f"{key}.scale", self.number(f"{key}.scale", table.scale))
         return (

@@ -1,25 +1,25 @@
 """Input as people save it."""
 
-import codecs
 import tomllib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import charset_normalizer
+
 from tfmpi.errors import InputError
 
 MAX_INPUT_BYTES = 10**6
 _MAX_DEPTH = 20
+_ENCODINGS = ["utf_8", "utf_16", "cp1252"]
 
 
 def decoded(data: bytes) -> str:
-    """UTF-8 or UTF-16 with any line endings; failing those, the Windows code page."""
-    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = data.decode("utf-16" if is_wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
+    """With plain line endings and spaces."""
+    found = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=1).best()
+    if found is None:
+        raise ValueError("this is not text in UTF-8, UTF-16 or cp1252. Save it as UTF-8.")
+    return str(found).replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
 
 
 def read_toml(path: Path, changes: Iterable[str] = ()) -> dict[str, Any]:
@@ -33,7 +33,10 @@ def read_toml(path: Path, changes: Iterable[str] = ()) -> dict[str, Any]:
         raise InputError("this is a result file. Give the .toml input file.")
     if len(data) > MAX_INPUT_BYTES:
         raise InputError("an input file has at most 1 MB. Put arrays in files of their own.")
-    text = decoded(data)
+    try:
+        text = decoded(data)
+    except ValueError as error:
+        raise InputError(str(error)) from None
     try:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

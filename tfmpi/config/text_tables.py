@@ -1,5 +1,6 @@
 """A field saved as text: a table with one row for each x, or columns of x, y and a value."""
 
+import csv
 import io
 import itertools
 import re
@@ -19,11 +20,15 @@ _EXPONENT = (
     r"(?<=[\d.])(?:[dDqQ]|\*\^)(?=[-+]?\d+$)|(?<=\.\d)(?=[-+]\d{3}$)|(?<=\d\d)(?=[-+]\d{3}$)"
 )
 _NUMBER = r"(?i)[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf|infinity)"
+_LIKE_A_NUMBER = re.compile(r"(?i)[-+]?([.,]?\d[-+\d.,edq*^]*|nan|inf|infinity)")
+_DECIMAL_COMMA = re.compile(r'(?i)"?[-+]?\d+(,\d+)?(e[-+]?\d+)?"?')
 _MAY_HAVE_THOUSANDS = r"[+-]?[1-9]\d{0,2},\d{3}"
 _COARSEST_DIGIT = -4  # 0.1 in a file means 0.1000, and not something between 0.05 and 0.15
 
 
-def read_table(text: str, size: tuple[int, ...], column: str | None) -> tuple[xr.DataArray, float]:
+def read_table(
+    text: str, size: tuple[int, ...], column: str | None, separator: str | None = None
+) -> tuple[xr.DataArray, float]:
     """The values, and the error that their rounding can have left in their sum.
 
     The lattice's `size` tells a heading or an index from the values. `column` picks one of several.
@@ -31,37 +36,60 @@ def read_table(text: str, size: tuple[int, ...], column: str | None) -> tuple[xr
     lines = text.replace("−", "-").split("\n")
     rows = {number: _COMMENT.sub("", line).strip(" \x1a") for number, line in enumerate(lines, 1)}
     rows = {n: r for n, r in rows.items() if r.strip(",; \t") and not r.lower().startswith("sep=")}
-    if not rows:
+    separator = separator or _separator_of(list(rows.values()), size)
+    if separator == "\t":  # several in a row only align the columns
+        rows = {number: re.sub("\t+", "\t", row.strip()) for number, row in rows.items()}
+    elif separator == " ":
+        rows = {number: " ".join(row.split()) for number, row in rows.items()}
+    body = _without_titles(rows, separator)
+    if not body:
         raise ValueError("this holds no numbers. Save one row for each x.")
-    comments = lines[: min(rows) - 1]  # of which one may name the columns
-    remark = next((c for c in comments[::-1] if {"x", "y"} <= {*map(axis_of, _names_in(c, 0))}), "")
-    body = "\n".join(list(rows.values())[-2:])
-    # Each reading is a separator, and whether commas are decimal.
-    readings = [(r"\s+", False)]
-    if ";" in body:
-        readings = [(";", any("," in row for row in rows.values()))]
-    elif any("," in row for row in rows.values()):
-        readings = [(",", False), (r"\s+", True)]
-        readings = readings[::-1] if re.search(r"\d[ \t]+[-+\d]", body) else readings
-    if {" ", "\t"} <= {*rows[min(rows)]}:  # a heading such as x (nm), between tabs
-        readings.insert(0, ("\t", "," in body))
-    tables, faults = [], []
-    for separator, has_decimal_commas in readings:
-        try:
-            cells = _cells(rows, separator, has_decimal_commas)
-            tables.append((_arranged(cells, size, column, remark), cells.size))
-        except ValueError as error:
-            faults.append(error)
-    if not tables:
-        raise faults[len(readings) > 1 and readings[0][0] == "\t"]
-    # Lines like 1,5 can be read both ways. The reading that fits and skips no cell is meant.
-    table, _ = min(tables, key=lambda found: (found[0].shape != size, found[1] - found[0].size))
+    cells = _cells(body, separator)
+    above = [_names_in(line, separator, cells.shape[1]) for line in lines[: min(body) - 1]]
+    names = next((names for names in above[::-1] if {"x", "y"} <= {*map(axis_of, names)}), [])
+    # The heading of a grid is no comment, and may leave out the index.
+    titles = [_split(rows[number], separator) for number in rows.keys() - body.keys()]
+    heading = next((title for title in titles if cells.shape[1] - len(title) in (0, 1)), [])
+    table = _arranged(cells, size, column, names, heading)
     return table.copy(data=table.values.astype(float)), _rounding_error(table.values)
 
 
-def _cells(rows: dict[int, str], separator: str, has_decimal_commas: bool) -> pd.DataFrame:
+def _separator_of(rows: list[str], size: tuple[int, ...]) -> str:
+    """Judged by the last rows, since titles may hold anything. A space stands for any blanks."""
+    last = "\n".join(rows[-2:])
+    if ";" in last:
+        return ";"
+    if "\t" in last and any("\t" in row and re.search(r"[^\d\s.] +\S", row) for row in rows):
+        return "\t"  # since a cell such as x (nm) holds a space
+    with_commas = [row for row in rows if "," in row]
+    is_one_column = 1 in size and all(map(_DECIMAL_COMMA.fullmatch, with_commas))
+    is_spaced = re.search(r'\d"?[ \t]+"?[-+\d]', last)
+    return "," if "," in last and not (is_spaced or is_one_column) else " "
+
+
+def _split(line: str, separator: str) -> list[str]:
+    """The cells that are not empty."""
+    line = " ".join(line.split()) if separator == " " else line
+    parts = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    return [cell for part in parts if (cell := part.strip())]
+
+
+def _without_titles(rows: dict[int, str], separator: str) -> dict[int, str]:
+    """From the first row that has about as many numbers as the last."""
+
+    def numbers_in(row: str) -> int:
+        return sum(bool(_LIKE_A_NUMBER.fullmatch(cell)) for cell in _split(row, separator))
+
+    def is_title(item: tuple[int, str]) -> bool:
+        count, cells = numbers_in(item[1]), len(_split(item[1], separator))
+        return count == 0 or count < min(cells, numbers_in(rows[max(rows)]) - 1)
+
+    return dict(itertools.dropwhile(is_title, rows.items()))
+
+
+def _cells(rows: dict[int, str], separator: str) -> pd.DataFrame:
     """As text in Python's notation, indexed by the number of the line."""
-    width = max(len(re.split(separator, row)) for row in rows.values())
+    width = max(row.count(separator) for row in rows.values()) + 1
     cells = pd.read_csv(
         io.StringIO("\n".join(rows.values())),
         sep=separator,
@@ -72,8 +100,8 @@ def _cells(rows: dict[int, str], separator: str, has_decimal_commas: bool) -> pd
     ).set_axis(list(rows))
     cells = cells.loc[:, : np.flatnonzero((cells != "").any())[-1]]
     flat = pd.Series(cells.to_numpy().ravel(), dtype=object).str.strip()
-    if has_decimal_commas:
-        has_comma = flat.str.contains(",", regex=False)
+    has_comma = flat.str.contains(r"\d,\d")
+    if separator != "," and has_comma.any():
         if (has_point := flat.str.contains(r"\d\.\d")).any():
             raise ValueError(
                 f'"{flat[has_point].iloc[0]:.40}" is ambiguous in a file with decimal commas. '
@@ -89,46 +117,63 @@ def _cells(rows: dict[int, str], separator: str, has_decimal_commas: bool) -> pd
 
 
 def _arranged(
-    cells: pd.DataFrame, size: tuple[int, ...], column: str | None, remark: str
+    cells: pd.DataFrame,
+    size: tuple[int, ...],
+    column: str | None,
+    names: list[str],
+    heading: list[str],
 ) -> xr.DataArray:
-    """The cells that hold values, in the one layout that fits the lattice."""
+    """The cells that hold values. `names` are those of columns of x and y, if a line gives any."""
     text = cells.to_numpy(copy=True)
     if len(text) > 1 and text[0, -1] == "" != text[1, -1]:  # a heading that skips the index
         text[0] = np.roll(text[0], 1)
     is_number = pd.Series(text.ravel()).str.fullmatch(_NUMBER).to_numpy(bool).reshape(text.shape)
-    layouts = [] if column else list(_grids(text, is_number, size))
-    fitting = [table for table in layouts if table.shape == size] or layouts
-    if fitting:
+    layouts = [] if column else list(_grids(text, is_number, size, heading))
+    if fitting := [table for table in layouts if table.shape == size] or layouts:
         return fitting[0]
-    has_heading = not is_number[0].any() and len(text) > 1
-    if has_heading and {"x", "y"} <= {
-        *map(axis_of, text[0])
-    }:  # columns of remarks may stand beside
-        text, is_number = (part[:, is_number.any(axis=0)] for part in (text, is_number))
-    if is_number[int(has_heading) :].all() and text.shape[1] >= 3:
-        names = text[0].tolist() if has_heading else _names_in(remark, text.shape[1])
-        if (table := _from_columns(text[int(has_heading) :], names, size, column)) is not None:
+    names = [""] * (text.shape[1] - len(names)) + names
+    is_kept = is_number.any(axis=0) | (not any(names))  # columns of remarks may stand beside
+    if is_number[:, is_kept].all() and is_kept.sum() >= 3:
+        table = _from_columns(text[:, is_kept], [*itertools.compress(names, is_kept)], size, column)
+        if table is not None:
             return table
-    if not is_number[int(has_heading) :].all():
-        # A first row or column with no numbers at all may be labels, and is not to blame.
+    if not is_number.all():
+        # A heading, or a first column with no numbers at all, may be labels and is not to blame.
         is_faulty = ~is_number
-        is_faulty[0] &= not (has_heading or is_faulty[1:].any())
+        is_faulty[0] &= not is_faulty[1:].any()
         is_faulty[:, 0] &= is_number[1:, 0].any() or not is_faulty[:, 1:].any()
         row, place = np.argwhere(is_faulty)[0]
         cell = text[row, place]
         what = f'"{cell:.40}" is not a number' if cell else "a cell is empty"
         raise ValueError(f"line {cells.index[row]}: {what}. Give a number in every cell.")
-    return xr.DataArray(text[int(has_heading) :])
+    return xr.DataArray(text)
 
 
-def _names_in(remark: str, count: int) -> list[str]:
-    """Of the columns, from a comment such as "% x (m)  y (m)  gate potential (V)"."""
-    names = re.findall(r"[^#%\s,;]+", re.sub(r"\(.*?\)|\[.*?\]", " ", remark))
-    return [*names[:2], "value"] if count == 3 < len(names) else names
+def _names_in(line: str, separator: str, count: int) -> list[str]:
+    """Of so many columns, from a line such as "% x (m)  y (m)  gate potential (V)". The first
+    column may lack one, as an index does. Empty if the line has another number of names."""
+    line = line.lstrip("#% \t")
+    words = re.findall(r"[^\s,;\"]+", re.sub(r"\(.*?\)|\[.*?\]", " ", line))
+    shortened = [*words[:2], "value"] if count == 3 < len(words) else words
+    choices = (
+        _split(line, separator),
+        re.split(r"\t+|  +", line.replace('"', "").strip()),
+        shortened,
+    )
+    for length in (count, count - 1):
+        for names in choices:
+            if len(names) == length:
+                return names
+    return []
 
 
-def _grids(text: Array, is_number: Array, size: tuple[int, ...]) -> Iterator[xr.DataArray]:
-    """The readings with or without a heading and an index that have the lattice's two sizes."""
+def _grids(
+    text: Array, is_number: Array, size: tuple[int, ...], heading: list[str]
+) -> Iterator[xr.DataArray]:
+    """The parts without a heading or an index, if there is one, that have the lattice's sizes."""
+    if heading and len(text) in size:
+        text = np.vstack([np.array([""] * (text.shape[1] - len(heading)) + heading, object), text])
+        is_number = np.vstack([np.zeros(text.shape[1], bool), is_number])
     for top, left in itertools.product((0, 1), repeat=2):
         values = text[top:, left:]
         if sorted(values.shape) != sorted(size) or not is_number[top:, left:].all():
@@ -146,7 +191,8 @@ def _grids(text: Array, is_number: Array, size: tuple[int, ...]) -> Iterator[xr.
                 continue
             labels, are_numbers = edge
             name = text[0, 0] if has_corner and axis == 0 else ""
-            dims[axis] = axis_of(name) or axis_of(labels[0]) or dims[axis]
+            of_labels = axis_of(labels[0]) if len({*map(axis_of, labels)}) == 1 else None
+            dims[axis] = axis_of(name) or of_labels or dims[axis]
             if are_numbers.all():
                 coordinates[dims[axis]] = labels.astype(float)
         if dims[0] != dims[1]:
@@ -169,17 +215,23 @@ def _from_columns(
     text: Array, names: list[str], size: tuple[int, ...], column: str | None
 ) -> xr.DataArray | None:
     """None if these are no columns of x, y and values."""
-    names = names if len(names) == text.shape[1] else [""] * text.shape[1]
     axes = [axis_of(name) for name in names]
     is_named = "x" in axes and "y" in axes
     places = [axes.index("x"), axes.index("y")] if is_named else [0, 1]
+    # A mesh gives the same coordinate with another last digit in each row.
+    coordinates = text[:, places].astype(float)
+    step = 1e-9 * np.maximum(abs(coordinates).max(axis=0), 1e-300)
     positions = pd.MultiIndex.from_arrays(
-        text[:, places].astype(float).T, names=("x", "y") if is_named else ("rows", "columns")
+        (np.rint(coordinates / step) * step).T,
+        names=("x", "y") if is_named else ("rows", "columns"),
     )
     others = [n for n, name in enumerate(names) if n not in places and (name or not is_named)]
     if not is_named and (len(others) > 1 or sorted(positions.levshape) != sorted(size)):
         return None
     known = [names[n] for n in others]
+    without_units = [re.split(r" *[(\[]", name)[0] for name in known]
+    if without_units.count(column or "?") == 1:
+        known = without_units
     if column not in known and (column or len(others) != 1):
         advice = suggestion(column or "", known)
         raise ValueError(f'name the column of the values, with dataset = "...". {advice}')

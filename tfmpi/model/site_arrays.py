@@ -12,8 +12,8 @@ import numpy as np
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 
-# x, X, nx, x_nm and "x (m)" all name the x axis. X1 does not: R calls its first column that.
-_AXIS_NAME = re.compile(r"n?([xy])([ _=/(\[].*)?", re.IGNORECASE)
+# x, X, nx, x_nm, "x (m)" and x\y all name the x axis. X1, R's first column, does not.
+_AXIS_NAME = re.compile(r"n?([xy])([ _=/\\(\[].*)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,14 @@ def rounding_error(given: Any) -> float:
 def _sizes(values: Array) -> Array:
     """Without those that are missing or infinite, as they may be outside the sample."""
     return np.asarray(abs(values[np.isfinite(values)]))
+
+
+def wrong_shape(found: tuple[int, ...], needed: tuple[int, ...]) -> str:
+    """The message for an array from a file."""
+    return (
+        f"this has shape {found} where {needed} is needed. Save one row for each x, or columns "
+        "of x, y and the value."
+    )
 
 
 def axis_of(name: object) -> str | None:
