@@ -129,6 +129,12 @@ def test_a_disordered_torus_is_symplectic_or_unitary(mass, expected):
     assert ratios.mean() == pytest.approx(expected, abs=0.02)
 
 
+@pytest.mark.parametrize("unit", [1e-22, 1, 1e12])
+def test_spacing_ratios_in_any_unit(unit):
+    pairs = np.repeat([1.0, 2, 4, 8], 2) + np.tile([0, 1e-12], 4)
+    assert_close(tf.spacing_ratios(unit * pairs), [0.5, 0.5], 1e-10)
+
+
 def test_spacing_ratios_of_random_levels_with_and_without_partners():
     levels = np.random.default_rng(0).uniform(0, 100, 20000)
     assert tf.spacing_ratios(levels).mean() == pytest.approx(2 * np.log(2) - 1, abs=0.01)

@@ -350,3 +350,11 @@ def test_a_sample_with_a_nan_stays_out_of_a_mean():
             average=True,
         )
     assert list(tf.load("out.h5").a) == [1, 2]
+
+
+def test_overwrite_discards_another_study():
+    tf.sweep(lambda sample, a: {"old": a}, {"a": [1, 2]}, output="out.h5")
+    with pytest.raises(tf.InputError, match="overwrite=True"):
+        tf.sweep(lambda sample, b: {"new": b}, {"b": [3]}, output="out.h5")
+    tf.sweep(lambda sample, b: {"new": b}, {"b": [3]}, output="out.h5", overwrite=True)
+    assert list(tf.load("out.h5")) == ["new"] and tf.load("out.h5").new.item() == 3

@@ -287,19 +287,22 @@ def test_a_disordered_junction_has_beenakkers_conductance_and_its_noise():
 
 
 @pytest.mark.parametrize(
-    "solve",
+    ("solve", "tolerance"),
     [
-        lambda: tf.scattering(tf.Model(tf.Lattice(3000, 9), potential=tf.Disorder(1))),
-        lambda: tf.transport(tf.Model(tf.Lattice(3000, 9), potential=tf.Disorder(1))),
-        lambda: tf.transport(tf.Graphene(3000, 10), 0.1),
+        (lambda: tf.scattering(tf.Model(tf.Lattice(3000, 9), potential=tf.Disorder(1))), 1e-9),
+        (lambda: tf.transport(tf.Model(tf.Lattice(3000, 9), potential=tf.Disorder(1))), 1e-9),
+        (
+            lambda: tf.transport(tf.Graphene(3000, 10), 0.1),
+            1e-3,
+        ),  # its doped leads reflect a little
     ],
     ids=["scattering", "transport", "graphene"],
 )
-def test_a_long_wire_keeps_its_perfect_channel_in_little_memory(solve):
+def test_a_long_wire_keeps_its_perfect_channel_in_little_memory(solve, tolerance):
     tracemalloc.start()
     found, peak = solve(), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 50e6 and found.conductance == pytest.approx(1, abs=0.1) and not found.suspect
+    assert peak < 50e6 and abs(found.conductance - 1) < tolerance and not found.suspect
 
 
 @pytest.mark.parametrize("solve", [tf.scattering, tf.transport])

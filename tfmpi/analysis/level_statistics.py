@@ -14,7 +14,6 @@ ENSEMBLES = {
     "GUE": (2, 0.5996),
     "GSE": (4, 0.6744),
 }
-_DEGENERATE = 1e-9
 
 
 def spacing_ratios(energies: Any) -> Array:
@@ -29,12 +28,16 @@ def spacing_ratios(energies: Any) -> Array:
     array([0.5, 0.5])
     """
     levels = _levels(energies)
-    is_tied = np.diff(levels) < _DEGENERATE
+    if len(levels) < 3:
+        return np.empty(0)
+    # Relative, so that the unit does not matter. Rounding errors follow the size of the levels.
+    tolerance = max(1e-6 * np.diff(levels).mean(), 1e-10 * abs(levels).max())
+    is_tied = np.diff(levels) < tolerance
     for first in (0, 1):  # a count may have cut the lowest pair in two
         if len(is_tied) > 2 and is_tied[first::2].all():
             levels = levels[np.append(True, np.arange(len(is_tied)) % 2 != first)]
             break
-    spacings = np.where(np.diff(levels) < _DEGENERATE, 0, np.diff(levels))
+    spacings = np.where(np.diff(levels) < tolerance, 0, np.diff(levels))
     larger = np.maximum(spacings[1:], spacings[:-1])
     return np.asarray(np.minimum(spacings[1:], spacings[:-1])[larger > 0] / larger[larger > 0])
 

@@ -39,7 +39,8 @@ def extended(
 ) -> tuple[Layout, bool, int | None]:
     """The file's layout with the wanted tasks too, if it holds the same physics; whether the file
     has to be rewritten for that; and if its tasks are to go on, how many of their frames stay."""
-    advice = "Choose another output, or start afresh with --overwrite or by deleting the file."
+    option = "overwrite=True" if wanted.attributes["kind"] == "script" else "--overwrite"
+    advice = f"Choose another output, or start afresh with {option} or by deleting the file."
     try:
         with file_format.read(path) as result:
             old, frames = result.layout, None

@@ -37,7 +37,7 @@ class RepeatWatch:
             warnings.warn(
                 "all samples of this sweep are equal, although its task has disorder or random "
                 "vectors. Pass the sample on, "
-                "as in tf.Model(..., sample=sample), and run it into a new file.",
+                "as in tf.Model(..., sample=sample), and run it again with overwrite=True.",
                 stacklevel=3,
             )
 

@@ -75,7 +75,8 @@ def run(plan: Plan, runner: Runner, signals: StopSignals) -> Status:
 def conclude(plan: Plan, status: Status) -> None:
     """Raise whatever a run that did not finish cleanly ends with."""
     if status.left:
-        command = "The same command, without --overwrite," if plan.overwrite else "The same command"
+        option = "overwrite=True" if plan.attributes["kind"] == "script" else "--overwrite"
+        command = f"The same command, without {option}," if plan.overwrite else "The same command"
         if world().rank == 0:
             print(
                 f"tfmpi: stopped by {status.stop_reason} with {status.left} task(s) left. "

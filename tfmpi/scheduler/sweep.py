@@ -27,6 +27,7 @@ def sweep(
     settings: Mapping[str, Any] | None = None,
     average: bool = False,
     time_limit: float | None = None,
+    overwrite: bool = False,
 ) -> None:
     """Call task(sample, **point) for every point and sample, and keep the results in `output`.
 
@@ -40,6 +41,7 @@ def sweep(
     settings: what else the results depend on. It is recorded, and a resume with others is refused.
     average: keep only each point's mean and standard error, not every sample.
     time_limit: in seconds. Like SIGTERM, SIGUSR1 and Ctrl-C, it ends the script with exit code 75.
+    overwrite: discard what the file holds, and start afresh.
     Raises ConvergenceError at the end, if any sample failed.
 
     >>> def task(sample, mass):
@@ -63,6 +65,7 @@ def sweep(
         {"kind": "script", "task": fingerprint(task)},
         averaged=check.flag("average", average),
         ranks_per_task=check.whole("ranks_per_task", ranks_per_task),
+        overwrite=check.flag("overwrite", overwrite),
     )
     _refuse_wrong_signature(task, over)
     seconds = math.inf if time_limit is None else check.positive("time_limit", time_limit)
