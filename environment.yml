@@ -16,7 +16,7 @@ dependencies:
   - numba
   - matplotlib-base
   - pydantic
-  - charset-normalizer
+  - beautifulsoup4
   - pandas
   - xarray
   - h5netcdf

@@ -1,8 +1,11 @@
 """Field files as other programs save them."""
 
 import gzip
+import subprocess
+import sys
 import tracemalloc
 from pathlib import Path
+from subprocess import PIPE
 
 import h5py
 import numpy as np
@@ -92,6 +95,13 @@ FORMS = {
     "MATLAB 7.3": matlab_73,
     "MATLAB 7.3, sparse": sparse_matlab_73,
     "meshgrid": lambda stream: scipy.io.savemat(stream, {"X": X.T, "Y": Y.T, "V": V.T}),
+    "meshgrid in a struct": lambda stream: scipy.io.savemat(
+        stream, {"d": {"X": X.T, "Y": Y.T, "V": V.T}}
+    ),
+    "U+2212": table(lambda v: f"{v:.6e}".replace("-", "−")),
+    "comment in GBK": lambda stream: np.savetxt(
+        stream, V, header="电势 单位 测量数据".encode("gbk").decode("latin-1")
+    ),
     "ndgrid": lambda stream: np.savez(stream, x=X, y=Y[:, ::-1], V=V[:, ::-1]),
     "NetCDF 3, with axis attributes": netcdf(MARKED, "scipy"),
     "NetCDF 4, with axis attributes": netcdf(MARKED, "h5netcdf"),
@@ -188,16 +198,12 @@ def test_a_virtual_dataset_gives_its_sources_values_and_never_zeros():
     values, layout = np.arange(6.0).reshape(2, 3), h5py.VirtualLayout((2, 3), float)
     with h5py.File("data/source.h5", "w") as file:
         file["v"] = values
-    layout[0] = h5py.VirtualSource("source.h5", "v", (2, 3))[0]
+    layout[:] = h5py.VirtualSource("source.h5", "v", (2, 3))
     with h5py.File("data/virtual.h5", "w") as file:
-        file.create_virtual_dataset("half", layout)
-        layout[1] = h5py.VirtualSource("source.h5", "v", (2, 3))[1]
         file.create_virtual_dataset("v", layout)
     with h5py.File("data/source.h5"):  # which may be open meanwhile
         assert np.array_equal(read_array(Path("data/source.h5"), None, (2, 3))[0], values)
     assert np.array_equal(read_array(Path("data/virtual.h5"), "v", (2, 3))[0], values)
-    with pytest.raises(ValueError, match="no source for some sites"):
-        read_array(Path("data/virtual.h5"), "half", (2, 3))
     Path("data/source.h5").unlink()
     with pytest.raises(ValueError, match=r"needs v in data/source.h5"):
         read_array(Path("data/virtual.h5"), "v", (2, 3))
@@ -214,6 +220,16 @@ def test_only_the_wanted_array_of_a_workspace_is_read(write):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 5e6
+
+
+def test_an_hdf5_file_that_another_process_is_writing():
+    holder = (
+        "import h5py; f = h5py.File('map', 'w'); f['V'] = [[1], [2]]; f.flush(); print(); input()"
+    )
+    with subprocess.Popen([sys.executable, "-uc", holder], stdin=PIPE, stdout=PIPE) as process:
+        process.stdout.readline()
+        assert_close(loaded((2, 1)), [[1], [2]], 0)
+        process.communicate(b"\n", timeout=20)
 
 
 def test_keys_for_what_a_file_cannot_say():

@@ -13,6 +13,15 @@ import numpy as np
 import xarray as xr
 from scipy import io, sparse
 
+CF_ATTRIBUTES: tuple[str, ...] = (
+    "scale_factor",
+    "add_offset",
+    "_FillValue",
+    "missing_value",
+    "_Unsigned",
+)
+CF_ATTRIBUTES += ("valid_range", "valid_min", "valid_max")
+
 
 class Entry(NamedTuple):
     shape: tuple[int, ...]
@@ -68,27 +77,38 @@ def npz(path: Path, name: str | None, cleanup: ExitStack) -> Entries:
 def matlab(path: Path, name: str | None, cleanup: ExitStack) -> Entries:
     """Up to version 7. A struct can only be read whole, so it is left alone if `name` allows."""
 
-    def variable(key: str) -> Any:
+    def read(keys: list[str] | None) -> Entries:
         with reading("MATLAB"), warnings.catch_warnings():
-            warnings.simplefilter("ignore", DeprecationWarning)  # of which sparse type it returns
-            return io.loadmat(str(path), appendmat=False, variable_names=[key])[key]
+            warnings.simplefilter("ignore")  # of objects, and of which sparse type it returns
+            variables = io.loadmat(str(path), appendmat=False, variable_names=keys)
+        return dict(
+            item for key in variables if key[0] != "_" for item in _members(key, variables[key])
+        )
 
-    def members(key: str, value: Any) -> Iterator[tuple[str, Entry]]:
-        if value.dtype.names and value.size == 1:
-            for member in value.dtype.names:
-                yield from members(f"{key}/{member}", value[member].item())
-        elif value.dtype.kind in "biufc":
-            yield key, Entry(value.shape, lambda: _dense(value))
-
+    wanted = name and name.lstrip("/").split("/")[0]
     with reading("MATLAB"):
-        listed = io.whosmat(str(path), appendmat=False)
+        try:
+            listed = io.whosmat(str(path), appendmat=False)
+        except TypeError:  # SciPy cannot list a file that holds an object, such as a string
+            listed = None
+    if listed is None:
+        return read([wanted, "x", "y", "X", "Y"] if wanted else None)
     entries: Entries = {}
     for key, shape, kind in listed:
-        if kind == "struct" and (name is None or name.lstrip("/").startswith(key)):
-            entries |= dict(members(key, variable(key)))
-        elif kind not in ("struct", "char", "cell", "object", "function", "opaque", "unknown"):
-            entries[key] = Entry(shape, partial(lambda key: _dense(variable(key)), key))
-    return {key: entry for key, entry in entries.items() if not key.startswith("_")}
+        if kind == "struct" and wanted in (None, key):
+            entries |= read([key])
+        elif kind not in ("struct", "char", "cell", "object", "function") and key[0] != "_":
+            entries[key] = Entry(shape, partial(lambda key: read([key])[key].load(), key))
+    return entries
+
+
+def _members(key: str, value: Any) -> Iterator[tuple[str, Entry]]:
+    value = value if sparse.issparse(value) else np.asarray(value)
+    if value.dtype.names and value.size == 1:  # a struct
+        for member in value.dtype.names:
+            yield from _members(f"{key}/{member}", value[member].item())
+    elif value.dtype.kind in "biufc":
+        yield key, Entry(value.shape, partial(_dense, value))
 
 
 def _dense(values: Any) -> xr.DataArray:
@@ -104,9 +124,9 @@ def netcdf_3(path: Path, name: str | None, cleanup: ExitStack) -> Entries:
         if stream.read(4) == b"CDF\x05":
             raise ValueError("this is NetCDF's 64-bit data format. Convert it with nccopy -k nc4.")
     with reading("NetCDF"):
-        data = xr.open_dataset(
-            path, engine="scipy", mask_and_scale=False, decode_times=False, decode_timedelta=False
-        )
+        left_raw = ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords")
+        options: dict[str, Any] = dict.fromkeys(left_raw, False)
+        data = xr.open_dataset(path, engine="scipy", **options)
     cleanup.enter_context(data)
     return {str(key): Entry(data[key].shape, partial(load, str(key))) for key in data.data_vars}
 
@@ -124,7 +144,7 @@ def hdf5(path: Path, name: str | None, cleanup: ExitStack) -> Entries:
             entries[key] = Entry((item.shape or ())[::order], partial(_dataset, item, path.parent))
 
     with reading("HDF5"):
-        file = cleanup.enter_context(h5py.File(path, "r"))
+        file = cleanup.enter_context(_opened(path))
         file.visititems(note)
         if name and (linked := file.get(name)) is not None:  # links are not visited
             note(name.lstrip("/"), linked)
@@ -154,8 +174,9 @@ def _dataset(dataset: Any, folder: Path) -> xr.DataArray:
         if scale and "not a netCDF variable" not in str(scale.attrs.get("NAME")):
             labels = np.array(scale.asstr()[()], str) if scale.dtype.kind in "OS" else scale[()]
             coordinates[dims[-1]] = dims[-1], labels, _attributes(scale, ["axis"])
-    names = dataset.attrs.keys() - {"DIMENSION_LIST"}
-    attributes = _attributes(dataset, names) | {"is_netcdf": "_NCProperties" in dataset.file.attrs}
+    attributes = _attributes(dataset, CF_ATTRIBUTES) | {
+        "is_netcdf": "_NCProperties" in dataset.file.attrs
+    }
     return xr.DataArray(values, coordinates, dims, attrs=attributes)
 
 
@@ -166,16 +187,15 @@ def _attributes(item: Any, names: Any) -> dict[str, Any]:
 
 def _refuse_missing_sources(dataset: Any, folder: Path) -> None:
     """HDF5 would silently put the fill value in their place."""
-    sources = dataset.virtual_sources()
-    for source in sources:
+    for source in dataset.virtual_sources():
         path = dataset.file.filename if source.file_name == "." else folder / source.file_name
-        is_there = h5py.is_hdf5(path)
-        if is_there:
-            with h5py.File(path, "r") as file:
-                is_there = source.dset_name in file
-        if not is_there:
-            raise ValueError(
-                f"this virtual dataset needs {source.dset_name} in {path}. Restore it."
-            )
-    if sum(source.vspace.get_select_npoints() for source in sources) < dataset.size:
-        raise ValueError("this virtual dataset has no source for some sites. Fill every site.")
+        if h5py.is_hdf5(path):
+            with _opened(path) as file:
+                if source.dset_name in file:
+                    continue
+        raise ValueError(f"this virtual dataset needs {source.dset_name} in {path}. Restore it.")
+
+
+def _opened(path: str | Path) -> Any:
+    """With this driver and no lock, it does not matter who else has the file open."""
+    return h5py.File(path, "r", driver="stdio", locking=False)

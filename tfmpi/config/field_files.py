@@ -93,7 +93,13 @@ class FieldFiles:
         select = dict(source.select)
         if self._is_result(source):
             return _stored(self._path(source), source.dataset, select, len(shape), sample), 0.0
-        array, error = read_array(self._path(source), source.dataset, shape, source.separator)
+        array, error = read_array(
+            self._path(source),
+            source.dataset,
+            shape,
+            source.separator,
+            follows_meshgrid=not source.transpose,
+        )
         labels = {str(dim): array[dim].values for dim in array.dims}
         return array.isel(_indices(labels, select), drop=True), error
 

@@ -1,6 +1,7 @@
 """An array from a file, whose format is told by its content. Faults are raised as ValueError."""
 
 import gzip
+import posixpath
 import shutil
 import tempfile
 from collections.abc import Mapping
@@ -13,18 +14,19 @@ import xarray as xr
 from h5netcdf.legacyapi import default_fillvals
 
 from tfmpi.config import containers
-from tfmpi.config.containers import Entry, reading
+from tfmpi.config.containers import CF_ATTRIBUTES, Entry, reading
 from tfmpi.config.text import decoded
 from tfmpi.config.text_tables import read_table
 from tfmpi.errors import suggestion
-from tfmpi.model.site_arrays import axis_of, rounding_error, wrong_shape
-
-_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
-_VALIDITY = ("valid_range", "valid_min", "valid_max")
+from tfmpi.model.site_arrays import are_even, axis_of, rounding_error, wrong_shape
 
 
 def read_array(
-    path: Path, name: str | None, shape: tuple[int, ...], separator: str | None = None
+    path: Path,
+    name: str | None,
+    shape: tuple[int, ...],
+    separator: str | None = None,
+    follows_meshgrid: bool = True,
 ) -> tuple[xr.DataArray, float]:
     """The array of that name, or the only one that fits the shape, unpacked and with its axes'
     names. And the error that rounding can have left in the sum of its values."""
@@ -39,10 +41,12 @@ def read_array(
                 raise ValueError("this is in no format that tfmpi reads. Save it as .npy or text.")
             return read_table(decoded(path.read_bytes()), shape, name, separator)
         entries = lister(path, name, cleanup)
-        entry = _chosen(entries, name, shape)
-        if not _holds(entry.shape, shape):
-            raise ValueError(wrong_shape(entry.shape, shape))
-        array = _with_named_axes(entry.load(), entries)
+        key = _chosen(entries, name, shape)
+        if not _holds(entries[key].shape, shape):
+            raise ValueError(wrong_shape(entries[key].shape, shape))
+        array = _with_marked_axes(entries[key].load())
+        if follows_meshgrid:
+            array = _on_meshgrid(array, key, entries, shape)
     step = abs(float(np.ravel(array.attrs.get("scale_factor", 0))[0]))
     packing_error = step / 2 * array.size if array.dtype.kind in "iu" else 0
     array = _unpacked(array)
@@ -77,42 +81,53 @@ def _holds(larger: tuple[int, ...], shape: tuple[int, ...]) -> bool:
     return all(larger.count(length) >= shape.count(length) for length in _lengths(shape))
 
 
-def _chosen(entries: Mapping[str, Entry], name: str | None, shape: tuple[int, ...]) -> Entry:
+def _chosen(entries: Mapping[str, Entry], name: str | None, shape: tuple[int, ...]) -> str:
     if name is not None:
         if name.lstrip("/") not in entries:
             raise ValueError(f'it has no array "{name}". {suggestion(name, entries)}')
-        return entries[name.lstrip("/")]
+        return name.lstrip("/")
     lengths = {key: _lengths(entry.shape) for key, entry in entries.items()}
     names = [key for key in entries if lengths[key] == _lengths(shape)]
     names = names or [key for key in entries if len(lengths[key]) > 1] or list(entries)
-    names = [key for key in names if key.lower() not in ("x", "y")] or names
+    others = [key for key in names if posixpath.basename(key).lower() not in ("x", "y")]
+    names = others if len(others) == len(names) - 2 > 0 else names  # without a meshgrid
     if len(names) != 1:
         raise ValueError(
             f"this is ambiguous: it holds {len(names)} arrays ({', '.join(names):.200}). "
             'Name one with dataset = "...".'
         )
-    return entries[names[0]]
+    return names[0]
 
 
-def _with_named_axes(array: xr.DataArray, entries: Mapping[str, Entry]) -> xr.DataArray:
-    """By the attribute `axis` of the CF conventions, or by arrays x and y from a meshgrid."""
+def _with_marked_axes(array: xr.DataArray) -> xr.DataArray:
+    """By the attribute `axis` of the CF conventions."""
     for dim in array.dims:
         if not axis_of(dim) and (axis := axis_of(array[dim].attrs.get("axis", ""))):
             array = array.rename({dim: axis})
-    grids = {key.lower(): entry for key, entry in entries.items() if entry.shape == array.shape}
-    if array.ndim != 2 or any(map(axis_of, array.dims)) or not {"x", "y"} <= grids.keys():
+    return array
+
+
+def _on_meshgrid(
+    array: xr.DataArray, key: str, entries: Mapping[str, Entry], shape: tuple[int, ...]
+) -> xr.DataArray:
+    """With the axes that arrays x and y beside it give, if those are the sites of the lattice."""
+    grids = {other.lower(): entry for other, entry in entries.items() if entry.shape == array.shape}
+    names = [posixpath.join(posixpath.dirname(key.lower()), axis) for axis in "xy"]
+    if array.ndim != 2 or any(map(axis_of, array.dims)) or not grids.keys() >= set(names):
         return array
-    x, y = grids["x"].load().values, grids["y"].load().values
+    x, y = (grids[name].load().values for name in names)
     for dims, along_x, along_y in ((("x", "y"), x, y), (("y", "x"), x.T, y.T)):
-        if (along_x == along_x[:, :1]).all() and (along_y == along_y[:1]).all():
-            coordinates = {"x": along_x[:, 0], "y": along_y[0]}
+        coordinates = {"x": along_x[:, 0], "y": along_y[0]}
+        is_grid = (along_x == along_x[:, :1]).all() and (along_y == along_y[:1]).all()
+        is_even = all(are_even(np.sort(1.0 * line)) for line in coordinates.values())
+        if is_grid and is_even and along_x.shape == shape:
             return xr.DataArray(array.values, coordinates, dims, attrs=array.attrs)
     return array
 
 
 def _unpacked(array: xr.DataArray) -> xr.DataArray:
     """By the CF conventions. xarray knows all but the valid range, and NetCDF's own fill values."""
-    given = {k: np.squeeze(v)[()] for k, v in array.attrs.items() if k in (*_PACKING, *_VALIDITY)}
+    given = {k: np.squeeze(v)[()] for k, v in array.attrs.items() if k in CF_ATTRIBUTES}
     if not (given or array.attrs.get("is_netcdf")):
         return array
     raw = array.values

@@ -5,21 +5,20 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import charset_normalizer
+from bs4 import UnicodeDammit
 
 from tfmpi.errors import InputError
 
 MAX_INPUT_BYTES = 10**6
 _MAX_DEPTH = 20
-_ENCODINGS = ["utf_8", "utf_16", "cp1252"]
+# In this order. A guess from statistics takes UTF-8 with a few signs like − for cp1252.
+_ENCODINGS = ["utf-8", "cp1252", "latin-1"]
 
 
 def decoded(data: bytes) -> str:
-    """With plain line endings and spaces."""
-    found = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=1).best()
-    if found is None:
-        raise ValueError("this is not text in UTF-8, UTF-16 or cp1252. Save it as UTF-8.")
-    return str(found).replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
+    """By its byte order mark, or else the first encoding that fits. With plain line endings."""
+    text = UnicodeDammit(data, user_encodings=_ENCODINGS).unicode_markup or ""
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
 
 
 def read_toml(path: Path, changes: Iterable[str] = ()) -> dict[str, Any]:
@@ -33,10 +32,7 @@ def read_toml(path: Path, changes: Iterable[str] = ()) -> dict[str, Any]:
         raise InputError("this is a result file. Give the .toml input file.")
     if len(data) > MAX_INPUT_BYTES:
         raise InputError("an input file has at most 1 MB. Put arrays in files of their own.")
-    try:
-        text = decoded(data)
-    except ValueError as error:
-        raise InputError(str(error)) from None
+    text = decoded(data)
     try:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

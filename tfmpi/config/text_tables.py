@@ -34,7 +34,7 @@ def read_table(
     The lattice's `size` tells a heading or an index from the values. `column` picks one of several.
     """
     lines = text.replace("−", "-").split("\n")
-    rows = {number: _COMMENT.sub("", line).strip(" \x1a") for number, line in enumerate(lines, 1)}
+    rows = {number: _COMMENT.sub("", line).strip(" \f\x1a") for number, line in enumerate(lines, 1)}
     rows = {n: r for n, r in rows.items() if r.strip(",; \t") and not r.lower().startswith("sep=")}
     separator = separator or _separator_of(list(rows.values()), size)
     if separator == "\t":  # several in a row only align the columns

@@ -13,7 +13,7 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 
 # x, X, nx, x_nm, "x (m)" and x\y all name the x axis. X1, R's first column, does not.
-_AXIS_NAME = re.compile(r"n?([xy])([ _=/\\(\[].*)?", re.IGNORECASE)
+_AXIS_NAME = re.compile(r"n?([xy])([ _=|/\\(\[].*)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,10 +132,15 @@ def _in_order(array: Any, dimensions: int) -> Any:
     return array.transpose(named["x"], named["y"], ...).values
 
 
-def refuse_uneven(name: str, positions: Array) -> None:
+def are_even(positions: Array) -> bool:
+    """Generously, since coordinates are often saved with few digits. They are ascending."""
     steps = np.diff(positions)
-    # Generous, since coordinates are often saved with few digits.
-    if len(steps) and not 0 < steps.max() < 1.25 * steps.min():
+    return not len(steps) or bool(0 < steps.max() < 1.25 * steps.min())
+
+
+def refuse_uneven(name: str, positions: Array) -> None:
+    if not are_even(positions):
+        steps = np.diff(positions)
         raise ValueError(
             f"its {name} is not evenly spaced: the steps run from {steps.min():g} to "
             f"{steps.max():g}. Interpolate it on to the lattice."
