@@ -200,11 +200,11 @@ def graphene(length):
 
 
 def swept(task, samples):
-    folder = world().agree(tempfile.mkdtemp)
+    folder = world().on_root(tempfile.mkdtemp)
     seconds, _ = timed(tf.sweep, task, {}, samples=samples, output=Path(folder, "out.h5"))
     values = tf.load(Path(folder, "out.h5")).value.values
     world().check_in()
-    world().agree(shutil.rmtree, folder)
+    world().on_root(shutil.rmtree, folder)
     return seconds, [values.sum()]
 
 
@@ -226,14 +226,14 @@ def write_calls():
     def so_far():
         return world().sum(int(re.search(r"syscw: (\d+)", Path("/proc/self/io").read_text())[1]))
 
-    folder = Path(world().agree(tempfile.mkdtemp))
+    folder = Path(world().on_root(tempfile.mkdtemp))
     text = "samples = 2000\nlattice = {nx = 17, ny = 51}\nmodel.mass.disorder = 3\n[transport]"
-    world().agree((folder / "in.toml").write_text, text)
+    world().on_root((folder / "in.toml").write_text, text)
     before = so_far()
     seconds, code = timed(main, ["run", str(folder / "in.toml"), "-o", str(folder / "out.h5")])
     assert code == 0
     calls = so_far() - before
-    world().agree(shutil.rmtree, folder)
+    world().on_root(shutil.rmtree, folder)
     return seconds, [calls / 2000]
 
 

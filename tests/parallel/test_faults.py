@@ -182,7 +182,7 @@ def write_in_one_piece(count, limit):
         {"a": file_format.Variable(("n",))},
         {"n": np.zeros(count, "u1")},
     )
-    comm.agree(lambda: store.write(path, layout))
+    comm.on_root(lambda: store.write(path, layout))
     file = shared_file.SharedFile(path, comm)
     if comm.rank == 1:
         file.write("a", (0, 0), np.arange(count, dtype=float))

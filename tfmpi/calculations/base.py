@@ -13,7 +13,7 @@ from tfmpi.config.scope import Scope
 from tfmpi.model.graphene import Graphene
 from tfmpi.model.model import Model, system_of
 from tfmpi.parallel.slab import Slab
-from tfmpi.results.arrays import ResultArray, on_lattice, plain
+from tfmpi.results.arrays import ResultArray, on_lattice, whole_array
 from tfmpi.results.checkpoint import Checkpoint
 
 if TYPE_CHECKING:
@@ -105,7 +105,7 @@ class Calculation(ABC, Generic[Section]):
                 continue
             value, dims = values[name], output.dims[skipped_dims:]
             if not isinstance(value, OnLattice):
-                arrays[name] = plain(dims, np.asarray(value, output.dtype))
+                arrays[name] = whole_array(dims, np.asarray(value, output.dtype))
                 continue
             x = dims.index("x")
             parts = value.parts if isinstance(value.parts, list) else [value.parts]

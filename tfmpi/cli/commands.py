@@ -56,7 +56,7 @@ def run(
                 if draw and report.failed < plan.tasks:
                     plot(output, None)
 
-        comm.each(summarize)
+        comm.raising_together(summarize)
         scheduler.conclude(plan, report)
 
 

@@ -71,7 +71,7 @@ def _network() -> str:
     comm = world()
     if len(set(comm.allgather(socket.gethostname()))) == 1:
         return "none, since all ranks are on one host"
-    provider = comm.agree(interconnect.provider)
+    provider = comm.on_root(interconnect.provider)
     if provider is None:
         return "this MPI does not use libfabric, or does not tell. Ask your site which one it takes"
     if not interconnect.is_over_ip(provider):
@@ -94,7 +94,7 @@ def _hdf5() -> str:
 
 def _shared_file(folder: Path) -> str:
     comm = world()
-    path = comm.agree(lambda: folder / f"tfmpi-doctor-{os.getpid()}.h5")
+    path = comm.on_root(lambda: folder / f"tfmpi-doctor-{os.getpid()}.h5")
     layout = file_format.Layout(
         {"rank": np.arange(comm.size)}, {}, {"value": file_format.Variable(())}
     )
@@ -109,11 +109,11 @@ def _shared_file(folder: Path) -> str:
         path.unlink()
         return is_whole
 
-    comm.agree(create)
+    comm.on_root(create)
     file = SharedFile(path, comm)
     file.write("value", (comm.rank,), np.array(float(comm.rank)))
     file.close()
-    if not comm.agree(read_back):
+    if not comm.on_root(read_back):
         raise InputError(
             f"not every rank's data arrived in {folder}. Use a file system that all share."
         )

@@ -11,7 +11,7 @@ import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.errors import InputError, suggestion
-from tfmpi.model.site_arrays import Rounded, axis_of, plain, wrong_shape
+from tfmpi.model.site_arrays import Rounded, as_numpy, axis_of, wrong_shape
 from tfmpi.results import format as file_format
 from tfmpi.results.axes import index_of
 
@@ -156,7 +156,7 @@ def _stored(
 
 
 def _oriented(array: "xr.DataArray", transpose: bool, dimensions: int) -> Array:
-    axes, values = [axis_of(dim) for dim in array.dims], plain(array, dimensions)
+    axes, values = [axis_of(dim) for dim in array.dims], as_numpy(array, dimensions)
     if not (transpose and any(axes)):
         return values.swapaxes(0, 1) if transpose and values.ndim > 1 else values
     if axes[0] != "y" and axes[-1] != "x":

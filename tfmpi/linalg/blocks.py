@@ -63,7 +63,7 @@ def combine(weights: Array, block: Array) -> Array:
     return block[: len(weights)]
 
 
-def noise(rng: np.random.Generator, count: int, length: int) -> Array:
+def random_block(rng: np.random.Generator, count: int, length: int) -> Array:
     return (rng.random((count, 2 * length)) - 0.5).view(complex)
 
 
@@ -106,7 +106,7 @@ class Basis:
             gram = overlaps(self._comm, block, block)
             if not np.isfinite(gram).all():
                 raise ConvergenceError("the solves gave numbers that are not finite.")
-            squares, axes = self._comm.agree(np.linalg.eigh, gram)
+            squares, axes = self._comm.on_root(np.linalg.eigh, gram)
             lengths = np.sqrt(np.maximum(squares, 1e-15 * squares[-1] + 1e-200))
             block, other = np.matmul((axes / lengths).conj().T, block, out=other), block
             mixing = mixing @ (axes * lengths)
@@ -114,7 +114,7 @@ class Basis:
             if attempt and squares[0] > 0.25:
                 break
             if attempt and (spent := squares < 1e-20).any():  # an invariant space: go on afresh
-                block[spent] = noise(self._rng, int(spent.sum()), block.shape[1])
+                block[spent] = random_block(self._rng, int(spent.sum()), block.shape[1])
                 mixing[:, spent] = 0
         else:
             raise ConvergenceError("the Krylov basis cannot be extended.")

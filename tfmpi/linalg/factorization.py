@@ -12,7 +12,7 @@ from scipy.sparse import linalg
 from tfmpi._types import Array, Grid, Sparse
 from tfmpi.errors import ConvergenceError, SingularMatrixError
 from tfmpi.linalg import petsc
-from tfmpi.linalg.blocks import noise, norms
+from tfmpi.linalg.blocks import norms, random_block
 from tfmpi.linalg.operators import Operator, Solve, Workspace, workspace
 from tfmpi.linalg.options import given_options
 from tfmpi.linalg.products import multiplier
@@ -85,7 +85,9 @@ class Factorization:
         """For a random w, |w†b − (A†w)†x| is about as large as ‖b − Ax‖, and needs no product."""
         comm = self._space.comm
         if adjoint not in self._checksums:
-            weights = 6**0.5 * noise(np.random.default_rng([comm.rank, 1]), 1, block.shape[1])
+            weights = 6**0.5 * random_block(
+                np.random.default_rng([comm.rank, 1]), 1, block.shape[1]
+            )
             images = (self.times if adjoint else self.times_adjoint)(weights)
             self._checksums[adjoint] = weights[0].conj(), images[0].conj()
         weights, images = self._checksums[adjoint]
@@ -141,7 +143,10 @@ def _faithful_factors(
         factors = _multifrontal(space, rows, grid, is_hermitian)
     except SingularMatrixError:
         return None
-    times, error = multiplier(space, rows, own), noise(np.random.default_rng(comm.rank), 1, own)
+    times, error = (
+        multiplier(space, rows, own),
+        random_block(np.random.default_rng(comm.rank), 1, own),
+    )
     # A random vector has only 1/√size of its length along the worst direction.
     for enough in (1e-4 / np.sqrt(size), 1e-2, 0.1):
         error /= norms(comm, error)

@@ -205,8 +205,8 @@ class Field:
             return function
         if hasattr(part, "__array__") and not np.isscalar(part):
             with self._named_faults():
-                given = site_arrays.real_values(check.frozen(site_arrays.plain(part)))
-                values = site_arrays.spread(given, self.size)
+                given = site_arrays.real_values(check.frozen(site_arrays.as_numpy(part)))
+                values = site_arrays.broadcast(given, self.size)
             is_rounded = isinstance(part, site_arrays.Rounded)
             self.rounding_error += site_arrays.rounding_error(part if is_rounded else values)
             return lambda lines, time: values[lines.start : lines.stop]

@@ -19,7 +19,7 @@ import numpy as np
 from tfmpi._fingerprint import variables_of
 from tfmpi._types import Array
 from tfmpi._warnings import warn_on_first_rank
-from tfmpi.model.site_arrays import plain, real_values, spread
+from tfmpi.model.site_arrays import as_numpy, broadcast, real_values
 
 _SITES_AT_EACH_CALL, _SITES_AT_THE_CHECK = 3, 1024
 _GOLDEN_RATIO = 0.6180339887
@@ -100,7 +100,7 @@ class SiteFunction:
                 return real_values(values)
             whole = self._without_position(time)
             if whole is not None:
-                return spread(real_values(whole), self._size)[lines.start : lines.stop]
+                return broadcast(real_values(whole), self._size)[lines.start : lines.stop]
             sites = zip(x.ravel().tolist(), y.ravel().tolist(), strict=True)
             return real_values(np.reshape([self._at(*site, time) for site in sites], x.shape))
 
@@ -120,7 +120,7 @@ class SiteFunction:
                 return None
         except Exception:  # a real fault comes up again, with its site
             return None
-        values = plain(values)
+        values = as_numpy(values)
         if values.size == 1 < x.size:
             return None
         return values.reshape(x.shape) if is_flat else np.broadcast_to(values, x.shape)
@@ -148,11 +148,13 @@ class SiteFunction:
                 continue
             if isinstance(value, float | int | np.generic):
                 return value
-            if (values := plain(value)).size == 1:
+            if (values := as_numpy(value)).size == 1:
                 return values.item()
             faults.append(ValueError(f"it gives an array of shape {values.shape}, not a number"))
         # A function that indexes fails on floats for another reason than the real one.
-        fault = faults[isinstance(faults[0], IndexError | TypeError)]
+        fault = faults[0]
+        if isinstance(fault, IndexError | TypeError):
+            fault = faults[1]
         raise ValueError(
             f"this function fails at x = {x}, y = {y}: {type(fault).__name__}: {fault}"
         ) from fault
@@ -164,7 +166,7 @@ class SiteFunction:
             result = self._call(position, position, time)
         except Exception:
             return None
-        return None if position.is_used or result is position else plain(result)
+        return None if position.is_used or result is position else as_numpy(result)
 
     def _compare(self, values: Array, x: Array, y: Array, time: float, count: int) -> None:
         if values.dtype.kind not in "biufc":

@@ -120,17 +120,19 @@ class Geometry(PickledByArguments):
         return abs(offset) < 1e-9 and self.wraps(axis)
 
     def refuse_pole(self, axes: tuple[int, ...] = (0, 1), other_way: str = "") -> None:
-        for axis in filter(self.has_pole, axes):
-            size = self.size[axis]
-            kind, other = ("an even periodic", "odd"), "antiperiodic"
-            if size % 2:
-                kind, other = ("an odd antiperiodic", "even"), "periodic"
-            raise InputError(
-                f"{kind[0]} lattice contains k = π, where the tangent has its pole.\n"
-                f'Use an {kind[1]} size, or boundary = "{other}"{other_way}.',
-                ("nx", "ny")[axis],
-                size,
-            )
+        axis = next(filter(self.has_pole, axes), None)
+        if axis is None:
+            return
+        size = self.size[axis]
+        kind, parity, boundary = "an even periodic", "odd", "antiperiodic"
+        if size % 2:
+            kind, parity, boundary = "an odd antiperiodic", "even", "periodic"
+        raise InputError(
+            f"{kind} lattice contains k = π, where the tangent has its pole.\n"
+            f'Use an {parity} size, or boundary = "{boundary}"{other_way}.',
+            ("nx", "ny")[axis],
+            size,
+        )
 
     def grazes_its_image(self) -> bool:
         """Whether the shape narrows towards two sides of the box, and meets itself across them."""

@@ -61,7 +61,7 @@ def axis_of(name: object) -> str | None:
     return match[1].lower() if match else None
 
 
-def plain(given: Any, dimensions: int = 2) -> Array:
+def as_numpy(given: Any, dimensions: int = 2) -> Array:
     """Named axes are put in the order x, y, and masked values become NaN."""
     if hasattr(given, "data_vars"):
         if len(given.data_vars) != 1:
@@ -92,7 +92,7 @@ def real_values(values: Array) -> Array:
     return values
 
 
-def spread(values: Array, size: tuple[int, int]) -> Array:
+def broadcast(values: Array, size: tuple[int, int]) -> Array:
     """Broadcast over the lattice, where that can mean only one thing."""
     nx, ny = size
     if values.ndim == 1 and ny == 1:

@@ -63,7 +63,7 @@ class Comm:
             self.raw.Bcast(piece, rank)
         return whole
 
-    def agree(self, function: Callable[..., T], *arguments: Any) -> T:
+    def on_root(self, function: Callable[..., T], *arguments: Any) -> T:
         """What the first rank gets or raises, on all ranks, so that they take the same branches."""
         if self.size == 1:
             return function(*arguments)
@@ -78,7 +78,7 @@ class Comm:
             raise fault
         return cast(T, result)
 
-    def each(self, function: Callable[..., T], *arguments: Any) -> T:
+    def raising_together(self, function: Callable[..., T], *arguments: Any) -> T:
         """What this rank gets. If any rank raises an exception, all raise the first."""
         if self.size == 1:
             return function(*arguments)

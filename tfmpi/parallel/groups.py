@@ -56,7 +56,7 @@ class Groups:
 
     def map(self, function: Callable[[T], Result], pieces: Sequence[T]) -> list[Result]:
         """All results, or the first exception, on all ranks. A group's ranks get equal results."""
-        own = self.comm.each(lambda: [function(piece) for piece in self.share(pieces)])
+        own = self.comm.raising_together(lambda: [function(piece) for piece in self.share(pieces)])
         shares = self.comm.allgather([] if self.own.rank else own)[:: self.layout.ranks_per_group]
         return [shares[number % self.count][number // self.count] for number in range(len(pieces))]
 

@@ -50,7 +50,7 @@ def refuse_unfit_name(key: str, name: Any) -> None:
         raise InputError("the result file uses this name itself. Choose another.", key, name)
 
 
-def plain(dims: tuple[str, ...], values: Array, labels: Labels = ()) -> ResultArray:
+def whole_array(dims: tuple[str, ...], values: Array, labels: Labels = ()) -> ResultArray:
     spec = ArraySpec(Variable(dims, values.dtype.name), values.shape, labels)
     return ResultArray(spec, [((0,) * values.ndim, values)])
 
@@ -83,7 +83,7 @@ def arrays_of(results: Any, layout: Layout) -> dict[str, ResultArray]:
             taken |= {f"{result}_error" for result in results}
             others = tuple(pair for other in arrays.values() for pair in other.spec.labels)
             dims, labels = dimensions_of(name, value, stored, taken, others)
-            arrays[name] = plain(dims, array.parts[0][1], labels)
+            arrays[name] = whole_array(dims, array.parts[0][1], labels)
     return arrays
 
 
@@ -118,7 +118,7 @@ def _array(name: str, value: Any, stored: tuple[str, ...]) -> ResultArray:
         dims = stored if len(stored) == values.ndim else default
     if len(set(dims)) != values.ndim or len(dims) != values.ndim:
         raise InputError(f"give one name for each of its {values.ndim} dimensions.", name, dims)
-    return plain(dims, values)
+    return whole_array(dims, values)
 
 
 def refuse_infinite(arrays: dict[str, ResultArray]) -> dict[str, ResultArray]:

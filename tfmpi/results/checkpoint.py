@@ -45,14 +45,14 @@ class CheckpointFile:
                 )
                 store.allocate(file, "variables", shape, complex)
 
-        self._comm.agree(create)
+        self._comm.on_root(create)
         start = (saved.slab.lines.start, 0, 0)
         store.fill_and_put_in_place(
             self._path, self._comm, lambda file: file.write("variables", start, saved.variables)
         )
 
     def exists(self) -> bool:
-        return self._comm.agree(self._path.exists)
+        return self._comm.on_root(self._path.exists)
 
     def load(self, checksum_of_frames: Callable[[int], int]) -> tuple[Checkpoint, int] | None:
         """With the checksum of its frames. None if there is none, or it or they are damaged."""
@@ -63,7 +63,7 @@ class CheckpointFile:
                 return json.loads(file.attrs["progress"]), slab, slab.own(file["variables"])
 
         try:
-            (step, frames, checksum, expected), slab, variables = self._comm.each(read)
+            (step, frames, checksum, expected), slab, variables = self._comm.raising_together(read)
         except (OSError, KeyError, ValueError, RuntimeError):
             return None
         if (_total(self._comm, variables), checksum_of_frames(frames)) != (expected, checksum):
@@ -87,7 +87,9 @@ class LastState:
             return
         own = _total(self._comm, saved.variables)
         start = (*self._task, saved.slab.lines.start, 0, 0)
-        self._comm.each(self._writer.write_raw, file_format.LAST_STATE, start, saved.variables)
+        self._comm.raising_together(
+            self._writer.write_raw, file_format.LAST_STATE, start, saved.variables
+        )
         if self._comm.rank == 0:
             progress = np.array([saved.step, saved.frames, frames_checksum, own], np.uint64)
             self._writer.write_raw(file_format.LAST_STEP, (*self._task, 0), progress)
@@ -97,7 +99,7 @@ class LastState:
         writer, task, comm = self._writer, self._task, self._comm
         if not writer.layout.has_last_states:
             return None
-        progress = comm.agree(writer.read, file_format.LAST_STEP, task)
+        progress = comm.on_root(writer.read, file_format.LAST_STEP, task)
         step, frames, checksum, expected = progress.tolist()
         if not frames:
             return None
@@ -106,12 +108,14 @@ class LastState:
             return int(np.isfinite(writer.read(file_format.LAST_STATE, task + index)).sum())
 
         every = slice(None)
-        nx, ny, size = comm.agree(lambda: (filled(every, 0, 0), filled(0, every, 0), filled(0, 0)))
+        nx, ny, size = comm.on_root(
+            lambda: (filled(every, 0, 0), filled(0, every, 0), filled(0, 0))
+        )
         if not nx * ny * size:
             return None
         slab = Slab(comm, nx, ny)
         own = slice(slab.lines.start, slab.lines.stop), slice(ny), slice(size)
-        variables = comm.each(writer.read, file_format.LAST_STATE, task + own)
+        variables = comm.raising_together(writer.read, file_format.LAST_STATE, task + own)
         if (_total(comm, variables), writer.checksum_of_frames(task, frames)) != (
             expected,
             checksum,

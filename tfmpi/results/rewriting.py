@@ -47,9 +47,9 @@ def rewrite(
             with_sources(lambda sources: write_share(file, sources))
 
     if ranks == 1:
-        comm.agree(with_sources, lambda sources: store.write(path, layout, sources))
+        comm.on_root(with_sources, lambda sources: store.write(path, layout, sources))
     else:
-        comm.agree(create)
+        comm.on_root(create)
         store.fill_and_put_in_place(path, comm, fill)
 
 
@@ -58,7 +58,9 @@ def checksums(path: Path, layout: Layout, comm: Comm) -> Array | None:
     # Every rank takes part in the sum, with a number for each task.
     is_shared = layout.bytes > 1000 * math.prod(layout.task_shape)
     ranks = _ranks_for(layout, comm) if is_shared else 1
-    own = comm.each(_on_readers, path, comm, ranks, lambda file: file.checksums(comm.rank, ranks))
+    own = comm.raising_together(
+        _on_readers, path, comm, ranks, lambda file: file.checksums(comm.rank, ranks)
+    )
     if ranks > 1:
         own = comm.sum(np.zeros(layout.task_shape, np.uint64) if own is None else own)
     return None if own is None else np.asarray(own)
@@ -69,7 +71,9 @@ def trim(path: Path, layout: Layout, comm: Comm) -> None:
     if not layout.padded:
         return
     ranks = _ranks_for(layout, comm)
-    own = comm.each(_on_readers, path, comm, ranks, lambda file: _used(file, comm.rank, ranks))
+    own = comm.raising_together(
+        _on_readers, path, comm, ranks, lambda file: _used(file, comm.rank, ranks)
+    )
     shares = comm.allgather(own)[:ranks]
     coordinates = dict(layout.coordinates)
     for dim in layout.padded:

@@ -84,14 +84,14 @@ def fill_and_put_in_place(path: Path, comm: Comm, fill: Callable[[SharedFile], N
     """Collective. Each rank writes and syncs its part of the file under the temporary name."""
     file = SharedFile(temporary(path), comm)
     try:
-        comm.each(fill, file)
-        comm.each(file.sync)
+        comm.raising_together(fill, file)
+        comm.raising_together(file.sync)
     except OSError:
         file.close()
-        comm.agree(temporary(path).unlink)
+        comm.on_root(temporary(path).unlink)
         raise
     file.close()
-    comm.agree(put_in_place, path)
+    comm.on_root(put_in_place, path)
 
 
 def allocate(file: Any, name: str, shape: tuple[int, ...], dtype: Any) -> Any:

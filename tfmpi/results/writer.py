@@ -99,7 +99,7 @@ class ResultWriter:
         )
         own = itertools.islice(pieces, self._group.rank, None, self._group.size)
         sums = (int(file_format.checksums(self._file.read(name, index + box))) for name, box in own)
-        return self.total(self._group.each(sum, sums))
+        return self.total(self._group.raising_together(sum, sums))
 
     def sync(self) -> None:
         self._file.sync()

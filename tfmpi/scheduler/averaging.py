@@ -10,7 +10,7 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.results import store
-from tfmpi.results.arrays import ArraySpec, ResultArray, arrays_of, plain
+from tfmpi.results.arrays import ArraySpec, ResultArray, arrays_of, whole_array
 from tfmpi.results.format import Layout, Variable
 from tfmpi.results.labels import are_same, warn_of_lost_labels
 from tfmpi.scheduler.faults import reason_for
@@ -37,7 +37,7 @@ class _Moments:
     def __init__(self, task: Task, services: Services, folder: Path) -> None:
         self._task, self._writer, self._is_first = task, services.writer, services.group.rank == 0
         self._backup = task.side_file(folder, is_averaged=True)
-        self._stored = services.group.agree(self._read)
+        self._stored = services.group.on_root(self._read)
         self.included = np.zeros(len(self._writer.layout.coordinates["sample"]), np.float32)
         self.included[np.flatnonzero(self._stored.get("included", 0) == 1)] = 1
         self._count = int(self.included.sum())
@@ -86,12 +86,12 @@ class _Moments:
             squares += deviation * (values - mean)
 
     def arrays(self) -> dict[str, ResultArray]:
-        arrays = {"included": plain(("sample",), self.included)}
+        arrays = {"included": whole_array(("sample",), self.included)}
         pairs = self._count * (self._count - 1) or np.nan
         for name, (spec, mean, squares) in self._sums.items():
             labels = tuple(pair for pair in self._labels.items() if pair[0] in spec.variable.dims)
-            arrays[name] = plain(spec.variable.dims, mean, labels)
-            arrays[f"{name}_error"] = plain(
+            arrays[name] = whole_array(spec.variable.dims, mean, labels)
+            arrays[f"{name}_error"] = whole_array(
                 spec.variable.dims, np.asarray(np.sqrt(squares / pairs), np.float32)
             )
         return arrays

@@ -132,17 +132,17 @@ class Output:
 def open_output(plan: Plan, comm: Comm) -> Output:
     """Collective. Create the output, or extend it. It is read once, and copied only if it must."""
     wanted = plan.layout()
-    is_new = comm.agree(lambda: plan.overwrite or not plan.output.exists())
+    is_new = comm.on_root(lambda: plan.overwrite or not plan.output.exists())
     if is_new:
-        comm.agree(lambda: shutil.rmtree(plan.checkpoints, ignore_errors=True))
+        comm.on_root(lambda: shutil.rmtree(plan.checkpoints, ignore_errors=True))
         rewriting.rewrite(plan.output, wanted, comm, keep=False)
-        return comm.agree(_survey, plan, wanted, None)
-    layout, has_changed, frames = comm.agree(
+        return comm.on_root(_survey, plan, wanted, None)
+    layout, has_changed, frames = comm.on_root(
         resume.extended, plan.output, wanted, plan.fill_defaults, plan.lengthened
     )
     if has_changed:
         rewriting.rewrite(plan.output, layout, comm, frames=frames)
-    return comm.agree(_survey, plan, wanted, rewriting.checksums(plan.output, layout, comm))
+    return comm.on_root(_survey, plan, wanted, rewriting.checksums(plan.output, layout, comm))
 
 
 def _survey(plan: Plan, wanted: Layout, sums: Array | None) -> Output:

@@ -50,7 +50,7 @@ def run(plan: Plan, runner: Runner, signals: StopSignals) -> Status:
         def lock() -> None:
             cleanup.callback(Lock(plan.output).release)
 
-        comm.agree(lock)
+        comm.on_root(lock)
         output = open_output(plan, comm)
         _warn_of_idle_ranks(plan, output, comm)
         group = cleanup.enter_context(comm.split(plan.ranks_per_task))
@@ -60,7 +60,7 @@ def run(plan: Plan, runner: Runner, signals: StopSignals) -> Status:
         solver = solver_record(
             worker.layout.attributes["solver"], set().union(*comm.allgather(used))
         )
-        comm.agree(_tidy, plan, output, status, solver)
+        comm.on_root(_tidy, plan, output, status, solver)
         if not (status.left or status.fault):
             layout = replace(
                 worker.layout, attributes=worker.layout.attributes | {"solver": solver}

@@ -51,7 +51,7 @@ class Batch:
             is_urgent = is_distributed or result.has_more or result.once_saved is not None
             return {name: a.spec for name, a in arrays.items()}, is_distributed, is_due or is_urgent
 
-        specs, is_distributed, is_due = self._group.agree(assess)
+        specs, is_distributed, is_due = self._group.on_root(assess)
         if result.arrays and not is_due:  # the next task may use the same memory
             result.arrays = {name: array.copy() for name, array in result.arrays.items()}
         self._unsaved.append(_Unsaved(task, result, specs, is_distributed))

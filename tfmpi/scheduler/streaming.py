@@ -32,7 +32,7 @@ def streaming(stream: Stream, folder: Path, seconds_between_saves: float, marker
             for item in items:
                 if not isinstance(item, Checkpoint):
                     index, last = (*task.index, frames), {marker: item.pop(marker)}
-                    checksum += group.each(writer.write, index, item)
+                    checksum += group.raising_together(writer.write, index, item)
                     checksum += writer.write(index, last)
                     frames += 1
                     continue
@@ -44,7 +44,7 @@ def streaming(stream: Stream, folder: Path, seconds_between_saves: float, marker
                 last_save, piece = last_save or now, now - (last_pause or now)
                 stops = services.stopping.must_stop(2 * piece, item.progress)
                 if stops or group.max(int(now - last_save >= seconds_between_saves)):
-                    group.each(writer.sync)  # a checkpoint is no use without its frames
+                    group.raising_together(writer.sync)  # a checkpoint is no use without its frames
                     file.save(item, writer.total(checksum))
                     services.progress.has_advanced |= item.step > first_step
                     last_save = time.monotonic()
@@ -55,7 +55,7 @@ def streaming(stream: Stream, folder: Path, seconds_between_saves: float, marker
         if not file.exists():
             file.remove()  # which may have been begun
             return TaskResult({}, checksum=writer.total(checksum))
-        group.each(writer.sync)
+        group.raising_together(writer.sync)
         return TaskResult({}, once_saved=file.remove, checksum=writer.total(checksum))
 
     return run

@@ -74,7 +74,9 @@ class Worker:
         return total
 
     def _must_pause(self) -> bool:
-        return self._stopping.must_stop(self._longest_task) or self._group.agree(self._mailbox.poll)
+        return self._stopping.must_stop(self._longest_task) or self._group.on_root(
+            self._mailbox.poll
+        )
 
     def _run(self, runner: Runner, task: Task) -> None:
         values = task.point if self._is_averaged else task.point | {"sample": task.sample}

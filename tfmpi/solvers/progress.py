@@ -57,7 +57,7 @@ class Reporter:
         self._done += 1
         if self._done < self._next_look or self._done == self._total:
             return
-        elapsed = self._comm.agree(lambda: time.monotonic() - self._start)
+        elapsed = self._comm.on_root(lambda: time.monotonic() - self._start)
         self._next_look = self._done + min(
             int(_SECONDS_BETWEEN_LOOKS * self._done / elapsed), self._done
         )

@@ -47,7 +47,8 @@ class Options:
 
     def groups(self, dims: Sequence[str], curves: Sequence[str]) -> tuple[list[str], list[str]]:
         """Of these dimensions, those that make curves, by default `curves`; and panels."""
-        for name in set(self.by) - set(dims):
+        if unknown := set(self.by) - set(dims):
+            name = min(unknown)
             advice = suggestion(name, dims) if dims else "Leave it out."
             raise InputError(f"this figure has no curves to draw by that. {advice}", "by", name)
         curves = self.by or curves

@@ -36,7 +36,7 @@ def level_counts(model: Model, edges: Any, comm: Any = None) -> Array:
     """
     group, system = resolve(comm), system_of(model, "tf.level_counts")
     energies = counting_request(system, edges)
-    shape, needed = group.agree(counting_layout, system, len(energies), group.size)
+    shape, needed = group.on_root(counting_layout, system, len(energies), group.size)
     memory.refuse_excess(system.lattice, needed, shape.ranks)
     # Levels that are within rounding of an edge are on it.
     cuts = [edge - resolution(edge) for edge in energies[:-1]]

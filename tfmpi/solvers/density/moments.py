@@ -97,7 +97,7 @@ class Split(Method):
     def __init__(self, model: System, expansion: Expansion, slab: Slab, space: Workspace) -> None:
         self._shape, self._dt = (model.spinor.size, *slab.shape), expansion.dt
         self._free = FreeStep(model, slab, expansion.dt, "density of states")
-        self._fields = slab.comm.each(model.onsite, slab.lines)
+        self._fields = slab.comm.raising_together(model.onsite, slab.lines)
         self._whole = self._fields.mapped(lambda energies: np.exp(-1j * self._dt * energies))
 
     @classmethod
@@ -160,7 +160,7 @@ def moments_of(
             stepper = method(model, expansion, slab, space)
             return float(np.max([drift_of(stepper, numbers) for numbers in blocks]))
 
-    drift = comm.each(own_drift)
+    drift = comm.raising_together(own_drift)
     if not (drift := comm.max(np.nan_to_num(drift, nan=np.inf))) < _MAX_DRIFT:
         raise ConvergenceError(
             f"the norm changed by {drift:.1e}. Leave out any -ksp_ and -pc_ options."

@@ -127,7 +127,7 @@ def density_request(
 
 def solve(request: DensityRequest, group: Comm) -> DensityOfStates:
     vectors, expansion = request.vectors, request.expansion
-    shape = group.agree(request.layout, group.size)
+    shape = group.on_root(request.layout, group.size)
     memory.refuse_excess(vectors.model.lattice, request.memory(shape.ranks), shape.ranks)
     with stack.ONE_AT_A_TIME, stack.one_thread(), grouped(group, shape) as groups:
         each = expansion.densities(moments_of(vectors, expansion, request.method, groups))

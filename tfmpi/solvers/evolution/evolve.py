@@ -14,7 +14,7 @@ from tfmpi.linalg.operators import Workspace, workspace
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.packet import WavePacket, refuse_unfit
 from tfmpi.model.pitfalls import warn_of_seams
-from tfmpi.model.site_arrays import plain
+from tfmpi.model.site_arrays import as_numpy
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm, resolve
@@ -122,7 +122,7 @@ def starting_point(model: System, initial: Any, comm: Comm) -> WavePacket | Arra
         part = field.chi.copy()
     else:
         try:
-            whole = initial.gather() if isinstance(initial, State) else plain(initial, 3)
+            whole = initial.gather() if isinstance(initial, State) else as_numpy(initial, 3)
         except ValueError as error:
             raise InputError(str(error), "initial") from None
         if whole.shape != shape or whole.dtype.kind not in "iufc":
@@ -155,7 +155,7 @@ class Integrator:
         self.slab, self.step = Slab(comm, *size), 0
         self.variables: Array = np.empty(0)
         method, own = METHODS[plan.method], Slab(groups.own, *size)
-        self._stepper = comm.each(
+        self._stepper = comm.raising_together(
             lambda: None if groups.index else method(model, own, plan.dt, space)
         )
         self.min_steps_between_checkpoints = method.min_steps_between_checkpoints
@@ -195,7 +195,9 @@ class Integrator:
             assert stepper is not None
             return action(stepper, lines)
         moved = self._route.send(comm, lines)
-        result = comm.each(lambda: np.empty(0) if stepper is None else action(stepper, moved))
+        result = comm.raising_together(
+            lambda: np.empty(0) if stepper is None else action(stepper, moved)
+        )
         shape = comm.broadcast(result.shape[1:], 0)
         return self._route.send_back(comm, result.astype(complex).reshape(len(moved), *shape))
 

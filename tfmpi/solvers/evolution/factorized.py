@@ -24,7 +24,7 @@ class FactorizedStep:
     def __init__(
         self, space: Workspace, assemble: Callable[[], Pencil], dt: float, centre: float = 0.0
     ) -> None:
-        pencil = space.comm.each(assemble)
+        pencil = space.comm.raising_together(assemble)
         matrix = pencil.h - (centre + 2j / dt) * pencil.p
         phi, phi_dagger, grid = pencil.phi, pencil.phi_dagger, pencil.grid
         del pencil  # to make room for the factors

@@ -90,7 +90,7 @@ class FreeStep:
         if not self._model.has(name):
             return 0.0
         comm = self._slab.comm
-        values = comm.each(self._model.fields[name].on, self._slab.lines, time)
+        values = comm.raising_together(self._model.fields[name].on, self._slab.lines, time)
         highest, lowest = comm.max([values.max(initial=-np.inf), -values.min(initial=np.inf)])
         if highest != -lowest:
             raise _uneven_vector_potential()

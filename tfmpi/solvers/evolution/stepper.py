@@ -65,7 +65,7 @@ class Stepper(ABC):
 
     def fields_at(self, time: float) -> SiteMatrices:
         """The on-site terms on this rank's lines. A fault on any line is raised on all ranks."""
-        return self.slab.comm.each(self.model.onsite, self.slab.lines, time)
+        return self.slab.comm.raising_together(self.model.onsite, self.slab.lines, time)
 
     def turn_by_fields(self, time: float, duration: float) -> SiteMatrices:
         """exp(−iW duration), with the on-site terms W of that time."""

@@ -78,7 +78,7 @@ def _bott_index(states: list[LocalField]) -> int:
 
     u = projected(np.array(slab.lines)[:, None] / slab.nx)
     v = projected(np.arange(slab.ny) / slab.ny)
-    loop = slab.comm.agree(np.linalg.eigvals, u @ v @ u.conj().T @ v.conj().T)
+    loop = slab.comm.on_root(np.linalg.eigvals, u @ v @ u.conj().T @ v.conj().T)
     if abs(loop).min() < _TOLERANCE**2 or abs(np.angle(loop)).max() > np.pi - _TOLERANCE:
         raise ConvergenceError(
             "these levels have no Chern number. Ask for all levels between two gaps, on a larger "

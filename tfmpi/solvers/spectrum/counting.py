@@ -42,7 +42,7 @@ class LevelCounter:
     @cached_property
     def pencil(self) -> Pencil:
         """This rank's rows, within its group."""
-        return self.slab.comm.each(assemble, self._model, self.slab.lines)
+        return self.slab.comm.raising_together(assemble, self._model, self.slab.lines)
 
     def below(self, energies: Sequence[float]) -> list[int | None]:
         """All ranks call this, and the groups share out the energies."""

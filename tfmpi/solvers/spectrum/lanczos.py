@@ -8,7 +8,7 @@ import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
-from tfmpi.linalg.blocks import Basis, noise
+from tfmpi.linalg.blocks import Basis, random_block
 from tfmpi.solvers.spectrum.problems import Problem, RitzPairs, Shifted
 from tfmpi.solvers.spectrum.request import Request, Window
 
@@ -21,7 +21,7 @@ class _Ritz:
     def __init__(
         self, problem: Problem, request: Request, locked: Array, projected: Array, coupling: Array
     ) -> None:
-        values, weights, images = problem.comm.agree(lambda: problem.ritz(projected))
+        values, weights, images = problem.comm.on_root(lambda: problem.ritz(projected))
         hoped = request.interval(problem.energies(np.append(locked, values)))
         reach = problem.reach(values, hoped) if hoped else 1 + abs(values)
         order = np.argsort(-reach)
@@ -54,7 +54,7 @@ def block_lanczos(
     locked = len(found.values)
     width = min(width, max(problem.dimension // 40, 2))
     basis = Basis(problem.comm, found.vectors, locked + width, rng)
-    basis.extend(noise(rng, width, problem.length))
+    basis.extend(random_block(rng, width, problem.length))
     steps = problem.steps(basis, width)
     projected = np.zeros((0, 0), complex)
     capacity, next_look = _capacity(expected, width), 2 * expected + 4 * width

@@ -50,7 +50,7 @@ def find_levels(model: System, request: Request, plan: Plan, slab: Slab) -> list
 
 def _dense(model: System, request: Request, slab: Slab) -> Levels:
     with grouped(slab.comm, Layout(1, 1)) as groups:
-        levels = slab.comm.each(
+        levels = slab.comm.raising_together(
             lambda: None if groups.index else dense_levels(model, request, groups.own)
         )
         return gathered(groups, 0, levels, slab, model.spinor.size)
@@ -68,7 +68,7 @@ def _solved(
     pieces = []
     for first in range(0, len(slices), groups.count):
         batch = slices[first : first + groups.count]
-        own: list[Levels] = groups.comm.each(
+        own: list[Levels] = groups.comm.raising_together(
             list, (solve_slice(one, plan, counter) for one in groups.share(batch))
         )
         for owner, one in enumerate(batch):

@@ -11,7 +11,7 @@ from scipy import linalg
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
 from tfmpi.linalg import slepc
-from tfmpi.linalg.blocks import Basis, combine, noise, norms, overlaps, project_out
+from tfmpi.linalg.blocks import Basis, combine, norms, overlaps, project_out, random_block
 from tfmpi.linalg.factorization import Factorization
 from tfmpi.linalg.operators import Workspace
 from tfmpi.linalg.petsc import DirectSolver
@@ -125,7 +125,7 @@ class Shifted(Problem):
 
     def _solve_by_slepc(self, found: RitzPairs, count: int, rng: np.random.Generator) -> RitzPairs:
         resolvent, pencil, factorization = self._resolvent, self._pencil, self.factorization
-        start = project_out(self.comm, noise(rng, 1, self.length), found.vectors)
+        start = project_out(self.comm, random_block(rng, 1, self.length), found.vectors)
         start_and_known = resolvent.unknowns(np.vstack([start, found.vectors]))
         energies, psi = slepc.eigenpairs_near(
             self.comm,
@@ -163,7 +163,7 @@ class Shifted(Problem):
         x = found.vectors
         y, weights, errors = self._solved(self._resolvent, x)
         projected = weights @ overlaps(self.comm, x, y) @ weights.conj().T
-        offsets, rotation, _ = self.comm.agree(lambda: self.ritz(projected))
+        offsets, rotation, _ = self.comm.on_root(lambda: self.ritz(projected))
         weights = rotation @ weights
         x, y = combine(weights, x), combine(weights, y)
         residuals = self._residuals(x, offsets, y, abs(weights) @ errors)
@@ -196,7 +196,7 @@ class Chiral(Problem):
             return Resolvent(space, self.factorization, *maps, tolerance, adjoint=source == up)
 
         self._to_up, self._to_down = resolvent(down, up), resolvent(up, down)
-        source = noise(np.random.default_rng(self.comm.rank), 1, self.length)
+        source = random_block(np.random.default_rng(self.comm.rank), 1, self.length)
         trial = self.factorization.solve(source, np.inf)
         if not norms(self.comm, trial)[0] < INFINITE:
             raise ConvergenceError("the chiral block has exact zero modes.")
@@ -209,7 +209,7 @@ class Chiral(Problem):
                 lambda block: self._to_up(project_out(comm, block, known)),
                 lambda block: project_out(comm, self._to_down(block), known),
                 count,
-                project_out(comm, noise(rng, 1, self.length), known)[0],
+                project_out(comm, random_block(rng, 1, self.length), known)[0],
             )
         )
 
@@ -239,7 +239,7 @@ class Chiral(Problem):
         x, up, up_errors = combine(weights, x), combine(weights, up), abs(weights) @ up_errors
         down, weights, down_errors = self._solved(self._to_down, up)
         # H takes `up` to x, and `down` to `up`: the weights that normalize `down` are H itself.
-        left, energies, right = self.comm.agree(lambda: linalg.svd(weights))
+        left, energies, right = self.comm.on_root(lambda: linalg.svd(weights))
         x, up, down = combine(right, x), combine(right, up), combine(left.conj().T @ weights, down)
         errors = abs(right) @ up_errors + energies * (abs(right) @ down_errors)
         residuals = self._residuals(x, energies, down, errors)

@@ -59,7 +59,7 @@ def spectrum(
 def solve(
     model: System, request: Request, group: Comm, keep_states: bool, eigensolver: str | None = None
 ) -> Spectrum:
-    plan = group.agree(make_plan, model, request, group.size, eigensolver)
+    plan = group.on_root(make_plan, model, request, group.size, eigensolver)
     pencil.refuse_index_overflow(model, plan.layout.ranks_per_group)
     memory.refuse_excess(model.lattice, plan.memory(model), plan.layout.ranks)
     slab = Slab(group, *model.lattice.size)

@@ -46,6 +46,6 @@ def _make_chirality_definite(comm: Comm, levels: Levels) -> None:
         if end - first > 1 and (width := energies[end - 1] - energies[first]) < 3 * resolution(0):
             up = np.ascontiguousarray(vectors[first:end, ::2])
             weight_up = overlaps(comm, up, up)
-            rotation = comm.agree(np.linalg.eigh, weight_up)[1].conj().T
+            rotation = comm.on_root(np.linalg.eigh, weight_up)[1].conj().T
             combine(rotation, vectors[first:end])
             residuals[first:end] = np.sqrt(abs(rotation) ** 2 @ residuals[first:end] ** 2) + width

@@ -38,7 +38,9 @@ def between_terminals(model: System, energy: float, comm: Comm | None = None) ->
 def cells_and_sides(
     model: System, energy: float, comm: Comm
 ) -> tuple["TangentCells", list[rectangle.Side | None]]:
-    cells = comm.each(TangentCells, model, energy, rectangle.own_tile(model.lattice.size, comm))
+    cells = comm.raising_together(
+        TangentCells, model, energy, rectangle.own_tile(model.lattice.size, comm)
+    )
     sides = [cells.wall(number) for number in range(4)]
     first, count = 0, len(model.spinor.flavours)
     for terminal in model.terminals:

@@ -16,7 +16,7 @@ from tfmpi.solvers.transport.leads import Lead, lead_from_reflection
 _ABSORPTION = 1e-12
 
 
-def between_leads(model: Graphene, energy: float) -> tuple[Array, Lead, Lead]:
+def sample_and_leads(model: Graphene, energy: float) -> tuple[Array, Lead, Lead]:
     kinetic = energy - site_potential(model)
 
     def cells(x: Array, y: Array) -> Array:

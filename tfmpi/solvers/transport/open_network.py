@@ -29,7 +29,9 @@ class OpenNetwork:
         note_algorithm("scattering", "network")
         comm = self._slab.comm
         with grouped(comm, Layout(1, working_ranks(self._model, comm.size))) as groups:
-            matrix = comm.each(lambda: None if groups.index else self._solved(groups.own))
+            matrix = comm.raising_together(
+                lambda: None if groups.index else self._solved(groups.own)
+            )
             if matrix is None or groups.own.size < comm.size:
                 matrix = comm.broadcast(matrix, 0)
         return -matrix

@@ -86,20 +86,24 @@ class Network:
             return self._solved(own)
         is_first = team.rank < team.size // 2
         with team.subgroup(int(is_first)) as half:
-            (matrix, labels), parts = team.each(self._solved_together, own, half)
+            (matrix, labels), parts = team.raising_together(self._solved_together, own, half)
             roots, side = (0, team.size // 2), int(not is_first)
             seams, labels = network.plan_of_join(*(team.broadcast(labels, root) for root in roots))
             mine = seam_rows(matrix, seams[side])
             other = [team.broadcast(mine, root) for root in roots][1 - side]
             rows = shares(len(seams[side].kept), half.size)[half.rank]
-            found, inflow = team.each(own_rows, matrix, seams[side], other, is_first, rows)
+            found, inflow = team.raising_together(
+                own_rows, matrix, seams[side], other, is_first, rows
+            )
         return Stack(team.concatenate(found[0])[None], labels), self._kept([inflow], [parts])
 
     def _solved(self, tile: Tile) -> tuple[Stack, list[_Part]]:
         inflows: list[Inflow] = []
         if _is_tile(tile[2], self._max_area):
             (matrix, numbers), boundary = next(self._made), self._boundary_of(tile)
-            closed = _closed(matrix, boundary[0][numbers], boundary[1][numbers], inflows)
+            closed = _without_inner_ports(
+                matrix, boundary[0][numbers], boundary[1][numbers], inflows
+            )
             return closed, self._kept(inflows, [[]])
         (first, parts_of_first), (second, parts_of_second) = map(self._solved, _halves(tile))
         whole = network.joined(first, second, inflows)
@@ -195,7 +199,9 @@ def _boundary(
     return np.concatenate(labels).ravel(), np.concatenate(reflections).ravel()
 
 
-def _closed(matrix: Array, labels: Array, reflections: Array, inflows: list[Inflow]) -> Stack:
+def _without_inner_ports(
+    matrix: Array, labels: Array, reflections: Array, inflows: list[Inflow]
+) -> Stack:
     """Without the ports at walls, and those that meet another port of the same tile."""
     walls, free = np.flatnonzero(reflections), np.flatnonzero(reflections == 0)
     by_label = free[np.argsort(labels[free])]

@@ -10,7 +10,7 @@ import numpy as np
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
-from tfmpi.linalg.blocks import noise
+from tfmpi.linalg.blocks import random_block
 from tfmpi.linalg.operators import workspace
 from tfmpi.model.contacts import terminals_of
 from tfmpi.model.model import Model, system_of
@@ -58,12 +58,12 @@ def scattering(
         solver: OpenNetwork | OpenPencil = OpenNetwork(device, energy, slab, states)
         error = np.inf
         with suppress(np.linalg.LinAlgError):
-            in_modes, closed, error = _closed(modes, solver.scattering_matrix())
+            in_modes, closed, error = _with_contacts(modes, solver.scattering_matrix())
         # A part of the network may resonate although the whole does not. Pivoting avoids that.
         if group.max(error) >= MAX_UNITARITY_ERROR and _has_room_for_pencil(device, group.size):
             with suppress(np.linalg.LinAlgError, ConvergenceError):
                 solver = OpenPencil(device, energy, slab, space)
-                in_modes, closed, error = _closed(modes, solver.scattering_matrix())
+                in_modes, closed, error = _with_contacts(modes, solver.scattering_matrix())
         if group.max(error) >= MAX_UNITARITY_ERROR:
             cause = artefacts.resonant_level(device, energy)
             raise ConvergenceError(f"the scattering matrix misses unitarity: {cause}")
@@ -117,11 +117,11 @@ def _has_room_for_pencil(device: System, ranks: int) -> bool:
     return True
 
 
-def _closed(modes: ContactModes, of_edges: Array) -> tuple[Array, Closed, float]:
+def _with_contacts(modes: ContactModes, of_edges: Array) -> tuple[Array, Closed, float]:
     """With the error of unitarity, which a few random vectors show."""
     in_modes = modes.in_modes(of_edges)
     closed = modes.closed(in_modes)
-    trials = noise(np.random.default_rng(0), 4, len(closed.matrix)) * np.sqrt(6)
+    trials = random_block(np.random.default_rng(0), 4, len(closed.matrix)) * np.sqrt(6)
     returned = ((trials @ closed.matrix.T).conj() @ closed.matrix).conj()
     error = float(abs(returned - trials).max(initial=0))
     return in_modes, closed, error if np.isfinite(error) else np.inf

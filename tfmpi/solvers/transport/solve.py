@@ -68,7 +68,7 @@ def transport(
     note_algorithm("transport", method)
     with stack.one_thread(), resonances_reported():
         if isinstance(sample, Graphene):
-            eigenvalues = transmission_eigenvalues(*honeycomb.between_leads(sample, energy))
+            eigenvalues = transmission_eigenvalues(*honeycomb.sample_and_leads(sample, energy))
             aspect, warning = sample.nx / (math.sqrt(3) * sample.ny), ""
         else:
             matrix = METHODS[method](sample, energy)
@@ -99,7 +99,8 @@ def transport_request(
         memory.refuse_excess(Geometry(model.nx, model.ny), transport_memory(model), 1)
         return energy, 0, method
     refuse_unfit_for_transport(model)
-    for feature in model.features():
+    if unsupported := model.features():
+        feature = unsupported[0]
         raise InputError(
             f"the paper's transport method cannot take {feature}. {_USE_SCATTERING}", feature
         )
@@ -131,7 +132,7 @@ def _artefact(model: System, matrix: Array, conductance: float) -> str:
     """A warning, from what ideal contacts would see of the same sample; or else nothing."""
     if (warning := artefacts.large_mass(model)) or conductance >= artefacts.MAX_INSULATING:
         return warning
-    device = tangent.between_leads(model)
+    device = tangent.with_open_ends(model)
     left, right = (terminal.cells for terminal in device.terminals)
     if not (len(left) and len(right)):
         return ""

@@ -18,7 +18,7 @@ from tfmpi.solvers.transport.leads import Lead, diagonal_lead, lead_from_reflect
 FILTER_ENERGY = 2.0  # E − V, at which a filter passes the lowest modes without reflection
 
 
-def between_leads(model: System) -> System:
+def with_open_ends(model: System) -> System:
     """With terminals on the left and on the right, which may be empty."""
     lattice = model.lattice
     ends = lattice.inside(range(-1, 1))[::-1]
@@ -29,7 +29,7 @@ def between_leads(model: System) -> System:
 
 def by_network(model: System, energy: float) -> Array:
     """Where the shape leaves out a cell next to a lead, the lead meets a wall."""
-    model = between_leads(model)
+    model = with_open_ends(model)
     lattice, matrix = model.lattice, between_terminals(model, energy)
     if len(matrix) == 2 * lattice.ny:
         return matrix
