@@ -22,12 +22,14 @@ dependencies:
   - h5netcdf
   - tqdm
   - threadpoolctl
+  - ipykernel
   - pip
   - hatchling
   - editables
   - pytest
   - pytest-timeout
   - hypothesis
+  - nbclient
   - pint  # this and the next only for the tests of quantities with units
   - astropy-base
   - ruff
