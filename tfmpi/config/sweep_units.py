@@ -1,12 +1,12 @@
 """The units of an input's values, as far as it shows them. Figures and tables use a sweep's."""
 
+import ast
 import math
-import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from tfmpi.config.scope import names_used
-from tfmpi.model.expression import Expression
+from tfmpi.model.expression import parse
 from tfmpi.model.units import CONSTANTS, ENERGY, FLUX, LENGTH, MOMENTUM, TIME
 
 _KEYS = {
@@ -17,20 +17,52 @@ _KEYS = {
     FLUX: "flux regulator",
 }
 _UNIT_OF_KEY = {key: unit for unit, keys in _KEYS.items() for key in keys.split()}
+_USUAL_CONSTANT = {ENERGY: "meV", FLUX: "tesla"}
+
+
+def factors(text: str) -> list[str]:
+    """The text of each factor of a formula, looking through a minus sign and round(...).
+
+    A divisor d is the factor "1 / (d)". Text that is no formula has no factors.
+
+    >>> factors("round(L * nm)"), factors("-(a + b) * meV / 2")
+    (['L', 'nm'], ['a + b', 'meV', '1 / (2)'])
+    """
+    try:
+        formula = parse(text)
+    except ValueError:
+        return []
+
+    def split(node: ast.expr) -> list[str]:
+        match node:
+            case ast.UnaryOp(op=ast.USub()):
+                return split(node.operand)
+            case ast.Call(func=ast.Name(id="round")):
+                return split(node.args[0])
+            case ast.BinOp(op=ast.Mult()):
+                return [*split(node.left), *split(node.right)]
+            case ast.BinOp(op=ast.Div()):
+                divisor = ast.get_source_segment(formula.source, node.right)
+                return [*split(node.left), f"1 / ({divisor})"]
+        return [str(ast.get_source_segment(formula.source, node))]
+
+    return split(formula.tree)
 
 
 def sweep_units(tables: Mapping[str, Any], sweep: Mapping[str, Any]) -> dict[str, str]:
     """For those names whose unit is beyond doubt. `tables` are the input's other sections."""
     uses = list(_formulas("", tables))
-    has_constants = "units" in tables
+    constants = CONSTANTS if "units" in tables else {}
     found = {}
     for name, values in sweep.items():
         # energy = "E" makes E an energy of the lattice, and so do values such as "10 * meV".
         units = {_UNIT_OF_KEY[key] for key, text in uses if text == name and key in _UNIT_OF_KEY}
-        for constant, (symbol, lattice_unit) in CONSTANTS.items() if has_constants else ():
+        for constant, (symbol, lattice_unit) in constants.items():
+            if _are_multiples(values, constant):
+                units.add(lattice_unit)
             # flux = "B * tesla" makes B a number of teslas.
-            units |= {symbol for _, text in uses if _is_given_in(constant, name, text)}
-            units |= {lattice_unit} if _is_multiple(values, constant) else set()
+            if any(_is_given_in(constant, name, text) for _, text in uses):
+                units.add(symbol)
         if len(units) == 1:
             found[name] = units.pop()
     return found
@@ -38,13 +70,17 @@ def sweep_units(tables: Mapping[str, Any], sweep: Mapping[str, Any]) -> dict[str
 
 def forgotten_unit(tables: Mapping[str, Any], sweep: Mapping[str, Any]) -> str:
     """A warning of a plain energy or flux that is too large for the lattice, or else nothing."""
-    named, constants = {**tables.get("parameters", {}), **sweep}, {ENERGY: "meV", FLUX: "tesla"}
-    for key, text in _formulas("", tables) if "units" in tables else ():
-        constant = constants.get(_UNIT_OF_KEY.get(key, ""))
-        for own_key, number in _formulas(key, named.get(text, text)) if constant else ():
-            if own_key == key and re.fullmatch(r"-?[1-9]\d*(\.\d*)?", number):
+    if "units" not in tables:
+        return ""
+    named = {**tables.get("parameters", {}), **sweep}
+    for key, text in _formulas("", tables):
+        constant = _USUAL_CONSTANT.get(_UNIT_OF_KEY.get(key, ""))
+        if constant is None:
+            continue
+        for value in _values(named.get(text, text)):
+            if 1 <= abs(_as_number(value)) < math.inf:
                 return (
-                    f"{key} = {number} has no unit, so it is in those of the lattice, where it is "
+                    f"{key} = {value} has no unit, so it is in those of the lattice, where it is "
                     f'very large. Did you mean "{text} * {constant}"?'
                 )
     return ""
@@ -52,32 +88,42 @@ def forgotten_unit(tables: Mapping[str, Any], sweep: Mapping[str, Any]) -> str:
 
 def _is_given_in(constant: str, name: str, text: str) -> bool:
     """Whether the formula is name * constant, by itself or times a profile in space or time."""
-    product = rf"(?:{name}\*{constant}|{constant}\*{name})"
-    if found := re.fullmatch(rf"-?{product}\*(.+)", text):
-        others = names_used(found[1])
-        return bool(others & {"x", "y", "t"}) and not others & {name, constant}
-    return bool(re.fullmatch(rf"(round\(|-)?{product}\)?", text))
-
-
-def _is_multiple(values: Any, constant: str) -> bool:
-    """Whether all are proportional to this constant, as "10 * meV" is and "1 / ps" is not."""
-    if names_used(values) & CONSTANTS.keys() != {constant}:
+    parts = factors(text)
+    if set(parts[:2]) != {name, constant}:
         return False
-    ends = [values["start"], values["stop"]] if isinstance(values, Mapping) else values
-    for _, text in _formulas("", ends):
-        others = dict.fromkeys(names_used(text), 1.37)
-        once, twice = (
-            float(Expression("", text, (), others | {constant: n})()) for n in (1e6, 2e6)
-        )
-        if not math.isclose(twice, 2 * once, rel_tol=1e-3):
-            return False
-    return True
+    profile = parts[2:]
+    names = names_used(profile)
+    return not profile or (bool(names & {"x", "y", "t"}) and not names & {name, constant})
+
+
+def _are_multiples(values: Any, constant: str) -> bool:
+    """Whether all but 0 have this constant as a factor, and use no constant otherwise."""
+
+    def is_multiple(text: str) -> bool:
+        with_units = [factor for factor in factors(text) if names_used(factor) & CONSTANTS.keys()]
+        return with_units == [constant]
+
+    nonzero = [text for text in _values(values) if _as_number(text) != 0]
+    return bool(nonzero) and all(map(is_multiple, nonzero))
+
+
+def _as_number(text: str) -> float:
+    """NaN unless the formula is a plain number."""
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def _values(given: Any) -> list[str]:
+    """The formulas of a value or a list of them, or of the ends of a range."""
+    return [text for key, text in _formulas("", given) if not key]
 
 
 def _formulas(key: str, given: Any) -> Iterator[tuple[str, str]]:
-    """Each without its spaces, and with the key that tells its unit."""
+    """Each with the key that tells its unit."""
     if isinstance(given, str | int | float) and not isinstance(given, bool):
-        yield key, "".join(str(given).split())
+        yield key, str(given).strip()
     elif isinstance(given, list):
         for item in given:
             yield from _formulas(key, item)

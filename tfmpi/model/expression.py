@@ -5,7 +5,7 @@ import functools
 import itertools
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -85,6 +85,13 @@ _ADVICE: dict[type[ast.AST], str] = {
 _Step = Callable[[Mapping[str, Any]], Any]
 
 
+class ParsedFormula(NamedTuple):
+    source: str  # the text as Python reads it, to which the positions in the tree refer
+    tree: ast.expr
+    names: frozenset[str]
+    evaluate: _Step
+
+
 class Expression:
     """A formula in the given variables, with the given constants filled in."""
 
@@ -97,7 +104,8 @@ class Expression:
     ) -> None:
         known = {**CONSTANTS, **(constants or {})}
         try:
-            self._step, names = _compile(text)
+            parsed = parse(text)
+            self._step, names = parsed.evaluate, parsed.names
             self.variables = names & set(variables)
             self._constants = {
                 name: _constant(name, known, variables) for name in sorted(names - self.variables)
@@ -119,7 +127,7 @@ class Expression:
 def names_in(text: str) -> frozenset[str]:
     """The names that a formula uses; none, if the text is no formula."""
     try:
-        return _compile(text)[1]
+        return parse(text).names
     except ValueError:
         return frozenset()
 
@@ -135,24 +143,26 @@ def _constant(name: str, known: Mapping[str, Any], variables: Iterable[str]) -> 
 
 
 @functools.lru_cache(maxsize=1024)
-def _compile(text: str) -> tuple[_Step, frozenset[str]]:
+def parse(text: str) -> ParsedFormula:
+    """Raises ValueError if the text is no formula."""
     if len(text) > MAX_LENGTH:
         raise ValueError(f"a formula has at most {MAX_LENGTH} characters. Give an array instead.")
     # Word processors and PDF files change the minus sign and the spaces.
-    plain = " ".join(text.replace("−", "-").replace("–", "-").split()).replace("π", "pi")
-    if "#" in plain:
+    source = " ".join(text.replace("−", "-").replace("–", "-").split()).replace("π", "pi")
+    if "#" in source:
         raise ValueError("# is not allowed. Put the comment outside the formula.")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            tree = ast.parse(plain, mode="eval").body
+            tree = ast.parse(source, mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         cause = getattr(error, "msg", "nested too deeply")
         raise ValueError(
             f"this is not a formula ({cause}). Write it as in Python, such as 2 * sin(pi * x / 10)."
         ) from None
     names: set[str] = set()
-    return _translate(tree, names, 0), frozenset(names)
+    evaluate = _translate(tree, names, 0)
+    return ParsedFormula(source, tree, frozenset(names), evaluate)
 
 
 def _translate(node: ast.AST, names: set[str], depth: int) -> _Step:
