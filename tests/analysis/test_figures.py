@@ -289,8 +289,8 @@ def test_a_state_is_drawn_without_a_file():
     assert_close(spin.images[0].get_array().filled(0).T, levels.states[1].spin()[..., 2], 1e-15)
     assert density.images[0].get_array().mask.sum() == 3  # outside the shape
     assert_close(density.images[0].get_extent(), [-1, 17, -1, 11], 1e-12)
-    with pytest.raises(tf.InputError, match=r"cannot draw a Spectrum.*states\[0\]"):
-        tf.plot(levels)
+    with pytest.raises(tf.InputError, match=r"cannot draw a list.*one state"):
+        tf.plot(levels.states)
     with pytest.raises(tf.InputError, match="not for a state"):
         tf.plot(levels.states[0], y="energies")
 

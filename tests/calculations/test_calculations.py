@@ -25,14 +25,19 @@ from tfmpi.cli import main
 assert main(["run", "in.toml"]) == main(["run", "in.toml", "--set", "V=[3, 4]"]) == 0
 assert main(["run", "in.toml", "--set", "moments.highest=2"]) == 2
 assert main(["check", "in.toml", "--set", "moments.higest=2"]) == 2
-(panel,) = tf.plot("in.h5").axes
+panel, curves, *maps = tf.plot("in.h5").axes
 print(panel.get_ylabel(), panel.lines[0].get_ydata().tolist())
+print(curves.get_xlabel(), curves.lines[3].get_label(), curves.lines[3].get_ydata().tolist())
+image = maps[3].images[0]
+print(maps[3].get_title(), image.colorbar.ax.get_ylabel(), image.get_array()[0, 0], image.cmap.name)
 """)
     code, output = run([sys.executable, "steps.py"])
     assert code == 0, output
     for words in ("1 of 1 tasks in", "record: 56.000", "highest was 1", 'Did you mean "highest"'):
         assert words in output
     assert r"highest potential  [$\hbar v/a$] [14.0, 28.0, 42.0, 56.0]" in output
+    assert "power V = 4 [1.0, 28.0]" in output
+    assert r"V = 4 potential above its mean  [$\hbar v/a$] -28.0 RdBu_r" in output
     assert_close(tf.load("in.h5").moments[:, 0], [[1, 7], [1, 14], [1, 21], [1, 28]], 1e-13)
 
 

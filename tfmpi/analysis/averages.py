@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from tfmpi.analysis.dataset import presentation, sweep_names
-
-_NOT_PHYSICS = ("included", "sites_inside", "suspect")
+from tfmpi.analysis.dataset import sweep_names
+from tfmpi.analysis.declarations import GEOMETRIC_DENSITY, presentation
+from tfmpi.errors import InputError
 
 
 class Average(NamedTuple):
@@ -25,6 +25,8 @@ def over_samples(values: xr.DataArray) -> Average:
 
 
 def average(data: xr.Dataset, name: str) -> Average:
+    if name == GEOMETRIC_DENSITY and name not in data:
+        return geometric_density(data)
     if not data.attrs["averaged"]:
         return over_samples(data[name].where(data["finished"]))
     count = data["included"].sum("sample").astype(int) * data[name].notnull()
@@ -32,30 +34,43 @@ def average(data: xr.Dataset, name: str) -> Average:
 
 
 def result_names(data: xr.Dataset) -> list[str]:
-    names = [str(name) for name in data.data_vars if name not in _NOT_PHYSICS]
+    names = [str(name) for name, v in data.items() if v.attrs["role"] != "bookkeeping"]
     return [name for name in names if f"{name}_error" in data] if data.attrs["averaged"] else names
 
 
 def own_dims(data: xr.Dataset, name: str) -> list[str]:
-    return [str(dim) for dim in data[name].dims if dim not in (*sweep_names(data), "sample")]
+    dims = data[name].dims if name in data.variables else ()
+    return [str(dim) for dim in dims if dim not in (*sweep_names(data), "sample")]
+
+
+def scalar_names(data: xr.Dataset) -> list[str]:
+    """The results that are one number for each task, or for each frame of an evolution."""
+    frame_dims = 1 if "frame_marker" in data.attrs else 0
+    names = [name for name in result_names(data) if len(own_dims(data, name)) == frame_dims]
+    if "geometric density" in presentation(data).statistics and "local_density" in data:
+        names.append(GEOMETRIC_DENSITY)
+    return names
 
 
 def scalars(data: xr.Dataset) -> dict[str, Average]:
-    """The results that are one number for each task; of an evolution, those of its last frame."""
-    has_frames = "frame_marker" in data.attrs
-    names = [name for name in result_names(data) if len(own_dims(data, name)) == has_frames]
-    final = last_frame(data, names) if has_frames else data
-    found = {name: average(final, name) for name in names}
-    if "geometric density" in presentation(data).statistics and "local_density" in data:
-        found["geometric_density"] = geometric_density(data)
-    return found
+    """Of an evolution, at its last frame."""
+    names = scalar_names(data)
+    final = last_frame(data, names) if "frame_marker" in data.attrs else data
+    return {name: average(final, name) for name in names}
+
+
+def refuse_means(data: xr.Dataset, key: str) -> None:
+    if data.attrs["averaged"]:
+        raise InputError("this needs the samples, and the result keeps only their mean.", key)
 
 
 def last_frame(data: xr.Dataset, names: list[str]) -> xr.Dataset:
     marker = data.attrs["frame_marker"]
     frames = own_dims(data, marker)[0]
     last = np.maximum(data[marker].count(frames).reset_coords(drop=True) - 1, 0)
-    return data[names].compute().isel({frames: last}, drop=True)
+    final = data[names].compute().isel({frames: last}, drop=True)
+    final.attrs = {name: v for name, v in data.attrs.items() if name != "frame_marker"}
+    return final.assign_attrs(is_partial=1)
 
 
 def geometric_density(data: xr.Dataset) -> Average:

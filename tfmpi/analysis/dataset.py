@@ -9,8 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tfmpi.calculations import registry
-from tfmpi.calculations.base import Presentation
 from tfmpi.errors import InputError, suggestion
 from tfmpi.results import format as file_format
 from tfmpi.results.axes import requested
@@ -115,6 +113,11 @@ def _dataset(
     data = xr.Dataset(variables, coordinates, attributes)
     for name in layout.descriptions.keys() & data.variables.keys():
         data[name].attrs |= layout.descriptions[name]._asdict()
+    # By this tf.plot tells whether it is given the whole result, or what a user has made of it.
+    data.encoding["task_dimensions"] = tuple(layout.axes)
+    data.encoding["dimensions"] = {
+        name: (*layout.axes, *variable.dims) for name, variable in layout.variables.items()
+    }
     return data
 
 
@@ -129,10 +132,8 @@ def sweep_names(data: "xr.Dataset") -> list[str]:
     return [str(dim) for dim in data["finished"].dims if dim != "sample"]
 
 
-def presentation(data: "xr.Dataset") -> Presentation:
-    """A script's results are shown as a calculation's would be, if they have the same names."""
-    by_names = Presentation("spectrum" if {"energies", "sites_inside"} <= data.keys() else "curves")
-    return registry.presentation_of(data.attrs["kind"]) or by_names
+def has_sweep(data: "xr.Dataset") -> bool:
+    return any(data.sizes[name] > 1 for name in sweep_names(data))
 
 
 def settings(data: "xr.Dataset") -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import h5py
 
-from tfmpi.analysis.dataset import opened, presentation
+from tfmpi.analysis.dataset import opened
 from tfmpi.calculations.input_file import InputFile
 from tfmpi.config.text import read_toml
 from tfmpi.errors import InputError
@@ -21,11 +21,12 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
+    from tfmpi.analysis.in_memory import Result
     from tfmpi.analysis.plots.options import Options
 
 
 def plot(
-    path: str | Path | Model | Graphene | InputFile | State,
+    path: "str | Path | Result | Model | Graphene | InputFile | State",
     output: str | Path | None = None,
     *,
     y: str | Sequence[str] | None = None,
@@ -42,9 +43,9 @@ def plot(
     """Draw a result, a state, or a model with its contacts. Returns a Matplotlib figure.
 
     What is not given is taken from the input's [plot] section, or else chosen to suit the result.
-    A script's results are drawn as an input file's would be, if they have the same names.
 
-    path: a result file, an input file, a model or a state.
+    path: a result file, an xarray Dataset or DataArray, an input file, a model, a state, or what
+        tf.spectrum, tf.density_of_states, tf.scattering or tf.transport has returned.
     output: a file name that ends in .png, .pdf or .svg. A .gif animates an evolution.
     y: the name of a result, or several. Of a model, the fields to draw.
     x: the horizontal axis: a sweep, a dimension such as "time", or another result.
@@ -58,53 +59,51 @@ def plot(
 
     >>> tf.sweep(lambda sample, a: {"cube": a**3}, {"a": [1, 2, 3]}, output="cubes.h5")
     >>> figure = tf.plot("cubes.h5", "cubes.pdf", y="cube", logy=True)
+    >>> figure = tf.plot(tf.spectrum(tf.Model(tf.Lattice(9, 9), mass=0.2)))
     >>> figure = tf.plot(tf.Model(tf.Lattice(20, 9), mass="x > 9"), contacts=["left", "right"])
     """
     # Imported here, since Matplotlib would double the time that every rank takes to start.
-    from tfmpi.analysis.plots import evolution, layout, model, state
-    from tfmpi.analysis.plots.options import Options, prepared
+    from tfmpi.analysis import in_memory
+    from tfmpi.analysis.plots import layout, model, state
+    from tfmpi.analysis.plots.options import Options
 
     given: dict[str, Any] = {"y": y, "x": x, "by": by, "select": select, "logx": logx, "logy": logy}
     given |= {"bins": bins, "fit": fit}
     given = {name: value for name, value in given.items() if value is not None}
+    options = Options.checked(**given)
     if not isinstance(units, Units | None):
         raise InputError("give a tf.Units.", "units", units)
-    is_film = output is not None and Path(output).suffix.lower() == ".gif"
-    if output is not None and not is_film:
+    film = Path(output) if output is not None and Path(output).suffix.lower() == ".gif" else None
+    if output is not None and not film:
         layout.refuse_unknown_format(Path(output))
-    if isinstance(path, str | os.PathLike):
-        if is_input_file(Path(path)):
-            path = InputFile(read_toml(Path(path)), Path(path).parent)
-    elif not isinstance(path, Model | Graphene | InputFile | State):
+    if isinstance(path, str | os.PathLike) and is_input_file(Path(path)):
+        path = InputFile(read_toml(Path(path)), Path(path).parent)
+    asked = given.keys() | ({"output"} if film else set())
+
+    if isinstance(path, Model | Graphene | InputFile):
+        if unsuited := asked - {"y", "select"}:
+            raise InputError("this is for a result, and not for a model.", min(unsuited))
+        figure = model.draw(path, options, contacts, units)
+        layout.finish(figure, options)
+    elif not isinstance(path, str | os.PathLike | State | in_memory.Result):
         raise InputError(
             f"tf.plot cannot draw a {type(path).__name__}. Give it the name of a file, a model, "
-            "or one state such as spectrum.states[0]."
+            "one state, what a solver has returned, or an xarray Dataset or DataArray."
         )
-
-    if isinstance(path, State):
-        unsuited = given.keys() - {"logy"} | ({"output"} if is_film else set())
-        if unsuited or contacts is not None:
-            raise InputError("this is not for a state.", min(unsuited, default="contacts"))
-        options, figure = Options.checked(**given), state.draw(path, units)
-    elif isinstance(path, Model | Graphene | InputFile):
-        if unsuited := given.keys() - {"y", "select"} | ({"output"} if is_film else set()):
-            raise InputError("this is for a result, and not for a model.", min(unsuited))
-        options = Options.checked(**given)
-        figure = model.draw(path, options, contacts, units)
+    elif contacts is not None:
+        raise InputError("this is for a model, and not for a state or a result.", "contacts")
+    elif isinstance(path, State):
+        if unsuited := asked - {"logy"}:
+            raise InputError("this is not for a state.", min(unsuited))
+        figure = state.draw(path, units)
+        layout.finish(figure, options)
+    elif isinstance(path, in_memory.Result):
+        data = in_memory.as_dataset(path, options.y)
+        figure = _of_result(data, f"this {type(path).__name__}", given, units, film)
     else:
-        if contacts is not None:
-            raise InputError("this is for a model, and not for a result.", "contacts")
-        with opened(path) as whole:
-            recorded = json.loads(whole.attrs.get("plot", "{}"))
-            # The input's choices suit the input's own quantity and axis.
-            options = Options.checked(**({} if y or x else recorded) | given)
-            whole.attrs |= vars(units) if units else {}
-            data = prepared(whole, options, str(path))
-            if output is not None and is_film:
-                return evolution.animate(data, Path(output))
-            figure = _drawn(data, options)
-    layout.finish(figure, options)
-    if output is not None:
+        with opened(path) as data:
+            figure = _of_result(data, str(path), given, units, film)
+    if output is not None and not film:
         figure.savefig(output, dpi=130)
     return figure
 
@@ -113,12 +112,29 @@ def is_input_file(path: Path) -> bool:
     return path.suffix.lower() == ".toml" and not h5py.is_hdf5(path)
 
 
+def _of_result(
+    whole: "xr.Dataset", name: str, given: dict[str, Any], units: Units | None, film: Path | None
+) -> "Figure":
+    from tfmpi.analysis.plots import evolution, layout
+    from tfmpi.analysis.plots.options import Options, prepared
+
+    # The input's choices suit the input's own quantity and axis.
+    recorded = {} if given.keys() & {"x", "y"} else json.loads(whole.attrs.get("plot", "{}"))
+    options = Options.checked(**recorded | given)
+    data = prepared(whole.assign_attrs(vars(units) if units else {}), options, name)
+    if film:
+        return evolution.animate(data, film)
+    figure = _drawn(data, options)
+    layout.finish(figure, options)
+    return figure
+
+
 def _drawn(data: "xr.Dataset", options: "Options") -> "Figure":
+    from tfmpi.analysis.declarations import presentation
     from tfmpi.analysis.plots import (
         bands,
-        chosen,
-        curves,
-        density,
+        counts,
+        declared,
         evolution,
         scaling,
         scattering,
@@ -127,20 +143,15 @@ def _drawn(data: "xr.Dataset", options: "Options") -> "Figure":
 
     if options.fit and (figure := scaling.draw(data)):
         return figure
-    natural = presentation(data).figure
-    if isinstance(natural, str) and natural == "spectrum" and options.y in ((), ("energies",)):
+    module = presentation(data).figure
+    if module == "spectrum" and options.y in ((), ("energies",)):
         return spectrum.draw(data, options)
     if options.y or options.x or options.bins is not None:
-        return chosen.draw(data, options)
-    if not isinstance(natural, str):
-        return natural(data)
-    figures = {
-        "curves": curves.draw,
-        "transport": curves.draw,
-        "scattering": scattering.draw,
+        return declared.draw(data, options)
+    own = {
         "bands": bands.draw,
-        "frames": evolution.draw,
-        "density": density.draw,
-        "counts": density.draw_counts,
+        "counts": counts.draw,
+        "evolution": evolution.draw,
+        "scattering": scattering.draw,
     }
-    return figures[natural](data, options)
+    return own.get(module, declared.draw)(data, options)

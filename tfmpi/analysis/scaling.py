@@ -1,6 +1,5 @@
 """One-parameter scaling of the conductivity with length."""
 
-import re
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy import optimize
 from tfmpi._types import Array
 from tfmpi.analysis.averages import average
 from tfmpi.analysis.dataset import settings, sweep_names
+from tfmpi.config.sweep_units import factors
 
 # Below about twice the ballistic 1/π, the conductivity has not reached its logarithm.
 DIFFUSIVE = 0.7
@@ -34,9 +34,11 @@ class Slope(NamedTuple):
 
 def length_name(data: xr.Dataset) -> str | None:
     """The sweep over the sample's length, if there is one."""
-    is_script = data.attrs["kind"] == "script"
-    nx = "" if is_script else str(settings(data).get("lattice", {}).get("nx")).replace(" ", "")
-    names = ["length", "L"] if is_script else [re.sub(r"^(?:round\()?(\w+)\*nm\)?$", r"\1", nx)]
+    names = ["length", "L"]
+    if data.attrs["kind"] != "script":
+        nx = settings(data).get("lattice", {}).get("nx")
+        names = [factor for factor in factors(str(nx)) if factor != "nm"]
+        names = names if len(names) == 1 else []
     return next(
         (name for name in names if name in sweep_names(data) and data.sizes[name] > 1), None
     )

@@ -1,7 +1,5 @@
 """A result in words and tables: the summary, and the export."""
 
-import csv
-import io
 import itertools
 import json
 import math
@@ -10,11 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from tfmpi.analysis import averages, scaling, units
 from tfmpi.analysis.averages import Average
-from tfmpi.analysis.dataset import load, load_chosen, presentation, sweep_names, without_fields
+from tfmpi.analysis.dataset import load, load_chosen, sweep_names, without_fields
+from tfmpi.analysis.declarations import presentation
 from tfmpi.errors import InputError
 from tfmpi.results import format as file_format
 
@@ -142,16 +142,19 @@ def export(path: Path, names: list[str] | None) -> str:
             unit = units.suffix(data, name)
             columns |= {label + unit: mean, f"{stem}_error{unit}": error, f"{stem}_count": count}
     arrays = xr.broadcast(*(column.reset_coords(drop=True) for column in columns.values()))
-    dims = [str(dim) for dim in arrays[0].dims] if arrays else []
-    values = [array.transpose(*dims).values.ravel().tolist() for array in arrays]
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_cell, [*(dim + units.suffix(data, dim) for dim in dims), *columns]))
-    points = itertools.product(*(data[dim].values.tolist() for dim in dims))
-    writer.writerows(
-        map(_cell, (*point, *row)) for point, *row in zip(points, *values, strict=True) if row
+    if not arrays:
+        return "\n"
+    dims = [str(dim) for dim in arrays[0].dims]
+    points = itertools.product(*(map(_cell, data[dim].values.tolist()) for dim in dims))
+    table = pd.concat(
+        [
+            pd.DataFrame(points),
+            *(pd.Series(array.transpose(*dims).values.ravel()) for array in arrays),
+        ],
+        axis="columns",
     )
-    return text.getvalue()
+    headings = [*(dim + units.suffix(data, dim) for dim in dims), *columns]
+    return str(table.to_csv(header=[*map(_cell, headings)], index=False, lineterminator="\n"))
 
 
 def _natural_columns(data: xr.Dataset) -> dict[str, Average]:
@@ -177,6 +180,6 @@ def _components(name: str, average: Average) -> Iterator[tuple[str, Average]]:
 
 def _cell(value: Any) -> Any:
     if not isinstance(value, str):
-        return "" if value != value else value
+        return value
     # A spreadsheet would run =..., +..., -... and @..., and turn 1/2 into a date.
     return value if value[:1].isalpha() and value.lower() not in ("true", "false") else f"'{value}"

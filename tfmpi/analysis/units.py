@@ -1,14 +1,13 @@
 """A result in the units that its input asked for. The file itself always has the lattice's."""
 
-import json
 from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
 
-from tfmpi.analysis.dataset import settings, sweep_names
-from tfmpi.calculations import registry
-from tfmpi.config.sweep_units import sweep_units
-from tfmpi.model.units import CONSTANTS, ENERGY, LENGTH, MOMENTUM, PER_ENERGY, Units
+from tfmpi._types import Array
+from tfmpi.analysis.declarations import declared
+from tfmpi.model.units import CONSTANTS, ENERGY, MOMENTUM, PER_ENERGY, Units
 
 
 class Unit(NamedTuple):
@@ -28,42 +27,32 @@ def unit_for(data: xr.Dataset, lattice_unit: str) -> Unit:
 
 
 def converted(data: xr.Dataset, for_figure: bool = False) -> xr.Dataset:
-    """Only figures follow energy_unit. A converted sweep keeps its `lattice_values` attribute."""
-    data = _described(data)
+    """Only figures follow energy_unit. What is converted keeps its `lattice_unit` as an attribute,
+    and a coordinate its `lattice_values`."""
+    data = declared(data)
     if not for_figure:
         data.attrs.pop("energy_unit", None)
     for name, variable in data.copy().variables.items():
         unit = unit_for(data, variable.attrs.get("units", ""))
         if unit.name != variable.attrs.get("units", ""):
-            attributes = variable.attrs | {"units": unit.name}
+            attributes = variable.attrs | {
+                "units": unit.name,
+                "lattice_unit": variable.attrs["units"],
+            }
             attributes |= {"lattice_values": variable.values} if name in data.coords else {}
             data[name] = variable.dims, variable.values / unit.size, attributes
     return data
+
+
+def lattice_unit_of(values: xr.DataArray) -> str:
+    return str(values.attrs.get("lattice_unit", values.attrs.get("units", "1")))
+
+
+def lattice_values_of(coordinate: xr.DataArray) -> Array:
+    return np.asarray(coordinate.attrs.get("lattice_values", coordinate.values))
 
 
 def suffix(data: xr.Dataset, name: str) -> str:
     """For the heading of a column, where the input has [units]."""
     unit = data[name].attrs.get("units", "1") if name in data.variables else "1"
     return f" [{unit}]" if "lattice_constant" in data.attrs and unit != "1" else ""
-
-
-def _described(data: xr.Dataset) -> xr.Dataset:
-    """With the units of the sweep and the sites, and those that the first release left out."""
-    data = data.copy()
-    calculation = registry.calculations().get(data.attrs["kind"])
-    outputs = calculation.all_outputs if calculation else {}
-    for name in outputs.keys() & data.variables.keys():
-        known = {"long_name": outputs[name].meaning, "units": outputs[name].unit}
-        data[name].attrs = known | data[name].attrs
-    if not calculation and "energies" in data:  # which a script's figure takes for levels
-        data["energies"].attrs.setdefault("units", ENERGY)
-    units = json.loads(data.attrs.get("sweep_units", "{}"))
-    if calculation and "sweep_units" not in data.attrs:
-        units = sweep_units(settings(data), dict.fromkeys(sweep_names(data)))
-    units |= {
-        axis: LENGTH for axis in "xy" if axis in data.coords and axis not in sweep_names(data)
-    }
-    for name in units.keys() & data.coords.keys():
-        if data[name].dtype.kind in "iuf":
-            data[name].attrs["units"] = units[name]
-    return data

@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 from tfmpi.calculations.base import (
+    MOMENTA,
     Output,
     Presentation,
     SingleCalculation,
@@ -18,9 +19,8 @@ from tfmpi.config.scope import Scope
 from tfmpi.model.graphene import Graphene
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.units import ENERGY
-from tfmpi.parallel.groups import layout
-from tfmpi.solvers.spectrum.bands import band_request, bands
-from tfmpi.solvers.spectrum.plan import make_plan
+from tfmpi.parallel.comm import resolve
+from tfmpi.solvers.spectrum.bands import band_request, find_bands
 
 
 class Keys(Table):
@@ -33,30 +33,24 @@ class BandsCalculation(SingleCalculation[Keys]):
     name = "bands"
     keys = Keys
     all_outputs: ClassVar = {
-        "energies": Output(("momentum", "band"), ENERGY, "energy"),
-        "momenta": Output(("momentum", "xy"), "1/a", "momentum"),
+        "energies": Output(("momentum", "band"), ENERGY, "energy", label="$E$"),
+        "momenta": MOMENTA,
     }
-    presentation = Presentation("bands", ("level sizes",))
+    presentation = Presentation("bands", statistics=("level sizes",))
 
     def __init__(
         self, section: Keys, scope: Scope, model: Model | Graphene, averaged: bool
     ) -> None:
         super().__init__(section, scope, model, averaged)
-        self._model, self._system = model, system_of(model)
-        self._momenta = scope.list_or_range("momenta", section.momenta)
-        self._count = scope.number("count", section.count)
-        cells, self._request = band_request(self._system, self._momenta, self._count)
-        self.sizes |= {"momentum": len(cells), "band": self._request.count}
+        momenta = scope.list_or_range("momenta", section.momenta)
+        self._request = band_request(
+            system_of(model), momenta, scope.number("count", section.count)
+        )
+        self.sizes |= {"momentum": len(self._request.momenta), "band": self._request.wanted.count}
 
     def memory(self, ranks: int) -> float:
-        model, momenta = self._system, len(self._momenta)
-        groups, ranks_per_group = layout(ranks, momenta, model.cone_sites)
-        results = 24.0 * ranks * momenta * self._request.count
-        return groups * make_plan(model, self._request, ranks_per_group).memory(model) + results
+        return self._request.memory(ranks)
 
     def run(self) -> Values:
-        assert isinstance(self._model, Model)
-        return {
-            "energies": bands(self._model, self._momenta, self._count),
-            "momenta": self._momenta,
-        }
+        energies = find_bands(self._request, resolve(None))
+        return {"energies": energies, "momenta": self._request.momenta}

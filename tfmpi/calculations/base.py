@@ -12,33 +12,56 @@ from tfmpi.config.schema import Table
 from tfmpi.config.scope import Scope
 from tfmpi.model.graphene import Graphene
 from tfmpi.model.model import Model, system_of
+from tfmpi.model.units import MOMENTUM
 from tfmpi.parallel.slab import Slab
 from tfmpi.results.arrays import ResultArray, on_lattice, whole_array
 from tfmpi.results.checkpoint import Checkpoint
 
 if TYPE_CHECKING:
     import xarray as xr
-    from matplotlib.figure import Figure
 
-PURE_NUMBER = "1"
+PURE_NUMBER, QUANTUM_OF_CONDUCTANCE, QUANTUM_OF_RESISTANCE = "1", "e^2/h", "h/e^2"
 # The dimensions that have the same labels in every result.
 LABELS = {"xy": np.array(["x", "y"]), "xyz": np.array(["x", "y", "z"])}
 
-StockFigure = Literal[
-    "curves", "transport", "scattering", "spectrum", "bands", "frames", "density", "counts"
-]
+# Along these lie the parts of one quantity, and each gets a curve or a panel of its own.
+COMPONENTS = ("xy", "xyz", "spinor", "to", "source")
+# These rank similar values, which a figure draws as dots of one colour.
+RANKINGS = ("level", "band", "channel")
+
 Section = TypeVar("Section", bound=Table)
 
 
 @dataclass(frozen=True)
 class Output:
+    """What a result is. Figures and tables follow this, and not the result's name.
+
+    label: the meaning as typeset for an axis, where that differs.
+    role: a "result" is drawn by default, a "detail" on request, and "bookkeeping" is not averaged.
+    axis: the dimension along which this result gives the positions, as time does for frames.
+    error: the result that holds the standard error of this one within a single sample.
+    """
+
     dims: tuple[str, ...]
     unit: str
     meaning: str
     dtype: str = "float64"
+    label: str = ""
+    role: Literal["result", "detail", "bookkeeping"] = "result"
+    axis: str = ""
+    error: str = ""
 
 
-SUSPECT = Output((), PURE_NUMBER, "1 where a warning said that the lattice misleads")
+# The outputs that several calculations have.
+CONDUCTANCE = Output((), QUANTUM_OF_CONDUCTANCE, "conductance", label="conductance $G$")
+FANO_FACTOR = Output((), PURE_NUMBER, "Fano factor")
+TRANSMISSION_EIGENVALUES = Output(
+    ("channel",), PURE_NUMBER, "transmission eigenvalue", label="transmission eigenvalue $T$"
+)
+MOMENTA = Output(("momentum", "xy"), MOMENTUM, "momentum", role="detail", axis="momentum")
+SUSPECT = Output(
+    (), PURE_NUMBER, "1 where a warning said that the lattice misleads", role="bookkeeping"
+)
 
 
 @dataclass(frozen=True)
@@ -56,12 +79,17 @@ Values = Mapping[str, Any]  # by the name of the output: a number, an array or a
 class Presentation:
     """How tfmpi plot, status and export show a result.
 
-    figure: one of the figures in analysis/plots, or a function of the dataset.
+    figure: the module in analysis/plots that draws it. "declared" serves any calculation.
+    shown: the results of the default figure, from the dataset and whether it has a sweep. Where
+        this gives none, all with the role "result" are drawn.
     statistics: those in analysis/tables.py that status adds to the means of the scalar results.
     summary: a function of the dataset that gives a last line for status.
     """
 
-    figure: "StockFigure | Callable[[xr.Dataset], Figure]" = "curves"
+    figure: Literal["declared", "scattering", "spectrum", "bands", "evolution", "counts"] = (
+        "declared"
+    )
+    shown: "Callable[[xr.Dataset, bool], list[str]]" = lambda data, has_sweep: []
     statistics: tuple[Literal["level sizes", "geometric density"], ...] = ()
     summary: "Callable[[xr.Dataset], str] | None" = None
 

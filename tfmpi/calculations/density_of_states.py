@@ -4,8 +4,8 @@ from dataclasses import replace
 from typing import ClassVar
 
 from tfmpi.calculations.base import (
+    MOMENTA,
     Output,
-    Presentation,
     SingleCalculation,
     Values,
 )
@@ -16,12 +16,7 @@ from tfmpi.model.graphene import Graphene
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.units import ENERGY, LENGTH, PER_ENERGY
 from tfmpi.parallel.comm import resolve
-from tfmpi.solvers.density.solve import density_of_states, density_request, solve
-
-_AT_POINTS = {
-    "sites": ("site", "local density of states"),
-    "momenta": ("momentum", "spectral function"),
-}
+from tfmpi.solvers.density.solve import MEANINGS, density_of_states, density_request, solve
 
 
 class Keys(Table):
@@ -39,13 +34,16 @@ class DensityCalculation(SingleCalculation[Keys]):
     name = "density_of_states"
     keys = Keys
     all_outputs: ClassVar = {
-        "density_of_states": Output(("energy",), PER_ENERGY, "density of states per site"),
-        "noise": Output(("energy",), PER_ENERGY, "standard error over the random vectors"),
-        "energies": Output(("energy",), ENERGY, "energy"),
-        "sites": Output(("site", "xy"), LENGTH, "position"),
-        "momenta": Output(("momentum", "xy"), "1/a", "momentum"),
+        "density_of_states": Output(("energy",), PER_ENERGY, MEANINGS["random"], error="noise"),
+        "noise": Output(
+            ("energy",), PER_ENERGY, "standard error over the random vectors", role="detail"
+        ),
+        "energies": Output(
+            ("energy",), ENERGY, "energy", label="$E$", role="detail", axis="energy"
+        ),
+        "sites": Output(("site", "xy"), LENGTH, "position", role="detail", axis="site"),
+        "momenta": MOMENTA,
     }
-    presentation = Presentation("density")
 
     def __init__(
         self, section: Keys, scope: Scope, model: Model | Graphene, averaged: bool
@@ -60,24 +58,24 @@ class DensityCalculation(SingleCalculation[Keys]):
             system_of(model),
             energies,
             broadening,
-            count,
-            sites,
-            momenta,
-            scope.word(section.method),
-            dt,
+            vectors=count,
+            sites=sites,
+            momenta=momenta,
+            method=scope.word(section.method),
+            dt=dt,
         )
         kind = request.vectors.kind
         self.uses_random_numbers = kind == "random"
         self.sizes["energy"] = len(request.expansion.energies)
         self.keep_if(kind == "random" and request.vectors.count > 1, "noise")
-        for name, (dim, meaning) in _AT_POINTS.items():
-            self.keep_if(kind == name, name)
-            if kind == name:
-                self.sizes[dim] = len(request.vectors.points)
-                total = self.outputs["density_of_states"]
-                self.outputs["density_of_states"] = replace(
-                    total, dims=(dim, "energy"), meaning=meaning
-                )
+        self.keep_if(kind == "sites", "sites")
+        self.keep_if(kind == "momenta", "momenta")
+        if kind != "random":
+            dim = self.outputs[kind].axis
+            self.sizes[dim] = len(request.vectors.points)
+            self.outputs["density_of_states"] = replace(
+                self.outputs["density_of_states"], dims=(dim, "energy"), meaning=MEANINGS[kind]
+            )
         if not scope.varies(section.energies):
             self.coordinates["energy"] = request.expansion.energies, self.outputs.pop("energies")
 

@@ -43,6 +43,7 @@ from tfmpi.results.checkpoint import Checkpoint
 from tfmpi.solvers import memory
 from tfmpi.solvers.current import refuse_missing_current
 from tfmpi.solvers.evolution.evolve import METHODS, evolve, integrator, schedule, starting_point
+from tfmpi.solvers.spectrum.request import Request
 from tfmpi.solvers.spectrum.solve import solve, spectrum_request
 from tfmpi.solvers.state import LocalField, density_of, spin_of
 
@@ -79,7 +80,7 @@ class EvolutionCalculation(FrameCalculation[Keys]):
     name = "evolution"
     keys = Keys
     all_outputs: ClassVar = {
-        "time": Output(("frame",), TIME, "time"),
+        "time": Output(("frame",), TIME, "time", label="$t$", role="detail", axis="frame"),
         "norm": Output(("frame",), PURE_NUMBER, "norm"),
         "position": Output(("frame", "xy"), LENGTH, "mean position"),
         "spin": Output(("frame", "xyz"), PURE_NUMBER, "mean of the Pauli matrices"),
@@ -89,7 +90,7 @@ class EvolutionCalculation(FrameCalculation[Keys]):
         "current": Output(("frame", "x", "y", "xy"), "v/a", "current on the links"),
     }
     frame_marker, length_key = "norm", "steps"
-    presentation = Presentation("frames")
+    presentation = Presentation("evolution", shown=lambda data, has_sweep: ["position"])
 
     def __init__(
         self, section: Keys, scope: Scope, model: Model | Graphene, averaged: bool
@@ -181,8 +182,8 @@ class EvolutionCalculation(FrameCalculation[Keys]):
             raise InputError("no site is inside. Make it true somewhere.", key, given)
         return region
 
-    def _read_initial(self, given: InlineTable, scope: Scope) -> WavePacket | Array | float:
-        """A packet, a field, or the energy near which to take an eigenstate."""
+    def _read_initial(self, given: InlineTable, scope: Scope) -> WavePacket | Array | Request:
+        """A packet, a field, or the request for an eigenstate."""
         table = parse("initial", given, Packet, File, Eigenstate)
         initial: WavePacket | Array
         if isinstance(table, File):
@@ -191,8 +192,7 @@ class EvolutionCalculation(FrameCalculation[Keys]):
         with keys_within("initial", only=(*Eigenstate.model_fields, *Packet.model_fields)):
             if isinstance(table, Eigenstate):
                 energy = check.real("eigenstate", scope.number("eigenstate", table.eigenstate))
-                spectrum_request(self._system.frozen(), 1, energy, None)
-                return energy
+                return spectrum_request(self._system.frozen(), 1, energy, None)
             if isinstance(table, Packet):
                 centre, momentum, width = scope.numbers(table, "centre", "momentum", "width")
                 spinor = scope.complex_numbers("spinor", table.spinor)
@@ -201,10 +201,9 @@ class EvolutionCalculation(FrameCalculation[Keys]):
         return initial
 
     def _start(self, comm: Comm) -> WavePacket | Array:
-        if not isinstance(self._initial, float):
+        if not isinstance(self._initial, Request):
             return starting_point(self._system, self._initial, comm)
-        frozen = self._system.frozen()
-        found = solve(frozen, spectrum_request(frozen, 1, self._initial, None), comm, True)
+        found = solve(self._system.frozen(), self._initial, comm, keep_states=True)
         return starting_point(self._system, found.states[0], comm)
 
     def _observed(self, field: LocalField, masks: dict[str, Array]) -> Values:

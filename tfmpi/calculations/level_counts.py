@@ -15,7 +15,8 @@ from tfmpi.config.scope import Scope
 from tfmpi.model.graphene import Graphene
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.units import ENERGY
-from tfmpi.solvers.density.counts import counting_layout, counting_request, level_counts
+from tfmpi.parallel.comm import resolve
+from tfmpi.solvers.density.counts import count_levels, counting_request
 
 
 class Keys(Table):
@@ -28,8 +29,8 @@ class CountsCalculation(SingleCalculation[Keys]):
     keys = Keys
     all_outputs: ClassVar = {
         "counts": Output(("interval",), PURE_NUMBER, "number of levels"),
-        "lower_edge": Output(("interval",), ENERGY, "lower edge"),
-        "upper_edge": Output(("interval",), ENERGY, "upper edge"),
+        "lower_edge": Output(("interval",), ENERGY, "lower edge", role="detail", axis="interval"),
+        "upper_edge": Output(("interval",), ENERGY, "upper edge", role="detail"),
     }
     presentation = Presentation("counts")
 
@@ -37,16 +38,13 @@ class CountsCalculation(SingleCalculation[Keys]):
         self, section: Keys, scope: Scope, model: Model | Graphene, averaged: bool
     ) -> None:
         super().__init__(section, scope, model, averaged)
-        self._model = model
-        self._edges = counting_request(
-            system_of(model), scope.list_or_range("edges", section.edges)
-        )
-        self.sizes["interval"] = len(self._edges) - 1
+        edges = scope.list_or_range("edges", section.edges)
+        self._request = counting_request(system_of(model), edges)
+        self.sizes["interval"] = len(self._request.edges) - 1
 
     def memory(self, ranks: int) -> float:
-        return counting_layout(system_of(self._model), len(self._edges), ranks)[1]
+        return self._request.layout(ranks).groups * self._request.memory_per_group
 
     def run(self) -> Values:
-        assert isinstance(self._model, Model)
-        counts = level_counts(self._model, self._edges)
-        return {"counts": counts, "lower_edge": self._edges[:-1], "upper_edge": self._edges[1:]}
+        counts, edges = count_levels(self._request, resolve(None)), self._request.edges
+        return {"counts": counts, "lower_edge": edges[:-1], "upper_edge": edges[1:]}

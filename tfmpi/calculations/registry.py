@@ -6,7 +6,7 @@ import pkgutil
 from pathlib import Path
 from typing import Any, TypeVar
 
-from tfmpi.calculations.base import Calculation, Presentation
+from tfmpi.calculations.base import Calculation
 from tfmpi.config import schema
 
 _CALCULATIONS: dict[str, type[Calculation[Any]]] = {}
@@ -30,11 +30,6 @@ def document() -> type[schema.Document]:
 
 def with_defaults(settings: dict[str, Any]) -> dict[str, Any]:
     return schema.with_defaults(document(), settings)
-
-
-def presentation_of(kind: str) -> Presentation | None:
-    """None for the result of a script."""
-    return calculations()[kind].presentation if kind in calculations() else None
 
 
 @functools.cache

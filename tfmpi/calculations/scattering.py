@@ -1,12 +1,17 @@
 """[scattering]: conductances, resistances and injected states between ideal contacts."""
 
-from typing import Annotated, Any, ClassVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 import numpy as np
 
 from tfmpi.calculations.base import (
+    CONDUCTANCE,
+    FANO_FACTOR,
     PURE_NUMBER,
+    QUANTUM_OF_CONDUCTANCE,
+    QUANTUM_OF_RESISTANCE,
     SUSPECT,
+    TRANSMISSION_EIGENVALUES,
     OnLattice,
     Output,
     Presentation,
@@ -29,8 +34,12 @@ from tfmpi.errors import InputError, keys_within
 from tfmpi.model.contacts import Contact
 from tfmpi.model.graphene import Graphene
 from tfmpi.model.model import Model, system_of
-from tfmpi.solvers.transport.scattering import scattering, scattering_memory, scattering_request
-from tfmpi.solvers.transport.smatrix import checked_contact, own_fields
+from tfmpi.parallel.comm import resolve
+from tfmpi.solvers.transport.scattering import scattering, scattering_request, solve
+from tfmpi.solvers.transport.smatrix import Scattering, checked_contact, own_fields
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class Keys(Table):
@@ -51,58 +60,61 @@ class ContactTable(Table):
     stop: Number | None = None
 
 
+def _shown(data: "xr.Dataset", has_sweep: bool) -> list[str]:
+    resistances = data.filter_by_attrs(units=QUANTUM_OF_RESISTANCE)
+    if resistances:
+        return [str(name) for name in resistances]
+    return ["conductance", "fano"] if has_sweep or "eigenvalues" not in data else ["eigenvalues"]
+
+
 @register
 class ScatteringCalculation(SingleCalculation[Keys]):
     name = "scattering"
     keys = Keys
     all_outputs: ClassVar = {
-        "conductance": Output((), "e^2/h", "conductance"),
-        "fano": Output((), PURE_NUMBER, "Fano factor"),
+        "conductance": CONDUCTANCE,
+        "fano": FANO_FACTOR,
         "suspect": SUSPECT,
-        "conductance_matrix": Output(("to", "source"), "e^2/h", "conductance matrix"),
+        "conductance_matrix": Output(
+            ("to", "source"), QUANTUM_OF_CONDUCTANCE, "conductance matrix"
+        ),
         "transmission": Output(("to", "source"), PURE_NUMBER, "transmission into electrons"),
         "andreev": Output(("to", "source"), PURE_NUMBER, "transmission into holes"),
-        "eigenvalues": Output(("channel",), PURE_NUMBER, "transmission eigenvalue"),
+        "eigenvalues": TRANSMISSION_EIGENVALUES,
         "injected_density": Output(("source", "x", "y"), "a/v", "density of the injected states"),
         "current": Output(("source", "x", "y", "xy"), PURE_NUMBER, "current on the links"),
     }
-    presentation = Presentation("scattering")
+    presentation = Presentation("scattering", shown=_shown)
 
     def __init__(
         self, section: Keys, scope: Scope, model: Model | Graphene, averaged: bool
     ) -> None:
         super().__init__(section, scope, model, averaged)
-        self._model, self._states = model, section.states
-        self._contacts = contacts_of(section, scope)
-        energy = scope.number("energy", section.energy)
-        self._device, self._energy = scattering_request(system_of(model), energy, self._contacts)
+        energy, contacts = scope.number("energy", section.energy), contacts_of(section, scope)
+        self._request = scattering_request(system_of(model), energy, contacts, section.states)
+        device = self._request.device
         if averaged and section.states:
             raise InputError("states cannot be averaged. Leave out states, or average.", "states")
         self._resistances = {
             name: self._probes(name, scope.number(f"resistances.{name}", given))
             for name, given in section.resistances.items()
         }
-        terminals, spinor = self._device.terminals, self._device.spinor
+        terminals, spinor = device.terminals, device.spinor
         self.sizes["to"] = self.sizes["source"] = len(terminals)
-        self.sizes["x"], self.sizes["y"] = self._device.lattice.size
+        self.sizes["x"], self.sizes["y"] = device.lattice.size
         self.sizes["channel"] = len(spinor.cones) * min(len(t.cells) for t in terminals[:2])
         self.keep_if(spinor.has_holes, "andreev")
         self.keep_if(len(terminals) > 1 and not averaged, "eigenvalues")
         self.keep_if(section.states, "injected_density", "current")
         for name in self._resistances:
-            self.outputs[name] = Output((), "h/e^2", name)
+            self.outputs[name] = Output((), QUANTUM_OF_RESISTANCE, name)
 
     def memory(self, ranks: int) -> float:
-        return scattering_memory(self._device, self._states, ranks)
+        return self._request.memory(ranks)
 
     def run(self) -> Values:
-        assert isinstance(self._model, Model)
-        found = scattering(self._model, self._energy, self._contacts, states=self._states)
-        names = "conductance", "fano", "suspect", "conductance_matrix"
-        values = {name: getattr(found, name) for name in names}
-        contacts = range(len(self._contacts))
-        for name in ("transmission", "andreev"):
-            values[name] = [[getattr(found, name)(to, n) for n in contacts] for to in contacts]
+        found = solve(self._request, resolve(None))
+        values = scattering_values(found)
         if "eigenvalues" in self.outputs:
             eigenvalues = found.eigenvalues(1, 0)
             values["eigenvalues"] = np.pad(
@@ -123,7 +135,19 @@ class ScatteringCalculation(SingleCalculation[Keys]):
         if len(given) != 4 or given[0] == given[1]:
             problem = "give four contacts: source, another as drain, and the two voltage probes."
             raise InputError(problem, key, given)
-        return [checked_contact(key, number, len(self._contacts)) for number in given]
+        return [
+            checked_contact(key, number, len(self._request.device.terminals)) for number in given
+        ]
+
+
+def scattering_values(found: Scattering) -> dict[str, Any]:
+    """The numbers, and the matrices over the contacts."""
+    names = "conductance", "fano", "suspect", "conductance_matrix"
+    values = {name: getattr(found, name) for name in names}
+    contacts = range(len(values["conductance_matrix"]))
+    values["transmission"] = [[found.transmission(to, n) for n in contacts] for to in contacts]
+    values["andreev"] = [[found.andreev(to, n) for n in contacts] for to in contacts]
+    return values
 
 
 def contacts_of(section: Keys, scope: Scope) -> list[Contact]:

@@ -24,13 +24,14 @@ from tfmpi.model.graphene import Graphene
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.pencil import refuse_index_overflow
 from tfmpi.model.units import ENERGY
+from tfmpi.parallel.comm import resolve
 from tfmpi.solvers import memory
 from tfmpi.solvers.current import refuse_missing_current
 from tfmpi.solvers.spectrum.bott import refuse_open_lattice
 from tfmpi.solvers.spectrum.estimates import expected_levels
 from tfmpi.solvers.spectrum.plan import make_plan
 from tfmpi.solvers.spectrum.request import Nearest
-from tfmpi.solvers.spectrum.solve import chosen_eigensolver, spectrum, spectrum_request
+from tfmpi.solvers.spectrum.solve import chosen_eigensolver, solve, spectrum, spectrum_request
 from tfmpi.solvers.state import local_field
 
 _PER_LEVEL = ("energies", "residuals", "chirality", "participation_ratio")
@@ -53,25 +54,29 @@ class SpectrumCalculation(SingleCalculation[Keys]):
     keys = Keys
     all_outputs: ClassVar = {
         "levels": Output((), PURE_NUMBER, "number of levels in the window"),
-        "energies": Output(("level",), ENERGY, "energy"),
-        "residuals": Output(("level",), ENERGY, "bound on the error of the energy"),
-        "chirality": Output(("level",), PURE_NUMBER, "mean of sigma_z"),
+        "energies": Output(("level",), ENERGY, "energy", label="$E$"),
+        "residuals": Output(("level",), ENERGY, "bound on the error of the energy", role="detail"),
+        "chirality": Output(
+            ("level",), PURE_NUMBER, "mean of sigma_z", label=r"chirality $\langle\sigma_z\rangle$"
+        ),
         "participation_ratio": Output(("level",), PURE_NUMBER, "participation ratio"),
         "states": Output(("level", "x", "y", "spinor"), PURE_NUMBER, "eigenstate", "complex128"),
         "current": Output(("level", "x", "y", "xy"), "v/a", "current on the links"),
         "chern_number": Output((), PURE_NUMBER, "Chern number"),
-        "sites_inside": Output((), PURE_NUMBER, "number of sites inside the shape"),
+        "sites_inside": Output(
+            (), PURE_NUMBER, "number of sites inside the shape", role="bookkeeping"
+        ),
         "local_density": Output(("x", "y"), PURE_NUMBER, "density, summed over the levels"),
     }
-    presentation = Presentation("spectrum", ("geometric density", "level sizes"))
+    presentation = Presentation("spectrum", statistics=("geometric density", "level sizes"))
 
     def __init__(
         self, section: Keys, scope: Scope, model: Model | Graphene, averaged: bool
     ) -> None:
         super().__init__(section, scope, model, averaged)
-        self._model, self._system = model, system_of(model)
-        self._count, self._near, self._window = scope.numbers(section, "count", "near", "window")
-        self._request = spectrum_request(self._system, self._count, self._near, self._window)
+        self._system = system_of(model)
+        count, near, window = scope.numbers(section, "count", "near", "window")
+        self._request = spectrum_request(self._system, count, near, window)
         self._eigensolver = chosen_eigensolver(section.eigensolver)
         if averaged and (section.states or section.current):
             problem = "states cannot be averaged. Leave out states and current, or average."
@@ -100,16 +105,8 @@ class SpectrumCalculation(SingleCalculation[Keys]):
         return needed
 
     def run(self) -> Values:
-        assert isinstance(self._model, Model)
         needs_states = bool(self.outputs.keys() & {"states", "current", "chern_number"})
-        found = spectrum(
-            self._model,
-            self._count,
-            near=self._near,
-            window=self._window,
-            states=needs_states,
-            eigensolver=self._eigensolver,
-        )
+        found = solve(self._system, self._request, resolve(None), needs_states, self._eigensolver)
         values = {name: getattr(found, name) for name in _PER_LEVEL}
         values |= {"levels": len(found.energies), "sites_inside": self._system.lattice.sites}
         if "local_density" in self.outputs:

@@ -14,11 +14,14 @@ from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.parallel.slab import Slab
 from tfmpi.results.format import STATE_DIMS, STEP_DIM, Layout, Variable
 from tfmpi.results.labels import (
+    Descriptions,
     Labels,
     are_same,
+    descriptions_of,
     dimensions_of,
     has_labels,
     is_index,
+    undeclared,
     warn_of_lost_labels,
 )
 from tfmpi.solvers.state import State, local_field
@@ -32,6 +35,7 @@ class ArraySpec(NamedTuple):
     variable: Variable
     shape: tuple[int, ...]
     labels: Labels = ()
+    descriptions: Descriptions = ()  # of the result, and of its dimensions
 
 
 class ResultArray(NamedTuple):
@@ -50,8 +54,10 @@ def refuse_unfit_name(key: str, name: Any) -> None:
         raise InputError("the result file uses this name itself. Choose another.", key, name)
 
 
-def whole_array(dims: tuple[str, ...], values: Array, labels: Labels = ()) -> ResultArray:
-    spec = ArraySpec(Variable(dims, values.dtype.name), values.shape, labels)
+def whole_array(
+    dims: tuple[str, ...], values: Array, labels: Labels = (), descriptions: Descriptions = ()
+) -> ResultArray:
+    spec = ArraySpec(Variable(dims, values.dtype.name), values.shape, labels, descriptions)
     return ResultArray(spec, [((0,) * values.ndim, values)])
 
 
@@ -83,7 +89,8 @@ def arrays_of(results: Any, layout: Layout) -> dict[str, ResultArray]:
             taken |= {f"{result}_error" for result in results}
             others = tuple(pair for other in arrays.values() for pair in other.spec.labels)
             dims, labels = dimensions_of(name, value, stored, taken, others)
-            arrays[name] = whole_array(dims, array.parts[0][1], labels)
+            descriptions = descriptions_of(name, value, dims, layout.descriptions)
+            arrays[name] = whole_array(dims, array.parts[0][1], labels, descriptions)
     return arrays
 
 
@@ -141,15 +148,20 @@ def _names(given: Any) -> tuple[str, ...] | None:
 
 
 def specs_of(layout: Layout) -> dict[str, ArraySpec]:
-    return {
-        name: ArraySpec(variable, layout.shape(name)[len(layout.axes) :])
-        for name, variable in layout.variables.items()
-    }
+    specs = {}
+    for name, variable in layout.variables.items():
+        own = tuple(
+            item for item in layout.descriptions.items() if item[0] in (name, *variable.dims)
+        )
+        specs[name] = ArraySpec(variable, layout.shape(name)[len(layout.axes) :], descriptions=own)
+    return specs
 
 
 def fits(layout: Layout, specs: Mapping[str, ArraySpec]) -> bool:
-    for name, (variable, shape, labels) in specs.items():
+    for name, (variable, shape, labels, descriptions) in specs.items():
         if layout.variables.get(name) != variable:
+            return False
+        if any(described not in layout.descriptions for described, _ in descriptions):
             return False
         for dim, values in labels:
             if not (is_index(layout.coordinates[dim]) or are_same(layout.coordinates[dim], values)):
@@ -165,11 +177,15 @@ def grown(layout: Layout, all_specs: Iterable[Mapping[str, ArraySpec]], spare: f
     """A layout in which all fit. A dimension that has to grow gets the fraction `spare` more."""
     variables, lengths = dict(layout.variables), {d: len(v) for d, v in layout.coordinates.items()}
     coordinates, padded = dict(layout.coordinates), set(layout.padded)
-    for name, (variable, shape, labels) in (item for specs in all_specs for item in specs.items()):
+    descriptions = dict(layout.descriptions)
+    every_spec = (item for specs in all_specs for item in specs.items())
+    for name, (variable, shape, labels, own_descriptions) in every_spec:
+        descriptions = dict(own_descriptions) | descriptions
         for dim, values in labels:
             if not are_same(coordinates.setdefault(dim, np.array(values)), values):
                 warn_of_lost_labels(dim)
                 coordinates[dim] = np.arange(len(coordinates[dim]))
+                descriptions[dim] = undeclared(dim)
         known = variables.setdefault(name, variable)
         if known != variable:
             raise InputError(
@@ -194,11 +210,18 @@ def grown(layout: Layout, all_specs: Iterable[Mapping[str, ArraySpec]], spare: f
         if dim in coordinates and length > len(coordinates[dim]) and spare:
             if not is_index(coordinates[dim]):
                 warn_of_lost_labels(dim)
+                descriptions[dim] = undeclared(dim)
             length += int(spare * length) + 1
             padded.add(dim)
         if length > len(coordinates.get(dim, ())):
             coordinates[dim] = np.arange(length)
-    return dataclasses.replace(layout, variables=variables, coordinates=coordinates, padded=padded)
+    return dataclasses.replace(
+        layout,
+        variables=variables,
+        coordinates=coordinates,
+        padded=padded,
+        descriptions=descriptions,
+    )
 
 
 def with_last_states_of(others: Iterable[Layout], layout: Layout) -> Layout:

@@ -1,15 +1,17 @@
-"""The names and coordinates that a task's xarray or pandas object gives its dimensions."""
+"""The dimensions, coordinates, meaning and unit that a task's xarray or pandas object declares."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from tfmpi._types import Array
 from tfmpi._warnings import warn_once
+from tfmpi.results.format import Description
 
 Labels = tuple[tuple[str, tuple[Any, ...]], ...]  # for some dimensions, the name and the values
+Descriptions = tuple[tuple[str, Description], ...]
 
 
 def has_labels(value: Any) -> bool:
@@ -41,6 +43,33 @@ def dimensions_of(
             problem = f'a sweep keeps one coordinate for each dimension, so "{name}" loses "{key}".'
             warn_once(f"{key} of {name}", f"{problem} Return that as a result of its own.")
     return tuple(dims), tuple(labels)
+
+
+def descriptions_of(
+    name: str, value: Any, dims: tuple[str, ...], stored: Mapping[str, Description]
+) -> Descriptions:
+    """From the attributes long_name and units, of the result and of its coordinates."""
+    attributes = {name: value.attrs}
+    for dim, own_dim in zip(dims, getattr(value, "dims", ()), strict=False):
+        attributes[dim] = value[own_dim].attrs
+    found = {
+        key: Description(str(given.get("long_name", key)), str(given.get("units", "1")))
+        for key, given in attributes.items()
+        if "long_name" in given or "units" in given
+    }
+    for key in found.keys() & stored.keys():
+        if found[key].units != stored[key].units and stored[key] != undeclared(key):
+            warn_once(
+                f"declared unit of {key}",
+                f'"{key}" has the unit "{stored[key].units}" in the file, but a task gives it in '
+                f'"{found[key].units}". Nothing is converted. Use one unit in all tasks.',
+            )
+    return tuple(found.items())
+
+
+def undeclared(dim: str) -> Description:
+    """Of a dimension that has lost its coordinates, and only numbers the entries."""
+    return Description(dim, "1")
 
 
 def is_index(coordinate: Array) -> bool:

@@ -12,7 +12,7 @@ from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.results import store
 from tfmpi.results.arrays import ArraySpec, ResultArray, arrays_of, whole_array
 from tfmpi.results.format import Layout, Variable
-from tfmpi.results.labels import are_same, warn_of_lost_labels
+from tfmpi.results.labels import Descriptions, are_same, undeclared, warn_of_lost_labels
 from tfmpi.scheduler.faults import reason_for
 from tfmpi.scheduler.task import NUMERICAL_FAILURES, Function, Runner, Services, Task, TaskResult
 from tfmpi.solvers.progress import Stopped
@@ -22,8 +22,8 @@ _SECONDS_BETWEEN_SAVES = 30
 
 def averaged_specs(specs: Mapping[str, ArraySpec]) -> dict[str, ArraySpec]:
     errors = {
-        f"{name}_error": ArraySpec(Variable(variable.dims, "float32"), shape)
-        for name, (variable, shape, _) in specs.items()
+        f"{name}_error": ArraySpec(Variable(spec.variable.dims, "float32"), spec.shape)
+        for name, spec in specs.items()
     }
     return {**specs, **errors}
 
@@ -43,6 +43,8 @@ class _Moments:
         self._count = int(self.included.sum())
         self._sums: dict[str, tuple[ArraySpec, Array, Array]] = {}
         self._labels: dict[str, tuple[Any, ...]] = {}
+        self._lost_labels: set[str] = set()
+        self._descriptions: dict[str, Descriptions] = {}
         for name in self._stored:
             if f"{name}_error" in self._stored:
                 self._restore(name)
@@ -61,7 +63,8 @@ class _Moments:
     def add(self, sample: int, arrays: dict[str, ResultArray]) -> None:
         # A mean that an earlier tfmpi began goes on without the results that are new since.
         kept = [name for name in arrays if name not in self._never_averaged]
-        specs = {name: arrays[name].spec._replace(labels=()) for name in kept}
+        specs = {name: arrays[name].spec._replace(labels=(), descriptions=()) for name in kept}
+        self._descriptions = {name: arrays[name].spec.descriptions for name in kept}
         if not self._count:
             self._sums = {
                 name: (spec, np.zeros(spec.shape), np.zeros(spec.shape))
@@ -79,6 +82,7 @@ class _Moments:
             if not are_same(np.array(self._labels.setdefault(dim, labels)), labels):
                 warn_of_lost_labels(dim)
                 self._labels[dim] = tuple(range(len(labels)))
+                self._lost_labels.add(dim)
         for name, (_, mean, squares) in self._sums.items():
             values = arrays[name].parts[0][1]
             deviation = values - mean
@@ -90,7 +94,11 @@ class _Moments:
         pairs = self._count * (self._count - 1) or np.nan
         for name, (spec, mean, squares) in self._sums.items():
             labels = tuple(pair for pair in self._labels.items() if pair[0] in spec.variable.dims)
-            arrays[name] = whole_array(spec.variable.dims, mean, labels)
+            descriptions = tuple(
+                (key, undeclared(key) if key in self._lost_labels else description)
+                for key, description in self._descriptions.get(name, ())
+            )
+            arrays[name] = whole_array(spec.variable.dims, mean, labels, descriptions)
             arrays[f"{name}_error"] = whole_array(
                 spec.variable.dims, np.asarray(np.sqrt(squares / pairs), np.float32)
             )

@@ -32,7 +32,8 @@ def sweep(
     """Call task(sample, **point) for every point and sample, and keep the results in `output`.
 
     The same call resumes, and more samples or values extend the file. A task returns a dict of
-    numbers, arrays, DataArrays, (dimension names, array) pairs, or states.
+    numbers, arrays, DataArrays, (dimension names, array) pairs, or states. A DataArray's attributes
+    long_name and units are kept, and label its figures.
 
     over: a list of values for each name. Every combination is a point.
     samples: the number of samples at each point.

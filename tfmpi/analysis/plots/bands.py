@@ -5,7 +5,6 @@ from matplotlib.figure import Figure
 
 from tfmpi.analysis.plots import labels, layout, panels, remarks
 from tfmpi.analysis.plots.options import Options
-from tfmpi.model.units import MOMENTUM
 
 
 def draw(data: xr.Dataset, options: Options) -> Figure:
@@ -14,14 +13,15 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
     places = panels.points(data, rest, 10)
     width = 4.6 if len(places) < 3 else 2.8
     figure, axes = layout.wrapped(len(places), 5, width=width, sharey=True)
+    momenta = panels.axis(data, "momentum")
     for panel, (title, place) in zip(axes, places, strict=True):
         for text, at, colour in panels.coloured(panels.points(data, by)):
             point = panels.first_sample(data, at | place)
-            x, name = panels.path(data, point["momenta"].values, "$k_{}$", MOMENTUM)
+            x = momenta.values.isel(at | place).values
             # Dots, since with a count the nth band is not the same band at every momentum.
             dots = panel.plot(x, point["energies"].values, ".", color=colour, markersize=2)
             dots[0].set_label(text)
-        panel.set(xlabel=name, title=title)
+        panel.set(xlabel=momenta.label, title=title)
         if panel.get_subplotspec().is_first_col():
             panel.set_ylabel(labels.of(data, "energies"))
     sizes = abs(data["energies"])

@@ -1,117 +1,209 @@
-"""Averages against a swept number, or against any other dimension."""
+"""The mean of one result along one dimension: curves, or a colour map where they would be many."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 
 from tfmpi._types import Array
 from tfmpi.analysis import averages
 from tfmpi.analysis.averages import Average
 from tfmpi.analysis.dataset import sweep_names
-from tfmpi.analysis.plots import labels, layout, panels
+from tfmpi.analysis.declarations import GEOMETRIC_DENSITY, axis_of
+from tfmpi.analysis.plots import labels, layout, maps, panels, remarks
+from tfmpi.analysis.plots.layout import Panel
 from tfmpi.analysis.plots.options import Options
+from tfmpi.analysis.plots.panels import Axis
+from tfmpi.analysis.units import lattice_unit_of
+from tfmpi.calculations.base import COMPONENTS, QUANTUM_OF_CONDUCTANCE, RANKINGS
 from tfmpi.errors import InputError
+from tfmpi.model.units import ENERGY, PER_ENERGY
 
-_MAX_COLUMNS, _MAX_ROWS = 4, 6
-# Along these, the curves of one point are a family, and share its colour.
-_FAMILIES = ("level", "band", "channel")
-
-
-def draw(data: xr.Dataset, options: Options) -> Figure:
-    columns = natural_columns(data)
-    has_sweep = any(data.sizes[name] > 1 for name in sweep_names(data))
-    if columns and (has_sweep or "eigenvalues" not in data):
-        return against_sweep(data, columns, options)
-    for name in averages.result_names(data):
-        if len(dims := averages.own_dims(data, name)) == 1:
-            return against(data, {name: averages.average(data, name)}, dims[0], options)
-    raise InputError("there is no natural figure for these results. Choose one with y.")
+_MAX_CURVES, _MIN_ROWS_OF_A_MAP, _MAX_MAPS = 8, 5, 4
 
 
-def natural_columns(data: xr.Dataset) -> dict[str, Average]:
-    """A wire has a conductance, and a sample that is at least as wide as long a conductivity."""
-    columns = averages.scalars(data)
-    if data.attrs["kind"] == "transport":
-        is_wire = (columns["conductivity"].mean > (1 + 1e-9) * columns["conductance"].mean).any()
-        del columns["conductivity" if is_wire else "conductance"]
-    return dict(list(columns.items())[:_MAX_COLUMNS])
+def panels_of(data: xr.Dataset, name: str, options: Options) -> list[Panel]:
+    along = _dimension_along(data, name, options)
+    if "frame_marker" in data.attrs and along in sweep_names(data):
+        data = averages.last_frame(
+            data, [n for n in {name, options.x} if n and n in data.data_vars]
+        )
+    if along == "sample":
+        averages.refuse_means(data, "x")
+        average = Average(data[name], data[name] * np.nan, data[name])
+    else:
+        average = _average(data, name)
+    if along is None:
+        x = Axis("point", xr.DataArray([""], dims="point"), "")
+        average = Average(*(part.expand_dims(x.dim) for part in average))
+    elif along not in average.mean.dims:
+        raise InputError(f"{name} does not depend on this. Choose another.", "x", options.x)
+    else:
+        x = panels.axis(data, along, options.x)
+
+    others = [str(dim) for dim in average.mean.dims if dim != x.dim]
+    across = _dimension_across(data, x.dim, others)
+    if across and not (options.x or options.by):
+        dims = [str(dim) for dim in average.mean.dims if dim in (across, x.dim)]
+        horizontal, vertical = (panels.axis(data, dim) for dim in dims)
+        places = panels.points(data, [dim for dim in others if dim != across], _MAX_MAPS)
+        draw = partial(_colour_map, data, name, average.mean.real, horizontal, vertical)
+    else:
+        separate = [dim for dim in others if dim not in RANKINGS or dim in options.by]
+        by, rest = options.groups(separate, separate)
+        places = panels.points(data, rest, panels.MAX_PANELS)
+        draw = partial(_curves, data, name, average, x, by)
+    return [Panel(partial(draw, *place)) for place in places]
 
 
-def natural_axis(data: xr.Dataset, options: Options) -> str | None:
-    """The longest sweep, and one over numbers if there is any."""
+def longest_sweep(data: xr.Dataset, options: Options) -> str | None:
+    """One over numbers, if there is any."""
     words, numbers = panels.split_sweeps(data)
     names = [name for name in numbers + words if name not in options.by]
     return max(names, key=lambda name: data.sizes[name] > 1, default=None)
 
 
-def against_sweep(data: xr.Dataset, columns: dict[str, Average], options: Options) -> Figure:
-    """A panel for each result: curves along the longest sweep, or a map over two long ones."""
-    numbers = panels.split_sweeps(data)[1]
-    if len(numbers) > 1 and data.sizes[numbers[1]] > 8 and not options.by:
-        return _maps(data, columns)
-    return against(data, columns, natural_axis(data, options), options)
+def _dimension_along(data: xr.Dataset, name: str, options: Options) -> str | None:
+    if options.x in data.dims:
+        return options.x
+    if options.x:
+        return next(iter(averages.own_dims(data, options.x)), longest_sweep(data, options))
+
+    def suitability(dim: str) -> tuple[bool, ...]:
+        is_path = "xy" in averages.own_dims(data, axis_of(data, dim) or dim)
+        return data.sizes[dim] > 1, dim not in RANKINGS, not is_path, _is_numeric(data, dim)
+
+    own = [dim for dim in averages.own_dims(data, name) if dim not in (*COMPONENTS, *options.by)]
+    own.sort(key=lambda dim: -data.sizes[dim])
+    if not own or (data.sizes[own[0]] == 1 and "frame_marker" not in data.attrs):
+        return longest_sweep(data, options) or next(iter(own), None)
+    return max(own, key=suitability)
 
 
-def against(
-    data: xr.Dataset,
-    columns: dict[str, Average],
-    along: str | None,
-    options: Options,
-    positions: tuple[xr.DataArray, str] | None = None,
-) -> Figure:
-    """`positions` are values, with their label, that replace those of the dimension `along`."""
-    dims = dict.fromkeys(str(dim) for average in columns.values() for dim in average.mean.dims)
-    others = [dim for dim in dims if dim != along and (dim not in _FAMILIES or dim in options.by)]
-    by, rest = options.groups(others, others)
-    rows = panels.points(data, rest, _MAX_ROWS)
-    figure, axes = layout.wrapped(len(rows) * len(columns), len(columns) if len(columns) > 1 else 3)
-    cells = ((row, column) for row in rows for column in columns.items())
-    for panel, ((title, at), (name, average)) in zip(axes, cells, strict=True):
-        curves(panel, data, name, average, along, by, at, positions)
-        panel.set_title(title)
-    if "geometric_density" in columns and columns["geometric_density"].error.notnull().any():
-        layout.remark(figure, r"The error bars of $\rho_g$ are upper bounds.")
-    return figure
+def _dimension_across(data: xr.Dataset, along: str, others: list[str]) -> str | None:
+    """The second axis of a colour map, if there are too many curves and they suit one."""
+    is_ranked = any(dim in RANKINGS for dim in (along, *others))
+    if is_ranked or not _is_numeric(data, along) or data.sizes[along] < _MIN_ROWS_OF_A_MAP:
+        return None
+    many = [dim for dim in others if _is_numeric(data, dim) and data.sizes[dim] > _MAX_CURVES]
+    return max(many, key=lambda dim: (dim not in sweep_names(data), data.sizes[dim]), default=None)
 
 
-def curves(
-    panel: Any,
+def _is_numeric(data: xr.Dataset, dim: str) -> bool:
+    return dim in data.dims and data[dim].dtype.kind in "biuf"
+
+
+def _average(data: xr.Dataset, name: str) -> Average:
+    """A single sample has only the error that it declares itself."""
+    average = averages.average(data, name)
+    own_error = data[name].attrs.get("error", "") if name in data else ""
+    if own_error not in data:
+        return average
+    error = average.error.where(average.samples > 1, averages.average(data, own_error).mean)
+    return average._replace(error=error)
+
+
+def _curves(
     data: xr.Dataset,
     name: str,
     average: Average,
-    along: str | None,
+    x: Axis,
     by: list[str],
+    title: str,
     place: dict[str, int],
-    positions: tuple[xr.DataArray, str] | None = None,
+    axes: Any,
 ) -> None:
     """One for each combination of the dimensions `by`, at that place in the others."""
-    if along is None:
-        along, positions = "point", (xr.DataArray([""], dims="point"), "")
-        average = Average(*(part.expand_dims(along) for part in average))
-    x, x_label = positions or (data[along], labels.of(data, along))
-    average = Average(*(part.isel(place, missing_dims="ignore") for part in average))
-    by = [dim for dim in by if dim in average.mean.dims]
-    family = [str(dim) for dim in average.mean.dims if dim not in (along, *by)]
-    # Lines would join levels that have nothing to do with each other.
-    style: dict[str, Any] = {"fmt": "o" if x.dtype.kind in "UO" or family else "o-"}
-    style |= {"markersize": 2.5, "capsize": 0} if family else {}
+    mean, error = (part.isel(place) for part in average[:2])
+    is_ranked = any(dim not in (x.dim, *by) for dim in mean.dims)
+    is_own_axis = x.dim in averages.own_dims(data, name) and x.dim not in RANKINGS
     for text, at, colour in panels.coloured(panels.points(data, by)):
-        own = (part.isel(at) for part in average)
-        *flat, places = (
-            xr.DataArray(part.values.ravel())
-            for part in xr.broadcast(*own, x.isel(at | place, missing_dims="ignore"))
-        )
-        panels.error_bars(panel, places.values, Average(*flat), {}, text, color=colour, **style)
-    panel.set(xlabel=x_label, ylabel=labels.of(data, name))
-    if _is_geometric(x.values):
-        panel.set_xscale("log")
-    mean = average.mean
-    if name.startswith("conduct") and mean.min() > 0 and 30 * mean.median() < mean.max():
-        panel.set_yscale("log")
-    if "suspect" in data and name in data and not family and positions is None:
-        _mark_suspects(panel, data, average.mean, x, place)
+        parts = x.values.isel(at | place, missing_dims="ignore"), mean.isel(at), error.isel(at)
+        curve = panels.Curve(*(part.values.ravel() for part in xr.broadcast(*parts)))
+        style: dict[str, Any] = {"color": colour, "label": text}
+        if is_ranked:  # lines would join levels that have nothing to do with each other
+            panels.error_bars(axes, curve, fmt="o", markersize=2.5, capsize=0, **style)
+        elif x.values.dtype.kind not in "biuf":
+            panels.error_bars(axes, curve, fmt="o", **style)
+        elif is_own_axis:
+            panels.error_band(axes, curve, **style)
+            remarks.error_bands(axes.figure, bool((error > 0).any()))
+        else:
+            panels.error_bars(axes, curve, **style)
+    axes.set(xlabel=x.label, ylabel=labels.of(data, name), title=title)
+
+    if _is_geometric(x.values.values):
+        axes.set_xscale("log")
+    # A conductance falls exponentially in an insulator.
+    is_conductance = name in data and lattice_unit_of(data[name]) == QUANTUM_OF_CONDUCTANCE
+    if is_conductance and mean.real.min() > 0 and 30 * mean.real.median() < mean.real.max():
+        axes.set_yscale("log")
+    if not is_ranked and not is_own_axis and name in data:
+        marks = _suspects(data, place, x.values.isel(place, missing_dims="ignore"), mean.real)
+        if len(marks[0]):
+            axes.plot(*marks, "kx", markersize=7, label="lattice artefact\nin some samples")
+    _add_remarks(axes, data, name, x, error.notnull().any().item())
+
+
+def _colour_map(
+    data: xr.Dataset,
+    name: str,
+    mean: xr.DataArray,
+    horizontal: Axis,
+    vertical: Axis,
+    title: str,
+    place: dict[str, int],
+    axes: Any,
+) -> None:
+    """The colours are those of all places together."""
+    parts = [
+        part.isel(place, missing_dims="ignore")
+        for part in (horizontal.values, vertical.values, mean)
+    ]
+    x, y, values = (
+        part.transpose(horizontal.dim, vertical.dim).values for part in xr.broadcast(*parts)
+    )
+    # What is not yet computed may have no position either.
+    has_position = np.isfinite(x) & np.isfinite(y)
+    rows = np.flatnonzero(has_position.any(axis=0))
+    columns = np.flatnonzero(has_position[:, rows].all(axis=1))
+    axes.set(xlabel=horizontal.label, ylabel=vertical.label, title=title)
+    if not (len(rows) and len(columns)):
+        return
+    columns = columns[np.argsort(x[columns, rows[0]])]
+    rows = rows[np.argsort(y[columns[0], rows])]
+    cells = np.ix_(columns, rows)
+    colours = maps.colours(mean.values, clipped=0.005)
+    image = axes.pcolormesh(
+        x[cells], y[cells], values[cells], shading="nearest", rasterized=True, **colours
+    )
+    maps.colour_bar(axes, image, labels.of(data, name), extend="max")
+
+    marks = _suspects(data, place, parts[0], parts[1])
+    if len(marks[0]):
+        size = min(5, 150 / max(values.shape))
+        axes.plot(*marks, "cx", markersize=size, markeredgewidth=size / 5, rasterized=True)
+        layout.remark(axes.figure, "Crosses mark a lattice artefact in some samples.")
+    _add_remarks(axes, data, name, vertical, has_errors=False)
+
+
+def _add_remarks(axes: Any, data: xr.Dataset, name: str, x: Axis, has_errors: bool) -> None:
+    if name == GEOMETRIC_DENSITY and has_errors:
+        layout.remark(axes.figure, r"The error bars of $\rho_g$ are upper bounds.")
+    if name in data and lattice_unit_of(data[name]) == PER_ENERGY and x.lattice_unit == ENERGY:
+        remarks.second_zeroth_level(axes.figure, data, float(x.values.min()), float(x.values.max()))
+
+
+def _suspects(
+    data: xr.Dataset, place: dict[str, int], x: xr.DataArray, y: xr.DataArray
+) -> tuple[Array, Array]:
+    """The points at which the lattice misleads in some sample."""
+    if "suspect" not in data:
+        return np.empty(0), np.empty(0)
+    share = averages.average(data, "suspect").mean.isel(place, missing_dims="ignore")
+    x, y, share = xr.broadcast(x, y, share)
+    return x.values[share.values > 0], y.values[share.values > 0]
 
 
 def _is_geometric(values: Array) -> bool:
@@ -121,45 +213,3 @@ def _is_geometric(values: Array) -> bool:
         return False
     steps = np.diff(np.log(numbers))
     return bool(steps.max() < 1.5 * steps.min())
-
-
-def _mark_suspects(
-    panel: Any, data: xr.Dataset, mean: xr.DataArray, x: xr.DataArray, place: dict[str, int]
-) -> None:
-    share = averages.average(data, "suspect").mean.isel(place, missing_dims="ignore")
-    mean, x, share = xr.broadcast(mean, x, share)
-    if (is_suspect := share.values > 0).any():
-        text = "lattice artefact\nin some samples"
-        panel.plot(x.values[is_suspect], mean.values[is_suspect], "kx", markersize=7, label=text)
-
-
-def _mark_suspects_on_map(
-    panel: Any, data: xr.Dataset, dims: tuple[str, str], place: dict[str, int]
-) -> None:
-    share = averages.average(data, "suspect").mean.isel(place)
-    x, y, share = xr.broadcast(data[dims[0]], data[dims[1]], share)
-    if (is_suspect := share.values > 0).any():
-        size = min(5, 150 / max(share.shape))
-        style = {"markersize": size, "markeredgewidth": size / 5, "rasterized": True}
-        panel.plot(x.values[is_suspect], y.values[is_suspect], "rx", **style)
-        layout.remark(panel.figure, "Crosses mark a lattice artefact in some samples.")
-
-
-def _maps(data: xr.Dataset, columns: dict[str, Average]) -> Figure:
-    longest = panels.split_sweeps(data)[1][:2]
-    x, y = (name for name in sweep_names(data) if name in longest)
-    places = panels.points(data, [name for name in sweep_names(data) if name not in longest], 4)
-    shape = (len(columns), len(places))
-    figure, axes = layout.grid(*(shape if len(places) > 1 else shape[::-1]))
-    for row, (name, average) in zip(axes.reshape(shape), columns.items(), strict=True):
-        mean = average.mean.real.sortby([x, y])
-        for panel, (text, at) in zip(row, places, strict=True):
-            limits = {"vmin": float(mean.min()), "vmax": float(mean.quantile(0.99))}
-            image = panel.pcolormesh(
-                mean[x], mean[y], mean.isel(at).transpose(y, x), rasterized=True, **limits
-            )
-            panel.set(xlabel=labels.of(data, x), ylabel=labels.of(data, y), title=text)
-            if "suspect" in data:
-                _mark_suspects_on_map(panel, data, (x, y), at)
-        figure.colorbar(image, ax=list(row), label=labels.of(data, name), extend="max")
-    return figure

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from tfmpi._types import Array
 from tfmpi.analysis import averages
 from tfmpi.analysis.dataset import sweep_names
-from tfmpi.analysis.plots import curves, labels, layout, maps, panels, remarks
+from tfmpi.analysis.plots import declared, labels, layout, maps, panels, remarks
 from tfmpi.analysis.plots.options import Options
 from tfmpi.analysis.units import unit_for
 from tfmpi.errors import InputError
@@ -22,11 +22,12 @@ _MAX_FILM_FRAMES = 200
 
 
 def draw(data: xr.Dataset, options: Options) -> Figure:
-    final = averages.scalars(data)
-    regions = [name for name in final if name not in ("norm", "time", "charge")]
+    regions = [
+        name for name in averages.scalar_names(data) if name not in ("norm", "time", "charge")
+    ]
     numbers = panels.split_sweeps(data)[1]
     if regions and numbers and (data.sizes[numbers[0]] > 4 or options.by):
-        figure = curves.against_sweep(data, {name: final[name] for name in regions[:4]}, options)
+        figure = declared.draw(averages.last_frame(data, regions[:4]), options)
         layout.remark(figure, "At the last step of each run.")
         return figure
     options.groups(sweep_names(data), [])

@@ -11,7 +11,7 @@ from tfmpi.analysis import averages
 from tfmpi.analysis.dataset import settings, sweep_names
 from tfmpi.analysis.plots import labels, layout, maps, panels, remarks
 from tfmpi.analysis.plots.options import Options
-from tfmpi.analysis.units import unit_for
+from tfmpi.analysis.units import lattice_values_of, unit_for
 from tfmpi.calculations.input_file import InputFile
 from tfmpi.model.units import ENERGY, PER_ENERGY
 
@@ -67,10 +67,7 @@ def _complete_range(data: xr.Dataset, at: dict[str, int], levels: Array) -> tupl
     has_all = "levels" in data and np.isfinite(levels).sum() == data["levels"].isel(at).sum()
     if has_all and data.attrs["kind"] == "spectrum":
         source = InputFile.recorded(settings(data), dict.fromkeys(sweep_names(data), np.empty(0)))
-        point = {
-            name: data[name].attrs.get("lattice_values", data[name].values)[index].item()
-            for name, index in at.items()
-        }
+        point = {name: lattice_values_of(data[name])[index].item() for name, index in at.items()}
         low, high = np.divide(source.value("window", point), unit_for(data, ENERGY).size)
         return low, high
     levels = levels[np.isfinite(levels).any(axis=1)]

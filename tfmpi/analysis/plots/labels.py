@@ -4,6 +4,8 @@ import re
 
 import xarray as xr
 
+from tfmpi.analysis import averages
+from tfmpi.analysis.declarations import GEOMETRIC_DENSITY, axis_of
 from tfmpi.analysis.units import unit_for
 from tfmpi.model.units import ENERGY, FLUX, LENGTH, MOMENTUM, PER_ENERGY, TIME
 from tfmpi.results.format import label
@@ -20,27 +22,16 @@ _UNITS = {
     "h/e^2": "$h/e^2$",
     "v/a": "$v/a$",
 }
-_QUANTITIES = {
-    "conductivity": r"conductivity $\sigma$",
-    "conductance": "conductance $G$",
-    "fano": "Fano factor",
-    "geometric_density": r"geometric mean density $\rho_g$",
-    "energies": "$E$",
-    "energy": "$E$",
-    "time": "$t$",
-    "x": "$x$",
-    "y": "$y$",
-    "eigenvalues": "transmission eigenvalue $T$",
-    "chirality": r"chirality $\langle\sigma_z\rangle$",
-}
-_UNITS_OF_SCRIPTS = {"conductivity": "e^2/h", "conductance": "e^2/h", "energies": ENERGY}
 
 
 def of(data: xr.Dataset, name: str) -> str:
     """Of a result, a sweep or a dimension."""
-    described = data[name].attrs if name in data.variables else {}
-    text = _QUANTITIES.get(name) or symbol(described.get("long_name", name))
-    return with_unit(text, described.get("units", _UNITS_OF_SCRIPTS.get(name, "1")))
+    if name not in data.variables:
+        return r"geometric mean density $\rho_g$" if name == GEOMETRIC_DENSITY else symbol(name)
+    declared = data[name].attrs
+    text = declared.get("label") or symbol(declared.get("long_name", name))
+    text = f"Re {text}" if data[name].dtype.kind == "c" else text
+    return with_unit(text, declared.get("units", "1"))
 
 
 def quantity(data: xr.Dataset, text: str, lattice_unit: str) -> str:
@@ -53,14 +44,22 @@ def with_unit(text: str, unit: str) -> str:
 
 def point(data: xr.Dataset, at: dict[str, int]) -> str:
     """Values along any dimensions. A unit is named only where it is not the lattice's."""
-    words = []
-    for name, index in at.items():
-        value, unit = data[name][index].item(), data[name].attrs.get("units", ENERGY)
-        unit = "" if unit in _UNITS else f" {symbol(unit)}"
-        number = f"{value:.4g}" if unit or name == "time" else label(value)
-        word = "$t$" if name == "time" else symbol(name)
-        words.append(plain_text(value) if isinstance(value, str) else f"{word} = {number}{unit}")
-    return joined(*words)
+    return joined(*(_value(data, dim, at) for dim in at))
+
+
+def _value(data: xr.Dataset, dim: str, at: dict[str, int]) -> str:
+    positions = axis_of(data, dim)
+    if positions and "xy" in data[positions].dims:
+        pairs = averages.average(data, positions).mean.isel(at, missing_dims="ignore")
+        x, y = pairs.transpose(..., "xy").values.reshape(-1, 2)[0]
+        return f"{dim} ({x:.3g}, {y:.3g})"
+    value, declared = data[dim][at[dim]].item(), data[dim].attrs
+    if isinstance(value, str):
+        return plain_text(value)
+    unit = declared.get("units", "1")
+    unit = "" if unit in ("1", *_UNITS) else f" {symbol(unit)}"
+    number = f"{value:.4g}" if unit or "long_name" in declared else label(value)
+    return f"{declared.get('label') or symbol(dim)} = {number}{unit}"
 
 
 def joined(*texts: str) -> str:

@@ -2,8 +2,9 @@
 
 import io
 import math
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import ticker
@@ -17,6 +18,11 @@ from tfmpi.errors import InputError
 
 _LEGEND_ROWS = 12
 _TITLE_LENGTH = 36
+
+
+class Panel(NamedTuple):
+    draw: Callable[[Any], None]  # into the axes that it is given
+    height: float = 3.5  # in inches
 
 
 class NotebookFigure(Figure):
@@ -54,7 +60,22 @@ def wrapped(count: int, most: int, **options: Any) -> tuple[Figure, list[Any]]:
     return figure, list(axes.flat[:count])
 
 
-def remark(figure: Figure, text: str) -> None:
+def filled(results: list[list[Panel]]) -> Figure:
+    """Several results get a column each if they have equally many panels, and else follow on."""
+    if len(results) > 1 and len({len(own) for own in results}) == 1 and len(results) <= 4:
+        in_order = [panel for row in zip(*results, strict=True) for panel in row]
+        columns = len(results)
+    else:
+        in_order, columns = [panel for own in results for panel in own], 3
+    height = max(panel.height for panel in in_order)
+    figure, axes = wrapped(len(in_order), columns, height=height, width=4.9)
+    for panel, place in zip(in_order, axes, strict=True):
+        panel.draw(place)
+    return figure
+
+
+def remark(figure: Any, text: str) -> None:
+    figure = figure.figure  # the whole, if this is a part of it
     earlier = figure.get_supxlabel() if hasattr(figure, "get_supxlabel") else ""
     if text not in earlier:
         figure.supxlabel(f"{earlier}\n{text}".strip(), fontsize="small", color="0.3", wrap=True)

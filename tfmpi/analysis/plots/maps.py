@@ -39,8 +39,24 @@ def field(axes: Any, data: xr.Dataset, values: Array, name: str, **style: Any) -
     if is_line(data):
         profile(axes, data, values, name)
     else:
-        bar = axes.inset_axes((1.03, 0, 0.04, 1), label="<colorbar>")
-        axes.figure.colorbar(image(axes, data, values, **style), cax=bar, label=name)
+        colour_bar(axes, image(axes, data, values, **style), name)
+
+
+def colour_bar(axes: Any, shown: Any, name: str, **style: Any) -> None:
+    bar = axes.inset_axes((1.03, 0, 0.04, 1), label="<colorbar>")
+    axes.figure.colorbar(shown, cax=bar, label=name, **style)
+
+
+def colours(values: Array, clipped: float = 0.0) -> dict[str, Any]:
+    """White at zero if both signs matter. The fraction `clipped` lies beyond the top."""
+    finite = values[np.isfinite(values)]
+    if not finite.size:
+        return {}
+    low, high = finite.min(), np.quantile(finite, 1 - clipped)
+    high = high if high > low else finite.max()
+    if min(-low, high) > 0.05 * max(-low, high):
+        return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
+    return {"cmap": "magma", "vmin": low, "vmax": high}
 
 
 def profile(axes: Any, data: xr.Dataset, values: Array, name: str, **style: Any) -> None:

@@ -10,6 +10,7 @@ import xarray as xr
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.analysis import averages, units
+from tfmpi.analysis.declarations import GEOMETRIC_DENSITY
 from tfmpi.errors import InputError, suggestion
 from tfmpi.model.expression import Expression
 from tfmpi.model.units import CONSTANTS, Units
@@ -82,14 +83,18 @@ def prepared(data: xr.Dataset, options: Options, path: str) -> xr.Dataset:
     frames = data.attrs.get("frame_marker")
     if not (data[frames].count() if frames else data["finished"].any()):
         raise InputError(f"{path}: nothing is finished yet, so there is nothing to draw.")
-    known = [*averages.result_names(data), *["geometric_density"] * ("local_density" in data)]
-    known += ["suspect"] * ("suspect" in data)
+    data = units.converted(data, for_figure=True)
+    known = averages.result_names(data)
+    if "local_density" in data:
+        known.append(GEOMETRIC_DENSITY)
+    if "suspect" in data:
+        known.append("suspect")
     asked = [("y", name, known) for name in options.y]
     asked += [("x", options.x, [*map(str, data.dims), *known])] if options.x else []
     for key, name, choices in asked:
         if name not in choices:
             raise InputError(f"{path} has no such result. {suggestion(name, choices)}", key, name)
-    return units.converted(data, for_figure=True)
+    return data
 
 
 def _indices(data: xr.Dataset, name: str, wanted: Any) -> list[int]:

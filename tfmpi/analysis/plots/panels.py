@@ -3,20 +3,36 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 
 from tfmpi._types import Array
-from tfmpi.analysis.averages import Average
+from tfmpi.analysis import averages
 from tfmpi.analysis.dataset import sweep_names
+from tfmpi.analysis.declarations import axis_of
 from tfmpi.analysis.plots import labels
+from tfmpi.analysis.units import lattice_unit_of
+from tfmpi.model.units import MOMENTUM
 
-MAX_CURVES = 24
+MAX_CURVES, MAX_PANELS, _MAX_MARKERS = 24, 6, 60
 
 Place = tuple[str, dict[str, int]]  # a label, and an index along each of some dimensions
+
+
+class Curve(NamedTuple):
+    x: Array
+    mean: Array
+    error: Array
+
+
+class Axis(NamedTuple):
+    dim: str
+    values: xr.DataArray  # along that dimension. Each point of the sweep may have its own
+    label: str
+    lattice_unit: str = "1"
 
 
 def points(data: xr.Dataset, names: Sequence[str], most: int = MAX_CURVES) -> list[Place]:
@@ -64,16 +80,21 @@ def first_sample(data: xr.Dataset, at: dict[str, int]) -> xr.Dataset:
     )
 
 
-def error_bars(
-    axes: Any, x: Any, average: Average, at: dict[str, int], name: str, **style: Any
-) -> None:
-    mean, error, _ = (part.isel(at).values for part in average)
-    order = np.argsort(x) if np.asarray(x).dtype.kind in "biuf" else np.arange(len(x))
+def error_bars(axes: Any, curve: Curve, **style: Any) -> None:
+    x, mean, error = curve
+    order = np.argsort(x) if x.dtype.kind in "biuf" else np.arange(len(x))
     style = {"fmt": "o-", "markersize": 3.5, "capsize": 2, "linewidth": 1} | style
-    if len(x) > 60 and style["fmt"] == "o-":
+    if len(x) > _MAX_MARKERS and style["fmt"] == "o-":
         style |= {"fmt": "-", "capsize": 0}
     errors = np.nan_to_num(error[order]) if np.isfinite(error).any() else None
-    axes.errorbar(np.asarray(x)[order], mean.real[order], errors, label=name, **style)
+    axes.errorbar(x[order], mean.real[order], errors, **style)
+
+
+def error_band(axes: Any, curve: Curve, color: Any, label: str) -> None:
+    x, mean, error = (part.real[np.argsort(curve.x)] for part in curve)
+    marker = "." if len(x) <= _MAX_MARKERS // 2 else ""
+    axes.plot(x, mean, marker=marker, color=color, label=label)
+    axes.fill_between(x, mean - error, mean + error, color=color, alpha=0.3, linewidth=0)
 
 
 def steps(axes: Any, edges: Array, mean: Array, error: Array, name: str, colour: Any) -> None:
@@ -86,11 +107,21 @@ def steps(axes: Any, edges: Array, mean: Array, error: Array, name: str, colour:
         axes.stairs(mean + error, edges, baseline=low, **band)
 
 
-def path(data: xr.Dataset, points: Array, name: str, lattice_unit: str) -> tuple[Array, str]:
-    """A coordinate along points [n, 2], and its label. `name` has a gap for an axis's name."""
-    moves = np.nanmax(points, axis=0, initial=-np.inf) > np.nanmin(points, axis=0, initial=np.inf)
-    if moves.sum() == 1:
-        text = name.format("xy"[moves.argmax()])
-        return points[:, moves.argmax()], labels.quantity(data, text, lattice_unit)
-    distances = np.cumsum([0, *np.linalg.norm(np.diff(points, axis=0), axis=1)])
-    return distances, labels.quantity(data, "distance along the path", lattice_unit)
+def axis(data: xr.Dataset, dim: str, chosen: str | None = None) -> Axis:
+    """The positions along a dimension: the `chosen` result, the declared one, or its own labels."""
+    name = chosen if chosen and chosen not in data.dims else axis_of(data, dim)
+    if name is None:
+        return Axis(dim, data[dim], labels.of(data, dim), lattice_unit_of(data[dim]))
+    values = averages.average(data, name).mean
+    unit = lattice_unit_of(data[name]) if name in data else "1"
+    if "xy" not in values.dims or name != axis_of(data, dim):
+        return Axis(dim, values, labels.of(data, name), unit)
+    steps = values.diff(dim)
+    is_moving = (abs(steps) > 0).any([other for other in steps.dims if other != "xy"])
+    if is_moving.sum() == 1:
+        component = values["xy"].values[is_moving.values].item()
+        text = f"$k_{component}$" if unit == MOMENTUM else f"${component}$"
+        return Axis(dim, values.sel(xy=component, drop=True), labels.quantity(data, text, unit))
+    distances = ((steps**2).sum("xy") ** 0.5).cumsum(dim).assign_coords({dim: steps[dim]})
+    distances = distances.reindex({dim: values[dim]}, fill_value=0)
+    return Axis(dim, distances, labels.quantity(data, "distance along the path", unit))

@@ -29,10 +29,12 @@ def draw(data: xr.Dataset) -> Figure | None:
     places = panels.coloured(panels.points(data, others, len(paths)))
     average, unit = averages.average(data, "conductivity"), unit_for(data, LENGTH).name
     for (text, at, colour), lengths, path in zip(places, found.lengths, paths, strict=True):
-        panels.error_bars(raw, lengths, average, at, text, color=colour)
+        curve = panels.Curve(lengths, average.mean.isel(at).values, average.error.isel(at).values)
+        panels.error_bars(raw, curve, label=text, color=colour)
         if np.isfinite(path):
             text = rf"$\ell$ = {path:.2g} {'$a$' if unit == LENGTH else unit}"
-            panels.error_bars(collapsed, lengths / path, average, at, text, fmt="o", color=colour)
+            scaled = curve._replace(x=lengths / path)
+            panels.error_bars(collapsed, scaled, label=text, fmt="o", color=colour)
     first = np.exp(0.4 / fit.slope) if fit.slope > 0.1 else 1
     ratios = np.array([first, np.nanmax(found.lengths / paths[:, None])])
     slope = f"slope {with_error(fit.slope, fit.error)};\n$1/\\pi$ = 0.318"

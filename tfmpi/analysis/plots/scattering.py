@@ -6,31 +6,22 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from tfmpi.analysis import averages
-from tfmpi.analysis.dataset import sweep_names
-from tfmpi.analysis.plots import chosen, curves, labels, layout, maps, panels, remarks
+from tfmpi.analysis.dataset import has_sweep, sweep_names
+from tfmpi.analysis.plots import declared, labels, layout, maps, panels, remarks
 from tfmpi.analysis.plots.options import Options
 
 
 def draw(data: xr.Dataset, options: Options) -> Figure:
-    scalars = averages.scalars(data)
-    resistances = {name: v for name, v in scalars.items() if data[name].attrs["units"] == "h/e^2"}
-    columns = dict(list((resistances or scalars).items())[:3])
     if "current" in data and options.select.keys() & {"to", "source", "xy"}:
-        return chosen.draw(data, Options(("current",), by=options.by))
-    has_sweep = any(data.sizes[name] > 1 for name in sweep_names(data))
+        return declared.draw(data, Options(("current",), by=options.by))
     if "current" not in data or options.by:
-        if has_sweep or resistances:
-            return curves.against_sweep(data, columns, options)
-        return curves.draw(data, options)
-    columns = columns if has_sweep else {}
-    figure = layout.blank(max(4.6 * len(columns), 7), 3.8 + 3.5 * bool(columns))
-    parts = figure.subfigures(1 + bool(columns), 1, squeeze=False)[:, 0]
-    along = curves.natural_axis(data, options)
-    by = [name for name in sweep_names(data) if name != along]
-    for place, (name, average) in enumerate(columns.items(), 1):
-        panel = parts[0].add_subplot(1, len(columns), place)
-        curves.curves(panel, data, name, average, along, by, {})
+        return declared.draw(data, options)
+    names = declared.default_names(data, options) if has_sweep(data) else []
+    above = [own[0] for own in declared.panels_of(data, names, options)]
+    figure = layout.blank(max(4.6 * len(above), 7), 3.8 + 3.5 * bool(above))
+    parts = figure.subfigures(1 + bool(above), 1, squeeze=False)[:, 0]
+    for place, panel in enumerate(above, 1):
+        panel.draw(parts[0].add_subplot(1, len(above), place))
     _current(parts[-1].add_subplot(), data)
     remarks.one_sample(figure, data, "currents")
     return figure

@@ -1,5 +1,7 @@
 """Figures of levels: states, level statistics, levels along a sweep, or the density of states."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
@@ -7,8 +9,8 @@ from matplotlib.figure import Figure
 from tfmpi.analysis import averages, level_statistics
 from tfmpi.analysis.dataset import sweep_names
 from tfmpi.analysis.plots import (
-    chosen,
     curves,
+    declared,
     histogram,
     labels,
     layout,
@@ -36,12 +38,12 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
     is_map = is_natural and "local_density" in data and longest > 4
     if "energies" not in data or is_map or not data["energies"].count():
         if options.x:
-            return chosen.draw(data, options)
-        return curves.against_sweep(data, dict([averages.scalars(data).popitem()]), options)
+            return declared.draw(data, options)
+        return declared.draw(data, replace(options, y=(averages.scalar_names(data)[-1],)))
     if options.x in sweep_names(data) and options.bins is None:
         return _levels_along(data, options.x, options)
     if options.x:
-        return chosen.draw(data, Options(("energies",), options.x, options.by, bins=options.bins))
+        return declared.draw(data, replace(options, y=("energies",)))
     if options.bins is not None:
         return histogram.draw(data, options)
     energies = data["energies"].compute()
@@ -58,14 +60,13 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
     )
     if is_natural and not (is_short or is_sparse or data.attrs["averaged"]):
         return histogram.draw(data, options)
-    return _levels_along(data, curves.natural_axis(data, options) if is_short else dim, options)
+    return _levels_along(data, curves.longest_sweep(data, options) if is_short else dim, options)
 
 
 def _levels_along(data: xr.Dataset, along: str | None, options: Options) -> Figure:
     # The nth level in a window is not the same thing from one sample to the next.
     shown = data.isel(sample=[0]) if "levels" in data else data
-    columns = {"energies": averages.average(shown, "energies")}
-    figure = curves.against(shown, columns, along, options)
+    figure = declared.draw(shown, replace(options, y=("energies",), x=along))
     if "levels" in data:
         remarks.one_sample(figure, data, "levels")
     elif data.sizes["sample"] > 1:

@@ -1,5 +1,6 @@
 """tf.level_counts."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from tfmpi.model.model import Model, system_of
 from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
-from tfmpi.parallel.comm import resolve
+from tfmpi.parallel.comm import Comm, resolve
 from tfmpi.parallel.groups import Layout, grouped
 from tfmpi.solvers import memory
 from tfmpi.solvers.progress import Reporter
@@ -22,6 +23,21 @@ from tfmpi.solvers.spectrum.solve import solve
 
 # Where rounding spoils a count, it is made at these distances on either side.
 _MARGINS = (1.1e-7, 1.3e-5, 1.7e-4, 1.9e-3, 2.3e-2)
+
+
+@dataclass(frozen=True)
+class CountingRequest:
+    model: System
+    edges: Array
+
+    @property
+    def memory_per_group(self) -> float:
+        return memory.factors(self.model, is_hermitian=True) + memory.vectors(self.model, 10)
+
+    def layout(self, ranks: int) -> Layout:
+        shape = memory.fitting_layout(self.model, ranks, len(self.edges), self.memory_per_group)
+        pencil.refuse_index_overflow(self.model, shape.ranks_per_group)
+        return shape
 
 
 def level_counts(model: Model, edges: Any, comm: Any = None) -> Array:
@@ -34,10 +50,24 @@ def level_counts(model: Model, edges: Any, comm: Any = None) -> Array:
     >>> tf.level_counts(tf.Model(tf.Lattice(21, 21)), [-0.1, 0.1, 0.35])
     array([2, 4])
     """
-    group, system = resolve(comm), system_of(model, "tf.level_counts")
-    energies = counting_request(system, edges)
-    shape, needed = group.on_root(counting_layout, system, len(energies), group.size)
-    memory.refuse_excess(system.lattice, needed, shape.ranks)
+    group = resolve(comm)
+    return count_levels(counting_request(system_of(model, "tf.level_counts"), edges), group)
+
+
+def counting_request(model: System, edges: Any) -> CountingRequest:
+    model.refuse_time_dependence("a count of levels")
+    pencil.refuse_singular_metric(model)
+    warn_of_seams(model)
+    energies = check.reals("edges", edges)
+    if len(energies) < 2 or (np.diff(energies) <= 0).any():
+        raise InputError("give two or more energies, in ascending order.", "edges", edges)
+    return CountingRequest(model, energies)
+
+
+def count_levels(request: CountingRequest, group: Comm) -> Array:
+    system, energies = request.model, request.edges
+    shape = group.on_root(request.layout, group.size)
+    memory.refuse_excess(system.lattice, shape.groups * request.memory_per_group, shape.ranks)
     # Levels that are within rounding of an edge are on it.
     cuts = [edge - resolution(edge) for edge in energies[:-1]]
     cuts += [energies[-1] + resolution(energies[-1])]
@@ -50,24 +80,6 @@ def level_counts(model: Model, edges: Any, comm: Any = None) -> Array:
             below += groups.map(lambda energy: _below(system, counter, energy), batch)
             reporter.advance()
     return np.diff(below)
-
-
-def counting_request(model: System, edges: Any) -> Array:
-    model.refuse_time_dependence("a count of levels")
-    pencil.refuse_singular_metric(model)
-    warn_of_seams(model)
-    energies = check.reals("edges", edges)
-    if len(energies) < 2 or (np.diff(energies) <= 0).any():
-        raise InputError("give two or more energies, in ascending order.", "edges", edges)
-    return energies
-
-
-def counting_layout(model: System, edges: int, ranks: int) -> tuple[Layout, float]:
-    """With the memory that all its groups need."""
-    per_group = memory.factors(model, is_hermitian=True) + memory.vectors(model, 10)
-    shape = memory.fitting_layout(model, ranks, edges, per_group)
-    pencil.refuse_index_overflow(model, shape.ranks_per_group)
-    return shape, shape.groups * per_group
 
 
 def _below(model: System, counter: LevelCounter, energy: float) -> int:

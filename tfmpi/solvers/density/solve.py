@@ -1,6 +1,6 @@
 """tf.density_of_states."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,12 @@ from tfmpi.solvers.density.vectors import Vectors, vectors_for, warn_of_unfit_mo
 
 _MAX_STEPS, _MAX_DAYS = 10**6, 30
 _SECONDS_PER_COMPONENT = 6e-8  # in one step of one vector on one core, roughly, by either method
+# For each kind of vector.
+MEANINGS = {
+    "random": "density of states per site",
+    "sites": "local density of states",
+    "momenta": "spectral function",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +40,12 @@ class DensityOfStates:
     energies: Array
     values: Array
     errors: Array
+    _points: tuple[str, Array | None] = field(default=("random", None), repr=False)
+
+
+def points_of(found: DensityOfStates) -> tuple[str, Array | None]:
+    """Either "sites" or "momenta" with their pairs, or else "random"."""
+    return found._points
 
 
 @dataclass(frozen=True)
@@ -96,7 +108,16 @@ def density_of_states(
     array([[7.98, 1.08]])
     """
     group, system = resolve(comm), system_of(model, "tf.density_of_states")
-    request = density_request(system, energies, broadening, vectors, sites, momenta, method, dt)
+    request = density_request(
+        system,
+        energies,
+        broadening,
+        vectors=vectors,
+        sites=sites,
+        momenta=momenta,
+        method=method,
+        dt=dt,
+    )
     return solve(request, group)
 
 
@@ -104,6 +125,7 @@ def density_request(
     model: System,
     energies: Any,
     broadening: Any,
+    *,
     vectors: Any,
     sites: Any,
     momenta: Any,
@@ -133,7 +155,9 @@ def solve(request: DensityRequest, group: Comm) -> DensityOfStates:
         each = expansion.densities(moments_of(vectors, expansion, request.method, groups))
     if vectors.kind != "random":
         values = each.reshape(len(vectors.points), -1, each.shape[1]).sum(axis=1)
-        return DensityOfStates(expansion.energies, values, np.zeros_like(values))
+        return DensityOfStates(
+            expansion.energies, values, np.zeros_like(values), (vectors.kind, vectors.points)
+        )
     mean, pairs = each.mean(axis=0), len(each) * (len(each) - 1) or np.nan
     return DensityOfStates(
         expansion.energies, mean, np.sqrt(((each - mean) ** 2).sum(axis=0) / pairs)

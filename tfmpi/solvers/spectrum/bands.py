@@ -14,10 +14,25 @@ from tfmpi.model.geometry import Geometry
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.system import System
-from tfmpi.parallel.comm import resolve
+from tfmpi.parallel.comm import Comm, resolve
 from tfmpi.parallel.groups import grouped, layout
+from tfmpi.solvers.spectrum.plan import make_plan
 from tfmpi.solvers.spectrum.request import Nearest
 from tfmpi.solvers.spectrum.solve import solve
+
+
+@dataclasses.dataclass(frozen=True)
+class BandRequest:
+    model: System
+    momenta: Array
+    cells: list[Geometry]  # the lattice with the twists of each momentum
+    wanted: Nearest
+
+    def memory(self, ranks: int) -> float:
+        groups, ranks_per_group = layout(ranks, len(self.cells), self.model.cone_sites)
+        results = 24.0 * ranks * len(self.cells) * self.wanted.count
+        plan = make_plan(self.model, self.wanted, ranks_per_group)
+        return groups * plan.memory(self.model) + results
 
 
 def bands(model: Model, momenta: Any, count: int | None = None, comm: Any = None) -> Array:
@@ -33,20 +48,22 @@ def bands(model: Model, momenta: Any, count: int | None = None, comm: Any = None
     array([[-2.,  2.]])
     """
     group = resolve(comm)
-    system = system_of(model, "tf.bands")
-    cells, request = band_request(system, momenta, count)
-    crystal = dataclasses.replace(system, lattice=system.lattice.at_momentum((0, 0)))
+    return find_bands(band_request(system_of(model, "tf.bands"), momenta, count), group)
+
+
+def find_bands(request: BandRequest, group: Comm) -> Array:
+    model, cells, count = request.model, request.cells, request.wanted.count
+    crystal = dataclasses.replace(model, lattice=model.lattice.at_momentum((0, 0)))
 
     def levels_of(cell: Geometry) -> Array:
-        found = solve(crystal.as_unit_cell(cell), request, groups.own, False).energies
-        return np.pad(found, (0, request.count - len(found)), constant_values=np.nan)
+        found = solve(crystal.as_unit_cell(cell), request.wanted, groups.own, False).energies
+        return np.pad(found, (0, count - len(found)), constant_values=np.nan)
 
-    with grouped(group, layout(group.size, len(cells), system.cone_sites)) as groups:
-        return np.reshape(groups.map(levels_of, cells), (len(cells), request.count))
+    with grouped(group, layout(group.size, len(cells), model.cone_sites)) as groups:
+        return np.reshape(groups.map(levels_of, cells), (len(cells), count))
 
 
-def band_request(model: System, momenta: Any, count: Any) -> tuple[list[Geometry], Nearest]:
-    """The twisted lattice for each momentum, and the bands that are wanted."""
+def band_request(model: System, momenta: Any, count: Any) -> BandRequest:
     momenta = check.pairs("momenta", momenta, "[[0, 0], [0.1, 0]]")
     model.refuse_time_dependence("a spectrum")
     warn_of_seams(model)
@@ -66,7 +83,7 @@ def band_request(model: System, momenta: Any, count: Any) -> tuple[list[Geometry
     if wanted > model.components:
         problem = f"this lattice has only {model.components} levels. Ask for fewer."
         raise InputError(problem, "count", wanted)
-    return cells, Nearest(wanted, 0)
+    return BandRequest(model, momenta, cells, Nearest(wanted, 0))
 
 
 def _warn_of_lost_twists(model: System) -> None:

@@ -38,6 +38,7 @@ class Nearest:
     centre: float
     low: float = -math.inf
     high: float = math.inf
+    needs_all: bool = False  # whether fewer are an error, as they are if a user gave the count
 
     def interval(self, energies: Array) -> Interval | None:
         """Where no level may be missing, given those found; None while they are too few."""

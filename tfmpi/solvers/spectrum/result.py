@@ -75,6 +75,10 @@ class Spectrum:
         return np.asarray(peaks.sum(axis=-1) / self._sites)
 
 
+def sites_inside(found: Spectrum) -> int:
+    return found._sites
+
+
 def spectrum_from(
     model: System,
     slab: Slab,

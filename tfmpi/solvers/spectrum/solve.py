@@ -46,14 +46,9 @@ def spectrum(
     group = resolve(comm)
     system = system_of(model, "tf.spectrum")
     request = spectrum_request(system, count, near, window)
-    found = solve(
+    return solve(
         system, request, group, check.flag("states", states), chosen_eigensolver(eigensolver)
     )
-    if count is not None and isinstance(request, Nearest) and len(found.energies) < request.count:
-        raise ConvergenceError(
-            f"this lattice has only {len(found.energies)} levels of finite energy. Ask for fewer."
-        )
-    return found
 
 
 def solve(
@@ -65,13 +60,18 @@ def solve(
     slab = Slab(group, *model.lattice.size)
     with stack.ONE_AT_A_TIME, stack.one_thread():
         pieces = find_levels(model, request, plan, slab)
-        return spectrum_from(
+        found = spectrum_from(
             model,
             slab,
             pieces,
             keep_states,
             lambda: solve(model, request, group, True, eigensolver),
         )
+    if isinstance(request, Nearest) and request.needs_all and len(found.energies) < request.count:
+        raise ConvergenceError(
+            f"this lattice has only {len(found.energies)} levels of finite energy. Ask for fewer."
+        )
+    return found
 
 
 def spectrum_request(model: System, count: Any, near: Any, window: Any) -> Request:
@@ -79,13 +79,15 @@ def spectrum_request(model: System, count: Any, near: Any, window: Any) -> Reque
     pencil.refuse_singular_metric(model)
     warn_of_seams(model)
     centre, levels = check.real("near", near), _most_levels(model)
+    if window is None and count is None:
+        return Nearest(min(DEFAULT_COUNT, levels), centre)
     if window is None:
-        count = min(DEFAULT_COUNT, levels) if count is None else check.whole("count", count)
+        count = check.whole("count", count)
         if count > levels:
             raise InputError(
                 f"this lattice has only {levels} levels. Ask for fewer.", "count", count
             )
-        return Nearest(count, centre)
+        return Nearest(count, centre, needs_all=True)
     if count is not None or centre:
         raise InputError("this gives all levels in it. Leave out count and near.", "window", window)
     low, high = check.pair("window", window)

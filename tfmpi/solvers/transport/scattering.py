@@ -3,6 +3,7 @@
 import math
 import warnings
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from tfmpi.model.pencil import refuse_index_overflow
 from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
-from tfmpi.parallel.comm import resolve
+from tfmpi.parallel.comm import Comm, resolve
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
 from tfmpi.solvers.transport import artefacts
@@ -27,6 +28,26 @@ from tfmpi.solvers.transport.modes import Closed, ContactModes
 from tfmpi.solvers.transport.open_network import OpenNetwork, working_ranks
 from tfmpi.solvers.transport.open_pencil import OpenPencil
 from tfmpi.solvers.transport.smatrix import Scattering
+
+
+@dataclass(frozen=True)
+class ScatteringRequest:
+    device: System  # the model with its contacts
+    energy: float
+    states: bool
+
+    def memory(self, ranks: int) -> float:
+        device = self.device
+        (nx, ny), flavours = device.lattice.size, len(device.spinor.flavours)
+        working = working_ranks(device, ranks)
+        ports = flavours * sum(len(terminal.cells) for terminal in device.terminals)
+        needed = memory.network(device.lattice.size, ports, flavours, working)
+        needed += 64.0 * (ranks - working) * ports**2
+        if not self.states:
+            return needed
+        # Each round of joins keeps what enters its seams.
+        inflows = 110.0 * flavours**2 * math.log2(min(nx * ny, 4 * min(nx, ny) ** 2) + 1)
+        return needed + nx * ny * (inflows + 24 * len(device.terminals) + 100)
 
 
 def scattering(
@@ -49,9 +70,13 @@ def scattering(
     >>> round(s.conductance, 2), round(s.fano, 2)  # in e²/h; near 5/π and 1/3
     (1.61, 0.28)
     """
-    group, states = resolve(comm), check.flag("states", states)
-    device, energy = scattering_request(system_of(model, "tf.scattering"), energy, contacts)
-    memory.refuse_excess(device.lattice, scattering_memory(device, states, group.size), group.size)
+    group, system = resolve(comm), system_of(model, "tf.scattering")
+    return solve(scattering_request(system, energy, contacts, states), group)
+
+
+def solve(request: ScatteringRequest, group: Comm) -> Scattering:
+    device, energy, states = request.device, request.energy, request.states
+    memory.refuse_excess(device.lattice, request.memory(group.size), group.size)
     slab, fields = Slab(group, *device.lattice.size), None
     with stack.ONE_AT_A_TIME, stack.one_thread(), workspace(group) as space:
         modes = ContactModes(device)
@@ -73,7 +98,7 @@ def scattering(
         warning = artefacts.large_mass(device) or artefacts.spurious_edge_mode(device)
         warning = warning or _false_insulator(modes, in_modes, closed)
     if warning and group.rank == 0:
-        warnings.warn(warning, stacklevel=2)
+        warnings.warn(warning, stacklevel=3)
     contact, is_electron = modes.contact[closed.modes], modes.charge[closed.modes] > 0
     count = len(device.terminals)
     return Scattering(bool(warning), closed.matrix, contact, is_electron, count, slab, fields)
@@ -86,24 +111,11 @@ def refuse_unfit_for_transport(model: System) -> None:
         raise InputError(problem, "scheme", model.scheme)
 
 
-def scattering_request(model: System, energy: Any, contacts: Any) -> tuple[System, float]:
+def scattering_request(model: System, energy: Any, contacts: Any, states: Any) -> ScatteringRequest:
     refuse_unfit_for_transport(model)
     device = model.with_terminals(terminals_of(model.lattice, contacts))
     warn_of_seams(device)
-    return device, check.real("energy", energy)
-
-
-def scattering_memory(device: System, states: bool, ranks: int) -> float:
-    (nx, ny), flavours = device.lattice.size, len(device.spinor.flavours)
-    working = working_ranks(device, ranks)
-    ports = flavours * sum(len(terminal.cells) for terminal in device.terminals)
-    needed = (
-        memory.network(device.lattice.size, ports, flavours, working)
-        + 64.0 * (ranks - working) * ports**2
-    )
-    # Each round of joins keeps what enters its seams.
-    inflows = 110.0 * flavours**2 * math.log2(min(nx * ny, 4 * min(nx, ny) ** 2) + 1)
-    return needed + states * nx * ny * (inflows + 24 * len(device.terminals) + 100)
+    return ScatteringRequest(device, check.real("energy", energy), check.flag("states", states))
 
 
 def _has_room_for_pencil(device: System, ranks: int) -> bool:

@@ -146,9 +146,6 @@ class Scattering:
             raise InputError("the states were not kept. Call tf.scattering with states=True.")
         return self._own_fields[self._checked("source", source)]
 
-    def _on_own_lines(self) -> tuple[Slab, list[tuple[Array, Array]]]:
-        return self._slab, self._own_fields or []
-
     def _modes(self, key: str, contact: Any) -> Array:
         return np.asarray(self._contact == self._checked(key, contact))
 
@@ -163,6 +160,10 @@ def checked_contact(key: str, contact: Any, count: int) -> int:
     return number
 
 
+def has_states(result: Scattering) -> bool:
+    return result._own_fields is not None
+
+
 def own_fields(result: Scattering) -> tuple[Slab, list[tuple[Array, Array]]]:
     """The density and current from each contact, on this rank's lines."""
-    return result._on_own_lines()
+    return result._slab, result._own_fields or []

@@ -43,6 +43,15 @@ class Transport:
     suspect: bool = False
 
 
+@dataclass(frozen=True)
+class TransportRequest:
+    sample: System | Graphene
+    energy: float
+    method: str
+    filter_length: int = 0
+    has_default_filters: bool = False
+
+
 def transport(
     model: Model | Graphene,
     energy: float = 0.0,
@@ -64,7 +73,11 @@ def transport(
     0.37
     """
     sample = model if isinstance(model, Graphene) else system_of(model, "tf.transport")
-    energy, length, method = transport_request(sample, energy, filter_length, method)
+    return solve(transport_request(sample, energy, filter_length, method))
+
+
+def solve(request: TransportRequest) -> Transport:
+    sample, energy, method = request.sample, request.energy, request.method
     note_algorithm("transport", method)
     with stack.one_thread(), resonances_reported():
         if isinstance(sample, Graphene):
@@ -72,22 +85,22 @@ def transport(
             aspect, warning = sample.nx / (math.sqrt(3) * sample.ny), ""
         else:
             matrix = METHODS[method](sample, energy)
-            parts = tangent.between_filters(matrix.copy(), sample.lattice, length)
+            parts = tangent.between_filters(matrix.copy(), sample.lattice, request.filter_length)
             eigenvalues = transmission_eigenvalues(*parts)
             aspect = sample.lattice.nx / sample.lattice.ny
             warning = _artefact(sample, matrix, float(eigenvalues.sum()))
     conductance = float(eigenvalues.sum())
-    if isinstance(sample, System) and filter_length is None and not warning:
-        warning = _leak(sample.lattice, length, conductance)
+    if isinstance(sample, System) and request.has_default_filters and not warning:
+        warning = _leak(sample.lattice, request.filter_length, conductance)
     if warning:
-        warnings.warn(warning, stacklevel=2)
+        warnings.warn(warning, stacklevel=3)
     fano = float(eigenvalues @ (1 - eigenvalues) / conductance) if conductance else 1.0
     return Transport(conductance, conductance * aspect, fano, eigenvalues, bool(warning))
 
 
 def transport_request(
     model: System | Graphene, energy: Any, filter_length: Any, method: Any
-) -> tuple[float, int, str]:
+) -> TransportRequest:
     energy, method = check.real("energy", energy), check.choice("method", method, METHODS)
     if isinstance(model, Graphene):
         if filter_length is not None:
@@ -97,7 +110,7 @@ def transport_request(
         if method != "network":
             raise InputError('graphene has only the method "network".', "method", method)
         memory.refuse_excess(Geometry(model.nx, model.ny), transport_memory(model), 1)
-        return energy, 0, method
+        return TransportRequest(model, energy, method)
     refuse_unfit_for_transport(model)
     if unsupported := model.features():
         feature = unsupported[0]
@@ -120,7 +133,9 @@ def transport_request(
             "boundary",
             lattice.ends,
         )
-    return energy, length, method
+    return TransportRequest(
+        model, energy, method, length, has_default_filters=filter_length is None
+    )
 
 
 def transport_memory(model: System | Graphene) -> float:

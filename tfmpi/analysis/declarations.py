@@ -1,0 +1,91 @@
+"""What each result and dimension of a dataset means, as attributes that figures and tables read."""
+
+import json
+from typing import Any
+
+import xarray as xr
+
+from tfmpi.analysis.dataset import settings, sweep_names
+from tfmpi.calculations import registry
+from tfmpi.calculations.base import Output, Presentation
+from tfmpi.config.sweep_units import sweep_units
+from tfmpi.model.units import LENGTH
+
+# The one result that is not in the file, since it comes from the mean over the samples.
+GEOMETRIC_DENSITY = "geometric_density"
+
+# A script that returns one of these without declaring it means that of this calculation.
+_BORROWED = {
+    "transport": ("conductance", "conductivity", "fano", "eigenvalues", "suspect"),
+    "spectrum": ("energies", "chirality", "sites_inside"),
+}
+
+
+def declared(data: xr.Dataset) -> xr.Dataset:
+    """Each result gets the attributes of its Output, and the sweep and the sites their units."""
+    data = data.copy()
+    outputs = _outputs(data)
+    for name, variable in data.items():
+        known = _attributes(outputs[name]) if name in outputs else {}
+        variable.attrs = {"role": "result"} | known | variable.attrs
+    if data.attrs["averaged"]:
+        data["included"].attrs["role"] = "bookkeeping"
+
+    labels = {output.meaning: output.label for output in outputs.values()}
+    for dim in data.dims:
+        attributes = data[dim].attrs
+        if dim in sweep_names(data):
+            continue
+        if dim in ("x", "y") and data[dim].dtype.kind == "i" and not attributes:
+            attributes |= {"units": LENGTH, "label": f"${dim}$"}
+        elif "long_name" in attributes:
+            attributes["label"] = labels.get(attributes["long_name"], "")
+    for name, unit in _sweep_units(data).items():
+        if name in data.coords and data[name].dtype.kind in "iuf":
+            data[name].attrs["units"] = unit
+    return data
+
+
+def presentation(data: xr.Dataset) -> Presentation:
+    calculation = registry.calculations().get(data.attrs["kind"])
+    if data.attrs.get("is_partial"):
+        return Presentation()
+    if calculation:
+        return calculation.presentation
+    has_levels = {"energies", "sites_inside"} <= data.keys()
+    return Presentation("spectrum" if has_levels else "declared")
+
+
+def axis_of(data: xr.Dataset, dim: str) -> str | None:
+    """The result that gives the positions along a dimension, if there is one."""
+    return next((str(name) for name, v in data.items() if v.attrs.get("axis") == dim), None)
+
+
+def _outputs(data: xr.Dataset) -> dict[Any, Output]:
+    calculations = registry.calculations()
+    if data.attrs["kind"] in calculations:
+        return calculations[data.attrs["kind"]].all_outputs
+    return {
+        name: calculations[kind].all_outputs[name]
+        for kind, names in _BORROWED.items()
+        for name in names
+        if name in data and "units" not in data[name].attrs
+    }
+
+
+def _attributes(output: Output) -> dict[str, str]:
+    return {
+        "long_name": output.meaning,
+        "units": output.unit,
+        "label": output.label,
+        "role": output.role,
+        "axis": output.axis,
+        "error": output.error,
+    }
+
+
+def _sweep_units(data: xr.Dataset) -> dict[str, str]:
+    if "sweep_units" in data.attrs or data.attrs["kind"] == "script":
+        return dict(json.loads(data.attrs.get("sweep_units", "{}")))
+    # A file need not record them.
+    return sweep_units(settings(data), dict.fromkeys(sweep_names(data)))

@@ -1,0 +1,85 @@
+"""The figure that follows from what each result declares. It serves any calculation."""
+
+import dataclasses
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from tfmpi.analysis import averages
+from tfmpi.analysis.dataset import has_sweep, sweep_names
+from tfmpi.analysis.declarations import axis_of, presentation
+from tfmpi.analysis.plots import curves, distributions, fields, layout
+from tfmpi.analysis.plots.layout import Panel
+from tfmpi.analysis.plots.options import Options
+from tfmpi.errors import InputError
+
+_MAX_SCALARS, _MAX_ARRAYS = 4, 4
+
+
+def draw(data: xr.Dataset, options: Options) -> Figure:
+    """A number is drawn against the sweep, an array as curves, and a field as a map."""
+    names = list(options.y) or default_names(data, options)
+    figure = layout.filled(panels_of(data, names, options))
+    left_out = [name for name in _main_results(data) if name not in names]
+    is_chosen = options.y or options.x or presentation(data).shown(data, has_sweep(data))
+    if left_out and not is_chosen:
+        layout.remark(figure, f"Not shown: {', '.join(left_out)}.".replace("$", r"\$"))
+    return figure
+
+
+def panels_of(data: xr.Dataset, names: list[str], options: Options) -> list[list[Panel]]:
+    """For each of these results."""
+    dims = {name: [*sweep_names(data), *averages.own_dims(data, name)] for name in names}
+    options.groups([dim for own in dims.values() for dim in own], [])
+    found = []
+    for name in names:
+        own = dataclasses.replace(options, by=tuple(d for d in options.by if d in dims[name]))
+        if fields.is_field(data, name):
+            found.append(fields.panels_of(data, name, own))
+        elif options.bins is not None:
+            found.append(distributions.panels_of(data, name, own))
+        else:
+            found.append(curves.panels_of(data, name, own))
+    return found
+
+
+def default_names(data: xr.Dataset, options: Options) -> list[str]:
+    shown = presentation(data).shown(data, has_sweep(data) or options.bins is not None)
+    results = [name for name in shown or _main_results(data) if name != options.x]
+    own_dim = _own_dim_of(data, options.x)
+    if own_dim:
+        candidates = [*results, *_main_results(data), *averages.result_names(data)]
+        return [name for name in candidates if own_dim in averages.own_dims(data, name)][:1]
+
+    every_scalar = [name for name in _scalars(data) if name != options.x]
+    scalars = ([name for name in results if name in every_scalar] or every_scalar)[:_MAX_SCALARS]
+    arrays = [name for name in results if name not in every_scalar]
+    if options.by or options.x or options.bins is not None:
+        arrays = [name for name in arrays if not fields.is_field(data, name)] or arrays
+    if options.x or options.bins is not None:
+        names = scalars or arrays[:1]
+    elif has_sweep(data):
+        names = scalars + arrays[:_MAX_ARRAYS]
+    else:
+        names = arrays[:_MAX_ARRAYS] or scalars
+    if not names:
+        raise InputError("there is no natural figure for these results. Choose one with y.")
+    return names
+
+
+def _main_results(data: xr.Dataset) -> list[str]:
+    return [name for name in averages.result_names(data) if data[name].attrs["role"] == "result"]
+
+
+def _scalars(data: xr.Dataset) -> list[str]:
+    return [
+        name
+        for name in averages.scalar_names(data)
+        if name not in data or data[name].attrs["role"] == "result"
+    ]
+
+
+def _own_dim_of(data: xr.Dataset, x: str | None) -> str | None:
+    """The dimension of some result that x names, or along which it gives the positions."""
+    own = [str(dim) for dim in data.dims if dim not in (*sweep_names(data), "sample")]
+    return next((dim for dim in own if x and x in (dim, axis_of(data, dim))), None)

@@ -1,0 +1,39 @@
+"""The histogram of a result, over the samples and its own dimensions."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from tfmpi.analysis import averages
+from tfmpi.analysis.dataset import sweep_names
+from tfmpi.analysis.plots import labels, panels
+from tfmpi.analysis.plots.layout import Panel
+from tfmpi.analysis.plots.options import Options
+from tfmpi.errors import InputError
+
+
+def panels_of(data: xr.Dataset, name: str, options: Options) -> list[Panel]:
+    averages.refuse_means(data, "bins")
+    if options.x or name not in data:
+        raise InputError("a histogram takes one result of each sample, and no x.", "bins")
+    if "frame_marker" in data.attrs:
+        data = averages.last_frame(data, [name])
+    values = data[name].compute().real
+    shown = values.where(values > 0) if options.logx else values
+    low, high = float(shown.min()), float(shown.max())
+    if not high > low:
+        high = low + max(abs(low), 1) * 1e-3
+    edges = options.edges(low, high, 0)
+    by, rest = options.groups(sweep_names(data), sweep_names(data))
+
+    def draw(title: str, place: dict[str, int], axes: Any) -> None:
+        for text, at, colour in panels.coloured(panels.points(data, by)):
+            own = values.isel(at | place).values.ravel()
+            own = own[np.isfinite(own)]
+            counts, scale = np.histogram(own, edges)[0], max(len(own), 1) * np.diff(edges)
+            panels.steps(axes, edges, counts / scale, np.sqrt(counts) / scale, text, colour)
+        axes.set(xlabel=labels.of(data, name), ylabel="probability density", title=title)
+
+    return [Panel(partial(draw, *place)) for place in panels.points(data, rest, panels.MAX_PANELS)]
