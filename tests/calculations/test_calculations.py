@@ -28,8 +28,8 @@ assert main(["check", "in.toml", "--set", "moments.higest=2"]) == 2
 panel, curves, *maps = tf.plot("in.h5").axes
 print(panel.get_ylabel(), panel.lines[0].get_ydata().tolist())
 print(curves.get_xlabel(), curves.lines[3].get_label(), curves.lines[3].get_ydata().tolist())
-image = maps[3].images[0]
-print(maps[3].get_title(), image.colorbar.ax.get_ylabel(), image.get_array()[0, 0], image.cmap.name)
+image = maps[1].images[0]
+print(maps[1].get_title(), image.colorbar.ax.get_ylabel(), image.get_array()[0, 0], image.cmap.name)
 """)
     code, output = run([sys.executable, "steps.py"])
     assert code == 0, output

@@ -37,7 +37,7 @@ def pencil(model: Model, comm: Any = None) -> tuple[Any, Any, Any]:
 def matrices(model: Model, comm: Any = None) -> tuple[Any, Any]:
     """H and P of Hψ = EPψ as PETSc matrices, with rows ordered by x, y and component.
 
-    For tangent fermions without a regulator these are the paper's. Between walls they are not
+    For scheme="tangent" without a regulator these are the paper's. Between walls they are not
     Hermitian, though their eigenvalues are real. Destroy them after use.
     H is in units of ħv/a, and its rows are shared among the ranks of `comm`.
 

@@ -11,9 +11,10 @@ from tfmpi.analysis.declarations import axis_of, presentation
 from tfmpi.analysis.plots import curves, distributions, fields, layout
 from tfmpi.analysis.plots.layout import Panel
 from tfmpi.analysis.plots.options import Options
+from tfmpi.analysis.plots.panels import MAX_PANELS
 from tfmpi.errors import InputError
 
-_MAX_SCALARS, _MAX_ARRAYS = 4, 4
+_MAX_SCALARS, _MAX_ARRAYS, _MAX_ENTRIES = 4, 4, 10**7
 
 
 def draw(data: xr.Dataset, options: Options) -> Figure:
@@ -35,7 +36,9 @@ def panels_of(data: xr.Dataset, names: list[str], options: Options) -> list[list
     for name in names:
         own = dataclasses.replace(options, by=tuple(d for d in options.by if d in dims[name]))
         if fields.is_field(data, name):
-            found.append(fields.panels_of(data, name, own))
+            # Beside other results, the first and the last map are enough.
+            most = MAX_PANELS if options.y or len(names) == 1 else 2
+            found.append(fields.panels_of(data, name, own, most))
         elif options.bins is not None:
             found.append(distributions.panels_of(data, name, own))
         else:
@@ -54,17 +57,22 @@ def default_names(data: xr.Dataset, options: Options) -> list[str]:
     every_scalar = [name for name in _scalars(data) if name != options.x]
     scalars = ([name for name in results if name in every_scalar] or every_scalar)[:_MAX_SCALARS]
     arrays = [name for name in results if name not in every_scalar]
-    if options.by or options.x or options.bins is not None:
-        arrays = [name for name in arrays if not fields.is_field(data, name)] or arrays
+    light = [name for name in arrays if _is_light(data, name)][:_MAX_ARRAYS]
+    is_plain = not (options.by or options.logx or options.logy)
     if options.x or options.bins is not None:
-        names = scalars or arrays[:1]
-    elif has_sweep(data):
-        names = scalars + arrays[:_MAX_ARRAYS]
+        names = scalars or arrays[:1] or _main_results(data)[:1]
+    elif has_sweep(data) and scalars:
+        names = scalars + light if is_plain else scalars
     else:
-        names = arrays[:_MAX_ARRAYS] or scalars
+        names = (light if is_plain else []) or arrays[:1] or scalars
     if not names:
         raise InputError("there is no natural figure for these results. Choose one with y.")
     return names
+
+
+def _is_light(data: xr.Dataset, name: str) -> bool:
+    """Whether it is quickly read. Of a field, only the maps that are drawn are read."""
+    return data[name].size <= _MAX_ENTRIES or fields.is_field(data, name)
 
 
 def _main_results(data: xr.Dataset) -> list[str]:

@@ -27,7 +27,7 @@ def is_field(data: xr.Dataset, name: str) -> bool:
     )
 
 
-def panels_of(data: xr.Dataset, name: str, options: Options) -> list[Panel]:
+def panels_of(data: xr.Dataset, name: str, options: Options, most: int) -> list[Panel]:
     """Of a spinor they show the density, and of a vector its size and arrows."""
     if options.bins is not None or options.x not in (None, "x", "y"):
         raise InputError(
@@ -61,6 +61,6 @@ def panels_of(data: xr.Dataset, name: str, options: Options) -> list[Panel]:
             if is_vector:
                 maps.arrows(axes, data, maps.on_sites(values), "white")
 
-    places = panels.points(data, [dim for dim in dims if dim not in by], panels.MAX_PANELS)
+    places = panels.points(data, [dim for dim in dims if dim not in by], most)
     height = 1.1 + 3 * maps.height_over_width(data)
     return [Panel(partial(draw, *place), height) for place in places]

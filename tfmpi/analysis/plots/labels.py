@@ -50,7 +50,8 @@ def point(data: xr.Dataset, at: dict[str, int]) -> str:
 def _value(data: xr.Dataset, dim: str, at: dict[str, int]) -> str:
     positions = axis_of(data, dim)
     if positions and "xy" in data[positions].dims:
-        pairs = averages.average(data, positions).mean.isel(at, missing_dims="ignore")
+        place = {name: index for name, index in at.items() if name != "xy"}
+        pairs = averages.average(data, positions).mean.isel(place, missing_dims="ignore")
         x, y = pairs.transpose(..., "xy").values.reshape(-1, 2)[0]
         return f"{dim} ({x:.3g}, {y:.3g})"
     value, declared = data[dim][at[dim]].item(), data[dim].attrs

@@ -1,4 +1,4 @@
-"""The one place that chooses how levels are found. The thresholds come from benchmarks/."""
+"""The choice of how levels are found. The thresholds come from benchmarks/."""
 
 from dataclasses import dataclass
 from typing import Literal
