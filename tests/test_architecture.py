@@ -45,6 +45,7 @@ def test_no_module_uses_the_private_members_of_another():
         members = [node for node in nodes if isinstance(node, ast.Attribute)]
         own = {node.attr for node in members if isinstance(node.ctx, ast.Store)}
         own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        own |= {ast.unparse(node.target) for node in nodes if isinstance(node, ast.AnnAssign)}
         own |= {"_asdict", "_replace", "_exit"}  # public, in the standard library
         for node in members:
             is_private = node.attr.startswith("_") and not node.attr.startswith("__")
