@@ -50,6 +50,7 @@ def forgiving(x, y):
         (forgiving, np.sqrt(np.maximum(X - 5, 0))),
         (lambda x, y: V[x, y], V),
         (lambda x, y: V[x][y], V),
+        (lambda x, y: V[x, y] * ~(x > 2) if y > 1 else 0, V * (X <= 2) * (Y > 1)),
         (lambda x, y: V.tolist()[x][y], V),
         (lambda x, y: V[x, y] if x > 3 else 0, V * (X > 3)),
         (lambda x, y: V, V),
@@ -82,6 +83,7 @@ def test_a_function_for_one_site_or_for_arrays(function, expected):
         (lambda x, y: x * np.max([x, y]), "np.vectorize"),
         (lambda x, y: x + np.array_equal([x, y], [5, 7]), "np.vectorize"),
         (lambda x, y: x - np.mean(x), "x and y alone"),
+        (lambda x, y: V[1] * (x - np.mean(x)), "x and y alone"),
         (lambda x, y: np.linspace(0, 1, len(x))[:, None], "x and y alone"),
         (lambda x, y: V[x, y] + np.full_like(x, 0.3), "x and y alone"),
         (lambda x, y: V[x, y] * (y - 7) ** 24, "x and y alone"),
@@ -100,6 +102,12 @@ def test_a_function_that_could_mean_two_things_or_fails(function, words):
 
 def test_a_function_for_one_site_that_happens_to_take_two_lines():
     assert_close(field(lambda x, y: np.dot([1, 3], [x, y]), (2, NY)), (X + 3 * Y)[:2], 0)
+
+
+def test_a_function_for_one_site_is_read_in_one_pass():
+    sites = []
+    field(lambda x, y: math.sin(x) + (sites.append((x, y)) or 0), (40, 40))
+    assert len(sites) < 1.1 * 40**2
 
 
 def test_functions_of_time():

@@ -15,7 +15,7 @@ from tfmpi.errors import InputError
 from tfmpi.model import site_arrays
 from tfmpi.model.disorder import Disorder, noise, wrapped
 from tfmpi.model.expression import VARIABLES_OF_A_FIELD, Expression
-from tfmpi.model.functions import NOT_OF_THE_SITE_ALONE, SiteFunction
+from tfmpi.model.functions import SiteFunction
 
 _SITES_AT_ONCE = 2**20
 
@@ -131,23 +131,11 @@ class Field:
         """Evaluate every site, so that all ranks meet the same fault."""
         if not self._terms:
             return
-        unread = [function for function in self.functions if not function.is_read]
+        with self._named_faults():
+            for function in self.functions:
+                function.check(chunks(self.size))
         for lines in chunks(self.size):
-            with self._named_faults():
-                for function in unread:
-                    function.check(lines)
-            values = Field.on(self, lines)
-            if unread and not all(self._repeats(lines[n], values[n]) for n in (0, -1)):
-                raise self._error(NOT_OF_THE_SITE_ALONE)
-        for function in unread:
-            function.read(chunks(self.size))
-
-    def _repeats(self, line: int, values: Array) -> bool:
-        try:
-            again = self._inside(range(line, line + 1), 0.0)
-            return np.allclose(again, values, 1e-9, 1e-12 + 1e-9 * abs(values).max())
-        except InputError:
-            return False
+            Field.on(self, lines)
 
     def _inside(self, lines: range, time: float) -> Array:
         total = np.zeros((len(lines), self.size[1]))
