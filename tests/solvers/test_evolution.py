@@ -250,6 +250,14 @@ def test_the_current_obeys_the_continuity_equation(scheme, lattice, flux):
     assert_close((abs(after) ** 2 - abs(before) ** 2).sum(-1) / dt, -outflow, 1e-9)
 
 
+def test_a_current_that_rounding_would_spoil_is_refused():
+    """A tiny flux makes the infinite modes along x nearly equal to those along y."""
+    model = tf.Model(tf.Lattice(12, 12, tf.Wall(0)), "link", flux=1e-8)
+    state = next(tf.evolve(model, random_field((12, 12)), dt=1, steps=0))[1]
+    with pytest.raises(tf.ConvergenceError, match="wall's angle"):
+        state.current()
+
+
 def currents_without_gathering():
     share_small_lattices()
     tf.State.gather = None

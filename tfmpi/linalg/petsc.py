@@ -98,6 +98,17 @@ def richardson(space: Workspace, operator: Operator, length: int, tolerance: flo
     return _solver(space, ksp, ksp.solve, None)
 
 
+def conjugate_gradients(
+    space: Workspace, operator: Operator, length: int, residual: float, iterations: int
+) -> Operator:
+    """The user's options are meant for the main solve of a calculation, so this reads none."""
+    ksp = _ksp(space, shell_matrix(space, length, operator))
+    ksp.setType("cg")
+    ksp.getPC().setType("none")
+    ksp.setTolerances(rtol=0, atol=residual, divtol=np.inf, max_it=iterations)
+    return _solver(space, ksp, ksp.solve, None)
+
+
 def shell_matrix(
     space: Workspace, length: int, operator: Operator, adjoint: Operator | None = None
 ) -> Any:

@@ -6,6 +6,7 @@ import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
+from tfmpi.linalg.products import conjugate_gradients
 from tfmpi.model.edges import Runs
 from tfmpi.model.schemes import SCHEMES, Sine
 from tfmpi.model.system import System
@@ -13,7 +14,7 @@ from tfmpi.model.walls import open_links, wall_spinors
 from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.slab import Slab
 
-_MAX_ITERATIONS = 10_000
+_TOLERANCE = 1e-14
 
 Projector = Callable[[Array], Array]
 
@@ -98,21 +99,15 @@ def _split(comm: Comm, field: Array, first: Projector, second: Projector) -> tup
     The second part x solves Π₂(1 − Π₁)x = Π₂(1 − Π₁)field, by conjugate gradients.
     """
 
-    def reduced(vector: Array) -> Array:
-        return second(vector - first(vector))
+    def reduced(block: Array) -> Array:
+        vector = block.reshape(field.shape)
+        return second(vector - first(vector)).reshape(1, field.size)
 
-    def product(left: Array, right: Array) -> float:
-        return float(comm.sum(np.vdot(left, right).real))
-
-    part, residual = np.zeros_like(field), reduced(field)
-    direction, square = residual, product(residual, residual)
-    goal = 1e-28 * product(field, field)
-    for _ in range(_MAX_ITERATIONS):
-        if square <= goal:
-            return first(field - part), part
-        image = reduced(direction)
-        length = square / product(direction, image)
-        part, residual = part + length * direction, residual - length * image
-        square, before = product(residual, residual), square
-        direction = residual + square / before * direction
-    raise ConvergenceError("the current did not converge. Change the wall's angle a little.")
+    norm = np.sqrt(comm.sum(np.vdot(field, field).real))
+    try:
+        solution = conjugate_gradients(comm, reduced, reduced(field)[0], _TOLERANCE * norm)
+    except ConvergenceError:
+        advice = "Change the wall's angle a little."
+        raise ConvergenceError(f"the current did not converge. {advice}") from None
+    part = solution.reshape(field.shape)
+    return first(field - part), part
