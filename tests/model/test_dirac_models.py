@@ -9,7 +9,6 @@ from dense import (
     SIGMA_X,
     SIGMA_Y,
     SIGMA_Z,
-    as_array,
     assert_close,
     covariant_tangent,
     curl,
@@ -21,7 +20,6 @@ from launch import on_ranks, share_small_lattices, write
 from scipy import linalg
 
 import tfmpi as tf
-from tfmpi.parallel.comm import world
 from tfmpi.solvers.evolution import implicit
 
 pytestmark = pytest.mark.filterwarnings("ignore:in a net flux", "ignore:with flux and pairing")
@@ -55,6 +53,32 @@ def random_model(seed, size=None, scheme=None, is_free=False):
     )
 
 
+def susskind(a_x, a_y):
+    """Spin up, at the centre of a square, couples to spin down on its four corners. A quarter of
+    the square's flux passes each of the triangles between these hops."""
+    nx, ny = a_x.shape
+    flux, h = np.angle(np.exp(1j * curl(a_x, a_y))), np.zeros((nx, ny, 2, nx, ny, 2), complex)
+    for x, y in np.ndindex(nx, ny):
+        right, top, quarter = (x + 1) % nx, (y + 1) % ny, flux[x, y] / 4
+        h[x, y, 0, x, y, 1] += 1
+        h[x, y, 0, right, y, 1] -= 1j * np.exp(1j * (a_x[x, y] - quarter))
+        h[x, y, 0, right, top, 1] -= np.exp(1j * (a_x[x, y] + a_y[right, y] - 2 * quarter))
+        h[x, y, 0, x, top, 1] += 1j * np.exp(1j * (a_y[x, y] + quarter))
+    h = h.reshape(2 * nx * ny, -1) / np.sqrt(2)
+    return h + h.conj().T
+
+
+def slac(size, twists):
+    """σ·k, as a sum over the plane waves of the first Brillouin zone."""
+    momenta = []
+    for n, twist in zip(size, twists, strict=True):
+        k = np.angle(np.exp(1j * (2 * np.pi * np.arange(n) + twist) / n))
+        waves = np.exp(1j * np.outer(np.arange(n), k)) / np.sqrt(n)
+        momenta.append(waves * k @ waves.conj().T)
+    k_x, k_y = np.kron(momenta[0], np.eye(size[1])), np.kron(np.eye(size[0]), momenta[1])
+    return np.kron(k_x, SIGMA_X) + np.kron(k_y, SIGMA_Y)
+
+
 def dense_model(model, time=0, with_terms=True):
     """Its Hamiltonian on the sites inside, and which components those are."""
     fields = {name: values.values for name, values in model.fields(time).items()}
@@ -64,13 +88,10 @@ def dense_model(model, time=0, with_terms=True):
     is_uneven = isinstance(model.vector_potential and model.vector_potential[0], tf.Disorder)
 
     def kinetic(velocity):
-        if model.scheme in ("susskind", "slac"):  # whose one cone other tests check
-            plain = (
-                tf.Model(tf.Lattice(*inside.shape), model.scheme, vector_potential=(a_x, a_y))
-                if model.scheme == "susskind"
-                else tf.Model(model.lattice, "slac")
-            )
-            return velocity * as_array(tf.matrices(plain, world().alone())[0])
+        if model.scheme == "susskind":
+            return velocity * susskind(a_x, a_y)
+        if model.scheme == "slac":
+            return velocity * slac(inside.shape, ends.astype(float))
         is_papers = model.scheme == "tangent" and is_uneven and not (has_walls or mu.any())
         if is_papers or model.scheme in ("sine", "wilson"):
             return velocity * hamiltonian(a_x, a_y, scheme=model.scheme)

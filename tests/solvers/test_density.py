@@ -128,6 +128,12 @@ def test_two_ranks_give_what_one_gives(shares_lattice):
     shared = on_ranks(2, results_of_all_kinds, shares_lattice)
     for pair in zip(shared, results_of_all_kinds(), strict=True):
         assert_close(*pair, 1e-11)
+    model = random_model(3, (9, 7), is_free=True)
+    at_site, at_momentum = exact_at_points(model, [(8, 1)], [(0.2, 1)], width=0.4)
+    assert_close(shared[4], at_site, 1e-3 * at_site.max())
+    assert_close(shared[6], at_momentum, 1e-3 * at_momentum.max())
+    levels = np.linalg.eigvalsh(dense_model(model)[0])
+    assert shared[-1].tolist() == np.histogram(levels, ENERGIES)[0].tolist()
 
 
 @pytest.mark.parametrize("scheme", ["tangent", "link", "sine", "wilson", "susskind"])
@@ -138,15 +144,21 @@ def test_counts_equal_dense_counts(scheme, seed):
     assert tf.level_counts(model, edges).tolist() == np.histogram(levels, edges)[0].tolist()
 
 
-@pytest.mark.parametrize("scheme", ["tangent", "sine", "wilson", "susskind"])
+SQUARED_ENERGIES = {
+    "tangent": lambda x, y: 4 * np.tan(x / 2) ** 2 + 4 * np.tan(y / 2) ** 2,
+    "sine": lambda x, y: np.sin(x) ** 2 + np.sin(y) ** 2,
+    "wilson": lambda x, y: np.sin(x) ** 2 + np.sin(y) ** 2 + (2 - np.cos(x) - np.cos(y)) ** 2,
+    "susskind": lambda x, y: 2 * np.sin((x - y) / 2) ** 2 + 2 * np.sin((x + y) / 2) ** 2,
+}
+
+
+@pytest.mark.parametrize("scheme", SQUARED_ENERGIES)
 @pytest.mark.parametrize("size", [15, pytest.param(81, marks=pytest.mark.long)])
 @pytest.mark.parametrize("distance", [1e-9, 1e-6])
 def test_counts_with_edges_beside_and_on_degenerate_levels(scheme, size, distance):
     k = 2 * np.pi * np.arange(size) / size
-    momenta = np.stack(np.meshgrid(k, k), axis=-1)[
-        np.ix_(*[np.r_[:3, size // 2 - 2 : size // 2 + 4, -2:0]] * 2)
-    ]
-    levels = tf.bands(tf.Model(tf.Lattice(1, 1), scheme), momenta.reshape(-1, 2)).ravel()
+    upper = np.sqrt(SQUARED_ENERGIES[scheme](*np.meshgrid(k, k))).ravel()
+    levels = np.concatenate([upper, -upper])
     first = levels[levels > 1e-6].min()
     zeros, copies = (abs(levels) < 1e-12).sum(), (abs(levels - first) < 1e-12).sum()
     model = tf.Model(tf.Lattice(size, size), scheme)
@@ -197,6 +209,10 @@ def test_samples_have_vectors_of_their_own_and_the_figure_shows_their_mean(cli, 
         tf.density_of_states(tf.Model(tf.Lattice(9, 9), sample=n), energies, 0.2).values
         for n in range(3)
     ]
+    peaks = gaussians(clean_levels((9, 9)), energies, 0.2) / 9**2
+    error_of_one_sample = np.sqrt((peaks**2).sum(axis=0) / 16)
+    assert (abs(each - peaks.sum(axis=0)) < 4 * error_of_one_sample).all()
+    assert (np.std(each, axis=0) > 0.05 * error_of_one_sample).all()
     (panel,) = tf.plot("in.h5").axes
     assert_close(panel.lines[0].get_xydata().T, [energies, np.mean(each, axis=0)], 1e-12)
     top = np.mean(each, axis=0) + np.std(each, axis=0, ddof=1) / np.sqrt(3)

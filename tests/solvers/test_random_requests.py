@@ -4,8 +4,9 @@ import traceback
 
 import numpy as np
 import pytest
-from dense import clean_levels, covariant_tangent, finite_tangent, hamiltonian
+from dense import clean_levels, covariant_tangent, finite_tangent, hamiltonian, links
 from launch import on_ranks, share_small_lattices
+from scipy import linalg
 
 import tfmpi as tf
 from tfmpi.model.model import system_of
@@ -157,18 +158,24 @@ def test_negative_levels_are_mirrored_only_where_that_is_exact(path, ranks):
     assert found == expected | {"flux": "symmetry: chiral"}
 
 
-@pytest.mark.parametrize("boundary", ["periodic", tf.Wall(-np.pi / 2, np.pi / 2)])
-def test_mirrored_states_equal_solved_ones_beside_a_mode_on_the_pole(boundary):
-    """The dense Hamiltonian is infinite there. An uneven window is solved on both sides."""
-    model = tf.Model(tf.Lattice(30, 26, boundary), mass=tf.Disorder(0.5))
+@pytest.mark.parametrize("angles", [None, (-np.pi / 2, np.pi / 2)])
+def test_mirrored_states_equal_dense_ones_beside_a_mode_on_the_pole(angles):
+    """The dense Hamiltonian is infinite on such modes, so it is solved in the space of the rest."""
+    size = 18, 16
+    mass = np.random.default_rng(0).uniform(-0.5, 0.5, size)
+    kinetic, poles = finite_tangent(*links(size), (angles, angles), np.ones(size, bool))
+    finite = linalg.null_space(poles, 1e-9)
+    h = kinetic + np.diag(np.outer(mass, [1, -1]).ravel())
+    levels, vectors = np.linalg.eigh(finite.conj().T @ h @ finite)
+    assert len(levels) < len(h)
+    wanted = abs(levels) < 1.3
+    model = tf.Model(tf.Lattice(*size, tf.Wall(*angles) if angles else "periodic"), mass=mass)
     with recording_algorithms() as algorithms:
-        mirrored = tf.spectrum(model, window=(-1.3, 1.3), states=True)
-    solved = tf.spectrum(model, window=(-1.3, 1.3 + 1e-7), states=True)
+        found = tf.spectrum(model, window=(-1.3, 1.3), states=True)
     assert "symmetry: charge conjugation" in algorithms
-    np.testing.assert_allclose(mirrored.energies, solved.energies, rtol=0, atol=1e-10)
-    for index in range(10):
-        overlap = np.vdot(mirrored.states[index].gather(), solved.states[index].gather())
-        assert abs(overlap) == pytest.approx(1, abs=1e-9)
+    np.testing.assert_allclose(found.energies, levels[wanted], rtol=0, atol=1e-10)
+    for state, expected in zip(found.states, (finite @ vectors[:, wanted]).T, strict=True):
+        assert abs(np.vdot(state.gather(), expected)) == pytest.approx(1, abs=1e-9)
 
 
 @pytest.mark.parametrize("offset", [0, 1e-15])

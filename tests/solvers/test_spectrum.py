@@ -113,17 +113,21 @@ def test_kramers_pairs_until_time_reversal_is_broken():
     assert np.diff(tf.spectrum(model.replace(mass=tf.Disorder(1)), 30).energies).min() > 1e-6
 
 
-def test_chiral_fast_path_equals_the_general_one(monkeypatch):
+def test_chiral_fast_path_equals_dense_diagonalization(monkeypatch):
     calls, refine = [], problems.Chiral.refine
     monkeypatch.setattr(problems.Chiral, "refine", lambda *a: calls.append(1) or refine(*a))
     monkeypatch.setattr(plan, "MIN_CHIRAL_SITES", 0)
-    flux = [STRIPES, tf.Disorder(np.pi / 20, where="y < 20 or 40 <= y < 60", zero_mean=True)]
-    model = tf.Model(tf.Lattice(21, 81), flux=flux)
-    fast = tf.spectrum(model, 40, states=True)
-    general = tf.spectrum(model.replace(potential=0.25), 40, near=0.25)
+    # Two stripes of opposite flux, and noise on the links.
+    y, noise = np.arange(81), np.random.default_rng(0).uniform(-0.05, 0.05, (2, 9, 81))
+    stripes = -np.cumsum(np.pi / 20 * (1.0 * (y < 20) - (y >= 40) * (y < 60)))
+    a_x, a_y = (a - a.mean() for a in (stripes + noise[0], noise[1]))
+    levels, vectors = np.linalg.eigh(hamiltonian(a_x, a_y))
+    chosen = np.isin(levels, nearest(levels, 40))
+    density = (abs(vectors.T[chosen].reshape(40, 9, 81, 2)) ** 2).sum((0, 3))
+    fast = tf.spectrum(tf.Model(tf.Lattice(9, 81), flux=curl(a_x, a_y)), 40, states=True)
     assert calls == [1]
-    assert_close(fast.energies, general.energies - 0.25, 1e-11)
-    assert_close(fast.local_density(), general.local_density(), 1e-9)
+    assert_close(fast.energies, levels[chosen], 1e-11)
+    assert_close(fast.local_density(), density, 1e-9)
     assert overlap_error(fast) < 1e-11
 
 
