@@ -50,6 +50,7 @@ def forgiving(x, y):
         (forgiving, np.sqrt(np.maximum(X - 5, 0))),
         (lambda x, y: V[x, y], V),
         (lambda x, y: V[x][y], V),
+        (lambda x, y: np.sin(x[:, 0]), np.sin(X)),
         (lambda x, y: V[x, y] * ~(x > 2) if y > 1 else 0, V * (X <= 2) * (Y > 1)),
         (lambda x, y: V.tolist()[x][y], V),
         (lambda x, y: V[x, y] if x > 3 else 0, V * (X > 3)),
@@ -108,6 +109,12 @@ def test_a_function_for_one_site_is_read_in_one_pass():
     sites = []
     field(lambda x, y: math.sin(x) + (sites.append((x, y)) or 0), (40, 40))
     assert len(sites) < 1.1 * 40**2
+
+
+def test_rounding_may_decide_either_way_on_the_edge_of_a_step():
+    """NumPy's powers of arrays and of single numbers can differ in the last digit."""
+    found = field(lambda x, y: (x**3) ** (1 / 3) < 3)
+    assert (found[:3] == 1).all() and (found[4:] == 0).all()
 
 
 def test_functions_of_time():
