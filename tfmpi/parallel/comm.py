@@ -37,10 +37,10 @@ class Comm:
 
     def alltoall(self, items: list[T]) -> list[T]:
         """Sends one item to each rank, and returns what each has sent to this one."""
-        return items if self.size == 1 else list(self._large().alltoall(items))
+        return items if self.size == 1 else list(self._with_large_pickles().alltoall(items))
 
     def broadcast(self, item: T | None, root: int) -> T:
-        return cast(T, item if self.size == 1 else self._large().bcast(item, root))
+        return cast(T, item if self.size == 1 else self._with_large_pickles().bcast(item, root))
 
     def exchange(self, rows: Array, sent: Array, received: Array) -> Array:
         """As `alltoall`, for consecutive rows of an array: so many to and from each rank."""
@@ -136,7 +136,7 @@ class Comm:
     def alone(self) -> "Comm":
         return self if self.size == 1 else Comm(stack.mpi().COMM_SELF)
 
-    def _large(self) -> Any:
+    def _with_large_pickles(self) -> Any:
         """With pickles that may exceed 2 GB, also on an MPI before version 4."""
         from mpi4py.util import pkl5
 

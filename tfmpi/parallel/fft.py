@@ -16,7 +16,8 @@ class SlabFFT:
         self.columns = self._all_columns[slab.comm.rank]
         self._line_counts = [len(slab.lines) * len(columns) for columns in self._all_columns]
         self._column_counts = [len(lines) * len(self.columns) for lines in slab.all_lines]
-        self._packed = np.empty(len(slab.lines) * slab.ny * (slab.comm.size > 1), complex)
+        # The buffer of the transposes, which a lone rank does not make.
+        self._packed = np.empty(sum(self._line_counts) if slab.comm.size > 1 else 0, complex)
 
     def forward(self, field: Array) -> Array:
         if self._comm.size == 1:

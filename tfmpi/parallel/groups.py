@@ -10,9 +10,8 @@ from tfmpi.parallel.comm import Comm
 T = TypeVar("T")
 Result = TypeVar("Result")
 
-# A rank holds no more sites of a lattice than the first, and with fewer than the second it would
-# mostly wait for messages.
-MAX_SITES_PER_RANK, MIN_SITES_PER_RANK = 200_000, 5000
+MAX_SITES_PER_RANK = 200_000
+MIN_SITES_PER_RANK = 5000  # with fewer, a rank would mostly wait for messages
 
 
 class Layout(NamedTuple):
@@ -57,7 +56,8 @@ class Groups:
     def map(self, function: Callable[[T], Result], pieces: Sequence[T]) -> list[Result]:
         """All results, or the first exception, on all ranks. A group's ranks get equal results."""
         own = self.comm.raising_together(lambda: [function(piece) for piece in self.share(pieces)])
-        shares = self.comm.allgather([] if self.own.rank else own)[:: self.layout.ranks_per_group]
+        of_ranks = self.comm.allgather(own if self.own.rank == 0 else [])
+        shares = of_ranks[:: self.layout.ranks_per_group]
         return [shares[number % self.count][number // self.count] for number in range(len(pieces))]
 
 

@@ -120,12 +120,16 @@ class _Roll:
 def _roll_call(
     leaving: bool, message: str = "", code: int = 0, seconds: float = np.inf
 ) -> _Roll | None:
-    fault = sum(message.encode()) + code
+    """One reduction by MAX tells all ranks who is leaving, and why. None if it times out."""
+    fault = sum(message.encode()) + code  # a checksum, and 0 without a fault
     mine = np.array([_job.watch.rank if leaving else -1, not leaving, fault, -fault], np.int64)
-    most = np.empty_like(mine)
-    if not wait(_job.watch.Iallreduce(mine, most, stack.mpi().MAX).Test, seconds):
+    maxima = np.empty_like(mine)
+    if not wait(_job.watch.Iallreduce(mine, maxima, stack.mpi().MAX).Test, seconds):
         return None
-    return _Roll(int(most[0]), not most[1], bool(most[2]), bool(most[2] == -most[3]))
+    leaver, any_stays, highest, minus_lowest = maxima.tolist()
+    return _Roll(
+        leaver, all_leave=not any_stays, faults=highest != 0, same_fault=highest == -minus_lowest
+    )
 
 
 def _left_message(rank: int) -> str:

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 _LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
-# Addresses that numba and BLAS take once they work, and the share of an array's that it fills.
-_RESERVED_LATER, _USED_SHARE = 400e6, 0.85
+_RESERVED_LATER = 400e6  # bytes of address space that numba and BLAS take once they work
+_USED_SHARE = 0.85  # of the address space that an array takes
 
 
 class Limit(NamedTuple):

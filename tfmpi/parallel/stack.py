@@ -76,11 +76,11 @@ def petsc_arguments(arguments: list[str]) -> tuple[list[str], list[str]]:
     expects_value = False
     for argument in arguments:
         is_option = argument.startswith(PETSC_PREFIXES)
-        is_value = expects_value and not (
-            argument[:1] == "-" and argument.lstrip("-")[:1].isalpha()
-        )
-        is_value &= not argument.endswith(".toml")
-        (options if is_option or is_value else others).append(argument)
+        is_flag = argument.startswith("-") and argument.lstrip("-")[:1].isalpha()  # unlike -0.5
+        if is_option or (expects_value and not is_flag and not argument.endswith(".toml")):
+            options.append(argument)
+        else:
+            others.append(argument)
         expects_value = is_option
     return options, others
 

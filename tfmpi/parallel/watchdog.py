@@ -29,8 +29,8 @@ def watchdog(time_limit: float = math.inf, message: str = "") -> Iterator[None]:
     os.set_blocking(writing, False)
     # In a notebook, a second interrupt must not cost the user the kernel.
     is_interactive = hasattr(sys, "ps1") or "ipykernel" in sys.modules
-    numbers = [signal.SIGTERM] if is_interactive else [signal.SIGTERM, signal.SIGINT]
-    arguments = [os.getpid(), time_limit, message, *map(int, numbers)]
+    stop_signals = [signal.SIGTERM] if is_interactive else [signal.SIGTERM, signal.SIGINT]
+    arguments = [os.getpid(), time_limit, message, *map(int, stop_signals)]
     # It inherits the mask, so that signals to the whole job leave it alive.
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM, signal.SIGINT, signal.SIGUSR1])
     try:
@@ -51,7 +51,8 @@ def watchdog(time_limit: float = math.inf, message: str = "") -> Iterator[None]:
         os.close(writing)
 
 
-def _watch(rank_process: int, time_limit: float, message: str, numbers: list[int]) -> None:
+def _watch(rank_process: int, time_limit: float, message: str, stop_signals: list[int]) -> None:
+    """Standard input is the pipe, with one byte for each signal. Only `stop_signals` count."""
     deadline, first_signal = time.monotonic() + time_limit, math.inf
     while os.getppid() == rank_process:
         if time.monotonic() >= deadline:
@@ -64,7 +65,7 @@ def _watch(rank_process: int, time_limit: float, message: str, numbers: list[int
         received, now = os.read(0, 1), time.monotonic()
         if not received:
             return
-        if received[0] not in numbers:
+        if received[0] not in stop_signals:
             continue
         first_signal = min(first_signal, now)
         if now > first_signal + _ECHO and now + _LAST_CHANCE < deadline:

@@ -91,7 +91,7 @@ class _Moments:
 
     def arrays(self) -> dict[str, ResultArray]:
         arrays = {"included": whole_array(("sample",), self.included)}
-        pairs = self._count * (self._count - 1) or np.nan
+        pairs = self._count * (self._count - 1) if self._count > 1 else np.nan
         for name, (spec, mean, squares) in self._sums.items():
             labels = tuple(pair for pair in self._labels.items() if pair[0] in spec.variable.dims)
             descriptions = tuple(
@@ -172,6 +172,8 @@ def averaging(function: Function, samples: int, folder: Path) -> Runner:
         reason = ""
         if failed:
             reason = f"sample {', '.join(map(str, failed)):.40}: {next(iter(failed.values()))}"
-        return TaskResult(moments.arrays(), reason, bool(due), moments.back_up())
+        return TaskResult(
+            moments.arrays(), reason, has_more=bool(due), once_saved=moments.back_up()
+        )
 
     return run

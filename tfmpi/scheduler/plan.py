@@ -81,11 +81,8 @@ def _with_last_states(layout: Layout, shape: tuple[int, ...]) -> Layout:
     coordinates = {dim: np.arange(length) for dim, length in lengths.items()} | layout.coordinates
     larger = replace(layout, coordinates=coordinates, has_last_states=True)
     is_affordable = larger.bytes <= max(3 * layout.bytes, _MAX_BYTES_OF_LAST_STATES)
-    return (
-        larger
-        if is_affordable and not lengths.keys() & {*layout.axes, *layout.variables}
-        else layout
-    )
+    names_clash = lengths.keys() & {*layout.axes, *layout.variables}
+    return larger if is_affordable and not names_clash else layout
 
 
 def refuse_too_many(key: str, value: Any, tasks: int) -> None:
@@ -104,14 +101,12 @@ def axis_values(name: str, given: Any) -> Array:
     if isinstance(given, str | Mapping) or not hasattr(given, "__len__") or not len(given):
         raise InputError("give a list of one or more values.", key, given)
     refuse_too_many(key, given, len(given))
-    items = given if isinstance(given, np.ndarray | range) else list(given)
-    values = np.asarray(
-        items if isinstance(items, np.ndarray | range) or all(map(np.isscalar, items)) else None
-    )
+    is_array = isinstance(given, np.ndarray | range)
+    items = given if is_array else list(given)
+    values = np.asarray(items if is_array or all(map(np.isscalar, items)) else None)
     are_names = values.dtype.kind == "U" and all(isinstance(item, str) for item in items)
-    if values.ndim != 1 or not (
-        are_names or (values.dtype.kind in "biuf" and np.isfinite(values).all())
-    ):
+    are_numbers = values.dtype.kind in "biuf" and np.isfinite(values).all()
+    if values.ndim != 1 or not (are_names or are_numbers):
         raise InputError("give finite real numbers, or else names.", key, given)
     if len(np.unique(values)) < len(values):
         raise InputError("a value comes twice. Give each once.", key, given)

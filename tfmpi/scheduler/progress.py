@@ -10,8 +10,10 @@ from tqdm import tqdm
 from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.mailbox import Mailbox
 
+_LAUNCHERS = ("mpirun", "mpiexec", "srun", "prterun", "orterun")
 
-def _is_watched() -> bool:
+
+def _is_on_terminal() -> bool:
     """A launcher puts a pipe between its ranks and the terminal, so ask the launcher too."""
     if sys.stderr.isatty():
         return True
@@ -19,12 +21,9 @@ def _is_watched() -> bool:
     try:
         for _ in range(3):
             folder = Path(f"/proc/{process}")
-            if (
-                (folder / "comm")
-                .read_text()
-                .startswith(("mpirun", "mpiexec", "srun", "prterun", "orterun"))
-            ):
+            if (folder / "comm").read_text().startswith(_LAUNCHERS):
                 return str((folder / "fd" / "2").readlink()).startswith(("/dev/pts", "/dev/tty"))
+            # On to its parent, whose id follows the name and the state.
             process = int((folder / "stat").read_text().rsplit(")", 1)[1].split()[1])
     except OSError:
         pass
@@ -62,7 +61,9 @@ class Progress:
 class _Display:
     def __init__(self, total: int) -> None:
         self._total, self._start, self._next_line = total, time.monotonic(), 0.0
-        self._bar = tqdm(total=total, unit="task", ncols=80) if total and _is_watched() else None
+        self._bar = (
+            tqdm(total=total, unit="task", ncols=80) if total and _is_on_terminal() else None
+        )
         self._shown = (0, "")
 
     def show(self, done: int, detail: str = "") -> None:
@@ -81,7 +82,9 @@ class _Display:
             rest = elapsed * (self._total / max(done, 1) - 1)
             left = f", about {tqdm.format_interval(rest)} left" if 0 < done < self._total else ""
             line = f"{done} of {self._total} tasks in {tqdm.format_interval(elapsed)}{left}"
-            print(f"tfmpi: {line}{detail and '; '}{detail}", file=sys.stderr, flush=True)
+            if detail:
+                line += f"; {detail}"
+            print(f"tfmpi: {line}", file=sys.stderr, flush=True)
 
     def close(self) -> None:
         if self._bar is not None:

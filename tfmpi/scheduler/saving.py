@@ -17,7 +17,7 @@ _BYTES_PER_BATCH = 2**22
 
 @dataclass
 class Resize:
-    """The room that results need before they can be written."""
+    """The space in the file that results need before they can be written."""
 
     specs: list[dict[str, ArraySpec]] = field(default_factory=list)
     for_failure: bool = False
@@ -62,13 +62,16 @@ class Batch:
         ready, waiting = list[_Unsaved](), list[_Unsaved]()
         for entry in self._unsaved:
             fits = self._writer.has_room(entry.specs, bool(entry.result.failure))
-            (ready if fits and not (alone and entry.is_distributed) else waiting).append(entry)
+            if fits and not (alone and entry.is_distributed):
+                ready.append(entry)
+            else:
+                waiting.append(entry)
         self._unsaved, self._bytes = waiting, 0
         if ready:
             self._write(ready)
             self._last_save = time.monotonic()
 
-    def resize(self) -> Resize | None:
+    def needed_resize(self) -> Resize | None:
         """What those need that `save` has left."""
         if not self._unsaved:
             return None

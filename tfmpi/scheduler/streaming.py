@@ -41,7 +41,8 @@ def streaming(stream: Stream, folder: Path, seconds_between_saves: float, marker
                     continue
                 now = time.monotonic()
                 # The first piece includes the set-up, which says nothing about the next.
-                last_save, piece = last_save or now, now - (last_pause or now)
+                piece = now - last_pause if last_pause else 0.0
+                last_save = last_save or now
                 stops = services.stopping.must_stop(2 * piece, item.progress)
                 if stops or group.max(int(now - last_save >= seconds_between_saves)):
                     group.raising_together(writer.sync)  # a checkpoint is no use without its frames

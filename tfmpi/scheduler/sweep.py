@@ -59,11 +59,11 @@ def sweep(
     except (TypeError, ValueError, AttributeError):
         raise InputError("give a dict of numbers, text and lists.", "settings", settings) from None
     plan = Plan(
-        {name: axis_values(name, values) for name, values in over.items()},
-        check.whole("samples", samples),
-        Path(output),
-        recorded,
-        {"kind": "script", "task": fingerprint(task)},
+        axes={name: axis_values(name, values) for name, values in over.items()},
+        samples=check.whole("samples", samples),
+        output=Path(output),
+        settings=recorded,
+        attributes={"kind": "script", "task": fingerprint(task)},
         averaged=check.flag("average", average),
         ranks_per_task=check.whole("ranks_per_task", ranks_per_task),
         overwrite=check.flag("overwrite", overwrite),

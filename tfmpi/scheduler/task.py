@@ -45,8 +45,8 @@ class Task:
     def side_file(self, folder: Path, is_averaged: bool) -> Path:
         """A name for this task alone, which does not change when the sweep is extended."""
         values = self.point if is_averaged else self.point | {"sample": self.sample}
-        plain = {name: v if isinstance(v, str) else float(v) for name, v in values.items()}
-        return folder / hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()[:16]
+        key = {name: v if isinstance(v, str) else float(v) for name, v in values.items()}
+        return folder / hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()[:16]
 
 
 @dataclass

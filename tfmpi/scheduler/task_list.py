@@ -40,7 +40,8 @@ class TaskList:
         index = tuple(map(int, np.unravel_index(number, self._shape))) if self._shape else ()
         point = {name: v[i] for (name, v), i in zip(self._values.items(), index, strict=True)}
         sample = point.pop("sample", 0)
-        return Task(number, index, point, sample, number in self._with_data, number in self._failed)
+        has_data, has_failed = number in self._with_data, number in self._failed
+        return Task(number, index, point, sample, has_data, has_failed)
 
     def finish(self, task: Task, has_more: bool, ends_turn: bool) -> None:
         if has_more:
@@ -48,7 +49,10 @@ class TaskList:
             return
         self.left -= 1
         if rest := self._runs.popleft()[1:]:
-            (self._runs.append if ends_turn else self._runs.appendleft)(rest)
+            if ends_turn:
+                self._runs.append(rest)
+            else:
+                self._runs.appendleft(rest)
 
 
 def _owners(blocks: Array, groups: int) -> Array:

@@ -93,9 +93,8 @@ class Worker:
         # A mean looks after its own time, sample by sample.
         seconds = 0 if self._is_averaged else time.monotonic() - began
         self._longest_task = max(self._longest_task, seconds)
-        if failure := self._faults.failure_of_group(
-            result.failure if result.arrays is None else ""
-        ):
+        outright_failure = result.failure if result.arrays is None else ""
+        if failure := self._faults.failure_of_group(outright_failure):
             result = TaskResult(failure=failure)
         is_due = self._batch.add(task, result, seconds)
         self._tasks.finish(task, result.has_more, ends_turn=is_due)
@@ -105,7 +104,7 @@ class Worker:
 
     def _save(self) -> None:
         self._batch.save()
-        self._needs_room = self._batch.resize() is not None
+        self._needs_room = self._batch.needed_resize() is not None
         if self._needs_room and self._group.rank == 0:
             self._mailbox.request_sync()
 
@@ -137,7 +136,7 @@ class Worker:
         )
         timeout = PATIENCE if fault else math.inf
         messages = self._mailbox.synchronize(
-            (own, self._batch.resize()), timeout, self._while_waiting
+            (own, self._batch.needed_resize()), timeout, self._while_waiting
         )
         if messages is None:
             self._faults.abort()
