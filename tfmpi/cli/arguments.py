@@ -16,6 +16,7 @@ from typing import Any
 from tfmpi.cli import commands
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.parallel import guard, stack
+from tfmpi.scheduler import stopping
 
 _EXIT_CODES = "Exit codes: 0 done, 1 failure, 2 bad input, 75 stopped cleanly with work left."
 _SPELLINGS = {"±": "+-", "−": "-", "²": "^2", "σ": "sigma", "π": "pi", "Δ": "Delta", "ħ": "hbar"}
@@ -48,7 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MemoryError:
         message, code = "tfmpi: out of memory. tfmpi check gives what a task needs.", 1
     except KeyboardInterrupt:
-        message, code = "tfmpi: interrupted. What was finished is kept.", 75
+        message, code = "tfmpi: interrupted. What was finished is kept.", stopping.EXIT_CODE
     guard.fail(message, code)
     return code
 
@@ -79,10 +80,10 @@ def _duration(text: str) -> float:
             int(part or 0) * unit
             for part, unit in zip(clock.groups(), (86400, 3600, 60, 1), strict=True)
         )
-    elif plain := re.fullmatch(
+    elif number := re.fullmatch(
         r"(\d+\.?\d*(?:e-?\d+)?|\.\d+) *(s|m|min|h|d|)", text.strip().lower()
     ):
-        seconds = float(plain[1]) * _SECONDS[plain[2]]
+        seconds = float(number[1]) * _SECONDS[number[2]]
     if not seconds > 0:
         raise argparse.ArgumentTypeError(
             f'"{text}" is not a time. Give 90 (seconds), 30m, 2h or 1:30:00.'
@@ -142,6 +143,7 @@ def _parser() -> argparse.ArgumentParser:
     choices = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def add(command: Callable[..., Any], output: str = "") -> Callable[..., Any]:
+        """Returns the new command's add_argument. `output` is the help of its -o, if it has one."""
         summary = command.__doc__ or ""
         sub = choices.add_parser(
             command.__name__, help=summary.splitlines()[0], description=summary, allow_abbrev=False
@@ -186,10 +188,10 @@ def _parser() -> argparse.ArgumentParser:
     merge = add(commands.merge, "the merged file; by default the shards' name without its number")
     merge("shards", type=Path, nargs="+", metavar="SHARD")
     merge("--overwrite", action="store_true", help="replace an existing merged file")
-    add(commands.example, "where to write it; by default in this folder")(
-        "name", nargs="?", metavar="NAME"
-    )
-    add(commands.doctor)(
+    example = add(commands.example, "where to write it; by default in this folder")
+    example("name", nargs="?", metavar="NAME")
+    doctor = add(commands.doctor)
+    doctor(
         "folder",
         type=Path,
         nargs="?",

@@ -19,7 +19,7 @@ from tfmpi.errors import InputError, suggestion
 from tfmpi.parallel.comm import world
 from tfmpi.results.shards import merge_shards, shard_path
 from tfmpi.scheduler import run as scheduler
-from tfmpi.scheduler.stopping import watching_for_stop
+from tfmpi.scheduler.stopping import EXIT_CODE, watching_for_stop
 from tfmpi.solvers import memory
 
 _PACKAGE = Path(__file__).parents[1]
@@ -124,7 +124,7 @@ def merge(shards: Sequence[Path], output: Path | None, overwrite: bool) -> int:
     status(output)
     for gap in gaps:
         print(f"tfmpi: {gap}.", file=sys.stderr)
-    return 75 if gaps else 0
+    return EXIT_CODE if gaps else 0
 
 
 def example(name: str | None, output: Path | None) -> None:
@@ -172,5 +172,7 @@ def _refuse_unfit_destination(output: Path) -> None:
 
 
 def _size(count: float) -> str:
-    unit = next((unit for unit in ((1e12, "TB"), (1e9, "GB")) if count >= unit[0]), (1e6, "MB"))
-    return f"{count / unit[0]:.3g} {unit[1]}"
+    for size, unit in ((1e12, "TB"), (1e9, "GB")):
+        if count >= size:
+            return f"{count / size:.3g} {unit}"
+    return f"{count / 1e6:.3g} MB"

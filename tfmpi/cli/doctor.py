@@ -132,7 +132,7 @@ def _solve() -> str:
     comm, system = world(), system_of(model)
     at_rest = np.ones((nx, ny, 2), complex) * [1, 0]  # an eigenstate, with the energy of the mass
     for method in ("ksp", "split-fft", "leapfrog"):
-        plan = schedule(system, 0.001, 2, 2, method)
+        plan = schedule(system, dt=0.001, steps=2, every=2, method=method)
         with integrator(system, plan, comm, working_ranks=comm.size) as running:
             running.begin(running.slab.own(at_rest))
             running.advance_to(2)

@@ -13,14 +13,16 @@ import numpy as np
 import xarray as xr
 from scipy import io, sparse
 
-CF_ATTRIBUTES: tuple[str, ...] = (
+CF_ATTRIBUTES = (
     "scale_factor",
     "add_offset",
     "_FillValue",
     "missing_value",
     "_Unsigned",
+    "valid_range",
+    "valid_min",
+    "valid_max",
 )
-CF_ATTRIBUTES += ("valid_range", "valid_min", "valid_max")
 
 
 class Entry(NamedTuple):

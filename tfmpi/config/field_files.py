@@ -33,7 +33,10 @@ class Source:
     @property
     def label(self) -> str:
         name = f"{self.file}:{self.dataset}" if self.dataset else self.file
-        name += " transposed" * self.transpose + f" flipped in {self.flip}" * bool(self.flip)
+        if self.transpose:
+            name += " transposed"
+        if self.flip:
+            name += f" flipped in {self.flip}"
         return name + (f" at {json.dumps(dict(self.select))}" if self.select else "")
 
 
@@ -165,7 +168,8 @@ def _oriented(array: "xr.DataArray", transpose: bool, dimensions: int) -> Array:
 
 
 def _checked(values: Array, shape: tuple[int, ...]) -> Array:
-    if values.shape[1::-1] + values.shape[2:] == shape != values.shape:
+    swapped = values.shape[:2][::-1] + values.shape[2:]
+    if values.shape != shape and swapped == shape:
         raise ValueError(
             f"this is transposed: it has shape {values.shape}, and the lattice {shape}. "
             "Change the key transpose, or save it with one row for each x."

@@ -90,7 +90,8 @@ def _chosen(entries: Mapping[str, Entry], name: str | None, shape: tuple[int, ..
     names = [key for key in entries if lengths[key] == _lengths(shape)]
     names = names or [key for key in entries if len(lengths[key]) > 1] or list(entries)
     others = [key for key in names if posixpath.basename(key).lower() not in ("x", "y")]
-    names = others if len(others) == len(names) - 2 > 0 else names  # without a meshgrid
+    if others and len(others) == len(names) - 2:  # the other two are a meshgrid
+        names = others
     if len(names) != 1:
         raise ValueError(
             f"this is ambiguous: it holds {len(names)} arrays ({', '.join(names):.200}). "

@@ -214,7 +214,8 @@ def parse(key: str, given: object, *kinds: type[T]) -> T:
     if fault["type"] != "extra_forbidden":
         raise InputError("this must be a table of keys and values.", where, fault["input"])
     has_match = keys & kind.model_fields.keys()
-    tables = [section] if section else [kind] if has_match else kinds
+    candidates = [kind] if has_match else kinds
+    tables = [section] if section else candidates
     advice = suggestion(path[-1], [name for table in tables for name in table.model_fields])
     if not key:
         advice = _where_it_belongs(kind, path[-1], advice)

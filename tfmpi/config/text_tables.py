@@ -125,7 +125,7 @@ def _arranged(
 ) -> xr.DataArray:
     """The cells that hold values. `names` are those of columns of x and y, if a line gives any."""
     text = cells.to_numpy(copy=True)
-    if len(text) > 1 and text[0, -1] == "" != text[1, -1]:  # a heading that skips the index
+    if len(text) > 1 and text[0, -1] == "" and text[1, -1] != "":  # a heading skips the index
         text[0] = np.roll(text[0], 1)
     is_number = pd.Series(text.ravel()).str.fullmatch(_NUMBER).to_numpy(bool).reshape(text.shape)
     layouts = [] if column else list(_grids(text, is_number, size, heading))
@@ -154,7 +154,7 @@ def _names_in(line: str, separator: str, count: int) -> list[str]:
     column may lack one, as an index does. Empty if the line has another number of names."""
     line = line.lstrip("#% \t")
     words = re.findall(r"[^\s,;\"]+", re.sub(r"\(.*?\)|\[.*?\]", " ", line))
-    shortened = [*words[:2], "value"] if count == 3 < len(words) else words
+    shortened = [*words[:2], "value"] if count == 3 and len(words) > 3 else words
     choices = (
         _split(line, separator),
         re.split(r"\t+|  +", line.replace('"', "").strip()),
@@ -207,7 +207,7 @@ def _are_labels(labels: Array, are_numbers: Array, has_corner: bool) -> bool:
     numbers = labels.astype(float)
     if has_corner:
         steps = np.diff(numbers)
-        return not len(steps) or bool(steps[0] and np.allclose(steps, steps[0], 0.2, 0))
+        return not len(steps) or bool(steps[0] and np.allclose(steps, steps[0], rtol=0.2, atol=0))
     return numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
 
 

@@ -74,7 +74,8 @@ def on_lattice(
     shape = (len(parts),) * len(before) + (slab.nx, slab.ny, *after.values())
     corner = (slab.lines.start, 0) + (0,) * len(after)
     placed = [((index,) * len(before) + corner, part) for index, part in enumerate(parts)]
-    return ResultArray(ArraySpec(Variable((*before, "x", "y", *after), dtype), shape), placed, True)
+    spec = ArraySpec(Variable((*before, "x", "y", *after), dtype), shape)
+    return ResultArray(spec, placed, is_distributed=True)
 
 
 def arrays_of(results: Any, layout: Layout) -> dict[str, ResultArray]:
@@ -100,7 +101,7 @@ def _array(name: str, value: Any, stored: tuple[str, ...]) -> ResultArray:
         return value
     states = value if isinstance(value, list) else [value]
     if states and isinstance(states[0], State):
-        before = ("level",) if states is value else ()
+        before = ("level",) if isinstance(value, list) else ()
         parts = [local_field(state).chi for state in states]
         if len({part.shape for part in parts}) > 1:
             raise InputError("these states differ in size. Give each kind a name of its own.", name)
@@ -175,9 +176,9 @@ def fits(layout: Layout, specs: Mapping[str, ArraySpec]) -> bool:
 
 def grown(layout: Layout, all_specs: Iterable[Mapping[str, ArraySpec]], spare: float) -> Layout:
     """A layout in which all fit. A dimension that has to grow gets the fraction `spare` more."""
-    variables, lengths = dict(layout.variables), {d: len(v) for d, v in layout.coordinates.items()}
-    coordinates, padded = dict(layout.coordinates), set(layout.padded)
-    descriptions = dict(layout.descriptions)
+    variables, coordinates = dict(layout.variables), dict(layout.coordinates)
+    descriptions, padded = dict(layout.descriptions), set(layout.padded)
+    lengths = {dim: len(values) for dim, values in coordinates.items()}
     every_spec = (item for specs in all_specs for item in specs.items())
     for name, (variable, shape, labels, own_descriptions) in every_spec:
         descriptions = dict(own_descriptions) | descriptions

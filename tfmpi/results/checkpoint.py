@@ -35,7 +35,7 @@ class CheckpointFile:
 
     def save(self, saved: Checkpoint, frames_checksum: int) -> None:
         shape = (saved.slab.nx, *saved.variables.shape[1:])
-        own = _total(self._comm, saved.variables)
+        own = _checksum_of_state(self._comm, saved.variables)
 
         def create() -> None:
             self._path.parent.mkdir(exist_ok=True)
@@ -66,7 +66,8 @@ class CheckpointFile:
             (step, frames, checksum, expected), slab, variables = self._comm.raising_together(read)
         except (OSError, KeyError, ValueError, RuntimeError):
             return None
-        if (_total(self._comm, variables), checksum_of_frames(frames)) != (expected, checksum):
+        found = _checksum_of_state(self._comm, variables), checksum_of_frames(frames)
+        if found != (expected, checksum):
             return None
         return Checkpoint(step, frames, slab, variables), checksum
 
@@ -85,7 +86,7 @@ class LastState:
     def save(self, saved: Checkpoint, frames_checksum: int) -> None:
         if not self._writer.layout.has_last_states:
             return
-        own = _total(self._comm, saved.variables)
+        own = _checksum_of_state(self._comm, saved.variables)
         start = (*self._task, saved.slab.lines.start, 0, 0)
         self._comm.raising_together(
             self._writer.write_raw, file_format.LAST_STATE, start, saved.variables
@@ -111,19 +112,17 @@ class LastState:
         nx, ny, size = comm.on_root(
             lambda: (filled(every, 0, 0), filled(0, every, 0), filled(0, 0))
         )
-        if not nx * ny * size:
+        if 0 in (nx, ny, size):
             return None
         slab = Slab(comm, nx, ny)
         own = slice(slab.lines.start, slab.lines.stop), slice(ny), slice(size)
         variables = comm.raising_together(writer.read, file_format.LAST_STATE, task + own)
-        if (_total(comm, variables), writer.checksum_of_frames(task, frames)) != (
-            expected,
-            checksum,
-        ):
+        found = _checksum_of_state(comm, variables), writer.checksum_of_frames(task, frames)
+        if found != (expected, checksum):
             return None
         return Checkpoint(step, frames, slab, variables), checksum
 
 
-def _total(comm: Comm, variables: Array) -> int:
+def _checksum_of_state(comm: Comm, variables: Array) -> int:
     own = int(file_format.checksums(variables)) if variables.size else 0
     return sum(comm.allgather(own)) % 2**64

@@ -31,7 +31,7 @@ JSON_ATTRIBUTES = (
     "requests",
 )
 _ELEMENTS_AT_ONCE, _BYTES_AT_ONCE = 2**21, 2**24
-_PRESENCE = np.uint64(0x9E3779B97F4A7C15)
+_PRESENCE = np.uint64(0x9E3779B97F4A7C15)  # added to each number, so that a 0.0 counts too
 
 Box = tuple[slice, ...]
 # Python would buffer a block of the file system, 4 MiB on Lustre, for each small read of HDF5.
@@ -75,13 +75,13 @@ class Layout:
     @property
     def datasets(self) -> dict[str, Variable]:
         """The results, and what the file keeps about each task."""
-        reasons = {REASONS: Variable((), REASON_TYPE.str)} if self.has_reasons else {}
-        last = {
-            LAST_STATE: Variable(STATE_DIMS, "complex128"),
-            LAST_STEP: Variable((STEP_DIM,), "uint64"),
-        }
-        last = last if self.has_last_states else {}
-        return self.variables | {CHECKSUMS: Variable((), "uint64")} | reasons | last
+        datasets = self.variables | {CHECKSUMS: Variable((), "uint64")}
+        if self.has_reasons:
+            datasets[REASONS] = Variable((), REASON_TYPE.str)
+        if self.has_last_states:
+            datasets[LAST_STATE] = Variable(STATE_DIMS, "complex128")
+            datasets[LAST_STEP] = Variable((STEP_DIM,), "uint64")
+        return datasets
 
     def itemsize(self, name: str) -> int:
         return np.dtype(self.datasets[name].dtype).itemsize
@@ -146,7 +146,7 @@ def checksums(values: Array, task_dims: int = 0) -> Array:
     numbers = np.ascontiguousarray(values).reshape(*values.shape[:task_dims], -1)
     numbers = numbers.view(numbers.real.dtype)
     bits = numbers.view(f"u{numbers.itemsize}") + _PRESENCE
-    return np.asarray(np.add.reduce(bits, axis=-1, where=numbers == numbers))
+    return np.asarray(np.add.reduce(bits, axis=-1, where=numbers == numbers))  # false for NaN
 
 
 def stored_checksum(checksum: Any) -> Any:
@@ -184,14 +184,15 @@ class ResultFile:
                 is_index = file[name].dtype.kind == "i"
                 labels = np.arange(len(file[name])) if is_index else _values(file[name])
                 layout.coordinates[name] = labels
-                layout.padded |= {name} if "padded" in file[name].attrs else set()
+                if "padded" in file[name].attrs:
+                    layout.padded.add(name)
         for name in json.loads(file["tasks"].attrs["variables"]):
             dims = tuple(dim[0].name[1:] for dim in file[name].dims)
             layout.variables[name] = Variable(dims[len(axes) :], file[name].dtype.name)
         for name in (*layout.variables, *layout.coordinates):
             if "units" in (found := file[name].attrs):
                 layout.descriptions[name] = Description(found["long_name"], found["units"])
-        self.stored: Array = np.asarray(file[CHECKSUMS][()])
+        self.stored: Array = np.asarray(file[CHECKSUMS][()])  # each task's checksum, or 0
 
     def checksums(self, reader: int = 0, readers: int = 1) -> Array:
         """Of the data as they stand. The results of several readers add up to the whole."""

@@ -84,7 +84,7 @@ def are_same(coordinate: Array, labels: tuple[Any, ...]) -> bool:
     if given.shape != coordinate.shape or "U" in (given.dtype.kind, coordinate.dtype.kind):
         return bool(coordinate.tolist() == list(labels))
     scale = abs(given[np.isfinite(given)]).max(initial=0)
-    return np.allclose(given, coordinate, 0, 1e-12 * scale, equal_nan=True)
+    return np.allclose(given, coordinate, rtol=0, atol=1e-12 * scale, equal_nan=True)
 
 
 def warn_of_lost_labels(dim: str) -> None:

@@ -124,6 +124,6 @@ def _squeue(job: str, *options: str) -> set[str] | None:
         return None
     if "Invalid job id" in answer.stderr:  # it ended so long ago that Slurm has forgotten it
         return set()
-    return (
-        None if answer.returncode else {line.strip() for line in answer.stdout.splitlines()} - {""}
-    )
+    if answer.returncode:
+        return None
+    return {line.strip() for line in answer.stdout.splitlines()} - {""}

@@ -52,14 +52,15 @@ def merge_shards(
             has_reasons=any(layout.has_reasons for layout in layouts),
         )
         # After a sweep was extended, a task may be in several shards.
-        worth = np.array([_worth(shard) for shard in shards])
-        best, best_worth = worth.argmax(axis=0), worth.max(axis=0)
+        completeness = np.array([_completeness(shard) for shard in shards])
+        best, reached = completeness.argmax(axis=0), completeness.max(axis=0)
         sources = [
-            store.Source(shard, (best == n) & (best_worth > 0)) for n, shard in enumerate(shards)
+            store.Source(shard, (best == n) & (reached > 0)) for n, shard in enumerate(shards)
         ]
         asked = np.any([requested(each) for each in layouts], axis=0)
         share = asked.mean(axis=-1) if layout.attributes["averaged"] else asked
-        owners, gaps = shard_of(layout, count)[best_worth < share - 1e-6], []
+        owners = shard_of(layout, count)[reached < share - 1e-6]
+        gaps = []
         for index, lacking in zip(*np.unique(owners, return_counts=True), strict=True):
             state = "lacks" if index in indices else "is missing, with"
             gaps.append(f"shard {index}/{count} {state} {lacking} task(s)")
@@ -74,14 +75,14 @@ def _joined_solver(layouts: list[file_format.Layout]) -> dict[str, Any]:
     return solver_record(solvers[0], algorithms)
 
 
-def _worth(shard: file_format.ResultFile) -> Array:
+def _completeness(shard: file_format.ResultFile) -> Array:
     """1 for a task that is done; less for a mean that lacks samples, and for a failure's reason."""
-    worth = np.array(shard.finished(), np.float32)
+    completeness = np.array(shard.finished(), np.float32)
     if shard.layout.attributes["averaged"]:
-        worth *= (shard.file["included"][()] == 1).mean(axis=-1)
+        completeness *= (shard.file["included"][()] == 1).mean(axis=-1)
     for task in shard.failures():
-        worth[task] = max(worth[task], 1e-20)
-    return worth
+        completeness[task] = max(completeness[task], 1e-20)
+    return completeness
 
 
 def _checked_shards(
@@ -91,10 +92,9 @@ def _checked_shards(
     for path, shard in zip(paths, shards, strict=True):
         layout = shard.layout
         numbers.append(tuple(map(int, layout.attributes["shard"].split("/"))))
-        scales = {
-            **first.axes,
-            **({"sample": first.coordinates["sample"]} if first.attributes["averaged"] else {}),
-        }
+        scales = dict(first.axes)
+        if first.attributes["averaged"]:
+            scales["sample"] = first.coordinates["sample"]
         differences = list(physics_differences(first, layout, fill_defaults)) or [
             f"the values of {name} differ"
             for name, values in scales.items()

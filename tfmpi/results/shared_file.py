@@ -48,7 +48,7 @@ class SharedFile:
         else:
             access.set_sieve_buf_size(0)  # or small writes would wait in a buffer
             access.set_file_locking(False, True)
-        self._path, self._space = path, h5py.h5s.create_simple
+        self._path = path
         self._file = h5py.File(h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDWR, access))
         self._datasets: dict[str, tuple[Any, Any]] = {}
 
@@ -72,7 +72,7 @@ class SharedFile:
         if start:
             space.select_hyperslab(start, values.shape)
         try:
-            dataset.write(self._space((values.size,)), space, values)
+            dataset.write(h5py.h5s.create_simple((values.size,)), space, values)
         except (OSError, RuntimeError) as error:
             raise OSError(f"cannot write to {self._path}; is the disk full? {error}") from None
 
