@@ -56,8 +56,8 @@ def find_bands(request: BandRequest, group: Comm) -> Array:
     crystal = dataclasses.replace(model, lattice=model.lattice.at_momentum((0, 0)))
 
     def levels_of(cell: Geometry) -> Array:
-        found = solve(crystal.as_unit_cell(cell), request.wanted, groups.own, False).energies
-        return np.pad(found, (0, count - len(found)), constant_values=np.nan)
+        found = solve(crystal.as_unit_cell(cell), request.wanted, groups.own, keep_states=False)
+        return np.pad(found.energies, (0, count - len(found.energies)), constant_values=np.nan)
 
     with grouped(group, layout(group.size, len(cells), model.cone_sites)) as groups:
         return np.reshape(groups.map(levels_of, cells), (len(cells), count))
@@ -67,11 +67,11 @@ def band_request(model: System, momenta: Any, count: Any) -> BandRequest:
     momenta = check.pairs("momenta", momenta, "[[0, 0], [0.1, 0]]")
     model.refuse_time_dependence("a spectrum")
     warn_of_seams(model)
-    lattice, cells = model.lattice, []
     _warn_of_lost_twists(model)
+    cells = []
     has_singular_metric = model.is_tangent and not model.uses_link_form
     for momentum in momenta:
-        cells.append(lattice.at_momentum(momentum))
+        cells.append(model.lattice.at_momentum(momentum))
         if has_singular_metric and (cells[-1].has_pole(0) or cells[-1].has_pole(1)):
             raise InputError(
                 "this folds onto k = π, where the tangent has its pole, and the paper's operator "

@@ -19,7 +19,7 @@ from tfmpi.parallel.slab import Slab
 from tfmpi.solvers.record import note_algorithm
 from tfmpi.solvers.spectrum.request import INFINITE, Window
 
-_MAX_PLAIN_ENERGY = 1e4  # beyond this, the rounding of sP swamps H where P vanishes
+_MAX_UNBORDERED_ENERGY = 1e4  # beyond this, the rounding of sP swamps H where P vanishes
 
 
 class LevelCounter:
@@ -58,7 +58,7 @@ class LevelCounter:
         if energy in self.known:
             return self.known[energy]
         if energy not in self._of_group:
-            self._of_group |= self._with_mirror_image(energy, self._factorized(energy))
+            self._of_group |= self._with_mirror_image(energy, self._by_inertia(energy))
         return self._of_group[energy]
 
     def between(self, window: Window) -> int | None:
@@ -82,13 +82,15 @@ class LevelCounter:
             return {energy: count}
         return {-energy: None if count is None else self._model.components - count, energy: count}
 
-    def _factorized(self, energy: float) -> int | None:
+    def _by_inertia(self, energy: float) -> int | None:
         note_algorithm("count", "multifrontal")
         pencil, comm = self.pencil, self.slab.comm
-        if abs(energy) <= _MAX_PLAIN_ENERGY or pencil.phi is None:
+        if abs(energy) <= _MAX_UNBORDERED_ENERGY or pencil.phi is None:
             return negative_eigenvalues(comm, pencil.h - energy * pencil.p, pencil.grid)
         count = negative_eigenvalues(comm, *self._bordered(np.clip(energy, -INFINITE, INFINITE)))
-        return None if count is None else count - (energy < 0) * pencil.field_shape[1]
+        if count is not None and energy < 0:
+            count -= pencil.field_shape[1]  # the negative eigenvalues of the corner, 1/s
+        return count
 
     def _bordered(self, energy: float) -> tuple[Sparse, Grid]:
         """[[H, Φ†], [Φ, 1/s]], whose Schur complement is H − sP, with a rank's rows together."""
@@ -103,6 +105,5 @@ class LevelCounter:
         rows = sparse.csr_matrix((rows.data, rows.indices + moves, rows.indptr), rows.shape)
         x, y, _ = np.indices((*slab.shape, self._model.spinor.size)).reshape(3, -1)
         centres = grid.step * np.column_stack([x + slab.lines.start, y]) + grid.step - 1
-        return rows.sorted_indices(), Grid(
-            np.vstack([grid.positions, centres]), grid.step, grid.is_ring
-        )
+        positions = np.vstack([grid.positions, centres])
+        return rows.sorted_indices(), Grid(positions, grid.step, grid.is_ring)

@@ -40,15 +40,15 @@ def dense_levels(model: System, request: Request, alone: Comm) -> Levels:
 def _diagonalize(pencil: Pencil, inside: Array, shift: float, alone: Comm) -> Levels:
     matrix = pencil.h - shift * pencil.p
     with workspace(alone) as space:
-        factorization = Factorization(space, matrix, pencil.grid, True)
+        factorization = Factorization(space, matrix, pencil.grid, is_hermitian=True)
         resolvent = Resolvent(space, factorization, pencil.phi, pencil.phi_dagger)
-        units = np.zeros((inside.sum(), len(inside)), complex)
-        units[:, inside] = np.eye(len(units))
-        inverse = resolvent(units)[:, inside].T
+        unit_vectors = np.zeros((inside.sum(), len(inside)), complex)
+        unit_vectors[:, inside] = np.eye(len(unit_vectors))
+        inverse = resolvent(unit_vectors)[:, inside].T
         values, weights = linalg.eigh((inverse + inverse.conj().T) / 2, driver="evd")
         finite = np.flatnonzero(abs(values) * INFINITE > 1)
         finite = finite[np.argsort(1 / values[finite])]
-        offsets, vectors = 1 / values[finite], units[: len(finite)]
+        offsets, vectors = 1 / values[finite], unit_vectors[: len(finite)]
         vectors[:, inside] = weights.T[finite]
         images, errors = resolvent.with_errors(vectors, 0.0)
     misfits = norms(alone, offsets[:, None] * images - vectors)

@@ -10,7 +10,7 @@ from tfmpi.solvers.spectrum.request import Levels
 
 
 def gathered(groups: Groups, owner: int, levels: Levels | None, slab: Slab, spinor: int) -> Levels:
-    """`levels` are given by the ranks of the group with the index `owner`."""
+    """`levels` are given by the ranks of the group `owner`. A site has `spinor` components."""
     comm, size = groups.comm, groups.layout.ranks_per_group
     if levels is not None and size == comm.size:
         return levels

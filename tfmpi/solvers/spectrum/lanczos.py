@@ -22,8 +22,8 @@ class _Ritz:
         self, problem: Problem, request: Request, locked: Array, projected: Array, coupling: Array
     ) -> None:
         values, weights, images = problem.comm.on_root(lambda: problem.ritz(projected))
-        hoped = request.interval(problem.energies(np.append(locked, values)))
-        reach = problem.reach(values, hoped) if hoped else 1 + abs(values)
+        estimate = request.interval(problem.energies(np.append(locked, values)))
+        reach = problem.reach(values, estimate) if estimate else 1 + abs(values)
         order = np.argsort(-reach)
         self.needed = int((reach > 1).sum())
         self.values, self.weights = values[order], weights[order]
@@ -57,7 +57,7 @@ def block_lanczos(
     basis.extend(random_block(rng, width, problem.length))
     steps = problem.steps(basis, width)
     projected = np.zeros((0, 0), complex)
-    capacity, next_look = _capacity(expected, width), 2 * expected + 4 * width
+    capacity, next_check = _capacity(expected, width), 2 * expected + 4 * width
     size = restarts = 0
     while True:
         if len(projected) < capacity + width:
@@ -70,22 +70,22 @@ def block_lanczos(
         known = min(components.shape[1], size + width)
         projected[size - width : size, size + width - known : size + width] = components[:, -known:]
         is_full = size + width > capacity
-        if size < next_look and not is_full:
+        if size < next_check and not is_full:
             continue
 
         ritz = _Ritz(problem, request, found.values, projected[:size, :size], coupling)
         new = request.choose(np.sort(problem.energies(ritz.values[ritz.converged])))
         is_all = isinstance(request, Window) and len(new) >= expected * problem.levels_per_value
         if is_all or ritz.is_enough:
-            return _harvest(ritz, basis, found.values)
-        next_look = max(size + size // 50 + 8, min(2 * ritz.needed + 6 * width, 3 * size // 2))
+            return _converged_pairs(ritz, basis, found.values)
+        next_check = max(size + size // 50 + 8, min(2 * ritz.needed + 6 * width, 3 * size // 2))
         if is_full and _capacity(ritz.needed, width) > 1.2 * capacity:
             capacity = _capacity(ritz.needed, width)
         elif is_full and isinstance(problem, Shifted) and restarts < _MAX_RESTARTS:
             restarts += 1
             kept = ritz.needed + (size - ritz.needed) // 3
             basis.compress(locked, ritz.weights[:kept])
-            size, next_look = kept, (kept + capacity) // 2
+            size, next_check = kept, (kept + capacity) // 2
             projected[:] = 0
             projected[:size, :size] = np.diag(ritz.values[:size])
             projected[:size, size : size + width] = ritz.weights[:size, -width:] @ coupling
@@ -99,7 +99,7 @@ def _capacity(needed: int, width: int) -> int:
     return 3 * needed + 14 * width
 
 
-def _harvest(ritz: _Ritz, basis: Basis, locked: Array) -> RitzPairs:
+def _converged_pairs(ritz: _Ritz, basis: Basis, locked: Array) -> RitzPairs:
     basis.compress(len(locked), ritz.weights[ritz.converged])
     values = np.append(locked, ritz.values[ritz.converged])
     return RitzPairs(values, basis.release(len(values)))

@@ -61,26 +61,20 @@ def make_plan(
         raise InputError(problem, "eigensolver", eigensolver)
     by_slepc = options.has_petsc and eigensolver != "block-lanczos"
     if by_slepc and (options.for_eigensolver or options.for_svd):
-        is_dense = 2 * sites < 4 * levels * is_known + 30
+        is_dense = 2 * sites < (4 * levels + 30 if is_known else 30)
     else:
         is_dense = sites < 100 or (is_known and sites <= 1500 and levels > sites / 4)
     if is_dense and sites <= _MAX_DENSE_SITES:
-        return Plan("dense", levels, "none", None, Layout(1, 1), None)
+        return Plan("dense", levels, "none", levels_per_slice=None, layout=Layout(1, 1), shift=None)
 
     method: Method = "slepc" if by_slepc else "block-lanczos"
     symmetry: Symmetry = "none"
     if abs(request.centre) < resolution(0) and options.shift is None:
         symmetry = "mirror" if is_chiral(model) or is_majorana(model) else "none"
         pays = levels <= MAX_CHIRAL_LEVELS and (options.for_svd or sites > MIN_CHIRAL_SITES)
-        # The blocks of the other operators are singular on every piece of the lattice, or nearly.
-        is_papers = model.is_tangent and not model.uses_link_form
-        if (
-            may_be_chiral
-            and pays
-            and is_papers
-            and is_chiral(model)
-            and not options.for_eigensolver
-        ):
+        # Only the paper's operator: the others' blocks are nearly singular on every piece.
+        has_regular_block = model.is_tangent and not model.uses_link_form and is_chiral(model)
+        if may_be_chiral and pays and has_regular_block and not options.for_eigensolver:
             symmetry = "chiral"
     per_slice, slices = None, 1
     if symmetry != "chiral" and options.shift is None:

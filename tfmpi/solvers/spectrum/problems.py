@@ -118,7 +118,9 @@ class Shifted(Problem):
     def __init__(self, space: Workspace, pencil: Pencil, radius: float, shift: float) -> None:
         super().__init__(space, pencil, radius)
         self.shift, self._pencil = shift, pencil
-        self.factorization = Factorization(space, pencil.h - shift * pencil.p, pencil.grid, True)
+        self.factorization = Factorization(
+            space, pencil.h - shift * pencil.p, pencil.grid, is_hermitian=True
+        )
         self._resolvent = Resolvent(
             space, self.factorization, pencil.phi, pencil.phi_dagger, _SEARCH_ERROR / radius
         )
@@ -129,14 +131,14 @@ class Shifted(Problem):
         start_and_known = resolvent.unknowns(np.vstack([start, found.vectors]))
         energies, psi = slepc.eigenpairs_near(
             self.comm,
-            (pencil.h, pencil.p),
-            self.shift,
-            DirectSolver(factorization.name, resolvent.solve, factorization.ksp),
-            count,
-            start_and_known[0],
-            start_and_known[1:],
+            matrices=(pencil.h, pencil.p),
+            shift=self.shift,
+            solver=DirectSolver(factorization.name, resolvent.solve, factorization.ksp),
+            count=count,
+            start=start_and_known[0],
+            known=start_and_known[1:],
             # After the closing solve, a residual is the tolerance times the level's distance.
-            max(2e-11 / self.radius, 1e-10),
+            tolerance=max(2e-11 / self.radius, 1e-10),
         )
         chi = np.ascontiguousarray(resolvent.to_field(psi))
         chi *= 1 / norms(self.comm, chi)[:, None]
@@ -178,21 +180,15 @@ class Chiral(Problem):
 
     def __init__(self, space: Workspace, pencil: Pencil, radius: float) -> None:
         super().__init__(space, pencil, radius)
-        up, down, phi, phi_dagger = (
-            slice(0, None, 2),
-            slice(1, None, 2),
-            pencil.phi,
-            pencil.phi_dagger,
-        )
+        up, down = slice(0, None, 2), slice(1, None, 2)
+        phi, phi_dagger = pencil.phi, pencil.phi_dagger
         assert phi is not None and phi_dagger is not None
         sites = replace(pencil.grid, positions=pencil.grid.positions[up])
-        self.factorization = Factorization(space, pencil.h[down, up], sites, False)
+        self.factorization = Factorization(space, pencil.h[down, up], sites, is_hermitian=False)
 
         def resolvent(source: slice, target: slice) -> Resolvent:
-            maps, tolerance = (
-                (phi[target, target], phi_dagger[source, source]),
-                _SEARCH_ERROR / radius,
-            )
+            maps = phi[target, target], phi_dagger[source, source]
+            tolerance = _SEARCH_ERROR / radius
             return Resolvent(space, self.factorization, *maps, tolerance, adjoint=source == up)
 
         self._to_up, self._to_down = resolvent(down, up), resolvent(up, down)
@@ -261,10 +257,8 @@ def _graded_svd(matrix: Array) -> tuple[Array, Array, Array]:
     left, values, right = linalg.svd(matrix)
     if values[0] > 1e3 * np.median(values):
         small = values < 1e-3 * values[0]
-        inner = _graded_svd(left[:, small].conj().T @ matrix @ right[small].conj().T)
-        left[:, small], values[small], right[small] = (
-            left[:, small] @ inner[0],
-            inner[1],
-            inner[2] @ right[small],
-        )
+        inner = left[:, small].conj().T @ matrix @ right[small].conj().T
+        inner_left, values[small], inner_right = _graded_svd(inner)
+        left[:, small] = left[:, small] @ inner_left
+        right[small] = inner_right @ right[small]
     return left, values, right

@@ -92,20 +92,19 @@ def spectrum_from(
     for index, chi in enumerate(fields):
         density = density_of(chi)
         total += density
-        sums[:, index] = (
-            2 * np.vdot(chi[..., ::2], chi[..., ::2]).real - density.sum(),
-            np.vdot(density, density),
-        )
+        spin_up = chi[..., ::2]
+        sums[0, index] = 2 * np.vdot(spin_up, spin_up).real - density.sum()
+        sums[1, index] = np.vdot(density, density)
     chirality, fourth_moment = slab.comm.sum(sums)
     sites = model.lattice.sites
     return Spectrum(
-        np.concatenate([[], *(piece.energies for piece in pieces)]),
-        np.concatenate([[], *(piece.residuals for piece in pieces)]),
-        chirality,
-        1 / (sites * fourth_moment),
-        sites,
-        slab,
-        total,
-        [State(LocalField(model, slab, chi)) for chi in fields] if keep_states else None,
-        with_states,
+        energies=np.concatenate([[], *(piece.energies for piece in pieces)]),
+        residuals=np.concatenate([[], *(piece.residuals for piece in pieces)]),
+        chirality=chirality,
+        participation_ratio=1 / (sites * fourth_moment),
+        _sites=sites,
+        _slab=slab,
+        _own_density=total,
+        _states=[State(LocalField(model, slab, chi)) for chi in fields] if keep_states else None,
+        _with_states=with_states,
     )

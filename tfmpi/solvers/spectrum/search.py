@@ -17,17 +17,17 @@ from tfmpi.solvers.spectrum.states import checked
 
 # The shift lies off the centre, where exact levels tend to be, by these fractions of the radius.
 _OFFSET, _OFFSET_OF_RETRY = 0.01137, -0.1871
-_MAX_ROUNDS_IN_VAIN = 5
+_MAX_STALLS = 5  # rounds that find no level of the slice
 
 
 def solve_slice(one: Slice, plan: Plan, counter: LevelCounter) -> Levels:
     """By the counter's own group of ranks."""
-    request, is_steered = one.request, given_options().for_eigensolver
+    request, has_user_options = one.request, given_options().for_eigensolver
     radius = max(request.high - request.centre, request.centre - request.low)
     attempts: list[tuple[Method, float]] = [(plan.method, _OFFSET)]
     if plan.symmetry != "chiral":
         # SLEPc's inner product fails where P is nearly singular. Block Lanczos does not use P.
-        attempts += [(plan.method if is_steered else "block-lanczos", _OFFSET_OF_RETRY)]
+        attempts += [(plan.method if has_user_options else "block-lanczos", _OFFSET_OF_RETRY)]
     for method, offset in attempts:
         shift = request.centre + offset * radius if plan.shift is None else plan.shift
         try:
@@ -43,30 +43,33 @@ def solve_slice(one: Slice, plan: Plan, counter: LevelCounter) -> Levels:
         chiral = ["chiral"] if plan.symmetry == "chiral" else []
         note_algorithm("spectrum", *chiral, method, problem.factorization.name)
         return levels
-    steered = "leave out the -eps_ and -st_ options, " if is_steered else ""
+    advice = "leave out the -eps_ and -st_ options, " if has_user_options else ""
     raise ConvergenceError(
         f"no reliable levels between {request.low:g} and {request.high:g}: {failure}\n"
-        f"Try to {steered}move `near` or the window a little, or ask for fewer levels."
+        f"Try to {advice}move `near` or the window a little, or ask for fewer levels."
     )
 
 
 def _search(problem: Problem, one: Slice, counter: LevelCounter, method: Method) -> RitzPairs:
     rng, request = np.random.default_rng([problem.comm.rank, 2]), one.request
     found = RitzPairs(np.empty(0), np.empty((0, problem.length), complex))
-    width = in_vain = 0
+    width = stalls = 0
     while missing := _missing(one, problem.energies(found.values), counter):
-        if in_vain > _MAX_ROUNDS_IN_VAIN:
+        if stalls > _MAX_STALLS:
             raise ConvergenceError("the search does not find the levels that are missing.")
-        before, values = len(found.values), -(-missing // problem.levels_per_value)
+        before = len(found.values)
+        values = -(-missing // problem.levels_per_value)
         if method == "slepc":
             # The shift is off centre, so that unwanted levels may come first.
-            found = problem.extended_by_slepc(found, values + values // 40 + 2**in_vain, rng)
+            found = problem.extended_by_slepc(found, values + values // 40 + 2**stalls, rng)
         else:
+            first_width = 4 if values < 100 else 8
             # After the first round, a level has more copies than were tried at once.
-            width = min(2 * width, 16, max(values, 4)) if width else 4 if values < 100 else 8
+            width = min(2 * width, 16, max(values, 4)) if width else first_width
             found = block_lanczos(problem, request, found, values, width, rng)
         new = problem.energies(found.values[before:])
-        in_vain += not within(new, (request.low, request.high)).any()
+        if not within(new, (request.low, request.high)).any():
+            stalls += 1
     return found
 
 
@@ -99,7 +102,8 @@ def _missing(one: Slice, energies: Array, counter: LevelCounter) -> int:
                 return copies
             break
     inner = radius - margin
-    if (nearer := missing_from(centre - inner, centre + inner) if inner > 0 else 0) is None:
+    nearer = missing_from(centre - inner, centre + inner) if inner > 0 else 0
+    if nearer is None:
         raise ConvergenceError("rounding spoils the count beside the outermost level.")
     return min(nearer, max(request.count, len(distances)))  # which at most doubles them
 

@@ -65,7 +65,7 @@ def solve(
             slab,
             pieces,
             keep_states,
-            lambda: solve(model, request, group, True, eigensolver),
+            lambda: solve(model, request, group, keep_states=True, eigensolver=eigensolver),
         )
     if isinstance(request, Nearest) and request.needs_all and len(found.energies) < request.count:
         raise ConvergenceError(
@@ -106,9 +106,8 @@ def _most_levels(model: System) -> int:
         or model.has("regulator")
     ):
         return model.components
-    return (
-        model.spinor.size * (lattice.nx - lattice.has_pole(0)) * (lattice.ny - lattice.has_pole(1))
-    )
+    nx, ny = (n - 1 if lattice.has_pole(axis) else n for axis, n in enumerate(lattice.size))
+    return model.spinor.size * nx * ny
 
 
 def chosen_eigensolver(eigensolver: Any) -> str | None:
