@@ -89,15 +89,14 @@ def _below(model: System, counter: LevelCounter, energy: float) -> int:
     if count is not None:
         return count
     for margin in _MARGINS:
-        window = Window(
-            energy - margin * max(1, abs(energy)), energy + margin * max(1, abs(energy))
-        )
+        radius = margin * max(1, abs(energy))
+        window = Window(energy - radius, energy + radius)
         low, high = counter.count(window.low), counter.count(window.high)
         if low is None or high is None:
             continue
         if low == high:
             return low
-        levels = solve(model, window, counter.slab.comm, False).energies
+        levels = solve(model, window, counter.slab.comm, keep_states=False).energies
         if len(levels) == high - low:
             return low + int((levels < energy).sum())
     raise ConvergenceError(

@@ -133,10 +133,8 @@ def moments_of(
     model, steps, comm = vectors.model, expansion.steps, groups.comm
     rounds = -(-vectors.count // (groups.count * method.block_size))
     blocks = groups.share(np.array_split(np.arange(vectors.count), rounds * groups.count))
-    slab, reporter = (
-        Slab(groups.own, *model.lattice.size),
-        Reporter("density of states", rounds * steps, comm),
-    )
+    slab = Slab(groups.own, *model.lattice.size)
+    reporter = Reporter("density of states", rounds * steps, comm)
     moments = np.zeros((vectors.count, steps + 1), complex)
 
     def drift_of(stepper: Method, numbers: Array) -> float:

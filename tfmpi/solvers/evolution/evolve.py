@@ -59,7 +59,7 @@ def schedule(model: System, dt: Any, steps: Any, every: Any, method: Any) -> Sch
         check.choice("method", method, METHODS),
     )
     METHODS[plan.method].refuse_unsuited(model, plan.dt)
-    duration = plan.dt * plan.steps * model.kinetic_part_changes
+    duration = plan.dt * plan.steps if model.kinetic_part_changes else 0.0
     warn_of_seams(model, np.unique(np.linspace(0, duration, 12)))
     return plan
 
@@ -151,7 +151,8 @@ class Integrator:
 
     def __init__(self, model: System, plan: Schedule, groups: Groups, space: Workspace) -> None:
         comm, size = groups.comm, model.lattice.size
-        self._model, self._dt, self._route = model, plan.dt, None
+        self._model, self._dt = model, plan.dt
+        self._route: Route | None = None  # to the ranks that work, unless all do
         self.slab, self.step = Slab(comm, *size), 0
         self.variables: Array = np.empty(0)
         method, own = METHODS[plan.method], Slab(groups.own, *size)
@@ -181,7 +182,8 @@ class Integrator:
 
         if step != self.step:
             with stack.ONE_AT_A_TIME, stack.one_thread():
-                self.variables, self.step = self._by_stepper(advanced, self.variables), step
+                self.variables = self._by_stepper(advanced, self.variables)
+                self.step = step
 
     def field(self) -> LocalField:
         chi = self._by_stepper(

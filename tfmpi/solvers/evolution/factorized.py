@@ -28,7 +28,8 @@ class FactorizedStep:
         matrix = pencil.h - (centre + 2j / dt) * pencil.p
         phi, phi_dagger, grid = pencil.phi, pencil.phi_dagger, pencil.grid
         del pencil  # to make room for the factors
-        self._dt, factorization = dt, Factorization(space, matrix, grid, False)
+        self._dt = dt
+        factorization = Factorization(space, matrix, grid, is_hermitian=False)
         resolvent = Resolvent(space, factorization, phi, phi_dagger, self.tolerance)
         by_ksp = given_options().has_petsc and self.is_driven_by_ksp
         if by_ksp and factorization.ksp is None:

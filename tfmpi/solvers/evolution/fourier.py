@@ -105,8 +105,8 @@ class SplitFFT(Stepper):
     def __init__(self, model: System, slab: Slab, dt: float, space: Workspace) -> None:
         super().__init__(model, slab, dt, space)
         self._free = FreeStep(model, slab, dt)
-        self._half = self.turn_by_fields(dt / 2, dt / 2)
-        self._whole = self._half if self.fields_change else self.turn_by_fields(dt / 2, dt)
+        self._half = self.onsite_propagator(dt / 2, dt / 2)
+        self._whole = self._half if self.fields_change else self.onsite_propagator(dt / 2, dt)
 
     @classmethod
     def refuse_unsuited(cls, model: System, dt: float) -> None:
@@ -124,7 +124,7 @@ class SplitFFT(Stepper):
         for step in range(first, last):
             middle = (step + 0.5) * self.dt
             if self.fields_change:
-                self._half = self.turn_by_fields(middle, self.dt / 2)
+                self._half = self.onsite_propagator(middle, self.dt / 2)
             if self.model.kinetic_part_changes:
                 self._free.set_time(middle)
             if self.fields_change or step == first:

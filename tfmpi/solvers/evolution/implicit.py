@@ -25,7 +25,7 @@ _MAX_FACTORIZED_SITES = 10**6
 _TOLERANCE = 2e-14
 
 
-def _iterates(model: System, dt: float) -> bool:
+def _uses_fft(model: System, dt: float) -> bool:
     """Whether the free step is made by FFT, and nothing is factorized."""
     sites = model.cone_sites
     is_free = not (model.has_link_phases or model.has("regulator") or model.lattice.has_walls)
@@ -38,7 +38,7 @@ def _iterates(model: System, dt: float) -> bool:
 
 
 class CrankNicolson(Stepper):
-    """The step U of some part of H is set up once. If a rest W is left, on the sites, then with
+    """The step U of some part of H is set up once. If on-site terms W remain, then with
     w = iτW/2 the whole step is z + Uz − χ, where (1 + w + wU) z = χ. Iterating always
     converges, since |w/(1 + w)| < 1 and U is unitary."""
 
@@ -46,17 +46,17 @@ class CrankNicolson(Stepper):
 
     def __init__(self, model: System, slab: Slab, dt: float, space: Workspace) -> None:
         super().__init__(model, slab, dt, space)
-        self._has_rest = False
+        self._has_remainder = False
         if model.kinetic_part_changes:
             return
-        by_fft = _iterates(model, dt)
+        by_fft = _uses_fft(model, dt)
         self._base = FreeStep(model, slab, dt) if by_fft else self._factorized(space, 0.0)
-        self._has_rest = self.takes_fields and (
+        self._has_remainder = self.takes_fields and (
             self.fields_change or (by_fft and bool(model.terms))
         )
-        if self._has_rest:
+        if self._has_remainder:
             self._fields_in_base = 0.0 if by_fft else self.fields_at(0.0).values
-            self._set_rest(0.0)
+            self._set_remainder(0.0)
             self._last_step: tuple[Array, Array] = np.empty(0), np.empty(0)
             driver = ["ksp"] if given_options().has_petsc else []
             note_algorithm("evolution", *driver, "richardson")
@@ -69,7 +69,7 @@ class CrankNicolson(Stepper):
 
     @classmethod
     def memory(cls, model: System, dt: float, ranks: int) -> float:
-        if _iterates(model, dt):
+        if _uses_fft(model, dt):
             return memory.vectors(model, 18) + memory.site_matrices(model, 5)
         pencil.refuse_index_overflow(model, ranks)
         return memory.factors(model) + memory.vectors(model, 10)
@@ -81,14 +81,14 @@ class CrankNicolson(Stepper):
 
     def _step(self, chi: Array, middle: float) -> Array:
         """Fields are taken at the middle of the step, which keeps it of second order."""
-        if self._has_rest and self.fields_change:
-            self._set_rest(middle)
-        if self.model.kinetic_part_changes or (self._has_rest and self._rest_is_strong):
+        if self._has_remainder and self.fields_change:
+            self._set_remainder(middle)
+        if self.model.kinetic_part_changes or (self._has_remainder and self._remainder_is_strong):
             with workspace(self.slab.comm) as space:
                 now = self._factorized(space, middle)
                 return now.field(now(now.components(chi)))
         given = self._base.components(chi)
-        if not self._has_rest:
+        if not self._has_remainder:
             return self._base.field(self._base(given))
         source = given - self._coupling.apply(given.copy())
         z = self._solve(source.reshape(1, -1)).reshape(given.shape)
@@ -98,13 +98,13 @@ class CrankNicolson(Stepper):
             stepped = self._base(z.copy())
         return self._base.field(z - given + stepped)
 
-    def _set_rest(self, time: float) -> None:
+    def _set_remainder(self, time: float) -> None:
         fields = self.fields_at(time)
-        rest = SiteMatrices(fields.values - self._fields_in_base, fields.size)
-        strongest = self.slab.comm.max(self.dt * rest.largest())
+        remainder = SiteMatrices(fields.values - self._fields_in_base, fields.size)
+        strongest = self.slab.comm.max(self.dt * remainder.largest())
         can_factorize = self.model.cone_sites <= _MAX_FACTORIZED_SITES
-        self._rest_is_strong = can_factorize and strongest > _MAX_ITERATED_PHASE
-        self._coupling = rest.mapped(lambda energies: energies / (energies - 4j / self.dt))
+        self._remainder_is_strong = can_factorize and strongest > _MAX_ITERATED_PHASE
+        self._coupling = remainder.mapped(lambda energies: energies / (energies - 4j / self.dt))
 
     def _operator(self, block: Array) -> Array:
         z = block.reshape(self._shape).copy()
@@ -121,7 +121,7 @@ class CrankNicolson(Stepper):
 
 
 class SplitCrankNicolson(CrankNicolson):
-    """Half a step of exp(−iW dt) for the on-site terms, the step above without W, and the rest."""
+    """Half a step of exp(−iW dt) for the on-site terms, the step above without W, another half."""
 
     takes_fields = False
 
@@ -129,6 +129,6 @@ class SplitCrankNicolson(CrankNicolson):
         for step in range(first, last):
             middle = (step + 0.5) * self.dt
             if self.fields_change or not hasattr(self, "_half"):
-                self._half = self.turn_by_fields(middle, self.dt / 2)
+                self._half = self.onsite_propagator(middle, self.dt / 2)
             variables = self._half.times(self._step(self._half.times(variables), middle))
         return variables

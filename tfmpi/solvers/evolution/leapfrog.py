@@ -5,6 +5,7 @@ The variables of a cell are these four, in this order.
 """
 
 import warnings
+from functools import partial
 
 import numpy as np
 
@@ -96,9 +97,10 @@ class Leapfrog(Stepper):
             self._mean(v[0], 0, -1) + self._mean(v[1], 1, -1),
         )
         u_density, v_density = density_of(u[..., None]), density_of(v[..., None])
+        untwisted_mean = partial(self._mean, twisted=False)
         densities = (
-            u_density[0] + self._mean(self._mean(u_density[1], 0, -1, False), 1, -1, False),
-            self._mean(v_density[0], 0, -1, False) + self._mean(v_density[1], 1, -1, False),
+            u_density[0] + untwisted_mean(untwisted_mean(u_density[1], 0, -1), 1, -1),
+            untwisted_mean(v_density[0], 0, -1) + untwisted_mean(v_density[1], 1, -1),
         )
         return np.asarray(
             np.sqrt(np.stack(densities, -1) / 2) * np.exp(1j * np.angle(np.stack(means, -1)))
@@ -143,6 +145,6 @@ class Leapfrog(Stepper):
         if axis == 1:
             result[:, edge] *= twist
         elif lines:
-            crosses = lines[edge] == range(self.slab.nx)[edge]
+            crosses = lines.stop == self.slab.nx if step > 0 else lines.start == 0
             result[edge] = self.slab.neighbour(field, step)[0] * (twist if crosses else 1)
         return result

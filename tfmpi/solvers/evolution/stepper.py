@@ -24,7 +24,7 @@ class Stepper(ABC):
     variables_per_component = 1
 
     def __init__(self, model: System, slab: Slab, dt: float, space: Workspace) -> None:
-        self.model, self.slab, self.dt, self.space = model, slab, dt, space
+        self.model, self.slab, self.dt = model, slab, dt
         self.fields_change = any(term.depends_on_time for term in model.terms)
 
     @classmethod
@@ -67,7 +67,7 @@ class Stepper(ABC):
         """The on-site terms on this rank's lines. A fault on any line is raised on all ranks."""
         return self.slab.comm.raising_together(self.model.onsite, self.slab.lines, time)
 
-    def turn_by_fields(self, time: float, duration: float) -> SiteMatrices:
+    def onsite_propagator(self, time: float, duration: float) -> SiteMatrices:
         """exp(−iW duration), with the on-site terms W of that time."""
         return self.fields_at(time).mapped(lambda energies: np.exp(-1j * duration * energies))
 

@@ -147,7 +147,7 @@ class TangentCells:
         axis, is_high = divmod(side, 2)
         if not isinstance(self._model.lattice.ends[axis], Wall):
             return None
-        inside = self._inside.take(-is_high, axis)[:, None]
+        inside = self._inside.take(-1 if is_high else 0, axis)[:, None]
         reflections = np.where(inside, self._reflection(axis, is_high), 1 if is_high else -1)
         return rectangle.Side(np.full(reflections.shape, -1), reflections)
 
@@ -198,9 +198,10 @@ class TangentCells:
         for axis, is_high in np.ndindex(2, 2):
             neighbour = [x, y]
             neighbour[axis] = neighbour[axis] + (1 if is_high else -1)
-            is_in_box = neighbour[axis] // lattice.size[axis] == 0
+            is_in_box = (neighbour[axis] >= 0) & (neighbour[axis] < lattice.size[axis])
             is_inside = self._inside[neighbour[0] % lattice.nx, neighbour[1] % lattice.ny]
-            is_inside &= is_in_box | (not isinstance(lattice.ends[axis], Wall))
+            if isinstance(lattice.ends[axis], Wall):
+                is_inside &= is_in_box
             wall = self._reflection(axis, 1 - is_high)
             mirrors.append(np.where(is_inside[:, None], wall, -1 if is_high else 1))
         return np.hstack(mirrors)

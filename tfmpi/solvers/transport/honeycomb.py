@@ -31,8 +31,8 @@ def sample_and_leads(model: Graphene, energy: float) -> tuple[Array, Lead, Lead]
     edge = rectangle.Side(np.full((model.nx, 1), -1), np.full((model.nx, 1), -1j))
     left, right = (rectangle.Side(side, np.zeros(side.shape)) for side in ports)
     sample = rectangle.Network(cells, (model.nx, model.ny), 1, [left, right, edge, edge]).matrix
-    in_leads = energy - model.lead_potential
-    return sample, _lead(model.ny, in_leads, -1 % 2), _lead(model.ny, in_leads, model.nx % 2)
+    in_leads = energy - model.lead_potential  # which begin at x = −1 and at x = nx
+    return sample, _lead(model.ny, in_leads, 1), _lead(model.ny, in_leads, model.nx % 2)
 
 
 @functools.lru_cache(maxsize=4)

@@ -86,7 +86,8 @@ class _Segment(_Line):
 
 def _movers(terminal: Terminal) -> Array:
     """The spinors that move into the sample and out of it."""
-    return np.asarray(EDGE_MOVERS[terminal.axis][:: -1 if terminal.is_high else 1])
+    forwards_and_back = np.asarray(EDGE_MOVERS[terminal.axis])
+    return forwards_and_back[::-1] if terminal.is_high else forwards_and_back
 
 
 def _lines(model: System, terminal: Terminal) -> list[_Line]:
@@ -120,20 +121,22 @@ class ContactModes:
     """The modes of all contacts, in the order of the open edges."""
 
     def __init__(self, model: System) -> None:
-        self._groups: list[tuple[_Line, int]] = []  # each with its charge
+        self._lines: list[tuple[_Line, int]] = []  # each with its charge
         contacts = []
         for number, terminal in enumerate(model.terminals):
             lines = _lines(model, terminal)
-            self._groups += [(line, f.charge) for f in model.spinor.flavours for line in lines]
+            self._lines += [(line, f.charge) for f in model.spinor.flavours for line in lines]
             contacts.append(np.full(len(model.spinor.flavours) * len(terminal.cells), number))
         self.contact = np.concatenate(contacts)
         self.charge = np.concatenate(
-            [np.full(len(g.momenta), charge) for g, charge in self._groups]
+            [np.full(len(line.momenta), charge) for line, charge in self._lines]
         )
-        k = np.concatenate([line.momenta for line, _ in self._groups])
+        k = np.concatenate([line.momenta for line, _ in self._lines])
         self.reflection = np.sin(2 * np.clip(k, np.pi / 2, 3 * np.pi / 4) - np.pi) ** 2
-        ranks = [np.argsort(np.argsort(-g.momenta)) < g.nearest_to_pole for g, _ in self._groups]
-        self.is_nearest_to_pole = np.concatenate(ranks) & (self.reflection > 0)
+        nearest = [
+            np.argsort(np.argsort(-line.momenta)) < line.nearest_to_pole for line, _ in self._lines
+        ]
+        self.is_nearest_to_pole = np.concatenate(nearest) & (self.reflection > 0)
 
     def in_modes(self, of_edges: Array) -> Array:
         """V† S (iU)."""
@@ -177,8 +180,8 @@ class ContactModes:
 
     def _times(self, matrix: Array, basis: str) -> Array:
         result = np.empty_like(matrix)
-        ends = accumulate([0, *(len(line.momenta) for line, _ in self._groups)])
-        for (line, charge), (start, stop) in zip(self._groups, pairwise(ends), strict=True):
+        ends = accumulate([0, *(len(line.momenta) for line, _ in self._lines)])
+        for (line, charge), (start, stop) in zip(self._lines, pairwise(ends), strict=True):
             times = line.times_incoming if basis == "incoming" else line.times_outgoing
             part = matrix[:, start:stop]
             result[:, start:stop] = times(part) if charge > 0 else times(part.conj()).conj()

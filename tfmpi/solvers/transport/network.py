@@ -121,7 +121,7 @@ def _plan(labels: Sequence[Array], rims: Sequence[Array]) -> _Plan:
     """`rims` list each block's ports as they lie around it. The result keeps to that order, so
     that the next join finds its ports in few runs."""
     around = [own[rim] for own, rim in zip(labels, rims, strict=True)]
-    shared = np.intersect1d(around[0], around[1], True, return_indices=True)[1:]
+    shared = np.intersect1d(around[0], around[1], assume_unique=True, return_indices=True)[1:]
     along_first = np.argsort(shared[0])
     seams = []
     for rim, places in zip(rims, shared, strict=True):

@@ -38,7 +38,8 @@ class OpenNetwork:
 
     def density_and_current(self, incoming: Array) -> tuple[Array, Array]:
         """On this rank's lines, summed over the states that amplitudes [edge, state] inject."""
-        slab, corners, values = self._slab, [np.empty((0, 2), int)], [np.empty((0, 3))]
+        slab = self._slab
+        corners, values = [np.empty((0, 2), int)], [np.empty((0, 3))]
         if self._inside is not None:
             network, cells = self._inside
             for some, entering in network.entering_cells(incoming):
@@ -46,15 +47,18 @@ class OpenNetwork:
                 values.append(cells.density_and_current(some[:, 0], some[:, 1], entering))
         all_corners, stops = np.vstack(corners), [lines.stop for lines in slab.all_lines]
         route = Route(slab.comm, np.searchsorted(stops, all_corners[:, 0], "right"))
-        (x, y), found = route.send(slab.comm, all_corners).T, np.empty((*slab.shape, 3))
+        x, y = route.send(slab.comm, all_corners).T
+        found = np.empty((*slab.shape, 3))
         found[x - slab.lines.start, y] = route.send(slab.comm, np.vstack(values))
         return found[..., 0].copy(), found[..., 1:].copy()
 
-    def _solved(self, team: Comm) -> Array:
+    def _solved(self, comm: Comm) -> Array:
         model = self._model
         if not self._keeps_states:
-            return between_terminals(model, self._energy, team)
-        cells, sides = cells_and_sides(model, self._energy, team)
-        network = Network(cells, model.lattice.size, len(model.spinor.flavours), sides, team, True)
+            return between_terminals(model, self._energy, comm)
+        cells, sides = cells_and_sides(model, self._energy, comm)
+        network = Network(
+            cells, model.lattice.size, len(model.spinor.flavours), sides, comm, keeps_states=True
+        )
         self._inside = network, cells
         return network.matrix

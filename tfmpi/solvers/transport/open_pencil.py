@@ -27,7 +27,7 @@ class OpenPencil:
         self._model, self._energy, self._slab, self._space = model, energy, slab, space
         self._form = form = SpinorForm(LinkForm, model, slab.lines)
         matrix = energy * form.metric - hamiltonian(form, model)
-        self._factorization = Factorization(space, matrix, form.grid, False)
+        self._factorization = Factorization(space, matrix, form.grid, is_hermitian=False)
         note_algorithm("scattering", "pencil", self._factorization.name)
         speeds = np.array([abs(flavour.scale) for flavour in model.spinor.flavours])
         ends = np.cumsum([len(terminal.cells) for terminal in model.terminals])

@@ -63,9 +63,9 @@ class Network:
         self._max_area, self._keeps_states = _MAX_TILE_AREA // channels**2, keeps_states
         self._batches: list[tuple[list[Tile], list[Level]]] = []
         own = own_tile(size, comm)
-        self._made = self._tiles_made(cells, list(_tiles(own, self._max_area)))
+        self._tile_matrices = self._solve_tiles(cells, list(_tiles(own, self._max_area)))
         (matrices, self._labels), self._parts = self._solved_together(own, comm)
-        del self._made  # which refers back to this object, and would keep it in memory
+        del self._tile_matrices  # which refers back to this object, and would keep it in memory
         self.matrix = reordered(matrices[0], np.argsort(self._labels))
 
     def entering_cells(self, incoming: Array) -> Iterator[tuple[Array, Array]]:
@@ -80,30 +80,30 @@ class Network:
             entering = {shape: np.concatenate(stacks) for shape, stacks in by_shape.items()}
             yield from network.down_to_cells(levels, entering)
 
-    def _solved_together(self, own: Tile, team: Comm) -> tuple[Stack, list[_Part]]:
-        """Each half of the team joins its stretch. Then each rank finds some rows of the whole."""
-        if team.size == 1:
+    def _solved_together(self, own: Tile, comm: Comm) -> tuple[Stack, list[_Part]]:
+        """Each half of the ranks joins its stretch. Then each rank finds some rows of the whole."""
+        if comm.size == 1:
             return self._solved(own)
-        is_first = team.rank < team.size // 2
-        with team.subgroup(int(is_first)) as half:
-            (matrix, labels), parts = team.raising_together(self._solved_together, own, half)
-            roots, side = (0, team.size // 2), int(not is_first)
-            seams, labels = network.plan_of_join(*(team.broadcast(labels, root) for root in roots))
+        is_first = comm.rank < comm.size // 2
+        with comm.subgroup(int(is_first)) as half:
+            (matrix, labels), parts = comm.raising_together(self._solved_together, own, half)
+            roots = 0, comm.size // 2
+            side = 0 if is_first else 1
+            seams, labels = network.plan_of_join(*(comm.broadcast(labels, root) for root in roots))
             mine = seam_rows(matrix, seams[side])
-            other = [team.broadcast(mine, root) for root in roots][1 - side]
+            other = [comm.broadcast(mine, root) for root in roots][1 - side]
             rows = shares(len(seams[side].kept), half.size)[half.rank]
-            found, inflow = team.raising_together(
+            found, inflow = comm.raising_together(
                 own_rows, matrix, seams[side], other, is_first, rows
             )
-        return Stack(team.concatenate(found[0])[None], labels), self._kept([inflow], [parts])
+        return Stack(comm.concatenate(found[0])[None], labels), self._kept([inflow], [parts])
 
     def _solved(self, tile: Tile) -> tuple[Stack, list[_Part]]:
         inflows: list[Inflow] = []
         if _is_tile(tile[2], self._max_area):
-            (matrix, numbers), boundary = next(self._made), self._boundary_of(tile)
-            closed = _without_inner_ports(
-                matrix, boundary[0][numbers], boundary[1][numbers], inflows
-            )
+            matrix, numbers = next(self._tile_matrices)
+            labels, reflections = self._boundary_of(tile)
+            closed = _without_inner_ports(matrix, labels[numbers], reflections[numbers], inflows)
             return closed, self._kept(inflows, [[]])
         (first, parts_of_first), (second, parts_of_second) = map(self._solved, _halves(tile))
         whole = network.joined(first, second, inflows)
@@ -112,7 +112,7 @@ class Network:
     def _kept(self, inflows: list[Inflow], parts: list[list[_Part]]) -> list[_Part]:
         return list(map(_Part, inflows, parts)) if self._keeps_states else []
 
-    def _tiles_made(self, cells: Cells, tiles: list[Tile]) -> Iterator[tuple[Array, Array]]:
+    def _solve_tiles(self, cells: Cells, tiles: list[Tile]) -> Iterator[tuple[Array, Array]]:
         """The matrix of each tile in turn, and the numbers of its ports."""
         count = max(self._max_area // math.prod(tiles[0][2]), 1)
         for first in range(0, len(tiles), count):
@@ -132,7 +132,8 @@ def own_tile(size: Shape, comm: Comm) -> Tile:
     as that has cells."""
     corner, shape, ranks = [0, 0], list(size), range(comm.size)
     while len(ranks) > 1:
-        axis, half = int(shape[1] > shape[0]), len(ranks) // 2
+        axis = 1 if shape[1] > shape[0] else 0
+        half = len(ranks) // 2
         length = shape[axis] * half // len(ranks)
         if comm.rank in ranks[:half]:
             ranks, shape[axis] = ranks[:half], length

@@ -99,9 +99,15 @@ def solve(request: ScatteringRequest, group: Comm) -> Scattering:
         warning = warning or _false_insulator(modes, in_modes, closed)
     if warning and group.rank == 0:
         warnings.warn(warning, stacklevel=3)
-    contact, is_electron = modes.contact[closed.modes], modes.charge[closed.modes] > 0
-    count = len(device.terminals)
-    return Scattering(bool(warning), closed.matrix, contact, is_electron, count, slab, fields)
+    return Scattering(
+        suspect=bool(warning),
+        _matrix=closed.matrix,
+        _contact=modes.contact[closed.modes],
+        _is_electron=modes.charge[closed.modes] > 0,
+        _contacts=len(device.terminals),
+        _slab=slab,
+        _own_fields=fields,
+    )
 
 
 def refuse_unfit_for_transport(model: System) -> None:

@@ -111,7 +111,8 @@ class Scattering:
         # current. That loses no digits, however weak Andreev reflection is. Without any, this
         # contact is the ground.
         ground = np.argmax(matrix.diagonal() * is_joined)
-        has_andreev, currents[ground] = parts[-1] == parts[source], 0
+        has_andreev = parts[-1] == parts[source]
+        currents[ground] = 0
         matrix[ground] = links[-1, :-1] if has_andreev else np.arange(self._contacts) == ground
         matrix = matrix[is_joined][:, is_joined]
         scales = abs(matrix).max(axis=1)

@@ -50,7 +50,8 @@ class Inflow(NamedTuple):
     def passed_down(self, whole: Array) -> Array:
         """Σ a a† over some states, as [block, port, port], for their incoming amplitudes a. This is
         far smaller than the amplitudes of many states."""
-        kept, (count, shared, _) = len(self.seam.kept), self.into.shape
+        kept = len(self.seam.kept)
+        count, shared, _ = self.into.shape
         is_tiny = self.into.strides[0] == self.into.itemsize
         times: Callable[..., Array] = entrywise_product if is_tiny else np.matmul
         whole = _stack_fastest(whole) if is_tiny else np.ascontiguousarray(whole)
@@ -108,7 +109,8 @@ def own_rows(
     loop, kept = round_trips(other_back @ back), len(seam.kept)
     parts = loop @ other_back @ inward, loop @ other_inward
     into = np.concatenate(parts if is_first else parts[::-1], axis=-1)
-    first, ports = 0 if is_first else into.shape[-1] - kept, Ports(seam.kept.numbers[rows])
+    first = 0 if is_first else into.shape[-1] - kept
+    ports = Ports(seam.kept.numbers[rows])
     result = _block(matrix, ports, seam.shared) @ into
     result[:, :, first : first + kept] += _block(matrix, ports, seam.kept)
     return result, Inflow(seam, first, into)

@@ -88,10 +88,9 @@ def between_filters(sample: Array, lattice: Geometry, length: int) -> tuple[Arra
 def _periodic_filters(ny: int, twist: float, length: int) -> tuple[Lead, Lead]:
     """Each transverse momentum sees a ring of one cell, twisted by that momentum."""
     phases = np.exp(1j * Geometry(1, ny, (0, twist)).momenta(1))
-    origin = np.zeros(1, int)
-    cell = TangentCells(System(Geometry(1, 1), "link", 1.0), FILTER_ENERGY, (0, 0, (1, 1)))(
-        origin, origin
-    )[0]
+    clean = System(Geometry(1, 1), "link", wilson_mass=1.0)
+    cells, origin = TangentCells(clean, FILTER_ENERGY, tile=(0, 0, (1, 1))), np.zeros(1, int)
+    cell = cells(origin, origin)[0]
     closure = np.zeros((ny, 2, 2), complex)
     closure[:, 0, 1], closure[:, 1, 0] = 1 / phases, phases
     column = cell[:2, :2] + cell[:2, 2:] @ np.linalg.inv(closure - cell[2:, 2:]) @ cell[2:, :2]
@@ -102,7 +101,8 @@ def _periodic_filters(ny: int, twist: float, length: int) -> tuple[Lead, Lead]:
 
 @functools.lru_cache(maxsize=2)
 def _walled_filters(ny: int, wall: Wall, length: int) -> tuple[Lead, Lead]:
-    column = by_network(System(Geometry(1, ny, (wall, wall)), "link", 1.0), FILTER_ENERGY)
+    clean = System(Geometry(1, ny, (wall, wall)), "link", wilson_mass=1.0)
+    column = by_network(clean, FILTER_ENERGY)
     whole = network.repeated(column[None], length)[0]
     return lead_from_reflection(whole[ny:, ny:]), lead_from_reflection(whole[:ny, :ny])
 
