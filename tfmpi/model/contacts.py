@@ -59,7 +59,7 @@ class Terminal:
 
     def sites(self, lattice: Geometry) -> tuple[Array, Array]:
         """The x and y of its cells."""
-        line = np.full_like(self.cells, self.is_high * (lattice.size[self.axis] - 1))
+        line = np.full_like(self.cells, lattice.size[self.axis] - 1 if self.is_high else 0)
         return (self.cells, line) if self.axis else (line, self.cells)
 
 
@@ -107,7 +107,7 @@ def _terminal(lattice: Geometry, contact: Contact) -> Terminal:
             "empty there. Move it on to the lattice.",
             *(("stop", stop) if stop > length else ("start", contact.start)),
         )
-    edge = -(side % 2)
+    edge = -1 if side % 2 else 0
     if side < 2:
         inside = lattice.inside(range(edge, edge + 1))[0]
     else:

@@ -43,9 +43,8 @@ class Runs:
         # A run begins with the spinor c and ends with c + T. Its ends demand that A c + B T = 0.
         row = self._starts // cells
         is_ring, holonomy = onward.all(axis=1)[row, None, None], carried[row, -1, None, None]
-        forbidden = np.column_stack(
-            [-walls[:, 1], walls[:, 0]]
-        )  # each vanishes on its wall's spinor
+        # Each row vanishes on its wall's spinor.
+        forbidden = np.column_stack([-walls[:, 1], walls[:, 0]])
         a = np.where(is_ring, (1 - holonomy) * np.eye(2), forbidden)
         b = np.where(is_ring, -holonomy * np.eye(2), forbidden * [[0], [1]])
         # With a regulator, T depends on c.

@@ -117,7 +117,8 @@ class InducedGauge:
 
     def __init__(self, initial: FluxGauge, time: float) -> None:
         self.lattice, self.flux, self._time = initial.lattice, initial.flux, time
-        self._initial, (nx, ny) = initial, self.lattice.size
+        self._initial = initial
+        nx, ny = self.lattice.size
         half_sine = np.sin(np.pi * np.arange(1, ny // 2 + 1) / ny)
         self._decay = 2 * np.arcsinh(half_sine)  # −ln r
         self._block = math.isqrt(nx)

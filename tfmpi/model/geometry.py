@@ -102,8 +102,10 @@ class Geometry(PickledByArguments):
         return [self._is_joined(axis) for axis in (0, 1)]
 
     def _is_joined(self, axis: int) -> bool:
-        if isinstance(self.ends[axis], Wall) or not self.region:
-            return not isinstance(self.ends[axis], Wall)
+        if isinstance(self.ends[axis], Wall):
+            return False
+        if not self.region:
+            return True
         if axis == 0:
             return bool(self.region.on(range(-1, 1)).all(axis=0).any())
         return any((inside[:, 0] & inside[:, -1]).any() for inside in self.region.scan())

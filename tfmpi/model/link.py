@@ -39,7 +39,10 @@ class LinkForm:
         self._lattice = lattice = model.lattice
         self._terminals, gauge = model.terminals, model.gauge_at(time)
         has_wall = [isinstance(end, Wall) for end in lattice.ends]
-        self._size = lattice.nx + has_wall[0], lattice.ny + has_wall[1]
+        self._size = (
+            lattice.nx + 1 if has_wall[0] else lattice.nx,
+            lattice.ny + 1 if has_wall[1] else lattice.ny,
+        )
         # The edges of a line belong to its own cells, and to those of the line before.
         owned = range(own.start, self._size[0] if own and own.stop == lattice.nx else own.stop)
         self.cell_lines = range(owned.start - 1, owned.stop)
@@ -122,12 +125,14 @@ class LinkForm:
         x = x if isinstance(self._lattice.ends[0], Wall) else x % self._lattice.nx
         ports, first = np.full((len(lines), self._size[1], 2), -1), 0
         for terminal in self._terminals:
-            across = terminal.is_high * self._lattice.size[terminal.axis]
+            across = self._lattice.size[terminal.axis] if terminal.is_high else 0
             along = np.full(self._size[1 - terminal.axis] + 2, -1)  # with room for the margins
             along[terminal.cells] = first + np.arange(len(terminal.cells))
-            edges = (slice(None), across, 1) if terminal.axis else (x == across, slice(None), 0)
-            numbers = along[np.clip(x, -1, len(along) - 1)] if terminal.axis else along[:-2]
-            ports[edges] = np.maximum(ports[edges], numbers)
+            if terminal.axis == 0:
+                ports[x == across, :, 0] = np.maximum(ports[x == across, :, 0], along[:-2])
+            else:
+                numbers = along[np.clip(x, -1, len(along) - 1)]
+                ports[:, across, 1] = np.maximum(ports[:, across, 1], numbers)
             first += len(terminal.cells)
         return ports
 

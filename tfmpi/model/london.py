@@ -163,7 +163,9 @@ def _by_factors(weights: Array) -> Callable[[Array], Array]:
     pins = np.zeros(len(parts))
     pins[np.unique(parts, return_index=True)[1]] = 1
     matrix = sparse.csc_matrix(csgraph.laplacian(graph + graph.T) + sparse.diags(pins))
-    factors = linalg.splu(matrix, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    factors = linalg.splu(
+        matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+    )
     return lambda source: factors.solve(source.ravel()).reshape(source.shape)
 
 

@@ -129,15 +129,15 @@ class Model(ReadsFunctionsOnce):
             matrices.append(checked_matrix(f"terms.{n}.matrix", matrix, len(self.cones)))
             given[f"term_{n}"] = field
         return System(
-            geometry_of(self.lattice),
-            self.scheme,
-            self.wilson_mass,
-            given,
-            self.seed,
-            self.sample,
-            self.cones,
-            tuple(matrices),
-            self.vortices,
+            lattice=geometry_of(self.lattice),
+            scheme=self.scheme,
+            wilson_mass=self.wilson_mass,
+            given=given,
+            seed=self.seed,
+            sample=self.sample,
+            cones=self.cones,
+            matrices=tuple(matrices),
+            vortices=self.vortices,
         )
 
 

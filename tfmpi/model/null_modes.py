@@ -73,11 +73,11 @@ def _closes_on_a_rectangle(lattice: Geometry, gauge: Gauge) -> bool:
     around = [np.pi * (nx % 2), np.pi * (ny % 2) + gauge.links(range(1))[1].sum()]
     if lattice.wraps(1) and not _is_whole_turn(around[1]):
         return False
+    squares_x, squares_y = (n if lattice.wraps(axis) else n - 1 for axis, n in enumerate((nx, ny)))
     for lines in chunks(lattice.size, sites=2**13):  # in a field, the first few lines decide
         a_x, a_y = gauge.links(range(lines.start, lines.stop + 1))
         flux = a_x[:-1] + a_y[1:] - np.roll(a_x[:-1], -1, axis=1) - a_y[:-1]
-        squares = flux[: nx - lines.start - (not lattice.wraps(0)), : ny - (not lattice.wraps(1))]
-        if not _is_whole_turn(squares).all():
+        if not _is_whole_turn(flux[: squares_x - lines.start, :squares_y]).all():
             return False
         around[0] += a_x[:-1, 0].sum()
     return bool(not lattice.wraps(0) or _is_whole_turn(around[0]))

@@ -159,5 +159,4 @@ def _line_phase(
 
     gauge = model.gauge
     row = np.concatenate([gauge.links(some)[0][:, y0 % ny].copy() for some in chunks((nx, ny))])
-    along = integral(row, x0, steps_x)[:, None] + integral(gauge.links(lines)[1], y0, steps_y)
-    return along
+    return integral(row, x0, steps_x)[:, None] + integral(gauge.links(lines)[1], y0, steps_y)

@@ -79,7 +79,9 @@ def warn_of_seams(model: System, times: Iterable[float] = (0.0,)) -> None:
                 f"after n{along} = {model.lattice.size[axis]} sites, so the lattice has another "
                 f"magnetic field. Give the field as flux, or use a gauge without {along}.",
             )
-    for time in times if model.has("a_x") or model.has("a_y") else ():
+    if not (model.has("a_x") or model.has("a_y")):
+        return
+    for time in times:
         if sheet := _flux_on_seams(model, time):
             when = f" at t = {time:g}" if time else ""
             warn_on_first_rank(
@@ -93,7 +95,8 @@ def warn_of_seams(model: System, times: Iterable[float] = (0.0,)) -> None:
 
 def _flux_on_seams(model: System, time: float) -> float:
     """The largest, if it is unlike that through all other squares. Otherwise 0."""
-    lattice, on_seams, elsewhere = model.lattice, list[float](), list[float]()
+    lattice = model.lattice
+    on_seams, elsewhere = list[float](), list[float]()
     for lines in chunks(lattice.size):
         curl, is_square = model.curl(lines, time, is_smooth=True), lattice.whole_squares(lines)
         is_seam = np.zeros(curl.shape, bool)
@@ -101,7 +104,8 @@ def _flux_on_seams(model: System, time: float) -> float:
         is_seam[:, -1] |= lattice.ny >= _SHORTEST_RING
         for extremes, is_chosen in ((on_seams, is_seam), (elsewhere, ~is_seam)):
             values = curl[is_square & is_chosen]
-            extremes += [values.min(), values.max()] if values.size else []
+            if values.size:
+                extremes.extend([values.min(), values.max()])
     if not (on_seams and elsewhere):
         return 0.0
     low, high = min(elsewhere), max(elsewhere)

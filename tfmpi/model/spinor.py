@@ -67,7 +67,8 @@ class Spinor:
         return 2 * len(self.flavours)
 
     @property
-    def is_plain(self) -> bool:
+    def is_single_cone(self) -> bool:
+        """One cone of velocity 1, without holes."""
         return self.cones == (1.0,) and not self.has_holes
 
     @property
@@ -112,7 +113,7 @@ def checked_matrix(key: str, given: Any, cones: int) -> Array:
     if matrix.ndim != 2 or not np.isfinite(matrix).all():
         raise InputError('give a square matrix of finite numbers, or a name like "x".', key, given)
     if matrix.shape not in ((2, 2), (2 * cones, 2 * cones)):
-        sizes = "2 x 2" + f" or {2 * cones} x {2 * cones}" * (cones > 1)
+        sizes = f"2 x 2 or {2 * cones} x {2 * cones}" if cones > 1 else "2 x 2"
         raise InputError(
             f"this matrix is {len(matrix)} x {matrix.shape[1]}, but with {cones} cone(s) it must "
             f"be {sizes}. Set `cones` for more. Any holes get their part by themselves.",

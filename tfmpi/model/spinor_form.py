@@ -80,7 +80,7 @@ class SpinorForm:
         return self._joined(blocks, on_sites)
 
     def _joined(self, blocks: list[Block], on_sites: tuple[bool, bool]) -> Sparse:
-        if self._spinor.is_plain:
+        if self._spinor.is_single_cone:
             return blocks[0][2]
         pieces = []
         for row, column, block in blocks:

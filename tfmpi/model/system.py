@@ -40,7 +40,7 @@ MAX_NONLOCAL_SITES = 4096
 
 @dataclass(frozen=True, eq=False)
 class System(PickledByArguments):
-    """Its plain arguments have been checked."""
+    """Its arguments have been checked, except for the fields, which `check` does."""
 
     lattice: Geometry
     scheme: str

@@ -51,8 +51,11 @@ def open_links(lattice: Geometry, lines: range, axis: int) -> tuple[Array, Array
     inside = lattice.inside(range(lines.start - 1, lines.stop + 1))
     onward = inside & np.roll(inside, -1, axis)
     if isinstance(lattice.ends[axis], Wall):
-        x = np.arange(lines.start - 1, lines.stop + 1) % lattice.nx
-        onward[(x == lattice.nx - 1, slice(None)) if axis == 0 else (slice(None), -1)] = False
+        if axis == 0:
+            x = np.arange(lines.start - 1, lines.stop + 1) % lattice.nx
+            onward[x == lattice.nx - 1] = False
+        else:
+            onward[:, -1] = False
     return np.roll(onward, 1, axis)[1:-1], onward[1:-1]
 
 
