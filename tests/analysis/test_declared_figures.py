@@ -195,3 +195,67 @@ def test_a_real_notebook_shows_each_figure_once():
         (image,) = (out.data["image/png"] for out in cell.outputs if "data" in out)
         assert base64.b64decode(image).startswith(b"\x89PNG")
     assert tf.load("a.h5").b.values.tolist() == [[8], [27]]
+
+
+def test_error_bars_are_converted_with_their_means():
+    def task(sample, mass):
+        return {"gap": xr.DataArray(mass + sample, attrs={"units": "hbar v/a", "long_name": "$E$"})}
+
+    tf.sweep(task, {"mass": [1, 2]}, samples=3, output="a.h5", average=True)
+    data, u = tf.load("a.h5"), tf.Units(2e-9, 1e6)
+    for source in ("a.h5", data, data[["gap", "gap_error"]]):
+        (panel,) = drawn(source, units=u)
+        _, mean, errors = next(iter(curves(panel).values()))
+        assert_close(u.meV * np.array([mean, errors]), [[2, 3], [3**-0.5] * 2], 1e-7)
+        assert panel.get_ylabel() == "$E$  [meV]"
+        with pytest.raises(tf.InputError, match="only their mean"):
+            tf.plot(source, bins=3)
+    with pytest.raises(tf.InputError, match="negative values"):
+        tf.plot(-data)
+
+
+def test_results_in_memory_keep_their_energies_and_their_window():
+    model = tf.Model(tf.Lattice(15, 15), mass=0.9)
+    found = tf.density_of_states(model, BIAS, 0.2, momenta=[(0, 0)])
+    (panel,) = drawn(found, select={"energy": slice(0, 0.7)})
+    assert_close(panel.lines[0].get_data(), [BIAS[3:6], found.values[0, 3:6]], 0)
+    assert [*vars(found)] == ["energies", "values", "errors"]
+    edges = drawn(tf.spectrum(model, window=(-0.5, 1.5)), bins=8)[0].patches[0].get_data().edges
+    assert_close(edges[[0, -1]], [-0.5, 1.5], 1e-9)
+
+
+def test_fields_that_were_thinned_squared_or_selected(cli):
+    assert cli("run", write("in.toml", SWEEP + SECTIONS[0]))[0] == 0
+    state = tf.load("in.h5").states.isel(V=0, level=0, sample=0)
+    maps = [panel.images[0].get_array() for panel in drawn(abs(state) ** 2)]
+    assert len(maps) == 2 and np.sum(maps) == pytest.approx(1)
+    (panel,) = drawn(state.isel(x=slice(1, None, 2)))
+    assert_close(panel.images[0].get_extent(), [0, 6, -0.5, 4.5], 0)
+    assert cli("run", write("b.toml", SWEEP + SECTIONS[2]))[0] == 0
+    assert drawn(tf.load("b.h5").sel(source=0), y="current")[0].images
+
+
+def test_arrays_as_people_make_them():
+    values = np.array([1.0, 2, 4])
+    for array, expected in (
+        (xr.DataArray(values, {"x": [10, 20, 30]}, attrs={"units": 1}), [10, 20, 30]),
+        (xr.DataArray(values, {"B": ("i", [0.5, 1, 3])}, "i"), [0.5, 1, 3]),
+        (xr.DataArray(values, {"a": values}).a, values),
+    ):
+        source = array.to_dataset(name="b").assign_attrs(lattice_constant=0.246, kind="mine")
+        for given in (array, source):
+            line = drawn(given, units=tf.Units(2e-9, 1e6))[0].lines[0]
+            assert_close(line.get_data(), [expected, values], 0)
+    binned = xr.DataArray(values, {"a": values}).groupby_bins("a", [0, 3, 5]).mean()
+    assert drawn(binned)[0].lines[0].get_ydata().tolist() == [1.5, 4]
+    with pytest.raises(tf.InputError, match="no values"):
+        tf.plot(xr.DataArray([np.nan, np.inf]), bins=3)
+
+
+def test_a_mean_that_the_user_took_keeps_its_sweep(cli):
+    bands = "[bands]\nmomenta = [[0, 0], [0.5, 0]]\ncount = 2"
+    assert cli("run", write("in.toml", SWEEP.replace("[1, 2]", "[1, 2, 3]") + bands))[0] == 0
+    with xr.open_dataset("in.h5", engine="h5netcdf") as plain:
+        for data in (plain, tf.load("in.h5").mean("sample", keep_attrs=True)):
+            (panel,) = drawn(data)
+            assert "k_x" in panel.get_xlabel() and len(curves(panel)) == 3

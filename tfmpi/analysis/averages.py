@@ -60,7 +60,7 @@ def scalars(data: xr.Dataset) -> dict[str, Average]:
 
 
 def refuse_means(data: xr.Dataset, key: str) -> None:
-    if data.attrs["averaged"]:
+    if data.attrs["averaged"] or data.attrs.get("has_only_means"):
         raise InputError("this needs the samples, and the result keeps only their mean.", key)
 
 
@@ -70,7 +70,7 @@ def last_frame(data: xr.Dataset, names: list[str]) -> xr.Dataset:
     last = np.maximum(data[marker].count(frames).reset_coords(drop=True) - 1, 0)
     final = data[names].compute().isel({frames: last}, drop=True)
     final.attrs = {name: v for name, v in data.attrs.items() if name != "frame_marker"}
-    return final.assign_attrs(is_partial=1)
+    return final
 
 
 def geometric_density(data: xr.Dataset) -> Average:

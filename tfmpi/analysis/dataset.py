@@ -114,9 +114,10 @@ def _dataset(
     for name in layout.descriptions.keys() & data.variables.keys():
         data[name].attrs |= layout.descriptions[name]._asdict()
     # By this tf.plot tells whether it is given the whole result, or what a user has made of it.
-    data.encoding["task_dimensions"] = tuple(layout.axes)
-    data.encoding["dimensions"] = {
-        name: (*layout.axes, *variable.dims) for name, variable in layout.variables.items()
+    dims = {name: variable.dims for name, variable in layout.variables.items()} | {"finished": ()}
+    lengths = {dim: len(labels) for dim, labels in (layout.axes | layout.coordinates).items()}
+    data.encoding["shapes"] = {
+        name: {dim: lengths[dim] for dim in (*layout.axes, *own)} for name, own in dims.items()
     }
     return data
 

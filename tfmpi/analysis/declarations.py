@@ -9,7 +9,7 @@ from tfmpi.analysis.dataset import settings, sweep_names
 from tfmpi.calculations import registry
 from tfmpi.calculations.base import Output, Presentation
 from tfmpi.config.sweep_units import sweep_units
-from tfmpi.model.units import LENGTH
+from tfmpi.model.units import ENERGY, LENGTH
 
 # The one result that is not in the file, since it comes from the mean over the samples.
 GEOMETRIC_DENSITY = "geometric_density"
@@ -28,6 +28,12 @@ def declared(data: xr.Dataset) -> xr.Dataset:
     for name, variable in data.items():
         known = _attributes(outputs[name]) if name in outputs else {}
         variable.attrs = {"role": "result"} | known | variable.attrs
+    for name, variable in data.items():
+        is_paired = data.attrs["averaged"] or variable.attrs.get("error")
+        if is_paired and f"{name}_error" in data and "units" in variable.attrs:
+            data[f"{name}_error"].attrs.setdefault("units", variable.attrs["units"])
+        if data.attrs["kind"] == "script" and name not in outputs:
+            _keep_tex(variable.attrs)
     if data.attrs["averaged"]:
         data["included"].attrs["role"] = "bookkeeping"
 
@@ -40,6 +46,7 @@ def declared(data: xr.Dataset) -> xr.Dataset:
             attributes |= {"units": LENGTH, "label": f"${dim}$"}
         elif "long_name" in attributes:
             attributes["label"] = labels.get(attributes["long_name"], "")
+            _keep_tex(attributes)
     for name, unit in _sweep_units(data).items():
         if name in data.coords and data[name].dtype.kind in "iuf":
             data[name].attrs["units"] = unit
@@ -52,13 +59,22 @@ def presentation(data: xr.Dataset) -> Presentation:
         return Presentation()
     if calculation:
         return calculation.presentation
-    has_levels = {"energies", "sites_inside"} <= data.keys()
+    if not {"energies", "sites_inside"} <= data.keys():
+        return Presentation()
+    attributes = data["energies"].attrs
+    has_levels = attributes.get("lattice_unit", attributes.get("units")) == ENERGY
     return Presentation("spectrum" if has_levels else "declared")
 
 
 def axis_of(data: xr.Dataset, dim: str) -> str | None:
     """The result that gives the positions along a dimension, if there is one."""
     return next((str(name) for name, v in data.items() if v.attrs.get("axis") == dim), None)
+
+
+def _keep_tex(attributes: dict[str, Any]) -> None:
+    """A long name with a formula between dollar signs is typeset, as it is by xarray."""
+    if attributes.get("long_name", "").count("$") >= 2:
+        attributes["label"] = attributes["long_name"]
 
 
 def _outputs(data: xr.Dataset) -> dict[Any, Output]:

@@ -53,7 +53,7 @@ def descriptions_of(
     for dim, own_dim in zip(dims, getattr(value, "dims", ()), strict=False):
         attributes[dim] = value[own_dim].attrs
     found = {
-        key: Description(str(given.get("long_name", key)), str(given.get("units", "1")))
+        key: Description(str(given.get("long_name", key)), str(given.get("units") or "1"))
         for key, given in attributes.items()
         if "long_name" in given or "units" in given
     }

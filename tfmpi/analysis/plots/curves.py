@@ -50,7 +50,7 @@ def panels_of(data: xr.Dataset, name: str, options: Options) -> list[Panel]:
         places = panels.points(data, [dim for dim in others if dim != across], _MAX_MAPS)
         draw = partial(_colour_map, data, name, average.mean.real, horizontal, vertical)
     else:
-        separate = [dim for dim in others if dim not in RANKINGS or dim in options.by]
+        separate = [dim for dim in others if not _is_ranking(data, dim) or dim in options.by]
         by, rest = options.groups(separate, separate)
         places = panels.points(data, rest, panels.MAX_PANELS)
         draw = partial(_curves, data, name, average, x, by)
@@ -83,11 +83,15 @@ def _dimension_along(data: xr.Dataset, name: str, options: Options) -> str | Non
 
 def _dimension_across(data: xr.Dataset, along: str, others: list[str]) -> str | None:
     """The second axis of a colour map, if there are too many curves and they suit one."""
-    is_ranked = any(dim in RANKINGS for dim in (along, *others))
+    is_ranked = any(_is_ranking(data, dim) for dim in (along, *others))
     if is_ranked or not _is_numeric(data, along) or data.sizes[along] < _MIN_ROWS_OF_A_MAP:
         return None
     many = [dim for dim in others if _is_numeric(data, dim) and data.sizes[dim] > _MAX_CURVES]
     return max(many, key=lambda dim: (dim not in sweep_names(data), data.sizes[dim]), default=None)
+
+
+def _is_ranking(data: xr.Dataset, dim: str) -> bool:
+    return dim in RANKINGS and dim not in sweep_names(data)
 
 
 def _is_numeric(data: xr.Dataset, dim: str) -> bool:
@@ -178,6 +182,12 @@ def _colour_map(
     image = axes.pcolormesh(
         x[cells], y[cells], values[cells], shading="nearest", rasterized=True, **colours
     )
+    if _is_geometric(x[cells]):
+        axes.set_xscale("log")
+        axes.set_xlim(x[cells].min(), x[cells].max())
+    if _is_geometric(y[cells]):
+        axes.set_yscale("log")
+        axes.set_ylim(y[cells].min(), y[cells].max())
     maps.colour_bar(axes, image, labels.of(data, name), extend="max")
 
     marks = _suspects(data, place, parts[0], parts[1])

@@ -21,12 +21,15 @@ def panels_of(data: xr.Dataset, name: str, options: Options) -> list[Panel]:
     if "frame_marker" in data.attrs:
         data = averages.last_frame(data, [name])
     values = data[name].compute().real
-    shown = values.where(values > 0) if options.logx else values
+    shown = values.where(np.isfinite(values) & (values > 0 if options.logx else True))
+    if not shown.count():
+        raise InputError(f"{name} has no values for a histogram on this axis.", "bins")
     low, high = float(shown.min()), float(shown.max())
     if not high > low:
         high = low + max(abs(low), 1) * 1e-3
     edges = options.edges(low, high, 0)
-    by, rest = options.groups(sweep_names(data), sweep_names(data))
+    by = list(options.by or sweep_names(data))
+    rest = [dim for dim in sweep_names(data) if dim not in by]
 
     def draw(title: str, place: dict[str, int], axes: Any) -> None:
         for text, at, colour in panels.coloured(panels.points(data, by)):

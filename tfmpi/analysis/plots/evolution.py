@@ -1,5 +1,6 @@
 """Snapshots and time series of an evolution, or a film of it."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,8 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
     ]
     numbers = panels.split_sweeps(data)[1]
     if regions and numbers and (data.sizes[numbers[0]] > 4 or options.by):
-        figure = declared.draw(averages.last_frame(data, regions[:4]), options)
+        final = averages.last_frame(data, regions[:4])
+        figure = declared.draw(final, replace(options, y=tuple(regions[:4])))
         layout.remark(figure, "At the last step of each run.")
         return figure
     options.groups(sweep_names(data), [])

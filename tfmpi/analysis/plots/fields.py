@@ -19,10 +19,12 @@ _MAX_PROFILES = 10
 
 
 def is_field(data: xr.Dataset, name: str) -> bool:
-    """Whether its dimensions x and y run over neighbouring sites."""
-    return {"x", "y"} <= {*averages.own_dims(data, name)} and all(
+    """Whether its dimensions x and y run over evenly spaced sites."""
+    if not {"x", "y"} <= {*averages.own_dims(data, name)}:
+        return False
+    return all(
         lattice_unit_of(data[axis]) == LENGTH
-        and (np.diff(lattice_values_of(data[axis])) == 1).all()
+        and not np.diff(lattice_values_of(data[axis]), 2).any()
         for axis in "xy"
     )
 
@@ -37,10 +39,11 @@ def panels_of(data: xr.Dataset, name: str, options: Options, most: int) -> list[
         other = "x" if options.x == "y" else "y"
         raise InputError(f"for a cut through the lattice, select one {other}.", "x", options.x)
     field = data[name]
-    dims = [str(dim) for dim in field.dims if dim not in ("sample", "x", "y", "spinor", "xy")]
+    is_spinor, is_vector = "spinor" in field.dims and field.dtype.kind == "c", "xy" in field.dims
+    summed = ["sample", "x", "y", "xy", "spinor"] if is_spinor else ["sample", "x", "y", "xy"]
+    dims = [str(dim) for dim in field.dims if dim not in summed]
     profiles = dims if maps.is_line(data) else []
     by = options.groups(profiles, profiles)[0]
-    is_spinor, is_vector = "spinor" in field.dims, "xy" in field.dims
     text = r"$|\chi|^2$" if is_spinor else labels.of(data, name)
 
     def mean_at(at: dict[str, int]) -> Array:

@@ -64,6 +64,9 @@ def _levels(data: xr.Dataset, at: dict[str, int]) -> Array:
 
 def _complete_range(data: xr.Dataset, at: dict[str, int], levels: Array) -> tuple[float, float]:
     """Where every sample has all its levels: the window, or as far as each count reaches."""
+    if "window" in data.attrs:  # of a spectrum that has no input file
+        low, high = np.divide(data.attrs["window"], unit_for(data, ENERGY).size)
+        return low, high
     has_all = "levels" in data and np.isfinite(levels).sum() == data["levels"].isel(at).sum()
     if has_all and data.attrs["kind"] == "spectrum":
         source = InputFile.recorded(settings(data), dict.fromkeys(sweep_names(data), np.empty(0)))

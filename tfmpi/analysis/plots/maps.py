@@ -70,9 +70,10 @@ def image(axes: Any, data: xr.Dataset, values: Array, **style: Any) -> Any:
     if style.pop("is_padded", True):
         is_given = np.isfinite(values)
         values = values[: is_given.any(axis=1).sum() or None, : is_given.any(axis=0).sum() or None]
-    half = 0.5 / unit_for(data, LENGTH).size
     x, y = (data[axis].values[:count] for axis, count in zip("xy", values.shape, strict=True))
-    extent = x[0] - half, x[-1] + half, y[0] - half, y[-1] + half
+    site = 1 / unit_for(data, LENGTH).size
+    dx, dy = (places[1] - places[0] if len(places) > 1 else site for places in (x, y))
+    extent = x[0] - dx / 2, x[-1] + dx / 2, y[0] - dy / 2, y[-1] + dy / 2
     aspect = "equal" if max(values.shape) <= _MAX_ASPECT * min(values.shape) else "auto"
     axes.set_xlabel(labels.quantity(data, "$x$", LENGTH))
     axes.set_ylabel(labels.quantity(data, "$y$", LENGTH))

@@ -1,7 +1,8 @@
 """tf.density_of_states."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -40,12 +41,15 @@ class DensityOfStates:
     energies: Array
     values: Array
     errors: Array
-    _points: tuple[str, Array | None] = field(default=("random", None), repr=False)
 
 
-def points_of(found: DensityOfStates) -> tuple[str, Array | None]:
-    """Either "sites" or "momenta" with their pairs, or else "random"."""
-    return found._points
+# For figures. As a field this would spoil vars(result), which a sweep's task may return.
+_points: WeakKeyDictionary[DensityOfStates, tuple[str, Array]] = WeakKeyDictionary()
+
+
+def points_of(found: DensityOfStates) -> tuple[str, Array] | None:
+    """Either "sites" or "momenta" with their pairs, if it has them."""
+    return _points.get(found)
 
 
 @dataclass(frozen=True)
@@ -155,10 +159,10 @@ def solve(request: DensityRequest, group: Comm) -> DensityOfStates:
         each = expansion.densities(moments_of(vectors, expansion, request.method, groups))
     if vectors.kind != "random":
         values = each.reshape(len(vectors.points), -1, each.shape[1]).sum(axis=1)
-        return DensityOfStates(
-            expansion.energies, values, np.zeros_like(values), (vectors.kind, vectors.points)
-        )
-    mean, pairs = each.mean(axis=0), len(each) * (len(each) - 1) or np.nan
-    return DensityOfStates(
-        expansion.energies, mean, np.sqrt(((each - mean) ** 2).sum(axis=0) / pairs)
-    )
+        found = DensityOfStates(expansion.energies, values, np.zeros_like(values))
+        _points[found] = vectors.kind, vectors.points
+        return found
+    mean = each.mean(axis=0)
+    pairs = len(each) * (len(each) - 1) if len(each) > 1 else np.nan
+    errors = np.sqrt(((each - mean) ** 2).sum(axis=0) / pairs)
+    return DensityOfStates(expansion.energies, mean, errors)

@@ -12,7 +12,7 @@ from tfmpi.errors import InputError
 from tfmpi.model.system import System
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers.spectrum.bott import chern_number
-from tfmpi.solvers.spectrum.request import Levels
+from tfmpi.solvers.spectrum.request import Levels, Request, Window
 from tfmpi.solvers.state import LocalField, State, density_of, local_field
 
 
@@ -35,6 +35,7 @@ class Spectrum:
     _own_density: Array = field(repr=False)
     _states: list[State] | None = field(repr=False)
     _with_states: "Callable[[], Spectrum] | None" = field(repr=False)
+    _request: Request | None = field(default=None, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         """All ranks that share the spectrum pickle it together, and each gets the whole."""
@@ -75,12 +76,14 @@ class Spectrum:
         return np.asarray(peaks.sum(axis=-1) / self._sites)
 
 
-def sites_inside(found: Spectrum) -> int:
-    return found._sites
+def sites_and_window(found: Spectrum) -> tuple[int, Window | None]:
+    """What a density of states needs beside the levels."""
+    return found._sites, found._request if isinstance(found._request, Window) else None
 
 
 def spectrum_from(
     model: System,
+    request: Request,
     slab: Slab,
     pieces: list[Levels],
     keep_states: bool,
@@ -107,4 +110,5 @@ def spectrum_from(
         _own_density=total,
         _states=[State(LocalField(model, slab, chi)) for chi in fields] if keep_states else None,
         _with_states=with_states,
+        _request=request,
     )

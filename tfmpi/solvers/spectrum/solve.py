@@ -62,6 +62,7 @@ def solve(
         pieces = find_levels(model, request, plan, slab)
         found = spectrum_from(
             model,
+            request,
             slab,
             pieces,
             keep_states,
