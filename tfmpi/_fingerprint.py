@@ -89,8 +89,10 @@ def _outside_values(function: Any) -> dict[str, Any]:
 def _holds_settings(value: Any, module: str) -> bool:
     """Whether it is a namespace, or a plain object of one of the script's own classes."""
     is_own = type(value).__module__ == module and hasattr(value, "__dict__")
-    is_plain = not (dataclasses.is_dataclass(value) or hasattr(value, "__array__"))
-    return isinstance(value, argparse.Namespace | types.SimpleNamespace) or (is_own and is_plain)
+    is_bare_object = not (dataclasses.is_dataclass(value) or hasattr(value, "__array__"))
+    return isinstance(value, argparse.Namespace | types.SimpleNamespace) or (
+        is_own and is_bare_object
+    )
 
 
 def _global_names(code: types.CodeType) -> Iterator[str]:

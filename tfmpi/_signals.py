@@ -28,8 +28,12 @@ def _catch_early_signals() -> None:
     if program == "-m":  # Python has not yet filled in the module
         program = sys.orig_argv[-len(sys.argv)]
     is_run_command = program.rpartition("/")[2] == "tfmpi" and sys.argv[1:2] == ["run"]
-    numbers = [signal.SIGUSR1] if is_run_command or "SLURM_JOB_ID" in os.environ else []
-    for number in numbers + [signal.SIGTERM] * is_run_command:
+    numbers = []
+    if is_run_command:
+        numbers = [signal.SIGUSR1, signal.SIGTERM]
+    elif "SLURM_JOB_ID" in os.environ:
+        numbers = [signal.SIGUSR1]
+    for number in numbers:
         if signal.getsignal(number) == signal.SIG_DFL:
             signal.signal(number, _remember)
 

@@ -16,6 +16,7 @@ from dense import assert_close
 from launch import ROOT, TFMPI, catches, run, started, wait_until, write
 
 import tfmpi as tf
+from tfmpi.parallel.watchdog import GRACE_PERIOD
 from tfmpi.results import lock
 
 pytestmark = pytest.mark.slurm
@@ -150,7 +151,8 @@ def test_a_killed_rank_ends_the_job_which_is_not_requeued(submit):
     job = submit("ensemble.sbatch", write("in.toml", ENSEMBLE % 10**5))
     wait_for_a_result("in.h5")
     os.kill(max(ranks_of(job)), signal.SIGKILL)
-    wait_until(lambda: not state(job), 30, pause=0.3)
+    # After Slurm's SIGTERM, the other rank may wait for a safe point for its whole grace period.
+    wait_until(lambda: not state(job), GRACE_PERIOD + 30, pause=0.3)
     assert "JobState=FAILED" in run(["scontrol", "show", "job", job])[1]
 
 

@@ -63,8 +63,10 @@ class Factorization:
             solution += self._solve(residual, adjoint)
             before = excess
         if self.name != "multifrontal":
-            advice = " Leave out the -ksp_ and -pc_ options." * given_options().for_factorization
-            raise ConvergenceError(f"the linear solves are not accurate.{advice}")
+            message = "the linear solves are not accurate."
+            if given_options().for_factorization:
+                message += " Leave out the -ksp_ and -pc_ options."
+            raise ConvergenceError(message)
         self._pivot()
         return self.solve(block, tolerance, adjoint=adjoint)
 

@@ -10,6 +10,7 @@ import os
 import sys
 import time
 import traceback
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -121,7 +122,7 @@ def _roll_call(
     leaving: bool, message: str = "", code: int = 0, seconds: float = np.inf
 ) -> _Roll | None:
     """One reduction by MAX tells all ranks who is leaving, and why. None if it times out."""
-    fault = sum(message.encode()) + code  # a checksum, and 0 without a fault
+    fault = zlib.crc32(message.encode()) + code  # 0 without a fault
     mine = np.array([_job.watch.rank if leaving else -1, not leaving, fault, -fault], np.int64)
     maxima = np.empty_like(mine)
     if not wait(_job.watch.Iallreduce(mine, maxima, stack.mpi().MAX).Test, seconds):

@@ -19,8 +19,9 @@ def vectors(model: System, count: float) -> float:
 
 def site_matrices(model: System, count: float) -> float:
     """What so many on-site operators take beyond diagonal ones."""
-    is_full = not all(term.is_diagonal for term in model.terms)
-    return vectors(model, count * model.spinor.size * is_full)
+    if all(term.is_diagonal for term in model.terms):
+        return 0.0
+    return vectors(model, count * model.spinor.size)
 
 
 def factors(model: System, *, is_hermitian: bool = False) -> float:

@@ -58,13 +58,13 @@ def default_names(data: xr.Dataset, options: Options) -> list[str]:
     scalars = ([name for name in results if name in every_scalar] or every_scalar)[:_MAX_SCALARS]
     arrays = [name for name in results if name not in every_scalar]
     light = [name for name in arrays if _is_light(data, name)][:_MAX_ARRAYS]
-    is_plain = not (options.by or options.logx or options.logy)
+    has_default_axes = not (options.by or options.logx or options.logy)
     if options.x or options.bins is not None:
         names = scalars or arrays[:1] or _main_results(data)[:1]
     elif has_sweep(data) and scalars:
-        names = scalars + light if is_plain else scalars
+        names = scalars + light if has_default_axes else scalars
     else:
-        names = (light if is_plain else []) or arrays[:1] or scalars
+        names = (light if has_default_axes else []) or arrays[:1] or scalars
     if not names:
         raise InputError("there is no natural figure for these results. Choose one with y.")
     return names

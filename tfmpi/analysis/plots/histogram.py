@@ -43,7 +43,7 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
                 mean, error = _density(data, at | place, levels[number], edges, ranges[number])
                 panels.steps(panel, edges, mean, error, text, colour)
             panel.set(xlabel=labels.of(data, "energies"), ylabel="" if column else density_label)
-            panel.set_title(labels.joined(title, "the peak, enlarged" * row))
+            panel.set_title(labels.joined(title, "the peak, enlarged") if row else title)
             panel.set_yscale("log" if row else "linear")
         if "local_density" in data:
             text, at, _ = lines[-1]

@@ -134,7 +134,7 @@ def _broken(title: str) -> str:
         if lines[-1] and len(lines[-1]) + len(part) > _TITLE_LENGTH:
             lines[-1] += ","
             lines.append("")
-        lines[-1] += ", " * bool(lines[-1]) + part
+        lines[-1] += f", {part}" if lines[-1] else part
     return "\n".join(lines)
 
 

@@ -46,7 +46,8 @@ def draw(
     else:
         system = system_of(source)
         lattice, fields = system.lattice, _fields_of(system, time, options.y)
-        caption = labels.joined(caption, f"$t$ = {time:g} $a/v$" * system.depends_on_time)
+        if system.depends_on_time:
+            caption = labels.joined(caption, f"$t$ = {time:g} $a/v$")
     fields = {name: fields[name] for name in options.y if name in fields} or fields
     data = maps.sites_of(lattice, units)
     site = 1 / unit_for(data, LENGTH).size

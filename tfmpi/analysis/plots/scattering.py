@@ -18,8 +18,8 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
         return declared.draw(data, options)
     names = declared.default_names(data, options) if has_sweep(data) else []
     above = [own[0] for own in declared.panels_of(data, names, options)]
-    figure = layout.blank(max(4.6 * len(above), 7), 3.8 + 3.5 * bool(above))
-    parts = figure.subfigures(1 + bool(above), 1, squeeze=False)[:, 0]
+    figure = layout.blank(max(4.6 * len(above), 7), 7.3 if above else 3.8)
+    parts = figure.subfigures(2 if above else 1, 1, squeeze=False)[:, 0]
     for place, panel in enumerate(above, 1):
         panel.draw(parts[0].add_subplot(1, len(above), place))
     _current(parts[-1].add_subplot(), data)

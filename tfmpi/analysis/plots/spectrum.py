@@ -48,11 +48,11 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
         return histogram.draw(data, options)
     energies = data["energies"].compute()
     levels, dim = energies.shape[-1], str(energies.dims[-1])
-    is_plain = is_natural and not options.by and not data.attrs["averaged"]
+    shows_raw_levels = is_natural and not options.by and not data.attrs["averaged"]
     is_one_sided = float(energies.min()) * float(energies.max()) > 0
-    if is_plain and levels >= _LEVELS_FOR_STATISTICS and (is_one_sided or "levels" in data):
+    if shows_raw_levels and levels >= _LEVELS_FOR_STATISTICS and (is_one_sided or "levels" in data):
         return _statistics(data)
-    if is_plain and "states" in data:
+    if shows_raw_levels and "states" in data:
         return _states(data)
     is_short = longest > 4 and levels <= _LEVELS_ALONG_A_SWEEP
     is_sparse = (
