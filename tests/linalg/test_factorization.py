@@ -102,6 +102,34 @@ def test_random_matrices_that_need_pivoting(is_hermitian):
     assert regular > 110
 
 
+@pytest.mark.parametrize("is_hermitian", [True, False])
+def test_the_selected_inverse_with_delayed_pivots(is_hermitian):
+    regular = 0
+    for seed in range(60):
+        matrix, grid = random_matrix(np.random.default_rng(seed))
+        matrix = matrix + matrix.conj().T if is_hermitian else matrix
+        if not matrix.any() or np.linalg.cond(matrix) > 1e4:
+            continue
+        rows, inverse = sparse.csr_matrix(matrix), np.linalg.inv(matrix)
+        with workspace(Comm()) as space:
+            found = factors.Multifrontal(space, rows, grid, is_hermitian).selected_inverse()
+        assert_close(found, inverse.T[rows.nonzero()], 1e-9 * abs(inverse).max())
+        regular += 1
+    assert regular > 30
+
+
+def test_the_selected_inverse_and_the_phase_of_the_determinant_at_a_complex_energy():
+    for model in map(system_of, models()):
+        pencil = assemble(model, range(model.lattice.nx))
+        rows = (0.2 + 0.3j) * pencil.p - pencil.h
+        with workspace(Comm()) as space:
+            bare = factors.Multifrontal(space, rows, pencil.grid, False)
+        entries, dense = rows.tocoo(), rows.toarray()
+        assert_close(bare.selected_inverse(), np.linalg.inv(dense)[entries.col, entries.row], 1e-9)
+        logarithms = np.log(-1j * np.linalg.eigvals(dense)) + 0.5j * np.pi
+        assert_close(bare.log_determinant(), logarithms.sum(), 1e-8)
+
+
 def test_fronts_wide_enough_for_blas():
     rows = assemble(system_of(tf.Model(tf.Lattice(90, 91), **ROUGH)), range(90))
     exact = np.random.default_rng(0).normal(size=(5, rows.h.shape[0]))

@@ -12,7 +12,7 @@ from tfmpi.linalg.multifrontal.lanes import LANES, load, store, zeros
 
 BOUND = 100.0  # on the length of a row of multipliers
 RELAXATION = 1e4  # of that bound, where no later front could take a delayed pivot
-_PANEL_ROWS = 49
+PANEL_ROWS = 49
 
 
 class Factors(NamedTuple):
@@ -22,6 +22,7 @@ class Factors(NamedTuple):
     unknowns: Array  # first the former, then the latter, padded to whole lanes with a pivot
     multipliers: Array  # [side, number]: the triangle by rows, then the rest as [tile, pivot, lane]
     inverses: Array  # [side, pivot, 3]: the three diagonals of D⁻¹
+    first_panels: Array  # of each front
 
 
 @signals_deferred()
@@ -40,6 +41,7 @@ def _eliminate(tree: Tree, values: Array, multipliers: Array) -> tuple[Array, ..
     sides, size, last = len(multipliers), len(tree.pivots), len(tree.children) - 1
     sizes, inverses = np.empty((size, 2), np.int64), np.empty((sides, size, 3), np.complex128)
     unknowns = np.empty(2 * len(tree.borders), np.int32)
+    first_panels = np.empty(last + 1, np.int64)
     panels = unknowns_used = numbers_used = pivots_done = 0
     stack, stack_members = np.empty(0, np.complex128), np.empty(0, np.int32)
     stack_sizes = np.empty((last + 1, 2), np.int64)  # all rows, and the delayed ones
@@ -50,13 +52,14 @@ def _eliminate(tree: Tree, values: Array, multipliers: Array) -> tuple[Array, ..
     for number in range(last + 1):
         children = stack_sizes[depth - tree.children[number] : depth]
         depth -= len(children)
+        first_panels[number] = panels
         for child in range(len(children)):
             top -= sides * children[child, 0] * (children[child, 0] + 1) // 2
             top_member -= children[child, 0]
         stop, width = _list_members(tree, number, children, stack_members[top_member:], members)
         padded = width + -width % LANES
-        memory = _with_room(memory, 0, sides * padded**2 + LANES)
-        scratch = _with_room(scratch, 0, sides * _PANEL_ROWS * (2 * padded + 3))
+        memory = with_room(memory, 0, sides * padded**2 + LANES)
+        scratch = with_room(scratch, 0, sides * PANEL_ROWS * (2 * padded + 3))
         front, panel = _room(memory, scratch, sides, padded)
         _assemble(front, tree, number, values, members[:width], place)
         _add_children(front, children, stack[top:], stack_members[top_member:], place)
@@ -73,7 +76,7 @@ def _eliminate(tree: Tree, values: Array, multipliers: Array) -> tuple[Array, ..
                 if numbers_used + numbers > multipliers.shape[1]:
                     multipliers = _widened(multipliers, numbers_used, numbers)
                 _pack(panel, done, count, width, multipliers, numbers_used, inverses, pivots_done)
-                unknowns = _with_room(unknowns, unknowns_used, count + later)
+                unknowns = with_room(unknowns, unknowns_used, count + later)
                 unknowns[unknowns_used : unknowns_used + count + later] = members[done]
                 _append(unknowns, unknowns_used, members[done:width])
                 sizes[panels, 0], sizes[panels, 1] = count, later
@@ -88,27 +91,28 @@ def _eliminate(tree: Tree, values: Array, multipliers: Array) -> tuple[Array, ..
                 untried, done_before = stop, done
 
         rows = width - done
-        stack = _with_room(stack, top, sides * rows * (rows + 1) // 2 + LANES)
-        stack_members = _with_room(stack_members, top_member, rows)
+        stack = with_room(stack, top, sides * rows * (rows + 1) // 2 + LANES)
+        stack_members = with_room(stack_members, top_member, rows)
         top = _push(front, done, width, stack, top)
         top_member = _append(stack_members, top_member, members[done:width])
         stack_sizes[depth, 0], stack_sizes[depth, 1] = rows, stop - done
         depth += 1
 
-    return sizes[:panels].copy(), unknowns, multipliers, inverses, members[:width], front
+    sizes = sizes[:panels].copy()
+    return sizes, unknowns, multipliers, inverses, first_panels, members[:width], front
 
 
 @internal
 def _room(memory: Array, scratch: Array, sides: int, width: int) -> tuple[Array, Panel]:
-    size, shape = sides * _PANEL_ROWS * width, (sides, _PANEL_ROWS, width)
-    inverses = scratch[2 * size : 2 * size + 3 * sides * _PANEL_ROWS].reshape(sides, -1, 3)
+    size, shape = sides * PANEL_ROWS * width, (sides, PANEL_ROWS, width)
+    inverses = scratch[2 * size : 2 * size + 3 * sides * PANEL_ROWS].reshape(sides, -1, 3)
     rows, multipliers = scratch[:size].reshape(shape), scratch[size : 2 * size].reshape(shape)
     panel = Panel(rows, multipliers, inverses, np.empty(4, np.int32))
     return memory[: sides * width**2].reshape(sides, width, width), panel
 
 
 @internal
-def _with_room(array: Array, used: int, more: int) -> Array:
+def with_room(array: Array, used: int, more: int) -> Array:
     if used + more <= len(array):
         return array
     larger = np.empty(3 * (used + more) // 2, array.dtype)

@@ -13,6 +13,7 @@ from tfmpi.errors import SingularMatrixError
 from tfmpi.linalg.multifrontal import compiling
 from tfmpi.linalg.multifrontal.dissection import Tree, dissect
 from tfmpi.linalg.multifrontal.elimination import Factors, eliminate
+from tfmpi.linalg.multifrontal.inversion import invert
 from tfmpi.linalg.multifrontal.lanes import LANES
 from tfmpi.linalg.multifrontal.shared_front import Complement, eliminate_block, eliminate_shared
 from tfmpi.linalg.multifrontal.substitution import backward, forward
@@ -33,8 +34,8 @@ class Multifrontal:
         self.shared: list[tuple[Comm, Factors]] = []  # the panels of the teams' fronts
         values, sides = np.ascontiguousarray(rows.data, complex), 1 if is_hermitian else 2
         if self._comm.size == 1:
-            tree = _symbolic(self._comm, rows, grid, _whole_tree)
-            self.own, _, _ = eliminate(tree, values, sides)
+            self._tree = _symbolic(self._comm, rows, grid, _whole_tree)
+            self.own, _, _ = eliminate(self._tree, values, sides)
         else:
             self._tile = tile = _symbolic(self._comm, rows, grid, cut_into_tiles)
             self._eliminate_together(space, tile, tile.entries.send(self._comm, values), sides)
@@ -45,18 +46,24 @@ class Multifrontal:
         # A Hermitian block of two rows has one eigenvalue of each sign, by the choice of pivots.
         before, diagonal, after = inverses.T
         pairs = np.flatnonzero(after)
-        determinants = np.append(
-            np.delete(diagonal, np.append(pairs, pairs + 1)),
-            diagonal[pairs] * diagonal[pairs + 1] - after[pairs] * before[pairs + 1],
-        )
-        self._determinants = determinants  # of the blocks of D⁻¹
+        # The determinants of the blocks of D⁻¹.
+        self._of_singles = np.delete(diagonal, np.append(pairs, pairs + 1))
+        self._of_pairs = diagonal[pairs] * diagonal[pairs + 1] - after[pairs] * before[pairs + 1]
 
     def negative_pivots(self) -> int:
-        return int(self._comm.sum(np.count_nonzero(self._determinants.real < 0)))
+        determinants = np.append(self._of_singles, self._of_pairs)
+        return int(self._comm.sum(np.count_nonzero(determinants.real < 0)))
 
     def log_determinant(self) -> complex:
-        total = -self._comm.sum(np.log(self._determinants).sum())
-        return complex(total.real, np.angle(np.exp(1j * total.imag)))
+        """If (A − A†)/i is positive semidefinite, this is the sum of the logarithms of the
+        eigenvalues, with phases from 0 to π. Every block of D then has its own in that range."""
+        singles = 0.5j * np.pi - np.log(1j * self._of_singles)
+        pairs = 1j * np.pi - np.log(-self._of_pairs)
+        return complex(self._comm.sum(singles.sum() + pairs.sum()))
+
+    def selected_inverse(self) -> Array:
+        """On one rank: for each entry (i, j) of the matrix, the entry (j, i) of its inverse."""
+        return invert(self._tree, self.own)
 
     def solve(self, block: Array, adjoint: bool = False) -> Array:
         """In memory, the result has the vectors side by side. Such a block is also read fastest."""
@@ -142,7 +149,9 @@ def compile_kernels() -> None:
     def use_each() -> None:
         with workspace(Comm()) as space:
             grid = Grid(np.zeros((1, 2), int), 1, (False, False))
-            Multifrontal(space, sparse.identity(1, format="csr"), grid, True).solve(np.ones((1, 1)))
+            factors = Multifrontal(space, sparse.identity(1, format="csr"), grid, True)
+            factors.solve(np.ones((1, 1)))
+            factors.selected_inverse()
         eliminate_block(np.zeros((1, LANES, LANES), complex), 0, 0, 1.0)
 
     compiling.compile_once(use_each)

@@ -11,11 +11,9 @@ by Bunch and Kaufman. A pivot whose multipliers in M would be too large is delay
 from typing import NamedTuple
 
 import numpy as np
-from llvmlite import binding
-from numba import types
-from numba.extending import get_cython_function_address
 
 from tfmpi._types import Array
+from tfmpi.linalg.multifrontal.blas import subtract_product
 from tfmpi.linalg.multifrontal.compiling import compiled, inner_loop
 from tfmpi.linalg.multifrontal.lanes import (
     LANES,
@@ -30,12 +28,6 @@ from tfmpi.linalg.multifrontal.lanes import (
 
 _ALPHA = 0.64  # a diagonal entry this large beside the rest of its row pivots alone
 _MIN_BLAS_WIDTH, _ROWS_PER_PRODUCT = 120, 48
-
-# Numba can keep compiled code that calls BLAS by a name, but not by an address.
-binding.add_symbol("tfmpi_zgemm", get_cython_function_address("scipy.linalg.cython_blas", "zgemm"))
-_zgemm = types.ExternalFunction("tfmpi_zgemm", types.void(*[types.uintp] * 13))
-_LETTERS = np.frombuffer(b"NC", np.uint8).copy()
-_SCALARS = np.array([-1, 1], complex)
 
 
 class Panel(NamedTuple):
@@ -195,7 +187,7 @@ def _update(front: Array, panel: Panel, count: int, first: int) -> None:
         row = first - first % LANES
         while row < height and width - row >= _MIN_BLAS_WIDTH:
             target = own[row : row + _ROWS_PER_PRODUCT, row:]
-            _subtract_product(target, weights[:count, row:], rows[:, row:], panel.integers)
+            subtract_product(target, weights[:count, row:], rows[:, row:], panel.integers)
             row += _ROWS_PER_PRODUCT
         for top in range(row, height, LANES):
             for column in range(top, width, LANES):
@@ -212,17 +204,3 @@ def _update(front: Array, panel: Panel, count: int, first: int) -> None:
                 store(own, at + width, b)
                 store(own, at + 2 * width, c)
                 store(own, at + 3 * width, d)
-
-
-@inner_loop
-def _subtract_product(target: Array, left: Array, right: Array, integers: Array) -> None:
-    """target -= left† right, where the rows of all three are equally far apart in memory."""
-    integers[0], integers[1], integers[2] = target.shape[1], target.shape[0], left.shape[0]
-    integers[3] = target.strides[0] // 16
-    n, letters, scalars = integers.ctypes.data, _LETTERS.ctypes.data, _SCALARS.ctypes.data
-    one, four = np.uintp(1), np.uintp(4)
-    stride = n + 3 * four
-    _zgemm(
-        letters, letters + one, n, n + four, n + 2 * four, scalars, right.ctypes.data, stride,
-        left.ctypes.data, stride, scalars + 4 * four, target.ctypes.data, stride,
-    )  # fmt: skip

@@ -143,4 +143,5 @@ def _own_columns(team: Comm, step: _Step, keys: Array) -> Factors:
     unknowns = np.concatenate([keys[:count], keys[own], keys[:1].repeat(-len(own) % LANES)])
     sizes = np.array([[count, later.shape[2]]])
     multipliers = np.ascontiguousarray(np.concatenate([triangle, tiles], axis=1))
-    return Factors(sizes, unknowns, multipliers, np.ascontiguousarray(step.inverses))
+    inverses = np.ascontiguousarray(step.inverses)
+    return Factors(sizes, unknowns, multipliers, inverses, first_panels=np.arange(2))
