@@ -71,7 +71,7 @@ def test_solves_counts_and_determinants(ranks, block_rows):
     assert_close(found, np.zeros(110), 1e-8)
 
 
-def random_matrix(rng):
+def random_matrix(rng, is_hermitian):
     """On a grid of 1 to 3 unknowns a site, and often with nothing on its diagonal."""
     size, is_ring = rng.integers(1, 12, 2), tuple(map(bool, rng.integers(0, 2, 2)))
     positions = np.argwhere(rng.random(size) < rng.choice([0.6, 1.1])).repeat(rng.integers(1, 4), 0)
@@ -79,6 +79,7 @@ def random_matrix(rng):
     is_near = (np.where(is_ring, np.minimum(steps, size - steps), steps) <= 1).all(axis=-1)
     matrix = rng.normal(size=(len(positions), 2 * len(positions))).view(complex) * is_near
     np.fill_diagonal(matrix, matrix.diagonal() * rng.choice([0, 1e-9, 1]))
+    matrix = matrix + matrix.conj().T if is_hermitian else matrix
     return matrix, Grid(positions, 1, is_ring)
 
 
@@ -86,8 +87,7 @@ def random_matrix(rng):
 def test_random_matrices_that_need_pivoting(is_hermitian):
     regular = 0
     for seed in range(150):
-        matrix, grid = random_matrix(np.random.default_rng(seed))
-        matrix = matrix + matrix.conj().T if is_hermitian else matrix
+        matrix, grid = random_matrix(np.random.default_rng(seed), is_hermitian)
         rows, values = sparse.csr_matrix(matrix), np.linalg.svd(matrix, compute_uv=False)
         count = negative_eigenvalues(Comm(), rows, grid) if is_hermitian and len(matrix) else None
         if values.min(initial=0 if len(matrix) == 0 else np.inf) < 1e-13:
@@ -106,8 +106,7 @@ def test_random_matrices_that_need_pivoting(is_hermitian):
 def test_the_selected_inverse_with_delayed_pivots(is_hermitian):
     regular = 0
     for seed in range(60):
-        matrix, grid = random_matrix(np.random.default_rng(seed))
-        matrix = matrix + matrix.conj().T if is_hermitian else matrix
+        matrix, grid = random_matrix(np.random.default_rng(seed), is_hermitian)
         if not matrix.any() or np.linalg.cond(matrix) > 1e4:
             continue
         rows, inverse = sparse.csr_matrix(matrix), np.linalg.inv(matrix)

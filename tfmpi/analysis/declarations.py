@@ -61,9 +61,12 @@ def presentation(data: xr.Dataset) -> Presentation:
         return calculation.presentation
     if not {"energies", "sites_inside"} <= data.keys():
         return Presentation()
-    attributes = data["energies"].attrs
-    has_levels = attributes.get("lattice_unit", attributes.get("units")) == ENERGY
+    has_levels = lattice_unit_of(data["energies"]) == ENERGY
     return Presentation("spectrum" if has_levels else "declared")
+
+
+def lattice_unit_of(values: xr.DataArray) -> str:
+    return str(values.attrs.get("lattice_unit", values.attrs.get("units", "1")))
 
 
 def axis_of(data: xr.Dataset, dim: str) -> str | None:

@@ -44,10 +44,6 @@ def converted(data: xr.Dataset, for_figure: bool = False) -> xr.Dataset:
     return data
 
 
-def lattice_unit_of(values: xr.DataArray) -> str:
-    return str(values.attrs.get("lattice_unit", values.attrs.get("units", "1")))
-
-
 def lattice_values_of(coordinate: xr.DataArray) -> Array:
     return np.asarray(coordinate.attrs.get("lattice_values", coordinate.values))
 

@@ -10,12 +10,11 @@ from tfmpi._types import Array
 from tfmpi.analysis import averages
 from tfmpi.analysis.averages import Average
 from tfmpi.analysis.dataset import sweep_names
-from tfmpi.analysis.declarations import GEOMETRIC_DENSITY, axis_of
+from tfmpi.analysis.declarations import GEOMETRIC_DENSITY, axis_of, lattice_unit_of
 from tfmpi.analysis.plots import labels, layout, maps, panels, remarks
 from tfmpi.analysis.plots.layout import Panel
 from tfmpi.analysis.plots.options import Options
 from tfmpi.analysis.plots.panels import Axis
-from tfmpi.analysis.units import lattice_unit_of
 from tfmpi.calculations.base import COMPONENTS, QUANTUM_OF_CONDUCTANCE, RANKINGS
 from tfmpi.errors import InputError
 from tfmpi.model.units import ENERGY, PER_ENERGY

@@ -8,10 +8,11 @@ import xarray as xr
 
 from tfmpi._types import Array
 from tfmpi.analysis import averages
+from tfmpi.analysis.declarations import lattice_unit_of
 from tfmpi.analysis.plots import labels, maps, panels
 from tfmpi.analysis.plots.layout import Panel
 from tfmpi.analysis.plots.options import Options
-from tfmpi.analysis.units import lattice_unit_of, lattice_values_of
+from tfmpi.analysis.units import lattice_values_of
 from tfmpi.errors import InputError
 from tfmpi.model.units import LENGTH
 

@@ -12,9 +12,8 @@ from matplotlib import colormaps
 from tfmpi._types import Array
 from tfmpi.analysis import averages
 from tfmpi.analysis.dataset import sweep_names
-from tfmpi.analysis.declarations import axis_of
+from tfmpi.analysis.declarations import axis_of, lattice_unit_of
 from tfmpi.analysis.plots import labels
-from tfmpi.analysis.units import lattice_unit_of
 from tfmpi.model.units import MOMENTUM
 
 MAX_CURVES, MAX_PANELS, _MAX_MARKERS = 24, 6, 60
