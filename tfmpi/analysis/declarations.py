@@ -1,6 +1,7 @@
 """What each result and dimension of a dataset means, as attributes that figures and tables read."""
 
 import json
+from collections.abc import Hashable
 from typing import Any
 
 import xarray as xr
@@ -29,8 +30,7 @@ def declared(data: xr.Dataset) -> xr.Dataset:
         known = _attributes(outputs[name]) if name in outputs else {}
         variable.attrs = {"role": "result"} | known | variable.attrs
     for name, variable in data.items():
-        is_paired = data.attrs["averaged"] or variable.attrs.get("error")
-        if is_paired and f"{name}_error" in data and "units" in variable.attrs:
+        if has_standard_error(data, name) and "units" in variable.attrs:
             data[f"{name}_error"].attrs.setdefault("units", variable.attrs["units"])
         if data.attrs["kind"] == "script" and name not in outputs:
             _keep_tex(variable.attrs)
@@ -63,6 +63,12 @@ def presentation(data: xr.Dataset) -> Presentation:
         return Presentation()
     has_levels = lattice_unit_of(data["energies"]) == ENERGY
     return Presentation("spectrum" if has_levels else "declared")
+
+
+def has_standard_error(data: xr.Dataset, name: Hashable) -> bool:
+    """Whether NAME_error is there, and is drawn as the standard error of NAME."""
+    is_paired = data.attrs["averaged"] or data[name].attrs.get("error")
+    return bool(is_paired) and f"{name}_error" in data
 
 
 def lattice_unit_of(values: xr.DataArray) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from tfmpi.analysis.declarations import has_standard_error
 from tfmpi.calculations import registry
 from tfmpi.calculations.base import COMPONENTS
 from tfmpi.errors import InputError
@@ -19,9 +20,7 @@ def as_result(given: xr.Dataset | xr.DataArray) -> xr.Dataset:
     whole = _whole_result(given)
     data = _any_dataset(given) if whole is None else whole
     for name in data.data_vars:
-        error = data.get(f"{name}_error")
-        is_used = data.attrs["averaged"] or data[name].attrs.get("error")
-        if is_used and error is not None and (error < 0).any():
+        if has_standard_error(data, name) and (data[f"{name}_error"] < 0).any():
             raise InputError(
                 f'"{name}_error" has negative values, so it is no standard error. '
                 "Leave it out, and do arithmetic on the result alone."
