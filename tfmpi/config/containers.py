@@ -141,7 +141,9 @@ def hdf5(path: Path, name: str | None, cleanup: ExitStack) -> Entries:
         if "MATLAB_sparse" in item.attrs:
             shape = int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
             entries[key] = Entry(shape, partial(_matlab_sparse, item, shape))
-        elif isinstance(item, h5py.Dataset) and not (item.is_scale or key.startswith("#")):
+        elif isinstance(item, h5py.Dataset):
+            if h5py.h5ds.is_scale(item.id) or key.startswith("#"):
+                return
             order = -1 if "MATLAB_class" in item.attrs else 1  # MATLAB reverses the axes
             entries[key] = Entry((item.shape or ())[::order], partial(_dataset, item, path.parent))
 

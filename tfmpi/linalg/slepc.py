@@ -82,7 +82,9 @@ def largest_singular_pairs(
         svd.setTolerances(_SVD_TOLERANCE, _MAX_RESTARTS)
         svd.setFromOptions()
         vector = space.keep(_vector(matrix, start))
-        svd.setInitialSpace([vector], [])
+        # SLEPc 3.18, which Debian 12 has, knows this method by its plural.
+        set_start = getattr(svd, "setInitialSpace", None) or svd.setInitialSpaces
+        set_start([vector], [])
         _solve(svd)
         found = Pairs(np.empty(svd.getConverged()), _block(svd.getConverged(), len(start)))
         for index in range(len(found.values)):

@@ -205,7 +205,8 @@ def _compare_sites(
         for site in chosen:
             with suppress(ValueError):
                 singles[site] = _at_site(function, int(x.flat[site]), int(y.flat[site]))
-    sites, expected = list(singles), np.array(list(singles.values()), complex)
+    # To NumPy 1, a complex infinity is not close to a real one.
+    sites, expected = list(singles), np.real_if_close(np.array(list(singles.values()), complex))
 
     def agrees(on_arrays: Array) -> Array:
         found = on_arrays.flat[sites]
