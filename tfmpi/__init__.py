@@ -19,6 +19,8 @@ from tfmpi.scheduler.sweep import rank, sweep
 from tfmpi.solvers.density.counts import level_counts
 from tfmpi.solvers.density.solve import density_of_states
 from tfmpi.solvers.evolution.evolve import evolve
+from tfmpi.solvers.green.equilibrium import equilibrium
+from tfmpi.solvers.green.function import green_function
 from tfmpi.solvers.matrices import matrices, pencil
 from tfmpi.solvers.spectrum.bands import bands
 from tfmpi.solvers.spectrum.solve import spectrum
@@ -42,7 +44,9 @@ __all__ = [
     "bands",
     "counting_function",
     "density_of_states",
+    "equilibrium",
     "evolve",
+    "green_function",
     "level_counts",
     "load",
     "load_model",

@@ -9,7 +9,7 @@ from scipy import sparse
 import tfmpi as tf
 from tfmpi._types import Grid
 from tfmpi.errors import SingularMatrixError
-from tfmpi.linalg.factorization import Factorization, log_determinant, negative_eigenvalues
+from tfmpi.linalg.factorization import Factorization, negative_eigenvalues
 from tfmpi.linalg.multifrontal import compiling, factors, shared_front, tiles
 from tfmpi.linalg.operators import workspace
 from tfmpi.model.model import system_of
@@ -51,8 +51,8 @@ def errors(shifts=(0.37, 1e-4, 0.1 + 4j), block_rows=8):
                 for adjoint, transposed in ((False, dense.T), (True, dense.conj())):
                     solution = bare.solve((exact @ transposed)[:, rows], adjoint)
                     found.append(comm.max(abs(solution - exact[:, rows]).max(initial=0)))
+                logarithm = Factorization(space, matrix, own.grid, is_hermitian).log_determinant()
             sign, size = np.linalg.slogdet(dense)
-            logarithm = log_determinant(comm, matrix, own.grid, is_hermitian)
             found.append(abs(np.exp(logarithm - size) - sign))
             if is_hermitian:
                 negative = (np.linalg.eigvalsh(dense) < 0).sum()
@@ -154,8 +154,6 @@ def test_poor_factors_are_refined_and_useless_ones_replaced(error, name):
 def test_a_singular_matrix_is_refused():
     matrix, grid = sparse.csr_matrix(np.ones((2, 2))), Grid(np.zeros((2, 2), int), 1, (True, True))
     assert negative_eigenvalues(world(), matrix, grid) is None
-    with pytest.raises(SingularMatrixError):
-        log_determinant(world(), matrix, grid, True)
     with pytest.raises(SingularMatrixError), workspace(world()) as space:
         Factorization(space, matrix.astype(complex), grid, True)
 

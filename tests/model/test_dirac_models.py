@@ -79,10 +79,11 @@ def slac(size, twists):
     return np.kron(k_x, SIGMA_X) + np.kron(k_y, SIGMA_Y)
 
 
-def dense_model(model, time=0, with_terms=True):
-    """Its Hamiltonian on the sites inside, and which components those are."""
+def dense_model(model, time=0, with_terms=True, links=None):
+    """Its Hamiltonian on the sites inside, and which those are. `links` replace a_x and a_y."""
     fields = {name: values.values for name, values in model.fields(time).items()}
     a_x, a_y, inside, mu = (fields[name] for name in ("a_x", "a_y", "inside", "regulator"))
+    a_x, a_y = (a_x, a_y) if links is None else links
     ends = np.broadcast_to(np.array(model.lattice.boundary, object), 2)
     has_walls = not inside.all() or any(isinstance(end, tf.Wall) for end in ends)
     is_uneven = isinstance(model.vector_potential and model.vector_potential[0], tf.Disorder)

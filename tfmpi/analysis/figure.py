@@ -44,8 +44,8 @@ def plot(
 
     What is not given is taken from the input's [plot] section, or else chosen to suit the result.
 
-    path: a result file, an xarray Dataset or DataArray, an input file, a model, a state, or what
-        tf.spectrum, tf.density_of_states, tf.scattering or tf.transport has returned.
+    path: a result file, an xarray Dataset or DataArray, an input file, a model, a state, or the
+        result that a solver has returned.
     output: a file name that ends in .png, .pdf or .svg. A .gif animates an evolution.
     y: the name of a result, or several. Of a model, the fields to draw.
     x: the horizontal axis: a sweep, a dimension such as "time", or another result.
@@ -136,6 +136,7 @@ def _drawn(data: "xr.Dataset", options: "Options") -> "Figure":
         counts,
         declared,
         evolution,
+        interference,
         scaling,
         scattering,
         spectrum,
@@ -152,6 +153,7 @@ def _drawn(data: "xr.Dataset", options: "Options") -> "Figure":
         "bands": bands.draw,
         "counts": counts.draw,
         "evolution": evolution.draw,
+        "interference": interference.draw,
         "scattering": scattering.draw,
     }
     return own.get(module, declared.draw)(data, options)

@@ -9,15 +9,19 @@ from tfmpi._types import Array
 from tfmpi.analysis import user_datasets
 from tfmpi.calculations import registry
 from tfmpi.calculations.base import LABELS
+from tfmpi.calculations.equilibrium import DENSITIES
 from tfmpi.calculations.scattering import scattering_values
 from tfmpi.errors import InputError
 from tfmpi.model.units import ENERGY
 from tfmpi.solvers.density.solve import MEANINGS, DensityOfStates, points_of
+from tfmpi.solvers.green.equilibrium import Equilibrium
+from tfmpi.solvers.green.function import GreenFunction
 from tfmpi.solvers.spectrum.result import Spectrum, sites_and_window
 from tfmpi.solvers.transport.smatrix import Scattering, has_states
 from tfmpi.solvers.transport.solve import Transport
 
-Result = xr.Dataset | xr.DataArray | Spectrum | DensityOfStates | Scattering | Transport
+_OfSolver = Spectrum | DensityOfStates | Scattering | Transport | GreenFunction | Equilibrium
+Result = xr.Dataset | xr.DataArray | _OfSolver
 
 
 def as_dataset(result: Result, wanted: tuple[str, ...]) -> xr.Dataset:
@@ -30,6 +34,13 @@ def as_dataset(result: Result, wanted: tuple[str, ...]) -> xr.Dataset:
         return _of_density(result)
     if isinstance(result, Scattering):
         return _of_scattering(result, wanted)
+    if isinstance(result, GreenFunction):
+        data = _of_one_task("green_function", {"density_of_states": result.density_of_states()})
+        return data.assign_coords(energy=_energy_axis(result.energies))
+    if isinstance(result, Equilibrium):
+        maps = [name for name in wanted if name in (*DENSITIES, "current")]
+        values = {name: getattr(result, name)() for name in maps or ("density", "current")}
+        return _of_one_task("equilibrium", values)
     return _of_one_task("transport", vars(result))
 
 

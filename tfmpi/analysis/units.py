@@ -7,7 +7,7 @@ import xarray as xr
 
 from tfmpi._types import Array
 from tfmpi.analysis.declarations import declared
-from tfmpi.model.units import CONSTANTS, ENERGY, MOMENTUM, PER_ENERGY, Units
+from tfmpi.model.units import CONSTANTS, CURRENT, ENERGY, MOMENTUM, PER_ENERGY, Units, nanoampere
 
 
 class Unit(NamedTuple):
@@ -23,6 +23,7 @@ def unit_for(data: xr.Dataset, lattice_unit: str) -> Unit:
     units = Units(data.attrs["lattice_constant"], data.attrs["velocity"])
     known = {kind: Unit(symbol, getattr(units, name)) for name, (symbol, kind) in CONSTANTS.items()}
     known |= {MOMENTUM: Unit("1/nm", 1 / units.nm), PER_ENERGY: Unit("1/meV", 1 / units.meV)}
+    known[CURRENT] = Unit("nA", nanoampere(units))
     return known.get(lattice_unit, Unit(lattice_unit))
 
 

@@ -10,9 +10,10 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi.config.schema import Table
 from tfmpi.config.scope import Scope
+from tfmpi.errors import InputError
 from tfmpi.model.graphene import Graphene
 from tfmpi.model.model import Model, system_of
-from tfmpi.model.units import MOMENTUM
+from tfmpi.model.units import ENERGY, MOMENTUM
 from tfmpi.parallel.slab import Slab
 from tfmpi.results.arrays import ResultArray, on_lattice, whole_array
 from tfmpi.results.checkpoint import Checkpoint
@@ -25,7 +26,7 @@ PURE_NUMBER, QUANTUM_OF_CONDUCTANCE, QUANTUM_OF_RESISTANCE = "1", "e^2/h", "h/e^
 LABELS = {"xy": np.array(["x", "y"]), "xyz": np.array(["x", "y", "z"])}
 
 # Along these lie the parts of one quantity, and each gets a curve or a panel of its own.
-COMPONENTS = ("xy", "xyz", "spinor", "to", "source")
+COMPONENTS = ("xy", "xyz", "spinor", "row", "column", "to", "source")
 # These rank similar values, which a figure draws as dots of one colour.
 RANKINGS = ("level", "band", "channel")
 
@@ -59,6 +60,7 @@ TRANSMISSION_EIGENVALUES = Output(
     ("channel",), PURE_NUMBER, "transmission eigenvalue", label="transmission eigenvalue $T$"
 )
 MOMENTA = Output(("momentum", "xy"), MOMENTUM, "momentum", role="detail", axis="momentum")
+ENERGIES = Output(("energy",), ENERGY, "energy", label="$E$", role="detail", axis="energy")
 SUSPECT = Output(
     (), PURE_NUMBER, "1 where a warning said that the lattice misleads", role="bookkeeping"
 )
@@ -86,9 +88,7 @@ class Presentation:
     summary: a function of the dataset that gives a last line for status.
     """
 
-    figure: Literal["declared", "scattering", "spectrum", "bands", "evolution", "counts"] = (
-        "declared"
-    )
+    figure: str = "declared"
     shown: "Callable[[xr.Dataset, bool], list[str]]" = lambda data, has_sweep: []
     statistics: tuple[Literal["level sizes", "geometric density"], ...] = ()
     summary: "Callable[[xr.Dataset], str] | None" = None
@@ -124,6 +124,12 @@ class Calculation(ABC, Generic[Section]):
     def keep_if(self, is_wanted: bool, *names: str) -> None:
         if not is_wanted:
             self.outputs = {name: v for name, v in self.outputs.items() if name not in names}
+
+    def add_output(self, key: str, name: str, output: Output) -> None:
+        """One that the user has named."""
+        if name in self.all_outputs:
+            raise InputError("a recorded quantity has this name. Choose another.", key)
+        self.outputs[name] = output
 
     def arrays(self, values: Values, skipped_dims: int = 0) -> dict[str, ResultArray]:
         """The outputs among the values, as they are written. A frame lacks the first dimension."""

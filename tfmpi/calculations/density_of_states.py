@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import ClassVar
 
 from tfmpi.calculations.base import (
+    ENERGIES,
     MOMENTA,
     Output,
     SingleCalculation,
@@ -14,7 +15,7 @@ from tfmpi.config.schema import Name, Number, NumbersOrRange, PairsOrRange, Tabl
 from tfmpi.config.scope import Scope
 from tfmpi.model.graphene import Graphene
 from tfmpi.model.model import Model, system_of
-from tfmpi.model.units import ENERGY, LENGTH, PER_ENERGY
+from tfmpi.model.units import LENGTH, PER_ENERGY
 from tfmpi.parallel.comm import resolve
 from tfmpi.solvers.density.solve import MEANINGS, density_of_states, density_request, solve
 
@@ -38,9 +39,7 @@ class DensityCalculation(SingleCalculation[Keys]):
         "noise": Output(
             ("energy",), PER_ENERGY, "standard error over the random vectors", role="detail"
         ),
-        "energies": Output(
-            ("energy",), ENERGY, "energy", label="$E$", role="detail", axis="energy"
-        ),
+        "energies": ENERGIES,
         "sites": Output(("site", "xy"), LENGTH, "position", role="detail", axis="site"),
         "momenta": MOMENTA,
     }

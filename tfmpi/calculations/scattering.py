@@ -107,7 +107,7 @@ class ScatteringCalculation(SingleCalculation[Keys]):
         self.keep_if(len(terminals) > 1 and not averaged, "eigenvalues")
         self.keep_if(section.states, "injected_density", "current")
         for name in self._resistances:
-            self.outputs[name] = Output((), QUANTUM_OF_RESISTANCE, name)
+            self.add_output(f"resistances.{name}", name, Output((), QUANTUM_OF_RESISTANCE, name))
 
     def memory(self, ranks: int) -> float:
         return self._request.memory(ranks)
@@ -130,8 +130,6 @@ class ScatteringCalculation(SingleCalculation[Keys]):
 
     def _probes(self, name: str, given: list[Any]) -> list[int]:
         key = f"resistances.{name}"
-        if name in self.all_outputs:
-            raise InputError("a recorded quantity has this name. Choose another.", key)
         if len(given) != 4 or given[0] == given[1]:
             problem = "give four contacts: source, another as drain, and the two voltage probes."
             raise InputError(problem, key, given)

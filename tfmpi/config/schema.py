@@ -47,6 +47,7 @@ PairsOrRange = Annotated[
 NumbersOrRange = Annotated[
     list[Number] | InlineTable, or_else("give a list, or { start = 0, stop = 1, count = 11 }.")
 ]
+Matrix = Annotated[str | list[list[Number]], or_else('give a name such as "x", or a list of rows.')]
 _Term = bool | int | float | str | InlineTable
 Field = _Term | list[_Term | list[object]]
 Boundary = Annotated[
@@ -107,9 +108,7 @@ class File(Table):
 
 
 class Term(Table):
-    matrix: Annotated[
-        str | list[list[Number]], or_else('give a name such as "x", or a list of rows.')
-    ]
+    matrix: Matrix
     field: Field
 
 

@@ -110,6 +110,9 @@ class Scope:
                 return complex(given.replace(" ", "").replace("i", "j"))
         return self.number(key, given)
 
+    def matrix(self, key: str, given: Any) -> Any:
+        return self.word(given) if isinstance(given, str) else self.complex_numbers(key, given)
+
     def numbers(self, table: schema.Table, *names: str) -> list[Any]:
         return [self.number(name, getattr(table, name)) for name in names]
 
@@ -227,11 +230,7 @@ class Scope:
     def _term(self, key: str, given: Any, size: tuple[int, int]) -> tuple[Any, Any]:
         table = schema.parse(key, given, schema.Term)
         with keys_within(key):
-            is_name = isinstance(table.matrix, str)
-            matrix = (
-                self.word(table.matrix) if is_name else self.complex_numbers("matrix", table.matrix)
-            )
-            return matrix, self.field("field", table.field, size)
+            return self.matrix("matrix", table.matrix), self.field("field", table.field, size)
 
     def graphene(self, table: schema.Graphene, seed: int) -> Graphene:
         with keys_within("graphene"):

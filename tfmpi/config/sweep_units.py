@@ -10,7 +10,8 @@ from tfmpi.model.expression import parse
 from tfmpi.model.units import CONSTANTS, ENERGY, FLUX, LENGTH, MOMENTUM, TIME
 
 _KEYS = {
-    ENERGY: "energy near window potential mass pairing field broadening energies edges eigenstate",
+    ENERGY: "energy near window potential mass pairing field broadening energies edges eigenstate "
+    "temperature fermi_energy",
     LENGTH: "nx ny correlation_length width centre filter_length",
     TIME: "dt",
     MOMENTUM: "momentum",

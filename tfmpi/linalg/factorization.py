@@ -1,4 +1,4 @@
-"""Solves, inertia and determinant of a sparse matrix, of which each rank gives its rows.
+"""Solves, inertia, determinant and inverse of a sparse matrix, of which each rank gives its rows.
 
 Every result is checked here, so that no solver has to refine or to choose a factorization.
 """
@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse import linalg
 
 from tfmpi._types import Array, Grid, Sparse
@@ -34,6 +35,7 @@ class Factorization:
 
     def __init__(self, space: Workspace, rows: Sparse, grid: Grid, is_hermitian: bool) -> None:
         self._space, self._rows = space, rows
+        self._grid, self._is_hermitian = grid, is_hermitian
         self._checksums: dict[bool, tuple[Array, Array]] = {}
         self.ksp = None  # if PETSc solves
         if given_options().for_factorization:
@@ -41,7 +43,7 @@ class Factorization:
             return
         try:
             self.name = "multifrontal"
-            self._solve: Solve = _multifrontal(space, rows, grid, is_hermitian).solve
+            self._solve: Solve = self._factors.solve
         except SingularMatrixError:
             self._pivot()
 
@@ -70,6 +72,24 @@ class Factorization:
         self._pivot()
         return self.solve(block, tolerance, adjoint=adjoint)
 
+    def log_determinant(self) -> complex:
+        """With a phase that is continuous as long as (A − A†)/i stays positive semidefinite."""
+        if not _is_faithful(self._space.comm, self._factors, self.times, self._rows.shape):
+            raise SingularMatrixError("the matrix is singular, as far as rounding lets one tell.")
+        return self._factors.log_determinant()
+
+    def selected_inverse(self) -> tuple[Sparse, Array]:
+        """On one rank: the inverse Z at (j, i), wherever the matrix A stores an entry (i, j), even
+        a zero. And |(AZ)_ii − 1|, which shows where Z is least accurate."""
+        rows, values = self._rows, self._factors.selected_inverse()
+        diagonal = np.add.reduceat(rows.data * values, rows.indptr[:-1])
+        inverse = sparse.csc_matrix((values, rows.indices, rows.indptr), rows.shape)
+        return inverse, abs(diagonal - 1)
+
+    @cached_property
+    def _factors(self) -> "Multifrontal":
+        return _multifrontal(self._space, self._rows, self._grid, self._is_hermitian)
+
     @cached_property
     def times(self) -> Operator:
         """The product with the matrix."""
@@ -96,6 +116,7 @@ class Factorization:
         return np.asarray(abs(comm.sum(block @ weights - solution @ images)))
 
     def _pivot(self) -> None:
+        vars(self).pop("_factors", None)  # for their memory
         if given_options().has_petsc:
             self.name, self._solve, self.ksp = petsc.factorize(self._space, self._rows)
             return
@@ -110,15 +131,12 @@ class Factorization:
 def negative_eigenvalues(comm: Comm, rows: Sparse, grid: Grid) -> int | None:
     """Of a Hermitian matrix, or None if it is so nearly singular that rounding may matter."""
     with workspace(comm) as space:
-        factors = _faithful_factors(space, rows, grid, True)
-        return None if factors is None else factors.negative_pivots()
-
-
-def log_determinant(comm: Comm, rows: Sparse, grid: Grid, is_hermitian: bool) -> complex:
-    with workspace(comm) as space:
-        if (factors := _faithful_factors(space, rows, grid, is_hermitian)) is None:
-            raise SingularMatrixError("the matrix is singular, as far as rounding lets one tell.")
-        return factors.log_determinant()
+        try:
+            factors = _multifrontal(space, rows, grid, True)
+        except SingularMatrixError:
+            return None
+        times = multiplier(space, rows, rows.shape[0])
+        return factors.negative_pivots() if _is_faithful(comm, factors, times, rows.shape) else None
 
 
 def compile_kernels() -> None:
@@ -135,24 +153,17 @@ def _multifrontal(space: Workspace, rows: Sparse, grid: Grid, is_hermitian: bool
     return Multifrontal(space, rows, grid, is_hermitian)
 
 
-def _faithful_factors(
-    space: Workspace, rows: Sparse, grid: Grid, is_hermitian: bool
-) -> "Multifrontal | None":
+def _is_faithful(
+    comm: Comm, factors: "Multifrontal", times: Operator, shape: tuple[int, int]
+) -> bool:
     """The factors are exact for a nearby matrix. If iterative refinement with them converges, no
     matrix between the two is singular, so that both have as many negative eigenvalues."""
-    comm, (own, size) = space.comm, rows.shape
-    try:
-        factors = _multifrontal(space, rows, grid, is_hermitian)
-    except SingularMatrixError:
-        return None
-    times, error = (
-        multiplier(space, rows, own),
-        random_block(np.random.default_rng(comm.rank), 1, own),
-    )
+    own, size = shape
+    error = random_block(np.random.default_rng(comm.rank), 1, own)
     # A random vector has only 1/√size of its length along the worst direction.
     for enough in (1e-4 / np.sqrt(size), 1e-2, 0.1):
         error /= norms(comm, error)
         error -= factors.solve(times(error))
         if norms(comm, error)[0] < enough:
-            return factors
-    return None
+            return True
+    return False

@@ -66,6 +66,17 @@ class Geometry(PickledByArguments):
     def inside(self, lines: range) -> Array:
         return self.region.on(lines) if self.region else np.ones((len(lines), self.ny), bool)
 
+    def checked_sites(self, key: str, given: Any) -> Array:
+        """A user's list of pairs (x, y), as [site, axis]."""
+        sites = []
+        for pair in check.pairs(key, given, "[[0, 0], [1, 0]]"):
+            x, y = (check.whole(key, number, least=0) for number in pair)
+            if x >= self.nx or y >= self.ny or not self.inside(range(x, x + 1))[0, y]:
+                problem = f"this lies outside the {self.nx} x {self.ny} sample. Move it inside."
+                raise InputError(problem, key, (x, y))
+            sites.append((x, y))
+        return np.array(sites)
+
     def whole_squares(self, lines: range) -> Array:
         """Whether all four links round each square are in the sample."""
         inside = self.inside(range(lines.start, lines.stop + 1))

@@ -20,10 +20,10 @@ from scipy import sparse
 
 from tfmpi._types import Array, Grid, Sparse
 from tfmpi.model.fields import chunks
-from tfmpi.model.gauge import Gauge
 from tfmpi.model.geometry import Wall
 from tfmpi.model.null_modes import pinned_edges
 from tfmpi.model.patch import conjugated, dagger, diagonal
+from tfmpi.model.schemes import Derivative
 from tfmpi.model.system import System
 from tfmpi.model.walls import wall_angles
 
@@ -37,7 +37,7 @@ class LinkForm:
 
     def __init__(self, model: System, own: range, time: float = 0.0) -> None:
         self._lattice = lattice = model.lattice
-        self._terminals, gauge = model.terminals, model.gauge_at(time)
+        self._terminals, self._gauge = model.terminals, model.gauge_at(time)
         has_wall = [isinstance(end, Wall) for end in lattice.ends]
         self._size = (
             lattice.nx + 1 if has_wall[0] else lattice.nx,
@@ -63,23 +63,24 @@ class LinkForm:
         positions = np.column_stack([2 * (x + lines.start) + spin, 2 * y + 1 - spin])
         self.grid = Grid(positions[own_edges], 2, (not has_wall[0], not has_wall[1]))
 
-        self._phi, slopes = self._means_and_slopes(gauge, is_unknown)
+        self._is_unknown = is_unknown
+        self._phi, slopes = self._means_and_slopes(1, 1)
         self._phi_dagger = dagger(self._phi)[own_edges]
         kinetic = self._phi_dagger @ slopes + dagger(slopes)[own_edges] @ self._phi
         on_diagonal = diagonal(diagonal_terms[is_unknown])[own_edges]
         self.kinetic = self._by_unknown(kinetic + on_diagonal)
-        self.regulator = None
+        self.regulator = self._mu = None
         if model.has("regulator"):
             mu = model.fields["regulator"].on(self.cell_lines, time)
-            by_spin = diagonal(np.stack([np.minimum(mu, 0), np.maximum(mu, 0)], axis=-1))
-            self.regulator = self._by_unknown(dagger(slopes)[own_edges] @ by_spin @ slopes)
+            self._mu = diagonal(np.stack([np.minimum(mu, 0), np.maximum(mu, 0)], axis=-1))
+            self.regulator = self._by_unknown(dagger(slopes)[own_edges] @ self._mu @ slopes)
         self.metric = self._by_unknown(self._phi_dagger @ self._phi)
-        width = 2 * lattice.ny
-        self.phi = self._by_unknown(self._phi[width : (1 + len(own)) * width])
+        self._own_cells = slice(2 * lattice.ny, (1 + len(own)) * 2 * lattice.ny)
+        self.phi = self._on_own_cells(self._phi)
         self.phi_dagger = self._by_cell(self._phi_dagger)
         if self._terminals:
             # For scattering states: G on the own cells, and the unknowns of the open edges.
-            self.slopes = self._by_unknown(slopes[width : (1 + len(own)) * width])
+            self.slopes = self._on_own_cells(slopes)
             ports = self._ports(lines)[is_unknown][own_edges]
             rows, count = np.flatnonzero(ports >= 0), sum(len(t.cells) for t in self._terminals)
             entries = np.ones(len(rows)), (rows, ports[rows])
@@ -89,6 +90,17 @@ class LinkForm:
         """Φ† W Φ with the other form's Φ on the right, for W on the cell lines."""
         left, right = map(conjugated, (self._phi_dagger, other._phi), conjugates)
         return self._by_unknown(left @ (fields @ right))
+
+    def derivative(self, axis: int) -> Derivative:
+        """A link's phase turns the far edge of its cell."""
+        slopes = self._means_and_slopes(1, 1)[1]
+        of_phi, of_slopes = map(self._on_own_cells, self._means_and_slopes(0, 1j * np.eye(2)[axis]))
+        regulated = [] if self._mu is None else [self._on_own_cells(self._mu @ slopes)]
+        return Derivative(
+            kinetic=[(self._on_own_cells(slopes), of_phi), (self.phi, of_slopes)],
+            phi=[(sparse.identity(of_phi.shape[0], format="csr"), of_phi)],
+            regulator=[(left, of_slopes) for left in regulated],
+        )
 
     def _inside(self, lines: range) -> Array:
         """On the lattice with its added cells. Lines beyond that wrap round."""
@@ -143,13 +155,14 @@ class LinkForm:
         counts = [self._edges(lines)[0].sum(axis=(1, 2)) for lines in stretches]
         return np.concatenate(counts)
 
-    def _means_and_slopes(self, gauge: Gauge, is_unknown: Array) -> tuple[Sparse, Sparse]:
-        """Φ, and G = [[0, −d_y], [−i d_x, 0]], with which the kinetic term is Φ†G + G†Φ."""
-        ny = self._lattice.ny
+    def _means_and_slopes(self, of_near: int, of_far: int | Array) -> tuple[Sparse, Sparse]:
+        """Φ, and G = [[0, −d_y], [−i d_x, 0]], with which the kinetic term is Φ†G + G†Φ. The
+        arguments multiply a cell's near edges, and its far u and v."""
+        ny, is_unknown = self._lattice.ny, self._is_unknown
         local = np.where(is_unknown, np.cumsum(is_unknown).reshape(is_unknown.shape) - 1, -1)
         near = local[:-1, :ny]
         far = np.stack([local[1:, :ny, 0], np.roll(local, -1, axis=1)[:-1, :ny, 1]], axis=-1)
-        hops = np.exp(1j * np.stack(gauge.links(self.cell_lines), axis=-1))
+        hops = of_far * np.exp(1j * np.stack(self._gauge.links(self.cell_lines), axis=-1))
         columns = np.stack([near, far], axis=-1)
         is_entry = (columns >= 0) & self._inside(self.cell_lines)[:, :ny, None, None]
 
@@ -159,10 +172,13 @@ class LinkForm:
             entries = values[:, :, spins][kept], columns[:, :, spins][kept], starts
             return sparse.csr_matrix(entries, (near.size, len(self._numbers)))
 
-        ones = np.ones_like(hops)
-        means = np.stack([ones, hops], axis=-1) / 2
-        slopes = np.stack([-ones, hops], axis=-1) * np.array([-1j, -1])[:, None]
+        stays = np.full_like(hops, of_near)
+        means = np.stack([stays, hops], axis=-1) / 2
+        slopes = np.stack([-stays, hops], axis=-1) * np.array([-1j, -1])[:, None]
         return matrix(means, slice(None)), matrix(slopes, slice(None, None, -1))
+
+    def _on_own_cells(self, rows: Sparse) -> Sparse:
+        return self._by_unknown(rows[self._own_cells])
 
     def _by_unknown(self, rows: Sparse) -> Sparse:
         return _renumbered(rows, self._numbers, self.unknowns)

@@ -56,6 +56,10 @@ class SiteMatrices:
             return np.asarray(self.diagonal()[..., None] * np.eye(self.size))
         return np.moveaxis(self.values, (0, 1), (2, 3))
 
+    def as_matrix(self) -> Sparse:
+        """With rows ordered by line, y and component."""
+        return _block_diagonal(self.stacked().reshape(-1, self.size, self.size))
+
     def apply(self, components: Array) -> Array:
         """Multiplies a field [component, line, y], in place."""
         if self.is_diagonal:
@@ -92,10 +96,15 @@ class SiteMatrices:
             return sparse.diags(entries.ravel(), format="csr")
         block = self.values[rows.components, columns.components].reshape(2, 2, -1)
         block = np.einsum("ai,abn,bj->nij", rows.rotation.conj(), block, columns.rotation)
-        sites = np.arange(len(block) + 1)
-        matrix = sparse.bsr_matrix((block, sites[:-1], sites), (2 * len(block),) * 2).tocsr()
-        matrix.eliminate_zeros()
+        matrix = _block_diagonal(block)
         return matrix if matrix.nnz else None
+
+
+def _block_diagonal(blocks: Array) -> Sparse:
+    sites, rows = np.arange(len(blocks) + 1), len(blocks) * blocks.shape[1]
+    matrix = sparse.bsr_matrix((blocks, sites[:-1], sites), (rows, rows)).tocsr()
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def summed(terms: Sequence[Term], size: int, lines: range, ny: int, time: float) -> SiteMatrices:

@@ -4,6 +4,8 @@ import functools
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from tfmpi._types import Grid, Sparse
 from tfmpi.errors import InputError
 from tfmpi.model.fields import Size
@@ -21,6 +23,8 @@ _ROUNDING = 1e-14  # of an angle
 _MAX_INDEX = 2**31 - 1
 # Up to here the kinetic part costs as much as the solve, and is kept from sample to sample.
 _MAX_KEPT_COMPONENTS = 4000
+
+Pairs = list[tuple[Sparse, Sparse]]
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,26 @@ def hamiltonian(form: SpinorForm, model: System, time: float = 0.0) -> Sparse:
     if not model.terms:
         return form.kinetic
     return form.kinetic + form.between(model.onsite(form.cell_lines, time))
+
+
+def link_derivatives(model: System, axis: int) -> tuple[Pairs, Pairs]:
+    """Those of H and of P by the phase of each link along the axis, on the whole lattice. For the
+    link from site n, each is the sum of L[n]† R[n] over its pairs, plus the adjoint of that."""
+    lines = range(model.lattice.nx)
+    form = _form(model, lines, 0.0)
+    derivative = form.derivative(axis)
+    of_h = [*derivative.kinetic, *derivative.regulator]
+    if derivative.phi and model.terms:
+        w_phi = model.onsite(lines).as_matrix() @ form.phi
+        of_h += [(left @ w_phi, right) for left, right in derivative.phi]
+    return of_h, [(left @ form.phi, right) for left, right in derivative.phi]
+
+
+def pinned_unknowns(model: System, grid: Grid) -> list[int]:
+    """Of the whole lattice's pencil: one for each vector on which H and P would vanish."""
+    edges = pinned_edges(model) if model.uses_link_form else ()
+    places = [(2 * x + spin, 2 * y + 1 - spin) for x, y, spin in edges]
+    return [int(n) for place in places for n in np.flatnonzero((grid.positions == place).all(1))]
 
 
 def is_chiral(model: System) -> bool:

@@ -1,6 +1,7 @@
 """Discretizations of the Dirac operator. A new one is a class here, and an entry in SCHEMES."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -23,6 +24,19 @@ class Kinetic(NamedTuple):
     right: Sparse | None = None
 
 
+class Derivative(NamedTuple):
+    """By the phase of each link along one axis. It is a list of pairs (L, R) of matrices, which
+    stand for L[n]† R[n]. Those are their rows on the site n from which the link starts.
+
+    kinetic, regulator: the derivative is the sum of these, plus its adjoint.
+    phi: that of Φ is the sum of these.
+    """
+
+    kinetic: Sequence[tuple[Sparse, Sparse]]
+    phi: Sequence[tuple[Sparse, Sparse]] = ()
+    regulator: Sequence[tuple[Sparse, Sparse]] = ()
+
+
 @dataclass(frozen=True)
 class Scheme(ABC):
     wilson_mass: float = 1.0
@@ -38,6 +52,10 @@ class Scheme(ABC):
 
     @abstractmethod
     def kinetic(self, patch: Patch) -> Kinetic: ...
+
+    def derivative(self, patch: Patch, axis: int) -> Derivative:
+        """Only equilibrium currents need it, and only of a local scheme."""
+        raise NotImplementedError
 
 
 def _sine(translation: Sparse) -> Sparse:
@@ -58,6 +76,10 @@ class Sine(Scheme):
     def kinetic(self, patch: Patch) -> Kinetic:
         forwards = sum(spin(*pair) for pair in zip(self.hops, patch.translations, strict=True))
         return Kinetic(forwards + dagger(forwards))
+
+    def derivative(self, patch: Patch, axis: int) -> Derivative:
+        hop = spin(1j * self.hops[axis], patch.translations[axis])
+        return Derivative([(spin(SIGMA_0, patch.one), hop)])
 
 
 class Wilson(Sine):
@@ -82,17 +104,33 @@ class Susskind(Scheme):
 
     cones = 2
     band_edge = 2.0
+    _RAISING = np.array([[0, 1], [0, 0]]) / np.sqrt(2)
 
     def kinetic(self, patch: Patch) -> Kinetic:
+        to_x, to_y, across = self._hops(patch)
+        up_from_down = spin(self._RAISING, patch.one - 1j * (to_x - to_y) - across)
+        return Kinetic(up_from_down + dagger(up_from_down))
+
+    def derivative(self, patch: Patch, axis: int) -> Derivative:
+        (to_x, to_y, across), (t_x, t_y) = self._hops(patch), patch.translations
+        by_flux = (2j * across - to_x - to_y) / 4
+        # A link also borders the square behind it.
+        if axis == 0:
+            pairs = [(patch.one, to_x - 1j * across + by_flux)]
+            pairs += [(dagger(t_y), -dagger(t_y) @ by_flux)]
+        else:
+            pairs = [
+                (patch.one, -to_y - by_flux),
+                (dagger(t_x), dagger(t_x) @ (by_flux - 1j * across)),
+            ]
+        return Derivative([(spin(SIGMA_0, a), spin(self._RAISING, b)) for a, b in pairs])
+
+    def _hops(self, patch: Patch) -> tuple[Sparse, Sparse, Sparse]:
+        """From the centre to the corners. They cut a square in four, each with a quarter flux."""
         t_x, t_y = patch.translations
-        # The hops from the centre to the corners cut a square in four, each with a quarter flux.
         loop = (t_x @ t_y).multiply((t_y @ t_x).conj()).sum(axis=1)
         quarter = diagonal(np.exp(-0.25j * np.angle(np.asarray(loop))))
-        to_x, to_y = quarter @ t_x, dagger(quarter) @ t_y
-        across = quarter @ quarter @ t_x @ t_y
-        corners = (-1j * (to_x - to_y) - (across - patch.one)) / np.sqrt(2)
-        up_from_down = spin(np.array([[0, 1], [0, 0]]), corners)
-        return Kinetic(up_from_down + dagger(up_from_down))
+        return quarter @ t_x, dagger(quarter) @ t_y, quarter @ quarter @ t_x @ t_y
 
 
 class Slac(Scheme):
@@ -125,6 +163,17 @@ class Tangent(Scheme):
         along_x = dagger(f_y) @ _sine(t_x) @ f_y
         along_y = dagger(f_x) @ _sine(t_y) @ f_x
         return Kinetic(spin(SIGMA_X, along_x) + spin(SIGMA_Y, along_y), dagger(phi), phi)
+
+    def derivative(self, patch: Patch, axis: int) -> Derivative:
+        t, t_across = patch.translations[axis], patch.translations[1 - axis]
+        sigma, sigma_across = (SIGMA_X, SIGMA_Y)[axis], (SIGMA_Y, SIGMA_X)[axis]
+        f, f_across = (patch.one + t) / 2, (patch.one + t_across) / 2
+        kinetic = [
+            (spin(sigma, f_across), spin(SIGMA_0, t @ f_across / 2)),
+            (spin(sigma_across, _sine(t_across) @ f), spin(SIGMA_0, 0.5j * t)),
+        ]
+        phi = [(patch.one, 0.25j * t @ f_across), (dagger(f_across), 0.25j * t)]
+        return Derivative(kinetic, [(spin(SIGMA_0, a), spin(SIGMA_0, b)) for a, b in phi])
 
 
 SCHEMES: dict[str, type[Scheme]] = {

@@ -4,7 +4,7 @@ import numpy as np
 
 from tfmpi._types import Grid, Sparse
 from tfmpi.model.patch import Patch, conjugated, spin
-from tfmpi.model.schemes import SCHEMES
+from tfmpi.model.schemes import SCHEMES, Derivative
 from tfmpi.model.spinor import SIGMA_0
 from tfmpi.model.system import System
 from tfmpi.model.walls import WalledTangent
@@ -19,6 +19,7 @@ class SiteForm:
     def __init__(self, model: System, own: range, time: float = 0.0) -> None:
         lattice = model.lattice
         scheme = WalledTangent() if lattice.has_walls else SCHEMES[model.scheme](model.wilson_mass)
+        self._scheme = scheme
         margin = 1 if scheme.is_local else lattice.nx
         self._patch = patch = Patch(lattice, model.gauge_at(time), own, margin)
         self.cell_lines = patch.lines
@@ -32,6 +33,10 @@ class SiteForm:
         if not scheme.is_local:  # no line separates two halves
             positions[:] = 0
         self.grid = Grid(positions, 1, (True, True))
+
+    def derivative(self, axis: int) -> Derivative:
+        """For a form that owns all lines."""
+        return self._scheme.derivative(self._patch, axis)
 
     def between(self, fields: Sparse, other: "SiteForm", conjugates: tuple[bool, bool]) -> Sparse:
         """Φ† W Φ with the other form's Φ on the right, for W on the cell lines."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from itertools import product
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from tfmpi._types import Array, Grid, Sparse
 from tfmpi.model.link import LinkForm
 from tfmpi.model.onsite import SiteMatrices
 from tfmpi.model.patch import conjugated
+from tfmpi.model.schemes import Derivative
 from tfmpi.model.site_form import SiteForm
 from tfmpi.model.spinor import Flavour
 from tfmpi.model.system import System
@@ -32,9 +32,9 @@ class SpinorForm:
             self._forms[-1] = kind(model.conjugate_of_holes(), own, time)
         self.cell_lines, self._on_sites = electrons.cell_lines, kind.is_on_sites
         unknowns = self._on_sites, self._on_sites
-        self.kinetic = self._repeated(lambda form: form.kinetic, unknowns, attrgetter("scale"))
+        self.kinetic = self._repeated(lambda form: form.kinetic, unknowns, "scale")
         if electrons.regulator is not None:
-            regulator = self._repeated(lambda form: form.regulator, unknowns, attrgetter("charge"))
+            regulator = self._repeated(lambda form: form.regulator, unknowns, "charge")
             self.kinetic = self.kinetic + regulator
         self.metric = self._repeated(lambda form: form.metric, unknowns)
         self.phi = self.phi_dagger = None
@@ -58,6 +58,19 @@ class SpinorForm:
             return sparse.csr_matrix(self.kinetic.shape, dtype=complex)
         return self._joined(blocks, (self._on_sites, self._on_sites))
 
+    def derivative(self, axis: int) -> Derivative:
+        """Of a form that owns all lines, and is not a unit cell."""
+        of_one_cone = self._forms[1].derivative(axis)
+
+        def repeated(matrix: Sparse, factor: str = "", on_sites: bool = self._on_sites) -> Sparse:
+            return self._repeated(lambda _: matrix, (True, on_sites), factor)
+
+        return Derivative(
+            kinetic=[(repeated(a, "scale"), repeated(b)) for a, b in of_one_cone.kinetic],
+            phi=[(repeated(a, on_sites=True), repeated(b)) for a, b in of_one_cone.phi],
+            regulator=[(repeated(a, "charge"), repeated(b)) for a, b in of_one_cone.regulator],
+        )
+
     def slopes(self) -> Sparse:
         """With contacts: the differences across each cell, laid out as Φ is."""
         return self._repeated(lambda form: form.slopes, (True, False))
@@ -70,12 +83,13 @@ class SpinorForm:
         self,
         part: Callable[[Any], Sparse],
         on_sites: tuple[bool, bool],
-        factor_of: Callable[[Flavour], float] = lambda flavour: 1,
+        times: str = "",
     ) -> Sparse:
+        """`times` names a member of each flavour, which multiplies its block."""
         blocks = []
         for flavour in self._spinor.flavours:
             block = conjugated(part(self._forms[flavour.charge]), flavour.charge < 0)
-            factor = factor_of(flavour)
+            factor = getattr(flavour, times) if times else 1
             blocks.append((flavour, flavour, block if factor == 1 else factor * block))
         return self._joined(blocks, on_sites)
 

@@ -14,7 +14,7 @@ _HBAR = 6.62607015e-34 / 6.283185307179586
 
 # The lattice's units, as a result file names them.
 ENERGY, LENGTH, TIME, MOMENTUM, FLUX = "hbar v/a", "a", "a/v", "1/a", "hbar/(e a^2)"
-PER_ENERGY = "a/(hbar v)"
+PER_ENERGY, CURRENT = "a/(hbar v)", "e v/a"
 # The constants of Units, each with its symbol and the lattice's unit of the same kind.
 CONSTANTS = {"nm": ("nm", LENGTH), "meV": ("meV", ENERGY), "tesla": ("T", FLUX), "ps": ("ps", TIME)}
 
@@ -70,6 +70,11 @@ class Units:
     def ps(self) -> float:
         """A picosecond, in a/v."""
         return 1e-12 * self.velocity / self.lattice_constant
+
+
+def nanoampere(units: Units) -> float:
+    """In e v/a."""
+    return 1e-9 * units.lattice_constant / (_CHARGE * units.velocity)
 
 
 def _in_si(key: str, given: Any, unit: str) -> float:

@@ -67,7 +67,7 @@ class _Moments:
         self._descriptions = {name: arrays[name].spec.descriptions for name in kept}
         if not self._count:
             self._sums = {
-                name: (spec, np.zeros(spec.shape), np.zeros(spec.shape))
+                name: (spec, np.zeros(spec.shape, spec.variable.dtype), np.zeros(spec.shape))
                 for name, spec in specs.items()
             }
         if self._is_first and specs != {name: sums[0] for name, sums in self._sums.items()}:
@@ -87,7 +87,7 @@ class _Moments:
             values = arrays[name].parts[0][1]
             deviation = values - mean
             mean += deviation / self._count
-            squares += deviation * (values - mean)
+            squares += (deviation.conj() * (values - mean)).real
 
     def arrays(self) -> dict[str, ResultArray]:
         arrays = {"included": whole_array(("sample",), self.included)}
@@ -127,10 +127,8 @@ class _Moments:
 def _fit_for_a_mean(results: Any, layout: Layout) -> dict[str, ResultArray]:
     arrays = arrays_of(results, layout)
     for name, array in arrays.items():
-        if array.is_distributed or array.spec.variable.dtype != "float64":
-            raise InputError(
-                f'only real numbers and arrays can be averaged, which "{name}" is not.'
-            )
+        if array.is_distributed:
+            raise InputError(f'"{name}" is a state, which cannot be averaged. Return its density.')
         if name == "included" or f"{name}_error" in arrays:
             raise InputError(
                 f'an average uses the names "included" and "{name}_error". Rename yours.'

@@ -60,18 +60,22 @@ def fitting_layout(model: System, ranks: int, pieces: int, per_group: float) -> 
     return layout(ranks, pieces, model.cone_sites, fewest)
 
 
-def refuse_excess(lattice: Geometry, needed: float, ranks: int) -> None:
-    """Refuse a task if its working ranks, and those beside them, would exceed a limit."""
+def refuse_excess(lattice: Geometry, needed: float, ranks: int, is_shared: bool = True) -> None:
+    """Refuse a task if its working ranks, and those beside them, would exceed a limit.
+
+    is_shared: whether more ranks would each need less.
+    """
     limit, per_rank = tightest_limit(ranks), PER_PROCESS + needed / ranks
     is_small = needed / ranks < PER_PROCESS / 3  # Python's own share is not known so well
     if is_small or per_rank * limit.ranks <= limit.bytes or "TFMPI_NO_MEMORY_LIMIT" in os.environ:
         return
     shared = f" for {limit.ranks} ranks on one node" if limit.ranks > 1 else ""
+    more_ranks = "share the task among more ranks, " if is_shared else ""
     raise InputError(
         f"with ny = {lattice.ny} this needs about {per_rank / 1e9:.3g} GB on each of {ranks} "
         f"rank(s), and {limit.owner} has {limit.bytes / 1e9:.3g} GB{shared}.\n"
-        "Use a smaller lattice, ask for more memory, start fewer ranks on each node, or share the "
-        "task among more ranks. TFMPI_NO_MEMORY_LIMIT=1 overrules this estimate.",
+        f"Use a smaller lattice, ask for more memory, {more_ranks}or start fewer ranks on each "
+        "node. TFMPI_NO_MEMORY_LIMIT=1 overrules this estimate.",
         "nx",
         lattice.nx,
     )

@@ -7,7 +7,7 @@ import xarray as xr
 from tfmpi.analysis import averages
 from tfmpi.analysis.declarations import GEOMETRIC_DENSITY, axis_of
 from tfmpi.analysis.units import unit_for
-from tfmpi.model.units import ENERGY, FLUX, LENGTH, MOMENTUM, PER_ENERGY, TIME
+from tfmpi.model.units import CURRENT, ENERGY, FLUX, LENGTH, MOMENTUM, PER_ENERGY, TIME
 from tfmpi.results.format import label
 
 _GREEK = ("Delta", "Gamma", "mu", "omega", "phi", "xi", "theta")
@@ -20,6 +20,7 @@ _UNITS = {
     FLUX: r"$\hbar/ea^2$",
     "e^2/h": "$e^2/h$",
     "h/e^2": "$h/e^2$",
+    CURRENT: "$ev/a$",
     "v/a": "$v/a$",
 }
 

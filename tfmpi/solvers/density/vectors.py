@@ -54,10 +54,10 @@ def vectors_for(model: System, count: Any, sites: Any, momenta: Any) -> Vectors:
     if sites is None and momenta is None:
         return Vectors(model, "random", count, np.empty((0, 2)))
     kind: Literal["sites", "momenta"] = "momenta" if sites is None else "sites"
-    given = momenta if sites is None else sites
-    points = np.array(check.pairs(kind, given, "[[0, 0], [1, 0]]"))
-    if kind == "sites":
-        points = np.array([_site(model, *point) for point in points])
+    if sites is None:
+        points = np.array(check.pairs(kind, momenta, "[[0, 0], [1, 0]]"))
+    else:
+        points = model.lattice.checked_sites(kind, sites)
     return Vectors(model, kind, len(points) * model.spinor.size, points)
 
 
@@ -90,12 +90,3 @@ def warn_of_unfit_momenta(model: System, momenta: Array, broadening: float) -> N
                 f"peaks at the energies of other momenta. {way_out}",
             )
             return
-
-
-def _site(model: System, x: Any, y: Any) -> tuple[int, int]:
-    lattice = model.lattice
-    x, y = check.whole("sites", x, least=0), check.whole("sites", y, least=0)
-    if x >= lattice.nx or y >= lattice.ny or not lattice.inside(range(x, x + 1))[0, y]:
-        problem = f"this lies outside the {lattice.nx} x {lattice.ny} sample. Move it inside."
-        raise InputError(problem, "sites", (x, y))
-    return x, y

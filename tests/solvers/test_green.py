@@ -1,0 +1,283 @@
+"""Green's functions and equilibrium, against sums over the levels of dense Hamiltonians."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+from dense import SIGMA_X, SIGMA_Y, SIGMA_Z, assert_close, finite_tangent, links
+from launch import on_ranks
+from scipy import integrate, linalg
+from test_dirac_models import dense_model, random_model
+
+import tfmpi as tf
+from tfmpi.linalg.multifrontal.factors import Multifrontal
+from tfmpi.solvers.green.poles import fitted_poles
+
+pytestmark = pytest.mark.filterwarnings("ignore:in a net flux", "ignore:with flux and pairing")
+CASES = [(seed, None) for seed in range(8)]
+CASES += [
+    (3, "wilson"),
+    (2, "sine"),
+    (6, "susskind"),
+    (12, "tangent"),
+    (18, "tangent"),
+    (0, "slac"),
+]
+
+
+def weight(energies, temperature, cutoff):
+    return -0.5 * np.tanh(energies / (2 * temperature)) / (1 + (energies / cutoff) ** 8)
+
+
+def free_energy(levels, temperature, cutoff=1.5):
+    def from_above(energy):
+        tail = integrate.quad(weight, energy + 1, np.inf, (temperature, cutoff), epsabs=1e-12)
+        return -integrate.quad(weight, energy, energy + 1, (temperature, cutoff))[0] - tail[0]
+
+    return sum(map(from_above, abs(levels)))
+
+
+def on_lattice(inside, values):
+    whole = np.zeros((*inside.shape, *values.shape[1:]), values.dtype)
+    whole[inside] = values
+    return whole
+
+
+def with_fermi_energy(model, fermi_energy):
+    """H − E_F τ_z, the sites inside, and τ_z on one site."""
+    h, inside = dense_model(model)
+    size = len(h) // inside.sum()
+    charges = np.ones(size) if model.pairing is None else np.repeat([1, -1], size // 2)
+    return h - fermi_energy * np.diag(np.tile(charges, inside.sum())), inside, charges
+
+
+def compare_green_functions(seed, scheme):
+    model, energies = random_model(seed, scheme=scheme), [-0.4, 0.05, 1.3]
+    h, inside = dense_model(model)
+    sites, size = inside.sum(), len(h) // inside.sum()
+    found = tf.green_function(model, energies, 0.02, sources=np.argwhere(inside)[[0, 11]])
+    for number, energy in enumerate(energies):
+        green = np.linalg.inv((energy + 0.02j) * np.eye(len(h)) - h).reshape(sites, size, sites, -1)
+        local = on_lattice(inside, np.einsum("nanb->nab", green))
+        assert_close(found.local[number], local, 1e-8)
+        assert_close(found.from_sources[number, 1], on_lattice(inside, green[:, :, 11]), 1e-8)
+        total = -np.einsum("xyaa->xy", local).imag / np.pi
+        assert_close(found.density_of_states()[number], total, 1e-8)
+        spin = -np.einsum("ab,xyba->xy", np.kron(np.eye(size // 2), SIGMA_Y), local).imag / np.pi
+        assert_close(found.density_of_states("y")[number], spin, 1e-8)
+
+
+def compare_equilibria(seed, scheme):
+    model, temperature = random_model(seed, scheme=scheme), 0.03
+    h, inside, charges = with_fermi_energy(model, 0.2)
+    share = 1 if model.pairing is None else 0.5
+    levels, states = np.linalg.eigh(h)
+    states = states.reshape(inside.sum(), len(charges), -1)
+    occupied = share * weight(levels, temperature, 1e4) * states
+    blocks = on_lattice(inside, np.einsum("nal,nbl->nab", occupied, states.conj()))
+
+    found = tf.equilibrium(model, temperature, 0.2)
+    assert found.free_energy == pytest.approx(share * free_energy(levels, temperature), abs=1e-7)
+    assert_close(found.density(), np.einsum("xyaa,a->xy", blocks, charges), 1e-7)
+    sigmas = [np.kron(np.eye(len(charges) // 2), s) for s in (SIGMA_X, SIGMA_Y, SIGMA_Z)]
+    assert_close(found.spin(), np.einsum("iab,xyba->xyi", sigmas, blocks), 1e-7)
+    if model.pairing is not None:
+        half = len(charges) // 2
+        assert_close(found.pair_amplitude(), np.einsum("xyaa->xy", blocks[..., :half, half:]), 1e-7)
+    if scheme == "slac":
+        with pytest.raises(tf.InputError, match="no current on the links"):
+            found.current()
+        return
+
+    # A random change of all link phases tests every link at once.
+    change = np.random.default_rng(seed).normal(size=(2, *inside.shape))
+    fields = model.fields()
+    base = [fields.a_x.values, fields.a_y.values]
+    ahead, behind = (
+        dense_model(model, links=np.array(base) + step * change)[0] for step in (1e-6, -1e-6)
+    )
+    states = states.reshape(len(h), -1)
+    slopes = np.einsum("al,al->l", states.conj(), (ahead - behind) / 2e-6 @ states).real
+    expected = share * weight(levels, temperature, 1.5) @ slopes
+    assert np.einsum("xyi,ixy", found.current(), change) == pytest.approx(expected, abs=2e-6)
+
+
+@pytest.mark.parametrize(("seed", "scheme"), CASES)
+def test_green_functions_of_random_models(seed, scheme):
+    compare_green_functions(seed, scheme)
+
+
+@pytest.mark.parametrize(("seed", "scheme"), CASES)
+def test_equilibria_of_random_models(seed, scheme):
+    compare_equilibria(seed, scheme)
+
+
+def on_several_ranks():
+    warnings.simplefilter("ignore")
+    for seed in (1, 3, 6):
+        compare_green_functions(seed, None)
+        compare_equilibria(seed, None)
+    model = random_model(1)
+    alone = tf.green_function(model, [0.1], 0.1).local  # which leaves a rank idle
+    found = tf.equilibrium(model, 0.1)
+    if tf.rank() == 0:
+        return alone, found.free_energy, found
+    return None
+
+
+@pytest.mark.parametrize("ranks", [2, pytest.param(4, marks=pytest.mark.long)])
+def test_on_several_ranks(ranks):
+    local, energy, unpickled = on_ranks(ranks, on_several_ranks)
+    alone = tf.equilibrium(random_model(1), 0.1)
+    assert_close(local, tf.green_function(random_model(1), [0.1], 0.1).local, 1e-12)
+    assert energy == pytest.approx(alone.free_energy, abs=1e-10)
+    assert_close(unpickled.density(), alone.density(), 1e-10)
+
+
+@pytest.mark.parametrize(
+    ("size", "walls"), [((6, 4), (None, None)), ((4, 5), (None, None)), ((5, 4), ((0, 0), (0, 0)))]
+)
+def test_lattices_with_modes_of_infinite_energy(size, walls):
+    boundary = [tf.Wall(*angles) if angles else 0 for angles in walls]
+    model = tf.Model(tf.Lattice(*size, boundary), potential=tf.Disorder(1), mass=tf.Disorder(1))
+    fields = model.fields()
+    kinetic, infinite = finite_tangent(*links(size), walls, np.ones(size, bool))
+    on_sites = np.stack([fields.potential + fields.mass, fields.potential - fields.mass], -1)
+    finite = linalg.null_space(infinite, 1e-9)
+    levels, states = np.linalg.eigh(
+        finite.conj().T @ (kinetic + np.diag(on_sites.ravel())) @ finite
+    )
+    densities = (abs(finite @ states) ** 2).reshape(*size, 2, -1).sum(axis=2)
+
+    found = tf.equilibrium(model, 0.05)
+    assert found.free_energy == pytest.approx(free_energy(levels, 0.05), abs=1e-7)
+    assert_close(found.density(), densities @ weight(levels, 0.05, 1e4), 1e-7)
+    lorentzians = 0.1 / np.pi / ((levels - 0.3) ** 2 + 0.01)
+    assert_close(
+        tf.green_function(model, 0.3, 0.1).density_of_states()[0], densities @ lorentzians, 1e-9
+    )
+    assert_close(divergence(found.current()), 0, 1e-9)
+
+
+def divergence(current):
+    return sum(current[..., axis] - np.roll(current[..., axis], 1, axis) for axis in (0, 1))
+
+
+def test_the_current_of_an_even_torus_moves_with_the_sample_and_follows_from_a_twist():
+    rough = np.random.default_rng(0).uniform(-1, 1, (2, 6, 8))
+
+    def at(shift=(0, 0), twists=(0, 0)):
+        potential, mass = np.roll(rough, shift, (1, 2))
+        model = tf.Model(
+            tf.Lattice(6, 8, twists), potential=potential, mass=mass, terms=[("x", 0.1)]
+        )
+        return tf.equilibrium(model, 0.05)
+
+    current = at().current()
+    assert_close(at((1, 3)).current(), np.roll(current, (1, 3), (0, 1)), 1e-9)
+    for axis, step in enumerate(1e-3 * np.eye(2)):
+        slope = (at(twists=step).free_energy - at(twists=-step).free_energy) / 2e-3
+        assert current[..., axis].sum(1 - axis) == pytest.approx(slope, abs=1e-6)
+
+
+@pytest.mark.parametrize("size", [(1, 1), (2, 1), (1, 7), (2, 3), (3, 2)])
+@pytest.mark.parametrize("scheme", ["link", "sine"])
+def test_the_current_of_tiny_rings(size, scheme):
+    def at(twists):
+        lattice = tf.Lattice(*size, twists)
+        return tf.equilibrium(
+            tf.Model(lattice, scheme, mass=0.1, terms=[("y", 0.2), ("x", 0.1)]), 0.1
+        )
+
+    twists = np.array([0.0, 0.7])
+    for axis, step in enumerate(1e-4 * np.eye(2)):
+        slope = (at(twists + step).free_energy - at(twists - step).free_energy) / 2e-4
+        assert at(twists).current()[..., axis].sum(1 - axis) == pytest.approx(slope, abs=1e-7)
+
+
+@pytest.mark.parametrize("temperature", [1e-8, 1e-5, 3e-3, 0.1, 0.9, 50])
+@pytest.mark.parametrize("cutoff", [1e-4, 1.5, 1e4])
+def test_the_poles_give_the_weight(temperature, cutoff):
+    energies = np.geomspace(1e-10, 1e7, 3000) * np.resize([1, -1], 3000)
+    expected = weight(energies, temperature, cutoff)
+    assert_close(fitted_poles(temperature, cutoff)(energies), expected, 1e-7)
+
+
+def test_only_what_is_asked_for_is_computed(monkeypatch):
+    calls, inverse = [], Multifrontal.selected_inverse
+    monkeypatch.setattr(Multifrontal, "selected_inverse", lambda f: calls.append(1) or inverse(f))
+    found = tf.equilibrium(tf.Model(tf.Lattice(5, 5), mass=0.1), 0.1)
+    assert found.free_energy > 0 and not calls
+    found.density()[:] = found.current()[..., 0] = np.nan
+    count = len(calls)
+    assert np.isfinite(found.spin()).all() and np.isfinite(found.current()).all()
+    assert np.isfinite(pickle.loads(pickle.dumps(found)).density()).all() and len(calls) == count
+
+
+def test_spoiled_entries_are_refused(monkeypatch):
+    def spoiled(factors, inverse=Multifrontal.selected_inverse):
+        values = inverse(factors)
+        values[500:520] *= 1.01
+        return values
+
+    monkeypatch.setattr(Multifrontal, "selected_inverse", spoiled)
+    model = tf.Model(tf.Lattice(15, 15), potential=tf.Disorder(1))
+    found = tf.equilibrium(model, 0.1)
+    for call in (found.density, found.current, lambda: tf.green_function(model, 0.2, 0.1)):
+        with pytest.raises(tf.ConvergenceError, match="rounding has spoiled"):
+            call()
+
+
+def test_a_width_of_zero_is_refused_with_the_smallest_that_works():
+    model = tf.Model(tf.Lattice(21, 21))
+    with pytest.raises(tf.InputError, match=r"broadening = 0: .* 1e-8"):
+        tf.green_function(model, [0], 0)
+    with pytest.raises(tf.InputError, match=r"temperature = 0: .* 1e-8"):
+        tf.equilibrium(model, 0)
+    on_a_level = tf.green_function(model, [0], 1e-8).density_of_states()
+    assert_close(on_a_level * 441 * np.pi * 1e-8, 2, 1e-6)
+    assert_close(tf.equilibrium(model, 1e-8, 1e-4).density() * 441, 1, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("fields", "temperature", "culprit"),
+    [
+        ({"pairing": 1.0}, 0.01, "a gap of 1 "),
+        ({"mass": -0.8}, 0.01, "a gap of 0.8"),
+        ({"cones": (1, -1), "terms": [("x0", 0.9)]}, 0.01, "a gap of 0.9"),
+        ({}, 0.5, "the temperature 0.5"),
+        ({"potential": -2, "mass": tf.Disorder(2), "pairing": 0.3}, 0.1, ""),
+    ],
+)
+def test_the_warning_near_the_cutoff(fields, temperature, culprit):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        tf.equilibrium(tf.Model(tf.Lattice(3, 3), **fields), temperature)
+    assert [culprit in str(warning.message) for warning in caught] == [True] * bool(culprit)
+
+
+def test_a_matrix_may_single_out_the_electrons():
+    found = tf.green_function(tf.Model(tf.Lattice(5, 5), potential=0.3, pairing=0.2), 0.25, 0.05)
+    both = found.density_of_states() + found.density_of_states("0")
+    assert_close(found.density_of_states(np.diag([1, 1, 0, 0])), both / 2, 1e-14)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (
+            lambda m: tf.green_function(m, 0, 0.1, sources=[(5, 0)]),
+            r"sources = \(5, 0\): .* outside",
+        ),
+        (lambda m: tf.green_function(m, 0, 0.1, sources=(1, 2)), "a list of pairs"),
+        (lambda m: tf.green_function(m, 0, 0.1).density_of_states("q"), "matrix = "),
+        (lambda m: tf.green_function(m.replace(mass="t"), 0, 0.1), "static fields"),
+        (lambda m: tf.equilibrium(m, 0.1).pair_amplitude(), "needs a model with pairing"),
+        (lambda m: tf.equilibrium(m, 0.1, cutoff=1e9), "cutoff = "),
+        (lambda m: tf.equilibrium(m, [0.1, 0.2]), "temperature = .* one number"),
+    ],
+)
+def test_bad_requests(call, message):
+    with pytest.raises(tf.InputError, match=message):
+        call(tf.Model(tf.Lattice(5, 5)))

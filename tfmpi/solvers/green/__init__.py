@@ -1,0 +1,1 @@
+"""Green's functions on every site, and the equilibrium that follows from them."""

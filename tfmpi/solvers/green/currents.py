@@ -1,0 +1,71 @@
+"""The equilibrium current on each link: Σ g(E_n) ⟨n|∂H/∂a|n⟩ = Σ 2 Re[w Tr M⁻¹ (∂H − z ∂P)/∂a]."""
+
+import numpy as np
+from scipy import sparse
+
+from tfmpi._types import Array, Sparse
+from tfmpi.errors import InputError
+from tfmpi.linalg.factorization import Factorization
+from tfmpi.model.patch import dagger
+from tfmpi.model.pencil import Pairs, link_derivatives
+from tfmpi.model.schemes import SCHEMES
+from tfmpi.model.system import System
+from tfmpi.solvers.green.inverse import row_products
+
+
+def refuse_nonlocal(model: System) -> None:
+    if not SCHEMES[model.scheme].is_local:
+        problem = "this scheme couples more than neighbours, so it has no current on the links."
+        raise InputError(f'{problem} Use "tangent".', "scheme", model.scheme)
+
+
+class Currents:
+    """wanted: the entries of M⁻¹ that they need."""
+
+    def __init__(self, model: System, fermi_energy: float) -> None:
+        self._size, self._spinor_size = model.lattice.size, model.spinor.size
+        self._derivatives = [link_derivatives(model, axis) for axis in (0, 1)]
+        if fermi_energy:
+            charges = np.tile(model.spinor.charges, model.lattice.nx * model.lattice.ny)
+            shift = sparse.diags(-fermi_energy * charges)
+            for of_h, of_p in self._derivatives:
+                of_h += [(shift @ left, right) for left, right in of_p]
+        pairs = [pair for of_h, of_p in self._derivatives for pair in of_h + of_p]
+        wanted = sum(left.astype(bool).T @ right.astype(bool) for left, right in pairs)
+        self.wanted: Sparse = (wanted + wanted.T).tocsr()
+
+    def of(self, total: Sparse, moment: Sparse) -> Array:
+        """As [x, y, axis], from Σ w M⁻¹ and Σ w z M⁻¹ over poles in the upper half plane."""
+        total, moment = total + dagger(total), moment + dagger(moment)
+        along = [
+            self._trace(of_h, total) - self._trace(of_p, moment) for of_h, of_p in self._derivatives
+        ]
+        return np.stack(along, axis=-1)
+
+    def _trace(self, pairs: Pairs, matrix: Sparse) -> Array:
+        rows = np.zeros((*self._size, self._spinor_size))
+        for left, right in pairs:
+            rows += 2 * row_products(right @ matrix, left).real.reshape(rows.shape)
+        return np.asarray(rows.sum(axis=-1))
+
+
+def without_null_vectors(entries: Sparse, factorization: Factorization, pins: list[int]) -> Sparse:
+    """The same entries of Π M⁻¹ Π, where Π projects out the vectors that have no physical field.
+
+    Those vectors still carry a staggered current round the squares. Pinning them at one unknown
+    would leave that current there.
+    """
+    if not pins:
+        return entries
+    vectors = []
+    for pin in pins:
+        vector = factorization.solve(np.eye(1, entries.shape[0], pin, complex))
+        vectors.append(sparse.csr_matrix(vector / np.linalg.norm(vector)))
+    basis = sparse.vstack(vectors)  # which is orthonormal, since each is in one part and flavour
+    result = entries.tocoo(copy=True)
+    for vector in (row.toarray() for row in vectors):
+        right, left = (factorization.solve(vector, adjoint=side)[0] for side in (False, True))
+        left = left - basis.T @ (basis.conj() @ left)
+        result.data -= right[result.row] * vector[0, result.col].conj()
+        result.data -= vector[0, result.row] * left[result.col].conj()
+    return result.tocsr()
