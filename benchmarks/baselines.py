@@ -4,7 +4,9 @@ They take plain arrays of fields and link phases, and none of tfmpi's code. So t
 results.
 """
 
+import ctypes
 import itertools
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 SIGMA_X, SIGMA_Y, SIGMA_Z = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 SHIFT = 1e-3  # zero itself is often a level
+SITES_TIMED = 640  # of a map, where a peer solves for each site
 
 
 class Fields(NamedTuple):
@@ -146,6 +149,34 @@ def levels_by_slepc(h, p, count):
     for index in range(count):
         energies[index], states[index] = eps.getEigenpair(index, vector).real, vector.array
     return energies, states.T
+
+
+def map_by_mumps(h, p, phi, z, block=64):
+    """The seconds for the local density of states by MUMPS's chosen entries of the inverse, and
+    its first values. petsc4py lacks that call, so it is taken from PETSc's library."""
+    from petsc4py import PETSc
+
+    start, matrix, wanted = time.perf_counter(), (z * p - h).tocsr(), p.tocsr()
+    wanted.sort_indices()
+    matrix, entries = (
+        PETSc.Mat().createAIJ(rows.shape, csr=(rows.indptr, rows.indices, rows.data))
+        for rows in (matrix, wanted)
+    )
+    solver = PETSc.PC().create()
+    solver.setOperators(matrix)
+    solver.setType("lu")
+    solver.setFactorSolverType("mumps")
+    solver.setFactorSetUpSolverType()
+    factors = solver.getFactorMatrix()
+    factors.setMumpsIcntl(7, 5)  # METIS
+    factors.setMumpsIcntl(27, block)
+    solver.setUp()
+    handles = ctypes.c_void_p(factors.handle), ctypes.c_void_p(entries.handle)
+    assert not ctypes.CDLL(PETSc.__file__).MatMumpsGetInverseTranspose(*handles)
+    inverse = sparse.csr_matrix(entries.getValuesCSR()[::-1]).T
+    diagonal = (phi @ inverse).multiply(phi.conj()).sum(axis=1)
+    densities = -np.asarray(diagonal).reshape(-1, 2).sum(axis=1).imag / np.pi
+    return time.perf_counter() - start, densities[:SITES_TIMED]
 
 
 def density_by_eigh(h, p, phi, window, whole):

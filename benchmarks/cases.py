@@ -321,6 +321,23 @@ def density(size, window, broadening, vectors, method):
     return seconds, found.values
 
 
+def green_map(size):
+    """Its first value is the time of a factorization of the same matrix, symbolic phase apart."""
+    model = disordered(size)
+    tf.green_function(disordered(11), 0.1, 0.01)
+    seconds, found = timed(tf.green_function, model, 0.1, 0.01)
+    rows = assemble(system_of(model), range(size))
+    with workspace(world()) as space:
+        matrix = (0.1 + 0.01j) * rows.p - rows.h
+        bare = timed(lambda: bool(Factorization(space, matrix, rows.grid, False)), repeats=2)[0]
+    return seconds, [bare, *found.density_of_states().ravel()[: baselines.SITES_TIMED]]
+
+
+def green_map_by_mumps(size):
+    fields = fields_of(disordered(size))
+    return baselines.map_by_mumps(*baselines.link_pencil(fields), 0.1 + 0.01j)
+
+
 def large_spectrum(size):
     tf.spectrum(disordered(11), 2)  # so that what a first call loads does not count
     return timed(lambda: tf.spectrum(disordered(size), 20).energies)

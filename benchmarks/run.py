@@ -240,6 +240,23 @@ def density():
     row(name, ours, theirs, f"{ours.seconds / theirs.seconds:.3g} times as long", "4")
 
 
+def green():
+    ours = min(afresh("green_map", 301) for _ in range(3))
+    bare, *densities = ours.values
+    name = "a map of the local density of states on 301 x 301"
+    ratio = f"{ours.seconds / bare:.3g} times as long"
+    row(f"{name}, against its factorization", ours, duration(bare), ratio, "4")
+    peers = {"MUMPS's inverse": ("green_map_by_mumps", 301)}
+    if HAS_PARDISO:
+        peers["PARDISO's solves"] = "by_pardiso", ("green_map", 0.1, 0.01), "disordered", 301
+    for peer, case in peers.items():
+        ours = ours._replace(values=densities)
+        compare(f"the same map, against {peer}", ours, measure(*case), 1e-9, "20x")
+    small, large = measure("green_map", 151), measure("green_map", 1001)
+    power = np.log(large.seconds / small.seconds) / np.log(1001**2 / 151**2)
+    row("such a map on 1001 x 1001, against 151 x 151", large, small, f"N^{power:.2f}", "N^1.5")
+
+
 def evolution():
     for name, flux, form, aim in (
         ("300 Crank-Nicolson steps of 301 x 301", 0, "link_pencil", "4x"),
@@ -390,6 +407,7 @@ GROUPS = {
         transport,
         scattering,
         density,
+        green,
         evolution,
         parallel,
         hosts,

@@ -18,9 +18,12 @@ TINY_INPUTS = {
     "dirac-point": ["lattice.nx=10", "lattice.ny=10"],
     "dispersions": ["bands.momenta.count=4"],
     "edge-packet": ["evolution.steps=2"],
+    "fraunhofer": ["W=6", "lead=2", "sweep.flux_quanta.count=3"],
     "gauge-field": ["lattice.nx=20", "lattice.ny=20"],
     "graphene": ["samples=2", "graphene.nx=6", "graphene.ny=10"],
     "hall-bar": ["sweep.B.count=3", "lattice.nx=30", "lattice.ny=12"],
+    "impurity": ["L=15"],
+    "josephson": ["lead=3", "lattice.ny=1", "sweep.phase.count=3"],
     "junction": ["L=20", "sweep.phase.count=5"],
     "klein": ["evolution.steps=2"],
     "klein-angle": ["sweep.angle.count=5", "evolution.steps=20"],
@@ -48,12 +51,14 @@ TINY_INPUTS = {
 TINY_DRIVERS = {
     "antilocalization": ["--lengths", 5, 9, "--samples", 6],
     "cyclotron": ["--size", 21],
+    "gap": ["--size", 7],
     "gauge_field": ["--size", 20, "--samples", 2],
     "graphene": ["--length", 5, "--samples", 2],
     "klein": ["--scale", 0.1],
     "landau": ["--width", 6, "--samples", 2],
     "majorana": ["--points", 2, "--samples", 2],
     "run": [ROOT / "inputs" / "landau.toml", "--set", "w=4", "--set", "samples=1", "--plot"],
+    "screening": ["--size", 9],
     "walls": ["--radius", 8],
 }
 TABLE_1 = """\

@@ -164,6 +164,7 @@ def divergence(current):
     return sum(current[..., axis] - np.roll(current[..., axis], 1, axis) for axis in (0, 1))
 
 
+@pytest.mark.filterwarnings("ignore:a gap of")
 def test_the_current_of_an_even_torus_moves_with_the_sample_and_follows_from_a_twist():
     rough = np.random.default_rng(0).uniform(-1, 1, (2, 6, 8))
 
@@ -246,6 +247,7 @@ def test_a_width_of_zero_is_refused_with_the_smallest_that_works():
         ({"pairing": 1.0}, 0.01, "a gap of 1 "),
         ({"mass": -0.8}, 0.01, "a gap of 0.8"),
         ({"cones": (1, -1), "terms": [("x0", 0.9)]}, 0.01, "a gap of 0.9"),
+        ({"mass": "x == 1 and y == 1"}, 0.01, ""),
         ({}, 0.5, "the temperature 0.5"),
         ({"potential": -2, "mass": tf.Disorder(2), "pairing": 0.3}, 0.1, ""),
     ],
@@ -253,7 +255,7 @@ def test_a_width_of_zero_is_refused_with_the_smallest_that_works():
 def test_the_warning_near_the_cutoff(fields, temperature, culprit):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        tf.equilibrium(tf.Model(tf.Lattice(3, 3), **fields), temperature)
+        tf.equilibrium(tf.Model(tf.Lattice(5, 5), **fields), temperature)
     assert [culprit in str(warning.message) for warning in caught] == [True] * bool(culprit)
 
 

@@ -133,6 +133,8 @@ def export(path: Path, names: list[str] | None) -> str:
         chosen = {name: averages.average(data, name) for name in names}
     else:
         data = _small_results(path)
+        if not any(values.attrs["role"] == "result" for values in data.values()):
+            data = units.converted(load(path))  # it holds nothing but maps
         chosen = _natural_columns(data)
     columns: dict[str, xr.DataArray] = {}
     for name, average in chosen.items():
@@ -162,6 +164,7 @@ def _natural_columns(data: xr.Dataset) -> dict[str, Average]:
     if "frame_marker" not in data.attrs and (columns := averages.scalars(data)):
         return columns
     names = [name for name in averages.result_names(data) if name != "local_density"]
+    names.sort(key=lambda name: data[name].attrs["role"] != "result")
     dims = {name: {*averages.own_dims(data, name)} - {"xy", "xyz"} for name in names}
     return {name: averages.average(data, name) for name in names if dims[name] <= dims[names[0]]}
 

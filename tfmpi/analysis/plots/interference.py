@@ -17,6 +17,7 @@ from tfmpi.analysis.units import lattice_values_of, unit_for
 from tfmpi.model.units import MOMENTUM
 
 _MAX_ROWS, _MAX_MAPS = 4, 2
+_ROUNDING = 1e-10
 _CLIPPED = 0.003  # an impurity's own sites would hide the ripples round it
 
 
@@ -26,7 +27,7 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
     if maps.is_line(data) or is_strided or options.by:
         return declared.draw(data, options)
     places = panels.points(data, [*sweep_names(data), "energy"], _MAX_ROWS)
-    height = 1.1 + 3 * maps.height_over_width(data)
+    height = 0.9 + 2.8 * maps.height_over_width(data)
     columns = [
         [Panel(partial(show, data, name, *place), height) for place in places]
         for name in names[:_MAX_MAPS]
@@ -39,11 +40,16 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
 
 
 def _samples(data: xr.Dataset, name: str, at: dict[str, int]) -> Array:
-    """[sample, x, y], of those that are finished, and without the padding."""
-    values = data[name].isel(at).transpose(..., "x", "y").values
-    values = values.reshape(-1, *values.shape[-2:])
+    """[sample, x, y], of those that are finished, without padding, and masked outside the shape."""
+    values, total = (
+        data[each].isel(at).values.reshape(-1, data.sizes["x"], data.sizes["y"])
+        for each in (name, "density_of_states")
+    )
+    # What a symmetry forbids would otherwise fill the colour scale with rounding errors.
+    values = np.where(abs(values) < _ROUNDING * total, 0, values)
     is_given = np.isfinite(values)
-    return np.asarray(values[np.ix_(*(is_given.any(axes) for axes in ((1, 2), (0, 2), (0, 1))))])
+    kept = np.ix_(*(is_given.any(axes) for axes in ((1, 2), (0, 2), (0, 1))))
+    return np.ma.masked_where(total[kept] == 0, values[kept])
 
 
 def _map(data: xr.Dataset, name: str, title: str, at: dict[str, int], axes: Any) -> None:
@@ -51,8 +57,9 @@ def _map(data: xr.Dataset, name: str, title: str, at: dict[str, int], axes: Any)
     if not (samples := _samples(data, name, at)).size:
         return
     mean = samples.mean(axis=0)
-    low, high = np.quantile(mean[mean != 0], [_CLIPPED, 1 - _CLIPPED]) if mean.any() else (0, 0)
-    shown = maps.image(axes, data, mean, **maps.colours(np.clip(mean[mean != 0], low, high)))
+    ends = np.quantile(np.ma.compressed(mean), [_CLIPPED, 1 - _CLIPPED])
+    colours = maps.colours(ends) if mean.any() else {"cmap": "RdBu_r", "vmin": -1, "vmax": 1}
+    shown = maps.image(axes, data, mean, is_padded=False, **colours)
     maps.colour_bar(axes, shown, labels.of(data, name), extend="both")
 
 
@@ -60,8 +67,7 @@ def _transform(data: xr.Dataset, name: str, title: str, at: dict[str, int], axes
     """The mean over the samples of its size, since its phase follows the impurities' places."""
     if not (samples := _samples(data, name, at)).size:
         return
-    inside = (samples != 0).any(axis=0)  # a result is 0 only outside the sample
-    ripples = inside * (samples - samples.sum((1, 2), keepdims=True) / max(inside.sum(), 1))
+    ripples = np.ma.filled(samples - samples.mean((1, 2), keepdims=True), 0)
     sizes = np.fft.fftshift(abs(np.fft.fft2(ripples)).mean(axis=0))
     unit = unit_for(data, MOMENTUM).size
     extent = [
@@ -69,7 +75,8 @@ def _transform(data: xr.Dataset, name: str, title: str, at: dict[str, int], axes
         for count in sizes.shape
         for edge in (0, count)
     ]
-    shown = axes.imshow(sizes.T, origin="lower", extent=extent, cmap="magma", vmin=0)
+    colours = {"cmap": "magma", "vmin": 0, "vmax": sizes.max() or 1}
+    shown = axes.imshow(sizes.T, origin="lower", extent=extent, **colours)
     text = labels.with_unit("|Fourier transform|", data[name].attrs.get("units", "1"))
     maps.colour_bar(axes, shown, text)
     axes.set_xlabel(labels.quantity(data, "$q_x$", MOMENTUM))

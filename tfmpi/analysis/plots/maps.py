@@ -77,9 +77,8 @@ def image(axes: Any, data: xr.Dataset, values: Array, **style: Any) -> Any:
     aspect = "equal" if max(values.shape) <= _MAX_ASPECT * min(values.shape) else "auto"
     axes.set_xlabel(labels.quantity(data, "$x$", LENGTH))
     axes.set_ylabel(labels.quantity(data, "$y$", LENGTH))
-    if data.attrs.get("kind", "script") != "script" and "shape" in settings(data).get(
-        "lattice", ()
-    ):
+    is_of_input = data.attrs.get("kind", "script") != "script"
+    if is_of_input and "shape" in settings(data).get("lattice", ()) and not np.ma.isMA(values):
         values = np.ma.masked_equal(values, 0)  # which a result is only outside the sample
     style = {"cmap": "magma", "aspect": aspect} | style
     style["cmap"] = colormaps[style["cmap"]].with_extremes(bad=_OUTSIDE)

@@ -128,6 +128,7 @@ def equilibrium(
     """
     group, system = resolve(comm), system_of(model, "tf.equilibrium")
     request = equilibrium_request(system, temperature, fermi_energy, cutoff)
+    request.memory(group.size, has_cutoff=True)
     warn_near_cutoff(request)
     found = Equilibrium(request, group)
     if group.size > 1:  # an attribute must be there for one rank to read alone
@@ -172,13 +173,14 @@ def warn_near_cutoff(request: EquilibriumRequest) -> None:
 
 
 def _largest_gap(model: System) -> float:
-    """Of the terms that anticommute with the kinetic one, without their disorder."""
+    """Of the terms that anticommute with the kinetic one, without their disorder. What covers
+    under a tenth of the lattice is an impurity, and no gap."""
     velocities = np.diag([flavour.velocity for flavour in model.spinor.flavours])
     kinetic, gaps = [np.kron(np.sign(velocities), sigma) for sigma in (SIGMA_X, SIGMA_Y)], [0.0]
     for term in model.terms:
         if all(np.allclose(term.matrix @ matrix, -matrix @ term.matrix) for matrix in kinetic):
-            strongest = max(abs(part).max() for part in term.field.without_disorder.scan())
-            gaps.append(strongest * np.linalg.norm(term.matrix, 2))
+            strength = np.quantile(abs(term.field.without_disorder.whole()), 0.9)
+            gaps.append(float(strength * np.linalg.norm(term.matrix, 2)))
     return max(gaps)
 
 

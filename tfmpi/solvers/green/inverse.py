@@ -118,17 +118,17 @@ def checked_width(key: str, given: object) -> float:
 def refuse_unsuited(model: System, solver: str) -> None:
     model.refuse_time_dependence(solver)
     pencil.refuse_singular_metric(model)
-    pencil.refuse_index_overflow(model, 1)
     warn_of_seams(model)
 
 
 def memory_of(model: System, ranks: int, energies: int, results: float) -> float:
     """With `results` on each rank. Refuses what does not fit, since more ranks would not help."""
     working = min(ranks, energies)
-    needed = 1.5 * memory.factors(model) + memory.vectors(model, 12 + 8 * model.spinor.size)
-    total = working * needed + ranks * results
+    needed = (0.8 if model.uses_link_form else 1.3) * memory.factors(model)
+    needed += memory.vectors(model, 12 + 8 * model.spinor.size)
     memory.refuse_excess(model.lattice, working * (needed + results), working, is_shared=False)
-    return total
+    pencil.refuse_index_overflow(model, 1)
+    return working * needed + ranks * results
 
 
 def share_out(
