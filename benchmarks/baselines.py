@@ -179,6 +179,36 @@ def map_by_mumps(h, p, phi, z, block=64):
     return time.perf_counter() - start, densities[:SITES_TIMED]
 
 
+def exponents_by_transfer_matrix(potential, mass, lines_per_qr):
+    """Of a periodic strip at E = 0. Multiplied by the pencil's factors, the paper's transfer matrix
+    is one banded solve, if the ring's sites are ordered 0, −1, 1, −2, ... All ny growing waves
+    have to be followed, since the smallest exponent is the last."""
+    nx, ny = potential.shape
+    place = np.where(
+        np.arange(ny) <= (ny - 1) // 2, 2 * np.arange(ny), 2 * (ny - np.arange(ny)) - 1
+    )
+    site, hop = np.argsort(place), sparse.csr_matrix((np.ones(ny), (place, np.roll(place, -1))))
+    # χ = (1 + T)ψ/2 on the edges obeys (1 + K)χ′ = (1 − K)χ, where 2K = iσ_x(V + mσ_z + 2σ_y tan).
+    mean = sparse.kron((sparse.identity(ny) + hop) / 2, np.eye(2), "csr")
+    slope = sparse.kron((hop - sparse.identity(ny)) / 2, 1j * SIGMA_Z, "csr")
+    parts = [mean + slope, sparse.kron(sparse.identity(ny), SIGMA_X) @ mean]
+    rows = np.arange(2 * ny)[None] + np.arange(-5, 6)[:, None]
+    is_entry = (rows >= 0) & (rows < 2 * ny)
+    rows = rows.clip(0, 2 * ny - 1)
+    fixed, flipped = (part.toarray()[rows, np.arange(2 * ny)] * is_entry for part in parts)
+    waves, growth = np.linalg.qr(np.random.default_rng(0).normal(size=(2 * ny, ny)) + 0j)[0], 0
+    for x in range(nx):
+        fields = 0.5j * (potential[x, site, None] + mass[x, site, None] * [-1, 1]).ravel()
+        psi = linalg.solve_banded((5, 5), fixed + fields[rows] * flipped, waves, check_finite=False)
+        waves = 2 * (mean @ psi) - waves
+        if x % lines_per_qr == lines_per_qr - 1 or x == nx - 1:
+            waves, triangle = linalg.qr(
+                waves, mode="economic", overwrite_a=True, check_finite=False
+            )
+            growth += np.log(abs(triangle.diagonal()))
+    return np.sort(growth) / nx
+
+
 def density_by_eigh(h, p, phi, window, whole):
     energies, states = linalg.eigh(
         h.toarray(), p.toarray(), subset_by_value=None if whole else window

@@ -162,6 +162,29 @@ def strip(nx, ny, field):
     return (second_call if nx * ny < 10**6 else timed)(lambda: [tf.scattering(model).conductance])
 
 
+def between_leads():
+    """The first sample, with the leads' modes. Its values are the best times of further samples,
+    between leads and between ideal contacts."""
+    lattice, leads = tf.Lattice(128, 385, ("wall", "periodic")), [tf.Lead("left"), tf.Lead("right")]
+    models = [tf.Model(lattice, potential=[-1, tf.Disorder(3)], sample=n) for n in range(6)]
+    tf.scattering(models[0])  # which plans the joins, as Kwant builds its system
+    seconds = timed(tf.scattering, models[0], 0, leads)[0]
+    further = [
+        [timed(tf.scattering, m, 0, ends)[0] for ends in (leads, ("left", "right"))] for m in models
+    ]
+    return seconds, np.min(further, axis=0)
+
+
+def wire(nx, ny, by):
+    """The smallest exponent times ny."""
+    model = tf.Model(tf.Lattice(nx, ny), potential=tf.Disorder(2), mass=tf.Disorder(2))
+    if by == "tfmpi":
+        tf.lyapunov(model.replace(lattice=tf.Lattice(99, 3)))
+        return timed(lambda: ny * tf.lyapunov(model).exponents)
+    potential, mass, *_ = fields_of(model)
+    return timed(lambda: ny * baselines.exponents_by_transfer_matrix(potential, mass, 8)[:1])
+
+
 def with_states(states):
     model = tf.Model(tf.Lattice(128, 193, ("wall", "periodic")), potential=tf.Disorder(3))
     return timed(lambda: [tf.scattering(model, states=states).conductance], repeats=4)
@@ -366,12 +389,16 @@ def ellipse(by):
 
 WITHOUT_FACTORS = {
     *("transport", "strip", "with_states", "thermal_metal", "hall_bar", "graphene", "ensemble"),
-    *("empty_tasks", "write_calls", "fft_step", "large_evolution"),
+    *("empty_tasks", "write_calls", "fft_step", "large_evolution", "between_leads", "wire"),
 }
 
 if __name__ == "__main__":
     name, *arguments = json.loads(sys.argv[1])
     world()  # starts MPI and PETSc, for the baselines too
+    if name in WITHOUT_FACTORS and name not in ("fft_step", "large_evolution", "empty_tasks"):
+        from tfmpi.linalg.kernels import joins
+
+        joins.compile_kernels()
     if name not in WITHOUT_FACTORS:
         compile_kernels()  # which only loads them, as the baselines import their libraries
     seconds, values = globals()[name](*arguments)

@@ -219,6 +219,25 @@ def scattering():
     row("one sample of 1000 x 3001", measure("strip", 1000, 3001, 0), "", "", "")
 
 
+def leads():
+    ours = min(afresh("between_leads") for _ in range(2))
+    further, ideal = ours.values
+    if python := os.environ.get("KWANT_PYTHON"):
+        runs = [output_of(python, HERE / "kwant_peer.py", "strip", 128, 385, 0) for _ in range(2)]
+        theirs = min(sum(map(float, run.split()[1:3])) for run in runs)
+        name = "128 x 385 with two leads and their modes, against Kwant's modes and solve"
+        row(name, ours, duration(theirs), f"{theirs / ours.seconds:.3g}x", "5x")
+    name = "a further sample between those leads, against ideal contacts"
+    row(name, duration(further), duration(ideal), f"{further / ideal:.3g} times as long", "1.5")
+
+
+def lyapunov():
+    ours, theirs = (measure("wire", 20000, 129, by) for by in ("tfmpi", "transfer matrix"))
+    name = "the smallest exponent of 20000 x 129, against a transfer matrix with QR"
+    compare(name, ours, theirs, 0.03, "10x")
+    row("the same of 1000000 x 33", measure("wire", 10**6, 33, "tfmpi"), "", "", "500 MB")
+
+
 def density():
     python = os.environ.get("KWANT_PYTHON")
     for window, broadening, aim in ((0.1, 0.002, "5x"), (2, 0.02, "")):
@@ -406,6 +425,8 @@ GROUPS = {
         majorana,
         transport,
         scattering,
+        leads,
+        lyapunov,
         density,
         green,
         evolution,

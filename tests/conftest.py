@@ -11,8 +11,10 @@ settings.load_profile("seeded")
 def compiled_kernels():
     """After a change to them, so that no test meets the message and the wait."""
     from tfmpi.linalg.factorization import compile_kernels
+    from tfmpi.linalg.kernels import joins
 
     compile_kernels()
+    joins.compile_kernels()
 
 
 @pytest.fixture(autouse=True)

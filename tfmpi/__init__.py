@@ -3,10 +3,11 @@
 from tfmpi import _signals  # noqa: F401  (first, since the other imports take a second)
 from tfmpi.analysis.dataset import load
 from tfmpi.analysis.figure import plot
+from tfmpi.analysis.finite_size import scaling_fit
 from tfmpi.analysis.level_statistics import counting_function, spacing_ratios
 from tfmpi.analysis.models import load_model
 from tfmpi.errors import ConvergenceError, InputError
-from tfmpi.model.contacts import Contact
+from tfmpi.model.contacts import Contact, Lead
 from tfmpi.model.disorder import Disorder
 from tfmpi.model.geometry import Wall
 from tfmpi.model.graphene import Graphene, Impurities
@@ -25,6 +26,8 @@ from tfmpi.solvers.matrices import matrices, pencil
 from tfmpi.solvers.spectrum.bands import bands
 from tfmpi.solvers.spectrum.solve import spectrum
 from tfmpi.solvers.state import State
+from tfmpi.solvers.thermoelectric import thermoelectric
+from tfmpi.solvers.transport.lyapunov import lyapunov
 from tfmpi.solvers.transport.scattering import scattering
 from tfmpi.solvers.transport.solve import transport
 
@@ -36,6 +39,7 @@ __all__ = [
     "Impurities",
     "InputError",
     "Lattice",
+    "Lead",
     "Model",
     "State",
     "Units",
@@ -50,14 +54,17 @@ __all__ = [
     "level_counts",
     "load",
     "load_model",
+    "lyapunov",
     "matrices",
     "pencil",
     "plot",
     "rank",
+    "scaling_fit",
     "scattering",
     "spacing_ratios",
     "spectrum",
     "sweep",
+    "thermoelectric",
     "transport",
 ]
 

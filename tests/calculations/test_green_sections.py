@@ -45,6 +45,13 @@ def test_the_green_functions_section(cli, local):
     assert_readable(tf.plot("in.h5", y="from_sources", select={"energy": 0.1, "row": 0}))
 
 
+def test_an_average_is_exported_and_swept_energies_are_named(cli):
+    changes = "--set=average=true", "--set=sweep.E=[0.25]", "--set=green_function.energies=['E']"
+    assert cli("run", write("in.toml", GREEN), *changes)[0] == 0
+    assert "density_of_states_error" in cli("export", "in.h5")[1].splitlines()[0]
+    assert "$E$ = 0.25" in panels(tf.plot("in.h5"))[0].get_title()
+
+
 def test_the_equilibriums_section_on_two_ranks_and_its_average(cli):
     code, output = run([*TFMPI, "run", write("in.toml", EQUILIBRIUM), "--ranks-per-task", 2], 2)
     assert code == 0, output
@@ -79,7 +86,7 @@ def test_the_fourier_transform_peaks_at_the_wave_vector_of_the_ripples():
         (GREEN, "green_function.broadening=0", "green_function.broadening = 0"),
         (GREEN, "green_function.matrices={local='z'}", "matrices.local: a recorded quantity"),
         (GREEN, "green_function.matrices={a='w'}", 'green_function.matrices.a = "w"'),
-        (EQUILIBRIUM, "equilibrium.cuts={I={x=7}}", "equilibrium.cuts.I.x = 7: the lattice ends"),
+        (EQUILIBRIUM, "equilibrium.cuts={I={x=6}}", "equilibrium.cuts.I.x = 6: the last links"),
         (EQUILIBRIUM, "equilibrium.cuts={I={x=1,y=1}}", "either x or y"),
         (EQUILIBRIUM, "equilibrium.cuts={I={x=1,stop=7}}", "equilibrium.cuts.I.stop = 7"),
         (EQUILIBRIUM, "lattice.nx=4e6", "GB"),

@@ -10,7 +10,8 @@ import tfmpi as tf
 from tfmpi._types import Grid
 from tfmpi.errors import SingularMatrixError
 from tfmpi.linalg.factorization import Factorization, negative_eigenvalues
-from tfmpi.linalg.multifrontal import compiling, factors, shared_front, tiles
+from tfmpi.linalg.kernels import compiling
+from tfmpi.linalg.multifrontal import factors, shared_front, tiles
 from tfmpi.linalg.operators import workspace
 from tfmpi.model.model import system_of
 from tfmpi.model.pencil import assemble

@@ -128,6 +128,15 @@ def test_the_density_response_of_a_clean_cone_is_q_over_16():
     assert response == pytest.approx(q / 16, rel=0.03)
 
 
+def test_each_landau_level_adds_one_electron_for_each_flux_quantum():
+    """The regulator lifts two levels above 10⁴ here, which the density must not lose."""
+    field = 2 * np.pi * 5 / 21**2
+    model = tf.Model(tf.Lattice(21, 21), flux=field, regulator=field)
+    for fermi_energy, filling in ((-0.5, -1), (0.5, 0), (1.2, 1)):
+        density = tf.equilibrium(model, 0.005, fermi_energy * np.sqrt(2 * field)).density()
+        assert density.sum() == pytest.approx(5 * filling, abs=1e-4)
+
+
 def test_the_propagator_of_a_clean_cone_is_a_hankel_function():
     z, r = 0.15 + 0.08j, np.arange(8, 30)
     found = tf.green_function(tf.Model(tf.Lattice(151, 151)), z.real, z.imag, sources=[(0, 0)])

@@ -74,7 +74,7 @@ def compare_equilibria(seed, scheme):
     share = 1 if model.pairing is None else 0.5
     levels, states = np.linalg.eigh(h)
     states = states.reshape(inside.sum(), len(charges), -1)
-    occupied = share * weight(levels, temperature, 1e4) * states
+    occupied = share * weight(levels, temperature, np.inf) * states
     blocks = on_lattice(inside, np.einsum("nal,nbl->nab", occupied, states.conj()))
 
     found = tf.equilibrium(model, temperature, 0.2)
@@ -121,7 +121,13 @@ def on_several_ranks():
     model = random_model(1)
     alone = tf.green_function(model, [0.1], 0.1).local  # which leaves a rank idle
     found = tf.equilibrium(model, 0.1)
-    if tf.rank() == 0:
+    found.current()
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(ZeroDivisionError):
+        if tf.rank() == 0:
+            patch.setattr(Multifrontal, "selected_inverse", lambda factors: 1 / 0)
+        found.density()
+    if tf.rank() == 0:  # which may read alone what is computed
+        found.current()
         return alone, found.free_energy, found
     return None
 
@@ -198,7 +204,7 @@ def test_the_current_of_tiny_rings(size, scheme):
 
 
 @pytest.mark.parametrize("temperature", [1e-8, 1e-5, 3e-3, 0.1, 0.9, 50])
-@pytest.mark.parametrize("cutoff", [1e-4, 1.5, 1e4])
+@pytest.mark.parametrize("cutoff", [1e-4, 1.5, 1e4, 1e12])
 def test_the_poles_give_the_weight(temperature, cutoff):
     energies = np.geomspace(1e-10, 1e7, 3000) * np.resize([1, -1], 3000)
     expected = weight(energies, temperature, cutoff)
@@ -248,6 +254,7 @@ def test_a_width_of_zero_is_refused_with_the_smallest_that_works():
         ({"mass": -0.8}, 0.01, "a gap of 0.8"),
         ({"cones": (1, -1), "terms": [("x0", 0.9)]}, 0.01, "a gap of 0.9"),
         ({"mass": "x == 1 and y == 1"}, 0.01, ""),
+        ({"mass": 0.55, "terms": [([[1, 0], [0, 0]], 1)]}, 0.01, "a gap of 1.05"),
         ({}, 0.5, "the temperature 0.5"),
         ({"potential": -2, "mass": tf.Disorder(2), "pairing": 0.3}, 0.1, ""),
     ],
@@ -255,7 +262,7 @@ def test_a_width_of_zero_is_refused_with_the_smallest_that_works():
 def test_the_warning_near_the_cutoff(fields, temperature, culprit):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        tf.equilibrium(tf.Model(tf.Lattice(5, 5), **fields), temperature)
+        tf.equilibrium(tf.Model(tf.Lattice(7, 7), **fields), temperature)
     assert [culprit in str(warning.message) for warning in caught] == [True] * bool(culprit)
 
 

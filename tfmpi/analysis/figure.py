@@ -37,6 +37,7 @@ def plot(
     logy: bool | None = None,
     bins: int | Sequence[float] | None = None,
     fit: bool | None = None,
+    collapse: bool | Mapping[str, Any] | None = None,
     contacts: Any = None,
     units: Units | None = None,
 ) -> "Figure":
@@ -54,6 +55,8 @@ def plot(
     logx, logy: logarithmic axes. On a map of the lattice, logy applies to the colours.
     bins: for a histogram, the number of bins, or their edges in the units of the figure.
     fit: whether to fit the conductivity against the logarithm of the length.
+    collapse: whether to fit finite-size scaling to a sweep, and draw the collapse. A dict gives the
+        options of tf.scaling_fit. The size is `by`, and the parameter `x`.
     contacts: for a model, those that tf.scattering would get.
     units: a tf.Units, in place of the input's [units].
 
@@ -68,7 +71,7 @@ def plot(
     from tfmpi.analysis.plots.options import Options
 
     given: dict[str, Any] = {"y": y, "x": x, "by": by, "select": select, "logx": logx, "logy": logy}
-    given |= {"bins": bins, "fit": fit}
+    given |= {"bins": bins, "fit": fit, "collapse": collapse}
     given = {name: value for name, value in given.items() if value is not None}
     options = Options.checked(**given)
     if not isinstance(units, Units | None):
@@ -133,6 +136,7 @@ def _drawn(data: "xr.Dataset", options: "Options") -> "Figure":
     from tfmpi.analysis.declarations import presentation
     from tfmpi.analysis.plots import (
         bands,
+        collapse,
         counts,
         declared,
         evolution,
@@ -142,6 +146,8 @@ def _drawn(data: "xr.Dataset", options: "Options") -> "Figure":
         spectrum,
     )
 
+    if options.collapse is not None:
+        return collapse.draw(data, options)
     if options.fit and (figure := scaling.draw(data)):
         return figure
     module = presentation(data).figure

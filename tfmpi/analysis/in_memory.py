@@ -10,17 +10,21 @@ from tfmpi.analysis import user_datasets
 from tfmpi.calculations import registry
 from tfmpi.calculations.base import LABELS
 from tfmpi.calculations.equilibrium import DENSITIES
+from tfmpi.calculations.lyapunov import lyapunov_values
 from tfmpi.calculations.scattering import scattering_values
-from tfmpi.errors import InputError
+from tfmpi.errors import InputError, suggestion
 from tfmpi.model.units import ENERGY
 from tfmpi.solvers.density.solve import MEANINGS, DensityOfStates, points_of
 from tfmpi.solvers.green.equilibrium import Equilibrium
 from tfmpi.solvers.green.function import GreenFunction
 from tfmpi.solvers.spectrum.result import Spectrum, sites_and_window
+from tfmpi.solvers.transport.lyapunov import Lyapunov
 from tfmpi.solvers.transport.smatrix import Scattering, has_states
 from tfmpi.solvers.transport.solve import Transport
 
-_OfSolver = Spectrum | DensityOfStates | Scattering | Transport | GreenFunction | Equilibrium
+_OfSolver = (
+    Spectrum | DensityOfStates | Scattering | Transport | GreenFunction | Equilibrium | Lyapunov
+)
 Result = xr.Dataset | xr.DataArray | _OfSolver
 
 
@@ -38,9 +42,9 @@ def as_dataset(result: Result, wanted: tuple[str, ...]) -> xr.Dataset:
         data = _of_one_task("green_function", {"density_of_states": result.density_of_states()})
         return data.assign_coords(energy=_energy_axis(result.energies))
     if isinstance(result, Equilibrium):
-        maps = [name for name in wanted if name in (*DENSITIES, "current")]
-        values = {name: getattr(result, name)() for name in maps or ("density", "current")}
-        return _of_one_task("equilibrium", values)
+        return _of_equilibrium(result, wanted or ("density",))
+    if isinstance(result, Lyapunov):
+        return _of_one_task("lyapunov", lyapunov_values(result))
     return _of_one_task("transport", vars(result))
 
 
@@ -67,6 +71,14 @@ def _of_density(found: DensityOfStates) -> xr.Dataset:
     data["density_of_states"] = dims, found.values[None], {"long_name": MEANINGS[kind]}
     data["noise"] = dims, found.errors[None]
     return data.assign_coords(energy=_energy_axis(found.energies))
+
+
+def _of_equilibrium(found: Equilibrium, wanted: tuple[str, ...]) -> xr.Dataset:
+    maps = (*DENSITIES, "current")
+    if unknown := [name for name in wanted if name not in maps]:
+        problem = f"an equilibrium has no such map. {suggestion(unknown[0], maps)}"
+        raise InputError(problem, "y", unknown[0])
+    return _of_one_task("equilibrium", {name: getattr(found, name)() for name in wanted})
 
 
 def _energy_axis(energies: Array) -> tuple[str, Array, dict[str, str]]:

@@ -133,7 +133,7 @@ def export(path: Path, names: list[str] | None) -> str:
         chosen = {name: averages.average(data, name) for name in names}
     else:
         data = _small_results(path)
-        if not any(values.attrs["role"] == "result" for values in data.values()):
+        if not any(data[name].attrs["role"] == "result" for name in averages.result_names(data)):
             data = units.converted(load(path))  # it holds nothing but maps
         chosen = _natural_columns(data)
     columns: dict[str, xr.DataArray] = {}
@@ -163,8 +163,8 @@ def _natural_columns(data: xr.Dataset) -> dict[str, Average]:
     """The scalar results; failing those, the first array and all that fit beside it."""
     if "frame_marker" not in data.attrs and (columns := averages.scalars(data)):
         return columns
-    names = [name for name in averages.result_names(data) if name != "local_density"]
-    names.sort(key=lambda name: data[name].attrs["role"] != "result")
+    names = averages.result_names(data)
+    names.sort(key=lambda name: (data[name].attrs["role"] != "result", name == "local_density"))
     dims = {name: {*averages.own_dims(data, name)} - {"xy", "xyz"} for name in names}
     return {name: averages.average(data, name) for name in names if dims[name] <= dims[names[0]]}
 

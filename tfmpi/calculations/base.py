@@ -61,6 +61,9 @@ TRANSMISSION_EIGENVALUES = Output(
 )
 MOMENTA = Output(("momentum", "xy"), MOMENTUM, "momentum", role="detail", axis="momentum")
 ENERGIES = Output(("energy",), ENERGY, "energy", label="$E$", role="detail", axis="energy")
+FERMI_ENERGIES = Output(
+    ("fermi_energy",), ENERGY, "Fermi energy", label="$E_F$", role="detail", axis="fermi_energy"
+)
 SUSPECT = Output(
     (), PURE_NUMBER, "1 where a warning said that the lattice misleads", role="bookkeeping"
 )
@@ -124,6 +127,14 @@ class Calculation(ABC, Generic[Section]):
     def keep_if(self, is_wanted: bool, *names: str) -> None:
         if not is_wanted:
             self.outputs = {name: v for name, v in self.outputs.items() if name not in names}
+
+    def add_axis(self, name: str, values: Array, varies: bool) -> None:
+        """The output that gives a dimension's positions. It becomes a coordinate, unless the sweep
+        changes it."""
+        dim = self.outputs[name].axis
+        self.sizes[dim] = len(values)
+        if not varies:
+            self.coordinates[dim] = values, self.outputs.pop(name)
 
     def add_output(self, key: str, name: str, output: Output) -> None:
         """One that the user has named."""

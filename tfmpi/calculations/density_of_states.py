@@ -65,7 +65,6 @@ class DensityCalculation(SingleCalculation[Keys]):
         )
         kind = request.vectors.kind
         self.uses_random_numbers = kind == "random"
-        self.sizes["energy"] = len(request.expansion.energies)
         self.keep_if(kind == "random" and request.vectors.count > 1, "noise")
         self.keep_if(kind == "sites", "sites")
         self.keep_if(kind == "momenta", "momenta")
@@ -75,8 +74,7 @@ class DensityCalculation(SingleCalculation[Keys]):
             self.outputs["density_of_states"] = replace(
                 self.outputs["density_of_states"], dims=(dim, "energy"), meaning=MEANINGS[kind]
             )
-        if not scope.varies(section.energies):
-            self.coordinates["energy"] = request.expansion.energies, self.outputs.pop("energies")
+        self.add_axis("energies", request.expansion.energies, scope.varies(section.energies))
 
     def memory(self, ranks: int) -> float:
         return self._request.memory(ranks)

@@ -1,6 +1,7 @@
 """[equilibrium]: the free energy, currents and densities of the filled sea."""
 
-from typing import Annotated, Any, ClassVar
+import json
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 from tfmpi import _arguments as check
 from tfmpi.calculations.base import PURE_NUMBER, Output, Presentation, SingleCalculation, Values
@@ -20,6 +21,9 @@ from tfmpi.solvers.green.equilibrium import (
     refuse_missing_pairing,
     warn_near_cutoff,
 )
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 DENSITIES = ("density", "spin", "pair_amplitude")
 
@@ -45,6 +49,12 @@ class Cut(Table):
     stop: Number | None = None
 
 
+def _shown(data: "xr.Dataset", has_sweep: bool) -> list[str]:
+    """The currents through the cuts, against a sweep."""
+    cuts = json.loads(data.attrs["input"]).get("equilibrium", {}).get("cuts", {})
+    return [name for name in cuts if has_sweep and name in data]
+
+
 @register
 class EquilibriumCalculation(SingleCalculation[Keys]):
     name = "equilibrium"
@@ -56,13 +66,7 @@ class EquilibriumCalculation(SingleCalculation[Keys]):
         "spin": Output(("x", "y", "xyz"), PURE_NUMBER, "mean of the Pauli matrices"),
         "pair_amplitude": Output(("x", "y"), PURE_NUMBER, "pair amplitude", "complex128"),
     }
-    presentation = Presentation(
-        shown=lambda data, has_sweep: [
-            str(name)
-            for name, values in data.items()
-            if has_sweep and values.attrs.get("long_name", "").startswith("current through")
-        ]
-    )
+    presentation = Presentation(shown=_shown)
 
     def __init__(
         self, section: Keys, scope: Scope, model: Model | Graphene, averaged: bool
@@ -114,12 +118,13 @@ class EquilibriumCalculation(SingleCalculation[Keys]):
         with keys_within(key):
             line, start, stop = scope.numbers(cut, name, "start", "stop")
             line, start = check.whole(name, line, least=0), check.whole("start", start, least=0)
-            if line >= self.sizes[name]:
-                raise InputError(f"the lattice ends at {self.sizes[name] - 1}.", name, line)
+            last = self.sizes[name] - (1 if self._request.model.lattice.wraps(axis) else 2)
+            if line > last:
+                raise InputError(f"the last links start at {last}.", name, line)
             stop = self.sizes[across] if stop is None else check.whole("stop", stop)
             if not start < stop <= self.sizes[across]:
                 problem = (
                     f"give start < stop <= {self.sizes[across]}, for the sites along {across}."
                 )
-                raise InputError(problem, "stop", stop)
+                raise InputError(problem, *(("start", start) if start >= stop else ("stop", stop)))
         return (slice(start, stop), line, axis) if axis else (line, slice(start, stop), axis)

@@ -75,11 +75,10 @@ class GreenCalculation(SingleCalculation[Keys]):
             self._matrices[name] = observable(key, scope.matrix(key, given), system.spinor)
         self.sizes["x"], self.sizes["y"] = system.lattice.size
         self.sizes["row"] = self.sizes["column"] = system.spinor.size
-        self.sizes["energy"], self.sizes["source"] = len(request.energies), len(request.sources)
+        self.sizes["source"] = len(request.sources)
         self.keep_if(section.local, "local")
         self.keep_if(len(request.sources) > 0, "from_sources", "sources")
-        if not scope.varies(section.energies):
-            self.coordinates["energy"] = request.energies, self.outputs.pop("energies")
+        self.add_axis("energies", request.energies, scope.varies(section.energies))
 
     def memory(self, ranks: int) -> float:
         blocks = self.sizes["spinor"] ** 2 if "local" in self.outputs else 0

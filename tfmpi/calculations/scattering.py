@@ -1,9 +1,10 @@
-"""[scattering]: conductances, resistances and injected states between ideal contacts."""
+"""[scattering]: conductances, resistances and injected states between contacts."""
 
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 import numpy as np
 
+from tfmpi import _arguments as check
 from tfmpi.calculations.base import (
     CONDUCTANCE,
     FANO_FACTOR,
@@ -31,7 +32,7 @@ from tfmpi.config.schema import (
 )
 from tfmpi.config.scope import Scope
 from tfmpi.errors import InputError, keys_within
-from tfmpi.model.contacts import Contact
+from tfmpi.model.contacts import Contact, Lead
 from tfmpi.model.graphene import Graphene
 from tfmpi.model.model import Model, system_of
 from tfmpi.parallel.comm import resolve
@@ -42,12 +43,14 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+Contacts = Annotated[
+    list[Name | InlineTable], or_else('give a list such as ["left", { side = "top", stop = 9 }].')
+]
+
+
 class Keys(Table):
     energy: Number = default_of(scattering, "energy")
-    contacts: Annotated[
-        list[Name | InlineTable],
-        or_else('give a list such as ["left", { side = "top", stop = 9 }].'),
-    ] = list(default_of(scattering, "contacts"))  # noqa: RUF012
+    contacts: Contacts = list(default_of(scattering, "contacts"))  # noqa: RUF012
     states: Switch = default_of(scattering, "states")
     resistances: Annotated[
         dict[str, list[Number]], or_else("give a table such as { R_xy = [0, 1, 2, 3] }.")
@@ -58,6 +61,7 @@ class ContactTable(Table):
     side: Name
     start: Number = default_of(Contact, "start")
     stop: Number | None = None
+    lead: Switch | Name = False
 
 
 def _shown(data: "xr.Dataset", has_sweep: bool) -> list[str]:
@@ -80,6 +84,7 @@ class ScatteringCalculation(SingleCalculation[Keys]):
         ),
         "transmission": Output(("to", "source"), PURE_NUMBER, "transmission into electrons"),
         "andreev": Output(("to", "source"), PURE_NUMBER, "transmission into holes"),
+        "channels": Output(("source",), PURE_NUMBER, "number of open channels", role="detail"),
         "eigenvalues": TRANSMISSION_EIGENVALUES,
         "injected_density": Output(("source", "x", "y"), "a/v", "density of the injected states"),
         "current": Output(("source", "x", "y", "xy"), PURE_NUMBER, "current on the links"),
@@ -90,7 +95,10 @@ class ScatteringCalculation(SingleCalculation[Keys]):
         self, section: Keys, scope: Scope, model: Model | Graphene, averaged: bool
     ) -> None:
         super().__init__(section, scope, model, averaged)
-        energy, contacts = scope.number("energy", section.energy), contacts_of(section, scope)
+        energy, contacts = (
+            scope.number("energy", section.energy),
+            contacts_of(section.contacts, scope),
+        )
         self._request = scattering_request(system_of(model), energy, contacts, section.states)
         device = self._request.device
         if averaged and section.states:
@@ -104,6 +112,10 @@ class ScatteringCalculation(SingleCalculation[Keys]):
         self.sizes["x"], self.sizes["y"] = device.lattice.size
         self.sizes["channel"] = len(spinor.cones) * min(len(t.cells) for t in terminals[:2])
         self.keep_if(spinor.has_holes, "andreev")
+        self.keep_if(
+            any(isinstance(given, dict) and "lead" in given for given in section.contacts),
+            "channels",
+        )
         self.keep_if(len(terminals) > 1 and not averaged, "eigenvalues")
         self.keep_if(section.states, "injected_density", "current")
         for name in self._resistances:
@@ -116,7 +128,7 @@ class ScatteringCalculation(SingleCalculation[Keys]):
         found = solve(self._request, resolve(None))
         values = scattering_values(found)
         if "eigenvalues" in self.outputs:
-            eigenvalues = found.eigenvalues(1, 0)
+            eigenvalues = found.eigenvalues(1, 0)[: self.sizes["channel"]]
             values["eigenvalues"] = np.pad(
                 eigenvalues, (0, self.sizes["channel"] - len(eigenvalues))
             )
@@ -140,7 +152,7 @@ class ScatteringCalculation(SingleCalculation[Keys]):
 
 def scattering_values(found: Scattering) -> dict[str, Any]:
     """The numbers, and the matrices over the contacts."""
-    names = "conductance", "fano", "suspect", "conductance_matrix"
+    names = "conductance", "fano", "suspect", "conductance_matrix", "channels"
     values = {name: getattr(found, name) for name in names}
     contacts = range(len(values["conductance_matrix"]))
     values["transmission"] = [[found.transmission(to, n) for n in contacts] for to in contacts]
@@ -148,12 +160,13 @@ def scattering_values(found: Scattering) -> dict[str, Any]:
     return values
 
 
-def contacts_of(section: Keys, scope: Scope) -> list[Contact]:
-    return [_contact(number, given, scope) for number, given in enumerate(section.contacts)]
+def contacts_of(contacts: Contacts, scope: Scope) -> list[Contact]:
+    return [_contact(number, given, scope) for number, given in enumerate(contacts)]
 
 
 def _contact(number: int, given: str | InlineTable, scope: Scope) -> Contact:
     key = f"contacts.{number}"
     table = ContactTable(side=given) if isinstance(given, str) else parse(key, given, ContactTable)
     with keys_within(key):
-        return Contact(scope.word(table.side), *scope.numbers(table, "start", "stop"))
+        kind = Lead if check.flag("lead", scope.word(table.lead)) else Contact
+        return kind(scope.word(table.side), *scope.numbers(table, "start", "stop"))

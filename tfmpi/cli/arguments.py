@@ -8,6 +8,7 @@ import io
 import math
 import re
 import sys
+import tomllib
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -109,6 +110,13 @@ def _selection(text: str) -> tuple[str, Any]:
     return name, [value.strip() for value in values.strip("[]").split(",")]
 
 
+def _fit_option(text: str) -> tuple[str, Any]:
+    try:
+        return next(iter(tomllib.loads(text).items()))
+    except (tomllib.TOMLDecodeError, StopIteration):
+        raise argparse.ArgumentTypeError(f'"{text}" is not like order=4.') from None
+
+
 def _add_set_option(option: Callable[..., Any], help: str) -> None:
     option("--set", action="append", default=[], dest="changes", metavar="KEY=VALUE", help=help)
 
@@ -130,6 +138,13 @@ def _add_plot_options(option: Callable[..., Any]) -> None:
         option(f"--log{axis}", action=argparse.BooleanOptionalAction, help="a logarithmic axis")
     option("--bins", type=int, metavar="N", help="a histogram with so many bins")
     option("--fit", action=argparse.BooleanOptionalAction, help="fit conductivity against ln L")
+    option(
+        "--collapse",
+        nargs="*",
+        type=_fit_option,
+        metavar="KEY=VALUE",
+        help="fit finite-size scaling, with options such as order=4 or irrelevant=true",
+    )
     _add_set_option(option, "change a key of an input file")
 
 

@@ -99,8 +99,9 @@ def plot(result: Path, output: Path | None, changes: Sequence[str] = (), **optio
     if changes and not is_input:
         raise InputError("this changes an input file. For a result, use --select.", "--set")
     source = InputFile(read_toml(result, changes), result.parent) if is_input else result
-    select = options.pop("select", None)
-    figure.plot(source, output, select=select and dict(select), **options)
+    for name in ("select", "collapse"):
+        options[name] = None if options.get(name) is None else dict(options[name])
+    figure.plot(source, output, **options)
     print(f"figure: {output}")
 
 

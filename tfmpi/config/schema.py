@@ -161,6 +161,7 @@ class Plot(Table):
     logy: Switch | None = None
     bins: Annotated[int | list[float], or_else("give a count, or a list of edges.")] | None = None
     fit: Switch | None = None
+    collapse: Annotated[bool | InlineTable, or_else("give true, or { order = 4 }.")] | None = None
 
 
 class Document(Table):

@@ -41,12 +41,27 @@ class Contact:
             raise InputError(problem, "stop", self.stop)
 
 
+@dataclass(frozen=True)
+class Lead(Contact):
+    """A semi-infinite lead of the sample's own material, for tf.scattering.
+
+    It repeats the outermost line of its cells for ever, with their shape, walls, terms and flux,
+    but without any tf.Disorder. Its channels are its propagating modes. The arguments are those of
+    tf.Contact.
+
+    >>> ribbon = tf.Model(tf.Lattice(5, 20, "wall"))
+    >>> round(tf.scattering(ribbon, 0.3, [tf.Lead("left"), tf.Lead("right")]).conductance, 9)
+    2.0
+    """
+
+
 @dataclass(frozen=True, eq=False)
 class Terminal:
     """A contact on a given lattice."""
 
     side: int  # in SIDES
     cells: Array  # along the side: those of its stretch that are inside the shape
+    is_lead: bool = False
 
     @property
     def axis(self) -> int:
@@ -118,4 +133,4 @@ def _terminal(lattice: Geometry, contact: Contact) -> Terminal:
             f"this contact is empty: the shape does not reach the {contact.side} side there. "
             "Move the contact, or widen the shape."
         )
-    return Terminal(side, cells)
+    return Terminal(side, cells, isinstance(contact, Lead))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from itertools import product
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +16,7 @@ from tfmpi.model.site_form import SiteForm
 from tfmpi.model.spinor import Flavour
 from tfmpi.model.system import System
 
+Factor = Literal["scale", "charge"] | None
 Block = tuple[Flavour, Flavour, Sparse]  # with the flavours of its rows and of its columns
 
 
@@ -62,7 +63,9 @@ class SpinorForm:
         """Of a form that owns all lines, and is not a unit cell."""
         of_one_cone = self._forms[1].derivative(axis)
 
-        def repeated(matrix: Sparse, factor: str = "", on_sites: bool = self._on_sites) -> Sparse:
+        def repeated(
+            matrix: Sparse, factor: Factor = None, on_sites: bool = self._on_sites
+        ) -> Sparse:
             return self._repeated(lambda _: matrix, (True, on_sites), factor)
 
         return Derivative(
@@ -83,7 +86,7 @@ class SpinorForm:
         self,
         part: Callable[[Any], Sparse],
         on_sites: tuple[bool, bool],
-        times: str = "",
+        times: Factor = None,
     ) -> Sparse:
         """`times` names a member of each flavour, which multiplies its block."""
         blocks = []

@@ -154,15 +154,15 @@ class System(PickledByArguments):
         return self.gauge_at(0.0)
 
     def gauge_at(self, time: float) -> Gauge:
-        gauge: Gauge = self._flux_gauge
+        gauge: Gauge = self.flux_gauge
         if time and self.fields["flux"].depends_on_time:
-            gauge = InducedGauge(self._flux_gauge, time)
+            gauge = InducedGauge(self.flux_gauge, time)
         if self.has("a_x") or self.has("a_y"):
             gauge = ShiftedGauge(gauge, (self.fields["a_x"], self.fields["a_y"]), time)
         return CutGauge(gauge, self.lattice) if self.terminals else gauge
 
     @cached_property
-    def _flux_gauge(self) -> FluxGauge:
+    def flux_gauge(self) -> FluxGauge:
         return FluxGauge(self.closed_lattice, self.fields["flux"])
 
     def curl(self, lines: range, time: float = 0.0, *, is_smooth: bool = False) -> Array:

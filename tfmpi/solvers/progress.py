@@ -7,7 +7,6 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
-from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.parallel.comm import Comm, current_task_group
 
 _SECONDS_BETWEEN_LOOKS = 0.2
@@ -44,7 +43,7 @@ class Reporter:
         """For ranks that may have nothing to do, or give up: they go on listening to the others."""
         try:
             yield
-        except (ConvergenceError, InputError):
+        except Exception:
             self._advance_to_the_end()
             raise
         self._advance_to_the_end()

@@ -32,7 +32,7 @@ def panels_of(data: xr.Dataset, name: str, options: Options) -> list[Panel]:
         averages.refuse_means(data, "x")
         average = Average(data[name], data[name] * np.nan, data[name])
     else:
-        average = _average(data, name)
+        average = mean_and_error(data, name)
     if along is None:
         x = Axis("point", xr.DataArray([""], dims="point"), "")
         average = Average(*(part.expand_dims(x.dim) for part in average))
@@ -97,7 +97,7 @@ def _is_numeric(data: xr.Dataset, dim: str) -> bool:
     return dim in data.dims and data[dim].dtype.kind in "biuf"
 
 
-def _average(data: xr.Dataset, name: str) -> Average:
+def mean_and_error(data: xr.Dataset, name: str) -> Average:
     """A single sample has only the error that it declares itself."""
     average = averages.average(data, name)
     own_error = data[name].attrs.get("error", "") if name in data else ""

@@ -34,6 +34,8 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
         for show in (_map, _transform)
     ]
     figure = layout.filled(columns)
+    if data.attrs["averaged"]:
+        layout.remark(figure, "The transforms are those of the mean maps.")
     if left_out := names[_MAX_MAPS:]:
         layout.remark(figure, f"Not shown: {labels.plain_text(', '.join(left_out))}.")
     return figure
@@ -58,7 +60,9 @@ def _map(data: xr.Dataset, name: str, title: str, at: dict[str, int], axes: Any)
         return
     mean = samples.mean(axis=0)
     ends = np.quantile(np.ma.compressed(mean), [_CLIPPED, 1 - _CLIPPED])
-    colours = maps.colours(ends) if mean.any() else {"cmap": "RdBu_r", "vmin": -1, "vmax": 1}
+    if np.ptp(ends) <= _ROUNDING * abs(ends).max():  # a uniform map
+        ends = ends[0] + np.array([-1, 1]) * (0.1 * abs(ends[0]) or 1)
+    colours = maps.colours(ends)
     shown = maps.image(axes, data, mean, is_padded=False, **colours)
     maps.colour_bar(axes, shown, labels.of(data, name), extend="both")
 
@@ -68,6 +72,7 @@ def _transform(data: xr.Dataset, name: str, title: str, at: dict[str, int], axes
     if not (samples := _samples(data, name, at)).size:
         return
     ripples = np.ma.filled(samples - samples.mean((1, 2), keepdims=True), 0)
+    ripples[abs(ripples) < _ROUNDING * abs(samples).max()] = 0
     sizes = np.fft.fftshift(abs(np.fft.fft2(ripples)).mean(axis=0))
     unit = unit_for(data, MOMENTUM).size
     extent = [

@@ -21,6 +21,8 @@ _UNITS = {
     "e^2/h": "$e^2/h$",
     "h/e^2": "$h/e^2$",
     CURRENT: "$ev/a$",
+    "k_B/e": "$k_B/e$",
+    "k_B hbar v/(h a)": r"$k_B\hbar v/ha$",
     "v/a": "$v/a$",
 }
 
@@ -56,6 +58,9 @@ def _value(data: xr.Dataset, dim: str, at: dict[str, int]) -> str:
         x, y = pairs.transpose(..., "xy").values.reshape(-1, 2)[0]
         return f"{dim} ({x:.3g}, {y:.3g})"
     value, declared = data[dim][at[dim]].item(), data[dim].attrs
+    if positions and {*averages.average(data, positions).mean.dims} <= at.keys():
+        mean = averages.average(data, positions).mean
+        value, declared = mean.isel(at, missing_dims="ignore").item(), data[positions].attrs
     if isinstance(value, str):
         return plain_text(value)
     unit = declared.get("units", "1")

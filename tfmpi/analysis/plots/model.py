@@ -110,9 +110,9 @@ def _from_input(
         scope = source.scope(point, check.whole("sample", sample, least=0))
         model = source.model(scope)
         contacts: Any = ["left", "right"] if source.kind == "transport" else None
-        if section := getattr(source.document, "scattering", None):
-            with keys_within("scattering"):
-                contacts = contacts_of(section, scope)
+        if hasattr(section := getattr(source.document, source.kind), "contacts"):
+            with keys_within(source.kind):
+                contacts = contacts_of(section.contacts, scope)
     words = (f"{name} = {label(value)}" for name, value in point.items())
     return model, contacts, labels.plain_text(labels.joined(*words))
 
@@ -143,7 +143,7 @@ def _add_contacts(
         across = np.full_like(along, edge)
         x, y = (along, across) if terminal.axis else (across, along)
         style = {"linewidth": 5, "solid_capstyle": "butt", "clip_on": False, "zorder": 3}
-        text = f"contact {number} ({SIDES[terminal.side]})"
+        text = f"{'lead' if terminal.is_lead else 'contact'} {number} ({SIDES[terminal.side]})"
         panel.plot(
             x * site, y * site, color=colour, label=text, scalex=False, scaley=False, **style
         )

@@ -29,6 +29,7 @@ class Options:
     logy: bool | None = None
     bins: int | Array | None = None
     fit: bool = False
+    collapse: Mapping[str, Any] | None = None  # the options of the fit
 
     @classmethod
     def checked(cls, **given: Any) -> "Options":
@@ -42,6 +43,8 @@ class Options:
             given[key] = check.flag(key, given[key])
         if not isinstance(given.get("select", {}), Mapping):
             raise InputError('give a dict, such as {"L": 17}.', "select", given["select"])
+        if not isinstance(given.get("collapse", {}), Mapping):
+            given["collapse"] = {} if check.flag("collapse", given["collapse"]) else None
         if "bins" in given:
             given["bins"] = _checked_bins(check.listed(given["bins"]))
         return cls(**given)

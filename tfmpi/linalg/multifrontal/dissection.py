@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tfmpi._types import Array, Grid
-from tfmpi.linalg.multifrontal.compiling import compiled, inner_loop, internal, signals_deferred
+from tfmpi.linalg.kernels.compiling import compiled, inner_loop, internal, signals_deferred
 
 _LEAF_SIZE = 8  # parts with no more unknowns are left whole
 

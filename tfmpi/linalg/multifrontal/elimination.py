@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tfmpi._types import Array
-from tfmpi.linalg.multifrontal.compiling import compiled, inner_loop, internal, signals_deferred
+from tfmpi.linalg.kernels.compiling import compiled, inner_loop, internal, signals_deferred
+from tfmpi.linalg.kernels.lanes import LANES, load, store, zeros
 from tfmpi.linalg.multifrontal.dissection import Tree
 from tfmpi.linalg.multifrontal.front import Panel, eliminate_panel
-from tfmpi.linalg.multifrontal.lanes import LANES, load, store, zeros
 
 BOUND = 100.0  # on the length of a row of multipliers
 RELAXATION = 1e4  # of that bound, where no later front could take a delayed pivot

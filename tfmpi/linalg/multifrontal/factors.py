@@ -10,11 +10,11 @@ from scipy import sparse
 
 from tfmpi._types import Array, Grid, Sparse
 from tfmpi.errors import SingularMatrixError
-from tfmpi.linalg.multifrontal import compiling
+from tfmpi.linalg.kernels import compiling
+from tfmpi.linalg.kernels.lanes import LANES
 from tfmpi.linalg.multifrontal.dissection import Tree, dissect
 from tfmpi.linalg.multifrontal.elimination import Factors, eliminate
 from tfmpi.linalg.multifrontal.inversion import invert
-from tfmpi.linalg.multifrontal.lanes import LANES
 from tfmpi.linalg.multifrontal.shared_front import Complement, eliminate_block, eliminate_shared
 from tfmpi.linalg.multifrontal.substitution import backward, forward
 from tfmpi.linalg.multifrontal.tiles import Tile, cut_into_tiles
@@ -154,4 +154,4 @@ def compile_kernels() -> None:
             factors.selected_inverse()
         eliminate_block(np.zeros((1, LANES, LANES), complex), 0, 0, 1.0)
 
-    compiling.compile_once(use_each)
+    compiling.compile_once(__package__, "factorization", use_each)

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tfmpi._types import Array
-from tfmpi.linalg.multifrontal.blas import subtract_product
-from tfmpi.linalg.multifrontal.compiling import compiled, inner_loop
-from tfmpi.linalg.multifrontal.lanes import (
+from tfmpi.linalg.kernels.blas import subtract_product
+from tfmpi.linalg.kernels.compiling import compiled, inner_loop
+from tfmpi.linalg.kernels.lanes import (
     LANES,
     broadcast,
     lane_sum,

@@ -9,11 +9,11 @@ unknowns l, that on the panel's pivots p is
 import numpy as np
 
 from tfmpi._types import Array
-from tfmpi.linalg.multifrontal.blas import multiply
-from tfmpi.linalg.multifrontal.compiling import compiled, inner_loop, signals_deferred
+from tfmpi.linalg.kernels.blas import multiply
+from tfmpi.linalg.kernels.compiling import compiled, inner_loop, signals_deferred
+from tfmpi.linalg.kernels.lanes import LANES, broadcast, load, minus_product, store, zeros
 from tfmpi.linalg.multifrontal.dissection import Tree
 from tfmpi.linalg.multifrontal.elimination import PANEL_ROWS, Factors, with_room
-from tfmpi.linalg.multifrontal.lanes import LANES, broadcast, load, minus_product, store, zeros
 
 
 @signals_deferred()

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tfmpi._types import Array
+from tfmpi.linalg.kernels.lanes import LANES
 from tfmpi.linalg.multifrontal.elimination import BOUND, RELAXATION, Factors
 from tfmpi.linalg.multifrontal.front import Panel, eliminate_panel
-from tfmpi.linalg.multifrontal.lanes import LANES
 from tfmpi.parallel.comm import Comm
 
 _BLOCK_ROWS = 16 * LANES

@@ -6,8 +6,8 @@ It has one vector, whose unknowns then share the lanes, or else whole lanes of v
 import numpy as np
 
 from tfmpi._types import Array
-from tfmpi.linalg.multifrontal.compiling import compiled, inner_loop
-from tfmpi.linalg.multifrontal.lanes import (
+from tfmpi.linalg.kernels.compiling import compiled, inner_loop
+from tfmpi.linalg.kernels.lanes import (
     LANES,
     broadcast,
     lane_sum,

@@ -11,8 +11,10 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi._warnings import warn_on_first_rank
 from tfmpi.errors import ConvergenceError, InputError
+from tfmpi.linalg.factorization import negative_eigenvalues
 from tfmpi.model.model import Model, system_of
-from tfmpi.model.pencil import pinned_unknowns
+from tfmpi.model.onsite import Term, summed
+from tfmpi.model.pencil import assemble, pinned_unknowns
 from tfmpi.model.spinor import SIGMA_0, SIGMA_X, SIGMA_Y, SIGMA_Z
 from tfmpi.model.system import System
 from tfmpi.parallel.comm import Comm, resolve
@@ -44,15 +46,19 @@ class EquilibriumRequest:
     def poles(self, has_cutoff: bool) -> Poles:
         return fitted_poles(self.temperature, self.cutoff if has_cutoff else _NO_CUTOFF)
 
+    def refuse_excess(self, ranks: int, has_cutoff: bool, with_current: bool = False) -> None:
+        self.memory(ranks, has_cutoff, with_current)
+
     def memory(self, ranks: int, has_cutoff: bool, with_current: bool = False) -> float:
+        """Refuses what does not fit."""
         model, size = self.model, self.model.spinor.size
         results = memory.vectors(model, (45 if with_current else 3) * size)
         return inverse.memory_of(model, ranks, len(self.poles(has_cutoff).weights), results)
 
 
 class Equilibrium:
-    """Each quantity is computed when it is first asked for. All ranks that share the work call
-    each method, and all get the whole."""
+    """Each quantity is computed when it is first asked for. All ranks that share the work make
+    that first call, and all get the whole."""
 
     def __init__(self, request: EquilibriumRequest, group: Comm) -> None:
         self._request, self._group = request, group
@@ -75,8 +81,8 @@ class Equilibrium:
 
         Each is the derivative of the free energy by the phase of its link, in units of ev/a.
         """
-        self._group.check_in()
         if self._current is None:
+            self._group.check_in()
             refuse_nonlocal(self._request.model)
             self._free_energy, self._current = _current(self._request, self._group)
         return self._current.copy()
@@ -100,8 +106,8 @@ class Equilibrium:
         return np.asarray(np.einsum("ab,...ba->...", matrix, self._blocks()).real)
 
     def _blocks(self) -> Array:
-        self._group.check_in()
         if self._correlations is None:
+            self._group.check_in()
             self._correlations = _correlations(self._request, self._group)
         return self._correlations
 
@@ -128,7 +134,7 @@ def equilibrium(
     """
     group, system = resolve(comm), system_of(model, "tf.equilibrium")
     request = equilibrium_request(system, temperature, fermi_energy, cutoff)
-    request.memory(group.size, has_cutoff=True)
+    request.refuse_excess(group.size, has_cutoff=True)
     warn_near_cutoff(request)
     found = Equilibrium(request, group)
     if group.size > 1:  # an attribute must be there for one rank to read alone
@@ -173,20 +179,23 @@ def warn_near_cutoff(request: EquilibriumRequest) -> None:
 
 
 def _largest_gap(model: System) -> float:
-    """Of the terms that anticommute with the kinetic one, without their disorder. What covers
-    under a tenth of the lattice is an impurity, and no gap."""
-    velocities = np.diag([flavour.velocity for flavour in model.spinor.flavours])
-    kinetic, gaps = [np.kron(np.sign(velocities), sigma) for sigma in (SIGMA_X, SIGMA_Y)], [0.0]
+    """The part of the on-site terms that anticommutes with the kinetic one, without disorder. What
+    covers under a twentieth of the sample is an impurity, and no gap."""
+    lines, signs = range(model.lattice.nx), [np.sign(f.velocity) for f in model.spinor.flavours]
+    terms = []
     for term in model.terms:
-        if all(np.allclose(term.matrix @ matrix, -matrix @ term.matrix) for matrix in kinetic):
-            strength = np.quantile(abs(term.field.without_disorder.whole()), 0.9)
-            gaps.append(float(strength * np.linalg.norm(term.matrix, 2)))
-    return max(gaps)
+        matrix = term.matrix
+        for kinetic in (np.kron(np.diag(signs), sigma) for sigma in (SIGMA_X, SIGMA_Y)):
+            matrix = (matrix - kinetic @ matrix @ kinetic) / 2
+        terms.append(Term(matrix, term.field.without_disorder))
+    gaps = summed(terms, model.spinor.size, lines, model.lattice.ny, 0.0).stacked()
+    sizes = np.linalg.norm(gaps[model.lattice.inside(lines)], axis=-1).max(axis=-1)
+    return float(np.quantile(sizes, 0.95))
 
 
 def _free_energy(request: EquilibriumRequest, group: Comm) -> float:
     """−Σ w ln det M(z). The weights add up to zero, so det P drops out."""
-    request.memory(group.size, has_cutoff=True)
+    request.refuse_excess(group.size, has_cutoff=True)
     poles = request.poles(has_cutoff=True)
     logarithms = np.zeros(len(poles.weights), complex)
 
@@ -207,7 +216,7 @@ def _from_logarithms(request: EquilibriumRequest, logarithms: Array) -> float:
 
 def _current(request: EquilibriumRequest, group: Comm) -> tuple[float, Array]:
     """And the free energy, from the same factors."""
-    request.memory(group.size, has_cutoff=True, with_current=True)
+    request.refuse_excess(group.size, has_cutoff=True, with_current=True)
     model, poles = request.model, request.poles(has_cutoff=True)
     logarithms, current = np.zeros(len(poles.weights), complex), np.zeros((*model.lattice.size, 2))
 
@@ -233,8 +242,9 @@ def _current(request: EquilibriumRequest, group: Comm) -> tuple[float, Array]:
 
 def _correlations(request: EquilibriumRequest, group: Comm) -> Array:
     """Σ g(E_n) χ_n χ_n† on each site, as [x, y, component, component]."""
-    request.memory(group.size, has_cutoff=False)
-    model, poles, size = request.model, request.poles(has_cutoff=False), request.model.spinor.size
+    request.refuse_excess(group.size, has_cutoff=False)
+    model, size = request.model, request.model.spinor.size
+    poles = fitted_poles(request.temperature, group.on_root(_beyond_all_levels, model))
     total = np.zeros((*model.lattice.size, size, size), complex)
 
     def work(comm: Comm, numbers: Iterator[int]) -> None:
@@ -249,6 +259,21 @@ def _correlations(request: EquilibriumRequest, group: Comm) -> Array:
     inverse.share_out("density", len(poles.weights), group, work)
     total = group.sum(total)
     return np.asarray(request.share * (total + total.conj().swapaxes(-1, -2)))
+
+
+def _beyond_all_levels(model: System) -> float:
+    """A cutoff that is as good as none. A regulator lifts some levels of one sign very far."""
+    cutoff, known = _NO_CUTOFF, None
+    if not model.has("regulator"):
+        return cutoff
+    whole = assemble(model, range(model.lattice.nx))
+    for energy in 10.0 ** np.arange(3, 11):
+        matrices = (whole.h - end * whole.p for end in (-energy, energy))
+        counts = [negative_eigenvalues(Comm(), matrix, whole.grid) for matrix in matrices]
+        if None in counts:
+            break
+        cutoff, known = 10 * energy if counts != known else cutoff, counts
+    return float(cutoff)
 
 
 def _refuse_error(model: System, error: float) -> None:

@@ -46,7 +46,11 @@ def observable(key: str, given: Any, spinor: Spinor) -> Array:
     """A matrix on the whole spinor."""
     if given is None:
         return np.eye(spinor.size)
-    if spinor.has_holes and not isinstance(given, str) and np.size(given) == spinor.size**2:
+    if (
+        spinor.has_holes
+        and not isinstance(given, str)
+        and np.asarray(given, object).size == spinor.size**2
+    ):
         return checked_matrix(key, given, spinor.size // 2)
     return spinor.matrix(checked_matrix(key, given, len(spinor.cones)))
 

@@ -11,7 +11,7 @@ from scipy import sparse
 from tfmpi import _arguments as check
 from tfmpi._types import Array, Sparse
 from tfmpi.errors import InputError
-from tfmpi.linalg.factorization import Factorization
+from tfmpi.linalg.factorization import Factorization, compile_kernels
 from tfmpi.linalg.operators import workspace
 from tfmpi.model import pencil
 from tfmpi.model.patch import dagger, diagonal
@@ -136,6 +136,7 @@ def share_out(
 ) -> None:
     """`work` gets a communicator of one rank, and its share of the numbers below `count`."""
     shape = Layout(min(group.size, count), 1)
+    compile_kernels()  # before the clock of the progress starts
     reporter = Reporter(name, -(-count // shape.groups), group)
 
     def reported(numbers: Sequence[int]) -> Iterator[int]:

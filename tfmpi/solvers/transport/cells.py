@@ -17,22 +17,24 @@ from tfmpi.model.system import System
 from tfmpi.model.walls import EDGE_MOVERS, edge_reflection, wall_angles
 from tfmpi.parallel.comm import Comm
 from tfmpi.solvers.record import note_algorithm
-from tfmpi.solvers.transport import rectangle
-from tfmpi.solvers.transport.star import entrywise_product
+from tfmpi.solvers.transport import network, rectangle
 
 _OPPOSITE = [1, 0, 3, 2]
 # These times the movers that enter by each port are unchanged by χ → σ_x χ*.
 _MAJORANA_PHASES = np.exp(0.25j * np.pi * np.array([0, 2, 1, -1]))
+_TO_REAL = np.outer(_MAJORANA_PHASES[_OPPOSITE].conj(), _MAJORANA_PHASES)
 
 
 def between_terminals(model: System, energy: float, comm: Comm | None = None) -> Array:
     """The scattering matrix of the open edges, ordered by contact, flavour and cell."""
     cells, sides = cells_and_sides(model, energy, comm or Comm())
-    if energy == 0 and is_majorana(model) and not model.lattice.region:
-        return _in_real_arithmetic(model, cells, sides, comm)
-    return rectangle.Network(
-        cells, model.lattice.size, len(model.spinor.flavours), sides, comm
-    ).matrix
+    size, flavours = model.lattice.size, len(model.spinor.flavours)
+    if not _can_be_real(model, energy):
+        return rectangle.Network(cells, size, flavours, sides, comm).matrix
+    real_cells, real_sides = _real_network(cells, sides)
+    matrix = rectangle.Network(real_cells, size, flavours, real_sides, comm).matrix
+    side_of = [terminal.side for terminal in model.terminals for _ in terminal.cells]
+    return np.asarray(matrix * _TO_REAL.conj()[side_of][:, side_of])
 
 
 def cells_and_sides(
@@ -41,7 +43,7 @@ def cells_and_sides(
     cells = comm.raising_together(
         TangentCells, model, energy, rectangle.own_tile(model.lattice.size, comm)
     )
-    sides = [cells.wall(number) for number in range(4)]
+    sides = [wall_of(model, number, range(model.lattice.nx)) for number in range(4)]
     first, count = 0, len(model.spinor.flavours)
     for terminal in model.terminals:
         side, length = sides[terminal.side], len(terminal.cells)
@@ -51,26 +53,59 @@ def cells_and_sides(
     return cells, sides
 
 
-def _in_real_arithmetic(
-    model: System, cells: "TangentCells", sides: list[rectangle.Side | None], comm: Comm | None
-) -> Array:
+def slices_of_wire(model: System, energy: float, lines: range, length: int) -> list[Array]:
+    """The scattering matrices of these lines, so many at a time."""
+    size = len(lines), model.lattice.ny
+    cells: network.Cells = TangentCells(model, energy, (lines.start, 0, size))
+    sides = [None, None, *(wall_of(model, side, lines) for side in (2, 3))]
+    if _can_be_real(model, energy):
+        cells, sides = _real_network(cells, sides)
+    flavours = len(model.spinor.flavours)
+    return rectangle.slices(
+        lambda x, y: cells(x + lines.start, y), size, flavours, sides[2:], length
+    )
+
+
+def wall_of(model: System, side: int, lines: range) -> rectangle.Side | None:
+    """A side of the box. Of the bottom and the top, only the part along these lines."""
+    (axis, is_high), lattice = divmod(side, 2), model.lattice
+    if not isinstance(lattice.ends[axis], Wall):
+        return None
+    if axis == 0:
+        inside = lattice.inside(range(-is_high, 1 - is_high))[0]
+    else:
+        stretches = (lines[s.start : s.stop] for s in chunks((len(lines), lattice.ny)))
+        inside = np.concatenate([lattice.inside(s)[:, -is_high].copy() for s in stretches])
+    reflections = np.where(inside[:, None], _reflection(model, axis, is_high), 1 if is_high else -1)
+    return rectangle.Side(np.full(reflections.shape, -1), reflections)
+
+
+def _reflection(model: System, axis: int, is_high: int) -> Array:
+    """Of each flavour, at a wall on the low or the high side of the sample."""
+    angle = wall_angles(model.lattice, axis)[is_high]
+    return np.asarray(edge_reflection(axis, angle) ** model.spinor.charges[::2])
+
+
+def _can_be_real(model: System, energy: float) -> bool:
+    return energy == 0 and is_majorana(model) and not model.lattice.region
+
+
+def _real_network(
+    cells: network.Cells, sides: list[rectangle.Side | None]
+) -> tuple[network.Cells, list[rectangle.Side | None]]:
     """With movers that are their own charge conjugates, the network of Majorana fermions at E = 0
     is real, and takes a quarter of the arithmetic."""
     note_algorithm("symmetry", "charge conjugation")
-    phases = np.outer(_MAJORANA_PHASES[_OPPOSITE].conj(), _MAJORANA_PHASES)
 
     def real_cells(x: Array, y: Array) -> Array:
         matrices = cells(x, y)
-        matrices *= phases
-        return np.asfortranarray(matrices.real)
+        matrices *= _TO_REAL
+        return np.asarray(matrices.real)
 
-    real_sides = [
+    return real_cells, [
         side and rectangle.Side(side.ports, (side.reflections / phase).real)
-        for side, phase in zip(sides, phases.diagonal(), strict=True)
+        for side, phase in zip(sides, _TO_REAL.diagonal(), strict=True)
     ]
-    matrix = rectangle.Network(real_cells, model.lattice.size, 1, real_sides, comm).matrix
-    side_of = [terminal.side for terminal in model.terminals for _ in terminal.cells]
-    return np.asarray(matrix * phases.conj()[side_of][:, side_of])
 
 
 class TangentCells:
@@ -89,7 +124,6 @@ class TangentCells:
         self._incoming = incoming.reshape(len(incoming), -1)
         self._outgoing = incoming[:, _OPPOSITE].reshape(len(incoming), -1).conj().T
         self._straight_on = np.kron(np.eye(4)[_OPPOSITE], np.eye(len(flavours)))
-        self._inside = np.vstack([model.lattice.inside(s) for s in chunks(model.lattice.size)])
         x, y, (width, height) = tile
         self._corner, own = (x, y), slice(y, y + height)
         stretches = [range(x + s.start, x + s.stop) for s in chunks((width, model.lattice.ny))]
@@ -99,6 +133,9 @@ class TangentCells:
                 [values_on(lines)[..., own].copy() for lines in stretches], axis=-2
             )
 
+        # With one more line on either side.
+        margins = [range(x - 1, x), *stretches, range(x + width, x + width + 1)]
+        self._inside = np.vstack([model.lattice.inside(lines) for lines in margins])
         fields = on_tile(lambda lines: model.onsite(lines).values)
         self._fields = SiteMatrices(fields, model.spinor.size)
         self._regulator = on_tile(model.fields["regulator"].on) if model.has("regulator") else None
@@ -115,7 +152,7 @@ class TangentCells:
                 hops = np.exp(1j * np.outer(angles, self._charges))
                 matrices[:, port * count : (port + 1) * count] *= hops.conj()[:, :, None]
                 matrices[:, :, port * count : (port + 1) * count] *= hops[:, None]
-        if (outside := ~self._inside[x, y]).any():
+        if (outside := ~self._is_inside(x, y)).any():
             mirrors = self._mirrors(x[outside], y[outside])
             matrices[outside] = mirrors[:, :, None] * np.eye(mirrors.shape[1])
         return matrices
@@ -129,7 +166,8 @@ class TangentCells:
 
         def intensities(rows: Array) -> Array:
             """Of the amplitudes that these rows [cell, flavour, port] make of the entering ones."""
-            return np.asarray((entrywise_product(rows, entering) * rows.conj()).real.sum(axis=2))
+            mixed = sum(rows[:, :, k, None] * entering[:, None, k] for k in range(4 * count))
+            return np.asarray((mixed * rows.conj()).real.sum(axis=2))
 
         found = np.zeros((len(x), 3))
         on_edges = matrices + np.eye(4 * count)  # what enters plus what leaves
@@ -141,22 +179,17 @@ class TangentCells:
             found[:, 0] += intensities(means) @ (1 / (8 * self._speeds))
             returning = entering[:, far[axis], far[axis]].real
             found[:, 1 + axis] = (intensities(matrices[:, far[axis]]) - returning).sum(axis=1)
-        return np.asarray(found * self._inside[x, y, None])
+        return np.asarray(found * self._is_inside(x, y)[:, None])
 
-    def wall(self, side: int) -> rectangle.Side | None:
-        axis, is_high = divmod(side, 2)
-        if not isinstance(self._model.lattice.ends[axis], Wall):
-            return None
-        inside = self._inside.take(-1 if is_high else 0, axis)[:, None]
-        reflections = np.where(inside, self._reflection(axis, is_high), 1 if is_high else -1)
-        return rectangle.Side(np.full(reflections.shape, -1), reflections)
+    def _is_inside(self, x: Array, y: Array) -> Array:
+        return np.asarray(self._inside[x - self._corner[0] + 1, y])
 
     def _bare(self, x: Array, y: Array) -> Array:
         size, speeds = len(self._incoming), self._speeds.repeat(2)
         if self._fields.is_diagonal:
             kinetic = (self._energy - self._fields.diagonal()[x, y]) / speeds
             through = np.einsum("as,sb->bas", self._outgoing, self._incoming).reshape(-1, size)
-            # With the cells along the fastest axis in memory, as the first joins want them.
+            # With the cells along the fastest axis in memory, which suits the steps that follow.
             scattered = (through @ (1 / (1 - 0.25j * kinetic)).T).reshape(2 * size, 2 * size, -1).T
         else:
             kinetic = self._energy * np.eye(size) - self._fields.stacked()[x, y]
@@ -186,11 +219,6 @@ class TangentCells:
                 column *= weight[:, None]
                 matrices += column[:, :, None] * row[:, None]
 
-    def _reflection(self, axis: int, is_high: int) -> Array:
-        """Of each flavour, at a wall on the low or the high side of the sample."""
-        angle = wall_angles(self._model.lattice, axis)[is_high]
-        return np.asarray(edge_reflection(axis, angle) ** self._charges)
-
     def _mirrors(self, x: Array, y: Array) -> Array:
         """A cell outside the shape reflects as a wall does. Between two such cells, or at the side
         of the box, the round trip is −1, which cannot resonate."""
@@ -199,9 +227,9 @@ class TangentCells:
             neighbour = [x, y]
             neighbour[axis] = neighbour[axis] + (1 if is_high else -1)
             is_in_box = (neighbour[axis] >= 0) & (neighbour[axis] < lattice.size[axis])
-            is_inside = self._inside[neighbour[0] % lattice.nx, neighbour[1] % lattice.ny]
+            is_inside = self._is_inside(neighbour[0], neighbour[1] % lattice.ny)
             if isinstance(lattice.ends[axis], Wall):
                 is_inside &= is_in_box
-            wall = self._reflection(axis, 1 - is_high)
+            wall = _reflection(self._model, axis, 1 - is_high)
             mirrors.append(np.where(is_inside[:, None], wall, -1 if is_high else 1))
         return np.hstack(mirrors)

@@ -10,13 +10,13 @@ from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
 from tfmpi.model.graphene import Graphene, site_potential
 from tfmpi.solvers.transport import rectangle
-from tfmpi.solvers.transport.leads import Lead, lead_from_reflection
+from tfmpi.solvers.transport.leads import Coupling, lead_from_reflection
 
 # An imaginary energy that makes outgoing waves decay, and so tells them from incoming ones.
 _ABSORPTION = 1e-12
 
 
-def sample_and_leads(model: Graphene, energy: float) -> tuple[Array, Lead, Lead]:
+def sample_and_leads(model: Graphene, energy: float) -> tuple[Array, Coupling, Coupling]:
     kinetic = energy - site_potential(model)
 
     def cells(x: Array, y: Array) -> Array:
@@ -36,7 +36,7 @@ def sample_and_leads(model: Graphene, energy: float) -> tuple[Array, Lead, Lead]
 
 
 @functools.lru_cache(maxsize=4)
-def _lead(ny: int, energy: float, parity: int) -> Lead:
+def _lead(ny: int, energy: float, parity: int) -> Coupling:
     """The semi-infinite strip whose first line has an even (0) or odd (1) x."""
     one = np.eye(ny)
 

@@ -84,6 +84,21 @@ class _Segment(_Line):
         return np.asarray(matrix @ self._outgoing.conj())
 
 
+class _Channels(_Line):
+    """Those of a lead that is already attached, which pass as they are."""
+
+    nearest_to_pole = 0
+
+    def __init__(self, count: int) -> None:
+        self.momenta = np.zeros(count)
+
+    def times_incoming(self, matrix: Array) -> Array:
+        return matrix
+
+    def times_outgoing(self, matrix: Array) -> Array:
+        return matrix
+
+
 def _movers(terminal: Terminal) -> Array:
     """The spinors that move into the sample and out of it."""
     forwards_and_back = np.asarray(EDGE_MOVERS[terminal.axis])
@@ -118,15 +133,23 @@ class Closed:
 
 
 class ContactModes:
-    """The modes of all contacts, in the order of the open edges."""
+    """The modes of all contacts, in the order of the open edges.
 
-    def __init__(self, model: System) -> None:
+    channels: for the contacts that are leads, the charge of each channel. Otherwise they are ideal.
+    """
+
+    def __init__(self, model: System, channels: dict[int, Array]) -> None:
         self._lines: list[tuple[_Line, int]] = []  # each with its charge
         contacts = []
         for number, terminal in enumerate(model.terminals):
-            lines = _lines(model, terminal)
-            self._lines += [(line, f.charge) for f in model.spinor.flavours for line in lines]
-            contacts.append(np.full(len(model.spinor.flavours) * len(terminal.cells), number))
+            own: list[tuple[_Line, int]]
+            if number in channels:
+                own = [(_Channels(int(sum(channels[number] == q))), q) for q in (1, -1)]
+            else:
+                lines = _lines(model, terminal)
+                own = [(line, f.charge) for f in model.spinor.flavours for line in lines]
+            self._lines += own
+            contacts.append(np.full(sum(len(line.momenta) for line, _ in own), number))
         self.contact = np.concatenate(contacts)
         self.charge = np.concatenate(
             [np.full(len(line.momenta), charge) for line, charge in self._lines]

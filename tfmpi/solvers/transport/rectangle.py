@@ -57,15 +57,11 @@ class Network:
         comm: Comm | None = None,
         keeps_states: bool = False,
     ) -> None:
-        _keep_freed_memory()
         comm = comm or Comm()
-        self._boundary_of = functools.partial(_boundary, size=size, channels=channels, sides=sides)
-        self._max_area, self._keeps_states = _MAX_TILE_AREA // channels**2, keeps_states
-        self._batches: list[tuple[list[Tile], list[Level]]] = []
         own = own_tile(size, comm)
-        self._tile_matrices = self._solve_tiles(cells, list(_tiles(own, self._max_area)))
-        (matrices, self._labels), self._parts = self._solved_together(own, comm)
-        del self._tile_matrices  # which refers back to this object, and would keep it in memory
+        joiner = _Joiner(cells, size, channels, sides, [own], keeps_states)
+        (matrices, self._labels), self._parts = _solved_together(joiner, own, comm)
+        self._batches = joiner.batches
         self.matrix = reordered(matrices[0], np.argsort(self._labels))
 
     def entering_cells(self, incoming: Array) -> Iterator[tuple[Array, Array]]:
@@ -80,51 +76,91 @@ class Network:
             entering = {shape: np.concatenate(stacks) for shape, stacks in by_shape.items()}
             yield from network.down_to_cells(levels, entering)
 
-    def _solved_together(self, own: Tile, comm: Comm) -> tuple[Stack, list[_Part]]:
-        """Each half of the ranks joins its stretch. Then each rank finds some rows of the whole."""
-        if comm.size == 1:
-            return self._solved(own)
-        is_first = comm.rank < comm.size // 2
-        with comm.subgroup(int(is_first)) as half:
-            (matrix, labels), parts = comm.raising_together(self._solved_together, own, half)
-            roots = 0, comm.size // 2
-            side = 0 if is_first else 1
-            seams, labels = network.plan_of_join(*(comm.broadcast(labels, root) for root in roots))
-            mine = seam_rows(matrix, seams[side])
-            other = [comm.broadcast(mine, root) for root in roots][1 - side]
-            rows = shares(len(seams[side].kept), half.size)[half.rank]
-            found, inflow = comm.raising_together(
-                own_rows, matrix, seams[side], other, is_first, rows
-            )
-        return Stack(comm.concatenate(found[0])[None], labels), self._kept([inflow], [parts])
 
-    def _solved(self, tile: Tile) -> tuple[Stack, list[_Part]]:
+class _Joiner:
+    """Joins the cells of the given pieces of a network, which must be solved in that order."""
+
+    def __init__(
+        self,
+        cells: Cells,
+        size: Shape,
+        channels: int,
+        sides: list[Side | None],
+        pieces: list[Tile],
+        keeps_states: bool = False,
+    ) -> None:
+        _keep_freed_memory()
+        self._boundary_of = functools.partial(_boundary, size=size, channels=channels, sides=sides)
+        self._max_area, self._keeps_states = _MAX_TILE_AREA // channels**2, keeps_states
+        self.batches: list[tuple[list[Tile], list[Level]]] = []
+        tiles = [tile for piece in pieces for tile in _tiles(piece, self._max_area)]
+        batches = self.batches if keeps_states else None
+        self._tile_matrices = _solve_tiles(cells, tiles, self._max_area, batches)
+
+    def solved(self, tile: Tile) -> tuple[Stack, list[_Part]]:
         inflows: list[Inflow] = []
         if _is_tile(tile[2], self._max_area):
             matrix, numbers = next(self._tile_matrices)
             labels, reflections = self._boundary_of(tile)
             closed = _without_inner_ports(matrix, labels[numbers], reflections[numbers], inflows)
-            return closed, self._kept(inflows, [[]])
-        (first, parts_of_first), (second, parts_of_second) = map(self._solved, _halves(tile))
+            return closed, self.kept(inflows, [[]])
+        (first, parts_of_first), (second, parts_of_second) = map(self.solved, _halves(tile))
         whole = network.joined(first, second, inflows)
-        return whole, self._kept(inflows, [parts_of_first, parts_of_second])
+        return whole, self.kept(inflows, [parts_of_first, parts_of_second])
 
-    def _kept(self, inflows: list[Inflow], parts: list[list[_Part]]) -> list[_Part]:
+    def kept(self, inflows: list[Inflow], parts: list[list[_Part]]) -> list[_Part]:
         return list(map(_Part, inflows, parts)) if self._keeps_states else []
 
-    def _solve_tiles(self, cells: Cells, tiles: list[Tile]) -> Iterator[tuple[Array, Array]]:
-        """The matrix of each tile in turn, and the numbers of its ports."""
-        count = max(self._max_area // math.prod(tiles[0][2]), 1)
-        for first in range(0, len(tiles), count):
-            batch, levels = tiles[first : first + count], list[Level]()
-            corners = {
-                shape: np.array([tile[:2] for tile in batch if tile[2] == shape])
-                for shape in {tile[2] for tile in batch}
-            }
-            stacks = network.blocks(cells, corners, levels if self._keeps_states else None)
-            self._batches.append((batch, levels))
-            made = {shape: iter(stack.matrices) for shape, stack in stacks.items()}
-            yield from ((next(made[shape]), stacks[shape].labels) for _, _, shape in batch)
+
+def _solved_together(joiner: _Joiner, own: Tile, comm: Comm) -> tuple[Stack, list[_Part]]:
+    """Each half of the ranks joins its stretch. Then each rank finds some rows of the whole."""
+    if comm.size == 1:
+        return joiner.solved(own)
+    is_first = comm.rank < comm.size // 2
+    with comm.subgroup(int(is_first)) as half:
+        (matrix, labels), parts = comm.raising_together(_solved_together, joiner, own, half)
+        roots = 0, comm.size // 2
+        side = 0 if is_first else 1
+        seams, labels = network.plan_of_join(*(comm.broadcast(labels, root) for root in roots))
+        mine = seam_rows(matrix, seams[side])
+        other = [comm.broadcast(mine, root) for root in roots][1 - side]
+        rows = shares(len(seams[side].kept), half.size)[half.rank]
+        found, inflow = comm.raising_together(own_rows, matrix, seams[side], other, is_first, rows)
+    return Stack(comm.concatenate(found[0])[None], labels), joiner.kept([inflow], [parts])
+
+
+def _solve_tiles(
+    cells: Cells,
+    tiles: list[Tile],
+    max_area: int,
+    kept: list[tuple[list[Tile], list[Level]]] | None,
+) -> Iterator[tuple[Array, Array]]:
+    """The matrix of each tile in turn, and the numbers of its ports."""
+    count = max(max_area // math.prod(tiles[0][2]), 1)
+    for first in range(0, len(tiles), count):
+        batch, levels = tiles[first : first + count], list[Level]()
+        corners = {
+            shape: np.array([tile[:2] for tile in batch if tile[2] == shape])
+            for shape in {tile[2] for tile in batch}
+        }
+        stacks = network.blocks(cells, corners, None if kept is None else levels)
+        if kept is not None:
+            kept.append((batch, levels))
+        made = {shape: iter(stack.matrices) for shape, stack in stacks.items()}
+        yield from ((next(made[shape]), stacks[shape].labels) for _, _, shape in batch)
+
+
+def slices(
+    cells: Cells, size: Shape, channels: int, sides: list[Side | None], length: int
+) -> list[Array]:
+    """The matrices of a strip's pieces of this length, from its left end on. `sides` are its bottom
+    and top. The ports are ordered by end, cell and channel."""
+    width, height = size
+    pieces = [(x, 0, (min(length, width - x), height)) for x in range(0, width, length)]
+    # With a line to spare, both ends of every piece are inner edges.
+    joiner = _Joiner(cells, (width + 1, height), channels, [None, None, *sides], pieces)
+    stacks = (joiner.solved(piece)[0] for piece in pieces)
+    return [reordered(matrices[0], np.argsort(-labels)) for matrices, labels in stacks]
 
 
 def own_tile(size: Shape, comm: Comm) -> Tile:

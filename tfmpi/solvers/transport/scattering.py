@@ -1,10 +1,10 @@
-"""tf.scattering: transport between ideal contacts on any side."""
+"""tf.scattering: transport between ideal contacts and leads on any side."""
 
 import math
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.linalg.blocks import random_block
 from tfmpi.linalg.operators import workspace
 from tfmpi.model.contacts import terminals_of
+from tfmpi.model.lead import LeadLine
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.pencil import refuse_index_overflow
 from tfmpi.model.pitfalls import warn_of_seams
@@ -23,6 +24,7 @@ from tfmpi.parallel.comm import Comm, resolve
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
 from tfmpi.solvers.transport import artefacts
+from tfmpi.solvers.transport.attached import LeadEnd, attach, lead_ends, lead_lines
 from tfmpi.solvers.transport.leads import MAX_UNITARITY_ERROR
 from tfmpi.solvers.transport.modes import Closed, ContactModes
 from tfmpi.solvers.transport.open_network import OpenNetwork, working_ranks
@@ -35,6 +37,7 @@ class ScatteringRequest:
     device: System  # the model with its contacts
     energy: float
     states: bool
+    leads: dict[int, LeadLine]
 
     def memory(self, ranks: int) -> float:
         device = self.device
@@ -43,6 +46,8 @@ class ScatteringRequest:
         ports = flavours * sum(len(terminal.cells) for terminal in device.terminals)
         needed = memory.network(device.lattice.size, ports, flavours, working)
         needed += 64.0 * (ranks - working) * ports**2
+        widest = flavours * max((len(line.links) for line in self.leads.values()), default=0)
+        needed += 16.0 * (25 + 15 * len(self.leads)) * widest**2
         if not self.states:
             return needed
         # Each round of joins keeps what enters its seams.
@@ -58,11 +63,11 @@ def scattering(
     states: bool = False,
     comm: Any = None,
 ) -> Scattering:
-    """The scattering matrix of tangent fermions between ideal contacts, and what follows from it.
+    """The scattering matrix of tangent fermions between contacts, and what follows from it.
 
     energy: the Fermi energy, in units of ħv/a. With pairing it is the bias.
-    contacts: each a tf.Contact, or the name of a whole side. An axis with a contact does not wrap,
-        and the rest of its sides is wall.
+    contacts: each a tf.Lead, a tf.Contact, or the name of a side for an ideal contact on all of it.
+        An axis with a contact does not wrap, and the rest of its sides is wall.
     states: keep the density and the current of the states that each contact injects.
     comm: the ranks that share the work. By default all, or within a sweep the task's own group.
 
@@ -74,29 +79,46 @@ def scattering(
     return solve(scattering_request(system, energy, contacts, states), group)
 
 
+class _Joined(NamedTuple):
+    """A sample with its contacts.
+
+    entering: from the channels of leads and the edges of ideal contacts, to all edges.
+    error: of unitarity, which a few random vectors show.
+    """
+
+    of_edges: Array
+    entering: Array | None
+    in_modes: Array
+    closed: Closed
+    error: float
+
+
 def solve(request: ScatteringRequest, group: Comm) -> Scattering:
     device, energy, states = request.device, request.energy, request.states
     memory.refuse_excess(device.lattice, request.memory(group.size), group.size)
     slab, fields = Slab(group, *device.lattice.size), None
     with stack.ONE_AT_A_TIME, stack.one_thread(), workspace(group) as space:
-        modes = ContactModes(device)
+        # The phases of a lead's modes are arbitrary, and all ranks need the same.
+        ends = group.on_root(lead_ends, device, request.leads, energy) if request.leads else {}
+        modes = ContactModes(device, {number: end.charges for number, end in ends.items()})
         solver: OpenNetwork | OpenPencil = OpenNetwork(device, energy, slab, states)
-        error = np.inf
+        joined = None
         with suppress(np.linalg.LinAlgError):
-            in_modes, closed, error = _with_contacts(modes, solver.scattering_matrix())
+            joined = _with_contacts(device, ends, modes, solver.scattering_matrix())
         # A part of the network may resonate although the whole does not. Pivoting avoids that.
-        if group.max(error) >= MAX_UNITARITY_ERROR and _has_room_for_pencil(device, group.size):
+        if _has_failed(joined, group) and _has_room_for_pencil(device, group.size):
             with suppress(np.linalg.LinAlgError, ConvergenceError):
                 solver = OpenPencil(device, energy, slab, space)
-                in_modes, closed, error = _with_contacts(modes, solver.scattering_matrix())
-        if group.max(error) >= MAX_UNITARITY_ERROR:
+                joined = _with_contacts(device, ends, modes, solver.scattering_matrix())
+        if _has_failed(joined, group) or joined is None:
             cause = artefacts.resonant_level(device, energy)
             raise ConvergenceError(f"the scattering matrix misses unitarity: {cause}")
+        closed = joined.closed
         if states:
             sources = range(len(device.terminals))
-            fields = [solver.density_and_current(_injected(modes, closed, n)) for n in sources]
+            fields = [solver.density_and_current(_injected(modes, joined, n)) for n in sources]
         warning = artefacts.large_mass(device) or artefacts.spurious_edge_mode(device)
-        warning = warning or _false_insulator(modes, in_modes, closed)
+        warning = warning or _false_insulator(device, modes, joined)
     if warning and group.rank == 0:
         warnings.warn(warning, stacklevel=3)
     return Scattering(
@@ -121,7 +143,8 @@ def scattering_request(model: System, energy: Any, contacts: Any, states: Any) -
     refuse_unfit_for_transport(model)
     device = model.with_terminals(terminals_of(model.lattice, contacts))
     warn_of_seams(device)
-    return ScatteringRequest(device, check.real("energy", energy), check.flag("states", states))
+    energy, states = check.real("energy", energy), check.flag("states", states)
+    return ScatteringRequest(device, energy, states, lead_lines(device))
 
 
 def _has_room_for_pencil(device: System, ranks: int) -> bool:
@@ -135,31 +158,51 @@ def _has_room_for_pencil(device: System, ranks: int) -> bool:
     return True
 
 
-def _with_contacts(modes: ContactModes, of_edges: Array) -> tuple[Array, Closed, float]:
-    """With the error of unitarity, which a few random vectors show."""
-    in_modes = modes.in_modes(of_edges)
+def _with_contacts(
+    device: System, ends: dict[int, LeadEnd], modes: ContactModes, of_edges: Array
+) -> _Joined:
+    with_leads, entering = attach(device, ends, of_edges) if ends else (of_edges, None)
+    in_modes = modes.in_modes(with_leads)
     closed = modes.closed(in_modes)
     trials = random_block(np.random.default_rng(0), 4, len(closed.matrix)) * np.sqrt(6)
     returned = ((trials @ closed.matrix.T).conj() @ closed.matrix).conj()
     error = float(abs(returned - trials).max(initial=0))
-    return in_modes, closed, error if np.isfinite(error) else np.inf
+    return _Joined(of_edges, entering, in_modes, closed, error)
 
 
-def _injected(modes: ContactModes, closed: Closed, source: int) -> Array:
+def _has_failed(joined: _Joined | None, group: Comm) -> bool:
+    return bool(group.max(int(joined is None or not joined.error < MAX_UNITARITY_ERROR)))
+
+
+def _injected(modes: ContactModes, joined: _Joined, source: int) -> Array:
     """The incoming amplitudes [edge, state] for each open electron mode of a contact."""
+    closed = joined.closed
     is_injected = (modes.contact[closed.modes] == source) & (modes.charge[closed.modes] > 0)
-    return modes.on_edges(closed.incoming(np.flatnonzero(is_injected)))
+    amplitudes = modes.on_edges(closed.incoming(np.flatnonzero(is_injected)))
+    return amplitudes if joined.entering is None else joined.entering @ amplitudes
 
 
-def _false_insulator(modes: ContactModes, in_modes: Array, closed: Closed) -> str:
-    contact, charge = modes.contact[closed.modes], modes.charge[closed.modes]
+def _false_insulator(device: System, modes: ContactModes, joined: _Joined) -> str:
+    """The test needs the transverse momenta of ideal contacts, which stand in for any leads."""
+    sources = _insulated(modes, joined.closed)
+    if sources and joined.entering is not None:
+        modes = ContactModes(device, {})
+        joined = _with_contacts(device, {}, modes, joined.of_edges)
+        sources = {n: rest for n, rest in _insulated(modes, joined.closed).items() if n in sources}
+    for source, crossing in sources.items():
+        warning = artefacts.false_insulator(modes, joined.in_modes, source, crossing)
+        if warning := warning or artefacts.high_modes(modes, joined.closed, source, crossing):
+            return warning
+    return ""
+
+
+def _insulated(modes: ContactModes, closed: Closed) -> dict[int, float]:
+    """The contacts that hardly conduct, each with what does leave by the others."""
+    contact, charge, found = modes.contact[closed.modes], modes.charge[closed.modes], {}
     for source in np.unique(contact):
         leaving = abs(closed.matrix.compress(contact == source, axis=1)) ** 2
         crossing = leaving[contact != source].sum()
         converted = leaving[(contact == source) & (charge < 0)][:, charge[contact == source] > 0]
-        if crossing + converted.sum() >= artefacts.MAX_INSULATING:
-            continue
-        warning = artefacts.false_insulator(modes, in_modes, source, crossing)
-        if warning := warning or artefacts.high_modes(modes, closed, source, crossing):
-            return warning
-    return ""
+        if (contact != source).any() and crossing + converted.sum() < artefacts.MAX_INSULATING:
+            found[source] = crossing
+    return found

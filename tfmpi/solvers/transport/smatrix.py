@@ -38,6 +38,11 @@ class Scattering:
         fields = self._own_fields and [(gather(rho), gather(j)) for rho, j in self._own_fields]
         return vars(self) | {"_slab": self._slab.whole(), "_own_fields": fields}
 
+    @property
+    def channels(self) -> list[int]:
+        """The number of open channels of each contact, those of holes included."""
+        return [int((self._contact == number).sum()) for number in range(self._contacts)]
+
     def matrix(self, to: int, source: int) -> Array:
         """The amplitudes [outgoing mode, incoming mode]. Electrons come first, and then holes."""
         rows, columns = self._modes("to", to), self._modes("source", source)

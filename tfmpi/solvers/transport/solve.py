@@ -151,7 +151,10 @@ def _artefact(model: System, matrix: Array, conductance: float) -> str:
     left, right = (terminal.cells for terminal in device.terminals)
     if not (len(left) and len(right)):
         return ""
-    ports, modes = np.concatenate([left, model.lattice.ny + right]), ContactModes(device)
+    ports, modes = (
+        np.concatenate([left, model.lattice.ny + right]),
+        ContactModes(device, channels={}),
+    )
     in_modes = modes.in_modes(-matrix[np.ix_(ports, ports)])
     closed = modes.closed(in_modes)
     is_left = modes.contact[closed.modes] == 0

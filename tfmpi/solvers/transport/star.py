@@ -1,14 +1,13 @@
 """The star product of unitary scatterers, for a stack [block, port, port] of pairs at a time."""
 
-from collections.abc import Callable
 from itertools import pairwise, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tfmpi._types import Array
 
-_MAX_TINY_SEAM, _MAX_TINY_PORTS = 2, 12
+_MAX_COMPILED_SEAM, _MAX_COMPILED_PORTS = 70, 800
 _MIN_RUN = 16  # consecutive ports, from which slices are faster than an index for each entry
 _MAX_LAPACK_INVERSE = 48
 
@@ -39,6 +38,10 @@ class Seam(NamedTuple):
     kept: Ports
     shared: Ports
 
+    @property
+    def numbers(self) -> Array:
+        return np.concatenate([self.kept.numbers, self.shared.numbers], dtype=np.int64)
+
 
 class Inflow(NamedTuple):
     """What enters a block, given what enters the whole of which it has become a part."""
@@ -50,18 +53,7 @@ class Inflow(NamedTuple):
     def passed_down(self, whole: Array) -> Array:
         """Σ a a† over some states, as [block, port, port], for their incoming amplitudes a. This is
         far smaller than the amplitudes of many states."""
-        kept = len(self.seam.kept)
-        count, shared, _ = self.into.shape
-        is_tiny = self.into.strides[0] == self.into.itemsize
-        times: Callable[..., Array] = entrywise_product if is_tiny else np.matmul
-        whole = _stack_fastest(whole) if is_tiny else np.ascontiguousarray(whole)
-        own, crossed = slice(self.first, self.first + kept), times(self.into, whole)
-        part = np.empty_like(crossed, shape=(count, kept + shared, kept + shared))
-        part[:, :kept, :kept], part[:, kept:, :kept] = whole[:, own, own], crossed[:, :, own]
-        np.conjugate(crossed[:, :, own].swapaxes(1, 2), out=part[:, :kept, kept:])
-        part[:, kept:, kept:] = times(crossed, self.into.conj().swapaxes(1, 2))
-        order = Ports(np.argsort(np.concatenate([ports.numbers for ports in self.seam])))
-        return _block(part, order, order)
+        return np.asarray(_kernels().passed_down(whole, self.into, self.seam.numbers, self.first))
 
 
 def star_product(
@@ -72,25 +64,27 @@ def star_product(
     inflows: a list, to which those of both blocks are added.
     """
     count, size, m, n = len(a), len(seam_a.shared), len(seam_a.kept), len(seam_b.kept)
-    # Tiny matrices are multiplied entry by entry, with the stack along the fastest axis in memory.
-    is_tiny = 0 < size <= _MAX_TINY_SEAM and m + n <= _MAX_TINY_PORTS
-    times: Callable[..., Array] = entrywise_product if is_tiny else np.matmul
-    layout = _stack_fastest if is_tiny else np.ascontiguousarray
-    a, b = layout(a), layout(b)
+    if size <= _MAX_COMPILED_SEAM and m + n <= _MAX_COMPILED_PORTS:
+        ports = seam_a.numbers, seam_b.numbers
+        result, into = _kernels().star_products(
+            a, b, *ports, size, keeps_inflows=inflows is not None
+        )
+        if inflows is not None:
+            inflows += [Inflow(seam_a, 0, into[0]), Inflow(seam_b, m, into[1])]
+        return np.asarray(result)
     a_back, a_in, a_out = _seam_blocks(a, seam_a)
     b_back, b_in, b_out = _seam_blocks(b, seam_b)
-
-    loop = round_trips(times(b_back, a_back))
-    into_a = np.empty_like(a, shape=(count, size, m + n))
-    times(times(loop, b_back), a_in, out=into_a[:, :, :m])
-    times(loop, b_in, out=into_a[:, :, m:])
-    into_b = times(a_back, into_a)
+    loop = round_trips(b_back @ a_back)
+    into_a = np.empty((count, size, m + n), loop.dtype)
+    np.matmul(loop @ b_back, a_in, out=into_a[:, :, :m])
+    np.matmul(loop, b_in, out=into_a[:, :, m:])
+    into_b = a_back @ into_a
     into_b[:, :, :m] += a_in
     if inflows is not None:
         inflows += [Inflow(seam_a, 0, into_a), Inflow(seam_b, m, into_b)]
-    result = np.empty_like(a, shape=(count, m + n, m + n))
-    times(a_out, into_a, out=result[:, :m])
-    times(b_out, into_b, out=result[:, m:])
+    result = np.empty((count, m + n, m + n), loop.dtype)
+    np.matmul(a_out, into_a, out=result[:, :m])
+    np.matmul(b_out, into_b, out=result[:, m:])
     _add_block(result[:, :m, :m], a, seam_a.kept)
     _add_block(result[:, m:, m:], b, seam_b.kept)
     return result
@@ -123,11 +117,6 @@ def round_trips(loop: Array) -> Array:
     pivoting: it closes one half of the ports first, which leaves another such loop.
     """
     size = loop.shape[-1]
-    if size == 1:
-        return np.asarray(1 / (1 - loop))
-    if size == 2:  # LAPACK's overhead would be most of the time
-        (a, c), (b, d) = (np.eye(2) - loop).T
-        return np.asarray(np.array([[d, -c], [-b, a]]) / (a * d - b * c)).T
     if size <= _MAX_LAPACK_INVERSE:
         return np.linalg.inv(np.eye(size) - loop)
     low, high = slice(0, size // 2), slice(size // 2, size)
@@ -147,6 +136,13 @@ def reordered(matrix: Array, order: Array) -> Array:
     return np.asarray(_block(matrix[None], ports, ports)[0])
 
 
+def _kernels() -> Any:
+    from tfmpi.linalg.kernels import joins  # which loads numba
+
+    joins.compile_kernels()
+    return joins
+
+
 def _seam_blocks(matrices: Array, seam: Seam) -> tuple[Array, Array, Array]:
     """From the seam back into it, from the kept ports to the seam, and from the seam to those."""
     return (
@@ -161,9 +157,7 @@ def _block(matrices: Array, rows: Ports, columns: Ports) -> Array:
         result = np.empty((len(matrices), len(rows), len(columns)), matrices.dtype)
         for (row, old_row), (column, old_column) in product(rows.runs, columns.runs):
             result[:, row, column] = matrices[:, old_row, old_column]
-        return result
-    if matrices.strides[0] == matrices.itemsize:
-        return np.asarray(matrices.T[columns.numbers[:, None], rows.numbers].T)
+        return np.asarray(result)
     entries = np.add.outer(rows.numbers * matrices.shape[2], columns.numbers)
     return np.asarray(matrices.reshape(len(matrices), -1).take(entries, axis=1))
 
@@ -174,14 +168,3 @@ def _add_block(target: Array, matrices: Array, ports: Ports) -> None:
         return
     for (row, old_row), (column, old_column) in product(ports.runs, ports.runs):
         target[:, row, column] += matrices[:, old_row, old_column]
-
-
-def _stack_fastest(matrices: Array) -> Array:
-    return matrices if matrices.strides[0] == matrices.itemsize else np.asfortranarray(matrices)
-
-
-def entrywise_product(left: Array, right: Array, out: Array | None = None) -> Array:
-    out = np.multiply(left[:, :, :1], right[:, :1], out=out, order="F")
-    for k in range(1, left.shape[2]):
-        out += np.multiply(left[:, :, k, None], right[:, None, k], order="F")
-    return out

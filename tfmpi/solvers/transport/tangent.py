@@ -13,7 +13,7 @@ from tfmpi.model.system import System
 from tfmpi.model.walls import edge_reflection, reflections, wall_angles
 from tfmpi.solvers.transport import network
 from tfmpi.solvers.transport.cells import TangentCells, between_terminals
-from tfmpi.solvers.transport.leads import Lead, diagonal_lead, lead_from_reflection
+from tfmpi.solvers.transport.leads import Coupling, diagonal_lead, lead_from_reflection
 
 FILTER_ENERGY = 2.0  # E − V, at which a filter passes the lowest modes without reflection
 
@@ -68,7 +68,9 @@ def transfer_matrix(lattice: Geometry, fields: Array) -> Array:
     return np.asarray(2 * linalg.inv(one + generator) - one)
 
 
-def between_filters(sample: Array, lattice: Geometry, length: int) -> tuple[Array, Lead, Lead]:
+def between_filters(
+    sample: Array, lattice: Geometry, length: int
+) -> tuple[Array, Coupling, Coupling]:
     """The sample's matrix in the basis that suits its filters, and those as leads."""
     ny, end = lattice.ny, lattice.ends[1]
     if length == 0:
@@ -85,7 +87,7 @@ def between_filters(sample: Array, lattice: Geometry, length: int) -> tuple[Arra
 
 
 @functools.lru_cache(maxsize=8)
-def _periodic_filters(ny: int, twist: float, length: int) -> tuple[Lead, Lead]:
+def _periodic_filters(ny: int, twist: float, length: int) -> tuple[Coupling, Coupling]:
     """Each transverse momentum sees a ring of one cell, twisted by that momentum."""
     phases = np.exp(1j * Geometry(1, ny, (0, twist)).momenta(1))
     clean = System(Geometry(1, 1), "link", wilson_mass=1.0)
@@ -100,7 +102,7 @@ def _periodic_filters(ny: int, twist: float, length: int) -> tuple[Lead, Lead]:
 
 
 @functools.lru_cache(maxsize=2)
-def _walled_filters(ny: int, wall: Wall, length: int) -> tuple[Lead, Lead]:
+def _walled_filters(ny: int, wall: Wall, length: int) -> tuple[Coupling, Coupling]:
     clean = System(Geometry(1, ny, (wall, wall)), "link", wilson_mass=1.0)
     column = by_network(clean, FILTER_ENERGY)
     whole = network.repeated(column[None], length)[0]

@@ -10,7 +10,7 @@ from numba import types
 from numba.extending import get_cython_function_address
 
 from tfmpi._types import Array
-from tfmpi.linalg.multifrontal.compiling import inner_loop
+from tfmpi.linalg.kernels.compiling import inner_loop
 
 # Numba can keep compiled code that calls BLAS by a name, but not by an address.
 binding.add_symbol("tfmpi_zgemm", get_cython_function_address("scipy.linalg.cython_blas", "zgemm"))

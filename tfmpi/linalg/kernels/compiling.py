@@ -18,17 +18,23 @@ from tfmpi._launcher import launched
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+_LOOP: dict[str, Any] = {"fastmath": {"contract"}, "_nrt": False}
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGALRM, signal.SIGUSR1, signal.SIGUSR2)
 _cached: list[Any] = []
 
 
-def compiled(function: Function) -> Function:
+def compiled(function: Function, **options: Any) -> Function:
     """For a kernel that Python calls."""
-    kernel = numba.njit(**_OPTIONS)(function)
+    kernel = numba.njit(**_OPTIONS, **options)(function)
     with suppress(RuntimeError):  # no folder is writable, not even the user's own cache
         kernel.enable_caching()
         _cached.append(kernel)
     return cast(Function, kernel)
+
+
+def compiled_loop(function: Function) -> Function:
+    """For one that allocates nothing, so that its arrays need no reference counts."""
+    return compiled(function, **_LOOP)
 
 
 def internal(function: Function) -> Function:
@@ -36,10 +42,15 @@ def internal(function: Function) -> Function:
     return cast(Function, numba.njit(**_OPTIONS, no_cpython_wrapper=True)(function))
 
 
-def inner_loop(function: Function) -> Function:
-    """For one that also allocates nothing, so that its arrays need no reference counts."""
-    options = _OPTIONS | {"no_cpython_wrapper": True, "fastmath": {"contract"}, "_nrt": False}
+def inner_loop(function: Function, **options: Any) -> Function:
+    """For one that only other kernels call, and that allocates nothing."""
+    options |= _OPTIONS | _LOOP | {"no_cpython_wrapper": True}
     return cast(Function, numba.njit(**options)(function))
+
+
+def inlined(function: Function) -> Function:
+    """For an inner loop that can be so short that a call would cost as much."""
+    return inner_loop(function, forceinline=True)
 
 
 @contextmanager
@@ -59,30 +70,36 @@ def signals_deferred() -> Iterator[None]:
             handlers[signal.Signals(received)](received, frame)
 
 
-def compile_once(call_all_kernels: Callable[[], None]) -> None:
-    """The first process to get here fills numba's cache, while the others wait for it."""
-    if not _cached:
+def compile_once(module: str, name: str, call_all_kernels: Callable[[], None]) -> None:
+    """The first process to get here fills numba's cache, while the others wait for it.
+
+    module, name: where the kernels are, and what the user is told that they are.
+    """
+    kernels = [kernel for kernel in _cached if kernel.py_func.__module__.startswith(module)]
+    if not kernels:
         if launched()[0] == 0:
-            _announce("No folder can keep it, so set NUMBA_CACHE_DIR to one that you can write to.")
+            _announce(
+                name, "No folder can keep it, so set NUMBA_CACHE_DIR to one that you can write to."
+            )
         return
     # Numba would notice a change of a kernel's own file, but not of those that it calls.
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+    sources = sorted(Path(__file__).parents[1].glob("*/*.py"))
     recipe = [numba.__version__, sys.version, *((p.name, p.stat().st_mtime) for p in sources)]
     version, processor = hashlib.sha256(repr(recipe).encode()).hexdigest(), _processor()
-    record = Path(_cached[0].stats.cache_path) / "compiled-for"
+    record = Path(kernels[0].stats.cache_path) / f"{name}-compiled-for"
     with record.open("a+") as file:
         with suppress(OSError):  # without file locks, several ranks may compile
             fcntl.flock(file, fcntl.LOCK_EX)
         file.seek(0)
         lines = file.read().split()
         if version not in lines:
-            for kernel in _cached:
+            for kernel in kernels:
                 kernel.recompile()  # which empties its cache
             file.truncate(0)
             print(version, file=file)
         elif processor in lines:
             return
-        _announce("This is needed once for each kind of processor.")
+        _announce(name, "This is needed once for each kind of processor.")
         call_all_kernels()
         print(processor, file=file)
 
@@ -92,6 +109,6 @@ def _processor() -> str:
     return hashlib.sha256(features.encode()).hexdigest()
 
 
-def _announce(remark: str) -> None:
-    message = f"tfmpi: compiling the factorization, which takes 10 to 30 s. {remark}"
+def _announce(name: str, remark: str) -> None:
+    message = f"tfmpi: compiling the {name}, which takes 5 to 30 s. {remark}"
     print(message, file=sys.stderr, flush=True)

@@ -1,0 +1,82 @@
+"""tf.scaling_fit finds planted exponents, and tfmpi plot draws the collapse."""
+
+import numpy as np
+import pytest
+from figures import assert_readable, panels
+
+import tfmpi as tf
+
+SIZES, PARAMETERS = np.reshape(np.meshgrid([8, 12, 18, 32, 64], np.linspace(16, 17, 11)), (2, -1))
+
+
+def planted(seed, noise=0.002, correction=0.0, curvature=0.0):
+    w = PARAMETERS - 16.53
+    s = 0.1 * (w + curvature * w**2) * SIZES ** (1 / 1.57)
+    values = 0.58 - 0.4 * s + 0.1 * s**2 + 0.02 * s**3 + correction * SIZES**-1.3
+    values += np.random.default_rng(seed).normal(0, noise, len(values))
+    return SIZES, PARAMETERS, values, np.full(len(values), noise)
+
+
+def pulls(fit):
+    planted = {"critical_point": 16.53, "exponent": 1.57, "critical_value": 0.58}
+    return [(getattr(fit, n) - v) / getattr(fit, f"{n}_error") for n, v in planted.items()]
+
+
+@pytest.mark.filterwarnings("ignore:the scaling fit is poor")
+def test_planted_exponents_are_found_within_honest_errors():
+    fit = tf.scaling_fit(*planted(0))
+    assert np.abs(pulls(fit)).max() < 3 and fit.exponent_error < 0.02
+    others = [tf.scaling_fit(*planted(seed), resamples=2) for seed in range(100)]
+    for name in ("critical_point", "exponent", "critical_value"):
+        scatter = np.std([getattr(other, name) for other in others])
+        assert getattr(fit, f"{name}_error") == pytest.approx(scatter, rel=0.25)
+    assert np.mean([other.chi_squared for other in others]) == pytest.approx(49, abs=3)
+    assert fit.degrees_of_freedom == 49
+
+
+def test_corrections_make_a_poor_fit_until_they_are_fitted():
+    points = planted(0, 0.0005, correction=0.8, curvature=0.2)
+    with pytest.warns(UserWarning, match="fit is poor"):
+        tf.scaling_fit(*points)
+    fit = tf.scaling_fit(*points, irrelevant=True, field_order=2)
+    assert np.abs(pulls(fit)).max() < 3
+    assert abs(fit.irrelevant_exponent + 1.3) < 3 * fit.irrelevant_exponent_error < 0.3
+
+
+def test_curves_that_touch_and_do_not_cross():
+    values = 1 + ((PARAMETERS - 16.4) * SIZES ** (1 / 2.4)) ** 2
+    fit = tf.scaling_fit(SIZES, PARAMETERS, values, 0.01 * values, order=2)
+    assert (fit.critical_point, fit.exponent) == pytest.approx((16.4, 2.4), abs=1e-6)
+
+
+def test_refusals():
+    sizes, parameters, values, errors = planted(0)
+    for arguments, message in (
+        ((sizes, parameters, values[1:], errors), "values = .* each of the 55"),
+        ((sizes, parameters, values, 0 * errors), "errors: all must be positive"),
+        ((0 * sizes + 8, parameters, values, errors), "2 or more sizes"),
+        ((sizes, parameters, values * np.nan, errors), "values = nan"),
+    ):
+        with pytest.raises(tf.InputError, match=message):
+            tf.scaling_fit(*arguments)
+    with pytest.raises(tf.ConvergenceError, match="no critical point"):
+        tf.scaling_fit(sizes, parameters, parameters, errors)
+
+
+def test_the_collapse_of_a_sweep(cli):
+    def task(sample, L, p):
+        noise = np.random.default_rng([sample, L, round(100 * p)]).normal(0, 0.01)
+        return {"g": 1 + 0.3 * (p - 1) * L**0.5 + noise}
+
+    tf.sweep(task, {"L": [8, 16, 32], "p": np.linspace(0.8, 1.2, 7)}, samples=30, output="g.h5")
+    figure = tf.plot("g.h5", collapse={"order": 1}, by="L")
+    assert_readable(figure)
+    _, _, exponent, _, error = panels(figure)[1].get_title().split()
+    assert abs(float(exponent) - 2) < 3 * float(error) < 0.2
+    assert cli("plot", "g.h5", "--x", "p", "--collapse", "order=2")[0] == 0
+    for options, message in (
+        (["--collapse"], "by and x"),
+        (["--x=p", "--collapse", "ordre=2"], "order"),
+    ):
+        code, output = cli("plot", "g.h5", *options)
+        assert code == 2 and message in output

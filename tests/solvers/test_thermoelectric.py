@@ -1,0 +1,75 @@
+"""tf.thermoelectric against Sommerfeld's expansion and the closed forms of a step."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from dense import assert_close
+from figures import assert_readable
+from launch import TFMPI, run, write
+from scipy import special
+
+import tfmpi as tf
+
+
+def test_motts_formula_and_the_wiedemann_franz_law_on_an_uneven_grid():
+    energies = np.random.default_rng(0).permutation(np.sinh(np.linspace(-1, 1, 3001)) ** 3)
+    centres, temperature = np.array([-0.4, 0, 0.3]), 0.003
+    found = tf.thermoelectric(energies, 2 + np.sin(energies), temperature, centres)
+    assert_close(found.conductance, 2 + np.sin(centres), 1e-5)
+    mott = -(np.pi**2) / 3 * temperature * np.cos(centres) / (2 + np.sin(centres))
+    np.testing.assert_allclose(found.thermopower, mott, rtol=1e-4)
+    lorenz = found.thermal_conductance / (temperature * found.conductance)
+    np.testing.assert_allclose(lorenz, np.pi**2 / 3, rtol=1e-4)
+
+
+def test_a_step_far_into_its_activated_tail():
+    energies, x = np.linspace(-1, 1, 2000), np.array([-25, -3, 0, 2])
+    found = tf.thermoelectric(energies, 1.0 * (energies > 0), 0.02, 0.02 * x)
+    filled = special.expit(x)
+    np.testing.assert_allclose(found.conductance, filled, rtol=1e-3)
+    np.testing.assert_allclose(found.thermopower, x - np.log1p(np.exp(x)) / filled, rtol=1e-3)
+
+
+def test_other_dimensions_are_kept():
+    energy = xr.DataArray(np.linspace(-1, 1, 41), dims="E")
+    curves = (2 + energy * xr.DataArray([0, 1], {"B": [3, 4]})).assign_coords(E=energy)
+    found = tf.thermoelectric(curves.E, curves, 0.05, [0, 0.1])
+    assert found.thermopower.dims == ("B", "fermi_energy")
+    assert_close(found.conductance.sel(B=4), [2, 2.1], 1e-7)
+    plain = tf.thermoelectric(energy.values, curves.values.T, 0.05, [0, 0.1])
+    assert_close(plain.thermopower, found.thermopower, 1e-14)
+    assert_readable(tf.plot(found))
+
+
+@pytest.mark.parametrize(
+    ("conductance", "temperature", "message"),
+    [
+        (np.ones(101), 0.01, "too coarse .* step of 0.02"),
+        (np.ones(101), 0.2, "too narrow .* from -2 to 2"),
+        (1.0 * (np.arange(101) > 99), 0.05, "too narrow: the conductance is so small"),
+        (np.ones(100), 0.05, "each of the 101 energies"),
+        (np.full(101, np.nan), 0.05, "missing"),
+        (np.ones(101), 0, "temperature = 0"),
+    ],
+)
+def test_refusals(conductance, temperature, message):
+    with pytest.raises(tf.InputError, match=message):
+        tf.thermoelectric(np.linspace(-1, 1, 101), conductance, temperature, [0])
+
+
+def test_the_input_section_on_two_ranks():
+    text = """
+        lattice = { nx = 6, ny = 7, boundary = "wall" }
+        model.potential.disorder = 1
+        [thermoelectric]
+        contacts = [{ side = "left", lead = true }, "right"]
+        energies = { start = 0, stop = 1.1, count = 23 }
+        temperature = 0.05
+        fermi_energies = [0.5, 0.6]
+        """
+    code, output = run([*TFMPI, "run", write("in.toml", text), "--ranks-per-task", 2], 2)
+    assert code == 0, output
+    data, model = tf.load("in.h5").isel(sample=0), tf.load_model("in.h5")
+    cold = [tf.scattering(model, e, [tf.Lead("left"), "right"]).conductance for e in data.energy]
+    for name, expected in tf.thermoelectric(data.energy, cold, 0.05, [0.5, 0.6]).items():
+        assert_close(data[name], expected, 1e-10)

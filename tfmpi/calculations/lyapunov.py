@@ -1,0 +1,70 @@
+"""[lyapunov]: the smallest exponents of a long wire."""
+
+from typing import Any, ClassVar
+
+from tfmpi.calculations.base import (
+    PURE_NUMBER,
+    SUSPECT,
+    Output,
+    Presentation,
+    SingleCalculation,
+    Values,
+)
+from tfmpi.calculations.registry import register
+from tfmpi.config.schema import Number, Table, default_of
+from tfmpi.config.scope import Scope
+from tfmpi.model.graphene import Graphene
+from tfmpi.model.model import Model, system_of
+from tfmpi.model.units import MOMENTUM
+from tfmpi.parallel.comm import resolve
+from tfmpi.solvers.transport.lyapunov import Lyapunov, lyapunov, lyapunov_request, solve
+
+_ERROR = "standard error over stretches of the wire"
+
+
+class Keys(Table):
+    energy: Number = default_of(lyapunov, "energy")
+    count: Number = default_of(lyapunov, "count")
+
+
+@register
+class LyapunovCalculation(SingleCalculation[Keys]):
+    name = "lyapunov"
+    keys = Keys
+    all_outputs: ClassVar = {
+        "scaled_exponent": Output(
+            (),
+            PURE_NUMBER,
+            "smallest exponent times ny",
+            label=r"$n_y\gamma_1$",
+            error="scaled_noise",
+        ),
+        "scaled_noise": Output((), PURE_NUMBER, _ERROR, role="detail"),
+        "exponents": Output(("channel",), MOMENTUM, "Lyapunov exponent", error="noise"),
+        "noise": Output(("channel",), MOMENTUM, _ERROR, role="detail"),
+        "suspect": SUSPECT,
+    }
+    presentation = Presentation(
+        shown=lambda data, has_sweep: ["scaled_exponent" if has_sweep else "exponents"]
+    )
+
+    def __init__(
+        self, section: Keys, scope: Scope, model: Model | Graphene, averaged: bool
+    ) -> None:
+        super().__init__(section, scope, model, averaged)
+        self._request = lyapunov_request(
+            system_of(model), *scope.numbers(section, "energy", "count")
+        )
+        self.sizes["channel"] = self._request.count
+
+    def memory(self, ranks: int) -> float:
+        return self._request.memory(ranks)
+
+    def run(self) -> Values:
+        found, width = solve(self._request, resolve(None)), self._request.wire.lattice.ny
+        scaled = {"scaled_exponent": found.exponents[0], "scaled_noise": found.errors[0]}
+        return lyapunov_values(found) | {name: width * value for name, value in scaled.items()}
+
+
+def lyapunov_values(found: Lyapunov) -> dict[str, Any]:
+    return {"exponents": found.exponents, "noise": found.errors, "suspect": found.suspect.any()}

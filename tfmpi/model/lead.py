@@ -1,0 +1,152 @@
+"""The line of cells that a lead repeats, in a gauge that is the same on every such line."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tfmpi._types import Array
+from tfmpi.errors import InputError
+from tfmpi.model.contacts import Terminal
+from tfmpi.model.fields import chunks
+from tfmpi.model.geometry import Geometry, Wall
+from tfmpi.model.system import System
+from tfmpi.model.walls import wall_angles
+
+_DIGITS = 13  # of a phase, so that rounding in another gauge does not make it another lead
+
+
+@dataclass(frozen=True, eq=False)
+class LeadLine:
+    """model: the line alone, open on both sides, and without link phases but for a twist.
+    links: for each of its cells, the phase of the link to the next line.
+    order: the place of each of the contact's cells among those.
+    gauge: for each of the contact's cells, the phase that takes an electron's amplitude from the
+        middle of the link into the gauge of the sample.
+    """
+
+    model: System
+    links: Array
+    order: Array
+    gauge: Array
+
+    @cached_property
+    def digest(self) -> bytes:
+        """Equal for leads that have the same modes."""
+        model, lattice = self.model, self.model.lattice
+        digest = hashlib.sha256(
+            repr((lattice.size, lattice.ends, model.cones, *model.given)).encode()
+        )
+        cells = model.terminals[0]
+        for array in (
+            self.links,
+            [cells.side],
+            cells.cells,
+            *model.matrices,
+            *model.given.values(),
+        ):
+            digest.update(np.ascontiguousarray(array))
+        return digest.digest()
+
+
+def lead_line(device: System, terminal: Terminal) -> LeadLine:
+    edge = _Edge(device, terminal)
+    axis, inside = terminal.axis, np.isin(edge.cells, terminal.cells)
+    across = edge.links(1 - axis, edge.outermost)
+    turned = np.cumsum(across) - across  # what a gauge transformation must take from each cell
+    given = {
+        name: edge.values(edge.fields[name].on, edge.outermost) * inside
+        for name in device.given
+        if name not in ("flux", "a_x", "a_y", "pairing_phase")
+    }
+    gaps = abs(given.get("pairing", np.zeros(1)))
+    links = edge.links_for_flux()
+    if gaps.any():
+        links -= np.average(links, weights=gaps)
+        links += edge.superflow(links) / 2
+        given["pairing_phase"] = _rounded(edge.pairing_phase(edge.outermost) + 2 * turned) * inside
+    links = _rounded(links[inside])
+
+    size = (len(inside), 1) if axis else (1, len(inside))
+    twist = float(_rounded(across.sum()))
+    side = twist if edge.is_ring else Wall(*wall_angles(device.lattice, 1 - axis))
+    ends = (side, Wall()) if axis else (Wall(), side)
+    line = System(
+        Geometry(*size, ends, None if inside.all() else inside.reshape(size)),
+        "link",
+        device.wilson_mass,
+        {name: values.reshape(size) for name, values in given.items()},
+        cones=device.cones,
+        matrices=device.matrices,
+    )
+    both_sides = tuple(Terminal(2 * axis + side, np.flatnonzero(inside)) for side in (0, 1))
+    order = np.argsort(edge.cells[inside])
+    gauge = (links / 2 if terminal.is_high else -links / 2) - turned[inside]
+    return LeadLine(line.with_terminals(both_sides), links, order, gauge[order])
+
+
+class _Edge:
+    """The sample's last lines before a lead, from one wall of the lead to the other."""
+
+    def __init__(self, device: System, terminal: Terminal) -> None:
+        self._device, self._terminal, self._axis = device, terminal, terminal.axis
+        self._length, width = (device.lattice.size[n] for n in (self._axis, 1 - self._axis))
+        self.outermost = self._length - 1 if terminal.is_high else 0
+        self.fields = {name: field.without_disorder for name, field in device.fields.items()}
+
+        cells, wraps = terminal.cells, not isinstance(device.lattice.ends[1 - self._axis], Wall)
+        self.is_ring = wraps and len(cells) == width
+        first, last = cells[0], cells[-1]
+        if wraps and not self.is_ring and last - first == width - 1:  # it lies across the seam
+            gap = np.argmax(np.diff(cells))
+            first, last = cells[gap + 1], cells[gap] + width
+        self.cells = np.arange(first, last + 1) % width
+
+    def values(self, on_lines: Callable[[range], Array], line: int) -> Array:
+        line %= self._length
+        if self._axis == 0:
+            return np.asarray(on_lines(range(line, line + 1))[0, self.cells])
+        parts = [on_lines(lines)[:, line].copy() for lines in chunks(self._device.lattice.size)]
+        return np.asarray(np.concatenate(parts)[self.cells])
+
+    def links(self, axis: int, line: int) -> Array:
+        """A random flux stays in the sample, but the lead has to share its gauge."""
+        of_flux = self.values(lambda lines: self._device.flux_gauge.links(lines)[axis], line)
+        return np.asarray(of_flux + self.values(self.fields[f"a_{'xy'[axis]}"].on, line))
+
+    def pairing_phase(self, line: int) -> Array:
+        london, phase = self._device.london, self.values(self.fields["pairing_phase"].on, line)
+        return phase + self.values(london.phase_on, line) if london else phase
+
+    def links_for_flux(self) -> Array:
+        """Phases along the lead that give it the flux of the sample's last squares."""
+        line = max(self._length - 2, 0) if self._terminal.is_high else 0
+        along, across = (self.fields[f"a_{'xy'[n]}"].on for n in (self._axis, 1 - self._axis))
+        flux = self.values(self.fields["flux"].on, line)
+        steps = flux if self._axis else -flux
+        steps -= self.values(across, line + 1) - self.values(across, line)
+        if self.is_ring and abs(np.sin(steps.sum() / 2)) > 1e-9:
+            raise InputError(
+                "this lead is a tube with a net flux through its surface, so no two of its lines "
+                "are alike. Let the field end before the lead, or use walls, or an ideal contact."
+            )
+        links = self.values(along, line) + np.cumsum(steps) - steps
+        return np.asarray(np.unwrap(links) - links[0])
+
+    def superflow(self, links: Array) -> float:
+        """The sample's mean superflow into the lead, beyond that of these links. It must be there
+        on both of the last two links, so that a jump of the phase is not repeated for ever."""
+        flows = []
+        for line in (self._length - 2, self._length - 3) if self._terminal.is_high else (0, 1):
+            gaps = [self.values(self.fields["pairing"].on, n) for n in (line, line + 1)]
+            step = self.pairing_phase(line + 1) - self.pairing_phase(line)
+            excess = step + 2 * (self.links(self._axis, line) - links)
+            is_in_lead = np.isin(self.cells, self._terminal.cells)
+            flows.append(np.angle(np.sum(is_in_lead * gaps[0] * gaps[1] * np.exp(1j * excess))))
+        return float(np.median([*flows, 0]))
+
+
+def _rounded(phases: Array) -> Array:
+    return np.asarray(np.round(phases, _DIGITS) + 0.0)  # which also turns −0 into 0

@@ -1,0 +1,123 @@
+"""tf.thermoelectric: transport at a temperature, from the conductance against the energy."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tfmpi import _arguments as check
+from tfmpi._types import Array
+from tfmpi.errors import InputError
+from tfmpi.model.units import ENERGY
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_REACH = 10  # in units of T, from each Fermi energy to either end of the grid
+_MAX_END_WEIGHT = 0.01
+_NODES = 5  # of Gauss's rule, in each step of the grid
+# Each result's unit and meaning.
+RESULTS = {
+    "conductance": ("e^2/h", "conductance"),
+    "thermopower": ("k_B/e", "thermopower"),
+    "thermal_conductance": ("k_B hbar v/(h a)", "thermal conductance"),
+}
+
+
+def thermoelectric(
+    energies: Any, conductance: Any, temperature: float, fermi_energies: Any
+) -> "xr.Dataset":
+    """The conductance, thermopower and thermal conductance at a temperature.
+
+    They are in units with e = h = k_B = 1, for carriers of charge −e. The thermal conductance is
+    that without an electric current, so that the Wiedemann–Franz law makes it π²TG/3.
+
+    energies: a grid with steps of at most the temperature, which reaches ten temperatures beyond
+        each Fermi energy. All three arguments are in one unit, such as ħv/a.
+    conductance: at zero temperature, with the energies along its last axis. Other axes are kept.
+        An xarray DataArray may have them along any dimension, if `energies` is that coordinate.
+
+    >>> energies = np.linspace(-1, 1, 201)
+    >>> found = tf.thermoelectric(energies, 2 + energies, 0.03, [0.0])
+    >>> round(found.thermopower.item(), 4)  # Mott's formula, −(π²/3) T G′/G
+    -0.0493
+    """
+    import xarray as xr  # which is slow to import
+
+    grid, temperature, centres = checked_grid(energies, temperature, fermi_energies)
+    check.refuse_unit("conductance", conductance)
+    if isinstance(conductance, xr.DataArray) and conductance.ndim:
+        along = getattr(energies, "dims", conductance.dims)[-1]
+        given = conductance.transpose(..., along) if along in conductance.dims else conductance
+    else:
+        given = xr.DataArray(np.atleast_1d(check.listed(conductance)))
+    if given.shape[-1] != len(grid) or given.dtype.kind not in "iuf":
+        problem = f"give a real number for each of the {len(grid)} energies, along the last axis."
+        raise InputError(problem, "conductance", given)
+    if not np.isfinite(given.values).all():
+        problem = "some values are missing or not finite. Finish the sweep, or leave those out."
+        raise InputError(problem, "conductance")
+    others = given.isel({given.dims[-1]: 0}, drop=True)
+    found = at_temperature(grid, given.values, temperature, centres)
+    variables = {
+        name: ((*others.dims, "fermi_energy"), found[name], {"units": unit, "long_name": meaning})
+        for name, (unit, meaning) in RESULTS.items()
+    }
+    axis = "fermi_energy", centres, {"long_name": "Fermi energy", "units": ENERGY}
+    return xr.Dataset(variables, others.coords).assign_coords(fermi_energy=axis)
+
+
+def checked_grid(
+    energies: Any, temperature: Any, fermi_energies: Any
+) -> tuple[Array, float, Array]:
+    grid, centres = check.reals("energies", energies), check.reals("fermi_energies", fermi_energies)
+    temperature = check.positive("temperature", temperature)
+    points, reach = np.sort(grid), _REACH * temperature * (1 - 1e-9)
+    if not np.diff(points).all():
+        raise InputError("an energy comes twice. Give each once.", "energies", energies)
+    if points[0] > centres.min() - reach or points[-1] < centres.max() + reach:
+        raise InputError(
+            f"this grid is too narrow for the temperature {temperature:g}. Let it reach from "
+            f"{centres.min() - reach:.6g} to {centres.max() + reach:.6g}, or lower that.",
+            "energies",
+        )
+    matters = (points[1:] > centres[:, None] - reach) & (points[:-1] < centres[:, None] + reach)
+    if (step := np.diff(points)[matters.any(axis=0)].max()) > temperature * (1 + 1e-9):
+        raise InputError(
+            f"this grid is too coarse for the temperature {temperature:g}, since it has a step of "
+            f"{step:.3g}. Use steps of at most the temperature, or raise that.",
+            "energies",
+        )
+    return grid, temperature, centres
+
+
+def at_temperature(
+    energies: Array, conductance: Array, temperature: float, fermi_energies: Array
+) -> dict[str, Array]:
+    """Integrates a cubic spline, which goes on as a constant beyond the grid."""
+    from scipy import interpolate
+
+    order = np.argsort(energies)
+    grid, values = energies[order], conductance[..., order]
+    tail = temperature * np.arange(1, 31)
+    edges = np.concatenate([grid[0] - tail[::-1], grid, grid[-1] + tail])
+    places, weights = np.polynomial.legendre.leggauss(_NODES)
+    steps = np.diff(edges)[:, None]
+    nodes, widths = (
+        (edges[:-1, None] + steps * (places + 1) / 2).ravel(),
+        (steps * weights / 2).ravel(),
+    )
+    curve = interpolate.CubicSpline(grid, values, axis=-1)(nodes.clip(grid[0], grid[-1]))
+
+    x = (nodes[:, None] - fermi_energies) / temperature
+    window = widths[:, None] / temperature * np.exp(-abs(x)) / (1 + np.exp(-abs(x))) ** 2  # −∂f/∂E
+    zeroth, first, second = (curve @ (window * x**power) for power in range(3))
+    is_beyond = (nodes < grid[0]) | (nodes > grid[-1])
+    if (abs(curve) @ (window * is_beyond[:, None]) > _MAX_END_WEIGHT * (abs(curve) @ window)).any():
+        raise InputError(
+            "this grid is too narrow: the conductance is so small near a Fermi energy that the "
+            "current flows at the grid's ends. Widen it.",
+            "energies",
+        )
+    mean = first / np.where(zeroth == 0, np.nan, zeroth)
+    heat = temperature * (second - np.nan_to_num(mean) * first)
+    return {"conductance": zeroth, "thermopower": -mean, "thermal_conductance": heat}

@@ -1,0 +1,162 @@
+"""The modes of a semi-infinite lead, from the unitary scattering matrix of one of its lines.
+
+On each edge, a mode is a vector (f, g) of the amplitudes that move forwards and backwards. Its
+current is |f|² − |g|², and the next edge has λ(f, g). Doubling gives a stretch so long that only
+the propagating modes cross it, with perhaps a few that decay very slowly. Those come from a small
+eigenproblem. All others need not be told apart, which a magnetic field would make impossible.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse import csgraph
+
+from tfmpi._types import Array
+from tfmpi.errors import ConvergenceError, InputError
+from tfmpi.solvers.transport import network
+from tfmpi.solvers.transport.leads import MAX_UNITARITY_ERROR, Coupling
+from tfmpi.solvers.transport.star import round_trips
+
+_LINES_PER_CELL = 10  # in which the modes nearest the pole of a ring fade to rounding error
+_MAX_LINES = 2**21
+_WEAKEST = 1e-5  # of the amplitudes that cross the long stretch, and of a channel's current
+_DEGENERATE = 1e-7  # in λ
+_ENERGY_STEP = 1e-5
+_LEAST_DENSITY = 1e-9
+
+
+class Modes(NamedTuple):
+    """Each member is a pair, for the forward and the backward direction.
+
+    channels: the propagating modes, as columns with unit current.
+    decaying: a basis of the modes that decay in that direction.
+    """
+
+    channels: tuple[Array, Array]
+    decaying: tuple[Array, Array]
+
+
+def modes_of(line: Callable[[float], Array], energy: float, cells: int) -> Modes:
+    """line: the scattering matrix of one line at an energy, with its low side first."""
+    unit = line(energy)
+    half = len(unit) // 2
+    try:
+        slow, fast = _slow_and_fast(unit, cells)
+        r, back, t, r_back = _blocks(unit)
+        f, g = slow[:half], slow[half:]
+        before, after = np.vstack([t @ f, g - r @ f]), np.vstack([f - r_back @ g, back @ g])
+        factors, vectors = np.linalg.eig(np.linalg.lstsq(after, before, rcond=None)[0])
+    except np.linalg.LinAlgError:
+        raise band_edge(energy) from None
+    vectors, growth = slow @ vectors, np.log(abs(factors))
+    is_open = abs(growth) < _DEGENERATE / 2
+    moving = vectors[:, is_open]
+    if is_open.any():
+        change = line(energy + _ENERGY_STEP) - line(energy - _ENERGY_STEP)
+        entering = np.vstack([moving[:half], factors[is_open] * moving[half:]])
+        # Wigner's time delay, which is the density that these modes have on the line.
+        density = (unit @ entering).conj().T @ (change @ entering) / (2j * _ENERGY_STEP)
+        moving = _with_unit_current(moving, factors[is_open], density, energy)
+    is_forward = _currents(moving).diagonal().real > 0
+    forwards = np.hstack([fast[0], vectors[:, ~is_open & (growth < 0)]])
+    backwards = np.hstack([fast[1], vectors[:, ~is_open & (growth > 0)]])
+    if not forwards.shape[1] == backwards.shape[1] == half - is_forward.sum():
+        raise band_edge(energy)
+    return Modes((moving[:, is_forward], moving[:, ~is_forward]), (forwards, backwards))
+
+
+def coupling(modes: Modes, is_high: bool, energy: float) -> Coupling:
+    """How the lead on that side of a sample answers the waves that the sample sends into it."""
+    away, towards = (0, 1) if is_high else (1, 0)
+    count = modes.channels[0].shape[1]
+    outgoing = np.split(np.hstack([modes.channels[away], modes.decaying[away]]), 2)
+    incoming = np.split(modes.channels[towards], 2)
+    amplitudes = np.linalg.inv(outgoing[away])
+    back, collect = outgoing[towards] @ amplitudes, amplitudes[:count]
+    found = Coupling(
+        back, incoming[towards] - back @ incoming[away], collect, -collect @ incoming[away]
+    )
+    whole = np.block([[found.back, found.inject], [found.collect, found.direct]])
+    if not abs(whole.conj().T @ whole - np.eye(len(whole))).max() < MAX_UNITARITY_ERROR / 2:
+        raise band_edge(energy)
+    return found
+
+
+def band_edge(energy: float) -> ConvergenceError:
+    return ConvergenceError(
+        f"the energy {energy:g} lies on a band edge or a flat band of a lead, where a channel has "
+        "no velocity. Move the energy a little."
+    )
+
+
+def _on_the_pole() -> InputError:
+    return InputError(
+        "this lead has a mode on the tangent's pole, which would conduct at every energy. Give a "
+        'periodic lead an odd width, or an even one with boundary = "antiperiodic". Between walls, '
+        "avoid zigzag ones and those of opposite sign."
+    )
+
+
+def _blocks(matrix: Array) -> tuple[Array, Array, Array, Array]:
+    half = len(matrix) // 2
+    return matrix[:half, :half], matrix[:half, half:], matrix[half:, :half], matrix[half:, half:]
+
+
+def _slow_and_fast(unit: Array, cells: int) -> tuple[Array, tuple[Array, Array]]:
+    """Bases of the modes that cross a long stretch, and of the others in each direction."""
+    stretch, lines = unit[None], 1
+    while True:
+        stretch, lines = network.star(stretch, stretch), 2 * lines
+        r, back, t, r_back = _blocks(stretch[0])
+        if lines < max(_LINES_PER_CELL * cells, 64):
+            continue
+        if lines > _MAX_LINES or not np.isfinite(t).all():
+            raise np.linalg.LinAlgError
+        sizes = linalg.svdvals(t)
+        count = int((sizes > _WEAKEST).sum())
+        if (sizes[count:] < max(1e-11 * sizes[:count].min(initial=1), 1e-14)).all():
+            break
+    (passed, _, sent), (passed_back, _, sent_back) = linalg.svd(t), linalg.svd(back)
+    f, g = sent[count:].conj().T, sent_back[count:].conj().T
+    fast = np.vstack([f, r @ f]), np.vstack([r_back @ g, g])
+    # Between two such stretches, only the slow modes are left.
+    sources = np.hstack([passed[:, :count], r_back @ passed_back[:, :count]])
+    f = round_trips((r_back @ r)[None])[0] @ sources
+    g = r @ f
+    g[:, count:] += passed_back[:, :count]
+    return np.linalg.qr(np.vstack([f, g]))[0], fast
+
+
+def _currents(vectors: Array) -> Array:
+    f, g = np.split(vectors, 2)
+    return np.asarray(f.conj().T @ f - g.conj().T @ g)
+
+
+def _with_unit_current(vectors: Array, factors: Array, density: Array, energy: float) -> Array:
+    """Degenerate modes are combined into those of a definite velocity. They are sorted by k."""
+    currents, found = _currents(vectors), []
+    labels = csgraph.connected_components(abs(factors[:, None] - factors) < _DEGENERATE)[1]
+    for label in dict.fromkeys(labels[np.argsort(np.angle(factors))]):
+        group = np.flatnonzero(labels == label)
+        triangle = np.linalg.qr(vectors[:, group], "r")
+        if abs(triangle.diagonal()).min() < _WEAKEST:  # two modes are merging
+            raise _on_the_pole() if abs(factors[group[0]] + 1) < _WEAKEST else band_edge(energy)
+        basis = np.linalg.inv(triangle)
+        current, norm = (
+            basis.conj().T @ m[np.ix_(group, group)] @ basis for m in (currents, density)
+        )
+        norm = (norm + norm.conj().T) / 2
+        if np.linalg.eigvalsh(norm)[0] < _LEAST_DENSITY:
+            raise _on_the_pole()
+        velocities, mixing = linalg.eigh(current, norm)
+        if (abs(velocities) < _WEAKEST * np.linalg.norm(mixing, axis=0) ** 2).any():
+            raise band_edge(energy)
+        found.append(vectors[:, group] @ basis @ mixing / np.sqrt(abs(velocities)))
+    # Close modes are a little mixed by rounding. This takes the current between them away.
+    modes = np.hstack(found)
+    for _ in range(2):
+        currents = _currents(modes)
+        modes = 1.5 * modes - 0.5 * modes @ (np.sign(currents.diagonal().real)[:, None] * currents)
+    return modes
