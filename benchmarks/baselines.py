@@ -197,10 +197,11 @@ def exponents_by_transfer_matrix(potential, mass, lines_per_qr):
     rows = rows.clip(0, 2 * ny - 1)
     fixed, flipped = (part.toarray()[rows, np.arange(2 * ny)] * is_entry for part in parts)
     waves, growth = np.linalg.qr(np.random.default_rng(0).normal(size=(2 * ny, ny)) + 0j)[0], 0
+    twice = 2 * mean
     for x in range(nx):
         fields = 0.5j * (potential[x, site, None] + mass[x, site, None] * [-1, 1]).ravel()
         psi = linalg.solve_banded((5, 5), fixed + fields[rows] * flipped, waves, check_finite=False)
-        waves = 2 * (mean @ psi) - waves
+        waves = np.subtract(twice @ psi, waves, out=waves)
         if x % lines_per_qr == lines_per_qr - 1 or x == nx - 1:
             waves, triangle = linalg.qr(
                 waves, mode="economic", overwrite_a=True, check_finite=False

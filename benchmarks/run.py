@@ -232,8 +232,8 @@ def leads():
 
 
 def lyapunov():
-    ours, theirs = (measure("wire", 20000, 129, by) for by in ("tfmpi", "transfer matrix"))
-    name = "the smallest exponent of 20000 x 129, against a transfer matrix with QR"
+    ours, theirs = (measure("wire", 10000, 129, by) for by in ("tfmpi", "transfer matrix"))
+    name = "the smallest exponent of 10000 x 129, against a transfer matrix with QR"
     compare(name, ours, theirs, 0.03, "10x")
     row("the same of 1000000 x 33", measure("wire", 10**6, 33, "tfmpi"), "", "", "500 MB")
 

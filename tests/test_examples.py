@@ -109,6 +109,12 @@ def test_inputs_at_the_papers_size_are_valid_and_their_results_small(cli, name):
     assert code == 0 and output.endswith(" MB\n") and float(output.split()[-2]) < 500
 
 
+@pytest.mark.long
+def test_the_input_for_a_cluster_is_valid(cli):
+    code, output = cli("check", ROOT / "inputs" / "cluster" / "hall-transition.toml")
+    assert code == 0 and "tasks: 6272" in output, output
+
+
 @pytest.mark.parametrize("name", sorted({*names("drivers", "*.py")} - {"schemes", "overview"}))
 @pytest.mark.long
 def test_drivers(name):
