@@ -64,7 +64,7 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
     layout.remark(figure, text)
     given = {} if data.attrs["kind"] == "script" else settings(data)
     if given and not names_used(given.get("seed")):
-        text = f"All values of {parameter} share their disorder, so these errors are not to be trusted."
+        text = f"All values of {parameter} share their disorder, so these errors are unreliable."
         warnings.warn(f"{text} Let the seed be a formula in {parameter}.", stacklevel=1)
         layout.remark(figure, labels.plain_text(text))
     return figure
