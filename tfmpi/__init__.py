@@ -22,6 +22,8 @@ from tfmpi.solvers.density.solve import density_of_states
 from tfmpi.solvers.evolution.evolve import evolve
 from tfmpi.solvers.green.equilibrium import equilibrium
 from tfmpi.solvers.green.function import green_function
+from tfmpi.solvers.kubo.optical import optical_conductivity
+from tfmpi.solvers.kubo.static import conductivity
 from tfmpi.solvers.matrices import matrices, pencil
 from tfmpi.solvers.spectrum.bands import bands
 from tfmpi.solvers.spectrum.solve import spectrum
@@ -46,6 +48,7 @@ __all__ = [
     "Wall",
     "WavePacket",
     "bands",
+    "conductivity",
     "counting_function",
     "density_of_states",
     "equilibrium",
@@ -56,6 +59,7 @@ __all__ = [
     "load_model",
     "lyapunov",
     "matrices",
+    "optical_conductivity",
     "pencil",
     "plot",
     "rank",

@@ -94,13 +94,22 @@ class LinkForm:
     def derivative(self, axis: int) -> Derivative:
         """A link's phase turns the far edge of its cell."""
         slopes = self._means_and_slopes(1, 1)[1]
-        of_phi, of_slopes = map(self._on_own_cells, self._means_and_slopes(0, 1j * np.eye(2)[axis]))
+        of_phi, of_slopes = self._by_phase(axis)
         regulated = [] if self._mu is None else [self._on_own_cells(self._mu @ slopes)]
         return Derivative(
             kinetic=[(self._on_own_cells(slopes), of_phi), (self.phi, of_slopes)],
             phi=[(sparse.identity(of_phi.shape[0], format="csr"), of_phi)],
             regulator=[(left, of_slopes) for left in regulated],
         )
+
+    def mixed_derivative(self) -> Sparse:
+        """Of the kinetic term, by all phases along x in its left factors and along y in its right."""
+        (phi_x, slopes_x), (phi_y, slopes_y) = self._by_phase(0), self._by_phase(1)
+        return dagger(slopes_x) @ phi_y + dagger(phi_x) @ slopes_y
+
+    def _by_phase(self, axis: int) -> list[Sparse]:
+        """The derivatives of Φ and of G."""
+        return [self._on_own_cells(m) for m in self._means_and_slopes(0, 1j * np.eye(2)[axis])]
 
     def _inside(self, lines: range) -> Array:
         """On the lattice with its added cells. Lines beyond that wrap round."""

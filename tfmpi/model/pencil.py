@@ -2,9 +2,12 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from tfmpi._types import Grid, Sparse
 from tfmpi.errors import InputError
@@ -12,7 +15,8 @@ from tfmpi.model.fields import Size
 from tfmpi.model.geometry import End, Geometry, Wall
 from tfmpi.model.link import LinkForm
 from tfmpi.model.null_modes import pinned_edges
-from tfmpi.model.schemes import SCHEMES
+from tfmpi.model.patch import dagger
+from tfmpi.model.schemes import SCHEMES, Derivative
 from tfmpi.model.site_form import SiteForm
 from tfmpi.model.spinor import Spinor
 from tfmpi.model.spinor_form import SpinorForm
@@ -68,14 +72,49 @@ def hamiltonian(form: SpinorForm, model: System, time: float = 0.0) -> Sparse:
 def link_derivatives(model: System, axis: int) -> tuple[Pairs, Pairs]:
     """Those of H and of P by the phase of each link along the axis, on the whole lattice. For the
     link from site n, each is the sum of L[n]† R[n] over its pairs, plus the adjoint of that."""
-    lines = range(model.lattice.nx)
-    form = _form(model, lines, 0.0)
-    derivative = form.derivative(axis)
+    form = _form(model, range(model.lattice.nx), 0.0)
+    return _of_h_and_p(model, form, form.derivative(axis))
+
+
+class UniformDerivative(NamedTuple):
+    """By the phases of all links along one axis together."""
+
+    h: Sparse
+    p: Sparse
+    phi: Sparse
+
+
+def uniform_derivatives(model: System) -> tuple[list[UniformDerivative], Sparse]:
+    """On the whole lattice: those along x and y, and the part of ∂²H/∂a_x ∂a_y in which x acts on
+    the left factors of the link form."""
+    form = _form(model, range(model.lattice.nx), 0.0)
+    zero, found = sparse.csr_matrix(form.kinetic.shape, dtype=complex), []
+
+    def total(pairs: Sequence[tuple[Sparse, Sparse]]) -> Sparse:
+        products = [dagger(left) @ right for left, right in pairs]
+        return sum(products[1:], products[0]) if products else zero
+
+    for derivative in map(form.derivative, (0, 1)):
+        h, p = map(total, _of_h_and_p(model, form, derivative))
+        found.append(UniformDerivative(h + dagger(h), p + dagger(p), total(derivative.phi)))
+    if not model.uses_link_form:
+        return found, zero
+    mixed = form.mixed_derivative()
+    if model.terms:
+        mixed += dagger(found[0].phi) @ _onsite_matrix(model) @ found[1].phi
+    return found, mixed
+
+
+def _of_h_and_p(model: System, form: SpinorForm, derivative: Derivative) -> tuple[Pairs, Pairs]:
     of_h = [*derivative.kinetic, *derivative.regulator]
     if derivative.phi and model.terms:
-        w_phi = model.onsite(lines).as_matrix() @ form.phi
+        w_phi = _onsite_matrix(model) @ form.phi
         of_h += [(left @ w_phi, right) for left, right in derivative.phi]
     return of_h, [(left @ form.phi, right) for left, right in derivative.phi]
+
+
+def _onsite_matrix(model: System) -> Sparse:
+    return model.onsite(range(model.lattice.nx)).as_matrix()
 
 
 def pinned_unknowns(model: System, grid: Grid) -> list[int]:

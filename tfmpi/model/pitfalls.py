@@ -57,14 +57,19 @@ def _warn_of_second_zeroth_level(model: System) -> None:
         harm = "disorder on the scale of the lattice mixes it with the physical one"
     else:
         return
-    lattice = model.lattice
-    net = sum(model.smooth_flux(n)[lattice.inside(n)].sum() for n in chunks(lattice.size))
-    if abs(net) > math.pi:
+    if flux := net_flux(model):
         warn_on_first_rank(
             "second zeroth level",
             f"in a net flux, tangent fermions have a second zeroth Landau level, and {harm}. "
-            f"To remove it, set regulator to the mean flux, here {net / lattice.sites:.4g}.",
+            f"To remove it, set regulator to the mean flux, here {flux:.4g}.",
         )
+
+
+def net_flux(model: System) -> float:
+    """Per site, or 0 if the whole sample has less than half a quantum."""
+    lattice = model.lattice
+    net = sum(model.smooth_flux(n)[lattice.inside(n)].sum() for n in chunks(lattice.size))
+    return float(net / lattice.sites) if abs(net) > math.pi else 0.0
 
 
 def warn_of_seams(model: System, times: Iterable[float] = (0.0,)) -> None:

@@ -74,6 +74,10 @@ class SpinorForm:
             regulator=[(repeated(a, "charge"), repeated(b)) for a, b in of_one_cone.regulator],
         )
 
+    def mixed_derivative(self) -> Sparse:
+        """Of the link form, with all lines."""
+        return self._repeated(lambda form: form.mixed_derivative(), (False, False), "scale")
+
     def slopes(self) -> Sparse:
         """With contacts: the differences across each cell, laid out as Φ is."""
         return self._repeated(lambda form: form.slopes, (True, False))

@@ -49,6 +49,12 @@ class Currents:
         return np.asarray(rows.sum(axis=-1))
 
 
+def null_vectors(factorization: Factorization, pins: list[int], length: int) -> Sparse:
+    """As rows. They are orthonormal, since each lies in one part of the sample and one flavour."""
+    vectors = (factorization.solve(np.eye(1, length, pin, complex)) for pin in pins)
+    return sparse.vstack([sparse.csr_matrix(v / np.linalg.norm(v)) for v in vectors], "csr")
+
+
 def without_null_vectors(entries: Sparse, factorization: Factorization, pins: list[int]) -> Sparse:
     """The same entries of Π M⁻¹ Π, where Π projects out the vectors that have no physical field.
 
@@ -57,13 +63,9 @@ def without_null_vectors(entries: Sparse, factorization: Factorization, pins: li
     """
     if not pins:
         return entries
-    vectors = []
-    for pin in pins:
-        vector = factorization.solve(np.eye(1, entries.shape[0], pin, complex))
-        vectors.append(sparse.csr_matrix(vector / np.linalg.norm(vector)))
-    basis = sparse.vstack(vectors)  # which is orthonormal, since each is in one part and flavour
+    basis = null_vectors(factorization, pins, entries.shape[0])
     result = entries.tocoo(copy=True)
-    for vector in (row.toarray() for row in vectors):
+    for vector in (row.toarray() for row in basis):
         right, left = (factorization.solve(vector, adjoint=side)[0] for side in (False, True))
         left = left - basis.T @ (basis.conj() @ left)
         result.data -= right[result.row] * vector[0, result.col].conj()

@@ -1,0 +1,275 @@
+"""tf.optical_conductivity, from one factorization for all frequencies.
+
+With G₀ = G(E_F + iΛ) and D = G₀ X G₀, the trace of X A(E) X A(E′) is that of D† Ã(E) D Ã(E′). Here
+Ã = A/|G₀|² is a Poisson kernel, and so a geometric series in the unitary U = 1 − 2iΛ G₀ and in U†.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, special
+
+from tfmpi import _arguments as check
+from tfmpi._types import Array
+from tfmpi._warnings import warn_on_first_rank
+from tfmpi.errors import InputError
+from tfmpi.model.model import Model, system_of
+from tfmpi.model.system import System
+from tfmpi.parallel.comm import Comm, resolve
+from tfmpi.solvers.green.inverse import checked_width, share_out
+from tfmpi.solvers.kubo.levels import Levels
+from tfmpi.solvers.kubo.traces import Trace, level_spacings, trace_for
+from tfmpi.solvers.kubo.velocity import Green, Velocities
+from tfmpi.solvers.record import note_algorithm
+
+_TOLERANCE = 1e-4  # of the series
+_SOLVE_TOLERANCE = 1e-8
+_TAIL = 16  # of the Fermi function, in units of the temperature
+_MAX_RESOLUTION = 1000  # Λ over the broadening
+_COLUMNS_AT_ONCE, _POWERS_AT_ONCE = 4, 16
+_GAUSS = np.polynomial.legendre.leggauss(8)
+
+
+@dataclass(frozen=True, eq=False)
+class OpticalConductivity:
+    """frequencies: ħΩ in units of ħv/a.
+    values: the real part of σ_xx(Ω), in units of e²/h. A clean cone has π/8.
+    errors: the standard errors over the random vectors. They are NaN for only one, and zero for
+        the exact trace.
+    """
+
+    frequencies: Array
+    values: Array
+    errors: Array
+
+
+@dataclass(frozen=True, eq=False)
+class OpticalRequest:
+    trace: Trace
+    frequencies: Array
+    broadening: float
+    fermi_energy: float
+    temperature: float
+
+    @property
+    def reach(self) -> float:
+        """Λ, the distance from the Fermi energy within which levels absorb."""
+        return float(abs(self.frequencies).max() + _TAIL * self.temperature + 2 * self.broadening)
+
+    @cached_property
+    def powers(self) -> Array:
+        """Those of U that the series needs."""
+        ratio = abs(self._ratios(np.array([self.fermi_energy + self.reach]))[0])
+        highest = math.ceil(math.log(_TOLERANCE) / math.log(ratio))
+        return np.arange(-highest, highest + 1)
+
+    def series(self, energies: Array) -> Array:
+        """The coefficients of Ã, as [energy, power]."""
+        ratios = self._ratios(energies)[:, None]
+        ratios = np.where(self.powers < 0, ratios.conj(), ratios)
+        return np.asarray(self.reach / np.pi * ratios ** abs(self.powers))
+
+    def _ratios(self, energies: Array) -> Array:
+        z = energies - self.fermi_energy + 1j * self.broadening
+        return np.asarray((z - 1j * self.reach) / (z + 1j * self.reach))
+
+    def quadrature(self, frequency: float) -> tuple[Array, Array]:
+        """The lower energies E of the transitions, and weights with [f(E) − f(E + Ω)]/Ω."""
+        temperature, tail = self.temperature, _TAIL * self.temperature
+        if not (frequency or temperature):
+            return np.array([self.fermi_energy]), np.ones(1)
+        panels = math.ceil((frequency + 2 * tail) / self.broadening)
+        near_an_edge = np.linspace(-tail, tail, _TAIL + 1)
+        evenly = np.linspace(-frequency - tail, tail, panels + 1)
+        edges = np.unique(np.concatenate([evenly, near_an_edge, near_an_edge - frequency]))
+        halves = np.diff(edges)[:, None] / 2
+        energies = (edges[:-1, None] + halves * (_GAUSS[0] + 1)).ravel()
+        weights = (halves * _GAUSS[1]).ravel()
+        if not temperature:
+            return self.fermi_energy + energies, weights / frequency
+        # f(E) − f(E + Ω) = f(E) [1 − f(E + Ω)] [1 − exp(−Ω/T)], which also holds as Ω → 0.
+        weights *= special.expit(-energies / temperature)
+        weights *= special.expit((energies + frequency) / temperature)
+        weights *= special.exprel(-frequency / temperature) / temperature
+        return self.fermi_energy + energies, weights
+
+    def memory(self, ranks: int) -> float:
+        columns, upper = self.trace.columns, 4 * self.reach / self.broadening + 10
+        return self.trace.checked_memory(
+            max(min(ranks, math.ceil(columns / _COLUMNS_AT_ONCE)), 1),
+            vectors=_COLUMNS_AT_ONCE * (upper + _POWERS_AT_ONCE + 8),
+            solves=columns * 2 * (len(self.powers) + upper),
+            products=2 * upper * len(self.frequencies),
+        )
+
+
+def optical_conductivity(
+    model: Model,
+    frequencies: Any,
+    broadening: float,
+    *,
+    fermi_energy: float = 0.0,
+    temperature: float = 0.0,
+    vectors: int | None = 16,
+    comm: Any = None,
+) -> OpticalConductivity:
+    """The absorptive part of the conductivity along x, from the Kubo formula.
+
+    The cost grows as the number of sites times the highest frequency over the broadening.
+
+    frequencies: ħΩ in units of ħv/a, as are the Fermi energy and the temperature.
+    broadening: the half-width of each level's Lorentzian. A transition is twice as wide.
+    vectors: the number of random vectors, which depend on the model's seed and sample. None takes
+        the exact trace, for up to a few thousand sites.
+    comm: the ranks that share out the vectors. By default all, or in a sweep the task's own group.
+
+    >>> cone = tf.Model(tf.Lattice(15, 15))
+    >>> tf.optical_conductivity(cone, [1.0], 0.3, vectors=None).values.round(1)  # π/8
+    array([0.4])
+    """
+    request = optical_request(
+        system_of(model, "tf.optical_conductivity"),
+        frequencies,
+        broadening,
+        fermi_energy=fermi_energy,
+        temperature=temperature,
+        vectors=vectors,
+    )
+    return solve(request, resolve(comm))
+
+
+def optical_request(
+    model: System,
+    frequencies: Any,
+    broadening: Any,
+    *,
+    fermi_energy: Any,
+    temperature: Any,
+    vectors: Any,
+) -> OpticalRequest:
+    request = OpticalRequest(
+        trace_for(model, vectors),
+        check.reals("frequencies", frequencies),
+        checked_width("broadening", broadening),
+        check.real("fermi_energy", fermi_energy),
+        check.real("temperature", temperature, least=0),
+    )
+    if request.reach > _MAX_RESOLUTION * request.broadening:
+        raise InputError(
+            f"the levels that absorb lie within {request.reach:.3g} of the Fermi energy, so this "
+            f"would take about {20 * request.reach / request.broadening:.1e} solves for each "
+            f"vector. Use a broadening of at least {request.reach / (_MAX_RESOLUTION - 2):.2g}, "
+            "or lower frequencies or a lower temperature.",
+            "broadening",
+            broadening,
+        )
+    energies = np.maximum(abs(request.frequencies) / 2, abs(request.fermi_energy))
+    is_resolved = request.broadening < level_spacings(model, energies, request.broadening)
+    if is_resolved.any():
+        warn_on_first_rank(
+            "broadening below the spacing",
+            f"up to the frequency {abs(request.frequencies[is_resolved]).max():g}, the broadening "
+            f"{request.broadening:g} lies below the level spacing, so the conductivity shows the "
+            "single levels of this lattice. Use a larger broadening or a larger lattice.",
+        )
+    return request
+
+
+def solve(request: OpticalRequest, group: Comm) -> OpticalConductivity:
+    request.memory(group.size)
+    if request.trace.count is None:
+        note_algorithm("optical conductivity", "dense")
+        each = group.on_root(_exactly, request, group.alone())
+    else:
+        note_algorithm("optical conductivity", "random vectors", "multifrontal")
+        each = request.trace.by_vector(_with_random_vectors(request, group))
+    return OpticalConductivity(request.frequencies, *request.trace.mean_and_error(each))
+
+
+def _integrals(
+    request: OpticalRequest,
+    lower: Callable[[Array], Array],
+    moments: Array,
+    upper: Callable[[Array], Array],
+) -> Array:
+    """As [frequency, column], where the trace at E and E′ is lower(E) moments[column] upper(E′)."""
+    found = []
+    for frequency in abs(request.frequencies):
+        energies, weights = request.quadrature(frequency)
+        kernel = (weights[:, None] * lower(energies)).T @ upper(energies + frequency)
+        found.append(np.tensordot(moments, kernel).real)
+    return 2 * np.pi**2 / request.trace.area * np.array(found)
+
+
+def _exactly(request: OpticalRequest, comm: Comm) -> Array:
+    levels, eta = Levels(request.trace.model, comm, with_hall=False), request.broadening
+
+    def peaks(energies: Array) -> Array:
+        return np.asarray(eta / np.pi * abs(levels.factors(energies + 1j * eta)) ** 2)
+
+    return _integrals(request, peaks, levels.xx[None], peaks)
+
+
+def _with_random_vectors(request: OpticalRequest, group: Comm) -> Array:
+    trace = request.trace
+    basis = group.on_root(_upper_basis, request)
+    moments = np.zeros((trace.columns, len(request.powers), len(basis)), complex)
+
+    def work(comm: Comm, numbers: Iterator[int]) -> None:
+        centre = request.fermi_energy + 1j * request.reach
+        with Velocities(trace.model, comm).at(centre, _SOLVE_TOLERANCE) as green:
+            for first in (_COLUMNS_AT_ONCE * number for number in numbers):
+                some = range(trace.columns)[first : first + _COLUMNS_AT_ONCE]
+                moments[some] = _moments(request, green, trace.block(some), basis)
+
+    share_out("optical conductivity", math.ceil(trace.columns / _COLUMNS_AT_ONCE), group, work)
+    return _integrals(
+        request,
+        lower=lambda energies: request.series(energies).conj(),
+        moments=group.sum(moments),
+        upper=lambda energies: request.series(energies) @ basis.conj().T,
+    )
+
+
+def _upper_basis(request: OpticalRequest) -> Array:
+    """Orthonormal rows that span the series at all upper energies, and are far fewer than U's
+    powers."""
+    low, high = -_TAIL * request.temperature, request.reach
+    energies = np.linspace(low, high, math.ceil(5 * (high - low) / request.broadening) + 10)
+    _, sizes, rows = linalg.svd(request.series(request.fermi_energy + energies), False)
+    return np.asarray(rows[sizes > _TOLERANCE * sizes[0]])
+
+
+def _moments(request: OpticalRequest, green: Green, vectors: Array, basis: Array) -> Array:
+    """(Uⁿ D r)† D B(U) r for each row B of the basis, as [column, power n, row]."""
+    size, columns = vectors.shape
+    filtered = np.zeros((columns, len(basis), size), complex)
+    for places, powers in _powers(request, green, vectors):
+        for target, of_column in zip(filtered, powers, strict=True):
+            linalg.blas.zgemm(1, of_column.T, basis[:, places].T, 1, target.T, overwrite_c=True)
+    for row in range(len(basis)):
+        filtered[:, row] = green.derivative_times(filtered[:, row].T.copy()).T
+    moments = np.empty((columns, len(request.powers), len(basis)), complex)
+    for places, powers in _powers(request, green, green.derivative_times(vectors)):
+        for target, of_column, right in zip(moments, powers, filtered, strict=True):
+            target[places] = linalg.blas.zgemm(1, of_column.T, right.T, trans_a=2)
+    return moments
+
+
+def _powers(request: OpticalRequest, green: Green, start: Array) -> Iterator[tuple[Array, Array]]:
+    """Some places among the request's powers, and Uⁿ on the vectors as [column, place, row]."""
+    middle = len(request.powers) // 2
+    yield np.array([middle]), np.ascontiguousarray(start.T[:, None])
+    for sign in (1, -1):
+        vectors = start
+        for first in range(1, middle + 1, _POWERS_AT_ONCE):
+            exponents = np.arange(first, min(first + _POWERS_AT_ONCE, middle + 1))
+            powers = np.empty((start.shape[1], len(exponents), len(start)), complex)
+            for place in range(len(exponents)):
+                vectors = vectors - 2j * sign * request.reach * green.times(vectors, sign < 0)
+                powers[:, place] = vectors.T
+            yield middle + sign * exponents, powers

@@ -1,0 +1,205 @@
+"""tf.conductivity, by the formulas of Kubo and Greenwood and of Bastin. See docs/conductivity.md."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tfmpi import _arguments as check
+from tfmpi._types import Array
+from tfmpi._warnings import warn_on_first_rank
+from tfmpi.errors import InputError
+from tfmpi.model.model import Model, system_of
+from tfmpi.model.pitfalls import net_flux
+from tfmpi.model.system import System
+from tfmpi.parallel.comm import Comm, resolve
+from tfmpi.solvers.green.inverse import checked_width, share_out
+from tfmpi.solvers.kubo.contour import Contour, contour
+from tfmpi.solvers.kubo.levels import Levels
+from tfmpi.solvers.kubo.traces import SOLVES_PER_FACTORIZATION, Trace, level_spacings, trace_for
+from tfmpi.solvers.kubo.velocity import Green, Velocities, dots
+from tfmpi.solvers.record import note_algorithm
+
+_COLUMNS_AT_ONCE = 8
+_SOLVE_TOLERANCE = 1e-8
+_QUADRATURE_TOLERANCE, _EXACT_TOLERANCE = 1e-4, 1e-13
+_NODES_AT_ONCE = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Conductivity:
+    """All are given as [Fermi energy].
+
+    fermi_energies: in units of ħv/a.
+    xx, xy: the longitudinal and the Hall conductivity at zero temperature, in units of e²/h.
+    xx_errors, xy_errors: the standard errors over the random vectors. They are NaN for only one,
+        and zero for the exact trace.
+    """
+
+    fermi_energies: Array
+    xx: Array
+    xy: Array
+    xx_errors: Array
+    xy_errors: Array
+
+
+@dataclass(frozen=True, eq=False)
+class ConductivityRequest:
+    """path: for the distinct Fermi energies, in ascending order."""
+
+    trace: Trace
+    fermi_energies: Array
+    broadening: float
+    path: Contour
+    of_regulator: float
+
+    def memory(self, ranks: int) -> float:
+        nodes = len(self.path.nodes)
+        return self.trace.checked_memory(
+            min(ranks, nodes),
+            vectors=14 * _COLUMNS_AT_ONCE,
+            solves=nodes * (4 * self.trace.columns + SOLVES_PER_FACTORIZATION),
+            products=nodes,
+        )
+
+
+def conductivity(
+    model: Model,
+    fermi_energies: Any,
+    broadening: float,
+    *,
+    vectors: int | None = 16,
+    comm: Any = None,
+) -> Conductivity:
+    """The longitudinal and the Hall conductivity of a torus, from the Kubo formula.
+
+    fermi_energies: in units of ħv/a. Many in one call cost far less than a call for each.
+    broadening: the half-width of each level's Lorentzian, which acts as a scattering rate 1/2τ.
+    vectors: the number of random vectors, which depend on the model's seed and sample. None takes
+        the exact trace, for up to a few thousand sites.
+    comm: the ranks that share out the energies. By default all, or in a sweep the task's own group.
+
+    >>> cone = tf.Model(tf.Lattice(11, 11), mass=1.0)
+    >>> tf.conductivity(cone, [0.0], 0.001, vectors=None).xy.round(2)
+    array([-0.5])
+    """
+    system = system_of(model, "tf.conductivity")
+    return solve(conductivity_request(system, fermi_energies, broadening, vectors), resolve(comm))
+
+
+def conductivity_request(
+    model: System, fermi_energies: Any, broadening: Any, vectors: Any
+) -> ConductivityRequest:
+    if not model.lattice.is_torus:
+        problem = (
+            "between walls the edge currents cancel the Hall conductivity. Use periodic "
+            "boundaries, or measure the resistances with tf.scattering."
+        )
+        raise InputError(problem, "boundary" if model.lattice.region is None else "shape")
+    trace = trace_for(model, vectors)
+    energies = check.reals("fermi_energies", fermi_energies)
+    broadening = checked_width("broadening", broadening)
+    reach = _largest_energy(model) + abs(energies).max() + broadening
+    if trace.count is None:
+        path = contour(np.unique(energies), broadening, 1e4 * reach, _EXACT_TOLERANCE)
+    else:
+        path = contour(np.unique(energies), broadening, reach, _QUADRATURE_TOLERANCE)
+    return ConductivityRequest(trace, energies, broadening, path, _of_regulator(model))
+
+
+def _largest_energy(model: System) -> float:
+    """Roughly. The tangent reaches 4L/π on L sites, and the regulator its square."""
+    momentum = 2 * max(model.lattice.size) if model.is_tangent else 4 + 4 * abs(model.wilson_mass)
+    regulator = max(abs(values).max() for values in model.fields["regulator"].scan())
+    kinetic = max(map(abs, model.cones)) * momentum + regulator * momentum**2
+    return float(kinetic + sum(term.largest() for term in model.terms))
+
+
+def _of_regulator(model: System) -> float:
+    """The Hall conductivity that it adds far above the physical energies."""
+    signs = set().union(*(np.unique(np.sign(v)) for v in model.fields["regulator"].scan())) - {0}
+    if len(signs) > 1:
+        raise InputError(
+            "this has both signs, so the Hall conductivity that it adds by itself is not known. "
+            "Give one number, such as the mean flux.",
+            "regulator",
+        )
+    if model.is_tangent and not signs and (flux := net_flux(model)):
+        warn_on_first_rank(
+            "second zeroth level",
+            "in a net flux, tangent fermions have a second zeroth Landau level, which conducts "
+            f"too. To remove it, set regulator to the mean flux, here {flux:.4g}.",
+        )
+    return -float(sum(signs)) * len(model.cones) / 2
+
+
+def solve(request: ConductivityRequest, group: Comm) -> Conductivity:
+    request.memory(group.size)
+    trace, path, eta = request.trace, request.path, request.broadening
+    if trace.count is None:
+        note_algorithm("conductivity", "dense")
+        traces = group.on_root(_exact_traces, request, group.alone())[..., None]
+    else:
+        note_algorithm("conductivity", "random vectors", "multifrontal")
+        traces = trace.by_vector(_random_traces(request, group))
+    energies, places = np.unique(request.fermi_energies, return_inverse=True)
+    surface, spread, weight = traces[: len(energies), 1:].transpose(1, 0, 2)
+    xx, xx_errors = trace.mean_and_error(2 * eta**2 * spread.real / trace.area)
+    hall = (1j * eta * surface + path.integrals(traces[:, 0])).real
+    xy, xy_errors = trace.mean_and_error(hall / trace.area - request.of_regulator)
+    _warn_of_single_levels(request, energies, spread.real.sum(axis=1) / weight.real.sum(axis=1))
+    results = (values[places] for values in (xx, xy, xx_errors, xy_errors))
+    return Conductivity(request.fermi_energies, *results)
+
+
+def _exact_traces(request: ConductivityRequest, comm: Comm) -> Array:
+    levels, nodes = Levels(request.trace.model, comm, with_hall=True), request.path.nodes
+    parts = np.array_split(nodes, math.ceil(len(nodes) / _NODES_AT_ONCE))
+    return np.concatenate([levels.traces(part) for part in parts])
+
+
+def _random_traces(request: ConductivityRequest, group: Comm) -> Array:
+    """As [node, kind, column]."""
+    trace, nodes = request.trace, request.path.nodes
+    traces = np.zeros((len(nodes), 4, trace.columns), complex)
+
+    def work(comm: Comm, numbers: Iterator[int]) -> None:
+        matrices = Velocities(trace.model, comm)
+        for number in numbers:
+            with matrices.at(nodes[number], _SOLVE_TOLERANCE) as green:
+                for first in range(0, trace.columns, _COLUMNS_AT_ONCE):
+                    some = range(trace.columns)[first : first + _COLUMNS_AT_ONCE]
+                    found = _estimates(green, trace.block(some), number < len(request.path.pieces))
+                    traces[number, : len(found), some.start : some.stop] = found
+
+    share_out("conductivity", len(nodes), group, work)
+    return np.asarray(group.sum(traces))
+
+
+def _estimates(green: Green, vectors: Array, is_at_fermi_energy: bool) -> list[Array]:
+    """Of the traces of G X G Y G − G Y G X G, of the same with G† in front, of |G X G|², and of
+    |G|². Only the first is needed away from the Fermi energies."""
+    right = green.side(vectors)
+    solved = [green.solve(source) for source in right.sources]
+    sea = green.hall_product(green.side(vectors, adjoint=True), right, solved)
+    if not is_at_fermi_energy:
+        return [sea]
+    surface = green.hall_product(green.mirrored(right), right, solved)
+    derivative, field = green.derivative(right, solved[0], axis=0), green.field(right)
+    return [sea, surface, dots(derivative, derivative), dots(field, field)]
+
+
+def _warn_of_single_levels(request: ConductivityRequest, energies: Array, squares: Array) -> None:
+    """squares: of the distance along x over which G spreads. It is short in a gap."""
+    model, broadening = request.trace.model, request.broadening
+    spacings = level_spacings(model, energies, broadening)
+    is_resolved = (broadening < spacings) & (squares > (min(model.lattice.size) / 4) ** 2)
+    if is_resolved.any():
+        warn_on_first_rank(
+            "broadening below the spacing",
+            f"at the Fermi energy {energies[is_resolved][0]:g}, the broadening {broadening:g} lies "
+            "below the level spacing, so the conductivity shows the single levels of this lattice. "
+            "Use a larger broadening or a larger lattice.",
+        )
