@@ -269,3 +269,10 @@ def test_leads_in_an_input_file(cli):
     data = tf.load("in.h5").isel(sample=0)
     assert_close(data.conductance, [0, 1, 3], 1e-9)
     assert_close(data.channels[:, 1], [0, 1, 3], 0)
+
+
+@pytest.mark.parametrize("regulator", [0.1, -0.1])
+def test_a_negative_wall_beside_a_regulator_is_suspect(regulator):
+    model = tf.Model(tf.Lattice(9, 21, tf.Wall(-np.pi / 2)), mass=-0.5, regulator=regulator)
+    with pytest.warns(match="negative beside a regulator"):
+        assert tf.scattering(model, 0.05, [tf.Lead("left"), tf.Lead("right")]).suspect

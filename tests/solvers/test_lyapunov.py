@@ -155,3 +155,19 @@ def test_the_input_section(cli):
     assert data.scaled_exponent == 5 * found.exponents[0] and data.suspect == found.suspect.any()
     for figure in (tf.plot("in.h5"), tf.plot("in.h5", y="exponents"), tf.plot(found)):
         assert_readable(figure)
+
+
+@pytest.mark.parametrize(
+    ("lattice", "model"),
+    [
+        ((600, 6), {"mass": 0.5, "vector_potential": (0.1, 0)}),
+        ((600, 6), {"mass": 0.5, "flux": tf.Disorder(1e-3, zero_mean=True)}),
+        ((1500, 15), {"mass": -0.5, "regulator": 1}),
+        ((600, 15, tf.Wall(-np.pi / 2)), {"mass": -0.5, "regulator": 0.1}),
+    ],
+)
+def test_slow_modes_of_the_pole_are_suspect(lattice, model):
+    with pytest.warns(match="spurious"):
+        found = tf.lyapunov(tf.Model(tf.Lattice(*lattice), **model))
+    assert found.exponents[0] < 0.2  # where the mass alone gives 0.51
+    assert found.suspect.all()

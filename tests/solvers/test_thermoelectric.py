@@ -73,3 +73,32 @@ def test_the_input_section_on_two_ranks():
     cold = [tf.scattering(model, e, [tf.Lead("left"), "right"]).conductance for e in data.energy]
     for name, expected in tf.thermoelectric(data.energy, cold, 0.05, [0.5, 0.6]).items():
         assert_close(data[name], expected, 1e-10)
+
+
+def test_a_grid_must_be_fine_where_the_current_flows():
+    energies = np.append(np.linspace(-0.1, 0.1, 41), [-0.4, -0.2, 0.15, 0.2, 0.3, 0.5])
+    with pytest.raises(tf.InputError, match="steps of at most the temperature"):
+        tf.thermoelectric(energies, 1.0 * (energies > 0.1525), 0.01, [0])
+
+
+def test_a_conductance_in_another_order_or_of_ragged_rows_is_refused():
+    energies = np.linspace(-1, 1, 101)
+    descending = xr.DataArray(2 + energies, {"E": energies}, "E")[::-1]
+    with pytest.raises(tf.InputError, match="order of the conductance's coordinate E"):
+        tf.thermoelectric(energies, descending, 0.03, [0])
+    with pytest.raises(tf.InputError, match="a real number for each"):
+        tf.thermoelectric(energies, [energies, energies[1:]], 0.03, [0])
+
+
+def test_an_energy_on_a_band_edge_does_not_lose_the_task(cli):
+    text = """
+        lattice = { nx = 4, ny = 5 }
+        model = { mass = 0.1 }
+        [thermoelectric]
+        energies = { start = 0, stop = 0.3, count = 31 }
+        temperature = 0.01
+        fermi_energies = [0.2]
+        contacts = [{ side = "left", lead = true }, { side = "right", lead = true }]
+        """
+    cli("run", write("edge.toml", text))
+    assert_close(tf.load("edge.h5").conductance, 1, 1e-3)

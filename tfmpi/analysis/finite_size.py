@@ -109,6 +109,9 @@ def scaling_fit(
     order, field_order = check.whole("order", order), check.whole("field_order", field_order)
     irrelevant_order = check.whole("irrelevant_order", irrelevant_order, least=0)
     irrelevant = check.flag("irrelevant", irrelevant)
+    if irrelevant_order and not irrelevant:
+        problem = "this is the order of a correction that is not fitted. Set irrelevant too."
+        raise InputError(problem, "irrelevant_order", irrelevant_order)
     resamples = check.whole("resamples", resamples, least=2)
     unknowns = order + field_order + 2 + irrelevant * (irrelevant_order + 2)
     if len(set(sizes)) < 2 + irrelevant or len(set(parameters)) < 2 or len(values) <= unknowns:

@@ -9,6 +9,7 @@ from tfmpi._types import Array
 from tfmpi.analysis import user_datasets
 from tfmpi.calculations import registry
 from tfmpi.calculations.base import LABELS
+from tfmpi.calculations.conductivity import conductivity_values, optical_values
 from tfmpi.calculations.equilibrium import DENSITIES
 from tfmpi.calculations.lyapunov import lyapunov_values
 from tfmpi.calculations.scattering import scattering_values
@@ -17,15 +18,16 @@ from tfmpi.model.units import ENERGY
 from tfmpi.solvers.density.solve import MEANINGS, DensityOfStates, points_of
 from tfmpi.solvers.green.equilibrium import Equilibrium
 from tfmpi.solvers.green.function import GreenFunction
+from tfmpi.solvers.kubo.optical import OpticalConductivity
+from tfmpi.solvers.kubo.static import Conductivity
 from tfmpi.solvers.spectrum.result import Spectrum, sites_and_window
 from tfmpi.solvers.transport.lyapunov import Lyapunov
 from tfmpi.solvers.transport.smatrix import Scattering, has_states
 from tfmpi.solvers.transport.solve import Transport
 
-_OfSolver = (
-    Spectrum | DensityOfStates | Scattering | Transport | GreenFunction | Equilibrium | Lyapunov
-)
-Result = xr.Dataset | xr.DataArray | _OfSolver
+_OfLevels = Spectrum | DensityOfStates | GreenFunction | Equilibrium
+_OfCurrents = Scattering | Transport | Lyapunov | Conductivity | OpticalConductivity
+Result = xr.Dataset | xr.DataArray | _OfLevels | _OfCurrents
 
 
 def as_dataset(result: Result, wanted: tuple[str, ...]) -> xr.Dataset:
@@ -39,12 +41,16 @@ def as_dataset(result: Result, wanted: tuple[str, ...]) -> xr.Dataset:
     if isinstance(result, Scattering):
         return _of_scattering(result, wanted)
     if isinstance(result, GreenFunction):
-        data = _of_one_task("green_function", {"density_of_states": result.density_of_states()})
-        return data.assign_coords(energy=_energy_axis(result.energies))
+        values = {"density_of_states": result.density_of_states(), "energies": result.energies}
+        return _along("energies", "green_function", values)
     if isinstance(result, Equilibrium):
         return _of_equilibrium(result, wanted or ("density",))
     if isinstance(result, Lyapunov):
         return _of_one_task("lyapunov", lyapunov_values(result))
+    if isinstance(result, Conductivity):
+        return _along("fermi_energies", "conductivity", conductivity_values(result))
+    if isinstance(result, OpticalConductivity):
+        return _along("frequencies", "optical_conductivity", optical_values(result))
     return _of_one_task("transport", vars(result))
 
 
@@ -95,6 +101,13 @@ def _of_scattering(found: Scattering, wanted: tuple[str, ...]) -> xr.Dataset:
     if "current" in wanted or (has_states(found) and not wanted):
         values["current"] = [found.current(source) for source in sources]
     return _of_one_task("scattering", values)
+
+
+def _along(name: str, kind: str, values: dict[str, Any]) -> xr.Dataset:
+    """With the values of this name as a coordinate."""
+    output, positions = registry.calculations()[kind].all_outputs[name], values.pop(name)
+    axis = output.axis, positions, {"long_name": output.meaning, "units": output.unit}
+    return _of_one_task(kind, values).assign_coords({output.axis: axis})
 
 
 def _of_one_task(kind: str, values: dict[str, Any]) -> xr.Dataset:

@@ -1,5 +1,6 @@
 """[lyapunov]: the smallest exponents of a long wire."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from tfmpi.calculations.base import (
@@ -43,6 +44,7 @@ class LyapunovCalculation(SingleCalculation[Keys]):
         "exponents": Output(("channel",), MOMENTUM, "Lyapunov exponent", error="noise"),
         "noise": Output(("channel",), MOMENTUM, _ERROR, role="detail"),
         "suspect": SUSPECT,
+        "suspect_exponents": replace(SUSPECT, dims=("channel",)),
     }
     presentation = Presentation(
         shown=lambda data, has_sweep: ["scaled_exponent" if has_sweep else "exponents"]
@@ -67,4 +69,5 @@ class LyapunovCalculation(SingleCalculation[Keys]):
 
 
 def lyapunov_values(found: Lyapunov) -> dict[str, Any]:
-    return {"exponents": found.exponents, "noise": found.errors, "suspect": found.suspect.any()}
+    suspect = {"suspect": found.suspect.any(), "suspect_exponents": found.suspect}
+    return {"exponents": found.exponents, "noise": found.errors} | suspect

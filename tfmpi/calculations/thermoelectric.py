@@ -18,7 +18,7 @@ from tfmpi.calculations.registry import register
 from tfmpi.calculations.scattering import Contacts, contacts_of
 from tfmpi.config.schema import Number, NumbersOrRange, Table, default_of
 from tfmpi.config.scope import Scope
-from tfmpi.errors import InputError
+from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model.graphene import Graphene
 from tfmpi.model.model import Model, system_of
 from tfmpi.parallel.comm import resolve
@@ -27,6 +27,8 @@ from tfmpi.solvers import memory
 from tfmpi.solvers.progress import Reporter
 from tfmpi.solvers.thermoelectric import RESULTS, at_temperature, checked_grid
 from tfmpi.solvers.transport.scattering import scattering, scattering_request, solve
+
+_NUDGE = 0.01
 
 
 class Keys(Table):
@@ -78,7 +80,11 @@ class ThermoelectricCalculation(SingleCalculation[Keys]):
         with grouped(group, group.on_root(self._layout, group.size)) as groups:
 
             def at(energy: float) -> tuple[float, bool]:
-                result = solve(replace(self._request, energy=energy), groups.own)
+                try:
+                    result = solve(replace(self._request, energy=energy), groups.own)
+                except ConvergenceError:  # a round energy may lie on a lead's band edge
+                    nudged = energy + _NUDGE * self._temperature
+                    result = solve(replace(self._request, energy=nudged), groups.own)
                 return result.conductance, result.suspect
 
             firsts = range(0, len(self._energies), groups.count)

@@ -49,13 +49,19 @@ def thermoelectric(
         along = getattr(energies, "dims", conductance.dims)[-1]
         given = conductance.transpose(..., along) if along in conductance.dims else conductance
     else:
-        given = xr.DataArray(np.atleast_1d(check.listed(conductance)))
+        conductance = np.array(check.listed(conductance), object, ndmin=1)
+        is_ragged = any(map(np.ndim, conductance.flat))
+        given = xr.DataArray(conductance if is_ragged else np.array(conductance.tolist()))
     if given.shape[-1] != len(grid) or given.dtype.kind not in "iuf":
         problem = f"give a real number for each of the {len(grid)} energies, along the last axis."
         raise InputError(problem, "conductance", given)
     if not np.isfinite(given.values).all():
         problem = "some values are missing or not finite. Finish the sweep, or leave those out."
         raise InputError(problem, "conductance")
+    own = given.coords.get(given.dims[-1]) if given.dims[-1] in given.coords else None
+    if own is not None and (np.argsort(own.values) != np.argsort(grid)).any():
+        problem = f"these are not in the order of the conductance's coordinate {own.name}."
+        raise InputError(f"{problem} Give that coordinate itself.", "energies")
     others = given.isel({given.dims[-1]: 0}, drop=True)
     found = at_temperature(grid, given.values, temperature, centres)
     variables = {
@@ -111,11 +117,13 @@ def at_temperature(
     x = (nodes[:, None] - fermi_energies) / temperature
     window = widths[:, None] / temperature * np.exp(-abs(x)) / (1 + np.exp(-abs(x))) ** 2  # −∂f/∂E
     zeroth, first, second = (curve @ (window * x**power) for power in range(3))
-    is_beyond = (nodes < grid[0]) | (nodes > grid[-1])
-    if (abs(curve) @ (window * is_beyond[:, None]) > _MAX_END_WEIGHT * (abs(curve) @ window)).any():
+    is_coarse = np.repeat(steps > temperature * (1 + 1e-9), _NODES)
+    is_unknown = (nodes < grid[0]) | (nodes > grid[-1]) | is_coarse
+    unknown, whole = abs(curve) @ (window * is_unknown[:, None]), abs(curve) @ window
+    if (unknown > _MAX_END_WEIGHT * whole).any():
         raise InputError(
             "this grid is too narrow: the conductance is so small near a Fermi energy that the "
-            "current flows at the grid's ends. Widen it.",
+            "current flows far from it. Widen the grid, with steps of at most the temperature.",
             "energies",
         )
     mean = first / np.where(zeroth == 0, np.nan, zeroth)

@@ -27,8 +27,12 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
     if others := [str(d) for d in mean.dims if d not in (size, parameter) and mean.sizes[d] > 1]:
         raise InputError(f"a collapse needs one value of {others[0]}. Select it.", "collapse")
     is_used = mean.notnull()
-    if "suspect" in data:
+    if name == "scaled_exponent":
+        is_used &= averages.average(data, "suspect_exponents").mean.isel(channel=0, drop=True) == 0
+    elif "suspect" in data:
         is_used &= averages.average(data, "suspect").mean == 0
+    if not is_used.any():
+        raise InputError("all points are suspect or missing, so none is left to fit.", "collapse")
     arrays = xr.broadcast(data[size], data[parameter], mean, error, is_used)
     *points, used = (array.values.ravel() for array in arrays)
     sizes, parameters, values, errors = (array[used] for array in points)
@@ -63,11 +67,19 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
         text += f" {left_out} suspect point(s) are left out."
     layout.remark(figure, text)
     given = {} if data.attrs["kind"] == "script" else settings(data)
-    if given and not names_used(given.get("seed")):
+    if given and parameter not in _names_in_seed(given):
         text = f"All values of {parameter} share their disorder, so these errors are unreliable."
         warnings.warn(f"{text} Let the seed be a formula in {parameter}.", stacklevel=1)
         layout.remark(figure, labels.plain_text(text))
     return figure
+
+
+def _names_in_seed(given: dict[str, Any]) -> set[str]:
+    """Also those that it uses through [parameters]."""
+    names, parameters = set(names_used(given.get("seed"))), given.get("parameters", {})
+    for _ in parameters:
+        names |= names_used([parameters.get(name) for name in names])
+    return names
 
 
 def _sweeps(data: xr.Dataset, options: Options) -> tuple[str, str]:

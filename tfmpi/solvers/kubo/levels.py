@@ -46,12 +46,17 @@ class Levels:
         return np.asarray(1 / (1 + np.outer(z - self._shift, self._values)))
 
     def traces(self, z: Array) -> Array:
-        """As [z, kind], in the order of static.Traces."""
+        """As [z, kind], where the kinds are those that random vectors estimate."""
         q = self.factors(z)
         squares = abs(q) ** 2
         through = q.real @ self._hall.T + 1j * (q.imag @ self._hall.T)
         hall = self._hall_diagonal + 1j * (self._shift - z)[:, None] * through
-        kinds = q**2 * hall, squares * hall, (squares @ self.xx) * squares, squares * self._values**2
+        kinds = (
+            q**2 * hall,
+            squares * hall,
+            (squares @ self.xx) * squares,
+            squares * self._values**2,
+        )
         return np.stack([kind.sum(axis=1) for kind in kinds], axis=1)
 
     def _respond(self, green: Green, states: Array, part: Array, derivatives: list[Array]) -> None:

@@ -26,6 +26,7 @@ _COLUMNS_AT_ONCE = 8
 _SOLVE_TOLERANCE = 1e-8
 _QUADRATURE_TOLERANCE, _EXACT_TOLERANCE = 1e-4, 1e-13
 _NODES_AT_ONCE = 256
+_MAX_TAIL = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +48,15 @@ class Conductivity:
 
 @dataclass(frozen=True, eq=False)
 class ConductivityRequest:
-    """path: for the distinct Fermi energies, in ascending order."""
+    """path: for the distinct Fermi energies, in ascending order.
+    reach: the distance from them within which all levels should lie.
+    """
 
     trace: Trace
     fermi_energies: Array
     broadening: float
+    reach: float
     path: Contour
-    of_regulator: float
 
     def memory(self, ranks: int) -> float:
         nodes = len(self.path.nodes)
@@ -101,12 +104,13 @@ def conductivity_request(
     trace = trace_for(model, vectors)
     energies = check.reals("fermi_energies", fermi_energies)
     broadening = checked_width("broadening", broadening)
+    _warn_of_unfit_regulator(model)
     reach = _largest_energy(model) + abs(energies).max() + broadening
     if trace.count is None:
-        path = contour(np.unique(energies), broadening, 1e4 * reach, _EXACT_TOLERANCE)
+        path = contour(np.unique(energies), broadening, 100 * reach, _EXACT_TOLERANCE)
     else:
         path = contour(np.unique(energies), broadening, reach, _QUADRATURE_TOLERANCE)
-    return ConductivityRequest(trace, energies, broadening, path, _of_regulator(model))
+    return ConductivityRequest(trace, energies, broadening, reach, path)
 
 
 def _largest_energy(model: System) -> float:
@@ -117,22 +121,22 @@ def _largest_energy(model: System) -> float:
     return float(kinetic + sum(term.largest() for term in model.terms))
 
 
-def _of_regulator(model: System) -> float:
-    """The Hall conductivity that it adds far above the physical energies."""
-    signs = set().union(*(np.unique(np.sign(v)) for v in model.fields["regulator"].scan())) - {0}
-    if len(signs) > 1:
-        raise InputError(
-            "this has both signs, so the Hall conductivity that it adds by itself is not known. "
-            "Give one number, such as the mean flux.",
-            "regulator",
-        )
-    if model.is_tangent and not signs and (flux := net_flux(model)):
+def _warn_of_unfit_regulator(model: System) -> None:
+    lattice, flux = model.lattice, net_flux(model) if model.is_tangent else 0.0
+    regulator = model.fields["regulator"].whole()[lattice.inside(range(lattice.nx))]
+    if flux and flux * regulator.mean() <= 0:
         warn_on_first_rank(
             "second zeroth level",
             "in a net flux, tangent fermions have a second zeroth Landau level, which conducts "
             f"too. To remove it, set regulator to the mean flux, here {flux:.4g}.",
         )
-    return -float(sum(signs)) * len(model.cones) / 2
+    elif regulator.any() and not (flux and regulator.all()):
+        warn_on_first_rank(
+            "needless regulator",
+            "a regulator adds half a quantum to the Hall conductivity, which tfmpi subtracts. That "
+            "is accurate only in a net flux, with a regulator on all sites. "
+            + (f"Give one number, here {flux:.4g}." if flux else "Leave it out."),
+        )
 
 
 def solve(request: ConductivityRequest, group: Comm) -> Conductivity:
@@ -148,7 +152,10 @@ def solve(request: ConductivityRequest, group: Comm) -> Conductivity:
     surface, spread, weight = traces[: len(energies), 1:].transpose(1, 0, 2)
     xx, xx_errors = trace.mean_and_error(2 * eta**2 * spread.real / trace.area)
     hall = (1j * eta * surface + path.integrals(traces[:, 0])).real
-    xy, xy_errors = trace.mean_and_error(hall / trace.area - request.of_regulator)
+    # A regulator of either sign is a positive mass at high momenta, which adds half a quantum.
+    of_regulator = len(trace.model.cones) / 2 if trace.model.has("regulator") else 0
+    xy, xy_errors = trace.mean_and_error(hall / trace.area - of_regulator)
+    _warn_of_the_corner(request, traces[:, 0].mean(axis=1))
     _warn_of_single_levels(request, energies, spread.real.sum(axis=1) / weight.real.sum(axis=1))
     results = (values[places] for values in (xx, xy, xx_errors, xy_errors))
     return Conductivity(request.fermi_energies, *results)
@@ -189,6 +196,19 @@ def _estimates(green: Green, vectors: Array, is_at_fermi_energy: bool) -> list[A
     surface = green.hall_product(green.mirrored(right), right, solved)
     derivative, field = green.derivative(right, solved[0], axis=0), green.field(right)
     return [sea, surface, dots(derivative, derivative), dots(field, field)]
+
+
+def _warn_of_the_corner(request: ConductivityRequest, sea: Array) -> None:
+    """The Berry curvature diverges at (π, π), and only a momentum near it has so high an energy."""
+    is_beyond = request.path.nodes.imag > request.reach
+    tail = request.path.integrals(sea * is_beyond)[-1].real / request.trace.area
+    if abs(tail) > _MAX_TAIL:
+        warn_on_first_rank(
+            "momentum near the corner",
+            "a momentum of this lattice lies close to (π, π), the tangent's pole, and adds "
+            f"{tail:.2g} e²/h or more to the Hall conductivity. Use an odd periodic or an even "
+            "antiperiodic lattice, or a twist nearer to those.",
+        )
 
 
 def _warn_of_single_levels(request: ConductivityRequest, energies: Array, squares: Array) -> None:

@@ -21,6 +21,7 @@ _MAX_EXACT_COMPONENTS, _MAX_DAYS = 10_000, 30
 # On one core, roughly: for one unknown of one cone in one solve, and for a dense matrix's n³.
 _SECONDS_PER_UNKNOWN, _SECONDS_PER_CUBE = 2e-7, 2e-9
 SOLVES_PER_FACTORIZATION = 30
+EXACT = "exact"  # for input files, which have no None
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +104,7 @@ def trace_for(model: System, vectors: Any) -> Trace:
         problem = 'tfmpi has no Kubo formula for this scheme. Use "tangent", "wilson" or "sine".'
         raise InputError(problem, "scheme", model.scheme)
     refuse_unsuited(model, "a conductivity")
-    if vectors is not None:
+    if not (vectors is None or (isinstance(vectors, str) and vectors == EXACT)):
         return Trace(model, check.whole("vectors", vectors))
     size = model.spinor.size * model.lattice.nx * model.lattice.ny
     if size > _MAX_EXACT_COMPONENTS:

@@ -67,7 +67,9 @@ class Green:
         self._matrices, self._factorization, self._tolerance = matrices, factorization, tolerance
         self._z = z
         self._couplings = [along.h - z * along.p for along in matrices.derivatives]  # −M'
-        self._adjoint_couplings = [along.h - z.conjugate() * along.p for along in matrices.derivatives]
+        self._adjoint_couplings = [
+            along.h - z.conjugate() * along.p for along in matrices.derivatives
+        ]
         self._null: Sparse = sparse.csr_matrix((0, matrices.phi.shape[1]))
         if matrices.pins:
             self._null = null_vectors(factorization, matrices.pins, matrices.phi.shape[1])

@@ -31,13 +31,15 @@ def large_mass(model: System) -> str:
     )
 
 
-def has_spurious_edge_mode(lattice: Geometry, sides: list[int]) -> bool:
+def has_spurious_edge_mode(lattice: Geometry, sides: list[int], is_regulated: bool) -> bool:
     """Of the walls that face these sides. A wall's mode at (π, π) decays as exp(−2x sin t), and not
-    at all between walls of opposite sign: their net chiral current has to return somehow."""
+    at all between walls of opposite sign: their net chiral current has to return somehow. At that
+    momentum a regulator of either sign acts as a positive wall."""
     sines = np.sin([wall_angles(lattice, side // 2)[side % 2] for side in sides])
     lengths = np.array([lattice.size[1 - side // 2] for side in sides])
     is_near_zigzag = (abs(sines) < np.minimum(2 / lengths, 0.25)).any()
-    return bool(is_near_zigzag or sines.min(initial=0) < 0 < sines.max(initial=0))
+    has_positive = is_regulated or sines.max(initial=0) > 0
+    return bool(is_near_zigzag or (has_positive and sines.min(initial=0) < 0))
 
 
 def spurious_edge_mode(device: System) -> str:
@@ -48,11 +50,11 @@ def spurious_edge_mode(device: System) -> str:
         is_bare = covered < lattice.size[1 - side // 2]
         if lattice.region or (is_bare and isinstance(lattice.ends[side // 2], Wall)):
             sides.append(side)
-    if not has_spurious_edge_mode(lattice, sides):
+    if not has_spurious_edge_mode(lattice, sides, device.has("regulator")):
         return ""
     return (
-        "walls near zigzag, or of opposite sign, carry a spurious mode that can add about e²/h to "
-        "a conductance. Use angles of one sign, away from 0 and π."
+        "walls near zigzag, of opposite sign, or negative beside a regulator, carry a spurious "
+        "mode that can add about e²/h to a conductance. Use positive angles, away from 0 and π."
     )
 
 

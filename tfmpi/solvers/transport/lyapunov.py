@@ -12,7 +12,7 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.linalg.blocks import random_block
-from tfmpi.model.fields import chunks
+from tfmpi.model.fields import Field, chunks
 from tfmpi.model.geometry import Wall
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.pitfalls import warn_of_seams
@@ -36,7 +36,7 @@ _WIDTHS_PER_STRETCH = 20  # so that neighbouring stretches are independent
 _WIDTHS_OF_WARM_UP = 16
 _CELLS_AT_ONCE = 2**15  # over the squared number of flavours
 _SMALLEST_FACTOR = 1e-8  # by which one block may shrink a wave
-_NEAR_SPURIOUS = 0.75
+_NEAR_SPURIOUS, _ROUNDING = 0.75, 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,15 +121,15 @@ def solve(request: LyapunovRequest, group: Comm) -> Lyapunov:
     scatter = (decays - np.outer(lengths, exponents)) ** 2 / lengths[:, None]
     errors, order = np.sqrt(scatter.sum(axis=0) / (stretches - 1) / nx), np.argsort(exponents)
 
-    spurious = _spurious_rate(wire)
-    suspect = exponents[order] >= _NEAR_SPURIOUS * spurious
-    warning = artefacts.large_mass(wire)
+    spurious = _spurious_rate(wire) * _slowed_by_regulator(wire, request.energy)
+    suspect = exponents[order] >= _NEAR_SPURIOUS * spurious - _ROUNDING
+    warning = artefacts.large_mass(wire) or artefacts.spurious_edge_mode(wire)
     if warning:
         suspect[:] = True
     elif suspect.any():
         warning = (
             "an exponent comes near the rate of the spurious modes at the tangent's pole, which is "
-            f"ny γ = {ny * spurious:.3g} whatever the gap. Those marked as suspect may belong to "
+            f"ny γ = {ny * spurious:.3g} even in a gap. Those marked as suspect may belong to "
             "the lattice. Use a narrower wire, or come closer to the transition."
         )
     if warning and group.rank == 0:
@@ -205,8 +205,24 @@ def _spurious_rate(wire: System) -> float:
     lattice = wire.lattice
     if isinstance(lattice.ends[1], Wall) or not lattice.wraps(1):
         return float(abs(np.angle(np.prod(reflections(lattice, 1)))) / (2 * lattice.ny))
-    total: Any = 0
+    signed = unsigned = farthest = 0.0
     for lines in chunks(lattice.size):  # a field turns the twist from line to line
         twists = wire.gauge.links(lines)[1].sum(axis=1)
-        total += abs(np.angle(np.exp(1j * (twists - np.pi * lattice.ny)))).sum()
-    return float(total / (lattice.nx * lattice.ny))
+        offsets = np.angle(np.exp(1j * (twists - np.pi * lattice.ny)))
+        signed, unsigned = signed + offsets.sum(), unsigned + abs(offsets).sum()
+        farthest = max(farthest, abs(offsets).max())
+    # One mode that stays near the pole regains on one side of it what it has lost on the other.
+    return float(abs(signed) if farthest < np.pi / 2 else unsigned) / (lattice.nx * lattice.ny)
+
+
+def _slowed_by_regulator(wire: System, energy: float) -> float:
+    """A bound on that factor, which is √(1 + μ(m + E − V)) for one cone with μ > 0."""
+    if not wire.has("regulator"):
+        return 1.0
+
+    def largest(field: Field) -> float:
+        return float(max(abs(values).max() for values in field.without_disorder.scan()))
+
+    onsite = sum(np.linalg.norm(term.matrix, 2) * largest(term.field) for term in wire.terms)
+    change = largest(wire.fields["regulator"]) * (abs(energy) + onsite)
+    return math.sqrt(max(1 - change / min(map(abs, wire.cones)) ** 2, 0))

@@ -126,7 +126,7 @@ def transport_request(
     length = _FILTER_OVER_LENGTH * lattice.nx if filter_length is None else filter_length
     length = check.whole("filter_length", length, least=0)
     has_side_walls = isinstance(lattice.ends[1], Wall)
-    if length and has_side_walls and artefacts.has_spurious_edge_mode(lattice, [2, 3]):
+    if length and has_side_walls and artefacts.has_spurious_edge_mode(lattice, [2, 3], False):
         raise InputError(
             "side walls near zigzag, or of opposite sign, carry a spurious mode that passes the "
             "filters. Use two angles of one sign, away from 0 and π.",

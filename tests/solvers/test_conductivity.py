@@ -1,0 +1,336 @@
+"""Kubo conductivities, against dense sums and the values that theory gives."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+import pytest
+from dense import assert_close
+from launch import on_ranks
+from scipy import integrate, special
+from test_dirac_models import dense_model
+
+import tfmpi as tf
+from tfmpi.model.model import system_of
+from tfmpi.solvers.kubo.traces import Trace
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*below the level spacing", "ignore:this shape")
+ENERGIES, FREQUENCIES, BROADENING = [0.3, -2.5, 0.35, 0.3], [0.0, 0.3, -1.0], 0.2
+
+
+def random_model(seed):
+    rng, noise = np.random.default_rng(seed), tf.Disorder(0.4)
+    scheme = ["link", "link", "link", "link", "wilson", "sine"][seed % 6]
+    cones = [(1,), (1.3, -0.6), (-0.7,), (1,), (1, -1), (1,)][seed % 6]
+    matrix = rng.normal(size=(2 * len(cones), 4 * len(cones))).view(complex)
+    shape = rng.random((5, 7)) < 0.85 if seed % 6 == 3 else None
+    more = {"flux": 2 * np.pi / 35, "regulator": 0.2} if seed % 6 == 2 else {}
+    return tf.Model(
+        tf.Lattice(5, 7, tuple(rng.uniform(-0.5, 0.5, 2)), shape),
+        scheme,
+        cones=cones,
+        potential=noise,
+        mass=[0.4, noise],
+        terms=[(matrix + matrix.conj().T, tf.Disorder(0.2))],
+        vector_potential=(noise, noise),
+        seed=seed,
+        **more,
+    )
+
+
+class Dense:
+    """The three formulas, as operators in the basis of the levels."""
+
+    def __init__(self, model, eta=BROADENING):
+        links = np.array([model.fields()[name].values for name in ("a_x", "a_y")])
+        h, self.inside = dense_model(model)
+        self.levels, self.states = np.linalg.eigh(h)
+        self.eta, self.area = eta, links[0].size
+
+        def velocity(axis):
+            step = 3e-5 * np.eye(2)[axis, :, None, None]
+            at = {n: dense_model(model, links=links + n * step)[0] for n in (-2, -1, 1, 2)}
+            return self.in_basis((8 * (at[1] - at[-1]) - at[2] + at[-2]) / 36e-5)
+
+        self.x, self.y = velocity(0), velocity(1)
+
+    def in_basis(self, matrix):
+        return self.states.conj().T @ matrix @ self.states
+
+    def green(self, z):
+        return np.diag(1 / (z - self.levels))
+
+    def peak(self, energy):
+        return -self.green(energy + 1j * self.eta).imag / np.pi
+
+    def xx(self, energy, other=None):
+        product = (
+            self.x @ self.peak(energy) @ self.x @ self.peak(energy if other is None else other)
+        )
+        return 2 * np.pi**2 / self.area * np.trace(product).real
+
+    def xy(self, energy):
+        x, y, r = self.x, self.y, self.green(energy + 1j * self.eta)
+        surface = np.trace(x @ r @ y @ r.conj() - y @ r @ x @ r.conj()).real / 2
+        pairs = x * y.T - y * x.T
+
+        def sea(log):
+            g = self.green(energy + 1j * np.exp(log)).diagonal()
+            return np.exp(log) * (g**2 @ pairs @ g).imag
+
+        return (surface - integrate.quad(sea, np.log(self.eta), 25, limit=200)[0]) / self.area
+
+    def optical(self, frequency, fermi_energy, temperature):
+        frequency, pairs = abs(frequency) or 1e-6, abs(self.x) ** 2
+
+        def integrand(e):
+            upper = (fermi_energy - e - np.array([0, frequency])) / (temperature or 1e-300)
+            peaks = (self.peak(e + shift).diagonal() for shift in (0, frequency))
+            return -np.diff(special.expit(upper))[0] * next(peaks) @ pairs @ next(peaks)
+
+        ends = fermi_energy - frequency - 30 * temperature, fermi_energy + 30 * temperature
+        found = integrate.quad(integrand, *ends, limit=200, epsabs=1e-9 * frequency)[0]
+        return 2 * np.pi**2 / self.area / frequency * found
+
+
+def all_results(seed, vectors):
+    model = random_model(seed)
+    found = tf.conductivity(model, ENERGIES, BROADENING, vectors=vectors)
+    options = {"fermi_energy": 0.1, "temperature": 0.05 * (seed % 2), "vectors": vectors}
+    return vars(found) | vars(tf.optical_conductivity(model, FREQUENCIES, BROADENING, **options))
+
+
+def check_against_dense(seed, found):
+    model = random_model(seed)
+    dense, of_regulator = Dense(model), 0.5 * (seed % 6 == 2)
+    assert_close(found["xx"], [dense.xx(energy) for energy in ENERGIES], 1e-7)
+    assert_close(found["xy"], [dense.xy(energy) - of_regulator for energy in ENERGIES], 1e-7)
+    optical = [dense.optical(frequency, 0.1, 0.05 * (seed % 2)) for frequency in FREQUENCIES]
+    assert_close(found["values"], optical, 2e-6)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_exact_traces_equal_dense_sums(seed):
+    found = all_results(seed, None)
+    check_against_dense(seed, found)
+    assert not any(found[name].any() for name in ("xx_errors", "xy_errors", "errors"))
+
+
+class Hadamard(Trace):
+    """Vectors whose mean has no noise at all."""
+
+    def block(self, columns):
+        size = self.model.spinor.size
+        waves = np.kron(np.fft.fft(np.eye(self.count)), np.eye(size))
+        return np.ascontiguousarray(waves[:, columns])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_complete_set_of_vectors_gives_the_exact_trace(seed):
+    from tfmpi.parallel.comm import Comm
+    from tfmpi.solvers.kubo import optical, static
+
+    def solved(module, request):
+        complete = Hadamard(request.trace.model, 35)
+        return module.solve(dataclasses.replace(request, trace=complete), Comm())
+
+    system, exact = system_of(random_model(seed)), all_results(seed, None)
+    found = solved(static, static.conductivity_request(system, ENERGIES, BROADENING, 1))
+    assert_close(found.xx, exact["xx"], 1e-7)
+    assert_close(found.xy, exact["xy"], 1e-3)
+    options = {"fermi_energy": 0.1, "temperature": 0.05 * (seed % 2), "vectors": 1}
+    found = solved(optical, optical.optical_request(system, FREQUENCIES, BROADENING, **options))
+    assert_close(found.values, exact["values"], 2e-4)
+
+
+def exact_and_random():
+    return all_results(1, None), all_results(1, 3)
+
+
+def test_two_ranks_give_the_same():
+    exact, random = on_ranks(2, exact_and_random)
+    check_against_dense(1, exact)
+    for name, values in all_results(1, 3).items():
+        assert_close(random[name], values, 1e-10)
+
+
+def test_a_ribbon_absorbs_as_its_dense_sum_says():
+    model = tf.Model(tf.Lattice(5, 6, (0.3, tf.Wall())), potential=tf.Disorder(0.5))
+    found = tf.optical_conductivity(model, [0.8], BROADENING, vectors=None)
+    assert_close(found.values, Dense(model).optical(0.8, 0, 0), 1e-7)
+
+
+@pytest.mark.long
+def test_error_bars_match_the_scatter_over_seeds():
+    potential = np.random.default_rng(0).uniform(-0.5, 0.5, (7, 7))
+
+    def results(seed, vectors):
+        model = tf.Model(tf.Lattice(7, 7), mass=0.5, potential=potential, seed=seed)
+        dc = tf.conductivity(model, [0.7], 0.3, vectors=vectors)
+        ac = tf.optical_conductivity(model, [1.2], 0.3, vectors=vectors)
+        return np.array([[dc.xx, dc.xy, ac.values], [dc.xx_errors, dc.xy_errors, ac.errors]])
+
+    values, errors = np.stack([results(seed, 6) for seed in range(60)], axis=-1)
+    misses = values - results(0, None)[0, ..., None]
+    assert_close(np.sqrt((misses**2).mean(axis=-1) / (errors**2).mean(axis=-1)), 1, 0.25)
+    assert np.isnan(results(0, 1)[1]).all()
+
+
+def hall(model, energies=(0.0,), broadening=0.01):
+    return tf.conductivity(model, energies, broadening, vectors=None).xy
+
+
+def test_a_massive_cone_has_half_a_quantum():
+    def cone(size):
+        return tf.Model(tf.Lattice(size, size), mass=0.3, potential=tf.Disorder(0.5))
+
+    assert_close(hall(cone(21)), -0.506, 0.002)
+    found = tf.conductivity(cone(101), [0], 0.01, vectors=8)
+    assert found.xy_errors < 0.012
+    assert_close(found.xy, -0.5, 3 * found.xy_errors[0])
+
+
+@pytest.mark.parametrize("mass", [1, -1])
+def test_wilson_fermions_have_whole_quanta_and_either_regulator_adds_the_same(mass):
+    lattice = tf.Lattice(11, 11)
+    assert_close(hall(tf.Model(lattice, "wilson", mass=mass)), (1 - mass) / 2, 0.01)
+    for regulator in (0.3, -0.3, "0.3 * (-1)**(x > 5)"):
+        with pytest.warns(match="accurate only in a net flux"):
+            found = hall(tf.Model(lattice, mass=mass, regulator=regulator))
+        assert np.rint(2 * found) == -mass
+
+
+def test_an_even_periodic_lattice_leaves_out_the_corner_in_any_gauge():
+    phases = np.random.default_rng(0).uniform(-1, 1, (12, 12))
+    gradient = tuple(np.roll(phases, -1, axis) - phases for axis in (0, 1))
+    plain, turned = (
+        hall(tf.Model(tf.Lattice(12, 12), mass=0.6, potential=tf.Disorder(0.5), vector_potential=a))
+        for a in (None, gradient)
+    )
+    assert_close(plain, -0.5, 0.02)
+    assert_close(turned, plain, 1e-9)
+
+
+@pytest.mark.parametrize(("mass", "expected"), [(-1, 1), (0, 0), (1, -1)])
+def test_a_magnetic_film_has_whole_quanta(mass, expected):
+    film = tf.Model(tf.Lattice(11, 11), cones=(1, -1), mass=mass, terms=[("x0", 0.5)])
+    assert_close(hall(film), expected, 0.03)
+
+
+def in_a_field(size, quanta, **more):
+    flux = 2 * np.pi * quanta / size**2
+    return tf.Model(tf.Lattice(size, size), flux=flux, regulator=flux, **more), abs(2 * flux) ** 0.5
+
+
+@pytest.mark.long
+def test_the_plateaus_lie_at_half_integers():
+    model, first_level = in_a_field(31, 11)
+    found = hall(model, first_level * np.array([-1.2, -0.5, 0.5, 1.2]), 0.002)
+    assert_close(found, [1.5, 0.5, -0.5, -1.5], 0.015)
+
+
+@pytest.mark.parametrize("quanta", [4, -4])
+def test_a_hall_step_is_the_chern_number_of_its_level(quanta):
+    model, first_level = in_a_field(15, quanta, potential=tf.Disorder(0.1))
+    below, above = hall(model, [-first_level / 2, first_level / 2], 0.002)
+    chern = tf.spectrum(model, window=(-first_level / 2, first_level / 2), states=True)
+    assert abs(chern.chern_number()) == 1
+    assert_close(above - below, chern.chern_number(), 0.01)
+    assert_close(above, -np.sign(quanta) / 2, 0.05)
+
+
+def test_the_dirac_point_has_the_minimal_conductivity():
+    found = tf.conductivity(tf.Model(tf.Lattice(21, 21)), [0], 0.3, vectors=None)
+    assert_close(found.xx, 0.333, 1e-3)
+    assert_close(found.xx, 1 / np.pi, 0.02)
+
+
+@pytest.mark.long
+def test_a_clean_cone_has_the_universal_optical_conductivity():
+    """Twisted copies of a small lattice make up a large one. The broadening adds O(η) to it."""
+    frequencies, twists = np.array([0.5, 1, 2]), np.pi * (np.arange(14) + 0.5) / 14
+
+    def of_large_lattice(eta):
+        lattices = (tf.Lattice(9, 9, (a, b)) for a in twists for b in twists)
+        found = (
+            tf.optical_conductivity(tf.Model(lattice), frequencies, eta, vectors=None).values
+            for lattice in lattices
+        )
+        return sum(found) / len(twists) ** 2 / (np.pi / 8)
+
+    b = frequencies**2 / 16
+    expected = 2 * (2 + b) / b * (1 - (1 + b) ** -0.5) - 1
+    assert_close(expected, [0.992, 0.971, 0.900], 1e-3)
+    assert_close(2 * of_large_lattice(0.025) - of_large_lattice(0.05), expected, 0.01)
+
+
+def test_gauge_invariance_and_time_reversal():
+    rng = np.random.default_rng(1)
+    a_x, a_y, phases, mass, potential = rng.uniform(-0.5, 0.5, (5, 7, 5))
+
+    def results(a_x, a_y, mass):
+        model = tf.Model(
+            tf.Lattice(7, 5), mass=mass, potential=potential, vector_potential=(a_x, a_y)
+        )
+        found = tf.conductivity(model, [0.4], 0.1, vectors=None)
+        optical = tf.optical_conductivity(model, [0.9], 0.1, vectors=None)
+        return np.concatenate([found.xx, found.xy, optical.values])
+
+    plain, steps = results(a_x, a_y, mass + 0.3), [np.roll(phases, -1, n) - phases for n in (0, 1)]
+    assert abs(plain).min() > 0.05
+    assert_close(results(a_x + 9 * steps[0], a_y + 9 * steps[1], mass + 0.3), plain, 1e-9)
+    assert_close(results(-a_x, -a_y, -mass - 0.3), plain * [1, -1, 1], 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("model", "arguments", "message"),
+    [
+        ({"pairing": 0.1}, {}, "pairing.*superconductor"),
+        ({"scheme": "slac"}, {}, "scheme.*no Kubo formula"),
+        ({"scheme": "susskind"}, {}, "scheme.*no Kubo formula"),
+        ({"potential": "t"}, {}, "static fields"),
+        ({}, {"broadening": 0}, "broadening"),
+        ({}, {"vectors": 0}, "vectors"),
+        ({}, {"vectors": 10**12}, "would take about .* days"),
+        ({"lattice": tf.Lattice(201, 201)}, {"vectors": None}, "about .* hours and .* GB"),
+    ],
+)
+@pytest.mark.parametrize("solver", [tf.conductivity, tf.optical_conductivity])
+def test_refusals(solver, model, arguments, message):
+    with pytest.raises(tf.InputError, match=message):
+        solver(
+            tf.Model(**{"lattice": tf.Lattice(5, 5)} | model),
+            [0.1],
+            **{"broadening": 0.1} | arguments,
+        )
+
+
+def test_refusals_of_one_formula():
+    with pytest.raises(tf.InputError, match=r"between walls.*tf\.scattering"):
+        hall(tf.Model(tf.Lattice(5, 5, ("periodic", "wall"))))
+    with pytest.raises(tf.InputError, match=r"broadening.*solves for each vector"):
+        tf.optical_conductivity(tf.Model(tf.Lattice(5, 5)), [1], 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("lattice", "model", "energy", "message"),
+    [
+        ((9, 9), {"flux": 2 * np.pi / 81}, 0.2, "second zeroth Landau level"),
+        ((9, 9), {"flux": 2 * np.pi / 81, "regulator": -0.1}, 0.2, "second zeroth Landau level"),
+        ((9, 9), {"flux": 2 * np.pi / 81, "regulator": "x < 5"}, 0.2, "regulator on all sites"),
+        ((8, 8, 0.02), {"mass": 1}, 0, r"close to \(π, π\)"),
+        ((9, 9), {"potential": tf.Disorder(1)}, 0.7, "below the level spacing"),
+        ((9, 9), {"mass": 1, "potential": tf.Disorder(1)}, 0, None),
+    ],
+)
+@pytest.mark.parametrize("vectors", [None, 4])
+@pytest.mark.filterwarnings("ignore:a momentum of this lattice")
+def test_warnings(lattice, model, energy, message, vectors):
+    model = tf.Model(tf.Lattice(*lattice), **model)
+    with pytest.warns(match=message) if message else warnings.catch_warnings(action="error"):
+        tf.conductivity(model, [energy], 0.01, vectors=vectors)
+
+
+def test_the_optical_conductivity_warns_of_single_levels():
+    with pytest.warns(match="up to the frequency 0.2, the broadening 0.3 lies below"):
+        tf.optical_conductivity(tf.Model(tf.Lattice(9, 9)), [0.2, 2], 0.3, vectors=None)
