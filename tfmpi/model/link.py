@@ -103,7 +103,7 @@ class LinkForm:
         )
 
     def mixed_derivative(self) -> Sparse:
-        """Of the kinetic term, by all phases along x in its left factors and along y in its right."""
+        """Of the kinetic term, by all phases along x on its left, and along y on its right."""
         (phi_x, slopes_x), (phi_y, slopes_y) = self._by_phase(0), self._by_phase(1)
         return dagger(slopes_x) @ phi_y + dagger(phi_x) @ slopes_y
 

@@ -1,7 +1,9 @@
-"""tf.optical_conductivity, from one factorization for all frequencies.
+"""tf.optical_conductivity, from two factorizations for all frequencies.
 
-With G₀ = G(E_F + iΛ) and D = G₀ X G₀, the trace of X A(E) X A(E′) is that of D† Ã(E) D Ã(E′). Here
-Ã = A/|G₀|² is a Poisson kernel, and so a geometric series in the unitary U = 1 − 2iΛ G₀ and in U†.
+Transitions go from a window of energies E below the Fermi energy to one of E′ above it. Each has
+the half-width Λ, and a Green's function at its centre plus iΛ: G₀ and G₁. With D = G₀ X G₁, the
+trace of X A(E) X A(E′) is that of D† Ã(E) D Ã(E′). In the lower window Ã = A/|G₀|² is a Poisson
+kernel, and so a geometric series in the unitary U = 1 − 2iΛ G₀ and in U†. The upper one is alike.
 """
 
 import math
@@ -29,7 +31,7 @@ from tfmpi.solvers.record import note_algorithm
 _TOLERANCE = 1e-4  # of the series
 _SOLVE_TOLERANCE = 1e-8
 _TAIL = 16  # of the Fermi function, in units of the temperature
-_MAX_RESOLUTION = 1000  # Λ over the broadening
+_MAX_RESOLUTION = 500  # Λ over the broadening
 _COLUMNS_AT_ONCE, _POWERS_AT_ONCE = 4, 16
 _GAUSS = np.polynomial.legendre.leggauss(8)
 
@@ -57,31 +59,36 @@ class OpticalRequest:
 
     @property
     def reach(self) -> float:
-        """Λ, the distance from the Fermi energy within which levels absorb."""
-        return float(abs(self.frequencies).max() + _TAIL * self.temperature + 2 * self.broadening)
+        """Λ."""
+        return self.offset + _TAIL * self.temperature + 2 * self.broadening
+
+    @property
+    def offset(self) -> float:
+        """Of each window's centre, from the Fermi energy."""
+        return float(abs(self.frequencies).max() / 2)
 
     @cached_property
     def powers(self) -> Array:
         """Those of U that the series needs."""
-        ratio = abs(self._ratios(np.array([self.fermi_energy + self.reach]))[0])
+        ratio = abs(self._ratios(np.array([self.reach]))[0])
         highest = math.ceil(math.log(_TOLERANCE) / math.log(ratio))
         return np.arange(-highest, highest + 1)
 
     def series(self, energies: Array) -> Array:
-        """The coefficients of Ã, as [energy, power]."""
+        """The coefficients of Ã, as [energy, power], for energies from the window's centre."""
         ratios = self._ratios(energies)[:, None]
         ratios = np.where(self.powers < 0, ratios.conj(), ratios)
         return np.asarray(self.reach / np.pi * ratios ** abs(self.powers))
 
     def _ratios(self, energies: Array) -> Array:
-        z = energies - self.fermi_energy + 1j * self.broadening
+        z = energies + 1j * self.broadening
         return np.asarray((z - 1j * self.reach) / (z + 1j * self.reach))
 
     def quadrature(self, frequency: float) -> tuple[Array, Array]:
-        """The lower energies E of the transitions, and weights with [f(E) − f(E + Ω)]/Ω."""
+        """E − E_F of the transitions, and weights that include [f(E) − f(E + Ω)]/Ω."""
         temperature, tail = self.temperature, _TAIL * self.temperature
         if not (frequency or temperature):
-            return np.array([self.fermi_energy]), np.ones(1)
+            return np.zeros(1), np.ones(1)
         panels = math.ceil((frequency + 2 * tail) / self.broadening)
         near_an_edge = np.linspace(-tail, tail, _TAIL + 1)
         evenly = np.linspace(-frequency - tail, tail, panels + 1)
@@ -90,19 +97,19 @@ class OpticalRequest:
         energies = (edges[:-1, None] + halves * (_GAUSS[0] + 1)).ravel()
         weights = (halves * _GAUSS[1]).ravel()
         if not temperature:
-            return self.fermi_energy + energies, weights / frequency
+            return energies, weights / frequency
         # f(E) − f(E + Ω) = f(E) [1 − f(E + Ω)] [1 − exp(−Ω/T)], which also holds as Ω → 0.
         weights *= special.expit(-energies / temperature)
         weights *= special.expit((energies + frequency) / temperature)
         weights *= special.exprel(-frequency / temperature) / temperature
-        return self.fermi_energy + energies, weights
+        return energies, weights
 
     def memory(self, ranks: int) -> float:
-        columns, upper = self.trace.columns, 4 * self.reach / self.broadening + 10
+        columns, upper = self.trace.columns, 7 * self.reach / self.broadening
         return self.trace.checked_memory(
             max(min(ranks, math.ceil(columns / _COLUMNS_AT_ONCE)), 1),
-            vectors=_COLUMNS_AT_ONCE * (upper + _POWERS_AT_ONCE + 8),
-            solves=columns * 2 * (len(self.powers) + upper),
+            vectors=_COLUMNS_AT_ONCE * (upper + _POWERS_AT_ONCE + 8) + 200,  # and the second factors
+            solves=columns * (2 * len(self.powers) + 3 * upper),
             products=2 * upper * len(self.frequencies),
         )
 
@@ -160,8 +167,8 @@ def optical_request(
     )
     if request.reach > _MAX_RESOLUTION * request.broadening:
         raise InputError(
-            f"the levels that absorb lie within {request.reach:.3g} of the Fermi energy, so this "
-            f"would take about {20 * request.reach / request.broadening:.1e} solves for each "
+            f"the levels that absorb span an energy of {2 * request.reach:.3g} or more, so this "
+            f"would take about {60 * request.reach / request.broadening:.1e} solves for each "
             f"vector. Use a broadening of at least {request.reach / (_MAX_RESOLUTION - 2):.2g}, "
             "or lower frequencies or a lower temperature.",
             "broadening",
@@ -209,7 +216,8 @@ def _exactly(request: OpticalRequest, comm: Comm) -> Array:
     levels, eta = Levels(request.trace.model, comm, with_hall=False), request.broadening
 
     def peaks(energies: Array) -> Array:
-        return np.asarray(eta / np.pi * abs(levels.factors(energies + 1j * eta)) ** 2)
+        factors = levels.factors(request.fermi_energy + energies + 1j * eta)
+        return np.asarray(eta / np.pi * abs(factors) ** 2)
 
     return _integrals(request, peaks, levels.xx[None], peaks)
 
@@ -220,41 +228,50 @@ def _with_random_vectors(request: OpticalRequest, group: Comm) -> Array:
     moments = np.zeros((trace.columns, len(request.powers), len(basis)), complex)
 
     def work(comm: Comm, numbers: Iterator[int]) -> None:
-        centre = request.fermi_energy + 1j * request.reach
-        with Velocities(trace.model, comm).at(centre, _SOLVE_TOLERANCE) as green:
+        matrices, z = Velocities(trace.model, comm), request.fermi_energy + 1j * request.reach
+        with (
+            matrices.at(z - request.offset, _SOLVE_TOLERANCE) as lower,
+            matrices.at(z + request.offset, _SOLVE_TOLERANCE) as upper,
+        ):
             for first in (_COLUMNS_AT_ONCE * number for number in numbers):
                 some = range(trace.columns)[first : first + _COLUMNS_AT_ONCE]
-                moments[some] = _moments(request, green, trace.block(some), basis)
+                moments[some] = _moments(request, lower, upper, trace.block(some), basis)
 
     share_out("optical conductivity", math.ceil(trace.columns / _COLUMNS_AT_ONCE), group, work)
     return _integrals(
         request,
-        lower=lambda energies: request.series(energies).conj(),
+        lower=lambda energies: request.series(energies + request.offset).conj(),
         moments=group.sum(moments),
-        upper=lambda energies: request.series(energies) @ basis.conj().T,
+        upper=lambda energies: request.series(energies - request.offset) @ basis.conj().T,
     )
 
 
 def _upper_basis(request: OpticalRequest) -> Array:
     """Orthonormal rows that span the series at all upper energies, and are far fewer than U's
     powers."""
-    low, high = -_TAIL * request.temperature, request.reach
-    energies = np.linspace(low, high, math.ceil(5 * (high - low) / request.broadening) + 10)
-    _, sizes, rows = linalg.svd(request.series(request.fermi_energy + energies), False)
+    half_width = request.offset + _TAIL * request.temperature
+    count = math.ceil(10 * half_width / request.broadening) + 10
+    _, sizes, rows = linalg.svd(request.series(np.linspace(-half_width, half_width, count)), False)
     return np.asarray(rows[sizes > _TOLERANCE * sizes[0]])
 
 
-def _moments(request: OpticalRequest, green: Green, vectors: Array, basis: Array) -> Array:
+def _moments(request: OpticalRequest, lower: Green, upper: Green, vectors: Array, basis: Array) -> Array:
     """(Uⁿ D r)† D B(U) r for each row B of the basis, as [column, power n, row]."""
+
+    def transition(block: Array) -> Array:
+        """D, by G₀ = G₁ + (z₁ − z₀) G₀ G₁."""
+        derivative = upper.derivative_times(block)
+        return np.asarray(derivative + 2 * request.offset * lower.times(derivative))
+
     size, columns = vectors.shape
     filtered = np.zeros((columns, len(basis), size), complex)
-    for places, powers in _powers(request, green, vectors):
+    for places, powers in _powers(request, upper, vectors):
         for target, of_column in zip(filtered, powers, strict=True):
             linalg.blas.zgemm(1, of_column.T, basis[:, places].T, 1, target.T, overwrite_c=True)
     for row in range(len(basis)):
-        filtered[:, row] = green.derivative_times(filtered[:, row].T.copy()).T
+        filtered[:, row] = transition(filtered[:, row].T.copy()).T
     moments = np.empty((columns, len(request.powers), len(basis)), complex)
-    for places, powers in _powers(request, green, green.derivative_times(vectors)):
+    for places, powers in _powers(request, lower, transition(vectors)):
         for target, of_column, right in zip(moments, powers, filtered, strict=True):
             target[places] = linalg.blas.zgemm(1, of_column.T, right.T, trans_a=2)
     return moments

@@ -1,4 +1,4 @@
-"""tf.conductivity, by the formulas of Kubo and Greenwood and of Bastin. See docs/conductivity.md."""
+"""tf.conductivity, by the formulas of Kubo and Greenwood and of Bastin."""
 
 import math
 from collections.abc import Iterator

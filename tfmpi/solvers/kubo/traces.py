@@ -59,7 +59,8 @@ class Trace:
 
     def by_vector(self, of_columns: Array) -> Array:
         """Along the last axis."""
-        return np.asarray(of_columns.reshape(*of_columns.shape[:-1], self.count, -1).sum(axis=-1))
+        shape = *of_columns.shape[:-1], -1, self.model.spinor.size
+        return np.asarray(of_columns.reshape(shape).sum(axis=-1))
 
     def mean_and_error(self, of_vectors: Array) -> tuple[Array, Array]:
         """Along the last axis, which has one entry for the exact trace."""

@@ -209,8 +209,9 @@ def _spurious_rate(wire: System) -> float:
     for lines in chunks(lattice.size):  # a field turns the twist from line to line
         twists = wire.gauge.links(lines)[1].sum(axis=1)
         offsets = np.angle(np.exp(1j * (twists - np.pi * lattice.ny)))
-        signed, unsigned = signed + offsets.sum(), unsigned + abs(offsets).sum()
-        farthest = max(farthest, abs(offsets).max())
+        signed += float(offsets.sum())
+        unsigned += float(abs(offsets).sum())
+        farthest = max(farthest, float(abs(offsets).max()))
     # One mode that stays near the pole regains on one side of it what it has lost on the other.
     return float(abs(signed) if farthest < np.pi / 2 else unsigned) / (lattice.nx * lattice.ny)
 
