@@ -344,6 +344,21 @@ def density(size, window, broadening, vectors, method):
     return seconds, found.values
 
 
+def hall(size, vectors):
+    model = tf.Model(tf.Lattice(size, size), mass=0.3, potential=tf.Disorder(0.5))
+    compile_kernels()
+    seconds, found = timed(tf.conductivity, model, [0], 0.02, vectors=vectors)
+    return seconds, [*found.xy, *found.xy_errors]
+
+
+def optical(size, vectors):
+    model = tf.Model(tf.Lattice(size, size), potential=tf.Disorder(0.5))
+    compile_kernels()
+    frequencies = np.linspace(0, 0.5, 26)
+    seconds, found = timed(tf.optical_conductivity, model, frequencies, 0.02, vectors=vectors)
+    return seconds, [found.values[-1], found.errors[-1]]
+
+
 def green_map(size):
     """Its first value is the time of a factorization of the same matrix, symbolic phase apart."""
     model = disordered(size)

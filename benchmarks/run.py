@@ -9,6 +9,7 @@ are compared with if KWANT_PYTHON and PARDISO_PYTHON name a Python that has them
 
 import functools
 import json
+import math
 import os
 import subprocess
 import sys
@@ -238,13 +239,42 @@ def lyapunov():
     row("the same of 1000000 x 33", measure("wire", 10**6, 33, "tfmpi"), "", "", "500 MB")
 
 
+def by_chebyshev(python, *case):
+    return list(map(float, output_of(python, HERE / "kpm_peer.py", *case).split()))
+
+
+def kubo():
+    """Each side gets as many vectors as its own measured scatter calls for."""
+    scatter = 4 * measure("hall", 201, 16).values[1]
+    ours = measure("hall", 201, vectors := math.ceil((scatter / 0.005) ** 2))
+    np.testing.assert_allclose(ours.values[0], -0.5, atol=0.015)
+    optical = measure("optical", 201, 8)
+    if python := os.environ.get("KWANT_PYTHON"):
+        # In Kwant's favour, this overlooks that 128 moments still shift its value by 0.03.
+        seconds, _, scatter = by_chebyshev(python, "hall", 201, 128, 24)
+        needed = math.ceil((scatter / 0.005) ** 2)
+        name = f"σ_xy of 201 x 201 to ±0.005 with {vectors} vectors, against Kwant with {needed}"
+        theirs = needed * seconds
+        row(name, ours, duration(theirs), f"{theirs / ours.seconds:.3g}x", "4x")
+        seconds, _, scatter = by_chebyshev(python, "optical", 201, 0.02, 8)
+        name = "the optical conductivity of 201 x 201 up to 0.5, with 8 vectors, against Kwant"
+        errors = f"errors {optical.values[1]:.2g} and {scatter / 8**0.5:.2g}"
+        row(name, optical, duration(8 * seconds), f"{8 * seconds / optical.seconds:.3g}x", errors)
+    base = measure("hall", 5, 2).memory
+    for name, case in (("σ_xy", "hall"), ("the optical conductivity", "optical")):
+        small, large = (measure(case, size, 2) for size in (125, 501))
+        ratios = large.seconds / small.seconds, (large.memory - base) / (small.memory - base)
+        powers = "time N^{:.2f}, memory N^{:.2f}".format(*np.log(ratios) / np.log(501**2 / 125**2))
+        row(f"{name} of 501 x 501 with 2 vectors, against 125 x 125", large, small, powers, "N")
+
+
 def density():
     python = os.environ.get("KWANT_PYTHON")
     for window, broadening, aim in ((0.1, 0.002, "5x"), (2, 0.02, "")):
         ours = measure("density", 501, window, broadening, 8, "ksp")
         ours = ours._replace(seconds=ours.seconds / 8)
         peers = filter(None, (python, sys.executable))
-        best = min(float(output_of(peer, HERE / "kpm_peer.py", 501, broadening)) for peer in peers)
+        best = min(by_chebyshev(peer, "density", 501, broadening)[0] for peer in peers)
         name = f"density of states of 501 x 501 within ±{window} at broadening {broadening}"
         row(
             f"{name}, a vector, against Chebyshev",
@@ -429,6 +459,7 @@ GROUPS = {
         lyapunov,
         density,
         green,
+        kubo,
         evolution,
         parallel,
         hosts,

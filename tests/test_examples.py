@@ -33,7 +33,7 @@ TINY_INPUTS = {
     "klein-angle": ["sweep.angle.count=5", "evolution.steps=20"],
     "landau": ["samples=2", "w=6"],
     "landau-fan": ["L=8", "sweep.flux_quanta=[1, 2, 3, 4, 5, 6, 7, 8, 9]"],
-    "magnetic-film": ["L=3", "sweep.magnetization.count=3", "sweep.W.count=3"],
+    "magnetic-film": ["L=4", "sweep.magnetization.count=3", "sweep.coupling.count=3"],
     "majorana": [
         "samples=2",
         "lattice.nx=4",

@@ -6,7 +6,8 @@ import warnings
 import numpy as np
 import pytest
 from dense import assert_close
-from launch import on_ranks
+from figures import assert_readable
+from launch import on_ranks, write
 from scipy import integrate, special
 from test_dirac_models import dense_model
 
@@ -151,7 +152,7 @@ def test_two_ranks_give_the_same():
     exact, random = on_ranks(2, exact_and_random)
     check_against_dense(1, exact)
     for name, values in all_results(1, 3).items():
-        assert_close(random[name], values, 1e-10)
+        assert_close(1.0 * random[name], values, 1e-10)
 
 
 def test_a_ribbon_absorbs_as_its_dense_sum_says():
@@ -328,9 +329,33 @@ def test_refusals_of_one_formula():
 def test_warnings(lattice, model, energy, message, vectors):
     model = tf.Model(tf.Lattice(*lattice), **model)
     with pytest.warns(match=message) if message else warnings.catch_warnings(action="error"):
-        tf.conductivity(model, [energy], 0.01, vectors=vectors)
+        found = tf.conductivity(model, [energy], 0.01, vectors=vectors)
+    assert model.flux or found.suspect == (lattice[0] == 8)
 
 
 def test_the_optical_conductivity_warns_of_single_levels():
     with pytest.warns(match="up to the frequency 0.2, the broadening 0.3 lies below"):
         tf.optical_conductivity(tf.Model(tf.Lattice(9, 9)), [0.2, 2], 0.3, vectors=None)
+
+
+@pytest.mark.parametrize("vectors", ["exact", 3])
+@pytest.mark.parametrize(
+    ("solver", "key", "names"),
+    [
+        (tf.conductivity, "fermi_energies", {"xy": "xy", "xx": "xx", "xy_noise": "xy_errors"}),
+        (tf.optical_conductivity, "frequencies", {"optical_conductivity": "values"}),
+    ],
+)
+def test_the_input_sections(cli, solver, key, names, vectors):
+    text = f"""
+        lattice = {{ nx = 5, ny = 5 }}
+        model = {{ mass = 0.5, potential.disorder = 1 }}
+        {solver.__name__} = {{ {key} = [0.5, 0, 1], broadening = 0.3, vectors = {vectors!r} }}
+        """
+    code, output = cli("run", write("in.toml", text))
+    assert code == 0, output
+    data = tf.load("in.h5").isel(sample=0)
+    found = solver(tf.load_model("in.h5"), [0.5, 0, 1], 0.3, vectors=vectors)
+    for name, member in names.items():
+        assert_close(data[name], getattr(found, member), 1e-12)
+    assert_readable(tf.plot(found))

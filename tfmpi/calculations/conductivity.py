@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 from tfmpi.calculations.base import (
     FERMI_ENERGIES,
     QUANTUM_OF_CONDUCTANCE,
+    SUSPECT,
     Output,
     SingleCalculation,
     Values,
@@ -46,6 +47,7 @@ class ConductivityCalculation(SingleCalculation[Keys]):
         **_with_noise("xy", "xy_noise", "fermi_energy", "Hall conductivity", r"\sigma_{xy}"),
         **_with_noise("xx", "xx_noise", "fermi_energy", "conductivity", r"\sigma_{xx}"),
         "fermi_energies": FERMI_ENERGIES,
+        "suspect": SUSPECT,
     }
 
     def __init__(
@@ -71,7 +73,11 @@ class ConductivityCalculation(SingleCalculation[Keys]):
 
 def conductivity_values(found: static.Conductivity) -> dict[str, Any]:
     values = {"xy": found.xy, "xx": found.xx, "fermi_energies": found.fermi_energies}
-    return values | {"xy_noise": found.xy_errors, "xx_noise": found.xx_errors}
+    return values | {
+        "xy_noise": found.xy_errors,
+        "xx_noise": found.xx_errors,
+        "suspect": found.suspect,
+    }
 
 
 class OpticalKeys(Table):

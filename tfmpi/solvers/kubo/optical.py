@@ -108,7 +108,8 @@ class OpticalRequest:
         columns, upper = self.trace.columns, 7 * self.reach / self.broadening
         return self.trace.checked_memory(
             max(min(ranks, math.ceil(columns / _COLUMNS_AT_ONCE)), 1),
-            vectors=_COLUMNS_AT_ONCE * (upper + _POWERS_AT_ONCE + 8) + 200,  # and the second factors
+            vectors=_COLUMNS_AT_ONCE * (upper + _POWERS_AT_ONCE + 8)
+            + 200,  # and the second factors
             solves=columns * (2 * len(self.powers) + 3 * upper),
             products=2 * upper * len(self.frequencies),
         )
@@ -255,7 +256,9 @@ def _upper_basis(request: OpticalRequest) -> Array:
     return np.asarray(rows[sizes > _TOLERANCE * sizes[0]])
 
 
-def _moments(request: OpticalRequest, lower: Green, upper: Green, vectors: Array, basis: Array) -> Array:
+def _moments(
+    request: OpticalRequest, lower: Green, upper: Green, vectors: Array, basis: Array
+) -> Array:
     """(Uⁿ D r)† D B(U) r for each row B of the basis, as [column, power n, row]."""
 
     def transition(block: Array) -> Array:

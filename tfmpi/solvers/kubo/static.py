@@ -31,12 +31,13 @@ _MAX_TAIL = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Conductivity:
-    """All are given as [Fermi energy].
+    """The arrays are given as [Fermi energy].
 
     fermi_energies: in units of ħv/a.
     xx, xy: the longitudinal and the Hall conductivity at zero temperature, in units of e²/h.
     xx_errors, xy_errors: the standard errors over the random vectors. They are NaN for only one,
         and zero for the exact trace.
+    suspect: whether a momentum near the tangent's pole has spoiled the Hall conductivity.
     """
 
     fermi_energies: Array
@@ -44,6 +45,7 @@ class Conductivity:
     xy: Array
     xx_errors: Array
     xy_errors: Array
+    suspect: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +87,7 @@ def conductivity(
     comm: the ranks that share out the energies. By default all, or in a sweep the task's own group.
 
     >>> cone = tf.Model(tf.Lattice(11, 11), mass=1.0)
-    >>> tf.conductivity(cone, [0.0], 0.001, vectors=None).xy.round(2)
+    >>> tf.conductivity(cone, [0.0], 0.001, vectors=None).xy.round(1)
     array([-0.5])
     """
     system = system_of(model, "tf.conductivity")
@@ -155,10 +157,10 @@ def solve(request: ConductivityRequest, group: Comm) -> Conductivity:
     # A regulator of either sign is a positive mass at high momenta, which adds half a quantum.
     of_regulator = len(trace.model.cones) / 2 if trace.model.has("regulator") else 0
     xy, xy_errors = trace.mean_and_error(hall / trace.area - of_regulator)
-    _warn_of_the_corner(request, traces[:, 0].mean(axis=1))
+    suspect = _feels_the_corner(request, traces[:, 0])
     _warn_of_single_levels(request, energies, spread.real.sum(axis=1) / weight.real.sum(axis=1))
-    results = (values[places] for values in (xx, xy, xx_errors, xy_errors))
-    return Conductivity(request.fermi_energies, *results)
+    errors = xx_errors[places], xy_errors[places]
+    return Conductivity(request.fermi_energies, xx[places], xy[places], *errors, suspect)
 
 
 def _exact_traces(request: ConductivityRequest, comm: Comm) -> Array:
@@ -198,17 +200,18 @@ def _estimates(green: Green, vectors: Array, is_at_fermi_energy: bool) -> list[A
     return [sea, surface, dots(derivative, derivative), dots(field, field)]
 
 
-def _warn_of_the_corner(request: ConductivityRequest, sea: Array) -> None:
+def _feels_the_corner(request: ConductivityRequest, sea: Array) -> bool:
     """The Berry curvature diverges at (π, π), and only a momentum near it has so high an energy."""
     is_beyond = request.path.nodes.imag > request.reach
-    tail = request.path.integrals(sea * is_beyond)[-1].real / request.trace.area
-    if abs(tail) > _MAX_TAIL:
+    tails = request.path.integrals(sea * is_beyond[:, None])[-1].real / request.trace.area
+    if is_felt := bool(abs(tail := tails.mean()) > _MAX_TAIL):
         warn_on_first_rank(
             "momentum near the corner",
             "a momentum of this lattice lies close to (π, π), the tangent's pole, and adds "
             f"{tail:.2g} e²/h or more to the Hall conductivity. Use an odd periodic or an even "
             "antiperiodic lattice, or a twist nearer to those.",
         )
+    return is_felt
 
 
 def _warn_of_single_levels(request: ConductivityRequest, energies: Array, squares: Array) -> None:

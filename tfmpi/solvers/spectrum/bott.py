@@ -45,8 +45,8 @@ def _refuse_filled_sea(model: System, energies: Array) -> None:
         raise InputError(
             "these levels reach the edge of the Brillouin zone, where the tangent's pole, or the "
             "jump of SLAC fermions, cancels the cone's Chern number. Ask for Landau levels or "
-            'bands at low energy. For a filled band, use scheme = "wilson" and compare two phases, '
-            "or measure the Hall resistance with tf.scattering.",
+            "bands at low energy. For a filled band, find the Hall conductivity with "
+            "tf.conductivity.",
             "chern_number",
         )
 
