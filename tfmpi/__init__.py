@@ -25,6 +25,7 @@ from tfmpi.solvers.green.function import green_function
 from tfmpi.solvers.kubo.optical import optical_conductivity
 from tfmpi.solvers.kubo.static import conductivity
 from tfmpi.solvers.matrices import matrices, pencil
+from tfmpi.solvers.monte_carlo.solve import monte_carlo
 from tfmpi.solvers.spectrum.bands import bands
 from tfmpi.solvers.spectrum.solve import spectrum
 from tfmpi.solvers.state import State
@@ -59,6 +60,7 @@ __all__ = [
     "load_model",
     "lyapunov",
     "matrices",
+    "monte_carlo",
     "optical_conductivity",
     "pencil",
     "plot",

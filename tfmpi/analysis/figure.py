@@ -137,6 +137,7 @@ def _drawn(data: "xr.Dataset", options: "Options") -> "Figure":
     from tfmpi.analysis.plots import (
         bands,
         collapse,
+        correlations,
         counts,
         declared,
         evolution,
@@ -157,6 +158,7 @@ def _drawn(data: "xr.Dataset", options: "Options") -> "Figure":
         return declared.draw(data, options)
     own = {
         "bands": bands.draw,
+        "correlations": correlations.draw,
         "counts": counts.draw,
         "evolution": evolution.draw,
         "interference": interference.draw,

@@ -12,6 +12,7 @@ from tfmpi.calculations.base import LABELS
 from tfmpi.calculations.conductivity import conductivity_values, optical_values
 from tfmpi.calculations.equilibrium import DENSITIES
 from tfmpi.calculations.lyapunov import lyapunov_values
+from tfmpi.calculations.monte_carlo import monte_carlo_values
 from tfmpi.calculations.scattering import scattering_values
 from tfmpi.errors import InputError, suggestion
 from tfmpi.model.units import ENERGY
@@ -20,12 +21,13 @@ from tfmpi.solvers.green.equilibrium import Equilibrium
 from tfmpi.solvers.green.function import GreenFunction
 from tfmpi.solvers.kubo.optical import OpticalConductivity
 from tfmpi.solvers.kubo.static import Conductivity
+from tfmpi.solvers.monte_carlo.solve import MonteCarlo
 from tfmpi.solvers.spectrum.result import Spectrum, sites_and_window
 from tfmpi.solvers.transport.lyapunov import Lyapunov
 from tfmpi.solvers.transport.smatrix import Scattering, has_states
 from tfmpi.solvers.transport.solve import Transport
 
-_OfLevels = Spectrum | DensityOfStates | GreenFunction | Equilibrium
+_OfLevels = Spectrum | DensityOfStates | GreenFunction | Equilibrium | MonteCarlo
 _OfCurrents = Scattering | Transport | Lyapunov | Conductivity | OpticalConductivity
 Result = xr.Dataset | xr.DataArray | _OfLevels | _OfCurrents
 
@@ -51,6 +53,8 @@ def as_dataset(result: Result, wanted: tuple[str, ...]) -> xr.Dataset:
         return _along("fermi_energies", "conductivity", conductivity_values(result))
     if isinstance(result, OpticalConductivity):
         return _along("frequencies", "optical_conductivity", optical_values(result))
+    if isinstance(result, MonteCarlo):
+        return _of_one_task("monte_carlo", monte_carlo_values(result, smooth=True))
     return _of_one_task("transport", vars(result))
 
 

@@ -116,6 +116,7 @@ class Study:
             registry.with_defaults,
             (sizes["x"], sizes["y"], sizes["variable"]) if has_frames else None,
             self._lengthened,
+            self._checkpoint_seconds,
         )
 
     def _descriptions(self) -> dict[str, Description]:
@@ -205,7 +206,7 @@ class Study:
 
         if issubclass(self._calculation, FrameCalculation):
             marker = self._calculation.frame_marker
-            return streaming(frames, plan.checkpoints, self._checkpoint_seconds, marker)
+            return streaming(frames, plan.checkpoints, plan.checkpoint_seconds, marker)
         return runner_of(results, plan)
 
     def warn_of_unused_names(self) -> None:

@@ -16,6 +16,7 @@ from tfmpi._arguments import SEVERAL_VALUES
 from tfmpi.errors import InputError, suggestion
 from tfmpi.model import graphene, lattice, model
 from tfmpi.model.disorder import Disorder as DisorderTerm
+from tfmpi.scheduler.plan import CHECKPOINT_SECONDS
 
 
 def or_else(problem: str, for_a_list: str = "") -> WrapValidator:
@@ -169,7 +170,7 @@ class Document(Table):
     seed: Number = default_of(model.Model, "seed")
     average: Switch = False
     ranks_per_task: Number = 1
-    checkpoint_seconds: Number = 300
+    checkpoint_seconds: Number = CHECKPOINT_SECONDS
     energy_unit: Number | None = None
     parameters: InlineTable = {}
     sweep: InlineTable = {}

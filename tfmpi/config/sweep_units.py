@@ -11,7 +11,7 @@ from tfmpi.model.units import CONSTANTS, ENERGY, FLUX, LENGTH, MOMENTUM, TIME
 
 _KEYS = {
     ENERGY: "energy near window potential mass pairing field broadening energies edges eigenstate "
-    "temperature fermi_energy fermi_energies frequencies",
+    "temperature fermi_energy fermi_energies frequencies interaction",
     LENGTH: "nx ny correlation_length width centre filter_length",
     TIME: "dt",
     MOMENTUM: "momentum",

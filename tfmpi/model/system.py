@@ -22,7 +22,7 @@ from tfmpi.model.spinor import SIGMA_0, SIGMA_X, SIGMA_Z, Spinor
 from tfmpi.model.vortices import Position, placed, refuse_unfit_for_a_torus
 
 # The name of each field, its key in messages, and the number that selects its random numbers. That
-# number must never change. Graphene's impurities have 3, random vectors 9, and terms begin at 100.
+# number must never change. Graphene's impurities have 3, and the others follow below.
 _FIELDS = (
     ("potential", "potential", 0),
     ("mass", "mass", 1),
@@ -33,7 +33,7 @@ _FIELDS = (
     ("a_y", "vector_potential.y", 7),
     ("regulator", "regulator", 8),
 )
-RANDOM_VECTORS, _FIRST_TERM = 9, 100
+RANDOM_VECTORS, MARKOV_CHAIN, _FIRST_TERM = 9, 10, 100
 _KINETIC_FIELDS = ("flux", "a_x", "a_y", "regulator")
 MAX_NONLOCAL_SITES = 4096
 

@@ -50,15 +50,15 @@ class _Moments:
                 self._restore(name)
         self._never_averaged = self._stored.keys() - self._sums.keys() if self._count else set()
 
-    def back_up(self) -> Callable[[], None] | None:
+    def back_up(self) -> list[Callable[[], None]]:
         """Returns what removes the side file, if one is needed."""
         if not (self._stored and self._is_first):
-            return None
+            return []
         self._backup.parent.mkdir(exist_ok=True)
         with store.temporary(self._backup).open("wb") as stream:
             np.savez(stream, **self._stored)  # type: ignore[arg-type]
         store.put_in_place(self._backup)
-        return self._backup.unlink
+        return [self._backup.unlink]
 
     def add(self, sample: int, arrays: dict[str, ResultArray]) -> None:
         # A mean that an earlier tfmpi began goes on without the results that are new since.

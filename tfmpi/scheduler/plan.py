@@ -20,7 +20,7 @@ from tfmpi.results.axes import positions, without_rounded_copies
 from tfmpi.results.format import Description, Layout, Variable
 from tfmpi.results.shards import shard_of
 
-MAX_TASKS = 10**8
+MAX_TASKS, CHECKPOINT_SECONDS = 10**8, 300
 # Up to here, room for the reasons of failures costs too little to wait for the first.
 _MAX_TASKS_WITH_REASONS = 2000
 _MAX_BYTES_OF_LAST_STATES = 5e8
@@ -44,6 +44,7 @@ class Plan:
     fill_defaults: resume.FillDefaults = dict
     last_state_shape: tuple[int, ...] | None = None  # of tasks that a later run may lengthen
     lengthened: resume.Lengthened = lambda layout: None
+    checkpoint_seconds: float = CHECKPOINT_SECONDS
 
     def __post_init__(self) -> None:
         refuse_too_many("samples", self.samples, self.tasks)

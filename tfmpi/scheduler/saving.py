@@ -48,7 +48,7 @@ class Batch:
             self._bytes += sum(values.nbytes for a in arrays.values() for _, values in a.parts)
             seconds = time.monotonic() - self._last_save + seconds_of_next_task
             is_due = seconds > SECONDS_PER_BATCH or self._bytes > _BYTES_PER_BATCH
-            is_urgent = is_distributed or result.has_more or result.once_saved is not None
+            is_urgent = is_distributed or result.has_more or bool(result.once_saved)
             return {name: a.spec for name, a in arrays.items()}, is_distributed, is_due or is_urgent
 
         specs, is_distributed, is_due = self._group.on_root(assess)
@@ -98,4 +98,5 @@ class Batch:
         for _, result, _, _ in entries:
             if result.once_saved:
                 writer.sync()  # before the copy goes from which the task could be restored
-                result.once_saved()
+            for tidy in result.once_saved:
+                tidy()

@@ -57,7 +57,7 @@ def streaming(stream: Stream, folder: Path, seconds_between_saves: float, marker
             file.remove()  # which may have been begun
             return TaskResult({}, checksum=writer.total(checksum))
         group.raising_together(writer.sync)
-        return TaskResult({}, once_saved=file.remove, checksum=writer.total(checksum))
+        return TaskResult({}, once_saved=[file.remove], checksum=writer.total(checksum))
 
     return run
 

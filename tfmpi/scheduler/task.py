@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Callable, Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +54,7 @@ class TaskResult:
     arrays: Arrays | None = None  # None if the task failed outright
     failure: str = ""
     has_more: bool = False  # the task is to be run again
-    once_saved: Callable[[], None] | None = None  # called on the group's first rank
+    once_saved: list[Callable[[], None]] = field(default_factory=list)  # on the first rank
     checksum: int = 0  # of the frames that are written already
 
 

@@ -15,6 +15,7 @@ from tfmpi.scheduler.faults import PATIENCE, FaultHandler, reason_for
 from tfmpi.scheduler.plan import Output, Plan
 from tfmpi.scheduler.progress import Progress
 from tfmpi.scheduler.saving import Batch
+from tfmpi.scheduler.solve_checkpoints import SolveCheckpoints
 from tfmpi.scheduler.stopping import StopControl, StopSignals
 from tfmpi.scheduler.task import NUMERICAL_FAILURES, Runner, Services, Task, TaskResult
 from tfmpi.scheduler.task_list import TaskList
@@ -37,7 +38,7 @@ class Worker:
     def __init__(
         self, plan: Plan, output: Output, comm: Comm, group: Comm, signals: StopSignals
     ) -> None:
-        self._is_averaged, self._group = plan.averaged, group
+        self._plan, self._is_averaged, self._group = plan, plan.averaged, group
         self._tasks = TaskList(output, comm.rank // group.size, comm.size // group.size)
         self._mailbox = Mailbox(comm, leaders=range(0, comm.size, group.size))
         self._progress = Progress(len(output.pending), comm, group, self._mailbox)
@@ -81,8 +82,10 @@ class Worker:
     def _run(self, runner: Runner, task: Task) -> None:
         values = task.point if self._is_averaged else task.point | {"sample": task.sample}
         self._faults.activity, began = f"in the task {values}", time.monotonic()
+        checkpoints = SolveCheckpoints(task, self._plan, self._progress)
+        must_stop = partial(self._stopping.must_stop, 0.0)
         try:
-            with task_group(self._group), listening(partial(self._stopping.must_stop, 0.0)):
+            with task_group(self._group), listening(must_stop, checkpoints):
                 result = runner(task, self._services)
         except Stopped:
             return
@@ -96,6 +99,8 @@ class Worker:
         outright_failure = result.failure if result.arrays is None else ""
         if failure := self._faults.failure_of_group(outright_failure):
             result = TaskResult(failure=failure)
+        if checkpoints.are_on_disk and not result.has_more:
+            result.once_saved.append(checkpoints.remove)
         is_due = self._batch.add(task, result, seconds)
         self._tasks.finish(task, result.has_more, ends_turn=is_due)
         self._count(task, result)

@@ -1,18 +1,31 @@
-"""How a long solve shows its progress, and learns that it is to stop."""
+"""How a long solve shows its progress, learns that it is to stop, and keeps what it has done."""
 
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any, Protocol
 
 from tqdm import tqdm
 
+from tfmpi._types import Array
 from tfmpi.parallel.comm import Comm, current_task_group
 
 _SECONDS_BETWEEN_LOOKS = 0.2
 _SECONDS_BEFORE_FIRST_LINE = 10.0
 
-_listeners: list[Callable[[str], bool]] = []
+
+class Checkpoints(Protocol):
+    """Where one rank keeps the states of a task's solves, until the task's result is saved."""
+
+    def load(self, name: str) -> dict[str, Array] | None: ...
+
+    def is_due(self, is_last: bool) -> bool: ...
+
+    def save(self, name: str, state: dict[str, Any]) -> None: ...
+
+
+_tasks: list[tuple[Callable[[str], bool], Checkpoints]] = []
 
 
 class Stopped(BaseException):
@@ -20,21 +33,26 @@ class Stopped(BaseException):
 
 
 @contextmanager
-def listening(must_stop: Callable[[str], bool]) -> Iterator[None]:
+def listening(must_stop: Callable[[str], bool], checkpoints: Checkpoints) -> Iterator[None]:
     """Within this, a task's solves tell `must_stop` how far they are. It is collective."""
-    _listeners.append(must_stop)
+    _tasks.append((must_stop, checkpoints))
     try:
         yield
     finally:
-        _listeners.pop()
+        _tasks.pop()
+
+
+def checkpoints_of_task() -> Checkpoints | None:
+    return _tasks[-1][1] if _tasks else None
 
 
 class Reporter:
-    """All ranks of `comm` call `advance` equally often."""
+    """All ranks of `comm` call `advance` equally often. `done` counts the steps of earlier runs."""
 
-    def __init__(self, name: str, total: int, comm: Comm) -> None:
-        self._name, self._total, self._comm = name, total, comm
-        self._listener = _listeners[-1] if _listeners and comm is current_task_group() else None
+    def __init__(self, name: str, total: int, comm: Comm, done: int = 0) -> None:
+        self._name, self._total, self._comm = name, total - done, comm
+        self._earlier = done
+        self._listener = _tasks[-1][0] if _tasks and comm is current_task_group() else None
         self._start, self._next_line = time.monotonic(), _SECONDS_BEFORE_FIRST_LINE
         self._done, self._next_look = 0, 1
 
@@ -61,7 +79,8 @@ class Reporter:
             int(_SECONDS_BETWEEN_LOOKS * self._done / elapsed), self._done
         )
         left = tqdm.format_interval(elapsed * (self._total / self._done - 1))
-        text = f"{self._name} {self._done / self._total:.0%} done, about {left} left"
+        share = (self._earlier + self._done) / (self._earlier + self._total)
+        text = f"{self._name} {share:.0%} done, about {left} left"
         if self._listener:
             if self._listener(text):
                 raise Stopped

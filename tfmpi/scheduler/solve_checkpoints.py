@@ -1,0 +1,64 @@
+"""The states from which the Markov chains of a task go on, after a stop or a kill."""
+
+import time
+import warnings
+import zipfile
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tfmpi._types import Array
+from tfmpi.results import store
+from tfmpi.scheduler.plan import Plan
+from tfmpi.scheduler.progress import Progress
+from tfmpi.scheduler.task import Task
+
+
+class SolveCheckpoints:
+    """Only the rank that runs a solve calls these. A task that has none touches no file."""
+
+    def __init__(self, task: Task, plan: Plan, progress: Progress) -> None:
+        self._task, self._plan, self._progress = task, plan, progress
+        self._last_save = time.monotonic()
+        self.are_on_disk = False
+
+    def load(self, name: str) -> dict[str, Array] | None:
+        self.are_on_disk = any(self._files())
+        try:
+            with np.load(self._path(name)) as saved:
+                return dict(saved)
+        except FileNotFoundError:
+            return None
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            warnings.warn(f"{self._path(name)} is damaged. Its chain starts anew.", stacklevel=1)
+            return None
+
+    def is_due(self, is_last: bool) -> bool:
+        """A finished solve is kept too, since its task may have others before it ends."""
+        is_time = time.monotonic() - self._last_save >= self._plan.checkpoint_seconds
+        return is_time or (is_last and self.are_on_disk)
+
+    def save(self, name: str, state: dict[str, Any]) -> None:
+        path = self._path(name)
+        path.parent.mkdir(exist_ok=True)
+        with store.temporary(path).open("wb") as stream:
+            np.savez(stream, **state)
+        store.put_in_place(path)
+        self._last_save = time.monotonic()
+        self.are_on_disk = self._progress.has_advanced = True
+
+    def remove(self) -> None:
+        for path in self._files():
+            path.unlink()
+
+    @cached_property
+    def _stem(self) -> str:
+        return self._task.side_file(self._plan.checkpoints, self._plan.averaged).name
+
+    def _path(self, name: str) -> Path:
+        return self._plan.checkpoints / f"{self._stem}-{name}"
+
+    def _files(self) -> list[Path]:
+        return list(self._plan.checkpoints.glob(f"{self._stem}-*"))

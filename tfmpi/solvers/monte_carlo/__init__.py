@@ -1,0 +1,1 @@
+"""Determinant Monte Carlo for one cone with a Hubbard interaction."""

@@ -1,0 +1,58 @@
+"""What is measured for one configuration of the auxiliary field, by Wick's theorem."""
+
+import numpy as np
+
+from tfmpi._types import Array
+from tfmpi.model.spinor import SIGMA_0, SIGMA_X, SIGMA_Y, SIGMA_Z
+from tfmpi.solvers.monte_carlo.hubbard import Hubbard
+
+CORRELATIONS = ("propagator", "pair", "density", "spin-x", "spin-y", "spin-z")
+# The rows of a measurement, after those of the correlations.
+DENSITY, DOUBLE_OCCUPANCY = len(CORRELATIONS), len(CORRELATIONS) + 1
+ROWS = DOUBLE_OCCUPANCY + 1
+_PAULI = np.array([SIGMA_0, SIGMA_X, SIGMA_Y, SIGMA_Z])
+# ⟨c†Mc c†Mc⟩ has the term M_ab M_cd ⟨c†_a c_d⟩ ⟨c_b c†_c⟩.
+_EXCHANGE = np.einsum("mab,mcd->madbc", _PAULI, _PAULI).reshape(4, 16)
+
+
+class Observables:
+    def __init__(self, hubbard: Hubbard) -> None:
+        self._hubbard, lattice = hubbard, hubbard.lattice
+        x, y = np.indices(lattice.size).reshape(2, -1)
+        (turns_x, x), (turns_y, y) = (
+            np.divmod(np.add.outer(along, along), size)
+            for along, size in ((x, lattice.nx), (y, lattice.ny))
+        )
+        # As [displacement, site]: where that leads, and the sign that a fermion gets on the way.
+        self._moved = x * lattice.ny + y
+        self._signs = np.cos(turns_x * lattice.twist(0) + turns_y * lattice.twist(1))
+        along_x, along_y = (hubbard.of_momentum(lambda k: np.cos(k / 2) ** 2, a) for a in (0, 1))
+        self._filter = along_x @ along_y
+        self._overlaps = [
+            np.multiply.outer(SIGMA_0, overlap)
+            for overlap in (np.eye(lattice.sites), self._filter @ self._filter)
+        ]
+
+    def measure(self, green: Array) -> Array:
+        """As [smooth, row, site or displacement]."""
+        plain = self._hubbard.by_spin(green)
+        both = zip((plain, self._filter @ plain @ self._filter), self._overlaps, strict=True)
+        return np.array([self._rows(*pair) for pair in both])
+
+    def correlated(self, first: Array, second: Array) -> Array:
+        """The mean of first(r₀ + r) second(r₀), along the last axis."""
+        return np.asarray((first[..., self._moved] * second[..., None, :]).mean(axis=-1))
+
+    def _rows(self, holes: Array, overlaps: Array) -> Array:
+        """holes: ⟨c c†⟩ as [spin, spin, site, site]. overlaps: the anticommutators."""
+        sites = np.arange(len(self._moved))
+        particles = (overlaps - holes).transpose(1, 0, 3, 2)[..., self._moved, sites]  # ⟨c† c⟩
+        holes = holes[..., self._moved, sites]
+        propagator = np.tensordot(self._hubbard.forward, particles) * self._signs
+        pairs = particles[0, 0] * particles[1, 1] - particles[0, 1] * particles[1, 0]
+        means = np.tensordot(_PAULI, particles[:, :, 0])
+        left, right = (part.reshape(4, *self._moved.shape) for part in (particles, holes))
+        products = left.transpose(1, 0, 2) @ right.transpose(1, 2, 0) / len(sites)
+        bilinears = self.correlated(means, means) + _EXCHANGE @ products.reshape(-1, 16).T
+        real = np.vstack([pairs.mean(axis=1), bilinears, means[0], pairs[0]]).real
+        return np.vstack([propagator.mean(axis=1), real])
