@@ -209,7 +209,7 @@ def _feels_the_corner(request: ConductivityRequest, sea: Array) -> bool:
             "momentum near the corner",
             "a momentum of this lattice lies close to (π, π), the tangent's pole, and adds "
             f"{tail:.2g} e²/h or more to the Hall conductivity. Use an odd periodic or an even "
-            "antiperiodic lattice, or a twist nearer to those.",
+            "antiperiodic lattice, or a twist nearer to those. If it is one, use a larger one.",
         )
     return is_felt
 

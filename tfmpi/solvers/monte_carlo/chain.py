@@ -23,26 +23,26 @@ MAX_DRIFT = 1e-5  # of G within an interval, relative to its largest entry
 _MAX_EXPONENT = 5.0
 _LOG_ROUNDING = -math.log(np.finfo(float).eps)
 _LOG_GROWTH = 26.0  # of rounding errors within an interval, at first
-_MAX_SCALE = 1e100
+_MAX_LOG = 100.0  # products of smaller numbers would be subnormal, and slow
 _MAX_INTERVAL = 20
 
 
 class Factors(NamedTuple):
-    """A product of slices as unitary · diag(scales) · rest, of which only the scales are large."""
+    """A product of slices as unitary · diag(exp(logs)) · rest. The scales themselves would
+    overflow, and clipping them would let `rest` become singular."""
 
     unitary: Array
-    scales: Array
+    logs: Array
     rest: Array
 
     def after(self, slices: Array) -> "Factors":
         """With more slices on the left. Sorting the columns stands in for pivoting."""
         moved = slices @ self.unitary
-        order = np.argsort(-np.linalg.norm(moved, axis=0) * self.scales)
+        order = np.argsort(-np.log(np.linalg.norm(moved, axis=0)) - self.logs)
         unitary, triangle = linalg.qr(moved[:, order], overwrite_a=True, check_finite=False)
-        triangle *= self.scales[order]
-        scales = abs(triangle.diagonal())
-        rest = (triangle / scales[:, None]) @ self.rest[order]
-        return Factors(unitary, scales.clip(1 / _MAX_SCALE, _MAX_SCALE), rest)
+        logs = np.log(abs(triangle.diagonal())) + self.logs[order]
+        triangle *= _exp(self.logs[order] - logs[:, None])
+        return Factors(unitary, logs, triangle @ self.rest[order])
 
 
 class Chain:
@@ -64,7 +64,7 @@ class Chain:
         growth = np.ptp(exponents) + self._coupling
         self.first_interval = max(int(_LOG_GROWTH / max(growth, _LOG_GROWTH / _MAX_INTERVAL)), 1)
         one = np.eye(hubbard.size, dtype=complex)
-        self._nothing = Factors(one, np.ones(hubbard.size), one)
+        self._nothing = Factors(one, np.zeros(hubbard.size), one)
 
     def begin(self, field: Array, edges: Array) -> None:
         """With the very arithmetic that a sweep would have left behind."""
@@ -135,13 +135,17 @@ class Chain:
     def _fresh(self, behind: Factors, ahead: Factors) -> tuple[Array, Array]:
         """G = 1/(1 + behind ahead†), and the matrix that has the phase of its determinant but for
         the unitary factors. No large scale is added to a small one."""
-        large = [np.maximum(side.scales, 1) for side in (behind, ahead)]
-        small = [np.minimum(side.scales, 1) for side in (behind, ahead)]
+        large = [_exp(np.maximum(side.logs, 0)) for side in (behind, ahead)]
+        small = [_exp(np.minimum(side.logs, 0)) for side in (behind, ahead)]
         adjoint = behind.unitary.conj().T / large[0][:, None]
         right = ahead.unitary / large[1]
         core = adjoint @ right + np.outer(*small) * (behind.rest @ ahead.rest.conj().T)
         columns = right @ np.linalg.solve(core, adjoint[:, : self._hubbard.lattice.sites])
         return self._hubbard.completed(columns), core
+
+
+def _exp(logs: Array) -> Array:
+    return np.asarray(np.exp(logs.clip(-_MAX_LOG, _MAX_LOG)))
 
 
 def edges_for(slices: int, interval: int) -> Array:

@@ -54,7 +54,7 @@ class Hubbard:
     @property
     def forward(self) -> Array:
         """The projector on the spin that points along the ring, or else along x."""
-        return (SIGMA_0 + (SIGMA_Y if self.lattice.nx == 1 else SIGMA_X)) / 2
+        return np.asarray((SIGMA_0 + (SIGMA_Y if self.lattice.nx == 1 else SIGMA_X)) / 2)
 
     @property
     def luttinger_parameter(self) -> float | None:
@@ -71,7 +71,7 @@ class Hubbard:
         waves = np.exp(1j * np.outer(np.arange(len(k)), k))
         factors = [np.eye(n, dtype=complex) for n in self.lattice.size]
         factors[axis] = waves * function(k) @ waves.conj().T / len(k)
-        return np.asarray(np.kron(*factors))
+        return np.kron(*factors)
 
     def hamiltonian(self) -> Array:
         """Without the interaction. On a ring, that of the spin `forward`."""
