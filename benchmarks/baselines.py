@@ -249,3 +249,61 @@ def transmission_by_slices(potential):
         through = linalg.solve((one + returned @ r).T, t.T, check_finite=False).T
         passed, returned = through @ passed, r + through @ returned @ t
     return linalg.svdvals(passed) ** 2
+
+
+def monte_carlo_sweep(size, interaction, dt, field, chances, edges):
+    """One sweep of determinant Monte Carlo on size x size, with changes of rank one by BLAS.
+
+    Returns the seconds and the new field. The factors ahead, which an earlier sweep would have left
+    behind, are not timed. `edges` are the slices at which G is found afresh.
+    """
+    k = 2 * np.pi * np.fft.fftfreq(size)
+    waves, one = np.exp(1j * np.outer(np.arange(size), k)), np.eye(size)
+    tangent = waves * 2 * np.tan(k / 2) @ waves.conj().T / size
+    h = np.kron(SIGMA_X, np.kron(tangent, one)) + np.kron(SIGMA_Y, np.kron(one, tangent))
+    step, back, identity = linalg.expm(-dt * h), linalg.expm(dt * h), np.eye(len(h), dtype=complex)
+    coupling, field, sites = np.arccosh(np.exp(dt * abs(interaction) / 2)), field.copy(), size**2
+
+    def weights(spins):
+        return np.exp(coupling * np.tile(spins, 2))
+
+    def factors(product, scales, rest):
+        unitary, triangle, order = linalg.qr(product * scales, pivoting=True, check_finite=False)
+        scales = abs(triangle.diagonal())
+        return unitary, scales, triangle / scales[:, None] @ rest[order]
+
+    def fresh(behind, ahead):
+        large, small = (
+            [f(side[1], 1) for side in (behind, ahead)] for f in (np.maximum, np.minimum)
+        )
+        left, right = behind[0].conj().T / large[0][:, None], ahead[0] / large[1]
+        core = left @ right + np.outer(*small) * (behind[2] @ ahead[2].conj().T)
+        return right @ np.linalg.solve(core, left)
+
+    behind = identity, np.ones(len(h)), identity
+    aheads = [behind]
+    for start, stop in reversed(list(itertools.pairwise(edges))):
+        product = aheads[-1][0]
+        for spins in field[start:stop][::-1]:
+            product = step @ (weights(spins)[:, None] * product)
+        aheads.append(factors(product, *aheads[-1][1:]))
+
+    began = time.perf_counter()
+    for start, stop in itertools.pairwise(edges):
+        green, product = fresh(behind, aheads.pop()), behind[0]
+        for spins, numbers in zip(field[start:stop], chances[start:stop], strict=True):
+            own = weights(spins)
+            green = np.asfortranarray(step @ green @ back * np.outer(own, 1 / own))
+            for site in range(sites):
+                change, other = np.expm1(-2 * coupling * spins[site]), site + sites
+                ratio = abs(1 + change * (1 - green[site, site])) ** 2
+                ratio = (ratio + abs(change * green[other, site]) ** 2) / (1 + change)
+                if numbers[site] * (1 + ratio) < ratio:
+                    spins[site] *= -1
+                    for n in (site, other):
+                        scale = change / (1 + change * (1 - green[n, n]))
+                        column, row = green[:, n].copy(), green[n] - identity[n]
+                        green = linalg.blas.zgeru(scale, column, row, a=green, overwrite_a=True)
+            product = weights(spins)[:, None] * (step @ product)
+        behind = factors(product, *behind[1:])
+    return time.perf_counter() - began, field

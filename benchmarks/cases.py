@@ -26,6 +26,8 @@ from tfmpi.model.model import system_of
 from tfmpi.model.pencil import assemble
 from tfmpi.parallel.comm import world
 from tfmpi.parallel.slab import Slab
+from tfmpi.solvers.monte_carlo.chain import Chain, edges_for
+from tfmpi.solvers.monte_carlo.hubbard import Hubbard
 from tfmpi.solvers.record import recording_algorithms
 from tfmpi.solvers.spectrum import plan
 from tfmpi.solvers.transport import tangent
@@ -374,6 +376,49 @@ def green_map(size):
 def green_map_by_mumps(size):
     fields = fields_of(disordered(size))
     return baselines.map_by_mumps(*baselines.link_pencil(fields), 0.1 + 0.01j)
+
+
+def chain_of(size, slices):
+    """At U = −4 and dt = 0.1, after a few sweeps."""
+    rng, shape = np.random.default_rng(0), (slices, size**2)
+    chain = Chain(Hubbard(system_of(tf.Model(tf.Lattice(size, size))), -4), 0.1, slices)
+    chain.begin(rng.choice(np.int8([-1, 1]), shape), edges_for(slices, chain.first_interval))
+    for _ in range(3):
+        chain.sweep(rng.random(shape))
+    return chain, rng.random(shape)
+
+
+def one_sweep(size, slices, by):
+    """The values are the fraction of the rate of matrix products, and the new field."""
+    chain, chances = chain_of(size, slices)
+    field = chain.field.copy()
+    chain.sweep(chances)  # which may shorten the intervals, for both sides
+    edges = slices - chain.edges[::-1]
+    if by == "numpy":
+        runs = [baselines.monte_carlo_sweep(size, -4, 0.1, field, chances, edges) for _ in range(5)]
+        return min(run[0] for run in runs), [0, *runs[0][1].ravel()]
+    times = []
+    for _ in range(5):
+        chain.begin(field.copy(), edges)
+        times.append(timed(chain.sweep, chances)[0])
+    new, matrix = chain.field[::-1], np.ones((2 * size**2,) * 2, complex)
+    # The operations, counted in whole products: three free steps for each slice, 4.2 for a
+    # stabilization, and rank one for a flip.
+    products = (
+        (3 * slices + len(edges)) * 2 * size / len(matrix)
+        + 4.2 * (len(edges) - 1)
+        + (new != field).sum() / len(matrix)
+    )
+    ideal = products * timed(np.matmul, matrix, matrix, repeats=50)[0]
+    return min(times), [ideal / min(times), *new.ravel()]
+
+
+def markov_chain(size, temperature):
+    """For each sweep, with the measurements."""
+    model = tf.Model(tf.Lattice(size, size))
+    tf.monte_carlo(tf.Model(tf.Lattice(3, 3)), 0, 1, sweeps=1)
+    seconds, _ = timed(tf.monte_carlo, model, -4, temperature, sweeps=10, warmup=0)
+    return seconds / 10, []
 
 
 def large_spectrum(size):

@@ -268,6 +268,23 @@ def kubo():
         row(f"{name} of 501 x 501 with 2 vectors, against 125 x 125", large, small, powers, "N")
 
 
+def monte_carlo():
+    ours, theirs = in_turns(*(("one_sweep", 9, 50, by) for by in ("tfmpi", "numpy")), turns=3)
+    share = ours.values[0]
+    ours, theirs = (side._replace(values=side.values[1:]) for side in (ours, theirs))
+    name = "a Monte Carlo sweep of 9 x 9 at T = 0.2, against NumPy with changes of rank one"
+    compare(name, ours, theirs, 0, "2x")
+    row("the same, as a share of the rate of matrix products", "", "", f"{share:.0%}", "")
+    cold, warm = in_turns(("markov_chain", 9, 0.05), ("markov_chain", 9, 0.2))
+    power = np.log(cold.seconds / warm.seconds) / np.log(4)
+    name = "a sweep of 9 x 9 with measurements, at T = 0.05 against 0.2"
+    row(name, cold, warm, f"(1/T)^{power:.2f}", "1/T")
+    large, small = (measure("markov_chain", size, 0.5) for size in (19, 11))
+    power = np.log(large.seconds / small.seconds) / np.log(19**2 / 11**2)
+    name = "a sweep of 19 x 19 with measurements at T = 0.5, against 11 x 11"
+    row(name, large, small, f"N^{power:.2f}", "N^3")
+
+
 def density():
     python = os.environ.get("KWANT_PYTHON")
     for window, broadening, aim in ((0.1, 0.002, "5x"), (2, 0.02, "")):
@@ -460,6 +477,7 @@ GROUPS = {
         density,
         green,
         kubo,
+        monte_carlo,
         evolution,
         parallel,
         hosts,

@@ -132,9 +132,9 @@ def deviations(found, exact):
 
 
 @pytest.mark.parametrize("scheme", DISPERSIONS)
-@pytest.mark.parametrize("size", [(9, 1), (1, 8), (3, 4)])
-def test_without_interaction_the_correlations_are_the_free_ones(size, scheme):
-    potential = np.random.default_rng(0).uniform(-1, 1, size)
+@pytest.mark.parametrize(("size", "is_clean"), [((9, 1), 0), ((1, 8), 0), ((3, 4), 0), ((4, 5), 1)])
+def test_without_interaction_the_correlations_are_the_free_ones(size, is_clean, scheme):
+    potential = 0 if is_clean else np.random.default_rng(0).uniform(-1, 1, size)
     found = tf.monte_carlo(model_of(size, scheme, potential), 0, 0.05, dt=0.3, sweeps=2, warmup=0)
     energies, states = linalg.eigh(free_hamiltonian(size, scheme, potential))
     filled = states / (1 + np.exp(energies / 0.05)) @ states.conj().T  # ⟨c†_n c_m⟩ at [m, n]
@@ -166,6 +166,7 @@ POTENTIAL = np.array([[0.5, -0.3], [0.1, 0.9]])
         ((1, 3), 1.5, "slac", 0),
         ((1, 4), -2, "sine", POTENTIAL.reshape(1, 4)),
         ((2, 2), -3, "tangent", POTENTIAL),
+        ((2, 2), -2, "slac", 0),
         # Unlike the smaller ones, this lattice lets G flip the spin on one site.
         pytest.param(
             (3, 2), -3, "tangent", np.vstack([POTENTIAL, [-0.6, 0]]), marks=pytest.mark.long

@@ -15,13 +15,10 @@ from scipy import linalg
 
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
+from tfmpi.solvers.monte_carlo.free_steps import FreeSteps
 from tfmpi.solvers.monte_carlo.hubbard import Hubbard
 
-MAX_DRIFT = 1e-5  # of G within an interval, relative to its largest entry
-# Of energy × dt. Such a level is empty or full after one step, and a larger value would only
-# overflow: the tangent's largest energy grows with the lattice.
-_MAX_EXPONENT = 5.0
-_LOG_ROUNDING = -math.log(np.finfo(float).eps)
+MAX_DRIFT = 1e-5  # of G within an interval, relative to its size
 _LOG_GROWTH = 26.0  # of rounding errors within an interval, at first
 _MAX_LOG = 100.0  # products of smaller numbers would be subnormal, and slow
 _MAX_INTERVAL = 20
@@ -35,15 +32,6 @@ class Factors(NamedTuple):
     logs: Array
     rest: Array
 
-    def after(self, slices: Array) -> "Factors":
-        """With more slices on the left. Sorting the columns stands in for pivoting."""
-        moved = slices @ self.unitary
-        order = np.argsort(-np.log(np.linalg.norm(moved, axis=0)) - self.logs)
-        unitary, triangle = linalg.qr(moved[:, order], overwrite_a=True, check_finite=False)
-        logs = np.log(abs(triangle.diagonal())) + self.logs[order]
-        triangle *= _exp(self.logs[order] - logs[:, None])
-        return Factors(unitary, logs, triangle @ self.rest[order])
-
 
 class Chain:
     """field: the Ising spins, as [slice, site]. edges: the slices at which intervals begin."""
@@ -54,24 +42,20 @@ class Chain:
         updates.compile_updates()
         self._hubbard, self._update_slice = hubbard, updates.update_slice
         self._coupling = math.acosh(math.exp(dt * abs(hubbard.interaction) / 2))
-        energies, states = linalg.eigh(hubbard.hamiltonian())
-        limit = max(_MAX_EXPONENT, _LOG_ROUNDING / slices)
-        exponents = (dt * energies).clip(-limit, limit)
-        self._half, self._whole = (
-            [states * np.exp(-sign * part * exponents) @ states.conj().T for sign in (1, -1)]
-            for part in (0.5, 1)
-        )
-        growth = np.ptp(exponents) + self._coupling
+        self._steps = FreeSteps(hubbard, dt, slices)
+        growth = self._steps.spread + self._coupling
         self.first_interval = max(int(_LOG_GROWTH / max(growth, _LOG_GROWTH / _MAX_INTERVAL)), 1)
+        sites = hubbard.lattice.sites
         one = np.eye(hubbard.size, dtype=complex)
-        self._nothing = Factors(one, np.zeros(hubbard.size), one)
+        self._sites, self._nothing = sites, Factors(one, np.zeros(hubbard.size), one)
+        self._probes = np.exp(1j * np.outer(np.arange(hubbard.size) ** 2, [1, 2, 3]))
 
     def begin(self, field: Array, edges: Array) -> None:
         """With the very arithmetic that a sweep would have left behind."""
         self.field, self.edges = field, edges
         self._factors = [self._nothing]
         for start, stop in reversed(list(pairwise(edges))):
-            self._factors.insert(0, self._factors[0].after(self._product(field[start:stop][::-1])))
+            self._factors.insert(0, self._extended(self._factors[0], field[start:stop][::-1]))
         self._green = self._fresh(self._factors[0], self._nothing)[0].conj().T
 
     def sweep(self, chances: Array) -> tuple[float, list[Array]]:
@@ -97,40 +81,53 @@ class Chain:
 
     def _pass(self, chances: Array, stride: int) -> tuple[float, list[Array]]:
         factors, drifts, greens = self._factors, [], []
-        factors[0] = self._nothing
+        factors[0], adjoint = self._nothing, self._hubbard.adjoint
         for number, (start, stop) in enumerate(pairwise(self.edges), 1):
-            carried = self._green
+            carried = self._green[:, : self._sites]
             for time in range(start, stop):
-                carried = self._wrapped(carried, self._half if time == start else self._whole)
-                weights = self._weights(self.field[time])
-                carried *= np.outer(weights, 1 / weights)
+                forward, backward = self._steps.half if time == start else self._steps.whole
+                carried = adjoint(backward(adjoint(forward(carried))))
                 self._update_slice(carried, self.field[time], chances[time], self._coupling)
-            behind = factors[number - 1].after(self._product(self.field[start:stop]))
+            behind = self._extended(factors[number - 1], self.field[start:stop])
             self._green, core = self._fresh(behind, factors[number])
             factors[number] = behind
-            misfit = abs(self._wrapped(carried, self._half) - self._green).max()
-            drifts.append(misfit / abs(self._green).max(initial=1))
+            drifts.append(self._drift_of(carried))
             if (len(factors) - 1 - number) % stride == 0:
                 greens.append(self._green)
         if not self._hubbard.is_ring:  # where the weight is the squared modulus of this
             drifts.append(abs(np.linalg.slogdet(core)[0] * np.linalg.det(behind.unitary) - 1))
         return float(np.max(drifts)), greens
 
-    def _wrapped(self, green: Array, step: list[Array]) -> Array:
-        product = self._hubbard.product
-        return product(product(step[0], green), step[1])
+    def _drift_of(self, carried: Array) -> float:
+        """From its product with a few vectors, after the half step that it still lacks."""
+        (forward, backward), probes = self._steps.half, self._probes
+        expected = self._green @ probes
+        misfit = forward(self._hubbard.completed(carried) @ backward(probes)) - expected
+        return float(abs(misfit).max() / abs(expected).max(initial=1))
 
-    def _weights(self, spins: Array) -> Array:
-        weights = np.exp(self._coupling * spins)
-        return np.asarray(weights if self._hubbard.is_ring else np.concatenate([weights, weights]))
+    def _extended(self, factors: Factors, slices: Array) -> Factors:
+        """With the B of these slices on the left. Sorting the columns stands in for pivoting."""
+        sites, completed = self._sites, self._hubbard.completed
+        spins = self._hubbard.size // sites
+        half, whole = self._steps.half[0], self._steps.whole[0]
+        moved = half(factors.unitary[:, :sites])
+        for number, weights in enumerate(np.tile(np.exp(self._coupling * slices), spins), 1):
+            moved *= weights[:, None]
+            moved = half(moved) if number == len(slices) else whole(moved)
+        order = np.argsort(-np.log(np.linalg.norm(moved, axis=0)) - factors.logs[:sites])
+        order = order + sites * np.arange(spins)[:, None]
 
-    def _product(self, slices: Array) -> Array:
-        """Of their B, with the first on the right."""
-        columns = self._half[0][:, : slices.shape[1]]
-        for number, spins in enumerate(slices, 1):
-            step = self._half if number == len(slices) else self._whole
-            columns = step[0] @ (self._weights(spins)[:, None] * columns)
-        return self._hubbard.completed(columns)
+        # If each column is followed by its time reverse, so is each column of the unitary factor.
+        paired = completed(moved).T[order.T.ravel()].T
+        unitary, triangle = linalg.qr(paired, overwrite_a=True, check_finite=False)
+        by_spin = np.arange(len(moved)).reshape(sites, spins).T.ravel()
+        diagonal = triangle.diagonal().real[by_spin]
+        logs = np.tile(np.log(abs(diagonal[:sites])) + factors.logs[order[0]], spins)
+        triangle = triangle[by_spin, ::spins]
+        triangle *= np.sign(diagonal)[:, None] * _exp(factors.logs[order[0]] - logs[:, None])
+        rest = completed(triangle) @ factors.rest[order.ravel(), :sites]
+        unitary = unitary[:, ::spins] * np.sign(diagonal[:sites])
+        return Factors(completed(unitary), logs, completed(rest))
 
     def _fresh(self, behind: Factors, ahead: Factors) -> tuple[Array, Array]:
         """G = 1/(1 + behind ahead†), and the matrix that has the phase of its determinant but for
@@ -139,9 +136,10 @@ class Chain:
         small = [_exp(np.minimum(side.logs, 0)) for side in (behind, ahead)]
         adjoint = behind.unitary.conj().T / large[0][:, None]
         right = ahead.unitary / large[1]
-        core = adjoint @ right + np.outer(*small) * (behind.rest @ ahead.rest.conj().T)
-        columns = right @ np.linalg.solve(core, adjoint[:, : self._hubbard.lattice.sites])
-        return self._hubbard.completed(columns), core
+        sites, completed = self._sites, self._hubbard.completed
+        rests = (behind.rest @ ahead.rest[:sites].conj().T) * np.outer(small[0], small[1][:sites])
+        core = completed(adjoint @ right[:, :sites] + rests)
+        return completed(right @ np.linalg.solve(core, adjoint[:, :sites])), core
 
 
 def _exp(logs: Array) -> Array:

@@ -42,7 +42,7 @@ class Hubbard:
         along_x, along_y = (given.twist(axis) * (given.size[axis] > 1) for axis in (0, 1))
         return Geometry(given.nx, given.ny, (along_x, along_y))
 
-    @property
+    @cached_property
     def is_ring(self) -> bool:
         return min(self.lattice.size) == 1
 
@@ -82,19 +82,24 @@ class Hubbard:
             return np.asarray(k_x + k_y + potential)
         return np.kron(SIGMA_X, k_x) + np.kron(SIGMA_Y, k_y) + np.kron(SIGMA_0, potential)
 
-    def product(self, left: Array, right: Array) -> Array:
-        return self.completed(left @ right[:, : self.lattice.sites])
-
     def completed(self, columns: Array) -> Array:
-        """A matrix from its first columns, one for each site."""
+        """A matrix from its first columns, one for each site. Products need only find those."""
         if self.is_ring:
             return columns
         sites = self.lattice.sites
         whole = np.empty((2 * sites, 2 * sites), complex)
         whole[:, :sites] = columns
-        whole[:sites, sites:] = -columns[sites:].conj()
-        whole[sites:, sites:] = columns[:sites].conj()
+        np.conjugate(-columns[sites:], out=whole[:sites, sites:])
+        np.conjugate(columns[:sites], out=whole[sites:, sites:])
         return whole
+
+    def adjoint(self, columns: Array) -> Array:
+        """Its first columns, from those of the matrix."""
+        sites, result = self.lattice.sites, np.empty(columns.shape, complex)
+        np.conjugate(columns[:sites].T, out=result[:sites])
+        if not self.is_ring:
+            np.negative(columns[sites:].T, out=result[sites:])
+        return result
 
     def by_spin(self, green: Array) -> Array:
         """⟨c c†⟩ of both spins, as [spin, spin, site, site]."""

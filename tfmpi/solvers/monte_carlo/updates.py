@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from tfmpi._types import Array
-from tfmpi.linalg.kernels.compiling import compile_once, compiled
+from tfmpi.linalg.kernels.compiling import compile_once, compiled, inner_loop, internal
 
 _DELAY = 32  # the changes of rank one that are collected into one matrix product
 
@@ -14,21 +14,25 @@ _DELAY = 32  # the changes of rank one that are collected into one matrix produc
 def update_slice(green: Array, field: Array, chances: Array, coupling: float) -> None:
     """Offers each Ising spin a flip by the heat-bath rule, and keeps G up to date.
 
-    G = 1/(1 + exp(coupling · field) ⋯) has one or two rows for each site. Until the changes are
-    added to it, the true one is G + columnsᵀ rows.
+    `green` holds the first columns of G = 1/(1 + ⋯ exp(coupling · field)), one for each site. That
+    factor is moved to the front. While changes wait, the true G is green + columnsᵀ rows.
     """
-    sites, size, waiting = len(field), len(green), 0
-    has_spin = size > sites
+    (size, sites), waiting = green.shape, 0
+    has_spin, inverses = size > sites, np.exp(-coupling * field)
+    for m in range(size):
+        weight = 1 / inverses[m % sites]
+        for n in range(sites):
+            green[m, n] *= weight * inverses[n]
     columns = np.empty((_DELAY, size), np.complex128)
-    rows = np.empty((_DELAY, size), np.complex128)
-    in_columns, in_rows = np.empty(_DELAY, np.complex128), np.empty(_DELAY, np.complex128)
+    rows = np.empty((_DELAY, sites), np.complex128)
+    weights = np.empty(_DELAY, np.complex128)
     column, reverse = np.zeros(size, np.complex128), np.zeros(size, np.complex128)
     for site in range(sites):
         diagonal, flip = green[site, site], green[sites + site, site] if has_spin else 0j
         for k in range(waiting):
-            in_columns[k], in_rows[k] = columns[k, site], rows[k, site]
-            diagonal += in_columns[k] * in_rows[k]
-            flip += columns[k, sites + site] * in_rows[k] if has_spin else 0j
+            weights[k] = rows[k, site]
+            diagonal += columns[k, site] * weights[k]
+            flip += columns[k, sites + site] * weights[k] if has_spin else 0j
         change = np.expm1(-2 * coupling * field[site])
         # The determinant changes by that of [[same, other*], [−other, same*]].
         same, other = 1 + change * (1 - diagonal), change * flip
@@ -36,33 +40,37 @@ def update_slice(green: Array, field: Array, chances: Array, coupling: float) ->
         ratio = factor / (1 + change)
         if chances[site] * (1 + ratio) < ratio:
             field[site] = -field[site]
-            row = rows[waiting]
-            if waiting:
-                np.dot(in_rows[:waiting], columns[:waiting], column)
-                np.dot(in_columns[:waiting], rows[:waiting], row)
-            for n in range(size):
-                column[n] = green[n, site] + (column[n] if waiting else 0)
-                row[n] = green[site, n] + (row[n] if waiting else 0)
-            row[site] -= 1
+            _add_product(green[:, site], weights[:waiting], columns[:waiting], column)
+            for spin in range(1 + has_spin):
+                own = site + spin * sites
+                weights[:waiting] = columns[:waiting, own]
+                _add_product(green[own], weights[:waiting], rows[:waiting], rows[waiting + spin])
+            rows[waiting, site] -= 1
             if has_spin:
                 _reverse_time(column, reverse)
             same, other = change / factor * np.conj(same), change / factor * other
             for n in range(size):
                 columns[waiting, n] = same * column[n] + other * reverse[n]
-            waiting += 1
             if has_spin:
-                _reverse_time(columns[waiting - 1], columns[waiting])
-                _reverse_time(row, rows[waiting])
-                waiting += 1
+                _reverse_time(columns[waiting], columns[waiting + 1])
+            waiting += 1 + has_spin
         if waiting == _DELAY or (waiting and site == sites - 1):
             total = np.dot(columns[:waiting].T, rows[:waiting])
             for m in range(size):
-                for n in range(size):
+                for n in range(sites):
                     green[m, n] += total[m, n]
             waiting = 0
 
 
-@compiled
+@internal
+def _add_product(start: Array, weights: Array, vectors: Array, result: Array) -> None:
+    if len(weights):
+        np.dot(weights, vectors, result)
+    for n in range(len(result)):
+        result[n] = start[n] + (result[n] if len(weights) else 0)
+
+
+@inner_loop
 def _reverse_time(spinors: Array, result: Array) -> None:
     sites = len(spinors) // 2
     for n in range(sites):
