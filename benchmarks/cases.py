@@ -378,19 +378,20 @@ def green_map_by_mumps(size):
     return baselines.map_by_mumps(*baselines.link_pencil(fields), 0.1 + 0.01j)
 
 
-def chain_of(size, slices):
+def chain_of(size, slices, potential):
     """At U = −4 and dt = 0.1, after a few sweeps."""
     rng, shape = np.random.default_rng(0), (slices, size**2)
-    chain = Chain(Hubbard(system_of(tf.Model(tf.Lattice(size, size))), -4), 0.1, slices)
+    model = tf.Model(tf.Lattice(size, size), potential=potential)
+    chain = Chain(Hubbard(system_of(model), -4), 0.1, slices)
     chain.begin(rng.choice(np.int8([-1, 1]), shape), edges_for(slices, chain.first_interval))
     for _ in range(3):
         chain.sweep(rng.random(shape))
     return chain, rng.random(shape)
 
 
-def one_sweep(size, slices, by):
+def one_sweep(size, slices, by, potential):
     """The values are the fraction of the rate of matrix products, and the new field."""
-    chain, chances = chain_of(size, slices)
+    chain, chances = chain_of(size, slices, potential)
     field = chain.field.copy()
     chain.sweep(chances)  # which may shorten the intervals, for both sides
     edges = slices - chain.edges[::-1]
@@ -404,11 +405,9 @@ def one_sweep(size, slices, by):
     new, matrix = chain.field[::-1], np.ones((2 * size**2,) * 2, complex)
     # The operations, counted in whole products: three free steps for each slice, 4.2 for a
     # stabilization, and rank one for a flip.
-    products = (
-        (3 * slices + len(edges)) * 2 * size / len(matrix)
-        + 4.2 * (len(edges) - 1)
-        + (new != field).sum() / len(matrix)
-    )
+    step, intervals = 0.5 if potential else 2 * size / len(matrix), len(edges) - 1
+    products = (3 * slices + intervals) * step + 4.2 * intervals
+    products += (new != field).sum() / len(matrix)
     ideal = products * timed(np.matmul, matrix, matrix, repeats=50)[0]
     return min(times), [ideal / min(times), *new.ravel()]
 

@@ -9,6 +9,7 @@ standard deviation between vectors. Kwant gets the bounds of the spectrum, and m
 zeros. The density of states falls back on the same recursion in SciPy if Kwant is not installed.
 """
 
+import gc
 import importlib.util
 import sys
 import time
@@ -54,9 +55,13 @@ def density(size, broadening):
 
 
 def by_vector(estimate, vectors):
-    start = time.perf_counter()
-    values = [estimate(seed) for seed in range(1, 1 + int(vectors))]
-    return (time.perf_counter() - start) / vectors, np.mean(values), np.std(values, ddof=1)
+    values, times = [], []
+    for seed in range(1, 1 + int(vectors)):
+        start = time.perf_counter()
+        values.append(estimate(seed))
+        times.append(time.perf_counter() - start)
+        gc.collect()  # or each Correlator would keep its gigabyte
+    return min(times), np.mean(values), np.std(values, ddof=1)
 
 
 def hall(size, moments, vectors):

@@ -269,12 +269,13 @@ def kubo():
 
 
 def monte_carlo():
-    ours, theirs = in_turns(*(("one_sweep", 9, 50, by) for by in ("tfmpi", "numpy")), turns=3)
-    share = ours.values[0]
-    ours, theirs = (side._replace(values=side.values[1:]) for side in (ours, theirs))
-    name = "a Monte Carlo sweep of 9 x 9 at T = 0.2, against NumPy with changes of rank one"
-    compare(name, ours, theirs, 0, "2x")
-    row("the same, as a share of the rate of matrix products", "", "", f"{share:.0%}", "")
+    # The smallest potential costs as much as any, and lets both programs make the same flips.
+    for text, potential, aim in (("", 0, "2x"), (" with a potential", 1e-12, "")):
+        cases = (("one_sweep", 9, 50, by, potential) for by in ("tfmpi", "numpy"))
+        ours, theirs = in_turns(*cases, turns=3)
+        name = f"a Monte Carlo sweep of 9 x 9{text} at T = 0.2, against NumPy's changes of rank one"
+        compare(name, *(side._replace(values=side.values[1:]) for side in (ours, theirs)), 0, aim)
+        row("its share of the rate of matrix products", "", "", f"{ours.values[0]:.0%}", "")
     cold, warm = in_turns(("markov_chain", 9, 0.05), ("markov_chain", 9, 0.2))
     power = np.log(cold.seconds / warm.seconds) / np.log(4)
     name = "a sweep of 9 x 9 with measurements, at T = 0.05 against 0.2"

@@ -33,6 +33,7 @@ TINY_INPUTS = {
     "klein-angle": ["sweep.angle.count=5", "evolution.steps=20"],
     "landau": ["samples=2", "w=6"],
     "landau-fan": ["L=8", "sweep.flux_quanta=[1, 2, 3, 4, 5, 6, 7, 8, 9]"],
+    "luttinger": ["L=8", "monte_carlo.temperature=0.5", "monte_carlo.sweeps=20"],
     "magnetic-film": ["L=4", "sweep.magnetization.count=3", "sweep.coupling.count=3"],
     "majorana": [
         "samples=2",
@@ -45,6 +46,7 @@ TINY_INPUTS = {
     "majorana-lattice": ["a=4", "sweep.mu.count=3"],
     "nanowire": ["samples=2", "sweep.flux_quanta.count=3"],
     "optical": ["L=9", "optical_conductivity.broadening=0.4"],
+    "pairing": ["sweep.L=[2, 4]", "sweep.U=[0, -2]", "monte_carlo.sweeps=3"],
     "photoemission": ["n=50", "lattice.ny=1"],
     "point-contact": ["L=4", "W=5", "T=[0.01]", "thermoelectric.energies.count=91"],
     "regulator": ["samples=2", "L=20"],

@@ -369,13 +369,13 @@ def test_a_script_with_two_chains_in_a_task_finishes_in_short_jobs():
 @pytest.mark.long
 @pytest.mark.parametrize("strength", [0.15, 0.3])
 def test_the_luttinger_exponent(strength):
+    """The ring must be cold. At T = 1/36, its thermal currents would lower the exponent by 0.06."""
     ring, distances = model_of((32, 1)), np.arange(5, 17)
     free, found = (
-        tf.monte_carlo(ring, interaction, 1 / 36, sweeps=sweeps)
+        tf.monte_carlo(ring, interaction, 1 / 72, sweeps=sweeps)
         .correlation("pair")
         .values[distances, 0]
         for interaction, sweeps in ((0, 1), (-2 * np.pi * strength, 600))
     )
     slope = np.polyfit(np.log(np.sin(np.pi * distances / 32)), np.log(found / free), 1)[0]
-    print(2 - slope)
     assert 2 - slope == pytest.approx(2 * np.sqrt((1 - strength) / (1 + strength)), rel=0.05)

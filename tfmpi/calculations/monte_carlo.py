@@ -78,14 +78,15 @@ class MonteCarloCalculation(SingleCalculation[Keys]):
         self._request = chain_request(system, *numbers)
         self.sizes["x"], self.sizes["y"] = system.lattice.size
         self.uses_random_numbers = True
-        self.keep_if(self._request.hubbard.luttinger_parameter is not None, "luttinger_parameter")
 
     def memory(self, ranks: int) -> float:
         return self._request.memory()
 
     def run(self) -> Values:
         values = monte_carlo_values(solve(self._request, resolve(None)), self._smooth)
-        return values | {"luttinger_parameter": self._request.hubbard.luttinger_parameter}
+        if parameter := self._request.hubbard.luttinger_parameter:
+            values["luttinger_parameter"] = parameter
+        return values
 
 
 def monte_carlo_values(found: MonteCarlo, smooth: bool) -> dict[str, Any]:
