@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from dense import SIGMA_X, SIGMA_Y, assert_close, hamiltonian, links
@@ -345,3 +347,30 @@ def test_a_huge_mass_that_is_switched_on():
     assert_close(state.gather(), final(static, start, 3, dt=1).gather(), 1e-11)
     with pytest.raises(tf.InputError, match="t = 3"):
         tf.evolve(switched, state, dt=1, steps=1)
+
+
+def errors_of_free_steps(dt):
+    errors = []
+    for size, twists, velocity in itertools.product(
+        [(2, 6), (8, 5), (7, 1), (1, 4), (301, 2)], [(0, 0), (np.pi, 0.4), (1, np.pi)], [1, -0.7]
+    ):
+        start, places = random_field(size), np.indices(size)
+        twist = np.exp(1j * np.tensordot(np.divide(twists, size), places, 1))[..., None]
+        t_x, t_y = (
+            velocity * dt * np.tan((2 * np.pi * n + angle) / length / 2)[..., None, None]
+            for n, angle, length in zip(places, twists, size, strict=True)
+        )
+        step = 2 * (np.eye(2) - 1j * (t_x * SIGMA_X + t_y * SIGMA_Y)) / (1 + t_x**2 + t_y**2)
+        modes = np.einsum("xyab,xyb->xya", step, np.fft.fft2(start / twist, axes=(0, 1)))
+        expected = twist * np.fft.ifft2(modes, axes=(0, 1)) - start
+        model = tf.Model(tf.Lattice(*size, twists), cones=[velocity])
+        errors.append(
+            abs(final(model, start, 1, dt=dt, method="split-fft").gather() - expected).max()
+        )
+    return errors
+
+
+@pytest.mark.parametrize("dt", [1e-7, 1e-3, 0.7, 1, 300])
+def test_the_free_step_is_exact_at_every_momentum(dt):
+    """On the pole, rounding π alone changes the expected step by 10⁻¹⁵/dt."""
+    assert max(errors_of_free_steps(dt)) < 1e-13 + 2e-15 / dt

@@ -1,19 +1,68 @@
-"""Steps of free tangent fermions in momentum space, where they are diagonal."""
+"""Steps of free tangent fermions, by a Fourier transform along y and recursions along x."""
 
 import numpy as np
+from scipy import fft
 
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.linalg.operators import Workspace
-from tfmpi.model.spinor import Flavour
 from tfmpi.model.system import System
-from tfmpi.parallel.fft import SlabFFT
-from tfmpi.parallel.slab import Slab
+from tfmpi.parallel.slab import Slab, shares
 from tfmpi.solvers import memory
 from tfmpi.solvers.evolution.stepper import Stepper, refuse_all_but
 from tfmpi.solvers.record import note_algorithm
 
-_MODES_AT_ONCE = 8192  # so that the temporaries stay in the cache
+
+class _StepAlongX:
+    """The step of one flavour at each k_y. Ranks exchange only the amplitudes at their edges.
+
+    With t = v dt tan(k/2) and s² = 1 + t_y², the step is Q [R₊ (1 + σ_x) + R₋ (1 − σ_x)] Q − 1.
+    Q turns the spin by the angle arctan t_y about y, and R± = 1/(s ± i t_x). As t_x is a ratio of
+    translations, R₊ is a recursion that runs to the right, and R₋ one that runs to the left.
+    """
+
+    def __init__(self, slab: Slab, distance: float, shifts: Array) -> None:
+        """distance: v dt. shifts: of the momenta along both axes."""
+        from tfmpi.linalg.kernels import movers  # which loads numba
+
+        movers.compile_kernels()
+        self._kernels, self._slab = movers, slab
+        # On the pole the tangent is 1e16, and the step is −1, as it should be.
+        t_y = abs(distance) * np.tan(np.pi * np.fft.fftfreq(slab.ny) + shifts[1] / 2)
+        cosine, sine = np.cos(np.arctan(t_y) / 2), np.sin(np.arctan(t_y) / 2)
+        gain = 1 / (np.hypot(1, t_y) + abs(distance))
+        ratio = 2 * abs(distance) * gain - 1
+        factors = np.array([cosine + sine, cosine - sine, ratio, gain, gain * (1 + ratio)])
+        self._arguments = factors, float(np.sign(distance)), np.exp(-1j * shifts[0])
+
+        own = ratio[shares(slab.ny, slab.comm.size)[slab.comm.rank]]
+        lengths = np.array([len(lines) for lines in slab.all_lines])[:, None]
+        decays = own**lengths * np.exp(-1j * shifts[0] * lengths)
+        # A short step loses little on the way round, which 1 − decay would round away.
+        angles = np.pi * (own < 0) * (slab.nx % 2) - shifts[0] * slab.nx
+        loss = -np.expm1(slab.nx * np.log(abs(own).clip(1e-300)) + 1j * angles)
+        round_trips = 1 / np.where(loss, loss, np.inf)  # it vanishes only where h does
+        self._decays, self._round_trips = (np.array([v, v.conj()]) for v in (decays, round_trips))
+
+    def __call__(self, modes: Array, room: Array) -> None:
+        leaving = np.zeros((2, self._slab.ny), complex)
+        self._kernels.cross_lines(modes, *self._arguments, leaving)
+        self._kernels.step_lines(modes, *self._arguments, self._entering(leaving), room)
+
+    def _entering(self, leaving: Array) -> Array:
+        """The amplitudes that come round the torus into this rank's lines, given those that would
+        leave them if none came in. Each rank finds them for all ranks at its share of the k_y."""
+        edges = Slab(self._slab.comm, self._slab.comm.size, self._slab.ny)
+        amplitudes = edges.to_rows(leaving.T[None]).T  # [direction, rank, own k_y]
+        for direction, order in enumerate((slice(None), slice(None, None, -1))):
+            added, decays = amplitudes[direction, order], self._decays[direction, order]
+            total = np.zeros_like(added[0])
+            for own, decay in zip(added, decays, strict=True):
+                total = decay * total + own
+            total *= self._round_trips[direction]
+            for own, decay in zip(added, decays, strict=True):
+                own[...], total = total, decay * total + own
+        return np.ascontiguousarray(edges.from_rows(amplitudes.T)[0].T)
 
 
 class FreeStep:
@@ -21,7 +70,8 @@ class FreeStep:
 
     def __init__(self, model: System, slab: Slab, dt: float, solver: str = "evolution") -> None:
         note_algorithm(solver, "fft")
-        self._model, self._slab, self._dt, self._fft = model, slab, dt, SlabFFT(slab)
+        self._model, self._slab, self._dt = model, slab, dt
+        self._room = np.empty(slab.shape, complex)
         self.set_time(dt / 2)
         lattice = model.lattice
         x, y = np.arange(slab.lines.start, slab.lines.stop)[:, None], np.arange(lattice.ny)
@@ -34,8 +84,13 @@ class FreeStep:
 
     def set_time(self, time: float) -> None:
         """Take the vector potential of that time."""
-        shifts = [self._uniform_value(name, time) for name in ("a_x", "a_y")]
-        self._factors = [self._step_of(flavour, shifts) for flavour in self._model.spinor.flavours]
+        lattice = self._model.lattice
+        shifts = np.array([self._uniform_value(name, time) for name in ("a_x", "a_y")])
+        shifts += [lattice.twist(0) / lattice.nx, lattice.twist(1) / lattice.ny]
+        self._steps = [
+            _StepAlongX(self._slab, flavour.velocity * self._dt, flavour.charge * shifts)
+            for flavour in self._model.spinor.flavours
+        ]
 
     def components(self, chi: Array) -> Array:
         """A new array [component, own line, y]."""
@@ -55,36 +110,15 @@ class FreeStep:
         holes = components[len(components) // 2 :]
         if self._twist_of_holes is not None:
             holes /= self._twist_of_holes
-        for flavour, (same, to_up, to_down) in enumerate(self._factors):
-            pair = components[2 * flavour : 2 * flavour + 2]
-            up, down = map(self._fft.forward, pair)
-            count = max(_MODES_AT_ONCE // max(up.shape[1], 1), 1)
-            for first in range(0, len(up), count):
-                rows = slice(first, first + count)
-                u, d = up[rows], down[rows]
-                from_up = to_down[rows] * u
-                u *= same[rows]
-                u += to_up[rows] * d
-                d *= same[rows]
-                d += from_up
-            for component, modes in zip(pair, (up, down), strict=True):
-                self._fft.backward(modes, out=component)
+        modes = np.ascontiguousarray(fft.fft(components, overwrite_x=True))
+        for flavour, step in enumerate(self._steps):
+            step(modes[2 * flavour : 2 * flavour + 2], self._room)
+        field = fft.ifft(modes, overwrite_x=True)
+        if not np.may_share_memory(field, components):  # SciPy does not promise to work in place
+            components[...] = field
         if self._twist_of_holes is not None:
             holes *= self._twist_of_holes
         return components
-
-    def _step_of(self, flavour: Flavour, shifts: list[float]) -> tuple[Array, Array, Array]:
-        """The entries of its matrix at each momentum, with the factor that the FFT leaves out."""
-        lattice, tangents = self._model.lattice, []
-        for axis, size in enumerate(lattice.size):
-            shift = flavour.charge * (lattice.twist(axis) / size + shifts[axis])
-            momenta = 2 * np.pi * np.fft.fftfreq(size) + shift
-            # On the pole the tangent is 1e16, and the step is −1, as it should be.
-            tangents.append(flavour.velocity * self._dt * np.tan(momenta / 2))
-        t_x, t_y = tangents[0][:, None], tangents[1][None, self._fft.columns]
-        weight = 2 / (1 + t_x**2 + t_y**2) / (lattice.nx * lattice.ny)
-        same = (weight - 1 / (lattice.nx * lattice.ny)).astype(complex)
-        return same, -weight * (1j * t_x + t_y), -weight * (1j * t_x - t_y)
 
     def _uniform_value(self, name: str, time: float) -> float:
         if not self._model.has(name):
