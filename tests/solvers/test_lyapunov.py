@@ -151,7 +151,7 @@ def test_the_input_section(cli):
         tf.load("in.h5").isel(m=1, sample=0),
         tf.lyapunov(tf.load_model("in.h5", m=0.1), 0.1, 2),
     )
-    assert_close([data.exponents, data.noise], [found.exponents, found.errors], 1e-13)
+    assert_close([data.exponents, data.exponents_noise], [found.exponents, found.errors], 1e-13)
     assert data.scaled_exponent == 5 * found.exponents[0] and data.suspect == found.suspect.any()
     for figure in (tf.plot("in.h5"), tf.plot("in.h5", y="exponents"), tf.plot(found)):
         assert_readable(figure)

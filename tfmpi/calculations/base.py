@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, TypeVar
 
 import numpy as np
@@ -51,6 +51,12 @@ class Output:
     role: Literal["result", "detail", "bookkeeping"] = "result"
     axis: str = ""
     error: str = ""
+
+
+def with_noise(name: str, output: Output, source: str) -> dict[str, Output]:
+    """A result, and as NAME_noise its standard error within one sample, which is over `source`."""
+    noise = Output(output.dims, output.unit, f"standard error over {source}", role="detail")
+    return {name: replace(output, error=f"{name}_noise"), f"{name}_noise": noise}
 
 
 # The outputs that several calculations have.

@@ -9,6 +9,7 @@ from tfmpi.calculations.base import (
     Output,
     SingleCalculation,
     Values,
+    with_noise,
 )
 from tfmpi.calculations.registry import register
 from tfmpi.config.schema import Number, NumbersOrRange, Table, default_of
@@ -21,12 +22,9 @@ from tfmpi.solvers.kubo import optical, static
 from tfmpi.solvers.kubo.traces import EXACT
 
 
-def _with_noise(name: str, noise: str, dim: str, meaning: str, symbol: str) -> dict[str, Output]:
-    unit, error = QUANTUM_OF_CONDUCTANCE, "standard error over the random vectors"
-    return {
-        name: Output((dim,), unit, meaning, label=f"{meaning} ${symbol}$", error=noise),
-        noise: Output((dim,), unit, error, role="detail"),
-    }
+def _conductivity(name: str, dim: str, meaning: str, symbol: str) -> dict[str, Output]:
+    output = Output((dim,), QUANTUM_OF_CONDUCTANCE, meaning, label=f"{meaning} ${symbol}$")
+    return with_noise(name, output, "the random vectors")
 
 
 def _vectors(given: Any, scope: Scope) -> Any:
@@ -44,8 +42,8 @@ class ConductivityCalculation(SingleCalculation[Keys]):
     name = "conductivity"
     keys = Keys
     all_outputs: ClassVar = {
-        **_with_noise("xy", "xy_noise", "fermi_energy", "Hall conductivity", r"\sigma_{xy}"),
-        **_with_noise("xx", "xx_noise", "fermi_energy", "conductivity", r"\sigma_{xx}"),
+        **_conductivity("xy", "fermi_energy", "Hall conductivity", r"\sigma_{xy}"),
+        **_conductivity("xx", "fermi_energy", "conductivity", r"\sigma_{xx}"),
         "fermi_energies": FERMI_ENERGIES,
         "suspect": SUSPECT,
     }
@@ -93,7 +91,7 @@ class OpticalCalculation(SingleCalculation[OpticalKeys]):
     name = "optical_conductivity"
     keys = OpticalKeys
     all_outputs: ClassVar = {
-        **_with_noise(name, "noise", "frequency", "optical conductivity", r"\sigma_{xx}"),
+        **_conductivity(name, "frequency", "optical conductivity", r"\sigma_{xx}"),
         "frequencies": Output(
             ("frequency",),
             ENERGY,
@@ -127,5 +125,5 @@ class OpticalCalculation(SingleCalculation[OpticalKeys]):
 
 
 def optical_values(found: optical.OpticalConductivity) -> dict[str, Any]:
-    values = {"optical_conductivity": found.values, "noise": found.errors}
+    values = {"optical_conductivity": found.values, "optical_conductivity_noise": found.errors}
     return values | {"frequencies": found.frequencies}

@@ -10,6 +10,7 @@ from tfmpi.calculations.base import (
     Presentation,
     SingleCalculation,
     Values,
+    with_noise,
 )
 from tfmpi.calculations.registry import register
 from tfmpi.config.schema import Number, Table, default_of
@@ -20,7 +21,8 @@ from tfmpi.model.units import MOMENTUM
 from tfmpi.parallel.comm import resolve
 from tfmpi.solvers.transport.lyapunov import Lyapunov, lyapunov, lyapunov_request, solve
 
-_ERROR = "standard error over stretches of the wire"
+_SCALED = Output((), PURE_NUMBER, "smallest exponent times ny", label=r"$n_y\gamma_1$")
+_STRETCHES = "stretches of the wire"
 
 
 class Keys(Table):
@@ -33,16 +35,8 @@ class LyapunovCalculation(SingleCalculation[Keys]):
     name = "lyapunov"
     keys = Keys
     all_outputs: ClassVar = {
-        "scaled_exponent": Output(
-            (),
-            PURE_NUMBER,
-            "smallest exponent times ny",
-            label=r"$n_y\gamma_1$",
-            error="scaled_noise",
-        ),
-        "scaled_noise": Output((), PURE_NUMBER, _ERROR, role="detail"),
-        "exponents": Output(("channel",), MOMENTUM, "Lyapunov exponent", error="noise"),
-        "noise": Output(("channel",), MOMENTUM, _ERROR, role="detail"),
+        **with_noise("scaled_exponent", _SCALED, _STRETCHES),
+        **with_noise("exponents", Output(("channel",), MOMENTUM, "Lyapunov exponent"), _STRETCHES),
         "suspect": SUSPECT,
         "suspect_exponents": replace(SUSPECT, dims=("channel",)),
     }
@@ -64,10 +58,10 @@ class LyapunovCalculation(SingleCalculation[Keys]):
 
     def run(self) -> Values:
         found, width = solve(self._request, resolve(None)), self._request.wire.lattice.ny
-        scaled = {"scaled_exponent": found.exponents[0], "scaled_noise": found.errors[0]}
+        scaled = {"scaled_exponent": found.exponents[0], "scaled_exponent_noise": found.errors[0]}
         return lyapunov_values(found) | {name: width * value for name, value in scaled.items()}
 
 
 def lyapunov_values(found: Lyapunov) -> dict[str, Any]:
     suspect = {"suspect": found.suspect.any(), "suspect_exponents": found.suspect}
-    return {"exponents": found.exponents, "noise": found.errors} | suspect
+    return {"exponents": found.exponents, "exponents_noise": found.errors} | suspect

@@ -12,6 +12,7 @@ from tfmpi.calculations.base import (
     Presentation,
     SingleCalculation,
     Values,
+    with_noise,
 )
 from tfmpi.calculations.registry import register
 from tfmpi.config.schema import Number, Switch, Table, default_of
@@ -24,12 +25,9 @@ from tfmpi.solvers.monte_carlo.solve import MonteCarlo, chain_request, monte_car
 _MAP = "x", "y"
 
 
-def _with_noise(name: str, dims: tuple[str, ...], dtype: str = "float64") -> dict[str, Output]:
-    meaning, noise = name.replace("_", " "), f"{name}_noise"
-    return {
-        name: Output(dims, PURE_NUMBER, meaning, dtype, error=noise),
-        noise: Output(dims, PURE_NUMBER, "standard error within the chain", role="detail"),
-    }
+def _estimate(name: str, dims: tuple[str, ...], dtype: str = "float64") -> dict[str, Output]:
+    output = Output(dims, PURE_NUMBER, name.replace("_", " "), dtype)
+    return with_noise(name, output, "the bins of the chain")
 
 
 class Keys(Table):
@@ -46,15 +44,15 @@ class MonteCarloCalculation(SingleCalculation[Keys]):
     name = "monte_carlo"
     keys = Keys
     all_outputs: ClassVar = {
-        **_with_noise("pair_structure_factor", ()),
-        **_with_noise("mean_density", ()),
-        **_with_noise("mean_double_occupancy", ()),
-        **_with_noise("density", _MAP),
-        **_with_noise("double_occupancy", _MAP),
-        **_with_noise("propagator", _MAP, "complex128"),
-        **_with_noise("pair_correlation", _MAP),
-        **_with_noise("density_correlation", _MAP),
-        **_with_noise("spin_correlation", (*_MAP, "xyz")),
+        **_estimate("pair_structure_factor", ()),
+        **_estimate("mean_density", ()),
+        **_estimate("mean_double_occupancy", ()),
+        **_estimate("density", _MAP),
+        **_estimate("double_occupancy", _MAP),
+        **_estimate("propagator", _MAP, "complex128"),
+        **_estimate("pair_correlation", _MAP),
+        **_estimate("density_correlation", _MAP),
+        **_estimate("spin_correlation", (*_MAP, "xyz")),
         "autocorrelation_time": Output(
             (), PURE_NUMBER, "autocorrelation time in sweeps", role="detail"
         ),
