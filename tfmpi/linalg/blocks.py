@@ -11,7 +11,7 @@ _ROWS_AT_ONCE = 1024
 
 
 def norms(comm: Comm, block: Array) -> Array:
-    if _is_side_by_side(block):
+    if is_side_by_side(block):
         parts = block.T.view(float)
         squares = np.einsum("ij,ij->j", parts, parts).reshape(-1, 2).sum(axis=1)
     else:
@@ -21,13 +21,13 @@ def norms(comm: Comm, block: Array) -> Array:
 
 def inner_products(comm: Comm, left: Array, right: Array) -> Array:
     """⟨left|right⟩, vector by vector."""
-    if _is_side_by_side(left) and _is_side_by_side(right):  # all pairs, but in one pass
+    if is_side_by_side(left) and is_side_by_side(right):  # all pairs, but in one pass
         return np.asarray(comm.sum(blas.zgemm(1, right, left, trans_b=2).diagonal()))
     own = np.array([np.vdot(*pair) for pair in zip(left, right, strict=True)], complex)
     return np.asarray(comm.sum(own))
 
 
-def _is_side_by_side(block: Array) -> bool:
+def is_side_by_side(block: Array) -> bool:
     """Whether the vectors are interleaved in memory, as a solve leaves them."""
     return block.flags.f_contiguous and not block.flags.c_contiguous and block.dtype == complex
 

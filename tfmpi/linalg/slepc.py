@@ -12,6 +12,9 @@ from tfmpi.parallel.comm import Comm
 
 _SVD_TOLERANCE = 1e-10
 _MAX_RESTARTS = 100
+# A vector that shrinks to this is orthogonalized twice. Lanczos vectors shrink to about 0.7 as a
+# rule, so that SLEPc's own bound of 0.707 would repeat most steps.
+_SHRINKING = 0.5
 
 
 class Pairs(NamedTuple):
@@ -53,6 +56,7 @@ def eigenpairs_near(
             if solver.ksp is not None:  # which has read the -st_ksp_ and -st_pc_ options
                 ksp.setOptionsPrefix("tfmpi_")
             petsc.precondition_by(ksp, solver)
+        space.keep(eps.getBV()).setOrthogonalization(eta=_SHRINKING)
         eps.setFromOptions()
         wanted, basis, active = eps.getDimensions()
         if 1 < basis <= wanted:  # the user's -eps_ncv: the levels are then found in several turns
@@ -80,6 +84,8 @@ def largest_singular_pairs(
         svd.setImplicitTranspose(True)
         svd.setDimensions(count, max(2 * count, count + 15))
         svd.setTolerances(_SVD_TOLERANCE, _MAX_RESTARTS)
+        for basis in svd.getBV():
+            space.keep(basis).setOrthogonalization(eta=_SHRINKING)
         svd.setFromOptions()
         vector = space.keep(_vector(matrix, start))
         # SLEPc 3.18, which Debian 12 has, knows this method by its plural.

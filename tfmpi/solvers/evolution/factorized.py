@@ -25,10 +25,9 @@ class FactorizedStep:
         self, space: Workspace, assemble: Callable[[], Pencil], dt: float, centre: float = 0.0
     ) -> None:
         pencil = space.comm.raising_together(assemble)
-        matrix = pencil.h - (centre + 2j / dt) * pencil.p
+        matrix = 0.25j * dt * (pencil.h - (centre + 2j / dt) * pencil.p)
         phi, phi_dagger, grid = pencil.phi, pencil.phi_dagger, pencil.grid
         del pencil  # to make room for the factors
-        self._dt = dt
         factorization = Factorization(space, matrix, grid, is_hermitian=False)
         resolvent = Resolvent(space, factorization, phi, phi_dagger, self.tolerance)
         by_ksp = given_options().has_petsc and self.is_driven_by_ksp
@@ -52,6 +51,5 @@ class FactorizedStep:
 
     def of_block(self, block: Array) -> Array:
         stepped = self._resolvent(block)
-        stepped *= -4j / self._dt
         stepped -= block
         return stepped
