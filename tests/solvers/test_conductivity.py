@@ -196,9 +196,36 @@ def test_wilson_fermions_have_whole_quanta_and_either_regulator_adds_the_same(ma
     lattice = tf.Lattice(11, 11)
     assert_close(hall(tf.Model(lattice, "wilson", mass=mass)), (1 - mass) / 2, 0.01)
     for regulator in (0.3, -0.3, "0.3 * (-1)**(x > 5)"):
-        with pytest.warns(match="accurate only in a net flux"):
+        with pytest.warns(match="needs none, so leave it out"):
             found = hall(tf.Model(lattice, mass=mass, regulator=regulator))
         assert np.rint(2 * found) == -mass
+
+
+@pytest.mark.parametrize(
+    ("shape", "a_y"), [("hypot(x - 6, y - 6) > 1.5", 0), (None, "0.5 * sin(2 * pi * x / 13)")]
+)
+def test_holes_and_fields_need_the_regulator_for_their_half(shape, a_y):
+    model = tf.Model(tf.Lattice(13, 13, shape=shape), mass=1, vector_potential=(0, a_y))
+    with pytest.warns(match="set regulator = 0.2"):
+        bare = tf.conductivity(model, [0], 0.01, vectors=None)
+    assert bare.suspect and bare.xy > -0.35
+    with pytest.warns(match=r"up to 0\.06 e²/h\.$"):
+        assert_close(hall(model.replace(regulator=0.2)), -0.5, 0.06)
+
+
+@pytest.mark.parametrize("broadening", [0.1, 1e-3, 1e-5])
+@pytest.mark.filterwarnings("ignore:at the Fermi energy")
+def test_the_path_through_a_band_keeps_its_accuracy(broadening):
+    from tfmpi.parallel.comm import Comm
+    from tfmpi.solvers.kubo import static
+
+    energies, massive = np.linspace(-1, 1, 9), tf.Model(tf.Lattice(9, 9), mass=0.3)
+    for model in (massive, in_a_field(9, 2)[0]):
+        model = model.replace(potential=tf.Disorder(1))
+        coarse = static.conductivity_request(system_of(model), energies, broadening, 2)
+        exact_trace = dataclasses.replace(coarse.trace, count=None)
+        found = static.solve(dataclasses.replace(coarse, trace=exact_trace), Comm())
+        assert_close(found.xy, hall(model, energies, broadening), 1e-3)
 
 
 def test_an_even_periodic_lattice_leaves_out_the_corner_in_any_gauge():
@@ -309,7 +336,7 @@ def test_refusals(solver, model, arguments, message):
 def test_refusals_of_one_formula():
     with pytest.raises(tf.InputError, match=r"between walls.*tf\.scattering"):
         hall(tf.Model(tf.Lattice(5, 5, ("periodic", "wall"))))
-    with pytest.raises(tf.InputError, match=r"broadening.*solves for each vector"):
+    with pytest.raises(tf.InputError, match=r"broadening.*limit is 1000 broadenings"):
         tf.optical_conductivity(tf.Model(tf.Lattice(5, 5)), [1], 1e-5)
 
 
@@ -318,10 +345,16 @@ def test_refusals_of_one_formula():
     [
         ((9, 9), {"flux": 2 * np.pi / 81}, 0.2, "second zeroth Landau level"),
         ((9, 9), {"flux": 2 * np.pi / 81, "regulator": -0.1}, 0.2, "second zeroth Landau level"),
-        ((9, 9), {"flux": 2 * np.pi / 81, "regulator": "x < 5"}, 0.2, "regulator on all sites"),
+        (
+            (9, 9),
+            {"flux": 2 * np.pi / 81, "regulator": "x < 5"},
+            0.2,
+            "regulator = 0.07757 on all sites",
+        ),
         ((8, 8, 0.02), {"mass": 1}, 0, r"close to \(π, π\)"),
         ((9, 9), {"potential": tf.Disorder(1)}, 0.7, "below the level spacing"),
         ((9, 9), {"mass": 1, "potential": tf.Disorder(1)}, 0, None),
+        ((13, 13), {"flux": 4 * np.pi / 169, "regulator": 4 * np.pi / 169}, 0.2, None),
     ],
 )
 @pytest.mark.parametrize("vectors", [None, 4])
@@ -330,7 +363,7 @@ def test_warnings(lattice, model, energy, message, vectors):
     model = tf.Model(tf.Lattice(*lattice), **model)
     with pytest.warns(match=message) if message else warnings.catch_warnings(action="error"):
         found = tf.conductivity(model, [energy], 0.01, vectors=vectors)
-    assert model.flux or found.suspect == (lattice[0] == 8)
+    assert found.suspect == bool(message)
 
 
 def test_the_optical_conductivity_warns_of_single_levels():
@@ -338,7 +371,7 @@ def test_the_optical_conductivity_warns_of_single_levels():
         tf.optical_conductivity(tf.Model(tf.Lattice(9, 9)), [0.2, 2], 0.3, vectors=None)
 
 
-@pytest.mark.parametrize("vectors", ["exact", 3])
+@pytest.mark.parametrize("vectors", ["exact", 1, 3])
 @pytest.mark.parametrize(
     ("solver", "key", "names"),
     [

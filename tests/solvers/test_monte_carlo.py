@@ -15,7 +15,7 @@ from scipy import linalg, sparse
 import tfmpi as tf
 from tfmpi.solvers.monte_carlo import chain
 
-pytestmark = pytest.mark.filterwarnings("ignore:this chain of")
+pytestmark = pytest.mark.filterwarnings("ignore:this chain")
 
 PAULI = {"x": [[0, 1], [1, 0]], "y": [[0, -1j], [1j, 0]], "z": [[1, 0], [0, -1]]}
 NAMES = "propagator", "pair", "density", "spin-x", "spin-y", "spin-z"
@@ -200,6 +200,21 @@ def test_the_difference_falls_with_the_time_step(size, interaction, potential):
     assert differences[1] < differences[0] / 4
 
 
+@pytest.mark.parametrize(("size", "interaction"), [((3, 1), -4), ((1, 3), 4)])
+def test_a_cold_chain_has_both_fillings_of_the_zero_mode(size, interaction):
+    found = tf.monte_carlo(model_of(size), interaction, 0.1, dt=0.25, sweeps=400)
+    assert deviations(found, Exact(size, interaction, 0.1, dt=0.25)).max() < 4.5
+    assert not found.suspect
+
+
+@pytest.mark.parametrize(("size", "potential", "temperature"), [(4, 0.55, 0.1), (3, 0.1, 0.05)])
+def test_a_chain_that_keeps_its_number_of_particles_is_suspect(size, potential, temperature):
+    for sample in range(4):
+        model = model_of((size, 1), potential=potential, sample=sample)
+        with pytest.warns(match="may be stuck"):
+            assert tf.monte_carlo(model, -4, temperature, dt=0.2, sweeps=40).suspect
+
+
 def test_the_error_bars_match_the_scatter_between_chains():
     chains = [
         tf.monte_carlo(model_of((5, 1), potential=0.3, sample=sample), -2, 0.5, dt=0.25, sweeps=300)
@@ -239,7 +254,7 @@ def test_the_interval_shortens_until_rounding_does_no_harm(monkeypatch):
 
 
 def test_a_long_cold_ring_does_not_overflow():
-    found = tf.monte_carlo(model_of((64, 1)), 0, 0.02, sweeps=1, warmup=0)
+    found = tf.monte_carlo(model_of((64, 1)), 0, 0.02, sweeps=2, warmup=0)
     k = 2 * np.pi * (np.arange(64) - 31.5) / 64
     filled = (1 - np.tanh(np.tan(k / 2) / 0.02)) / 2
     expected = np.exp(-1j * np.outer(np.arange(64), k)) @ filled / 64
@@ -274,7 +289,7 @@ def test_the_chain_depends_on_the_sample_and_not_on_the_ranks():
         ({}, {"temperature": 0}, "temperature"),
         ({}, {"temperature": 1e-300}, "temperature.*time slices"),
         ({}, {"interaction": -50}, "dt.*too long"),
-        ({}, {"sweeps": 0}, "sweeps"),
+        ({}, {"sweeps": 1}, "sweeps"),
         ({"lattice": tf.Lattice(201, 201)}, {}, "would take about .* days"),
     ],
 )
@@ -344,7 +359,7 @@ def test_a_resumed_chain_equals_an_unbroken_one(cli, monkeypatch, how, average, 
     monkeypatch.setattr(chain.Chain, "sweep", lambda *given: sweeps.append(1) or sweep(*given))
     code, output = cli("run", name)
     assert code == 0, output
-    assert 550 < len(sweeps) < 1100
+    assert 600 < len(sweeps) < 1200
     xr.testing.assert_equal(tf.load("in.h5"), tf.load("whole.h5"))
     assert not list(folder.glob("*"))
 
@@ -369,13 +384,13 @@ def test_a_script_with_two_chains_in_a_task_finishes_in_short_jobs():
 @pytest.mark.long
 @pytest.mark.parametrize("strength", [0.15, 0.3])
 def test_the_luttinger_exponent(strength):
-    """The ring must be cold. At T = 1/36, its thermal currents would lower the exponent by 0.06."""
+    """The ring must be cold. At T = 1/36 and κ = 0.3, the fit gives only 1.36."""
     ring, distances = model_of((32, 1)), np.arange(5, 17)
     free, found = (
         tf.monte_carlo(ring, interaction, 1 / 72, sweeps=sweeps)
         .correlation("pair")
         .values[distances, 0]
-        for interaction, sweeps in ((0, 1), (-2 * np.pi * strength, 600))
+        for interaction, sweeps in ((0, 2), (-2 * np.pi * strength, 600))
     )
     slope = np.polyfit(np.log(np.sin(np.pi * distances / 32)), np.log(found / free), 1)[0]
     assert 2 - slope == pytest.approx(2 * np.sqrt((1 - strength) / (1 + strength)), rel=0.05)

@@ -25,8 +25,17 @@ def over_samples(values: xr.DataArray) -> Average:
 
 
 def average(data: xr.Dataset, name: str) -> Average:
+    """A single sample has only the error that it declares itself."""
     if name == GEOMETRIC_DENSITY and name not in data:
         return geometric_density(data)
+    found, own_error = _between_samples(data, name), data[name].attrs.get("error", "")
+    if own_error not in data:
+        return found
+    error = found.error.where(found.samples > 1, _between_samples(data, own_error).mean)
+    return found._replace(error=error)
+
+
+def _between_samples(data: xr.Dataset, name: str) -> Average:
     if not data.attrs["averaged"]:
         return over_samples(data[name].where(data["finished"]))
     count = data["included"].sum("sample").astype(int) * data[name].notnull()
@@ -54,7 +63,8 @@ def scalar_names(data: xr.Dataset) -> list[str]:
 
 def scalars(data: xr.Dataset) -> dict[str, Average]:
     """Of an evolution, at its last frame."""
-    names = scalar_names(data)
+    errors = {variable.attrs.get("error") for variable in data.values()}
+    names = [name for name in scalar_names(data) if name not in errors]
     final = last_frame(data, names) if "frame_marker" in data.attrs else data
     return {name: average(final, name) for name in names}
 

@@ -56,8 +56,8 @@ def status(path: Path) -> str:
         lines.append(f"dσ/d ln L = {with_error(fit.slope, fit.error)} e²/h, beside 1/π = 0.318")
     if "suspect" in data and (data["suspect"] > 0).any():
         count = int((data["suspect"] > 0).sum())
-        kind = "point(s) with samples" if data.attrs["averaged"] else "sample(s)"
-        lines.append(f'"suspect" marks {count} {kind} in which the lattice misleads.')
+        kind = "point(s)" if data.attrs["averaged"] else "sample(s)"
+        lines.append(f'"suspect" marks {count} {kind} with {shown.suspicion}.')
     if "residuals" in data and data["residuals"].count():
         unit = units.suffix(data, "residuals").replace("[", "").replace("]", "")
         lines.append(f"largest residual: {float(data['residuals'].max()):.1e}{unit}")
@@ -122,9 +122,9 @@ def export(path: Path, names: list[str] | None) -> str:
     """CSV with one row for each point, and for each index of the results' own dimensions."""
     if names:
         with file_format.read(path) as result:
-            errors = [
-                f"{name}_error" for name in names if f"{name}_error" in result.layout.variables
-            ]
+            known = result.layout.variables
+        ends = "_error", "_noise", "_noise_error"
+        errors = [name + end for name in names for end in ends if name + end in known]
         data = units.converted(load(path, names + errors))
         if others := set(names) - {*averages.result_names(data), "suspect"}:
             raise InputError(

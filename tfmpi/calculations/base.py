@@ -95,12 +95,14 @@ class Presentation:
         this gives none, all with the role "result" are drawn.
     statistics: those in analysis/tables.py that status adds to the means of the scalar results.
     summary: a function of the dataset that gives a last line for status.
+    suspicion: what is wrong with a sample that is marked as suspect.
     """
 
     figure: str = "declared"
     shown: "Callable[[xr.Dataset, bool], list[str]]" = lambda data, has_sweep: []
     statistics: tuple[Literal["level sizes", "geometric density"], ...] = ()
     summary: "Callable[[xr.Dataset], str] | None" = None
+    suspicion: str = "a lattice artefact"
 
 
 class Calculation(ABC, Generic[Section]):
@@ -150,9 +152,10 @@ class Calculation(ABC, Generic[Section]):
 
     def arrays(self, values: Values, skipped_dims: int = 0) -> dict[str, ResultArray]:
         """The outputs among the values, as they are written. A frame lacks the first dimension."""
-        arrays = {}
+        arrays, noises = {}, {output.error for output in self.outputs.values()}
         for name, output in self.outputs.items():
-            if name not in values:
+            # One random vector, or one sweep, has no scatter.
+            if name not in values or (name in noises and np.isnan(values[name]).all()):
                 continue
             value, dims = values[name], output.dims[skipped_dims:]
             if not isinstance(value, OnLattice):

@@ -58,13 +58,14 @@ class MonteCarloCalculation(SingleCalculation[Keys]):
         ),
         "drift": Output((), PURE_NUMBER, "largest error from rounding", role="detail"),
         "luttinger_parameter": Output((), PURE_NUMBER, "K by bosonization", role="detail"),
-        "suspect": replace(SUSPECT, meaning="1 where the chain is too short"),
+        "suspect": replace(SUSPECT, meaning="1 where the chain is too short, or may be stuck"),
     }
     presentation = Presentation(
         "correlations",
         shown=lambda data, has_sweep: (
             ["pair_structure_factor"] if has_sweep else ["density", "pair_correlation"]
         ),
+        suspicion="a short or stuck chain",
     )
 
     def __init__(

@@ -126,7 +126,7 @@ class System(PickledByArguments):
         if self.vortices is None:
             return None
         vortices = placed(self.vortices, self.closed_lattice)
-        return London(self.lattice, self.gauge, self._whole_flux, self.fields["pairing"], vortices)
+        return London(self.lattice, self.gauge, self.whole_flux, self.fields["pairing"], vortices)
 
     @property
     def pairing_phase(self) -> Field:
@@ -182,7 +182,7 @@ class System(PickledByArguments):
         curl = np.angle(np.exp(1j * self.curl(lines, is_smooth=True)))
         return np.asarray(self.fields["flux"].without_disorder.on(lines) + curl)
 
-    def _whole_flux(self, lines: range) -> Array:
+    def whole_flux(self, lines: range) -> Array:
         return np.asarray(self.fields["flux"].on(lines) + self.curl(lines))
 
     def check(self) -> None:
@@ -196,7 +196,7 @@ class System(PickledByArguments):
             raise InputError(problem, "pairing_phase", self.given["pairing_phase"])
         self.gauge  # noqa: B018  (a net flux that does not fit is refused now)
         if self.london and self.lattice.is_torus:
-            net_flux = sum(self._whole_flux(lines).sum() for lines in chunks(self.lattice.size))
+            net_flux = sum(self.whole_flux(lines).sum() for lines in chunks(self.lattice.size))
             refuse_unfit_for_a_torus(self.london.vortices, net_flux)
 
     def warn_of_changed_variables(self) -> None:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from tfmpi.analysis import averages
 from tfmpi.analysis.dataset import settings, sweep_names
 from tfmpi.analysis.finite_size import scaling_fit, scaling_function
-from tfmpi.analysis.plots import curves, declared, labels, layout, panels
+from tfmpi.analysis.plots import declared, labels, layout, panels
 from tfmpi.analysis.plots.options import Options
 from tfmpi.analysis.tables import with_error
 from tfmpi.config.scope import names_used
@@ -23,7 +23,7 @@ _ORDERS = list(inspect.signature(scaling_fit).parameters)[4:]
 def draw(data: xr.Dataset, options: Options) -> Figure:
     size, parameter = _sweeps(data, options)
     name = (options.y or declared.default_names(data, Options()))[0]
-    mean, error = (part.real for part in curves.mean_and_error(data, name)[:2])
+    mean, error = (part.real for part in averages.average(data, name)[:2])
     if others := [str(d) for d in mean.dims if d not in (size, parameter) and mean.sizes[d] > 1]:
         raise InputError(f"a collapse needs one value of {others[0]}. Select it.", "collapse")
     is_used = mean.notnull()

@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 
 from tfmpi.analysis import averages
 from tfmpi.analysis.dataset import sweep_names
-from tfmpi.analysis.plots import curves, declared, labels, layout, panels
+from tfmpi.analysis.declarations import presentation
+from tfmpi.analysis.plots import declared, labels, layout, panels
 from tfmpi.analysis.plots.options import Options
 from tfmpi.model.units import LENGTH
 
@@ -33,8 +34,11 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
         for panel, (name, (label, _)) in zip(row, _LAWS.items(), strict=True):
             for text, at, colour in panels.coloured(panels.points(data, by)):
                 _add_curve(panel, data, name, at | place, text, colour)
-            panel.set(xscale="log", yscale="log", ylabel=label, title=title)
+            scale = "log" if panel.dataLim.y1 > 0 else "linear"
+            panel.set(xscale=scale, yscale=scale, ylabel=label, title=title)
             panel.set_xlabel(labels.quantity(data, "chord distance", LENGTH))
+    if "suspect" in data and (data["suspect"] > 0).any():
+        layout.remark(figure, f"Some samples have {presentation(data).suspicion}.")
     return figure
 
 
@@ -43,7 +47,7 @@ def _add_curve(
 ) -> None:
     mean, error = (
         part.isel(at | {"xyz": 2}, missing_dims="ignore").values.ravel()
-        for part in curves.mean_and_error(data, name)[:2]
+        for part in averages.average(data, name)[:2]
     )
     length = np.isfinite(mean).sum()
     steps = np.arange(1, length // 2 + 1)

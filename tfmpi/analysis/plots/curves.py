@@ -10,7 +10,7 @@ from tfmpi._types import Array
 from tfmpi.analysis import averages
 from tfmpi.analysis.averages import Average
 from tfmpi.analysis.dataset import sweep_names
-from tfmpi.analysis.declarations import GEOMETRIC_DENSITY, axis_of, lattice_unit_of
+from tfmpi.analysis.declarations import GEOMETRIC_DENSITY, axis_of, lattice_unit_of, presentation
 from tfmpi.analysis.plots import labels, layout, maps, panels, remarks
 from tfmpi.analysis.plots.layout import Panel
 from tfmpi.analysis.plots.options import Options
@@ -32,7 +32,7 @@ def panels_of(data: xr.Dataset, name: str, options: Options) -> list[Panel]:
         averages.refuse_means(data, "x")
         average = Average(data[name], data[name] * np.nan, data[name])
     else:
-        average = mean_and_error(data, name)
+        average = averages.average(data, name)
     if along is None:
         x = Axis("point", xr.DataArray([""], dims="point"), "")
         average = Average(*(part.expand_dims(x.dim) for part in average))
@@ -97,16 +97,6 @@ def _is_numeric(data: xr.Dataset, dim: str) -> bool:
     return dim in data.dims and data[dim].dtype.kind in "biuf"
 
 
-def mean_and_error(data: xr.Dataset, name: str) -> Average:
-    """A single sample has only the error that it declares itself."""
-    average = averages.average(data, name)
-    own_error = data[name].attrs.get("error", "") if name in data else ""
-    if own_error not in data:
-        return average
-    error = average.error.where(average.samples > 1, averages.average(data, own_error).mean)
-    return average._replace(error=error)
-
-
 def _curves(
     data: xr.Dataset,
     name: str,
@@ -145,7 +135,9 @@ def _curves(
     if not is_ranked and not is_own_axis and name in data:
         marks = _suspects(data, place, x.values.isel(place, missing_dims="ignore"), mean.real)
         if len(marks[0]):
-            axes.plot(*marks, "kx", markersize=7, label="lattice artefact\nin some samples")
+            axes.plot(
+                *marks, "kx", markersize=7, label=f"{presentation(data).suspicion}\nin some samples"
+            )
     _add_remarks(axes, data, name, x, error.notnull().any().item())
 
 
@@ -193,7 +185,7 @@ def _colour_map(
     if len(marks[0]):
         size = min(5, 150 / max(values.shape))
         axes.plot(*marks, "cx", markersize=size, markeredgewidth=size / 5, rasterized=True)
-        layout.remark(axes.figure, "Crosses mark a lattice artefact in some samples.")
+        layout.remark(axes.figure, f"Crosses mark {presentation(data).suspicion} in some samples.")
     _add_remarks(axes, data, name, vertical, has_errors=False)
 
 

@@ -84,7 +84,8 @@ def prepared(data: xr.Dataset, options: Options, path: str) -> xr.Dataset:
             raise InputError(f"{path} keeps only the mean of its samples.", "select", name)
         data = data.isel({name: _indices(data, name, wanted)})
     frames = data.attrs.get("frame_marker")
-    if not (data[frames].count() if frames else data["finished"].any()):
+    done = data["included"] == 1 if data.attrs["averaged"] else data["finished"]
+    if not (data[frames].count() if frames else done.any()):
         raise InputError(f"{path}: nothing is finished yet, so there is nothing to draw.")
     data = units.converted(data, for_figure=True)
     known = averages.result_names(data)

@@ -33,6 +33,7 @@ _SOLVE_TOLERANCE = 1e-8
 _TAIL = 16  # of the Fermi function, in units of the temperature
 _MAX_RESOLUTION = 500  # Λ over the broadening
 _COLUMNS_AT_ONCE, _POWERS_AT_ONCE = 4, 16
+_FIELDS_OF_FACTORS = 200  # which take as much memory as the second factorization
 _GAUSS = np.polynomial.legendre.leggauss(8)
 
 
@@ -105,12 +106,15 @@ class OpticalRequest:
         return energies, weights
 
     def memory(self, ranks: int) -> float:
-        columns, upper = self.trace.columns, 7 * self.reach / self.broadening
+        columns, powers = self.trace.columns, len(self.powers)
+        upper = 7 * self.reach / self.broadening  # about the rows of the upper basis
+        fields = _COLUMNS_AT_ONCE * (upper + _POWERS_AT_ONCE + 8) + _FIELDS_OF_FACTORS
+        # The moments with their sum over the ranks, and the series at one frequency's energies.
+        dense = powers * (2 * columns * upper + 8 * upper)
         return self.trace.checked_memory(
             max(min(ranks, math.ceil(columns / _COLUMNS_AT_ONCE)), 1),
-            vectors=_COLUMNS_AT_ONCE * (upper + _POWERS_AT_ONCE + 8)
-            + 200,  # and the second factors
-            solves=columns * (2 * len(self.powers) + 3 * upper),
+            vectors=fields + dense / self.trace.model.components,
+            solves=columns * (2 * powers + 3 * upper),
             products=2 * upper * len(self.frequencies),
         )
 
@@ -168,10 +172,10 @@ def optical_request(
     )
     if request.reach > _MAX_RESOLUTION * request.broadening:
         raise InputError(
-            f"the levels that absorb span an energy of {2 * request.reach:.3g} or more, so this "
-            f"would take about {60 * request.reach / request.broadening:.1e} solves for each "
-            f"vector. Use a broadening of at least {request.reach / (_MAX_RESOLUTION - 2):.2g}, "
-            "or lower frequencies or a lower temperature.",
+            f"the levels that absorb span an energy of {2 * request.reach:.3g} or more, and the "
+            f"limit is {2 * _MAX_RESOLUTION} broadenings. Use a broadening of at least "
+            f"{1.1 * request.reach / _MAX_RESOLUTION:.2g}, or lower frequencies or a lower "
+            "temperature.",
             "broadening",
             broadening,
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from tfmpi import _arguments as check
 from tfmpi._types import Array
-from tfmpi._warnings import warn_on_first_rank
+from tfmpi._warnings import warn_on_first_rank, warn_once
 from tfmpi.errors import InputError
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.pitfalls import net_flux
@@ -37,7 +37,7 @@ class Conductivity:
     xx, xy: the longitudinal and the Hall conductivity at zero temperature, in units of e²/h.
     xx_errors, xy_errors: the standard errors over the random vectors. They are NaN for only one,
         and zero for the exact trace.
-    suspect: whether a momentum near the tangent's pole has spoiled the Hall conductivity.
+    suspect: whether a warning has said that the lattice misleads, by its pole or its single levels.
     """
 
     fermi_energies: Array
@@ -59,6 +59,7 @@ class ConductivityRequest:
     broadening: float
     reach: float
     path: Contour
+    lacks_regulator: bool
 
     def memory(self, ranks: int) -> float:
         nodes = len(self.path.nodes)
@@ -106,13 +107,15 @@ def conductivity_request(
     trace = trace_for(model, vectors)
     energies = check.reals("fermi_energies", fermi_energies)
     broadening = checked_width("broadening", broadening)
-    _warn_of_unfit_regulator(model)
     reach = _largest_energy(model) + abs(energies).max() + broadening
     if trace.count is None:
         path = contour(np.unique(energies), broadening, 100 * reach, _EXACT_TOLERANCE)
     else:
-        path = contour(np.unique(energies), broadening, reach, _QUADRATURE_TOLERANCE)
-    return ConductivityRequest(trace, energies, broadening, reach, path)
+        # The integrand is far larger than its integral near single levels, or with a regulator.
+        in_spacings = min(broadening * min(model.lattice.size) / 3.5, 1)
+        tolerance = _QUADRATURE_TOLERANCE * in_spacings * (0.01 if model.has("regulator") else 1)
+        path = contour(np.unique(energies), broadening, reach, max(tolerance, _EXACT_TOLERANCE))
+    return ConductivityRequest(trace, energies, broadening, reach, path, _lacks_regulator(model))
 
 
 def _largest_energy(model: System) -> float:
@@ -123,22 +126,40 @@ def _largest_energy(model: System) -> float:
     return float(kinetic + sum(term.largest() for term in model.terms))
 
 
-def _warn_of_unfit_regulator(model: System) -> None:
-    lattice, flux = model.lattice, net_flux(model) if model.is_tangent else 0.0
-    regulator = model.fields["regulator"].whole()[lattice.inside(range(lattice.nx))]
+def _lacks_regulator(model: System) -> bool:
+    """Warns if it does, or has one that is unfit. A field or a hole spreads the Berry curvature of
+    the corner over the momenta around it, so that no choice of lattice can avoid it."""
+    if not model.is_tangent:
+        return False
+    lattice, flux, lines = model.lattice, net_flux(model), range(model.lattice.nx)
+    is_inside = lattice.inside(lines)
+    regulator = model.fields["regulator"].whole()[is_inside]
+    has_field = (
+        model.has_uneven_link_phases and abs(np.sin(model.whole_flux(lines) / 2)).max() > 1e-9
+    )
+    needs_one = bool(has_field or not is_inside.all())
     if flux and flux * regulator.mean() <= 0:
-        warn_on_first_rank(
-            "second zeroth level",
+        problem = (
             "in a net flux, tangent fermions have a second zeroth Landau level, which conducts "
-            f"too. To remove it, set regulator to the mean flux, here {flux:.4g}.",
+            f"too. To remove it, set regulator to the mean flux, here {flux:.4g}."
         )
-    elif regulator.any() and not (flux and regulator.all()):
-        warn_on_first_rank(
-            "needless regulator",
-            "a regulator adds half a quantum to the Hall conductivity, which tfmpi subtracts. That "
-            "is accurate only in a net flux, with a regulator on all sites. "
-            + (f"Give one number, here {flux:.4g}." if flux else "Leave it out."),
+    elif needs_one and not regulator.all():
+        problem = (
+            "with a magnetic field or with holes, the tangent's pole cancels much of the Hall "
+            f"conductivity. To prevent that, set regulator = {flux or 0.2:.4g} on all sites."
         )
+    else:
+        if regulator.any() and not flux:
+            warn_on_first_rank(
+                "regulator without flux",
+                "a regulator adds half a quantum to the Hall conductivity, which tfmpi subtracts. "
+                "Without a net flux, that leaves an error of up to 0.06 e²/h."
+                + " This model needs none, so leave it out."
+                * (not needs_one),
+            )
+        return False
+    warn_on_first_rank("lacking regulator", problem)
+    return True
 
 
 def solve(request: ConductivityRequest, group: Comm) -> Conductivity:
@@ -157,8 +178,15 @@ def solve(request: ConductivityRequest, group: Comm) -> Conductivity:
     # A regulator of either sign is a positive mass at high momenta, which adds half a quantum.
     of_regulator = len(trace.model.cones) / 2 if trace.model.has("regulator") else 0
     xy, xy_errors = trace.mean_and_error(hall / trace.area - of_regulator)
-    suspect = _feels_the_corner(request, traces[:, 0])
-    _warn_of_single_levels(request, energies, spread.real.sum(axis=1) / weight.real.sum(axis=1))
+    squares = spread.real.sum(axis=1) / weight.real.sum(axis=1)
+    problems = {
+        "momentum near the corner": _of_the_corner(request, traces[:, 0]),
+        "broadening below the spacing": _of_single_levels(request, energies, squares),
+    }
+    for kind, problem in problems.items():
+        if problem and group.rank == 0:
+            warn_once(kind, problem)
+    suspect = request.lacks_regulator or any(problems.values())
     errors = xx_errors[places], xy_errors[places]
     return Conductivity(request.fermi_energies, xx[places], xy[places], *errors, suspect)
 
@@ -200,29 +228,30 @@ def _estimates(green: Green, vectors: Array, is_at_fermi_energy: bool) -> list[A
     return [sea, surface, dots(derivative, derivative), dots(field, field)]
 
 
-def _feels_the_corner(request: ConductivityRequest, sea: Array) -> bool:
-    """The Berry curvature diverges at (π, π), and only a momentum near it has so high an energy."""
+def _of_the_corner(request: ConductivityRequest, sea: Array) -> str:
+    """A warning, or nothing. The Berry curvature diverges at (π, π), and only a momentum near it
+    has so high an energy. A regulator removes that divergence."""
     is_beyond = request.path.nodes.imag > request.reach
     tails = request.path.integrals(sea * is_beyond[:, None])[-1].real / request.trace.area
-    if is_felt := bool(abs(tail := tails.mean()) > _MAX_TAIL):
-        warn_on_first_rank(
-            "momentum near the corner",
-            "a momentum of this lattice lies close to (π, π), the tangent's pole, and adds "
-            f"{tail:.2g} e²/h or more to the Hall conductivity. Use an odd periodic or an even "
-            "antiperiodic lattice, or a twist nearer to those. If it is one, use a larger one.",
-        )
-    return is_felt
+    if request.trace.model.has("regulator") or abs(tail := tails.mean()) <= _MAX_TAIL:
+        return ""
+    return (
+        "a momentum of this lattice lies close to (π, π), the tangent's pole, and adds "
+        f"{tail:.2g} e²/h or more to the Hall conductivity. Use an odd periodic or an even "
+        "antiperiodic lattice, or a twist nearer to those. If it is one, use a larger one."
+    )
 
 
-def _warn_of_single_levels(request: ConductivityRequest, energies: Array, squares: Array) -> None:
-    """squares: of the distance along x over which G spreads. It is short in a gap."""
+def _of_single_levels(request: ConductivityRequest, energies: Array, squares: Array) -> str:
+    """A warning, or nothing. squares: of the distance along x over which G spreads, which is short
+    in a gap."""
     model, broadening = request.trace.model, request.broadening
     spacings = level_spacings(model, energies, broadening)
     is_resolved = (broadening < spacings) & (squares > (min(model.lattice.size) / 4) ** 2)
-    if is_resolved.any():
-        warn_on_first_rank(
-            "broadening below the spacing",
-            f"at the Fermi energy {energies[is_resolved][0]:g}, the broadening {broadening:g} lies "
-            "below the level spacing, so the conductivity shows the single levels of this lattice. "
-            "Use a larger broadening or a larger lattice.",
-        )
+    if not is_resolved.any():
+        return ""
+    return (
+        f"at the Fermi energy {energies[is_resolved][0]:g}, the broadening {broadening:g} lies "
+        "below the level spacing, so the conductivity shows the single levels of this lattice. "
+        "Use a larger broadening or a larger lattice."
+    )

@@ -59,12 +59,12 @@ class Chain:
         self._green = self._fresh(self._factors[0], self._nothing)[0].conj().T
 
     def sweep(self, chances: Array) -> tuple[float, list[Array]]:
-        """Returns the drift, and G at times about ten slices apart.
+        """Returns the drift, and G at times about 20 slices apart.
 
         If rounding has spoiled the sweep, it is repeated with shorter intervals.
         """
         while True:
-            before, stride = self.field.copy(), math.ceil(10 / np.diff(self.edges).max())
+            before, stride = self.field.copy(), math.ceil(20 / np.diff(self.edges).max())
             drift, greens = self._pass(chances, stride)
             if drift <= MAX_DRIFT:
                 break
@@ -115,19 +115,25 @@ class Chain:
             moved *= weights[:, None]
             moved = half(moved) if number == len(slices) else whole(moved)
         order = np.argsort(-np.log(np.linalg.norm(moved, axis=0)) - factors.logs[:sites])
-        order = order + sites * np.arange(spins)[:, None]
-
-        # If each column is followed by its time reverse, so is each column of the unitary factor.
-        paired = completed(moved).T[order.T.ravel()].T
-        unitary, triangle = linalg.qr(paired, overwrite_a=True, check_finite=False)
-        by_spin = np.arange(len(moved)).reshape(sites, spins).T.ravel()
-        diagonal = triangle.diagonal().real[by_spin]
-        logs = np.tile(np.log(abs(diagonal[:sites])) + factors.logs[order[0]], spins)
-        triangle = triangle[by_spin, ::spins]
-        triangle *= np.sign(diagonal)[:, None] * _exp(factors.logs[order[0]] - logs[:, None])
-        rest = completed(triangle) @ factors.rest[order.ravel(), :sites]
-        unitary = unitary[:, ::spins] * np.sign(diagonal[:sites])
+        unitary, triangle = self._qr(moved[:, order])
+        logs = np.tile(np.log(triangle.diagonal().real) + factors.logs[order], spins)
+        triangle *= _exp(factors.logs[order] - logs[:, None])
+        rows = np.concatenate([order + spin * sites for spin in range(spins)])
+        rest = completed(triangle) @ factors.rest[rows, :sites]
         return Factors(completed(unitary), logs, completed(rest))
+
+    def _qr(self, columns: Array) -> tuple[Array, Array]:
+        """The first columns of Q and of R, from those of QR. R has a positive diagonal.
+
+        If each column of a matrix is followed by its time reverse, then so is each column of Q.
+        """
+        size, spins = len(columns), len(columns) // self._sites
+        in_pairs = np.arange(size).reshape(spins, -1).T.ravel()
+        paired = self._hubbard.completed(columns).T[in_pairs].T
+        unitary, triangle = linalg.qr(paired, overwrite_a=True, check_finite=False)
+        signs, by_spin = np.sign(triangle.diagonal().real), np.argsort(in_pairs)
+        first_of_r = (signs[:, None] * triangle[:, ::spins])[by_spin]
+        return unitary[:, ::spins] * signs[::spins], first_of_r
 
     def _fresh(self, behind: Factors, ahead: Factors) -> tuple[Array, Array]:
         """G = 1/(1 + behind ahead†), and the matrix that has the phase of its determinant but for

@@ -47,6 +47,11 @@ class Hubbard:
         return min(self.lattice.size) == 1
 
     @property
+    def is_symmetric(self) -> bool:
+        """Under the exchange of particles and holes, which reverses the whole Ising field."""
+        return not self.model.has("potential")
+
+    @property
     def size(self) -> int:
         """Of the matrices."""
         return self.lattice.sites * (1 if self.is_ring else 2)
@@ -100,6 +105,10 @@ class Hubbard:
         if not self.is_ring:
             np.negative(columns[sites:].T, out=result[sites:])
         return result
+
+    def excess(self, green: Array) -> float:
+        """The particles beyond half filling. With repulsion, right movers less left ones."""
+        return float(self.lattice.sites * (1 - 2 * green.trace().real / self.size))
 
     def by_spin(self, green: Array) -> Array:
         """⟨c c†⟩ of both spins, as [spin, spin, site, site]."""

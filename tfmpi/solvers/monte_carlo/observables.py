@@ -36,12 +36,19 @@ class Observables:
     def measure(self, green: Array) -> Array:
         """As [smooth, row, site or displacement]."""
         plain = self._hubbard.by_spin(green)
-        both = zip((plain, self._filter @ plain @ self._filter), self._overlaps, strict=True)
-        return np.array([self._rows(*pair) for pair in both])
+        if not self._hubbard.is_symmetric:
+            return self._plain_and_smooth(plain)
+        # The reversed field has the same weight, but a cold chain might never get there.
+        mirrored = (self._overlaps[0] - plain).transpose(1, 0, 3, 2)[::-1, ::-1]
+        return np.asarray(self._plain_and_smooth(plain) + self._plain_and_smooth(mirrored)) / 2
 
     def correlated(self, first: Array, second: Array) -> Array:
         """The mean of first(r₀ + r) second(r₀), along the last axis."""
         return np.asarray((first[..., self._moved] * second[..., None, :]).mean(axis=-1))
+
+    def _plain_and_smooth(self, holes: Array) -> Array:
+        both = zip((holes, self._filter @ holes @ self._filter), self._overlaps, strict=True)
+        return np.array([self._rows(*pair) for pair in both])
 
     def _rows(self, holes: Array, overlaps: Array) -> Array:
         """holes: ⟨c c†⟩ as [spin, spin, site, site]. overlaps: the anticommutators."""
