@@ -24,7 +24,7 @@ TORUS, FIELD = tf.Lattice(15, 15), 2 * np.pi * 4 / 225
 )
 def test_the_filled_sea_has_no_chern_number(given):
     sea = tf.spectrum(tf.Model(tf.Lattice(9, 9), **given), window=(-1e4, 0))
-    with pytest.raises(tf.InputError, match=r"pole.*wilson"):
+    with pytest.raises(tf.InputError, match=r"pole.*tf\.conductivity"):
         sea.chern_number()
 
 

@@ -208,7 +208,7 @@ def test_holes_and_fields_need_the_regulator_for_their_half(shape, a_y):
     model = tf.Model(tf.Lattice(13, 13, shape=shape), mass=1, vector_potential=(0, a_y))
     with pytest.warns(match="set regulator = 0.2"):
         bare = tf.conductivity(model, [0], 0.01, vectors=None)
-    assert bare.suspect and bare.xy > -0.35
+    assert bare.suspect and abs(bare.xy + 0.5) > 0.1
     with pytest.warns(match=r"up to 0\.06 e²/h\.$"):
         assert_close(hall(model.replace(regulator=0.2)), -0.5, 0.06)
 

@@ -34,16 +34,18 @@ class Factors(NamedTuple):
 
 
 class Chain:
-    """field: the Ising spins, as [slice, site]. edges: the slices at which intervals begin."""
+    """field: the Ising spins, as [slice, site]. edges: the slices at which intervals begin.
+    green: G before the first slice.
+    """
 
     def __init__(self, hubbard: Hubbard, dt: float, slices: int) -> None:
         from tfmpi.solvers.monte_carlo import updates  # which loads numba
 
         updates.compile_updates()
         self._hubbard, self._update_slice = hubbard, updates.update_slice
-        self._coupling = math.acosh(math.exp(dt * abs(hubbard.interaction) / 2))
+        self.coupling = math.acosh(math.exp(dt * abs(hubbard.interaction) / 2))
         self._steps = FreeSteps(hubbard, dt, slices)
-        growth = self._steps.spread + self._coupling
+        growth = self._steps.spread + self.coupling
         self.first_interval = max(int(_LOG_GROWTH / max(growth, _LOG_GROWTH / _MAX_INTERVAL)), 1)
         sites = hubbard.lattice.sites
         one = np.eye(hubbard.size, dtype=complex)
@@ -56,7 +58,7 @@ class Chain:
         self._factors = [self._nothing]
         for start, stop in reversed(list(pairwise(edges))):
             self._factors.insert(0, self._extended(self._factors[0], field[start:stop][::-1]))
-        self._green = self._fresh(self._factors[0], self._nothing)[0].conj().T
+        self.green = self._fresh(self._factors[0], self._nothing)[0].conj().T
 
     def sweep(self, chances: Array) -> tuple[float, list[Array]]:
         """Returns the drift, and G at times about 20 slices apart.
@@ -76,24 +78,24 @@ class Chain:
             self.begin(before, edges_for(len(before), interval))
         self.field, self.edges = self.field[::-1].copy(), len(self.field) - self.edges[::-1]
         self._factors.reverse()
-        self._green = self._green.conj().T
+        self.green = self.green.conj().T
         return drift, greens
 
     def _pass(self, chances: Array, stride: int) -> tuple[float, list[Array]]:
         factors, drifts, greens = self._factors, [], []
         factors[0], adjoint = self._nothing, self._hubbard.adjoint
         for number, (start, stop) in enumerate(pairwise(self.edges), 1):
-            carried = self._green[:, : self._sites]
+            carried = self.green[:, : self._sites]
             for time in range(start, stop):
                 forward, backward = self._steps.half if time == start else self._steps.whole
                 carried = adjoint(backward(adjoint(forward(carried))))
-                self._update_slice(carried, self.field[time], chances[time], self._coupling)
+                self._update_slice(carried, self.field[time], chances[time], self.coupling)
             behind = self._extended(factors[number - 1], self.field[start:stop])
-            self._green, core = self._fresh(behind, factors[number])
+            self.green, core = self._fresh(behind, factors[number])
             factors[number] = behind
             drifts.append(self._drift_of(carried))
             if (len(factors) - 1 - number) % stride == 0:
-                greens.append(self._green)
+                greens.append(self.green)
         if not self._hubbard.is_ring:  # where the weight is the squared modulus of this
             drifts.append(abs(np.linalg.slogdet(core)[0] * np.linalg.det(behind.unitary) - 1))
         return float(np.max(drifts)), greens
@@ -101,7 +103,7 @@ class Chain:
     def _drift_of(self, carried: Array) -> float:
         """From its product with a few vectors, after the half step that it still lacks."""
         (forward, backward), probes = self._steps.half, self._probes
-        expected = self._green @ probes
+        expected = self.green @ probes
         misfit = forward(self._hubbard.completed(carried) @ backward(probes)) - expected
         return float(abs(misfit).max() / abs(expected).max(initial=1))
 
@@ -111,7 +113,7 @@ class Chain:
         spins = self._hubbard.size // sites
         half, whole = self._steps.half[0], self._steps.whole[0]
         moved = half(factors.unitary[:, :sites])
-        for number, weights in enumerate(np.tile(np.exp(self._coupling * slices), spins), 1):
+        for number, weights in enumerate(np.tile(np.exp(self.coupling * slices), spins), 1):
             moved *= weights[:, None]
             moved = half(moved) if number == len(slices) else whole(moved)
         order = np.argsort(-np.log(np.linalg.norm(moved, axis=0)) - factors.logs[:sites])

@@ -1,8 +1,8 @@
 """A chain with its measurements, from the first sweep or from a checkpoint.
 
 In the cold, local flips may never change the number of particles, and then no autocorrelation shows
-that the chain is stuck. So two short trials come first, from an empty and from a full lattice. The
-chain itself begins from a random field, and has to visit the numbers at which both trials ended.
+that the chain is stuck. So two short trials follow it. Each pushes the field until the lattice has
+fewer, or more, particles than the chain has seen. From there it has to come back by itself.
 """
 
 import hashlib
@@ -35,8 +35,13 @@ class Schedule:
         return math.ceil(self.warmup / 2)
 
     @property
+    def own(self) -> int:
+        """The sweeps before the trials."""
+        return self.warmup + self.sweeps
+
+    @property
     def total(self) -> int:
-        return 2 * self.trial + self.warmup + self.sweeps
+        return self.own + 2 * self.trial
 
 
 class Run:
@@ -64,14 +69,17 @@ class Run:
             self._sums, self._series = state["sums"], state["series"]
             self._particles = state["particles"]
             self._chain.begin(state["field"], state["edges"])
+        else:
+            field = np.where(self._chances(0) < 0.5, np.int8(1), np.int8(-1))
+            self._chain.begin(field, edges_for(schedule.slices, self._chain.first_interval))
 
     def sweep(self) -> None:
         schedule = self._schedule
-        if self.done in (0, schedule.trial, 2 * schedule.trial):
-            self._start_afresh()
+        if self.done in (schedule.own, schedule.own + schedule.trial):
+            self._push(-1 if self.done == schedule.own else 1)
         drift, greens = self._chain.sweep(self._chances(self.done + 1))
         self._particles[self.done] = np.mean([self._hubbard.excess(green) for green in greens])
-        if (number := self.done - (schedule.total - schedule.sweeps)) >= 0:
+        if 0 <= (number := self.done - schedule.warmup) < schedule.sweeps:
             mean = np.mean([self._observables.measure(green) for green in greens], axis=0)
             self._sums[self._bin_of[number]] += mean
             self._series[:, number] = mean[0].real.sum(axis=-1)
@@ -100,21 +108,26 @@ class Run:
         return statistics.autocorrelation_time(self._series)
 
     def is_stuck(self) -> bool:
-        trial, particles = self._schedule.trial, self._particles
-        if self._hubbard.is_symmetric:  # so that the measurements hold both signs
-            particles = abs(particles)
-        visited = particles[-self._schedule.sweeps :]
-        trials = particles[: 2 * trial].reshape(2, trial)
-        ends = np.median(trials[:, trial * 3 // 4 :], axis=1) if trial else visited
-        return bool(ends.min() < visited.min() - 1 or ends.max() > visited.max() + 1)
+        (low, high), trial = self._visited(), self._schedule.trial
+        trials = self._particles[self._schedule.own :].reshape(2, trial)
+        return any(not np.any((low <= each) & (each <= high)) for each in trials if trial)
 
-    def _start_afresh(self) -> None:
-        if self.done == 2 * self._schedule.trial:
-            field = np.where(self._chances(0) < 0.5, 1, -1)
-        else:
-            field = np.full(self._shape, 1 if self.done else -1)
-        edges = edges_for(self._schedule.slices, self._chain.first_interval)
-        self._chain.begin(field.astype(np.int8), edges)
+    def _visited(self) -> tuple[float, float]:
+        """The bounds of the excess of particles, with a margin of half a pair."""
+        excess = self._particles[self._schedule.warmup : self._schedule.own]
+        if self._hubbard.is_symmetric:  # so that the measurements hold both signs
+            excess = np.append(excess, -excess)
+        return excess.min() - 1, excess.max() + 1
+
+    def _push(self, sign: int) -> None:
+        """Gives more and more of the Ising spins this sign."""
+        chain, (low, high) = self._chain, self._visited()
+        chances = self._chances(self._schedule.total + 1 + (sign > 0))
+        share = math.tanh(chain.coupling) / self._shape[1]  # which stands for one particle
+        goal = high if sign > 0 else -low
+        while 0 < share < 1 and sign * self._hubbard.excess(chain.green) < goal:
+            chain.begin(np.where(chances < share, np.int8(sign), chain.field), chain.edges)
+            share *= 1.4
 
     def _chances(self, sweep: int) -> Array:
         count = math.prod(self._shape)

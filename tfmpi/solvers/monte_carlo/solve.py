@@ -154,9 +154,8 @@ def _result(run: Run, sweeps: int) -> MonteCarlo:
     if is_stuck := run.is_stuck():
         warn_once(
             "stuck chain",
-            "this chain never reached a number of particles at which a trial from another start "
-            "stayed, so it may be stuck, and its results wrong. Raise the temperature, or give a "
-            "longer warmup and more sweeps.",
+            "this chain may be stuck at one number of particles, and its results wrong, since it "
+            "did not come back from another. Raise the temperature, or give more sweeps.",
         )
     return MonteCarlo(
         density=estimate(bins[:, 0, observables.DENSITY].real, lengths),
