@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -77,6 +78,23 @@ def test_the_landau_job_runs_from_an_installed_copy(cli, sources, source, backen
         succeed(folder / "python", *script(ALL_SOLVERS)[1:])
 
 
+OLDEST_PYTHON = shutil.which("python3.11", path=os.defpath)
+
+
+@pytest.mark.skipif(not OLDEST_PYTHON, reason="needs the system's Python to be 3.11")
+def test_the_oldest_versions_that_are_allowed(cli, sources):
+    wanted = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    assert all(">=" in each for each in wanted)
+    succeed(OLDEST_PYTHON, "-m", "venv", "--without-pip", "venv")
+    python, pins = Path("venv/bin/python").absolute(), [each.replace(">=", "==") for each in wanted]
+    succeed(sys.executable, "-m", "pip", "--python", python, "install", *pins, sources["wheel"])
+    landau = "run", ROOT / "inputs" / "landau.toml", *SMALL
+    succeed(python, "-m", "tfmpi", *landau, "--plot")
+    assert cli(*landau, "-o", "here.h5")[0] == 0
+    assert_close(tf.load("landau.h5").energies, tf.load("here.h5").energies, 1e-10)
+    succeed(python, *script(ALL_SOLVERS)[1:])
+
+
 ALL_SOLVERS = """
     from dense import assert_close
     model = tf.Model(tf.Lattice(41, 41), flux=tf.Disorder(0.2, zero_mean=True))
@@ -86,6 +104,14 @@ ALL_SOLVERS = """
     *_, (_, state) = tf.evolve(model.replace(potential="t"), chiral.states[0], dt=0.1, steps=3)
     assert_close(state.density(), chiral.states[0].density(), 1e-10)
     assert_close(tf.transport(tf.Model(tf.Lattice(33, 99))).conductivity, 0.3732, 1e-3)
+    cone, ring = tf.Model(tf.Lattice(11, 11), mass=1), tf.Model(tf.Lattice(5, 1))
+    assert_close(tf.conductivity(cone, [0], 0.001, vectors=None).xy, -0.5, 0.02)
+    assert_close(tf.equilibrium(cone, 0.1).spin()[..., :2], 0, 1e-6)
+    assert_close(tf.lyapunov(tf.Model(tf.Lattice(500, 5), mass=0.1)).exponents, 0.1, 1e-3)
+    assert_close(tf.monte_carlo(ring, 0, 1, sweeps=2).double_occupancy.values, 0.25, 1e-9)
+    flat = np.ones((11, 11, 2))
+    *_, (_, state) = tf.evolve(cone, flat, dt=np.pi / 4, steps=2, method="split-fft")
+    assert_close(state.gather(), flat * [-1j, 1j], 1e-12)
 """
 
 
