@@ -61,6 +61,8 @@ def positive(key: str, value: object) -> float:
 
 def whole(key: str, value: object, least: int = 1) -> int:
     """A count. 200.0 and 1e3 are counts, as is 0.1 * 30; 2.5 is not."""
+    if value is None or isinstance(value, str):
+        raise InputError("this is not a whole number. Give one, such as 10.", key, value)
     number = real(key, value, least)
     if isinstance(value, Integral):
         return int(value)

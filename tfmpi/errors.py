@@ -79,7 +79,9 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     choices = {choice.lower(): choice for choice in known}
     nearest = difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0.6)
     if nearest:
-        return f'Did you mean "{choices[nearest[0]]}"?'
+        longer = [choice for choice in choices if choice.endswith(f"_{word.lower()}")]
+        names = (f'"{choices[name]}"' for name in dict.fromkeys(nearest + longer))
+        return f"Did you mean {' or '.join(names)}?"
     return f"Choose from {', '.join(choices.values())}."
 
 

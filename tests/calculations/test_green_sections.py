@@ -52,6 +52,7 @@ def test_an_average_is_exported_and_swept_energies_are_named(cli):
     assert "$E$ = 0.25" in panels(tf.plot("in.h5"))[0].get_title()
 
 
+@pytest.mark.long
 def test_the_equilibriums_section_on_two_ranks_and_its_average(cli):
     code, output = run([*TFMPI, "run", write("in.toml", EQUILIBRIUM), "--ranks-per-task", 2], 2)
     assert code == 0, output
@@ -80,6 +81,22 @@ def test_the_fourier_transform_peaks_at_the_wave_vector_of_the_ripples():
     assert_close(np.abs(peak), 2 * np.pi * np.array([3 / 20, 2 / 15]), 1e-12)
 
 
+def test_the_spectrum_of_one_site_is_a_curve():
+    found = tf.green_function(tf.Model(tf.Lattice(5, 5), mass="0.1 * x"), [0, 0.2, 0.4], 0.1)
+    for x in ("energy", None):
+        (panel,) = panels(tf.plot(found, x=x, select={"x": 1, "y": 2}))
+        assert_close(panel.lines[0].get_ydata(), found.density_of_states()[:, 1, 2], 1e-12)
+
+
+def test_the_second_zeroth_level_is_named_where_it_is_counted():
+    lattice, flux = tf.Lattice(7, 7), 2 * np.pi / 49
+    with pytest.warns(match="second zeroth Landau level, and the density of states"):
+        tf.green_function(tf.Model(lattice, flux=flux), 0, 0.1)
+    with pytest.warns(match="second zeroth Landau level, and the densities"):
+        assert tf.equilibrium(tf.Model(lattice, flux=flux), 0.1).suspect
+    assert not tf.equilibrium(tf.Model(lattice, flux=flux, regulator=flux), 0.1).suspect
+
+
 @pytest.mark.parametrize(
     ("text", "change", "message"),
     [
@@ -90,8 +107,10 @@ def test_the_fourier_transform_peaks_at_the_wave_vector_of_the_ripples():
         (EQUILIBRIUM, "equilibrium.cuts={I={x=1,y=1}}", "either x or y"),
         (EQUILIBRIUM, "equilibrium.cuts={I={x=1,stop=7}}", "equilibrium.cuts.I.stop = 7"),
         (EQUILIBRIUM, "lattice.nx=4e6", "GB"),
+        (EQUILIBRIUM, "equilibrium.energy=1", '"free_energy" or "fermi_energy"'),
+        (GREEN, "green_function.temperature=1", "[thermoelectric]"),
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_bad_sections(cli, text, change, message):
     code, output = cli("check", write("in.toml", text), "--set", change)

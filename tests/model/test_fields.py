@@ -210,6 +210,7 @@ def test_units_give_graphenes_first_landau_level_and_the_speed_of_a_packet():
     u = tf.Units(lattice_constant=1e-9, velocity=1e6)
     assert 1 / math.sqrt(u.tesla) / u.nm == pytest.approx(25.656, abs=1e-3)  # magnetic length
     assert math.sqrt(2 * u.tesla) / u.meV == pytest.approx(36.28, abs=0.01)
+    assert u.kelvin / u.meV == pytest.approx(0.08617333)
     assert u.ps / u.nm == pytest.approx(1000)
     with pytest.raises(tf.InputError, match="2e-9"):
         tf.Units(2, 1e6)

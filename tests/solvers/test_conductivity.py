@@ -1,12 +1,14 @@
 """Kubo conductivities, against dense sums and the values that theory gives."""
 
 import dataclasses
+import io
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from dense import assert_close
-from figures import assert_readable
+from figures import assert_readable, panels
 from launch import on_ranks, write
 from scipy import integrate, special
 from test_dirac_models import dense_model
@@ -148,6 +150,7 @@ def exact_and_random():
     return all_results(1, None), all_results(1, 3)
 
 
+@pytest.mark.long
 def test_two_ranks_give_the_same():
     exact, random = on_ranks(2, exact_and_random)
     check_against_dense(1, exact)
@@ -353,6 +356,8 @@ def test_refusals_of_one_formula():
         ),
         ((8, 8, 0.02), {"mass": 1}, 0, r"close to \(π, π\)"),
         ((9, 9), {"potential": tf.Disorder(1)}, 0.7, "below the level spacing"),
+        ((15, 15), {"mass": 0.2}, 0.3, "below the level spacing"),
+        ((15, 15), {"mass": 0.2, "potential": tf.Disorder(0.05)}, -0.3, "below the level spacing"),
         ((9, 9), {"mass": 1, "potential": tf.Disorder(1)}, 0, None),
         ((13, 13), {"flux": 4 * np.pi / 169, "regulator": 4 * np.pi / 169}, 0.2, None),
     ],
@@ -368,7 +373,48 @@ def test_warnings(lattice, model, energy, message, vectors):
 
 def test_the_optical_conductivity_warns_of_single_levels():
     with pytest.warns(match="up to the frequency 0.2, the broadening 0.3 lies below"):
-        tf.optical_conductivity(tf.Model(tf.Lattice(9, 9)), [0.2, 2], 0.3, vectors=None)
+        assert tf.optical_conductivity(tf.Model(tf.Lattice(9, 9)), [0.2, 2], 0.3, vectors=2).suspect
+
+
+def test_landau_levels_absorb_as_in_the_continuum_only_with_the_regulator():
+    lattice, flux, eta = tf.Lattice(15, 15), 2 * np.pi * 3 / 15**2, 0.2
+    frequency, n = np.sqrt(2 * flux), np.arange(-300, 301)
+    levels = np.sign(n) * np.sqrt(2 * flux * abs(n))
+    is_allowed = abs(np.subtract.outer(abs(n), abs(n))) == 1
+    squares = is_allowed * np.where(np.outer(n, n) == 0, 1 / 2, 1 / 4)
+
+    def transitions(energy):
+        lower, upper = (
+            eta / np.pi / ((e - levels) ** 2 + eta**2) for e in energy + frequency * np.arange(2)
+        )
+        return lower @ squares @ upper
+
+    expected = np.pi * flux / frequency * integrate.quad(transitions, -frequency, 0)[0]
+    found = tf.optical_conductivity(
+        tf.Model(lattice, flux=flux, regulator=flux), [frequency], eta, vectors=None
+    )
+    assert found.values[0] == pytest.approx(expected, rel=0.05) and not found.suspect
+    with pytest.warns(match="second zeroth Landau level, and it absorbs"):
+        assert tf.optical_conductivity(
+            tf.Model(lattice, flux=flux), frequency, eta, vectors=1
+        ).suspect
+
+
+def test_swept_fermi_energies_in_tables_and_figures(cli):
+    text = """
+        sweep.E = [0.3, 0.7]
+        lattice = { nx = 5, ny = 5 }
+        conductivity = { fermi_energies = "E", broadening = 0.01, vectors = "exact" }
+        """
+    code, output = cli("run", write("in.toml", text))
+    xx = tf.conductivity(tf.Model(tf.Lattice(5, 5)), [0.7], 0.01, vectors=None).xx[0]
+    assert code == 0 and f"{xx:.4g}"[:-1] in output, output
+    table = pd.read_csv(io.StringIO(cli("export", "in.h5")[1]))
+    assert table.fermi_energies.tolist() == [0.3, 0.7] and table.suspect.tolist() == [1, 1]
+    assert not {"fermi_energy", "xx_noise"} & {*table.columns}
+    assert "fermi" not in str(panels(tf.plot("in.h5"))[0].get_legend_handles_labels()[1])
+    code, output = cli("check", write("in.toml", text.replace("E", "fermi_energy")))
+    assert code == 2 and "valid" not in output
 
 
 @pytest.mark.parametrize("vectors", ["exact", 1, 3])

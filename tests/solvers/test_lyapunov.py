@@ -117,6 +117,7 @@ def test_a_shape_narrows_the_wire_or_cuts_it():
         tf.lyapunov(tf.Model(tf.Lattice(200, 3, "wall", "x != 100")))
 
 
+@pytest.mark.long
 def test_the_memory_does_not_grow_with_the_length():
     def peak(length):
         model = tf.Model(tf.Lattice(length, 17), **ROUGH)
@@ -134,6 +135,7 @@ def shared():
     return tf.lyapunov(tf.Model(tf.Lattice(9000, 9), **ROUGH), 0.1)
 
 
+@pytest.mark.long
 def test_two_ranks_give_what_one_gives():
     both, alone = on_ranks(2, shared), shared()
     assert_close([both.exponents, both.errors], [alone.exponents, alone.errors], 1e-13)
@@ -171,3 +173,8 @@ def test_slow_modes_of_the_pole_are_suspect(lattice, model):
         found = tf.lyapunov(tf.Model(tf.Lattice(*lattice), **model))
     assert found.exponents[0] < 0.2  # where the mass alone gives 0.51
     assert found.suspect.all()
+
+
+def test_a_short_wire_is_warned_of():
+    with pytest.warns(match="their errors are too small"):
+        tf.lyapunov(tf.Model(tf.Lattice(90, 9), **ROUGH))

@@ -1,6 +1,9 @@
 """tf.thermoelectric against Sommerfeld's expansion and the closed forms of a step."""
 
+import io
+
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from dense import assert_close
@@ -57,6 +60,7 @@ def test_refusals(conductance, temperature, message):
         tf.thermoelectric(np.linspace(-1, 1, 101), conductance, temperature, [0])
 
 
+@pytest.mark.long
 def test_the_input_section_on_two_ranks():
     text = """
         lattice = { nx = 6, ny = 7, boundary = "wall" }
@@ -102,3 +106,28 @@ def test_an_energy_on_a_band_edge_does_not_lose_the_task(cli):
         """
     cli("run", write("edge.toml", text))
     assert_close(tf.load("edge.h5").conductance, 1, 1e-3)
+
+
+@pytest.mark.parametrize("own", ["", "parameters.kelvin = '0.08617333 * meV'"])
+def test_one_channel_carries_the_quantum_of_heat_in_physical_units(cli, own):
+    text = f"""
+        {own}
+        units = {{ lattice_constant = 2e-9, velocity = 5e5 }}
+        lattice = {{ nx = 3, ny = 1 }}
+        [thermoelectric]
+        energies = {{ start = "-44 * kelvin", stop = "44 * kelvin", count = 25 }}
+        temperature = "4 * kelvin"
+        fermi_energies = 0
+        """
+    assert cli("run", write("in.toml", text))[0] == 0
+    table = pd.read_csv(io.StringIO(cli("export", "in.h5")[1]))
+    assert table["thermal_conductance [pW/K]"][0] == pytest.approx(4 * 0.94643, rel=1e-4)
+
+
+def test_check_finds_a_lead_on_the_pole(cli):
+    text = """
+        lattice = { nx = 3, ny = 4 }
+        scattering.contacts = [{ side = "left", lead = true }, "right"]
+        """
+    code, output = cli("check", write("in.toml", text))
+    assert code == 2 and "pole" in output

@@ -14,6 +14,7 @@ from tfmpi.model.units import ENERGY, LENGTH
 
 # The one result that is not in the file, since it comes from the mean over the samples.
 GEOMETRIC_DENSITY = "geometric_density"
+ENERGY_DIMS = ("energy", "fermi_energy", "frequency")
 
 # A script that returns one of these without declaring it means that of this calculation.
 _BORROWED = {
@@ -78,6 +79,11 @@ def lattice_unit_of(values: xr.DataArray) -> str:
 def axis_of(data: xr.Dataset, dim: str) -> str | None:
     """The result that gives the positions along a dimension, if there is one."""
     return next((str(name) for name, v in data.items() if v.attrs.get("axis") == dim), None)
+
+
+def dimension_name(data: xr.Dataset, dim: str) -> str:
+    """Energies that the sweep changes are only numbered, which must not pass for an energy."""
+    return f"{dim}_index" if dim in ENERGY_DIMS and axis_of(data, dim) else dim
 
 
 def _keep_tex(attributes: dict[str, Any]) -> None:

@@ -14,7 +14,7 @@ import xarray as xr
 from tfmpi.analysis import averages, scaling, units
 from tfmpi.analysis.averages import Average
 from tfmpi.analysis.dataset import load, load_chosen, sweep_names, without_fields
-from tfmpi.analysis.declarations import presentation
+from tfmpi.analysis.declarations import ENERGY_DIMS, dimension_name, presentation
 from tfmpi.errors import InputError
 from tfmpi.results import format as file_format
 
@@ -50,7 +50,7 @@ def status(path: Path) -> str:
     shown = presentation(data)
     if "level sizes" in shown.statistics and "energies" in data:
         columns |= _level_summary(data)
-    lines += _aligned(data, columns)
+    lines += _aligned(data, columns or _curves(data), is_curve=not columns)
     is_asked = json.loads(data.attrs.get("plot", "{}")).get("fit")
     if is_asked and (fit := scaling.logarithmic_slope(data)):
         lines.append(f"dσ/d ln L = {with_error(fit.slope, fit.error)} e²/h, beside 1/π = 0.318")
@@ -64,6 +64,19 @@ def status(path: Path) -> str:
     if shown.summary and done.any():
         lines.append(shown.summary(data))
     return "\n".join(lines)
+
+
+def _curves(data: xr.Dataset) -> dict[str, Average]:
+    """The results against an energy, for a calculation that has no single numbers."""
+    names = [name for name in averages.result_names(data) if data[name].attrs["role"] == "result"]
+    dims = {tuple(averages.own_dims(data, name)) for name in names}
+    if len(dims) != 1 or dims.isdisjoint((dim,) for dim in ENERGY_DIMS):
+        return {}
+    return {name: averages.average(data, name) for name in names}
+
+
+def _heading(data: xr.Dataset, name: str) -> str:
+    return dimension_name(data, name) + units.suffix(data, name)
 
 
 def _level_summary(data: xr.Dataset) -> dict[str, Average]:
@@ -94,13 +107,13 @@ def with_error(mean: Any, error: float) -> str:
     return f"{mean:#.{digits}g} ± {error:#.2g}"
 
 
-def _aligned(data: xr.Dataset, columns: dict[str, Average]) -> list[str]:
-    names = sweep_names(data)
+def _aligned(data: xr.Dataset, columns: dict[str, Average], is_curve: bool) -> list[str]:
     if not columns:
         return []
+    names = [*sweep_names(data), *(averages.own_dims(data, min(columns)) if is_curve else ())]
     shape = [data.sizes[name] for name in names]
     total = math.prod(shape)
-    rows = [[name + units.suffix(data, name) for name in (*names, "samples", *columns)]]
+    rows = [[_heading(data, name) for name in (*names, "samples", *columns)]]
     for flat in np.unique(np.linspace(0, total - 1, min(total, _MAX_ROWS)).astype(int)):
         at = dict(zip(names, np.unravel_index(flat, shape), strict=True)) if names else {}
         cells = [[part.isel(at).item() for part in average] for average in columns.values()]
@@ -136,6 +149,8 @@ def export(path: Path, names: list[str] | None) -> str:
         if not any(data[name].attrs["role"] == "result" for name in averages.result_names(data)):
             data = units.converted(load(path))  # it holds nothing but maps
         chosen = _natural_columns(data)
+        if "suspect" in data and (data["suspect"] > 0).any():
+            chosen["suspect"] = averages.average(data, "suspect")
     columns: dict[str, xr.DataArray] = {}
     for name, average in chosen.items():
         for label, (mean, error, count) in _components(name, average):
@@ -155,7 +170,7 @@ def export(path: Path, names: list[str] | None) -> str:
         ],
         axis="columns",
     )
-    headings = [*(dim + units.suffix(data, dim) for dim in dims), *columns]
+    headings = [*(_heading(data, dim) for dim in dims), *columns]
     return str(table.to_csv(header=[*map(_cell, headings)], index=False, lineterminator="\n"))
 
 
@@ -163,7 +178,10 @@ def _natural_columns(data: xr.Dataset) -> dict[str, Average]:
     """The scalar results; failing those, the first array and all that fit beside it."""
     if "frame_marker" not in data.attrs and (columns := averages.scalars(data)):
         return columns
+    # A single sample shows its noise as its error.
     names = averages.result_names(data)
+    noises = {f"{name}_noise" for name in names if data[name].attrs.get("error")}
+    names = [name for name in names if name not in noises]
     names.sort(key=lambda name: (data[name].attrs["role"] != "result", name == "local_density"))
     dims = {name: {*averages.own_dims(data, name)} - {"xy", "xyz"} for name in names}
     return {name: averages.average(data, name) for name in names if dims[name] <= dims[names[0]]}

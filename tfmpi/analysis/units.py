@@ -7,7 +7,17 @@ import xarray as xr
 
 from tfmpi._types import Array
 from tfmpi.analysis.declarations import declared
-from tfmpi.model.units import CONSTANTS, CURRENT, ENERGY, MOMENTUM, PER_ENERGY, Units, nanoampere
+from tfmpi.model.units import (
+    CONSTANTS,
+    CURRENT,
+    ENERGY,
+    MOMENTUM,
+    PER_ENERGY,
+    THERMAL_CONDUCTANCE,
+    Units,
+    nanoampere,
+    picowatt_per_kelvin,
+)
 
 
 class Unit(NamedTuple):
@@ -24,6 +34,7 @@ def unit_for(data: xr.Dataset, lattice_unit: str) -> Unit:
     known = {kind: Unit(symbol, getattr(units, name)) for name, (symbol, kind) in CONSTANTS.items()}
     known |= {MOMENTUM: Unit("1/nm", 1 / units.nm), PER_ENERGY: Unit("1/meV", 1 / units.meV)}
     known[CURRENT] = Unit("nA", nanoampere(units))
+    known[THERMAL_CONDUCTANCE] = Unit("pW/K", picowatt_per_kelvin(units))
     return known.get(lattice_unit, Unit(lattice_unit))
 
 

@@ -100,6 +100,7 @@ class OpticalCalculation(SingleCalculation[OpticalKeys]):
             role="detail",
             axis="frequency",
         ),
+        "suspect": SUSPECT,
     }
 
     def __init__(
@@ -126,4 +127,4 @@ class OpticalCalculation(SingleCalculation[OpticalKeys]):
 
 def optical_values(found: optical.OpticalConductivity) -> dict[str, Any]:
     values = {"optical_conductivity": found.values, "optical_conductivity_noise": found.errors}
-    return values | {"frequencies": found.frequencies}
+    return values | {"frequencies": found.frequencies, "suspect": found.suspect}

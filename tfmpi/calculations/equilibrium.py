@@ -4,7 +4,14 @@ import json
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 from tfmpi import _arguments as check
-from tfmpi.calculations.base import PURE_NUMBER, Output, Presentation, SingleCalculation, Values
+from tfmpi.calculations.base import (
+    PURE_NUMBER,
+    SUSPECT,
+    Output,
+    Presentation,
+    SingleCalculation,
+    Values,
+)
 from tfmpi.calculations.registry import register
 from tfmpi.config.schema import InlineTable, Number, Switch, Table, default_of, or_else, parse
 from tfmpi.config.scope import Scope
@@ -18,8 +25,8 @@ from tfmpi.solvers.green.equilibrium import (
     Equilibrium,
     equilibrium,
     equilibrium_request,
+    is_suspect,
     refuse_missing_pairing,
-    warn_near_cutoff,
 )
 
 if TYPE_CHECKING:
@@ -65,6 +72,7 @@ class EquilibriumCalculation(SingleCalculation[Keys]):
         "density": Output(("x", "y"), PURE_NUMBER, "density"),
         "spin": Output(("x", "y", "xyz"), PURE_NUMBER, "mean of the Pauli matrices"),
         "pair_amplitude": Output(("x", "y"), PURE_NUMBER, "pair amplitude", "complex128"),
+        "suspect": SUSPECT,
     }
     presentation = Presentation(shown=_shown)
 
@@ -76,14 +84,14 @@ class EquilibriumCalculation(SingleCalculation[Keys]):
         numbers = scope.numbers(section, "temperature", "fermi_energy", "cutoff")
         self._request = equilibrium_request(system, *numbers)
         self.sizes["x"], self.sizes["y"] = system.lattice.size
-        for name in self.all_outputs:
+        for name in ("free_energy", "current", *DENSITIES):
             self.keep_if(getattr(section, name), name)
         self._cuts = {}
         for name, given in section.cuts.items():
             key = f"cuts.{name}"
             self.add_output(key, name, Output((), CURRENT, f"current through {name}"))
             self._cuts[name] = self._links(key, parse(key, given, Cut), scope)
-        if not self.outputs:
+        if self.outputs.keys() == {"suspect"}:
             problem = "nothing else is asked for. Add cuts, or a map such as density = true."
             raise InputError(problem, "free_energy", False)
         self._needs_current = bool(section.current or self._cuts)
@@ -91,8 +99,8 @@ class EquilibriumCalculation(SingleCalculation[Keys]):
             refuse_nonlocal(system)
         if section.pair_amplitude:
             refuse_missing_pairing(system)
-        if self._needs_current or section.free_energy:
-            warn_near_cutoff(self._request)
+        self._request.refuse_excess(1, has_cutoff=True)  # before the fields are read
+        self._suspect = is_suspect(self._request, self._needs_current or section.free_energy)
 
     def memory(self, ranks: int) -> float:
         needed = self._request.memory(ranks, has_cutoff=True, with_current=self._needs_current)
@@ -101,14 +109,14 @@ class EquilibriumCalculation(SingleCalculation[Keys]):
         return needed
 
     def run(self) -> Values:
-        found = Equilibrium(self._request, resolve(None))
+        found = Equilibrium(self._request, resolve(None), self._suspect)
         values = {name: getattr(found, name)() for name in DENSITIES if name in self.outputs}
         if self._needs_current:  # which finds the free energy on its way
             values["current"] = current = found.current()
             values |= {name: current[links].sum() for name, links in self._cuts.items()}
         if "free_energy" in self.outputs:
             values["free_energy"] = found.free_energy
-        return values
+        return values | {"suspect": found.suspect}
 
     def _links(self, key: str, cut: Cut, scope: Scope) -> tuple[Any, ...]:
         """As an index into the current."""

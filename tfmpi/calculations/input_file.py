@@ -35,7 +35,8 @@ class InputFile:
         for section in ("parameters", "sweep"):
             for name in getattr(document, section):
                 refuse_unfit_variable(section, name)
-                if document.units and name in CONSTANTS:
+                # Released inputs may define their own kelvin.
+                if document.units and name in CONSTANTS and name != "kelvin":
                     problem = "[units] defines this name. Leave it out, or choose another."
                     raise InputError(problem, f"{section}.{name}")
         if both := document.parameters.keys() & document.sweep.keys():
@@ -45,7 +46,8 @@ class InputFile:
         self._parameters = {name: given[name] for name in in_order(given)}
         self.units = self._units(document.units) if document.units else None
         if self.units:
-            constants = {name: getattr(self.units, name) for name in CONSTANTS}
+            names = [name for name in CONSTANTS if name not in {*given, *document.sweep}]
+            constants = {name: getattr(self.units, name) for name in names}
             self._parameters = constants | self._parameters
         self._varying = varying_names(self._parameters, document.sweep)
         self.fixed = self._scope_without(self._varying)  # of all that the sweep leaves alone

@@ -75,11 +75,12 @@ def check(input: Path, changes: Sequence[str], ranks_per_task: int | None) -> No
     study = Study(input, changes, ranks_per_task)
     study.warn_of_unused_names()
     plan = study.plan(Path(), estimate=True)
+    output = plan.layout().bytes + 2e4
     per_rank = memory.PER_PROCESS + study.memory / study.ranks_per_task
     print(f"{input}: valid [{study.kind}]")
     print(f"  tasks: {plan.tasks} ({plan.tasks // plan.samples} points x {plan.samples} samples)")
     print(f"  memory: about {_size(per_rank)} a rank, with ranks_per_task = {study.ranks_per_task}")
-    print(f"  output: about {_size(plan.layout().bytes + 2e4)}")
+    print(f"  output: about {_size(output)}")
 
 
 def status(result: Path) -> None:

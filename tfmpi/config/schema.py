@@ -46,7 +46,8 @@ PairsOrRange = Annotated[
     list[Pair] | InlineTable, or_else("give a list of pairs, such as [[0, 0], [0.1, 0]].")
 ]
 NumbersOrRange = Annotated[
-    list[Number] | InlineTable, or_else("give a list, or { start = 0, stop = 1, count = 11 }.")
+    Number | list[Number] | InlineTable,
+    or_else("give a list, or { start = 0, stop = 1, count = 11 }."),
 ]
 Matrix = Annotated[str | list[list[Number]], or_else('give a name such as "x", or a list of rows.')]
 _Term = bool | int | float | str | InlineTable
@@ -226,10 +227,12 @@ def parse(key: str, given: object, *kinds: type[T]) -> T:
 def _where_it_belongs(document: type[Table], name: str, guess: str) -> str:
     if name in document.model_fields:
         return "It belongs at the top of the file, before any [section]."
-    for home in document.model_fields:
-        section = _section(document, home)
-        if section and name in section.model_fields and not guess.startswith("Did"):
-            return f"It belongs under [{home}]."
+    sections = {home: _section(document, home) for home in document.model_fields}
+    homes = [
+        f"[{home}]" for home, table in sections.items() if table and name in table.model_fields
+    ]
+    if homes and not guess.startswith("Did"):
+        return f"It belongs under {' or '.join(homes)}."
     return guess
 
 

@@ -23,7 +23,11 @@ def warn_of_pitfalls(model: System) -> None:
             "place of flux.",
         )
     elif model.is_tangent and model.has_link_phases and not model.has("regulator"):
-        _warn_of_second_zeroth_level(model)
+        if model.vortices:
+            warn_of_second_zeroth_level(model, "the pairing leaves it inside the gap")
+        elif any(field.is_rough for field in model.fields.values()):
+            harm = "disorder on the scale of the lattice mixes it with the physical one"
+            warn_of_second_zeroth_level(model, harm)
     if model.vortices == () and model.has("flux"):
         _warn_of_current_round_a_tube(model)
 
@@ -50,19 +54,20 @@ def _warn_of_current_round_a_tube(model: System) -> None:
         )
 
 
-def _warn_of_second_zeroth_level(model: System) -> None:
-    if model.vortices:
-        harm = "the pairing leaves it inside the gap"
-    elif any(field.is_rough for field in model.fields.values()):
-        harm = "disorder on the scale of the lattice mixes it with the physical one"
-    else:
-        return
-    if flux := net_flux(model):
-        warn_on_first_rank(
-            "second zeroth level",
-            f"in a net flux, tangent fermions have a second zeroth Landau level, and {harm}. "
-            f"To remove it, set regulator to the mean flux, here {flux:.4g}.",
-        )
+def warn_of_second_zeroth_level(model: System, harm: str) -> bool:
+    """Returns whether the model has one. A regulator of the wrong sign does not lift it."""
+    if not (model.is_tangent and model.has_link_phases and (flux := net_flux(model))):
+        return False
+    if model.has("regulator"):
+        total = sum(values.sum() for values in model.fields["regulator"].scan())
+        if flux * total > 0:
+            return False
+    warn_on_first_rank(
+        "second zeroth level",
+        f"in a net flux, tangent fermions have a second zeroth Landau level, and {harm}. "
+        f"To remove it, set regulator to the mean flux, here {flux:.4g}.",
+    )
+    return True
 
 
 def net_flux(model: System) -> float:

@@ -9,19 +9,26 @@ from tfmpi import _arguments as check
 from tfmpi.errors import InputError
 
 # Exact, by the definition of the SI.
-_CHARGE, _LIGHT_SPEED = 1.602176634e-19, 299792458.0
+_CHARGE, _LIGHT_SPEED, _BOLTZMANN = 1.602176634e-19, 299792458.0, 1.380649e-23
 _HBAR = 6.62607015e-34 / 6.283185307179586
 
 # The lattice's units, as a result file names them.
 ENERGY, LENGTH, TIME, MOMENTUM, FLUX = "hbar v/a", "a", "a/v", "1/a", "hbar/(e a^2)"
-PER_ENERGY, CURRENT = "a/(hbar v)", "e v/a"
+PER_ENERGY, CURRENT, THERMAL_CONDUCTANCE = "a/(hbar v)", "e v/a", "k_B hbar v/(h a)"
 # The constants of Units, each with its symbol and the lattice's unit of the same kind.
-CONSTANTS = {"nm": ("nm", LENGTH), "meV": ("meV", ENERGY), "tesla": ("T", FLUX), "ps": ("ps", TIME)}
+# Results are shown in the last one of each kind.
+CONSTANTS = {
+    "kelvin": ("K", ENERGY),
+    "nm": ("nm", LENGTH),
+    "meV": ("meV", ENERGY),
+    "tesla": ("T", FLUX),
+    "ps": ("ps", TIME),
+}
 
 
 @dataclass(frozen=True)
 class Units:
-    """Each of `nm`, `meV`, `tesla` and `ps` is that unit, measured in the units of the lattice.
+    """Each of `nm`, `meV`, `kelvin`, `tesla` and `ps` is that unit, in the units of the lattice.
 
     Multiply by one to go to the lattice, and divide by it to come back.
 
@@ -62,6 +69,11 @@ class Units:
         return 1e-3 * _CHARGE * self.lattice_constant / (_HBAR * self.velocity)
 
     @property
+    def kelvin(self) -> float:
+        """The energy k_B T of one kelvin, in ħv/a."""
+        return _BOLTZMANN * self.lattice_constant / (_HBAR * self.velocity)
+
+    @property
     def tesla(self) -> float:
         """The flux of one tesla through a square of the lattice, in radians: eBa²/ħ."""
         return _CHARGE * self.lattice_constant**2 / _HBAR
@@ -75,6 +87,11 @@ class Units:
 def nanoampere(units: Units) -> float:
     """In e v/a."""
     return 1e-9 * units.lattice_constant / (_CHARGE * units.velocity)
+
+
+def picowatt_per_kelvin(units: Units) -> float:
+    """In k_B ħv/(h a)."""
+    return 1e-12 * 2 * np.pi * units.lattice_constant / (_BOLTZMANN * units.velocity)
 
 
 def _in_si(key: str, given: Any, unit: str) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError
-from tfmpi.model.units import ENERGY
+from tfmpi.model.units import ENERGY, THERMAL_CONDUCTANCE
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,7 +19,7 @@ _NODES = 5  # of Gauss's rule, in each step of the grid
 RESULTS = {
     "conductance": ("e^2/h", "conductance"),
     "thermopower": ("k_B/e", "thermopower"),
-    "thermal_conductance": ("k_B hbar v/(h a)", "thermal conductance"),
+    "thermal_conductance": (THERMAL_CONDUCTANCE, "thermal conductance"),
 }
 
 

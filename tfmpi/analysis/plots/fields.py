@@ -20,8 +20,9 @@ _MAX_PROFILES = 10
 
 
 def is_field(data: xr.Dataset, name: str) -> bool:
-    """Whether its dimensions x and y run over evenly spaced sites."""
-    if not {"x", "y"} <= {*averages.own_dims(data, name)}:
+    """Whether its dimensions x and y run over evenly spaced sites. One site may be a curve."""
+    dims = {*averages.own_dims(data, name)}
+    if not {"x", "y"} <= dims or ("energy" in dims and data.sizes["x"] == data.sizes["y"] == 1):
         return False
     return all(
         lattice_unit_of(data[axis]) == LENGTH

@@ -15,6 +15,7 @@ from tfmpi.linalg.factorization import negative_eigenvalues
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.onsite import Term, summed
 from tfmpi.model.pencil import assemble, pinned_unknowns
+from tfmpi.model.pitfalls import warn_of_second_zeroth_level
 from tfmpi.model.spinor import SIGMA_0, SIGMA_X, SIGMA_Y, SIGMA_Z
 from tfmpi.model.system import System
 from tfmpi.parallel.comm import Comm, resolve
@@ -58,10 +59,13 @@ class EquilibriumRequest:
 
 class Equilibrium:
     """Each quantity is computed when it is first asked for. All ranks that share the work make
-    that first call, and all get the whole."""
+    that first call, and all get the whole.
 
-    def __init__(self, request: EquilibriumRequest, group: Comm) -> None:
-        self._request, self._group = request, group
+    suspect: whether a warning has said that the lattice misleads, by its pole or by the cutoff.
+    """
+
+    def __init__(self, request: EquilibriumRequest, group: Comm, suspect: bool) -> None:
+        self._request, self._group, self.suspect = request, group, suspect
         self._free_energy: float | None = None
         self._current: Array | None = None
         self._correlations: Array | None = None
@@ -135,8 +139,7 @@ def equilibrium(
     group, system = resolve(comm), system_of(model, "tf.equilibrium")
     request = equilibrium_request(system, temperature, fermi_energy, cutoff)
     request.refuse_excess(group.size, has_cutoff=True)
-    warn_near_cutoff(request)
-    found = Equilibrium(request, group)
+    found = Equilibrium(request, group, is_suspect(request, uses_cutoff=True))
     if group.size > 1:  # an attribute must be there for one rank to read alone
         found.free_energy  # noqa: B018
     return found
@@ -163,19 +166,30 @@ def refuse_missing_pairing(model: System) -> None:
         raise InputError("this needs a model with pairing, which may be 0.", "pair_amplitude")
 
 
-def warn_near_cutoff(request: EquilibriumRequest) -> None:
+def is_suspect(request: EquilibriumRequest, uses_cutoff: bool) -> bool:
+    """Warns if so."""
+    model = request.model
+    # The flux through a junction between superconductors makes no Landau levels.
+    has_second_level = (bool(model.vortices) or not model.has("pairing")) and (
+        warn_of_second_zeroth_level(model, "the densities and currents count it too")
+    )
+    return (uses_cutoff and _is_near_cutoff(request)) or has_second_level
+
+
+def _is_near_cutoff(request: EquilibriumRequest) -> bool:
     gap, cutoff = _largest_gap(request.model), request.cutoff
     if gap > _MAX_GAP * cutoff:
         culprit = f"a gap of {gap:.3g}"
     elif request.temperature > _MAX_TEMPERATURE * cutoff:
         culprit = f"the temperature {request.temperature:.3g}"
     else:
-        return
+        return False
     warn_on_first_rank(
         "near the cutoff",
         f"{culprit} comes near the cutoff {cutoff:g}, so the free energy and the currents depend "
         "on that cutoff. Use a finer lattice, on which all energies are smaller.",
     )
+    return True
 
 
 def _largest_gap(model: System) -> float:

@@ -10,6 +10,7 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
 from tfmpi.model.model import Model, system_of
+from tfmpi.model.pitfalls import warn_of_second_zeroth_level
 from tfmpi.model.spinor import Spinor, checked_matrix
 from tfmpi.model.system import System
 from tfmpi.parallel.comm import Comm, resolve
@@ -29,8 +30,8 @@ class GreenFunction:
     """
 
     energies: Array
-    local: Array
-    from_sources: Array
+    local: Array = field(repr=False)
+    from_sources: Array = field(repr=False)
     _spinor: Spinor = field(repr=False)
 
     def density_of_states(self, matrix: Any = None) -> Array:
@@ -99,6 +100,8 @@ def green_function(
 
 def green_request(model: System, energies: Any, broadening: Any, sources: Any) -> GreenRequest:
     inverse.refuse_unsuited(model, "a Green's function")
+    if not model.has("pairing"):
+        warn_of_second_zeroth_level(model, "the density of states counts it too")
     sources = check.listed(sources)
     has_none = sources is None or not np.asarray(sources, object).size
     return GreenRequest(

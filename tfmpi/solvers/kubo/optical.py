@@ -8,7 +8,7 @@ kernel, and so a geometric series in the unitary U = 1 − 2iΛ G₀ and in U†
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +20,7 @@ from tfmpi._types import Array
 from tfmpi._warnings import warn_on_first_rank
 from tfmpi.errors import InputError
 from tfmpi.model.model import Model, system_of
+from tfmpi.model.pitfalls import warn_of_second_zeroth_level
 from tfmpi.model.system import System
 from tfmpi.parallel.comm import Comm, resolve
 from tfmpi.solvers.green.inverse import checked_width, share_out
@@ -43,11 +44,13 @@ class OpticalConductivity:
     values: the real part of σ_xx(Ω), in units of e²/h. A clean cone has π/8.
     errors: the standard errors over the random vectors. They are NaN for only one, and zero for
         the exact trace.
+    suspect: whether a warning has said that the lattice misleads, by its pole or its single levels.
     """
 
     frequencies: Array
     values: Array
     errors: Array
+    suspect: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +60,7 @@ class OpticalRequest:
     broadening: float
     fermi_energy: float
     temperature: float
+    suspect: bool = False
 
     @property
     def reach(self) -> float:
@@ -188,7 +192,8 @@ def optical_request(
             f"{request.broadening:g} lies below the level spacing, so the conductivity shows the "
             "single levels of this lattice. Use a larger broadening or a larger lattice.",
         )
-    return request
+    has_second_level = warn_of_second_zeroth_level(model, "it absorbs too")
+    return replace(request, suspect=has_second_level or bool(is_resolved.any()))
 
 
 def solve(request: OpticalRequest, group: Comm) -> OpticalConductivity:
@@ -199,7 +204,8 @@ def solve(request: OpticalRequest, group: Comm) -> OpticalConductivity:
     else:
         note_algorithm("optical conductivity", "random vectors", "multifrontal")
         each = request.trace.by_vector(_with_random_vectors(request, group))
-    return OpticalConductivity(request.frequencies, *request.trace.mean_and_error(each))
+    values, errors = request.trace.mean_and_error(each)
+    return OpticalConductivity(request.frequencies, values, errors, request.suspect)
 
 
 def _integrals(

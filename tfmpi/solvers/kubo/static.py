@@ -12,7 +12,7 @@ from tfmpi._types import Array
 from tfmpi._warnings import warn_on_first_rank, warn_once
 from tfmpi.errors import InputError
 from tfmpi.model.model import Model, system_of
-from tfmpi.model.pitfalls import net_flux
+from tfmpi.model.pitfalls import net_flux, warn_of_second_zeroth_level
 from tfmpi.model.system import System
 from tfmpi.parallel.comm import Comm, resolve
 from tfmpi.solvers.green.inverse import checked_width, share_out
@@ -131,6 +131,8 @@ def _lacks_regulator(model: System) -> bool:
     the corner over the momenta around it, so that no choice of lattice can avoid it."""
     if not model.is_tangent:
         return False
+    if warn_of_second_zeroth_level(model, "it conducts too"):
+        return True
     lattice, flux, lines = model.lattice, net_flux(model), range(model.lattice.nx)
     is_inside = lattice.inside(lines)
     regulator = model.fields["regulator"].whole()[is_inside]
@@ -138,28 +140,22 @@ def _lacks_regulator(model: System) -> bool:
         model.has_uneven_link_phases and abs(np.sin(model.whole_flux(lines) / 2)).max() > 1e-9
     )
     needs_one = bool(has_field or not is_inside.all())
-    if flux and flux * regulator.mean() <= 0:
-        problem = (
-            "in a net flux, tangent fermions have a second zeroth Landau level, which conducts "
-            f"too. To remove it, set regulator to the mean flux, here {flux:.4g}."
-        )
-    elif needs_one and not regulator.all():
-        problem = (
+    if needs_one and not regulator.all():
+        warn_on_first_rank(
+            "lacking regulator",
             "with a magnetic field or with holes, the tangent's pole cancels much of the Hall "
-            f"conductivity. To prevent that, set regulator = {flux or 0.2:.4g} on all sites."
+            f"conductivity. To prevent that, set regulator = {flux or 0.2:.4g} on all sites.",
         )
-    else:
-        if regulator.any() and not flux:
-            warn_on_first_rank(
-                "regulator without flux",
-                "a regulator adds half a quantum to the Hall conductivity, which tfmpi subtracts. "
-                "Without a net flux, that leaves an error of up to 0.06 e²/h."
-                + " This model needs none, so leave it out."
-                * (not needs_one),
-            )
-        return False
-    warn_on_first_rank("lacking regulator", problem)
-    return True
+        return True
+    if regulator.any() and not flux:
+        warn_on_first_rank(
+            "regulator without flux",
+            "a regulator adds half a quantum to the Hall conductivity, which tfmpi subtracts. "
+            "Without a net flux, that leaves an error of up to 0.06 e²/h."
+            + " This model needs none, so leave it out."
+            * (not needs_one),
+        )
+    return False
 
 
 def solve(request: ConductivityRequest, group: Comm) -> Conductivity:
@@ -247,11 +243,28 @@ def _of_single_levels(request: ConductivityRequest, energies: Array, squares: Ar
     in a gap."""
     model, broadening = request.trace.model, request.broadening
     spacings = level_spacings(model, energies, broadening)
-    is_resolved = (broadening < spacings) & (squares > (min(model.lattice.size) / 4) ** 2)
+    is_resolved = broadening < spacings
+    if is_resolved.any():
+        spreads = squares > (min(model.lattice.size) / 4) ** 2
+        is_resolved &= spreads | _cuts_a_band(model, energies)
     if not is_resolved.any():
         return ""
     return (
         f"at the Fermi energy {energies[is_resolved][0]:g}, the broadening {broadening:g} lies "
         "below the level spacing, so the conductivity shows the single levels of this lattice. "
         "Use a larger broadening or a larger lattice."
+    )
+
+
+def _cuts_a_band(model: System, energies: Array) -> Array:
+    """Whether each energy does so on every site. G does not show that near a level at rest.
+
+    From the on-site levels at k = 0, half of the bands rise and half of them fall.
+    """
+    lines = range(model.lattice.nx)
+    if model.has_uneven_link_phases or not model.lattice.inside(lines).all():
+        return np.zeros(len(energies), bool)
+    levels, half = np.linalg.eigvalsh(model.onsite(lines).stacked()), model.spinor.size // 2
+    return np.asarray(
+        (energies > levels[..., half].max()) | (energies < levels[..., half - 1].min())
     )

@@ -13,7 +13,7 @@ from tfmpi.errors import keys_within
 from tfmpi.model.lead import LeadLine, lead_line
 from tfmpi.model.system import System
 from tfmpi.solvers.transport.cells import between_terminals
-from tfmpi.solvers.transport.lead_modes import Modes, coupling, modes_of
+from tfmpi.solvers.transport.lead_modes import Modes, coupling, modes_of, on_the_pole
 from tfmpi.solvers.transport.leads import Coupling
 
 _MAX_KEPT_BYTES = 2e8
@@ -46,7 +46,10 @@ def lead_lines(device: System) -> dict[int, LeadLine]:
     for number, terminal in enumerate(device.terminals):
         if terminal.is_lead:
             with keys_within(f"contacts.{number}"):
-                lines[number] = lead_line(device, terminal)
+                lines[number] = line = lead_line(device, terminal)
+                is_plain = not (line.links.any() or line.model.has("regulator"))
+                if is_plain and line.model.lattice.has_pole(1 - terminal.axis):
+                    raise on_the_pole()  # now, so that tfmpi check finds it
     return lines
 
 

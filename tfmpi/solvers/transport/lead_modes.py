@@ -91,7 +91,7 @@ def band_edge(energy: float) -> ConvergenceError:
     )
 
 
-def _on_the_pole() -> InputError:
+def on_the_pole() -> InputError:
     return InputError(
         "this lead has a mode on the tangent's pole, which would conduct at every energy. Give a "
         'periodic lead an odd width, or an even one with boundary = "antiperiodic". Between walls, '
@@ -142,14 +142,14 @@ def _with_unit_current(vectors: Array, factors: Array, density: Array, energy: f
         group = np.flatnonzero(labels == label)
         triangle = np.linalg.qr(vectors[:, group], "r")
         if abs(triangle.diagonal()).min() < _WEAKEST:  # two modes are merging
-            raise _on_the_pole() if abs(factors[group[0]] + 1) < _WEAKEST else band_edge(energy)
+            raise on_the_pole() if abs(factors[group[0]] + 1) < _WEAKEST else band_edge(energy)
         basis = np.linalg.inv(triangle)
         current, norm = (
             basis.conj().T @ m[np.ix_(group, group)] @ basis for m in (currents, density)
         )
         norm = (norm + norm.conj().T) / 2
         if np.linalg.eigvalsh(norm)[0] < _LEAST_DENSITY:
-            raise _on_the_pole()
+            raise on_the_pole()
         velocities, mixing = linalg.eigh(current, norm)
         if (abs(velocities) < _WEAKEST * np.linalg.norm(mixing, axis=0) ** 2).any():
             raise band_edge(energy)

@@ -10,6 +10,7 @@ import numpy as np
 
 from tfmpi import _arguments as check
 from tfmpi._types import Array
+from tfmpi._warnings import warn_on_first_rank
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.linalg.blocks import random_block
 from tfmpi.model.fields import Field, chunks
@@ -33,7 +34,7 @@ from tfmpi.solvers.transport.tangent import with_open_ends
 
 _FEWEST_STRETCHES, _MOST_STRETCHES = 8, 64
 _WIDTHS_PER_STRETCH = 20  # so that neighbouring stretches are independent
-_WIDTHS_OF_WARM_UP = 16
+_WIDTHS_OF_WARM_UP, _FEWEST_WIDTHS = 16, 100
 _CELLS_AT_ONCE = 2**15  # over the squared number of flavours
 _SMALLEST_FACTOR = 1e-8  # by which one block may shrink a wave
 _NEAR_SPURIOUS, _ROUNDING = 0.75, 1e-9
@@ -90,8 +91,14 @@ def lyapunov_request(model: System, energy: Any, count: Any) -> LyapunovRequest:
     if not wire.has_link_phases:
         wire.lattice.refuse_pole(axes=(1,))
     if nx < max(_FEWEST_STRETCHES, 2 * ny):
-        problem = "the wire runs along x, and must be far longer than wide. Give 100 ny or more."
-        raise InputError(problem, "nx", nx)
+        problem = "the wire runs along x, and must be far longer than wide."
+        raise InputError(f"{problem} Give {_FEWEST_WIDTHS} ny or more.", "nx", nx)
+    if nx < _FEWEST_WIDTHS * ny:
+        warn_on_first_rank(
+            "short wire",
+            "this wire is so short that its ends shift the exponents, and that their errors are "
+            f"too small. Make nx at least {_FEWEST_WIDTHS} times ny.",
+        )
     count, most = check.whole("count", count), ny * len(wire.spinor.flavours)
     if count > most:
         raise InputError(f"this wire has only {most} exponents.", "count", count)
