@@ -45,6 +45,7 @@ def swept(gates, average=False):
     tf.sweep(device, {"gate": gates}, samples=3, output="a.h5", average=average)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("ranks", "average"), [(1, False), (1, True), (2, False)])
 def test_a_scripts_number_curve_and_map_are_drawn_as_declared(ranks, average):
     on_ranks(ranks, swept, [1], average)
@@ -115,6 +116,7 @@ SECTIONS = [
 ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("section", SECTIONS)
 def test_a_dataset_gives_the_figure_of_its_file(cli, section):
     assert cli("run", write("in.toml", SWEEP + section))[0] == 0
@@ -172,11 +174,13 @@ def drawn_by_the_first_rank():
         tf.plot(result, f"{number}.png")
 
 
+@pytest.mark.long
 def test_one_rank_can_draw_a_shared_result():
     on_ranks(2, drawn_by_the_first_rank)
     assert Path("0.png").exists() and Path("1.png").exists()
 
 
+@pytest.mark.long
 def test_a_real_notebook_shows_each_figure_once():
     sweep = "tf.sweep(lambda sample, a: {'b': a**%d}, {'a': [2, 3]}, output='a.h5', overwrite=True)"
     sources = [

@@ -22,6 +22,7 @@ def pulls(fit):
     return [(getattr(fit, n) - v) / getattr(fit, f"{n}_error") for n, v in planted.items()]
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:the scaling fit is poor")
 def test_planted_exponents_are_found_within_honest_errors():
     fit = tf.scaling_fit(*planted(0))
@@ -34,6 +35,7 @@ def test_planted_exponents_are_found_within_honest_errors():
     assert fit.degrees_of_freedom == 49
 
 
+@pytest.mark.long
 def test_corrections_make_a_poor_fit_until_they_are_fitted():
     points = planted(0, 0.0005, correction=0.8, curvature=0.2)
     with pytest.warns(UserWarning, match="fit is poor"):

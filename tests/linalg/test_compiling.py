@@ -14,6 +14,7 @@ JOB = """
 """
 
 
+@pytest.mark.long
 def test_commands_that_solve_nothing_do_not_load_numba():
     assert run([*TFMPI, "run", write("in.toml", JOB)])[0] == 0
     command = script("""
@@ -51,6 +52,7 @@ def test_a_read_only_installation_compiles_once_and_on_one_rank():
     assert "NUMBA_CACHE_DIR" in message
 
 
+@pytest.mark.long
 def test_a_signal_handler_may_raise_while_a_kernel_runs():
     """As on Ctrl-C. The handler then runs while numba builds the kernel's result."""
     command = script("""

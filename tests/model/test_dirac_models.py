@@ -185,6 +185,7 @@ def several_random_models():
     return True
 
 
+@pytest.mark.long
 def test_random_models_on_two_ranks():
     assert on_ranks(2, several_random_models)
 

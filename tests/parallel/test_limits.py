@@ -63,6 +63,7 @@ def test_the_estimate_includes_currents(cli):
     assert stored < estimate("--set=spectrum.current=true") - estimate() < 2 * stored
 
 
+@pytest.mark.long
 def test_a_limit_on_the_address_space_is_respected():
     def under_ulimit(size):
         text = (SPECTRUM % 1).replace("101", str(size))

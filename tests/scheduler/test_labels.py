@@ -29,6 +29,7 @@ def swept(scales, average):
     tf.sweep(labelled, {"scale": scales}, samples=3, output="a.h5", average=average)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("ranks", "average"), [(1, False), (1, True), (2, False)])
 def test_coordinates_are_stored_and_survive_an_extension(ranks, average):
     on_ranks(ranks, swept, [1], average)

@@ -123,6 +123,7 @@ def results_of_all_kinds(shares_lattice=False):
     return [*found, tf.level_counts(model, ENERGIES)]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("shares_lattice", [False, True])
 def test_two_ranks_give_what_one_gives(shares_lattice):
     shared = on_ranks(2, results_of_all_kinds, shares_lattice)
@@ -239,6 +240,7 @@ def test_a_spectral_function_is_drawn_as_curves_or_as_a_map(cli, points):
         assert_close(panel.collections[0].get_array(), values, 1e-12)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("average", ["false", "true"])
 def test_a_long_run_shows_its_progress_and_stops_within_a_task(average):
     changes = ["--set=density_of_states.broadening=1e-5", f"--set=average={average}"]

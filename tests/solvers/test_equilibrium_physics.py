@@ -109,6 +109,7 @@ def test_the_critical_current_of_a_short_junction_at_the_dirac_point():
     assert current / (conductance * gap) == pytest.approx(2.08, rel=0.03)
 
 
+@pytest.mark.long
 def test_the_first_zero_of_the_fraunhofer_pattern():
     def current(quanta):  # of h/2e
         links = f"-pi * {quanta} * (y - 79.5) / (160 * 4) * (8 <= x < 12)"
@@ -120,6 +121,7 @@ def test_the_first_zero_of_the_fraunhofer_pattern():
     assert (zeros[0] - zeros[1]) / 2 == pytest.approx(1, abs=0.04)
 
 
+@pytest.mark.long
 def test_the_density_response_of_a_clean_cone_is_q_over_16():
     q = 2 * np.pi * 2 / 61
     model = tf.Model(tf.Lattice(61, 150, (0, np.pi)), potential=f"1e-3 * cos({q} * x)")

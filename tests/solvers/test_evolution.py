@@ -130,6 +130,7 @@ def all_methods(shares_solves):
     return found
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ranks", [2, 4])
 def test_any_number_of_ranks_gives_the_same_field(ranks, monkeypatch):
     monkeypatch.setattr(implicit, "MAX_DIRECT_SITES", 0)
@@ -147,6 +148,7 @@ def test_the_iterative_solver_equals_a_dense_step(monkeypatch):
     assert_close(final(model, start, 1, dt=0.8).gather().ravel(), expected, 1e-12)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("options", [["-ksp_max_it", "2"], ["-ksp_rtol", "1e-3"]])
 def test_a_solve_that_does_not_converge_is_an_error(options):
     command = script("""
@@ -277,6 +279,7 @@ def currents_without_gathering():
     ]
 
 
+@pytest.mark.long
 def test_the_current_is_the_same_on_any_number_of_ranks(monkeypatch):
     monkeypatch.setattr(tf.State, "gather", None)
     shared = on_ranks(3, currents_without_gathering)

@@ -132,7 +132,8 @@ def on_several_ranks():
     return None
 
 
-@pytest.mark.parametrize("ranks", [2, pytest.param(4, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("ranks", [2, 4])
 def test_on_several_ranks(ranks):
     local, energy, unpickled = on_ranks(ranks, on_several_ranks)
     alone = tf.equilibrium(random_model(1), 0.1)

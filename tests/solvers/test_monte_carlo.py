@@ -161,12 +161,12 @@ POTENTIAL = np.array([[0.5, -0.3], [0.1, 0.9]])
 @pytest.mark.parametrize(
     ("size", "interaction", "scheme", "potential"),
     [
-        ((4, 1), -2, "tangent", 0),
         ((4, 1), 2, "tangent", 0),
-        ((1, 3), 1.5, "slac", 0),
-        ((1, 4), -2, "sine", POTENTIAL.reshape(1, 4)),
         ((2, 2), -3, "tangent", POTENTIAL),
-        ((2, 2), -2, "slac", 0),
+        pytest.param((4, 1), -2, "tangent", 0, marks=pytest.mark.long),
+        pytest.param((1, 3), 1.5, "slac", 0, marks=pytest.mark.long),
+        pytest.param((1, 4), -2, "sine", POTENTIAL.reshape(1, 4), marks=pytest.mark.long),
+        pytest.param((2, 2), -2, "slac", 0, marks=pytest.mark.long),
         # Unlike the smaller ones, this lattice lets G flip the spin on one site.
         pytest.param(
             (3, 2), -3, "tangent", np.vstack([POTENTIAL, [-0.6, 0]]), marks=pytest.mark.long
@@ -184,6 +184,7 @@ def test_all_that_is_measured_equals_exact_diagonalization(size, interaction, sc
     assert found.drift < chain.MAX_DRIFT
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("size", "interaction", "potential"), [((4, 1), -3, 0), ((4, 1), 3, 0), ((2, 2), -3, POTENTIAL)]
 )
@@ -207,6 +208,7 @@ def test_a_cold_chain_has_both_fillings_of_the_zero_mode(size, interaction):
     assert not found.suspect
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("size", "potential", "temperature"), [(4, 0.55, 0.1), (3, 0.1, 0.05)])
 def test_a_chain_that_keeps_its_number_of_particles_is_suspect(size, potential, temperature):
     exact = Exact((size, 1), -4, temperature, potential=potential, dt=0.2).density.sum()
@@ -218,6 +220,7 @@ def test_a_chain_that_keeps_its_number_of_particles_is_suspect(size, potential, 
             assert found.suspect or abs(particles.values - exact) < 4 * particles.errors
 
 
+@pytest.mark.long
 def test_the_error_bars_match_the_scatter_between_chains():
     chains = [
         tf.monte_carlo(model_of((5, 1), potential=0.3, sample=sample), -2, 0.5, dt=0.25, sweeps=300)
@@ -340,12 +343,13 @@ CHAINS = """
     """
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("how", "average", "ranks"),
     [
         ("kill", "false", None),
-        pytest.param("stop", "true", None, marks=pytest.mark.long),
-        pytest.param("stop", "false", 2, marks=pytest.mark.long),
+        ("stop", "true", None),
+        ("stop", "false", 2),
     ],
 )
 def test_a_resumed_chain_equals_an_unbroken_one(cli, monkeypatch, how, average, ranks):

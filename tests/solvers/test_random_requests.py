@@ -96,10 +96,11 @@ def check(model, h, levels, request):
 @pytest.mark.parametrize(
     ("path", "ranks", "seeds"),
     [
-        ("small", 1, range(25)),
-        ("large", 1, range(25, 50)),
-        ("large", 2, range(50, 62)),
-        ("shared", 2, range(62, 74)),
+        ("small", 1, range(8)),
+        pytest.param("small", 1, range(8, 25), marks=pytest.mark.long),
+        pytest.param("large", 1, range(25, 50), marks=pytest.mark.long),
+        pytest.param("large", 2, range(50, 62), marks=pytest.mark.long),
+        pytest.param("shared", 2, range(62, 74), marks=pytest.mark.long),
         pytest.param("large", 3, range(74, 100), marks=pytest.mark.long),
         pytest.param("large", 1, range(100, 200), marks=pytest.mark.long),
         pytest.param("large", 2, range(200, 230), marks=pytest.mark.long),
@@ -143,12 +144,13 @@ def symmetries_used(path):
     return used
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("path", "ranks"),
     [
         ("large", 1),
-        pytest.param("large", 2, marks=pytest.mark.long),
-        pytest.param("shared", 2, marks=pytest.mark.long),
+        ("large", 2),
+        ("shared", 2),
     ],
 )
 def test_negative_levels_are_mirrored_only_where_that_is_exact(path, ranks):

@@ -131,11 +131,12 @@ def faults(seeds, is_shared=False):
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
-@pytest.mark.parametrize("first", range(0, 400, 100))
-def test_random_models_equal_dense_solves(first):
-    assert faults(range(first, first + 100)) == []
+@pytest.mark.parametrize("seeds", [range(30), pytest.param(range(30, 400), marks=pytest.mark.long)])
+def test_random_models_equal_dense_solves(seeds):
+    assert faults(seeds) == []
 
 
+@pytest.mark.long
 def test_random_models_on_two_ranks():
     assert on_ranks(2, faults, range(400, 480), True) == []
 

@@ -231,6 +231,7 @@ def test_options_reach_slepc_and_petsc():
     assert "krylovschur" in output and "(ncv): 47" in output and "multifrontal" in output
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "options",
     [
@@ -270,6 +271,7 @@ def test_slepc_gets_the_generalized_problem_and_obeys_a_target():
     assert "closest to target: 0.0123" in output and "shift: 0.0123" in output
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "options", [["-st_type", "cayley"], ["-st_pc_factor_mat_solver_type", "petsc"]]
 )
@@ -325,6 +327,7 @@ def test_a_narrow_band_behind_a_wide_gap(monkeypatch, mass, eigensolver):
     assert sum(solves) < 1500 and "spectrum: dense" not in used
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("disorder", "near"), [(0, 0), (0, 0.8), (1e-5, 0)])
 @pytest.mark.parametrize("eigensolver", plan.EIGENSOLVERS)
 @pytest.mark.filterwarnings("ignore:in a net flux")
@@ -361,6 +364,7 @@ def test_a_long_search_by_slepc_needs_no_second_attempt(sample):
     assert not any("lanczos" in name for name in used)
 
 
+@pytest.mark.long
 def test_slices_of_sine_fermions_are_sized_by_their_count():
     model = tf.Model(tf.Lattice(40, 41), "sine", potential=tf.Disorder(0.5))
     levels = np.linalg.eigvalsh(
@@ -403,6 +407,7 @@ def test_an_unknown_eigensolver_is_refused():
         tf.spectrum(tf.Model(tf.Lattice(5, 5)), eigensolver="lanczos")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("mass", [0, 0.1])
 def test_monitoring_options_change_nothing(mass):
     command = script(f"""
