@@ -209,10 +209,10 @@ def test_wilson_fermions_have_whole_quanta_and_either_regulator_adds_the_same(ma
 )
 def test_holes_and_fields_need_the_regulator_for_their_half(shape, a_y):
     model = tf.Model(tf.Lattice(13, 13, shape=shape), mass=1, vector_potential=(0, a_y))
-    with pytest.warns(match="set regulator = 0.2"):
+    with pytest.warns(match="Set regulator = 0.2"):
         bare = tf.conductivity(model, [0], 0.01, vectors=None)
     assert bare.suspect and abs(bare.xy + 0.5) > 0.1
-    with pytest.warns(match=r"up to 0\.06 e²/h\.$"):
+    with pytest.warns(match=r"up to 0\.1 e²/h\.$"):
         assert_close(hall(model.replace(regulator=0.2)), -0.5, 0.06)
 
 
@@ -354,6 +354,8 @@ def test_refusals_of_one_formula():
             0.2,
             "regulator = 0.07757 on all sites",
         ),
+        ((9, 9), {"flux": 2 * np.pi / 81, "regulator": 1e-9}, 0.2, "second zeroth Landau level"),
+        ((9, 9), {"mass": 1, "regulator": 0.05}, 0, "too weak"),
         ((8, 8, 0.02), {"mass": 1}, 0, r"close to \(π, π\)"),
         ((9, 9), {"potential": tf.Disorder(1)}, 0.7, "below the level spacing"),
         ((15, 15), {"mass": 0.2}, 0.3, "below the level spacing"),
@@ -409,9 +411,11 @@ def test_swept_fermi_energies_in_tables_and_figures(cli):
     code, output = cli("run", write("in.toml", text))
     xx = tf.conductivity(tf.Model(tf.Lattice(5, 5)), [0.7], 0.01, vectors=None).xx[0]
     assert code == 0 and f"{xx:.4g}"[:-1] in output, output
-    table = pd.read_csv(io.StringIO(cli("export", "in.h5")[1]))
-    assert table.fermi_energies.tolist() == [0.3, 0.7] and table.suspect.tolist() == [1, 1]
-    assert not {"fermi_energy", "xx_noise"} & {*table.columns}
+    assert output.count("0.7 ") == 2
+    for options in ([], ["--results", "xx"]):
+        table = pd.read_csv(io.StringIO(cli("export", "in.h5", *options)[1]))
+        assert table.fermi_energy.tolist() == [0.3, 0.7] and table.suspect.tolist() == [1, 1]
+        assert table.xx_error.tolist() == [0, 0] and "xx_noise" not in table
     assert "fermi" not in str(panels(tf.plot("in.h5"))[0].get_legend_handles_labels()[1])
     code, output = cli("check", write("in.toml", text.replace("E", "fermi_energy")))
     assert code == 2 and "valid" not in output

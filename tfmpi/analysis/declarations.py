@@ -81,11 +81,6 @@ def axis_of(data: xr.Dataset, dim: str) -> str | None:
     return next((str(name) for name, v in data.items() if v.attrs.get("axis") == dim), None)
 
 
-def dimension_name(data: xr.Dataset, dim: str) -> str:
-    """Energies that the sweep changes are only numbered, which must not pass for an energy."""
-    return f"{dim}_index" if dim in ENERGY_DIMS and axis_of(data, dim) else dim
-
-
 def _keep_tex(attributes: dict[str, Any]) -> None:
     """A long name with a formula between dollar signs is typeset, as it is by xarray."""
     if attributes.get("long_name", "").count("$") >= 2:

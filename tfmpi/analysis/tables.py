@@ -14,7 +14,7 @@ import xarray as xr
 from tfmpi.analysis import averages, scaling, units
 from tfmpi.analysis.averages import Average
 from tfmpi.analysis.dataset import load, load_chosen, sweep_names, without_fields
-from tfmpi.analysis.declarations import ENERGY_DIMS, dimension_name, presentation
+from tfmpi.analysis.declarations import ENERGY_DIMS, axis_of, presentation
 from tfmpi.errors import InputError
 from tfmpi.results import format as file_format
 
@@ -75,8 +75,15 @@ def _curves(data: xr.Dataset) -> dict[str, Average]:
     return {name: averages.average(data, name) for name in names}
 
 
+def _labels(data: xr.Dataset, dim: str) -> xr.DataArray:
+    """A dimension's values. The file only numbers energies that the sweep changes."""
+    positions = axis_of(data, dim) if dim in ENERGY_DIMS else None
+    return averages.average(data, positions).mean if positions else data[dim]
+
+
 def _heading(data: xr.Dataset, name: str) -> str:
-    return dimension_name(data, name) + units.suffix(data, name)
+    positions = axis_of(data, name) if name in ENERGY_DIMS else None
+    return name + units.suffix(data, positions or name)
 
 
 def _level_summary(data: xr.Dataset) -> dict[str, Average]:
@@ -112,13 +119,13 @@ def _aligned(data: xr.Dataset, columns: dict[str, Average], is_curve: bool) -> l
         return []
     names = [*sweep_names(data), *(averages.own_dims(data, min(columns)) if is_curve else ())]
     shape = [data.sizes[name] for name in names]
-    total = math.prod(shape)
+    total, labels = math.prod(shape), [_labels(data, name) for name in names]
     rows = [[_heading(data, name) for name in (*names, "samples", *columns)]]
     for flat in np.unique(np.linspace(0, total - 1, min(total, _MAX_ROWS)).astype(int)):
         at = dict(zip(names, np.unravel_index(flat, shape), strict=True)) if names else {}
         cells = [[part.isel(at).item() for part in average] for average in columns.values()]
         most = max(count for _, _, count in cells)
-        point = [file_format.label(data[name][index].item()) for name, index in at.items()]
+        point = [file_format.label(own.isel(at, missing_dims="ignore").item()) for own in labels]
         values = [
             with_error(mean, error) + (f" (of {count})" if 0 < count < most else "")
             for mean, error, count in cells
@@ -135,10 +142,10 @@ def export(path: Path, names: list[str] | None) -> str:
     """CSV with one row for each point, and for each index of the results' own dimensions."""
     if names:
         with file_format.read(path) as result:
-            known = result.layout.variables
+            known, small = result.layout.variables, without_fields(result.layout)
         ends = "_error", "_noise", "_noise_error"
         errors = [name + end for name in names for end in ends if name + end in known]
-        data = units.converted(load(path, names + errors))
+        data = units.converted(load(path, [*dict.fromkeys(names + errors + small)]))
         if others := set(names) - {*averages.result_names(data), "suspect"}:
             raise InputError(
                 "this is no result of its own. Leave it out.", "--results", min(others)
@@ -149,8 +156,8 @@ def export(path: Path, names: list[str] | None) -> str:
         if not any(data[name].attrs["role"] == "result" for name in averages.result_names(data)):
             data = units.converted(load(path))  # it holds nothing but maps
         chosen = _natural_columns(data)
-        if "suspect" in data and (data["suspect"] > 0).any():
-            chosen["suspect"] = averages.average(data, "suspect")
+    if "suspect" in data and (data["suspect"] > 0).any():
+        chosen["suspect"] = averages.average(data, "suspect")
     columns: dict[str, xr.DataArray] = {}
     for name, average in chosen.items():
         for label, (mean, error, count) in _components(name, average):
@@ -162,10 +169,13 @@ def export(path: Path, names: list[str] | None) -> str:
     if not arrays:
         return "\n"
     dims = [str(dim) for dim in arrays[0].dims]
-    points = itertools.product(*(map(_cell, data[dim].values.tolist()) for dim in dims))
+    points = pd.DataFrame(itertools.product(*(map(_cell, data[d].values.tolist()) for d in dims)))
+    for dim in (dim for dim in dims if dim in ENERGY_DIMS and axis_of(data, dim)):
+        energies = _labels(data, dim).broadcast_like(arrays[0]).transpose(*dims)
+        points[dims.index(dim)] = energies.values.ravel()
     table = pd.concat(
         [
-            pd.DataFrame(points),
+            points,
             *(pd.Series(array.transpose(*dims).values.ravel()) for array in arrays),
         ],
         axis="columns",

@@ -122,7 +122,7 @@ def _shared_file(folder: Path) -> str:
 
 def _solve() -> str:
     """The ranks communicate in every way that they do: to deal out slices, to share a factorization
-    and PETSc's products, for the transposes of the FFT, and to exchange neighbouring lines."""
+    and PETSc's products, for the free step's recursions, and to exchange neighbouring lines."""
     nx, ny = 51, 101
     model = Model(Lattice(nx, ny), mass=0.1)
     tangents = [2 * np.tan(np.pi * np.arange(size) / size) for size in (nx, ny)]

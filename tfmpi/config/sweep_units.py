@@ -53,7 +53,8 @@ def factors(text: str) -> list[str]:
 def sweep_units(tables: Mapping[str, Any], sweep: Mapping[str, Any]) -> dict[str, str]:
     """For those names whose unit is beyond doubt. `tables` are the input's other sections."""
     uses = list(_formulas("", tables))
-    constants = CONSTANTS if "units" in tables else {}
+    own = {*tables.get("parameters", {}), *sweep}
+    constants = {n: v for n, v in CONSTANTS.items() if "units" in tables and n not in own}
     found = {}
     for name, values in sweep.items():
         # energy = "E" makes E an energy of the lattice, and so do values such as "10 * meV".

@@ -11,6 +11,7 @@ from tfmpi.model.system import System
 
 # On a shorter ring, a smooth wave changes as much from one square to the next as a jump does.
 _SHORTEST_RING = 5
+_WEAKEST_REGULATOR = 0.025  # over the mean flux
 
 
 def warn_of_pitfalls(model: System) -> None:
@@ -55,12 +56,12 @@ def _warn_of_current_round_a_tube(model: System) -> None:
 
 
 def warn_of_second_zeroth_level(model: System, harm: str) -> bool:
-    """Returns whether the model has one. A regulator of the wrong sign does not lift it."""
+    """Returns whether the model has one. A tiny regulator, or one of the wrong sign, leaves it."""
     if not (model.is_tangent and model.has_link_phases and (flux := net_flux(model))):
         return False
     if model.has("regulator"):
         total = sum(values.sum() for values in model.fields["regulator"].scan())
-        if flux * total > 0:
+        if total / (flux * model.lattice.sites) > _WEAKEST_REGULATOR:
             return False
     warn_on_first_rank(
         "second zeroth level",

@@ -1,1 +1,1 @@
-"""Communicators, distributed linear algebra, the slab layout and its FFT. No physics."""
+"""Communicators, groups of ranks, and the slab layout. No physics."""

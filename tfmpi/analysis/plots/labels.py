@@ -5,7 +5,7 @@ import re
 import xarray as xr
 
 from tfmpi.analysis import averages
-from tfmpi.analysis.declarations import GEOMETRIC_DENSITY, axis_of, dimension_name
+from tfmpi.analysis.declarations import ENERGY_DIMS, GEOMETRIC_DENSITY, axis_of
 from tfmpi.analysis.units import unit_for
 from tfmpi.model.units import CURRENT, ENERGY, FLUX, LENGTH, MOMENTUM, PER_ENERGY, TIME
 from tfmpi.results.format import label
@@ -61,8 +61,8 @@ def _value(data: xr.Dataset, dim: str, at: dict[str, int]) -> str:
     if positions and {*averages.average(data, positions).mean.dims} <= at.keys():
         mean = averages.average(data, positions).mean
         value, declared = mean.isel(at, missing_dims="ignore").item(), data[positions].attrs
-    elif (name := dimension_name(data, dim)) != dim:
-        return f"{plain_text(name)} = {value}" if data.sizes[dim] > 1 else ""
+    elif positions and dim in ENERGY_DIMS:  # the sweep changes them, so they are only numbered
+        return f"{plain_text(dim)} number {value}" if data.sizes[dim] > 1 else ""
     if isinstance(value, str):
         return plain_text(value)
     unit = declared.get("units", "1")

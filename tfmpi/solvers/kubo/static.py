@@ -27,6 +27,7 @@ _SOLVE_TOLERANCE = 1e-8
 _QUADRATURE_TOLERANCE, _EXACT_TOLERANCE = 1e-4, 1e-13
 _NODES_AT_ONCE = 256
 _MAX_TAIL = 0.02
+_WEAKEST_REGULATOR = 1.5  # times the width of the lattice, without a net flux
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,25 +138,29 @@ def _lacks_regulator(model: System) -> bool:
     is_inside = lattice.inside(lines)
     regulator = model.fields["regulator"].whole()[is_inside]
     has_field = (
-        model.has_uneven_link_phases and abs(np.sin(model.whole_flux(lines) / 2)).max() > 1e-9
+        model.has_uneven_link_phases and abs(np.sin(model.whole_flux(lines) / 2)).max() > 1e-4
     )
-    needs_one = bool(has_field or not is_inside.all())
+    needs_one, width = bool(has_field or not is_inside.all()), min(lattice.size)
+    advice = "This model needs none, so leave it out."
+    if needs_one:
+        advice = f"Set regulator = {flux or max(0.2, 2 / width):.4g} on all sites."
     if needs_one and not regulator.all():
-        warn_on_first_rank(
-            "lacking regulator",
-            "with a magnetic field or with holes, the tangent's pole cancels much of the Hall "
-            f"conductivity. To prevent that, set regulator = {flux or 0.2:.4g} on all sites.",
-        )
-        return True
-    if regulator.any() and not flux:
+        problem = "with a magnetic field or with holes, the tangent's pole can cancel much of the "
+        problem += "Hall conductivity."
+    elif flux or not regulator.any():
+        return False
+    elif abs(regulator).mean() * width < _WEAKEST_REGULATOR:
+        problem = "this regulator is too weak to add the half quantum that tfmpi subtracts for it."
+    else:
         warn_on_first_rank(
             "regulator without flux",
             "a regulator adds half a quantum to the Hall conductivity, which tfmpi subtracts. "
-            "Without a net flux, that leaves an error of up to 0.06 e²/h."
-            + " This model needs none, so leave it out."
-            * (not needs_one),
+            "Without a net flux, that leaves an error of up to 0.1 e²/h."
+            + ("" if needs_one else f" {advice}"),
         )
-    return False
+        return False
+    warn_on_first_rank("lacking regulator", f"{problem} {advice}")
+    return True
 
 
 def solve(request: ConductivityRequest, group: Comm) -> Conductivity:
@@ -229,7 +234,8 @@ def _of_the_corner(request: ConductivityRequest, sea: Array) -> str:
     has so high an energy. A regulator removes that divergence."""
     is_beyond = request.path.nodes.imag > request.reach
     tails = request.path.integrals(sea * is_beyond[:, None])[-1].real / request.trace.area
-    if request.trace.model.has("regulator") or abs(tail := tails.mean()) <= _MAX_TAIL:
+    is_explained = request.lacks_regulator or request.trace.model.has("regulator")
+    if is_explained or abs(tail := tails.mean()) <= _MAX_TAIL:
         return ""
     return (
         "a momentum of this lattice lies close to (π, π), the tangent's pole, and adds "
