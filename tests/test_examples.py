@@ -1,5 +1,6 @@
 """Every shipped input and driver runs, at a tiny size."""
 
+import re
 import runpy
 import sys
 from pathlib import Path
@@ -82,6 +83,7 @@ def names(folder, pattern):
     return sorted(path.stem for path in (ROOT / folder).glob(pattern))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", names("inputs", "*.toml"))
 def test_inputs(cli, name):
     changes = [f"--set={change}" for change in TINY_INPUTS[name]]
@@ -102,11 +104,12 @@ def test_no_input_has_a_model_or_a_request_that_warns(cli, name):
 
 @pytest.mark.long
 def test_the_readmes_picture(cli):
-    for name in ("landau-fan", "hall-bar", "majorana", "vortex", "klein", "antilocalization"):
+    driver = ROOT / "drivers" / "overview.py"
+    for name in re.search("for name in (.*); do", driver.read_text())[1].split():
         changes = [f"--set={change}" for change in TINY_INPUTS[name]]
         assert cli("run", ROOT / "inputs" / f"{name}.toml", *changes)[0] == 0
-    figure = runpy.run_path(ROOT / "drivers" / "overview.py")["figure"]
-    assert [panel.has_data() for panel in panels(figure)] == [True] * 6
+    figure = runpy.run_path(driver)["figure"]
+    assert [panel.has_data() for panel in panels(figure)] == [True] * 8
 
 
 @pytest.mark.parametrize("name", names("inputs/paper", "*.toml"))
