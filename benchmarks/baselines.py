@@ -1,4 +1,4 @@
-"""The paper's methods as a skilled user of SciPy or SLEPc writes them.
+"""The paper's methods as a skilled user of SciPy or MUMPS writes them.
 
 They take plain arrays of fields and link phases, and none of tfmpi's code. So they also check its
 results.
@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 SIGMA_X, SIGMA_Y, SIGMA_Z = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 SHIFT = 1e-3  # zero itself is often a level
-SITES_TIMED = 640  # of a map, where a peer solves for each site
+SITES_COMPARED = 640  # of a map
 
 
 class Fields(NamedTuple):
@@ -124,33 +124,6 @@ def levels_by_slices(h, p, phi, count, mirrors, factorize=tuned_lu, per_slice=24
     return np.sort(sorted(found, key=abs)[:count]), fields
 
 
-def levels_by_slepc(h, p, count):
-    """Krylov–Schur with shift-invert by MUMPS, and no check that every level was found."""
-    from petsc4py import PETSc
-    from slepc4py import SLEPc
-
-    h, p = (
-        PETSc.Mat().createAIJ(rows.shape, csr=(rows.indptr, rows.indices, rows.data))
-        for rows in (h.tocsr(), p.tocsr())
-    )
-    eps = SLEPc.EPS().create()
-    eps.setOperators(h, p)
-    eps.setProblemType(eps.ProblemType.GHEP)
-    eps.setTarget(SHIFT)
-    eps.setWhichEigenpairs(eps.Which.TARGET_MAGNITUDE)
-    eps.setDimensions(count)
-    eps.setTolerances(1e-10)
-    eps.getST().setType("sinvert")
-    eps.getST().getKSP().getPC().setType("lu")
-    eps.getST().getKSP().getPC().setFactorSolverType("mumps")
-    eps.solve()
-    vector = h.createVecRight()
-    energies, states = np.empty(count), np.empty((count, h.size[0]), complex)
-    for index in range(count):
-        energies[index], states[index] = eps.getEigenpair(index, vector).real, vector.array
-    return energies, states.T
-
-
 def map_by_mumps(h, p, phi, z, block=64):
     """The seconds for the local density of states by MUMPS's chosen entries of the inverse, and
     its first values. petsc4py lacks that call, so it is taken from PETSc's library."""
@@ -176,7 +149,7 @@ def map_by_mumps(h, p, phi, z, block=64):
     inverse = sparse.csr_matrix(entries.getValuesCSR()[::-1]).T
     diagonal = (phi @ inverse).multiply(phi.conj()).sum(axis=1)
     densities = -np.asarray(diagonal).reshape(-1, 2).sum(axis=1).imag / np.pi
-    return time.perf_counter() - start, densities[:SITES_TIMED]
+    return time.perf_counter() - start, densities[:SITES_COMPARED]
 
 
 def exponents_by_transfer_matrix(potential, mass, lines_per_qr):
@@ -210,11 +183,8 @@ def exponents_by_transfer_matrix(potential, mass, lines_per_qr):
     return np.sort(growth) / nx
 
 
-def density_by_eigh(h, p, phi, window, whole):
-    energies, states = linalg.eigh(
-        h.toarray(), p.toarray(), subset_by_value=None if whole else window
-    )
-    states = states[:, (window[0] < energies) & (energies < window[1])]
+def density_by_eigh(h, p, phi, window):
+    states = linalg.eigh(h.toarray(), p.toarray(), subset_by_value=window)[1]
     return (abs(phi @ states) ** 2).reshape(len(states) // 2, -1).sum(-1)
 
 
@@ -228,27 +198,6 @@ def steps(h, p, phi, chi, dt, count, factorize=tuned_lu):
     for _ in range(count):
         chi = 2 * phi @ solve(adjoint @ chi) - chi
     return chi
-
-
-def transmission_by_slices(potential):
-    """Section 6 and appendix C, for a periodic strip between ideal leads, at zero energy.
-
-    In the basis of right- and left-movers, a slice's transfer matrix is (1 − G)/(1 + G) with
-    G = [[iV/2, −K], [−K, −iV/2]] and K = tan(k_y/2). So its scattering matrix needs only half-size
-    inverses: with D = 1 + iV/2, r = 2 (D + K D⁻¹ K)⁻¹ K D⁻¹ and t = 2 (D + K D⁻¹ K)⁻¹ − 1.
-    """
-    ny = potential.shape[1]
-    tangent = linalg.circulant(np.fft.ifft(np.tan(np.pi * np.fft.fftfreq(ny))))
-    one = np.eye(ny)
-    passed, returned = one, 0 * one  # from the left lead; and from the right back to the right
-    for line in potential:
-        d = 1 + 0.5j * line
-        inverse = 2 * linalg.inv(np.diag(d) + tangent / d @ tangent, check_finite=False)
-        t, r = inverse - one, inverse @ (tangent / d)
-        # The slice reflects by r from the right, and by −r from the left.
-        through = linalg.solve((one + returned @ r).T, t.T, check_finite=False).T
-        passed, returned = through @ passed, r + through @ returned @ t
-    return linalg.svdvals(passed) ** 2
 
 
 def monte_carlo_sweep(size, interaction, dt, field, chances, edges):

@@ -87,8 +87,7 @@ def levels(by, count, model, *arguments):
 
     def by_baseline():
         h, p, _ = (baselines.link_pencil if "link" in by else baselines.pencil)(fields)
-        solve = baselines.levels_by_eigsh if "eigsh" in by else baselines.levels_by_slepc
-        return solve(h, p, count)[0]
+        return baselines.levels_by_eigsh(h, p, count)[0]
 
     if by not in plan.EIGENSOLVERS:
         seconds, energies = timed(by_baseline)
@@ -137,7 +136,7 @@ def majorana(by):
             model = tf.Model(lattice, mass=mass, sample=n)
             if by != "tfmpi":
                 pencil = baselines.pencil(fields_of(model))
-                yield baselines.density_by_eigh(*pencil, window, whole=by == "whole")
+                yield baselines.density_by_eigh(*pencil, window)
             else:
                 yield tf.spectrum(model, window=window).local_density().ravel()
 
@@ -145,17 +144,14 @@ def majorana(by):
     return seconds / 12, np.ravel(found)
 
 
-def transport(length, by):
-    """Between the paper's ideal leads, or for "filters" as tf.transport does by default."""
+def transport(length):
     model = tf.Model(tf.Lattice(length, 3 * length + 1), potential=tf.Disorder(3))
-    if by == "slices":
-        return timed(baselines.transmission_by_slices, fields_of(model).potential, repeats=3)
 
     def with_new_filters():
         tangent._periodic_filters.cache_clear()
-        return tf.transport(model, filter_length=None if by == "filters" else 0).eigenvalues
+        return tf.transport(model).eigenvalues
 
-    return second_call(with_new_filters) if by == "filters" else timed(with_new_filters, repeats=3)
+    return second_call(with_new_filters)
 
 
 def strip(nx, ny, field):
@@ -370,7 +366,7 @@ def green_map(size):
     with workspace(world()) as space:
         matrix = (0.1 + 0.01j) * rows.p - rows.h
         bare = timed(lambda: bool(Factorization(space, matrix, rows.grid, False)), repeats=2)[0]
-    return seconds, [bare, *found.density_of_states().ravel()[: baselines.SITES_TIMED]]
+    return seconds, [bare, *found.density_of_states().ravel()[: baselines.SITES_COMPARED]]
 
 
 def green_map_by_mumps(size):

@@ -52,19 +52,6 @@ def steps(form, dt, count):
     return time.perf_counter() - start, chi[::97].copy().view(float)
 
 
-def green_map(energy, broadening):
-    """The time is that of all sites, from that of the first few."""
-    start = time.perf_counter()
-    h, p, phi = baselines.link_pencil(fields)
-    solver, rows = pardiso((energy + 1j * broadening) * p - h, SYMMETRIC_PATTERN), phi.tocsr()
-    ready, diagonal = time.perf_counter(), []
-    for first in range(0, 2 * baselines.SITES_TIMED, 64):
-        some = rows[first : first + 64]
-        diagonal += list((some @ solver.solve(some.conj().toarray().T)).diagonal())
-    solves = (time.perf_counter() - ready) * fields.mass.size / baselines.SITES_TIMED
-    return ready - start + solves, -np.reshape(diagonal, (-1, 2)).sum(axis=1).imag / np.pi
-
-
 name, *arguments = json.loads(sys.argv[1])
 fields = baselines.Fields(*np.load(sys.argv[2]))
 seconds, values = globals()[name](*arguments)

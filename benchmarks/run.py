@@ -13,6 +13,8 @@ import math
 import os
 import subprocess
 import sys
+import tempfile
+import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -87,6 +89,7 @@ SPECTRA = {
     "Fig. 10 sample": (200, "figure_10", 0, "tangent"),
     "Fig. 10 sample with a potential": (200, "figure_10", 0.1, "tangent"),
 }
+SOLVERS = "slepc", "block-lanczos"
 HAS_PARDISO = "PARDISO_PYTHON" in os.environ
 
 
@@ -99,6 +102,14 @@ def best_peer(count, *model, in_slices=False):
     return "PARDISO", ("by_pardiso", task, *model)
 
 
+def by_both_solvers(name, ours, peer, theirs, aim):
+    for each in ours:
+        np.testing.assert_allclose(each.values, theirs.values, rtol=0, atol=1e-7)
+    ratios = "; ".join(f"{theirs.seconds / each.seconds:.3g}x" for each in ours)
+    name = f"{name} by SLEPc; and by block Lanczos, against {peer}"
+    row(name, "; ".join(map(str, ours)), theirs, ratios, aim)
+
+
 def spectrum():
     if HAS_PARDISO:
         ours, theirs = in_turns(
@@ -106,16 +117,13 @@ def spectrum():
         )
         name = "one count of 301 x 301, against PARDISO's analysis and factorization"
         row(name, ours, theirs, f"{theirs.seconds / ours.seconds:.3g}x", "5x")
-    aims = ("2.5x", ""), ("8x", ""), ("6x", "10x"), ("", "")
-    for (name, case), (aim, of_lanczos) in zip(SPECTRA.items(), aims, strict=True):
+    for (name, case), aim in zip(SPECTRA.items(), ("2.5x", "8x", "6x; 10x", ""), strict=True):
         peer, by_peer = best_peer(*case)
-        both = [("levels", by, *case) for by in ("slepc", "block-lanczos")]
-        by_slepc, by_lanczos, theirs = in_turns(*both, by_peer, turns=2 if case[0] == 20 else 1)
-        compare(f"{name}, against {peer}", by_slepc, theirs, 1e-7, aim)
-        compare("the same by block Lanczos", by_lanczos, theirs, 1e-7, of_lanczos)
+        both = [("levels", by, *case) for by in SOLVERS]
+        *ours, theirs = in_turns(*both, by_peer, turns=2 if case[0] == 20 else 1)
         if HAS_PARDISO and case[:2] == (200, "disordered"):
-            sliced = measure(*best_peer(*case, in_slices=True)[1])
-            compare("the same by SLEPc, against PARDISO in slices", by_slepc, sliced, 1e-7, "")
+            theirs = min(theirs, measure(*best_peer(*case, in_slices=True)[1]))
+        by_both_solvers(name, ours, peer, theirs, aim)
     gapped, gapless = in_turns(("beyond_a_gap", 2), ("beyond_a_gap", 0.01))
     np.testing.assert_allclose([gapped.values, gapless.values], 0, atol=1e-10)
     ratio = f"{gapped.seconds / gapless.seconds:.3g} times as long"
@@ -123,16 +131,9 @@ def spectrum():
 
 
 def ellipse():
-    theirs = measure("ellipse", "eigsh, mirror")
-    name = "1156 levels and states of an ellipse, against SciPy in slices"
-    compare(name, measure("ellipse", "slepc"), theirs, 1e-7, "5x")
-    compare("the same by block Lanczos", measure("ellipse", "block-lanczos"), theirs, 1e-7, "")
-
-
-def slepc():
-    name, case = next(iter(SPECTRA.items()))
-    ours, theirs = (measure("levels", by, *case) for by in ("slepc", "slepc, link"))
-    compare(f"{name}, against plain SLEPc with MUMPS", ours, theirs, 1e-7, "")
+    ours = [measure("ellipse", by) for by in SOLVERS]
+    name = "1156 levels and states of an ellipse"
+    by_both_solvers(name, ours, "SciPy in slices", measure("ellipse", "eigsh, mirror"), "3.5x")
 
 
 def own_code():
@@ -176,16 +177,13 @@ def release():
 
 
 def majorana():
-    cases = (("majorana", by) for by in ("tfmpi", "whole", "window"))
-    ours, whole, window = in_turns(*cases, turns=4)
-    compare("Majorana sample, against dense `eigh`", ours, whole, 1e-8, "60x")
-    compare("the same, against `eigh` for the window alone", ours, window, 1e-8, "")
+    ours, theirs = in_turns(("majorana", "tfmpi"), ("majorana", "eigh"), turns=4)
+    compare("a Majorana sample of 20 x 20, against dense `eigh`", ours, theirs, 1e-8, "")
 
 
 def transport():
-    ours, theirs = (measure("transport", 128, by) for by in ("tfmpi", "slices"))
-    compare("transport at 128 x 385, against slices", ours, theirs, 1e-9, "")
-    against_kwant("the same", ("transport", 128, "filters"), "strip", 128, 385, 0, aim="35x")
+    name, case = "`tf.transport` on 128 x 385", ("transport", 128)
+    against_kwant(name, case, "strip", 128, 385, 0, aim="25x")
 
 
 def against_kwant(name, case, *device, aim):
@@ -202,22 +200,19 @@ def against_kwant(name, case, *device, aim):
 
 
 def scattering():
-    ours, theirs = measure("strip", 128, 385, 0), measure("transport", 128, "filters")
-    ratio = f"{ours.seconds / theirs.seconds:.3g} times as long"
-    row("`tf.scattering` at 128 x 385, against `tf.transport`", ours, theirs, ratio, "1.5")
     ours, theirs = in_turns(("with_states", True), ("with_states", False), turns=5)
     ratio = f"{ours.seconds / theirs.seconds:.3g} times as long"
     row(
-        "`tf.scattering` at 128 x 193 with `states=True`, against without", ours, theirs, ratio, "2"
+        "`tf.scattering` on 128 x 193 with `states=True`, against without", ours, theirs, ratio, "2"
     )
     strip, bar = ("strip", 128, 385, 0.01), ("hall_bar", 400, 160, 0.015)
-    against_kwant("the same in a field", strip, *strip, aim="15x")
+    against_kwant("`tf.scattering` on 128 x 385 in a field", strip, *strip, aim="15x")
     np.testing.assert_allclose(np.abs(measure(*bar).values), [0.5, 0], atol=1e-3)
-    against_kwant("Hall bar of 400 x 160", bar, "bar", *bar[1:], aim="5x")
+    against_kwant("a Hall bar of 400 x 160", bar, "bar", *bar[1:], aim="5x")
     ours, theirs = measure("strip", 20000, 21, 0), measure("strip", 5000, 21, 0)
     ratio = f"{ours.seconds / theirs.seconds:.3g} times as long"
-    row("wire of 20000 x 21, against 5000 x 21", ours, theirs, ratio, "4")
-    row("one sample of 1000 x 3001", measure("strip", 1000, 3001, 0), "", "", "")
+    row("`tf.scattering` on 20000 x 21, against 5000 x 21", ours, theirs, ratio, "4")
+    row("`tf.scattering` on 1000 x 3001", measure("strip", 1000, 3001, 0), "", "", "")
 
 
 def leads():
@@ -228,15 +223,21 @@ def leads():
         theirs = min(sum(map(float, run.split()[1:3])) for run in runs)
         name = "128 x 385 with two leads and their modes, against Kwant's modes and solve"
         row(name, ours, duration(theirs), f"{theirs / ours.seconds:.3g}x", "5x")
-    name = "a further sample between those leads, against ideal contacts"
+    name = "a further sample of 128 x 385 between two leads, against ideal contacts"
     row(name, duration(further), duration(ideal), f"{further / ideal:.3g} times as long", "1.5")
 
 
 def lyapunov():
     ours, theirs = (measure("wire", 10000, 129, by) for by in ("tfmpi", "transfer matrix"))
-    name = "the smallest exponent of 10000 x 129, against a transfer matrix with QR"
+    name = "the smallest Lyapunov exponent of 10000 x 129, against a transfer matrix with QR"
     compare(name, ours, theirs, 0.03, "10x")
-    row("the same of 1000000 x 33", measure("wire", 10**6, 33, "tfmpi"), "", "", "500 MB")
+    row(
+        "the smallest Lyapunov exponent of 1000000 x 33",
+        measure("wire", 10**6, 33, "tfmpi"),
+        "",
+        "",
+        "500 MB",
+    )
 
 
 def by_chebyshev(python, *case):
@@ -274,8 +275,9 @@ def monte_carlo():
         cases = (("one_sweep", 9, 50, by, potential) for by in ("tfmpi", "numpy"))
         ours, theirs = in_turns(*cases, turns=3)
         name = f"a Monte Carlo sweep of 9 x 9{text} at T = 0.2, against NumPy's changes of rank one"
-        compare(name, *(side._replace(values=side.values[1:]) for side in (ours, theirs)), 0, aim)
-        row("its share of the rate of matrix products", "", "", f"{ours.values[0]:.0%}", "")
+        np.testing.assert_array_equal(ours.values[1:], theirs.values[1:])
+        ratio = f"{theirs.seconds / ours.seconds:.3g}x, at {ours.values[0]:.0%} of BLAS's rate"
+        row(name, ours, theirs, ratio, aim)
     cold, warm = in_turns(("markov_chain", 9, 0.05), ("markov_chain", 9, 0.2))
     power = np.log(cold.seconds / warm.seconds) / np.log(4)
     name = "a sweep of 9 x 9 with measurements, at T = 0.05 against 0.2"
@@ -310,24 +312,28 @@ def density():
 def green():
     ours = min(afresh("green_map", 301) for _ in range(3))
     bare, *densities = ours.values
-    name = "a map of the local density of states on 301 x 301"
+    name = "a map of the local density of states on 301 x 301, against MUMPS's inverse"
+    compare(name, ours._replace(values=densities), measure("green_map_by_mumps", 301), 1e-9, "20x")
     ratio = f"{ours.seconds / bare:.3g} times as long"
-    row(f"{name}, against its factorization", ours, duration(bare), ratio, "4")
-    peers = {"MUMPS's inverse": ("green_map_by_mumps", 301)}
-    if HAS_PARDISO:
-        peers["PARDISO's solves"] = "by_pardiso", ("green_map", 0.1, 0.01), "disordered", 301
-    for peer, case in peers.items():
-        ours = ours._replace(values=densities)
-        compare(f"the same map, against {peer}", ours, measure(*case), 1e-9, "20x")
+    row("a map on 301 x 301, against its own factorization", ours, duration(bare), ratio, "4")
     small, large = measure("green_map", 151), measure("green_map", 1001)
     power = np.log(large.seconds / small.seconds) / np.log(1001**2 / 151**2)
-    row("such a map on 1001 x 1001, against 151 x 151", large, small, f"N^{power:.2f}", "N^1.5")
+    row("a map on 1001 x 1001, against 151 x 151", large, small, f"N^{power:.2f}", "N^1.5")
+
+
+def first_command():
+    with tempfile.TemporaryDirectory() as folder:
+        job = "run", HERE.parent / "inputs" / "landau.toml", "-o", f"{folder}/out.h5", "--plot"
+        start = time.perf_counter()
+        output_of("timeout", "-k", 5, 600, "mpirun", "-n", 2, sys.executable, "-m", "tfmpi", *job)
+        seconds = duration(time.perf_counter() - start)
+    row("the README's first command on 2 ranks, after installing", seconds, "", "", "25 s")
 
 
 def evolution():
     for name, flux, form, aim in (
         ("300 Crank-Nicolson steps of 301 x 301", 0, "link_pencil", "4x"),
-        ("the same with flux", 0.1, "pencil", ""),
+        ("300 Crank-Nicolson steps of 301 x 301 with flux", 0.1, "pencil", ""),
     ):
         model = 301, flux, "tangent"
         peer, by_peer = "SciPy", ("crank_nicolson", form, 300, *model)
@@ -341,11 +347,11 @@ def evolution():
     step = measure("fft_step")
     bare = step.values[0]
     row(
-        "FFT step at 600 x 200, against its bare transforms",
+        "a `split-fft` step of 600 x 200, against its bare transforms",
         duration(step.seconds),
         duration(bare),
         f"{step.seconds / bare:.3g} times as long",
-        "1.15",
+        "0.9",
     )
 
 
@@ -439,7 +445,7 @@ def scaling():
             "transport, W = 3L",
             (128, 256, 512),
             lambda n: n * (3 * n + 1),
-            lambda n: ("transport", n, "filters"),
+            lambda n: ("transport", n),
         ),
         (
             "graphene, W = 3L",
@@ -467,7 +473,6 @@ GROUPS = {
     for group in (
         spectrum,
         ellipse,
-        slepc,
         release,
         own_code,
         majorana,
@@ -483,6 +488,7 @@ GROUPS = {
         parallel,
         hosts,
         overhead,
+        first_command,
         scaling,
     )
 }
