@@ -406,7 +406,7 @@ def test_swept_fermi_energies_in_tables_and_figures(cli):
     text = """
         sweep.E = [0.3, 0.7]
         lattice = { nx = 5, ny = 5 }
-        conductivity = { fermi_energies = "E", broadening = 0.01, vectors = "exact" }
+        conductivity = { fermi_energies = "E", broadening = 0.01, vectors = "Exact" }
         """
     code, output = cli("run", write("in.toml", text))
     xx = tf.conductivity(tf.Model(tf.Lattice(5, 5)), [0.7], 0.01, vectors=None).xx[0]

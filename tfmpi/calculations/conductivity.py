@@ -28,7 +28,8 @@ def _conductivity(name: str, dim: str, meaning: str, symbol: str) -> dict[str, O
 
 
 def _vectors(given: Any, scope: Scope) -> Any:
-    return None if scope.word(given) == EXACT else scope.number("vectors", given)
+    is_exact = str(scope.word(given)).strip().lower() == EXACT
+    return None if is_exact else scope.number("vectors", given)
 
 
 class Keys(Table):
