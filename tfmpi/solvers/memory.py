@@ -10,7 +10,7 @@ from tfmpi.model.system import System
 from tfmpi.parallel.groups import Layout, layout
 from tfmpi.parallel.resources import tightest_limit
 
-PER_PROCESS = 180e6  # Python and its libraries: 140 MB, or 215 MB with numba
+PER_PROCESS = 240e6  # Python and its libraries, with numba
 
 
 def vectors(model: System, count: float) -> float:
