@@ -10,6 +10,7 @@ from dense import assert_close
 from scipy import interpolate
 
 import tfmpi as tf
+from tfmpi.model.disorder import recording_draws
 
 NX, NY = 11, 15
 X, Y = np.mgrid[:NX, :NY].astype(float)
@@ -214,3 +215,13 @@ def test_units_give_graphenes_first_landau_level_and_the_speed_of_a_packet():
     assert u.ps / u.nm == pytest.approx(1000)
     with pytest.raises(tf.InputError, match="2e-9"):
         tf.Units(2, 1e6)
+
+
+def test_a_model_checks_the_region_of_its_disorder_and_draws_nothing():
+    with recording_draws() as draws:
+        tf.Model(tf.Lattice(NX, NY), mass=[0.1, tf.Disorder(1, where="x < 2")])
+    assert not draws
+    with pytest.raises(tf.InputError, match="true or false"):
+        tf.Model(tf.Lattice(NX, NY), mass=tf.Disorder(1, where="x / 3"))
+    with pytest.raises(tf.InputError, match="inf at x = 1"):
+        tf.Model(tf.Lattice(NX, NY), mass=["1 / (x - 1)", tf.Disorder(1)])

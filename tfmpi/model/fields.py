@@ -55,6 +55,8 @@ class Field:
         self.rounding_error = 0.0  # of its sum over the sites, from terms that have few digits
         self.functions: list[SiteFunction] = []
         self._formulas: list[Expression] = []
+        self._draws: list[_Term] = []
+        self._regions: list[Region] = []
         terms = (
             self._term(part, identity and (*identity, index, *size))
             for index, part in enumerate(self._parts(given))
@@ -134,8 +136,13 @@ class Field:
         with self._named_faults():
             for function in self.functions:
                 function.check(chunks(self.size))
+        # Random numbers are always finite, and slow to draw. Their regions may have faults.
+        certain = self._with([term for term in self._terms if term not in self._draws])
         for lines in chunks(self.size):
-            Field.on(self, lines)
+            if certain._terms:
+                Field.on(certain, lines)
+            for region in self._regions:
+                region.on(lines)
 
     def _inside(self, lines: range, time: float) -> Array:
         total = np.zeros((len(lines), self.size[1]))
@@ -211,6 +218,8 @@ class Field:
         if not disorder.strength:
             return None
         self.is_random = True
+        if disorder.where is not None:
+            self._regions.append(region)
 
         def draw(lines: range, shift: float) -> Array:
             return (noise(disorder, identity, self.size, lines) - shift) * region.on(lines)
@@ -219,7 +228,8 @@ class Field:
         if disorder.zero_mean:
             total = math.fsum(draw(lines, 0).sum() for lines in chunks(self.size))
             mean = total / max(region.count, 1)
-        return lambda lines, time: draw(lines, mean)
+        self._draws.append(lambda lines, time: draw(lines, mean))
+        return self._draws[-1]
 
     @contextmanager
     def _named_faults(self) -> Iterator[None]:
