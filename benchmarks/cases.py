@@ -411,7 +411,7 @@ def one_sweep(size, slices, by, potential):
 def markov_chain(size, temperature):
     """For each sweep, with the measurements."""
     model = tf.Model(tf.Lattice(size, size))
-    tf.monte_carlo(tf.Model(tf.Lattice(3, 3)), 0, 1, sweeps=1)
+    tf.monte_carlo(tf.Model(tf.Lattice(3, 3)), 0, 1, sweeps=2)
     seconds, _ = timed(tf.monte_carlo, model, -4, temperature, sweeps=10, warmup=0)
     return seconds / 10, []
 
@@ -423,8 +423,9 @@ def large_spectrum(size):
 
 def large_evolution(size, method, steps, flux=0):
     model = with_noisy_flux(size, flux, "tangent")
-    if flux:
-        compile_kernels()
+    # So that what a first call loads does not count.
+    small = with_noisy_flux(9, flux, "tangent")
+    last_field(small, tf.WavePacket((4, 4), (0.5, 0), 1), dt=0.5, steps=1, method=method)
     packet = tf.WavePacket((size / 2, size / 2), (0.5, 0), size / 10)
     seconds, state = timed(last_field, model, packet, dt=0.5, steps=steps, method=method)
     return seconds, [state.norm()]

@@ -3,7 +3,7 @@ The group `scaling` also redraws that page's figure.
 
     ./with-env python benchmarks/run.py [GROUP...]
 
-All groups take 45 minutes on two idle cores. Results that disagree stop the run. Kwant and PARDISO
+All groups take 50 minutes on two idle cores. Results that disagree stop the run. Kwant and PARDISO
 are compared with if KWANT_PYTHON and PARDISO_PYTHON name a Python that has them.
 """
 
@@ -412,7 +412,6 @@ def overhead():
 
 def scaling():
     print("\n| Solver | Sites: time, memory | Time grows as | Memory grows as |\n|---|---|---|---|")
-    with_numba, without = measure("large_spectrum", 7).memory, measure("strip", 3, 3, 0).memory
     figure = Figure((10.5, 3.8), layout="constrained")
     times, memories = figure.subplots(1, 2)
     for name, sizes, sites, case in (
@@ -455,7 +454,7 @@ def scaling():
         ),
     ):
         found, counts = [measure(*case(n)) for n in sizes], [sites(n) for n in sizes]
-        base = with_numba if name in ("20 levels", "20 direct `ksp` steps") else without
+        base = measure(*case(8 + sizes[0] % 2)).memory
         amounts = [[f.seconds, max(f.memory - base, 1)] for f in found]
         powers = np.polyfit(np.log(counts), np.log(amounts), 1)[0]
         points = "; ".join(f"{count:,}: {f}" for count, f in zip(counts, found, strict=True))
