@@ -47,6 +47,11 @@ def result_names(data: xr.Dataset) -> list[str]:
     return [name for name in names if f"{name}_error" in data] if data.attrs["averaged"] else names
 
 
+def main_results(data: xr.Dataset) -> list[str]:
+    """Those that are shown by default."""
+    return [name for name in result_names(data) if data[name].attrs["role"] == "result"]
+
+
 def own_dims(data: xr.Dataset, name: str) -> list[str]:
     dims = data[name].dims if name in data.variables else ()
     return [str(dim) for dim in dims if dim not in (*sweep_names(data), "sample")]

@@ -81,6 +81,12 @@ def axis_of(data: xr.Dataset, dim: str) -> str | None:
     return next((str(name) for name, v in data.items() if v.attrs.get("axis") == dim), None)
 
 
+def swept_energies(data: xr.Dataset, dim: str) -> str | None:
+    """The result that holds a dimension's energies, if the sweep changes them. The dimension itself
+    then only numbers them."""
+    return axis_of(data, dim) if dim in ENERGY_DIMS else None
+
+
 def _keep_tex(attributes: dict[str, Any]) -> None:
     """A long name with a formula between dollar signs is typeset, as it is by xarray."""
     if attributes.get("long_name", "").count("$") >= 2:

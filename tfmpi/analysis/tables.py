@@ -14,7 +14,7 @@ import xarray as xr
 from tfmpi.analysis import averages, scaling, units
 from tfmpi.analysis.averages import Average
 from tfmpi.analysis.dataset import load, load_chosen, sweep_names, without_fields
-from tfmpi.analysis.declarations import ENERGY_DIMS, axis_of, presentation
+from tfmpi.analysis.declarations import ENERGY_DIMS, presentation, swept_energies
 from tfmpi.errors import InputError
 from tfmpi.results import format as file_format
 
@@ -50,7 +50,7 @@ def status(path: Path) -> str:
     shown = presentation(data)
     if "level sizes" in shown.statistics and "energies" in data:
         columns |= _level_summary(data)
-    lines += _aligned(data, columns or _curves(data), is_curve=not columns)
+    lines += _aligned(data, columns or _curves(data))
     is_asked = json.loads(data.attrs.get("plot", "{}")).get("fit")
     if is_asked and (fit := scaling.logarithmic_slope(data)):
         lines.append(f"dσ/d ln L = {with_error(fit.slope, fit.error)} e²/h, beside 1/π = 0.318")
@@ -68,7 +68,7 @@ def status(path: Path) -> str:
 
 def _curves(data: xr.Dataset) -> dict[str, Average]:
     """The results against an energy, for a calculation that has no single numbers."""
-    names = [name for name in averages.result_names(data) if data[name].attrs["role"] == "result"]
+    names = averages.main_results(data)
     dims = {tuple(averages.own_dims(data, name)) for name in names}
     if len(dims) != 1 or dims.isdisjoint((dim,) for dim in ENERGY_DIMS):
         return {}
@@ -76,14 +76,12 @@ def _curves(data: xr.Dataset) -> dict[str, Average]:
 
 
 def _labels(data: xr.Dataset, dim: str) -> xr.DataArray:
-    """A dimension's values. The file only numbers energies that the sweep changes."""
-    positions = axis_of(data, dim) if dim in ENERGY_DIMS else None
-    return averages.average(data, positions).mean if positions else data[dim]
+    energies = swept_energies(data, dim)
+    return averages.average(data, energies).mean if energies else data[dim]
 
 
 def _heading(data: xr.Dataset, name: str) -> str:
-    positions = axis_of(data, name) if name in ENERGY_DIMS else None
-    return name + units.suffix(data, positions or name)
+    return name + units.suffix(data, swept_energies(data, name) or name)
 
 
 def _level_summary(data: xr.Dataset) -> dict[str, Average]:
@@ -114,10 +112,11 @@ def with_error(mean: Any, error: float) -> str:
     return f"{mean:#.{digits}g} ± {error:#.2g}"
 
 
-def _aligned(data: xr.Dataset, columns: dict[str, Average], is_curve: bool) -> list[str]:
+def _aligned(data: xr.Dataset, columns: dict[str, Average]) -> list[str]:
     if not columns:
         return []
-    names = [*sweep_names(data), *(averages.own_dims(data, min(columns)) if is_curve else ())]
+    dims = (str(dim) for average in columns.values() for dim in average.mean.dims)
+    names = list(dict.fromkeys([*sweep_names(data), *dims]))
     shape = [data.sizes[name] for name in names]
     total, labels = math.prod(shape), [_labels(data, name) for name in names]
     rows = [[_heading(data, name) for name in (*names, "samples", *columns)]]
@@ -153,7 +152,7 @@ def export(path: Path, names: list[str] | None) -> str:
         chosen = {name: averages.average(data, name) for name in names}
     else:
         data = _small_results(path)
-        if not any(data[name].attrs["role"] == "result" for name in averages.result_names(data)):
+        if not averages.main_results(data):
             data = units.converted(load(path))  # it holds nothing but maps
         chosen = _natural_columns(data)
     if "suspect" in data and (data["suspect"] > 0).any():
@@ -170,9 +169,10 @@ def export(path: Path, names: list[str] | None) -> str:
         return "\n"
     dims = [str(dim) for dim in arrays[0].dims]
     points = pd.DataFrame(itertools.product(*(map(_cell, data[d].values.tolist()) for d in dims)))
-    for dim in (dim for dim in dims if dim in ENERGY_DIMS and axis_of(data, dim)):
-        energies = _labels(data, dim).broadcast_like(arrays[0]).transpose(*dims)
-        points[dims.index(dim)] = energies.values.ravel()
+    for column, dim in enumerate(dims):
+        if swept_energies(data, dim):
+            energies = _labels(data, dim).broadcast_like(arrays[0]).transpose(*dims)
+            points[column] = energies.values.ravel()
     table = pd.concat(
         [
             points,

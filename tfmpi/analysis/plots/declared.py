@@ -21,7 +21,7 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
     """A number is drawn against the sweep, an array as curves, and a field as a map."""
     names = list(options.y) or default_names(data, options)
     figure = layout.filled(panels_of(data, names, options))
-    left_out = [name for name in _main_results(data) if name not in names]
+    left_out = [name for name in averages.main_results(data) if name not in names]
     is_chosen = options.y or options.x or presentation(data).shown(data, has_sweep(data))
     if left_out and not is_chosen:
         layout.remark(figure, f"Not shown: {', '.join(left_out)}.".replace("$", r"\$"))
@@ -48,10 +48,10 @@ def panels_of(data: xr.Dataset, names: list[str], options: Options) -> list[list
 
 def default_names(data: xr.Dataset, options: Options) -> list[str]:
     shown = presentation(data).shown(data, has_sweep(data) or options.bins is not None)
-    results = [name for name in shown or _main_results(data) if name != options.x]
+    results = [name for name in shown or averages.main_results(data) if name != options.x]
     own_dim = _own_dim_of(data, options.x)
     if own_dim:
-        candidates = [*results, *_main_results(data), *averages.result_names(data)]
+        candidates = [*results, *averages.main_results(data), *averages.result_names(data)]
         return [name for name in candidates if own_dim in averages.own_dims(data, name)][:1]
 
     every_scalar = [name for name in _scalars(data) if name != options.x]
@@ -60,7 +60,7 @@ def default_names(data: xr.Dataset, options: Options) -> list[str]:
     light = [name for name in arrays if _is_light(data, name)][:_MAX_ARRAYS]
     has_default_axes = not (options.by or options.logx or options.logy)
     if options.x or options.bins is not None:
-        names = scalars or arrays[:1] or _main_results(data)[:1]
+        names = scalars or arrays[:1] or averages.main_results(data)[:1]
     elif has_sweep(data) and scalars:
         names = scalars + light if has_default_axes else scalars
     else:
@@ -73,10 +73,6 @@ def default_names(data: xr.Dataset, options: Options) -> list[str]:
 def _is_light(data: xr.Dataset, name: str) -> bool:
     """Whether it is quickly read. Of a field, only the maps that are drawn are read."""
     return data[name].size <= _MAX_ENTRIES or fields.is_field(data, name)
-
-
-def _main_results(data: xr.Dataset) -> list[str]:
-    return [name for name in averages.result_names(data) if data[name].attrs["role"] == "result"]
 
 
 def _scalars(data: xr.Dataset) -> list[str]:

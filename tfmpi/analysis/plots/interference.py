@@ -22,7 +22,7 @@ _CLIPPED = 0.003  # an impurity's own sites would hide the ripples round it
 
 
 def draw(data: xr.Dataset, options: Options) -> Figure:
-    names = [name for name in averages.result_names(data) if data[name].attrs["role"] == "result"]
+    names = averages.main_results(data)
     is_strided = any((np.diff(lattice_values_of(data[axis])) != 1).any() for axis in "xy")
     if maps.is_line(data) or is_strided or options.by:
         return declared.draw(data, options)

@@ -5,7 +5,7 @@ import re
 import xarray as xr
 
 from tfmpi.analysis import averages
-from tfmpi.analysis.declarations import ENERGY_DIMS, GEOMETRIC_DENSITY, axis_of
+from tfmpi.analysis.declarations import GEOMETRIC_DENSITY, axis_of, swept_energies
 from tfmpi.analysis.units import unit_for
 from tfmpi.model.units import CURRENT, ENERGY, FLUX, LENGTH, MOMENTUM, PER_ENERGY, TIME
 from tfmpi.results.format import label
@@ -61,7 +61,7 @@ def _value(data: xr.Dataset, dim: str, at: dict[str, int]) -> str:
     if positions and {*averages.average(data, positions).mean.dims} <= at.keys():
         mean = averages.average(data, positions).mean
         value, declared = mean.isel(at, missing_dims="ignore").item(), data[positions].attrs
-    elif positions and dim in ENERGY_DIMS:  # the sweep changes them, so they are only numbered
+    elif swept_energies(data, dim):
         return f"{plain_text(dim)} number {value}" if data.sizes[dim] > 1 else ""
     if isinstance(value, str):
         return plain_text(value)
