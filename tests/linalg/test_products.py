@@ -1,17 +1,34 @@
-"""Conjugate gradients, by SciPy on one rank and by PETSc on several, against a dense solve."""
+"""Products of blocks, and conjugate gradients on one rank and on several, against dense algebra."""
 
 import numpy as np
 import pytest
 from dense import assert_close
 from launch import on_ranks
+from scipy import sparse
 
-from tfmpi.linalg.products import conjugate_gradients
+from tfmpi.linalg.blocks import inner_products, norms, random_block
+from tfmpi.linalg.operators import workspace
+from tfmpi.linalg.products import conjugate_gradients, multiplier
 from tfmpi.parallel.comm import world
 
 FACTOR = np.random.default_rng(0).normal(size=(30, 40)).view(complex)
 MATRIX = FACTOR @ FACTOR.conj().T  # of rank 20
 SOURCE = FACTOR.sum(axis=1)
 OPTIONS = ["-ksp_type", "preonly", "-ksp_rtol", "0.1", "-st_ksp_max_it", "1", "-pc_type", "lu"]
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("count", [1, 3, 4, 12])
+@pytest.mark.parametrize("kept", [0, 0.1, 1])
+def test_products_do_not_depend_on_how_a_block_lies_in_memory(order, count, kept):
+    rng, comm = np.random.default_rng(count), world()
+    matrix = FACTOR * (rng.random(FACTOR.shape) < kept)
+    left, right = (np.asarray(random_block(rng, count, 20), order=order) for _ in range(2))
+    with workspace(comm) as space:
+        for rows in (matrix, matrix.real):
+            assert_close(multiplier(space, sparse.csr_matrix(rows), 20)(left), left @ rows.T, 1e-14)
+    assert_close(inner_products(comm, left, right), (left.conj() * right).sum(axis=1), 1e-14)
+    assert_close(norms(comm, left), np.linalg.norm(left, axis=1), 1e-14)
 
 
 def solutions(rows_of_first_rank):

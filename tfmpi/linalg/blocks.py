@@ -1,5 +1,7 @@
 """Dense algebra on blocks of distributed vectors, each an array [vector, own row]."""
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import blas
 
@@ -11,25 +13,29 @@ _ROWS_AT_ONCE = 1024
 
 
 def norms(comm: Comm, block: Array) -> Array:
-    if is_side_by_side(block):
-        parts = block.T.view(float)
-        squares = np.einsum("ij,ij->j", parts, parts).reshape(-1, 2).sum(axis=1)
-    else:
-        squares = inner_products(Comm(), block, block).real
-    return np.asarray(np.sqrt(comm.sum(squares)))
+    return np.asarray(np.sqrt(inner_products(comm, block, block).real))
 
 
 def inner_products(comm: Comm, left: Array, right: Array) -> Array:
     """⟨left|right⟩, vector by vector."""
-    if is_side_by_side(left) and is_side_by_side(right):  # all pairs, but in one pass
-        return np.asarray(comm.sum(blas.zgemm(1, right, left, trans_b=2).diagonal()))
-    own = np.array([np.vdot(*pair) for pair in zip(left, right, strict=True)], complex)
+    if is_side_by_side(left) and is_side_by_side(right):
+        own = side_by_side_kernels().inner_products(left.T, right.T)
+    else:
+        own = np.array([np.vdot(*pair) for pair in zip(left, right, strict=True)], complex)
     return np.asarray(comm.sum(own))
 
 
 def is_side_by_side(block: Array) -> bool:
     """Whether the vectors are interleaved in memory, as a solve leaves them."""
     return block.flags.f_contiguous and not block.flags.c_contiguous and block.dtype == complex
+
+
+def side_by_side_kernels() -> Any:
+    from tfmpi.linalg.kernels import side_by_side  # which loads numba
+    from tfmpi.linalg.multifrontal.factors import compile_kernels
+
+    compile_kernels()
+    return side_by_side
 
 
 def overlaps(comm: Comm, block: Array, basis: Array) -> Array:

@@ -6,7 +6,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from tfmpi._types import Array, Sparse
 from tfmpi.errors import ConvergenceError
 from tfmpi.linalg import petsc
-from tfmpi.linalg.blocks import is_side_by_side
+from tfmpi.linalg.blocks import is_side_by_side, side_by_side_kernels
 from tfmpi.linalg.operators import Operator, Workspace, workspace
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
@@ -23,11 +23,9 @@ def multiplier(space: Workspace, rows: Sparse, own_columns: int, adjoint: bool =
     if adjoint:
         return lambda block: np.asarray(block.conj() @ rows).conj()
 
-    real_rows = None if rows.data.imag.any() else rows.real.astype(float)
-
     def product(block: Array) -> Array:
-        if real_rows is not None and is_side_by_side(block):  # which takes half the operations
-            return np.asarray(real_rows @ block.T.view(float)).view(complex).T
+        if is_side_by_side(block):
+            return np.asarray(side_by_side_kernels().sparse_product(rows, block.T).T)
         if len(block) == 1 or block.shape[1] < _MIN_ROWS_ONE_BY_ONE or not block.flags.c_contiguous:
             return np.asarray((rows @ block.T).T)
         result = np.empty((len(block), rows.shape[0]), complex)

@@ -70,7 +70,9 @@ def signals_deferred() -> Iterator[None]:
             handlers[signal.Signals(received)](received, frame)
 
 
-def compile_once(module: str, name: str, call_all_kernels: Callable[[], None]) -> None:
+def compile_once(
+    module: str | tuple[str, ...], name: str, call_all_kernels: Callable[[], None]
+) -> None:
     """The first process to get here fills numba's cache, while the others wait for it.
 
     module, name: where the kernels are, and what the user is told that they are.

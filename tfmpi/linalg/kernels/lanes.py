@@ -7,10 +7,13 @@ of a contiguous complex array as if it were flat, and is not checked.
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
+
+from tfmpi._types import Array
 
 LANES = 4
 _PARTS = 2 * LANES
@@ -23,6 +26,13 @@ class _LanesType(types.Type):
 
 _LANES = _LanesType("Lanes")
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _REGISTER))
+
+
+def aligned(rows: int, columns: int) -> Array:
+    """An empty complex array whose registers do not straddle the processor's cache lines."""
+    memory = np.empty(rows * columns + LANES, complex)
+    first = -memory.ctypes.data // memory.itemsize % LANES
+    return memory[first : first + rows * columns].reshape(rows, columns)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, of: Any) -> Any:

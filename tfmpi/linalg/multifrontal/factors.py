@@ -10,8 +10,8 @@ from scipy import sparse
 
 from tfmpi._types import Array, Grid, Sparse
 from tfmpi.errors import SingularMatrixError
-from tfmpi.linalg.kernels import compiling
-from tfmpi.linalg.kernels.lanes import LANES
+from tfmpi.linalg.kernels import compiling, side_by_side
+from tfmpi.linalg.kernels.lanes import LANES, aligned
 from tfmpi.linalg.multifrontal.dissection import Tree, dissect
 from tfmpi.linalg.multifrontal.elimination import Factors, eliminate
 from tfmpi.linalg.multifrontal.inversion import invert
@@ -73,7 +73,7 @@ class Multifrontal:
             return np.vstack([self.solve(part, adjoint) for part in parts])
         width = 1 if count == 1 else count + -count % LANES
         if tile is None:
-            work = np.empty((block.shape[1], width), complex)
+            work = aligned(block.shape[1], width)
             work[:, :count], work[:, count:] = block.T, 0
             self._substitute(work, adjoint)
             return work[:, :count].T
@@ -152,6 +152,8 @@ def compile_kernels() -> None:
             factors = Multifrontal(space, sparse.identity(1, format="csr"), grid, True)
             factors.solve(np.ones((1, 1)))
             factors.selected_inverse()
+        vectors = side_by_side.sparse_product(sparse.identity(1), np.ones((1, LANES)))
+        side_by_side.inner_products(vectors, vectors)
         eliminate_block(np.zeros((1, LANES, LANES), complex), 0, 0, 1.0)
 
-    compiling.compile_once(__package__, "factorization", use_each)
+    compiling.compile_once((__package__, side_by_side.__name__), "factorization", use_each)
