@@ -377,3 +377,9 @@ def errors_of_free_steps(dt):
 def test_the_free_step_is_exact_at_every_momentum(dt):
     """On the pole, rounding π alone changes the expected step by 10⁻¹⁵/dt."""
     assert max(errors_of_free_steps(dt)) < 1e-13 + 2e-15 / dt
+
+
+@pytest.mark.parametrize("dt", [1e7, 1e17])
+def test_a_free_step_of_any_length_keeps_the_zero_mode(dt):
+    state = final(tf.Model(tf.Lattice(4, 6)), np.ones((4, 6, 2)), 1, dt=dt, method="split-fft")
+    assert_close(state.gather(), np.ones((4, 6, 2)), 1e-14)

@@ -30,17 +30,20 @@ class _StepAlongX:
         # On the pole the tangent is 1e16, and the step is −1, as it should be.
         t_y = abs(distance) * np.tan(np.pi * np.fft.fftfreq(slab.ny) + shifts[1] / 2)
         cosine, sine = np.cos(np.arctan(t_y) / 2), np.sin(np.arctan(t_y) / 2)
-        gain = 1 / (np.hypot(1, t_y) + abs(distance))
-        ratio = 2 * abs(distance) * gain - 1
-        factors = np.array([cosine + sine, cosine - sine, ratio, gain, gain * (1 + ratio)])
+        s, length = np.hypot(1, t_y), abs(distance)
+        gain = 1 / (s + length)
+        ratio = 2 * length * gain - 1
+        factors = np.array([cosine + sine, cosine - sine, ratio, gain, 2 * length * gain * gain])
         self._arguments = factors, float(np.sign(distance)), np.exp(-1j * shifts[0])
 
-        own = ratio[shares(slab.ny, slab.comm.size)[slab.comm.rank]]
-        lengths = np.array([len(lines) for lines in slab.all_lines])[:, None]
-        decays = own**lengths * np.exp(-1j * shifts[0] * lengths)
-        # A short step loses little on the way round, which 1 − decay would round away.
-        angles = np.pi * (own < 0) * (slab.nx % 2) - shifts[0] * slab.nx
-        loss = -np.expm1(slab.nx * np.log(abs(own).clip(1e-300)) + 1j * angles)
+        own = shares(slab.ny, slab.comm.size)[slab.comm.rank]
+        counts = np.array([len(lines) for lines in slab.all_lines])[:, None]
+        decays = ratio[own] ** counts * np.exp(-1j * shifts[0] * counts)
+        # A very short or very long step loses little on the way round, which 1 − decay would round
+        # away. So start from 1 − |ratio|.
+        loss_per_line = np.minimum(2 * gain * np.minimum(s, length), 1 - 1e-16)[own]
+        angles = np.pi * (ratio[own] < 0) * (slab.nx % 2) - shifts[0] * slab.nx
+        loss = -np.expm1(slab.nx * np.log1p(-loss_per_line) + 1j * angles)
         round_trips = 1 / np.where(loss, loss, np.inf)  # it vanishes only where h does
         self._decays, self._round_trips = (np.array([v, v.conj()]) for v in (decays, round_trips))
 
