@@ -91,6 +91,21 @@ def test_groups_get_each_task_once_and_like_shares_of_the_cost(points, samples, 
         assert max(costs) < 1.15 * np.mean(costs)
 
 
+def test_the_samples_of_a_clean_point_go_to_few_groups():
+    axes = {"scheme": np.array(["a", "b"]), "W": np.array([0.0, 1.0]), "sample": np.arange(12)}
+    nothing = np.empty(0, int)
+    output = Output(file_format.Layout(axes), np.arange(48), nothing, nothing, True)
+    clean, numbers = [{"W": 0.0, "scheme": scheme} for scheme in ("a", "b", "absent")], []
+    for group in range(4):
+        tasks, points = TaskList(output, group, 4, clean), []
+        while tasks.left:
+            points.append(tuple(tasks.current().point.values()))
+            numbers.append(tasks.current().number)
+            tasks.finish(tasks.current(), has_more=False, ends_turn=True)
+        assert sorted(points) == sorted([("ab"[group // 2], 0)] * 6 + [("a", 1), ("b", 1)] * 3)
+    assert sorted(numbers) == list(range(48))
+
+
 def shared_passes():
     rewriting.BYTES_PER_RANK = 500
 

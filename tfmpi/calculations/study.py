@@ -117,6 +117,7 @@ class Study:
             (sizes["x"], sizes["y"], sizes["variable"]) if has_frames else None,
             self._lengthened,
             self._checkpoint_seconds,
+            self._clean_points,
         )
 
     def _descriptions(self) -> dict[str, Description]:
@@ -188,8 +189,7 @@ class Study:
         def results(sample: int, point: Point) -> Arrays:
             model, calculation = self._at(point, sample)
             with naming(point):
-                differs = calculation.uses_random_numbers or _is_random(model)
-                if self.samples > 1 and _is_small(calculation) and not differs:
+                if self._is_computed_once(model, calculation):
                     return without_disorder(*(point[name] for name in self.axes))
                 return computed(calculation)
 
@@ -228,6 +228,12 @@ class Study:
             with self._full_keys():
                 return model, self._calculation(section, scope, model, self.averaged)
 
+    def _is_computed_once(self, model: Model | Graphene, calculation: Calculation[Any]) -> bool:
+        """For all samples of its point."""
+        if self.samples == 1 or not isinstance(calculation, SingleCalculation):
+            return False
+        return _is_small(calculation) and not (calculation.uses_random_numbers or _is_random(model))
+
     def _refuse_huge_lattice(self, scope: Scope) -> None:
         if self._document.lattice:
             with keys_within("lattice"):
@@ -251,6 +257,7 @@ class Study:
         """Check the points, and learn the sizes of the results and the memory that a task needs."""
         self._sizes: dict[str, int] = {}
         self._estimated_sizes: dict[str, int] = {}
+        self._clean_points: list[Point] = []
         self.memory = 0.0
         for point in _points_to_check(self.axes):
             model, calculation = self._at(point, 0)
@@ -259,6 +266,8 @@ class Study:
                 needed = calculation.memory(self.ranks_per_task)
                 memory.refuse_excess(Geometry(box.nx, box.ny), needed, self.ranks_per_task)
             self.memory = max(self.memory, needed)
+            if self._is_computed_once(model, calculation):
+                self._clean_points.append(point)
             self._outputs, self._coordinates = calculation.outputs, calculation.coordinates
             for dim, size in calculation.sizes.items():
                 self._sizes[dim] = max(self._sizes.get(dim, 0), size)

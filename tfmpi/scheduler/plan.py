@@ -45,6 +45,7 @@ class Plan:
     last_state_shape: tuple[int, ...] | None = None  # of tasks that a later run may lengthen
     lengthened: resume.Lengthened = lambda layout: None
     checkpoint_seconds: float = CHECKPOINT_SECONDS
+    clean_points: list[dict[str, Any]] = field(default_factory=list)  # whose samples are all equal
 
     def __post_init__(self) -> None:
         refuse_too_many("samples", self.samples, self.tasks)

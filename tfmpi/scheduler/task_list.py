@@ -2,13 +2,15 @@
 
 import math
 from collections import deque
+from collections.abc import Sequence
+from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.scheduler.plan import Output
-from tfmpi.scheduler.task import Task
+from tfmpi.scheduler.task import Point, Task
 
 _RUN_LENGTH = 32  # tasks, where there are enough
 _MIN_BLOCKS = 64  # so that costly and cheap points spread evenly over the groups
@@ -18,9 +20,15 @@ _GOLDEN_RATIO = 0.6180339887
 class TaskList:
     """A group gets a run of consecutive tasks from each block of points, since those are
     neighbours in the file and can be written together. It takes its runs in turns, so that all
-    points gain samples at one pace."""
+    points gain samples at one pace.
 
-    def __init__(self, output: Output, group: int, groups: int) -> None:
+    A group computes a clean point once for all its samples, so those go to as few groups as can
+    take them without a change of their shares.
+    """
+
+    def __init__(
+        self, output: Output, group: int, groups: int, clean_points: Sequence[Point] = ()
+    ) -> None:
         layout = output.layout
         self._shape = layout.task_shape
         self._values = {name: values.tolist() for name, values in layout.axes.items()}
@@ -28,7 +36,10 @@ class TaskList:
         points = math.prod(self._shape) // samples
         points_per_block = max(min(_RUN_LENGTH * groups // samples, points // _MIN_BLOCKS), 1)
         blocks = output.pending // (samples * points_per_block)
-        is_own = _owners(blocks, groups) == group
+        is_clean = np.isin(output.pending // samples, self._numbers_of(clean_points))
+        owners = _owners(blocks, groups)
+        owners[is_clean] = np.sort(owners[is_clean])
+        is_own = owners == group
         self._numbers = output.pending[is_own]
         starts = np.flatnonzero(np.diff(blocks[is_own], prepend=-1)).tolist()
         self._runs = deque(range(*ends) for ends in pairwise([*starts, len(self._numbers)]))
@@ -53,6 +64,17 @@ class TaskList:
                 self._runs.append(rest)
             else:
                 self._runs.appendleft(rest)
+
+    def _numbers_of(self, points: Sequence[Point]) -> list[int]:
+        """The file may have kept a value that differs by rounding. Such a point is left out."""
+        axes = {name: values for name, values in self._values.items() if name != "sample"}
+        shape = [len(values) for values in axes.values()]
+        numbers = []
+        for point in points:
+            with suppress(KeyError, ValueError):
+                index = [values.index(point[name]) for name, values in axes.items()]
+                numbers.append(int(np.ravel_multi_index(index, shape)))
+        return numbers
 
 
 def _owners(blocks: Array, groups: int) -> Array:

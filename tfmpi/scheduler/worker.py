@@ -39,7 +39,8 @@ class Worker:
         self, plan: Plan, output: Output, comm: Comm, group: Comm, signals: StopSignals
     ) -> None:
         self._plan, self._is_averaged, self._group = plan, plan.averaged, group
-        self._tasks = TaskList(output, comm.rank // group.size, comm.size // group.size)
+        number, groups = comm.rank // group.size, comm.size // group.size
+        self._tasks = TaskList(output, number, groups, () if plan.averaged else plan.clean_points)
         self._mailbox = Mailbox(comm, leaders=range(0, comm.size, group.size))
         self._progress = Progress(len(output.pending), comm, group, self._mailbox)
         self._stopping = StopControl(signals, group, self._mailbox, self._progress)
