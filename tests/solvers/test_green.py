@@ -291,3 +291,8 @@ def test_a_matrix_may_single_out_the_electrons():
 def test_bad_requests(call, message):
     with pytest.raises(tf.InputError, match=message):
         call(tf.Model(tf.Lattice(5, 5)))
+
+
+def test_an_equilibrium_shows_its_request_when_printed():
+    found = tf.equilibrium(tf.Model(tf.Lattice(5, 5)), 0.05, fermi_energy=0.1)
+    assert repr(found).startswith("Equilibrium(temperature=0.05, fermi_energy=0.1, cutoff=")

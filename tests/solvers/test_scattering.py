@@ -467,3 +467,9 @@ def test_the_default_wall_gives_a_hall_resistance_without_a_field():
             tf.Model(tf.Lattice(60, 30, tf.Wall(sign * np.pi / 2))), -0.2, contacts
         )
         assert cross.resistance(0, 1, 2, 3) == pytest.approx(-0.38 * sign, abs=0.005)
+
+
+def test_a_result_shows_its_conductances_when_printed():
+    found = tf.scattering(tf.Model(tf.Lattice(4, 1, ("wall", "periodic"))), 0.3)
+    assert "channels=[1, 1]" in repr(found)
+    assert "[[ 1. -1.]" in repr(found)

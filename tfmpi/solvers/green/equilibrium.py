@@ -70,6 +70,14 @@ class Equilibrium:
         self._current: Array | None = None
         self._correlations: Array | None = None
 
+    def __repr__(self) -> str:
+        request = self._request
+        return (
+            f"Equilibrium(temperature={request.temperature:g}, "
+            f"fermi_energy={request.fermi_energy:g}, cutoff={request.cutoff:g}, "
+            f"suspect={self.suspect})"
+        )
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_group": Comm()}
 

@@ -97,7 +97,10 @@ class Trace:
 
 def trace_for(model: System, vectors: Any) -> Trace:
     if model.spinor.has_holes:
-        problem = "these Kubo formulas do not hold for a superconductor. Use tf.scattering."
+        problem = (
+            "these Kubo formulas do not hold for a superconductor. "
+            "Use tf.scattering, or in an input file [scattering]."
+        )
         raise InputError(problem, "pairing")
     if model.is_tangent:
         model = dataclasses.replace(model, scheme="link")

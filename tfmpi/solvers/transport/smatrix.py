@@ -32,6 +32,14 @@ class Scattering:
     # Of the states from each contact, on this rank's lines.
     _own_fields: list[tuple[Array, Array]] | None = field(repr=False)
 
+    def __repr__(self) -> str:
+        with np.printoptions(precision=4, suppress=True):
+            matrix = self.conductance_matrix
+            return (
+                f"Scattering(channels={self.channels}, suspect={self.suspect}, "
+                f"conductance_matrix=\n{matrix})"
+            )
+
     def __getstate__(self) -> dict[str, Any]:
         """All ranks that share it pickle it together, and each gets the whole."""
         gather = self._slab.gather
