@@ -17,7 +17,7 @@ Symmetry = Literal["none", "mirror", "chiral"]
 EIGENSOLVERS = ("slepc", "block-lanczos")
 
 # Small slices save orthogonalization, which costs SLEPc more than it costs a block method.
-LEVELS_PER_SLICE = {"slepc": 30, "block-lanczos": 70}
+LEVELS_PER_SLICE = {"slepc": 30, "block-lanczos": 40}
 MIN_CHIRAL_SITES = 2500
 MAX_CHIRAL_LEVELS = 300  # the chiral block has no shift, and so no slices
 _MAX_DENSE_SITES = 4096
