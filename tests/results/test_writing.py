@@ -106,6 +106,20 @@ def test_the_samples_of_a_clean_point_go_to_few_groups():
     assert sorted(numbers) == list(range(48))
 
 
+def test_groups_get_like_shares_of_the_costly_clean_points():
+    axes = {"L": np.array([8, 100]), "E": np.arange(64), "sample": np.arange(2)}
+    nothing = np.empty(0, int)
+    output = Output(file_format.Layout(axes), np.arange(256), nothing, nothing, True)
+    clean = [{"L": size, "E": energy} for size in (8, 100) for energy in range(64)]
+    for group in range(4):
+        tasks, points = TaskList(output, group, 4, clean), set()
+        while tasks.left:
+            points.add(tuple(tasks.current().point.values()))
+            tasks.finish(tasks.current(), has_more=False, ends_turn=True)
+        assert len(points) == 32
+        assert abs(sum(size == 100 for size, _ in points) - 16) <= 2
+
+
 def shared_passes():
     rewriting.BYTES_PER_RANK = 500
 

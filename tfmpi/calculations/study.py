@@ -182,7 +182,7 @@ class Study:
             assert isinstance(calculation, SingleCalculation)
             return refuse_infinite(calculation.arrays(calculation.run()))
 
-        @functools.lru_cache(maxsize=256)
+        @functools.lru_cache(maxsize=_MAX_POINTS_CHECKED)
         def without_disorder(*values: Any) -> Arrays:
             return computed(self._at(dict(zip(self.axes, values, strict=True)), 0)[1])
 

@@ -36,9 +36,11 @@ class TaskList:
         points = math.prod(self._shape) // samples
         points_per_block = max(min(_RUN_LENGTH * groups // samples, points // _MIN_BLOCKS), 1)
         blocks = output.pending // (samples * points_per_block)
-        is_clean = np.isin(output.pending // samples, self._numbers_of(clean_points))
-        owners = _owners(blocks, groups)
-        owners[is_clean] = np.sort(owners[is_clean])
+        owners, point_numbers = _owners(blocks, groups), output.pending // samples
+        clean = np.flatnonzero(np.isin(point_numbers, self._numbers_of(clean_points)))
+        # In a scattered order, or the last group would get all the costly points.
+        clean = clean[np.argsort(point_numbers[clean] * _GOLDEN_RATIO % 1, kind="stable")]
+        owners[clean] = np.sort(owners[clean])
         is_own = owners == group
         self._numbers = output.pending[is_own]
         starts = np.flatnonzero(np.diff(blocks[is_own], prepend=-1)).tolist()
