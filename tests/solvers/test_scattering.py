@@ -473,3 +473,5 @@ def test_a_result_shows_its_conductances_when_printed():
     found = tf.scattering(tf.Model(tf.Lattice(4, 1, ("wall", "periodic"))), 0.3)
     assert "channels=[1, 1]" in repr(found)
     assert "[[ 1. -1.]" in repr(found)
+    insulator = tf.scattering(tf.Model(tf.Lattice(30, 3, ("wall", "periodic")), mass=0.5))
+    assert "e-13" in repr(insulator)

@@ -33,7 +33,7 @@ class Scattering:
     _own_fields: list[tuple[Array, Array]] | None = field(repr=False)
 
     def __repr__(self) -> str:
-        with np.printoptions(precision=4, suppress=True):
+        with np.printoptions(precision=4):
             matrix = self.conductance_matrix
             return (
                 f"Scattering(channels={self.channels}, suspect={self.suspect}, "
