@@ -88,7 +88,8 @@ def compile_once(
     sources = sorted(Path(__file__).parents[1].glob("*/*.py"))
     recipe = [numba.__version__, sys.version, *((p.name, p.stat().st_mtime) for p in sources)]
     version, processor = hashlib.sha256(repr(recipe).encode()).hexdigest(), _processor()
-    record = Path(kernels[0].stats.cache_path) / f"{name}-compiled-for"
+    folder = min(kernel.stats.cache_path for kernel in kernels)  # in any order of imports
+    record = Path(folder) / f"{name}-compiled-for"
     with record.open("a+") as file:
         with suppress(OSError):  # without file locks, several ranks may compile
             fcntl.flock(file, fcntl.LOCK_EX)

@@ -1,6 +1,7 @@
 """Products with vectors that lie side by side in memory, as arrays [unknown, vector].
 
-Where the vectors fill whole lanes, these take half the time of SciPy and of BLAS.
+The kernels need whole lanes of vectors, and are compiled with those of the factorization. Other
+blocks go to SciPy and BLAS, which take up to three times as long.
 """
 
 import numpy as np
