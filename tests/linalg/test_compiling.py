@@ -31,7 +31,8 @@ def test_commands_that_solve_nothing_do_not_load_numba():
 def test_a_read_only_installation_compiles_once_and_on_one_rank():
     """Root may write anywhere, so files stand where numba would make its folders."""
     shutil.copytree(ROOT / "tfmpi", "tfmpi", ignore=shutil.ignore_patterns("__pycache__"))
-    write("tfmpi/linalg/multifrontal/__pycache__", "")
+    for folder in ("multifrontal", "kernels"):
+        write(f"tfmpi/linalg/{folder}/__pycache__", "")
     command = [*TFMPI, "run", write("in.toml", JOB), "--overwrite", "--ranks-per-task", "2"]
     assert run([sys.executable, "-c", "import tfmpi; print(tfmpi.__file__)"])[1].startswith(
         str(Path.cwd())
