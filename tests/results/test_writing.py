@@ -73,17 +73,23 @@ def test_boxes_cover_a_range_of_flat_indices_in_order(shape, data):
     assert len(boxes) < 2 * len(shape)
 
 
+def dealt_tasks(axes, groups, clean=()):
+    """Those of each group, in a new file."""
+    layout, nothing = file_format.Layout(axes), np.empty(0, int)
+    output = Output(layout, np.arange(np.prod(layout.task_shape)), nothing, nothing, True)
+    shares = [[] for _ in range(groups)]
+    for group, share in enumerate(shares):
+        tasks = TaskList(output, group, groups, clean)
+        while tasks.left:
+            share.append(tasks.current())
+            tasks.finish(share[-1], has_more=False, ends_turn=True)
+    return shares
+
+
 @pytest.mark.parametrize(("points", "samples", "groups"), [(5, 100, 3), (3000, 1, 7), (640, 3, 16)])
 def test_groups_get_each_task_once_and_like_shares_of_the_cost(points, samples, groups):
-    layout = file_format.Layout({"p": np.arange(points), "sample": np.arange(samples)})
-    nothing = np.empty(0, int)
-    output, shares = Output(layout, np.arange(points * samples), nothing, nothing, True), []
-    for group in range(groups):
-        tasks, share = TaskList(output, group, groups), []
-        while tasks.left:
-            share.append(tasks.current().number)
-            tasks.finish(tasks.current(), has_more=False, ends_turn=True)
-        shares.append(np.array(share))
+    dealt = dealt_tasks({"p": np.arange(points), "sample": np.arange(samples)}, groups)
+    shares = [np.array([task.number for task in share]) for share in dealt]
     assert sorted(np.concatenate(shares)) == list(range(points * samples))
     assert np.ptp([len(share) for share in shares]) <= 1
     for period in (10, 46, points):  # the cost of a point rises along an inner or the outer axis
@@ -93,29 +99,19 @@ def test_groups_get_each_task_once_and_like_shares_of_the_cost(points, samples, 
 
 def test_the_samples_of_a_clean_point_go_to_few_groups():
     axes = {"scheme": np.array(["a", "b"]), "W": np.array([0.0, 1.0]), "sample": np.arange(12)}
-    nothing = np.empty(0, int)
-    output = Output(file_format.Layout(axes), np.arange(48), nothing, nothing, True)
-    clean, numbers = [{"W": 0.0, "scheme": scheme} for scheme in ("a", "b", "absent")], []
-    for group in range(4):
-        tasks, points = TaskList(output, group, 4, clean), []
-        while tasks.left:
-            points.append(tuple(tasks.current().point.values()))
-            numbers.append(tasks.current().number)
-            tasks.finish(tasks.current(), has_more=False, ends_turn=True)
+    clean = [{"W": 0.0, "scheme": scheme} for scheme in ("a", "b", "absent")]
+    shares = dealt_tasks(axes, 4, clean)
+    for group, share in enumerate(shares):
+        points = [tuple(task.point.values()) for task in share]
         assert sorted(points) == sorted([("ab"[group // 2], 0)] * 6 + [("a", 1), ("b", 1)] * 3)
-    assert sorted(numbers) == list(range(48))
+    assert sorted(task.number for share in shares for task in share) == list(range(48))
 
 
 def test_groups_get_like_shares_of_the_costly_clean_points():
     axes = {"L": np.array([8, 100]), "E": np.arange(64), "sample": np.arange(2)}
-    nothing = np.empty(0, int)
-    output = Output(file_format.Layout(axes), np.arange(256), nothing, nothing, True)
     clean = [{"L": size, "E": energy} for size in (8, 100) for energy in range(64)]
-    for group in range(4):
-        tasks, points = TaskList(output, group, 4, clean), set()
-        while tasks.left:
-            points.add(tuple(tasks.current().point.values()))
-            tasks.finish(tasks.current(), has_more=False, ends_turn=True)
+    for share in dealt_tasks(axes, 4, clean):
+        points = {tuple(task.point.values()) for task in share}
         assert len(points) == 32
         assert abs(sum(size == 100 for size, _ in points) - 16) <= 2
 

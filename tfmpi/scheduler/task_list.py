@@ -3,12 +3,12 @@
 import math
 from collections import deque
 from collections.abc import Sequence
-from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
 
 from tfmpi._types import Array
+from tfmpi.results.axes import positions
 from tfmpi.scheduler.plan import Output
 from tfmpi.scheduler.task import Point, Task
 
@@ -37,7 +37,7 @@ class TaskList:
         points_per_block = max(min(_RUN_LENGTH * groups // samples, points // _MIN_BLOCKS), 1)
         blocks = output.pending // (samples * points_per_block)
         owners, point_numbers = _owners(blocks, groups), output.pending // samples
-        clean = np.flatnonzero(np.isin(point_numbers, self._numbers_of(clean_points)))
+        clean = np.flatnonzero(np.isin(point_numbers, _numbers_of(clean_points, layout.axes)))
         # In a scattered order, or the last group would get all the costly points.
         clean = clean[np.argsort(point_numbers[clean] * _GOLDEN_RATIO % 1, kind="stable")]
         owners[clean] = np.sort(owners[clean])
@@ -67,16 +67,17 @@ class TaskList:
             else:
                 self._runs.appendleft(rest)
 
-    def _numbers_of(self, points: Sequence[Point]) -> list[int]:
-        """The file may have kept a value that differs by rounding. Such a point is left out."""
-        axes = {name: values for name, values in self._values.items() if name != "sample"}
-        shape = [len(values) for values in axes.values()]
-        numbers = []
-        for point in points:
-            with suppress(KeyError, ValueError):
-                index = [values.index(point[name]) for name, values in axes.items()]
-                numbers.append(int(np.ravel_multi_index(index, shape)))
-        return numbers
+
+def _numbers_of(points: Sequence[Point], axes: dict[str, Array]) -> Array:
+    """Among the points of the file, which may hold other values and in another order."""
+    numbers, is_known = np.zeros(len(points), int), np.ones(len(points), bool)
+    for name, values in axes.items():
+        if points and name != "sample":
+            distinct, which = np.unique([point[name] for point in points], return_inverse=True)
+            places = positions(distinct, values)[which]
+            numbers = numbers * len(values) + places
+            is_known &= places >= 0
+    return np.asarray(numbers[is_known])
 
 
 def _owners(blocks: Array, groups: int) -> Array:
