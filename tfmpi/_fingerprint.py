@@ -15,8 +15,6 @@ from typing import Any
 
 import numpy as np
 
-# Marks an argument that older result files have no record of. It is left out while it is None.
-ADDED_LATER = {"added later": True}
 _MAX_DEPTH = 8
 _MAX_TEXT = 60
 _SAMPLED_ENTRIES = 10_000
@@ -119,11 +117,7 @@ def _described(value: Any, depth: int, of_array: Callable[[Any], str]) -> str:
         return f"{{{', '.join(sorted(described(item) for item in value))}}}"
     items = value if isinstance(value, dict) else None
     if dataclasses.is_dataclass(value):
-        items = {
-            field.name: getattr(value, field.name)
-            for field in dataclasses.fields(value)
-            if getattr(value, field.name) is not None or field.metadata != ADDED_LATER
-        }
+        items = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if items is not None:
         parts = (f"{described(k)}={described(v)}" for k, v in items.items())
         return f"{type(value).__name__}({', '.join(parts)})"

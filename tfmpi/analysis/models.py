@@ -1,12 +1,14 @@
 """The model behind a task, rebuilt from the input that its result has recorded."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.calculations.input_file import InputFile
+from tfmpi.calculations.upgrade import former_model
 from tfmpi.errors import InputError, suggestion
 from tfmpi.model.graphene import Graphene
 from tfmpi.model.model import Model
@@ -45,11 +47,11 @@ def load_model(path: str | Path, sample: int = 0, **point: Any) -> Model | Graph
         if len(axes[name]) > 1:
             example = f"{name}={axes[name][0].item()!r}"
             raise InputError(f"{path} is a sweep over {name}. Give a value, as in {example}.")
-    chosen, settings = point_of(axes, point), layout.attributes["input"]
+    chosen = point_of(axes, point)
     home, faults = Path(path).resolve().parent, []
     for folder in (home / layout.attributes.get("input_folder", ""), home, Path()):
         try:
-            return _rebuilt(settings, axes, folder, chosen, sample)
+            return _rebuilt(layout, axes, folder, chosen, sample)
         except InputError as error:
             faults.append(error)
     raise faults[0]
@@ -67,12 +69,14 @@ def point_of(axes: Mapping[str, Array], given: Mapping[str, Any]) -> Point:
 
 
 def _rebuilt(
-    settings: Mapping[str, Any], axes: Mapping[str, Array], folder: Path, point: Point, sample: int
+    layout: file_format.Layout, axes: Mapping[str, Array], folder: Path, point: Point, sample: int
 ) -> Model | Graphene:
+    settings = layout.attributes["input"]
     source = InputFile.recorded(settings, axes, folder)
-    model = source.model(source.scope(point, sample))
+    build = partial(former_model, source) if layout.is_of_format_1 else source.model
+    model = build(source.scope(point, sample))
     if sample and settings["files"]:  # the digests are those of the first sample
-        source.model(source.scope(point))
+        build(source.scope(point))
     for name, digest in source.files.digests().items():
         if settings["files"].get(name, digest) != digest:
             raise InputError(f"the field file {name} has changed since the run. Restore it.")

@@ -66,13 +66,15 @@ class InputFile:
     def scope(self, point: Point, sample: int = 0) -> Scope:
         return Scope(self._parameters, point, self.files, sample)
 
-    def model(self, scope: Scope) -> Model | Graphene:
+    def model(self, scope: Scope, changes: Mapping[str, Any] | None = None) -> Model | Graphene:
+        """changes: to the keys of [model]."""
         document = self.document
         seed = check.whole("seed", scope.number("seed", document.seed), least=0)
         if document.graphene:
             return scope.graphene(document.graphene, seed)
         assert document.lattice is not None
-        return scope.model(document.model, scope.lattice(document.lattice), seed)
+        table = document.model.model_copy(update=changes) if changes else document.model
+        return scope.model(table, scope.lattice(document.lattice), seed)
 
     def value(self, key: str, point: Point) -> Any:
         """Of a key in the calculation's section, with its formulas worked out."""

@@ -18,6 +18,7 @@ from tfmpi._types import Array
 from tfmpi.calculations import registry
 from tfmpi.calculations.base import LABELS, Calculation, FrameCalculation, SingleCalculation
 from tfmpi.calculations.input_file import InputFile, naming
+from tfmpi.calculations.upgrade import changed_numbers
 from tfmpi.config import schema
 from tfmpi.config.scope import Scope, names_used
 from tfmpi.config.sweep_units import forgotten_unit, sweep_units
@@ -28,6 +29,7 @@ from tfmpi.model.graphene import Graphene, is_random
 from tfmpi.model.lattice import Lattice, geometry_of
 from tfmpi.model.model import Model, system_of
 from tfmpi.parallel.resources import busy_ranks
+from tfmpi.results import format as file_format
 from tfmpi.results.arrays import ArraySpec, refuse_infinite
 from tfmpi.results.checkpoint import Checkpoint
 from tfmpi.results.format import Description, Layout, Variable
@@ -118,7 +120,12 @@ class Study:
             self._lengthened,
             self._checkpoint_seconds,
             self._clean_points,
+            lambda path, comm: comm.on_root(self._changed_numbers, path),
         )
+
+    def _changed_numbers(self, path: Path) -> str:
+        with file_format.read(path) as result:
+            return changed_numbers(self._input, result, _points_to_check(result.layout.axes))
 
     def _descriptions(self) -> dict[str, Description]:
         described = self._outputs | {dim: output for dim, (_, output) in self._coordinates.items()}

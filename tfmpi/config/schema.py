@@ -136,7 +136,7 @@ class Model(Table):
     pairing: Field | None = None
     pairing_phase: Field = default_of(model.Model, "pairing_phase")
     vector_potential: Annotated[list[Field], or_else("give two fields, for x and y.")] | None = None
-    regulator: Field = default_of(model.Model, "regulator")
+    regulator: Field | None = None
     vortices: (
         Annotated[list[list[Number]], or_else("give a list such as [[4.5, 4.5]], or [].")] | None
     ) = None

@@ -1,17 +1,17 @@
 """The spinors on the edges of the cells, from the field χ that is the mean of two opposite edges.
 
-Along one axis that is a recursion, Ψ(n + 1) = exp(−ia) (2χ(n) − Ψ(n)), so a running sum solves it.
-Each run of joined cells leaves one spinor free. The walls at its ends fix that, or the closing of a
-ring. Where they do not, as between zigzag walls or on the pole, a mode of infinite energy remains.
-
-A regulator μ acts on one spin, and adds μ times the derivative to the other spin's mean.
+Along one axis that is a recursion from cell to cell. A regulator damps one component of the spinor
+forwards and the other backwards, so each is followed in its own direction. Each run of joined cells
+leaves one spinor free. The walls at its ends fix that, or the closing of a ring. Where they do not,
+as between zigzag walls or on the pole, a mode of infinite energy remains.
 """
 
 import numpy as np
+from scipy.linalg.lapack import ztbtrs
 
 from tfmpi._types import Array
+from tfmpi.model.cell import MASSIVE, SIGMAS, edge_masses
 from tfmpi.model.null_modes import TOLERANCE
-from tfmpi.model.spinor import SIGMA_X, SIGMA_Y
 
 
 class Runs:
@@ -19,14 +19,16 @@ class Runs:
 
     phases, onward: the phase of the link to the next cell, and whether that link is open.
     walls: the spinors [side, spin] that the low and the high wall allow.
-    regulator: its part that acts along this axis.
     """
 
     def __init__(
         self, axis: int, phases: Array, onward: Array, walls: Array, regulator: Array
     ) -> None:
         rows, cells = self._shape = onward.shape
-        self._sigma = sigma = (SIGMA_X, SIGMA_Y)[axis]
+        self._sigma, spinor = SIGMAS[axis], MASSIVE.spinors[axis]
+        # The two components, which σ exchanges. The first is damped forwards.
+        basis = np.array([spinor, self._sigma @ spinor])
+        self._basis = basis[::-1] if (regulator < 0).any() else basis
         # Turn each row so that no run goes round its end, unless the run is the whole ring.
         turned = (np.arange(cells) + (np.argmin(onward, axis=1) + 1)[:, None]) % cells
         self._order = (turned + cells * np.arange(rows)[:, None]).ravel()
@@ -36,57 +38,71 @@ class Runs:
         is_start = np.roll(~onward.ravel()[self._order], 1)
         is_start[::cells] = True
         self._starts, self._run = np.flatnonzero(is_start), np.cumsum(is_start) - 1
-        self._lengths = np.diff(self._starts, append=len(is_start))
+        self._ends = np.flatnonzero(np.roll(is_start, -1))
 
-        self._regulator = regulator.reshape(-1, 1)[self._order] * np.eye(2)[1 - axis]
+        self._damping = np.exp(edge_masses(abs(regulator).ravel()[self._order])[:, 0])
+        self._passing = (self._damping * np.roll(self._damping, -1))[:-1] * ~is_start[1:]
+        self._bands = np.asfortranarray([np.ones(len(is_start)), np.zeros(len(is_start))], complex)
+        self._bands[1, :-1] = -self._passing
+        sources = self._damping[:, None] * np.column_stack([is_start, np.roll(is_start, -1)])
+        self._free = self._followed(sources).real  # what the free spinor adds to each cell
+        across = (self._free[self._ends, 0] * self._damping[self._ends])[:, None, None]
 
-        # A run begins with the spinor c and ends with c + T. Its ends demand that A c + B T = 0.
+        # With the free amplitudes c, and those T that χ brings to the other ends, A c + B T = 0.
         row = self._starts // cells
         is_ring, holonomy = onward.all(axis=1)[row, None, None], carried[row, -1, None, None]
         # Each row vanishes on its wall's spinor.
-        forbidden = np.column_stack([-walls[:, 1], walls[:, 0]])
-        a = np.where(is_ring, (1 - holonomy) * np.eye(2), forbidden)
-        b = np.where(is_ring, -holonomy * np.eye(2), forbidden * [[0], [1]])
-        # With a regulator, T depends on c.
-        a = a - 4j * b @ (np.add.reduceat(self._regulator, self._starts)[:, :, None] * sigma)
-        left, sizes, right = np.linalg.svd(a)
+        forbidden = (walls @ self._basis.conj().T)[:, ::-1] * [-1, 1]
+        round_a_ring = np.diag([1, 0]) + holonomy * np.diag([0, 1])
+        at_own_end = np.where(is_ring, round_a_ring, forbidden * np.eye(2))
+        b = np.where(is_ring, round_a_ring[:, ::-1, ::-1], forbidden * (1 - np.eye(2)))
+        left, sizes, right = np.linalg.svd(at_own_end - across * b)
         is_free, free = sizes < TOLERANCE, right.conj().swapaxes(1, 2)
         inverse = free / np.where(is_free, np.inf, sizes)[:, None] @ left.conj().swapaxes(1, 2)
         self._closure = -inverse @ b
-        # Projects on the spinors of the modes of infinite energy.
-        self._infinite = sigma @ (free * is_free[:, None]) @ right @ sigma
         self.has_infinite_modes = bool(is_free.any())
+        # These modes are the slopes of the solutions for χ = 0.
+        norms = np.sqrt(np.add.reduceat(self._free**2, self._starts))
+        self._profiles = (self._free / norms[self._run])[:, ::-1]
+        modes = (free * (norms * [-1, 1])[..., None])[:, ::-1]
+        modes *= is_free[:, None] / np.linalg.norm(modes, axis=1, keepdims=True)
+        self._infinite = modes @ modes.conj().swapaxes(1, 2)
 
     def infinite_part(self, field: Array) -> Array:
-        means = np.add.reduceat(self._unwound(field), self._starts) / self._lengths[:, None]
-        return self._wound(np.einsum("nij,nj->ni", self._infinite, means)[self._run])
+        overlaps = np.add.reduceat(self._profiles * self._unwound(field), self._starts)
+        amplitudes = np.einsum("nij,nj->ni", self._infinite, overlaps)
+        return self._wound(self._profiles * amplitudes[self._run])
 
     def derivative(self, chi: Array) -> Array:
         """−iσ(Ψ_far − Ψ_near), up to modes of infinite energy. χ must be free of those."""
         smooth = self._unwound(chi)
-        means = smooth + self._regulator * self._slope(smooth, 0)
-        totals = -2 * np.add.reduceat(means, self._starts)
-        first = np.einsum("nij,nj->ni", self._closure, totals)[self._run]
-        means = smooth + self._regulator * self._slope(smooth, first)
-        slope = self._wound(self._slope(means, first))
+        sources = np.zeros_like(smooth)
+        sources[1:, 0] = -2 * self._passing * smooth[:-1, 0]
+        sources[:-1, 1] = -2 * self._passing * smooth[1:, 1]
+        entering = self._followed(sources)  # by the near edge and by the far one
+        lasts = np.column_stack([self._ends, self._starts]), [0, 1]
+        brought = (2 * smooth[lasts] - entering[lasts]) * self._damping[lasts[0]]
+        entering += self._free * np.einsum("nij,nj->ni", self._closure, brought)[self._run]
+        slope = self._wound(((smooth - entering) * [-2j, 2j])[:, ::-1])
         return np.asarray(slope - self.infinite_part(slope) if self.has_infinite_modes else slope)
 
     def current(self, chi: Array, slope: Array) -> Array:
         """Ψ†σΨ on the far edge of each cell."""
-        means = chi + self._wound(self._regulator * self._unwound(slope))
-        far = means + 0.5j * slope @ self._sigma.T
+        far = chi + 0.5j * slope @ self._sigma.T
         return np.asarray(np.sum(far.conj() * (far @ self._sigma.T), axis=-1).real)
 
-    def _slope(self, means: Array, first: Array | int) -> Array:
-        """For unwound means, and the spinor with which each cell's run begins."""
-        sums = -2 * (np.cumsum(means.reshape(*self._shape, 2), axis=1).reshape(-1, 2) - means)
-        near = first + sums - sums[self._starts][self._run]
-        return np.asarray(-2j * (means - near) @ self._sigma.T)
+    def _followed(self, sources: Array) -> Array:
+        """Their damped running sums: of the first component forwards, of the second backwards."""
+        sums = np.empty(sources.shape, complex)
+        for component, direction in enumerate("NT" if len(sources) else ""):
+            solved, _ = ztbtrs(self._bands, sources[:, component, None], "L", direction, "U")
+            sums[:, component] = solved[:, 0]
+        return sums
 
     def _unwound(self, field: Array) -> Array:
-        return np.asarray(field.reshape(-1, 2)[self._order] / self._carrier)
+        return np.asarray(field.reshape(-1, 2)[self._order] @ self._basis.conj().T / self._carrier)
 
     def _wound(self, values: Array) -> Array:
         field = np.empty_like(values)
-        field[self._order] = values * self._carrier
+        field[self._order] = values * self._carrier @ self._basis
         return field.reshape(*self._shape, 2)

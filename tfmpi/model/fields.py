@@ -83,7 +83,7 @@ class Field:
     def _with(self, terms: list[Any]) -> "Field":
         other = copy.copy(self)
         other._terms = terms
-        for name in ("vanishes", "is_uniform"):
+        for name in ("vanishes", "is_uniform", "without_disorder"):
             vars(other).pop(name, None)
         return other
 
@@ -110,14 +110,10 @@ class Field:
 
     @cached_property
     def without_disorder(self) -> "Field":
+        if not self.is_random:
+            return self
         parts = [part for part in self._parts(self.given) if not isinstance(part, Disorder)]
         return Field(self.key, parts, self.size, needed=self._needed)
-
-    @property
-    def is_rough(self) -> bool:
-        """Whether it has disorder on the scale of the lattice."""
-        random = (part for part in self._parts(self.given) if isinstance(part, Disorder))
-        return any(part.strength and part.correlation_length < 1 for part in random)
 
     def formulas_are_periodic(self, axis: int) -> bool:
         """Whether their sum, as a phase, repeats its first line just beyond the lattice."""

@@ -1,6 +1,7 @@
 """Link phases, from a flux and from a vector potential."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -57,10 +58,11 @@ class FluxGauge:
     a_y is constant along each line and carries that line's total flux, and a_x sums the rest
     along the line. So a rank needs only its own lines, and one number for each of the others.
     Twists and net flux aside, both have zero mean, which fixes the flux through the torus's holes.
+    `shift` is then added to all links along x and along y.
     """
 
-    def __init__(self, lattice: Geometry, flux: Field) -> None:
-        self.lattice, self.flux = lattice, flux
+    def __init__(self, lattice: Geometry, flux: Field, shift: Sequence[float] = (0, 0)) -> None:
+        self.lattice, self.flux, self._shift = lattice, flux, shift
         nx, ny = lattice.size
         line_flux = np.zeros(nx)
         self.quanta, excess = 0, 0.0
@@ -72,14 +74,14 @@ class FluxGauge:
         self._line_mean = line_flux / ny
         steps = self._line_mean - excess / (nx * ny)
         a_y = np.cumsum(steps) - steps
-        self._a_y = a_y - a_y.mean()
+        self._a_y = a_y - a_y.mean() + shift[1]
 
     def links(self, lines: range) -> tuple[Array, Array]:
         nx, ny = self.lattice.size
         x = np.arange(lines.start, lines.stop) % nx
         rest = self.flux.on(lines) - self._line_mean[x, None]
         a_x = rest - np.cumsum(rest, axis=1)
-        a_x -= a_x.mean(axis=1, keepdims=True)
+        a_x -= a_x.mean(axis=1, keepdims=True) - self._shift[0]
         a_x[x == nx - 1] += self.lattice.twist(0) - 2 * np.pi * self.quanta * np.arange(ny) / ny
         a_y = np.repeat(self._a_y[x, None], ny, axis=1)
         a_y[:, -1] += self.lattice.twist(1)

@@ -1,6 +1,7 @@
 """A lattice as the rest of tfmpi sees it. Users build one through tf.Lattice."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -89,6 +90,20 @@ class Geometry(PickledByArguments):
         is_in_box[np.array(lines) % self.nx == self.nx - 1] = self.wraps(0)
         is_in_box[:, -1] &= self.wraps(1)
         return is_in_box
+
+    def summed_round(self, on_lines: Callable[[range], Array], lines: range, weights: Any) -> Array:
+        """Of values [..., line, y], with these weights along each axis, and not through a wall. An
+        even number of weights sums the squares round each site."""
+        reach = len(weights) // 2
+        around = range(lines.start - reach, lines.stop + len(weights) - reach - 1)
+        values, x = on_lines(around), np.array(lines)[:, None] % self.nx
+        along_x = np.zeros((*values.shape[:-2], len(lines), self.ny))
+        for n, weight in enumerate(weights):
+            is_near = self.wraps(0) | ((x + n >= reach) & (x + n < self.nx + reach))
+            along_x += weight * is_near * values[..., n : n + len(lines), :]
+        margins = [(0, 0)] * (values.ndim - 1) + [(reach, reach)]
+        padded = np.pad(along_x, margins, "wrap") if self.wraps(1) else np.pad(along_x, margins)
+        return np.asarray(sum(w * padded[..., n : n + self.ny] for n, w in enumerate(weights)))
 
     @property
     def is_torus(self) -> bool:

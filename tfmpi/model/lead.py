@@ -12,6 +12,7 @@ from tfmpi.errors import InputError
 from tfmpi.model.contacts import Terminal
 from tfmpi.model.fields import chunks
 from tfmpi.model.geometry import Geometry, Wall
+from tfmpi.model.regulator import Regulation
 from tfmpi.model.system import System
 from tfmpi.model.walls import wall_angles
 
@@ -37,7 +38,7 @@ class LeadLine:
         """Equal for leads that have the same modes."""
         model, lattice = self.model, self.model.lattice
         digest = hashlib.sha256(
-            repr((lattice.size, lattice.ends, model.cones, *model.given)).encode()
+            repr((lattice.size, lattice.ends, model.scheme, model.cones, *model.given)).encode()
         )
         cells = model.terminals[0]
         for array in (
@@ -45,6 +46,7 @@ class LeadLine:
             [cells.side],
             cells.cells,
             *model.matrices,
+            *(model.held_regulator or ()),
             *model.given.values(),
         ):
             digest.update(np.ascontiguousarray(array))
@@ -59,7 +61,7 @@ def lead_line(device: System, terminal: Terminal) -> LeadLine:
     given = {
         name: edge.values(edge.fields[name].on, edge.outermost) * inside
         for name in device.given
-        if name not in ("flux", "a_x", "a_y", "pairing_phase")
+        if name not in ("flux", "a_x", "a_y", "pairing_phase", "regulator")
     }
     gaps = abs(given.get("pairing", np.zeros(1)))
     links = edge.links_for_flux()
@@ -75,11 +77,12 @@ def lead_line(device: System, terminal: Terminal) -> LeadLine:
     ends = (side, Wall()) if axis else (Wall(), side)
     line = System(
         Geometry(*size, ends, None if inside.all() else inside.reshape(size)),
-        "link",
+        device.scheme,
         device.wilson_mass,
         {name: values.reshape(size) for name, values in given.items()},
         cones=device.cones,
         matrices=device.matrices,
+        held_regulator=Regulation(*(edge.regulation() * inside).reshape(3, *size)),
     )
     both_sides = tuple(Terminal(2 * axis + side, np.flatnonzero(inside)) for side in (0, 1))
     order = np.argsort(edge.cells[inside])
@@ -119,6 +122,14 @@ class _Edge:
     def pairing_phase(self, line: int) -> Array:
         london, phase = self._device.london, self.values(self.fields["pairing_phase"].on, line)
         return phase + self.values(london.phase_on, line) if london else phase
+
+    def regulation(self) -> Array:
+        """That of the sample's last line, without its disorder."""
+
+        def part(number: int) -> Callable[[range], Array]:
+            return lambda lines: self._device.regulator.in_the_bulk(lines, is_smooth=True)[number]
+
+        return np.array([_rounded(self.values(part(n), self.outermost)) for n in range(3)])
 
     def links_for_flux(self) -> Array:
         """Phases along the lead that give it the flux of the sample's last squares."""

@@ -1,43 +1,34 @@
 """The link form of tangent fermions: a sparse Hermitian pencil with unknowns on the cells' edges.
 
-Spin up, u, lives on the left and right edges of a cell, and spin down, v, on its bottom and top.
-With f = (1 + T)/2 and d = T − 1 along each axis, the physical field is χ = Φψ = (f_x u, f_y v), and
-
-    H = [[0, A], [A†, 0]] + Φ† W Φ,    A = i d_x† f_y − f_x† d_y,    P = Φ†Φ.
-
-A regulator μ adds d_x† μ d_x to the u block where μ > 0, and d_y† μ d_y to the v block where μ < 0.
-
-An edge that leads into a contact has −i on the diagonal, in place of the wall's entry.
+It is the sum of the cells of cell.py. An edge that leads into a contact has −i on the diagonal, in
+place of the wall's entry.
 
 Each cell owns its left u and its bottom v. A wall at the far end of an axis gets one more line of
 cells, all outside, to own the last edges. Edges that touch no cell inside are not unknowns.
 """
 
-import math
-
 import numpy as np
 from scipy import sparse
 
 from tfmpi._types import Array, Grid, Sparse
+from tfmpi.model.cell import MASSIVE, counter_term, edge_masses
 from tfmpi.model.fields import chunks
 from tfmpi.model.geometry import Wall
 from tfmpi.model.null_modes import pinned_edges
 from tfmpi.model.patch import conjugated, dagger, diagonal
 from tfmpi.model.schemes import Derivative
 from tfmpi.model.system import System
-from tfmpi.model.walls import wall_angles
-
-_ZIGZAG = 1e11  # a wall's term beyond this is infinite, and the unknown vanishes there
+from tfmpi.model.walls import wall_spinors
 
 
 class LinkForm:
-    """The rows that belong to the lines `own`. Unknowns are numbered by x, then y, then spin."""
+    """The rows that belong to the lines `own`. Unknowns are numbered by x, then y, then axis."""
 
     is_on_sites = False
 
     def __init__(self, model: System, own: range, time: float = 0.0) -> None:
         self._lattice = lattice = model.lattice
-        self._terminals, self._gauge = model.terminals, model.gauge_at(time)
+        self._terminals, self._cell = model.terminals, model.cell_at(time)
         has_wall = [isinstance(end, Wall) for end in lattice.ends]
         self._size = (
             lattice.nx + 1 if has_wall[0] else lattice.nx,
@@ -57,34 +48,32 @@ class LinkForm:
         place = np.cumsum(is_unknown.reshape(len(lines), -1), axis=1) - 1
         numbers = first[np.array(lines) % self._size[0], None] + place
         self._numbers = numbers[is_unknown.reshape(numbers.shape)]
-        x, y, spin = np.nonzero(is_unknown)
+        x, y, axis = np.nonzero(is_unknown)
         own_edges = slice(*np.searchsorted(x, [1, len(lines) - 1]))
         # In half cells, so that a line of u or of v lies on each even position.
-        positions = np.column_stack([2 * (x + lines.start) + spin, 2 * y + 1 - spin])
+        positions = np.column_stack([2 * (x + lines.start) + axis, 2 * y + 1 - axis])
         self.grid = Grid(positions[own_edges], 2, (not has_wall[0], not has_wall[1]))
 
         self._is_unknown = is_unknown
-        self._phi, slopes = self._means_and_slopes(1, 1)
+        self._weights = np.ones((len(self.cell_lines), lattice.ny, 4), complex)
+        phases = np.stack(model.gauge_at(time).links(self.cell_lines), axis=-1)
+        self._weights[..., 1::2] = np.exp(1j * phases)
+        self._counter_term = None
+        if self._cell is MASSIVE:
+            regulation = model.regulator.on(self.cell_lines, time)
+            self._weights *= np.exp(edge_masses(regulation.mass))
+            self._counter_term = counter_term(*regulation)
+        self._phi, slopes = self._means_and_slopes(np.ones(4))
         self._phi_dagger = dagger(self._phi)[own_edges]
         kinetic = self._phi_dagger @ slopes + dagger(slopes)[own_edges] @ self._phi
         on_diagonal = diagonal(diagonal_terms[is_unknown])[own_edges]
         self.kinetic = self._by_unknown(kinetic + on_diagonal)
-        self.regulator = self._mu = None
-        if model.has("regulator"):
-            mu = model.fields["regulator"].on(self.cell_lines, time)
-            self._mu = diagonal(np.stack([np.minimum(mu, 0), np.maximum(mu, 0)], axis=-1))
-            self.regulator = self._by_unknown(dagger(slopes)[own_edges] @ self._mu @ slopes)
         self.metric = self._by_unknown(self._phi_dagger @ self._phi)
         self._own_cells = slice(2 * lattice.ny, (1 + len(own)) * 2 * lattice.ny)
         self.phi = self._on_own_cells(self._phi)
         self.phi_dagger = self._by_cell(self._phi_dagger)
         if self._terminals:
-            # For scattering states: G on the own cells, and the unknowns of the open edges.
-            self.slopes = self._on_own_cells(slopes)
-            ports = self._ports(lines)[is_unknown][own_edges]
-            rows, count = np.flatnonzero(ports >= 0), sum(len(t.cells) for t in self._terminals)
-            entries = np.ones(len(rows)), (rows, ports[rows])
-            self.ports = sparse.csr_matrix(entries, (len(ports), count))
+            self.ports = self._open_edges(lines, own_edges)
 
     def between(self, fields: Sparse, other: "LinkForm", conjugates: tuple[bool, bool]) -> Sparse:
         """Φ† W Φ with the other form's Φ on the right, for W on the cell lines."""
@@ -93,13 +82,11 @@ class LinkForm:
 
     def derivative(self, axis: int) -> Derivative:
         """A link's phase turns the far edge of its cell."""
-        slopes = self._means_and_slopes(1, 1)[1]
+        slopes = self._means_and_slopes(np.ones(4))[1]
         of_phi, of_slopes = self._by_phase(axis)
-        regulated = [] if self._mu is None else [self._on_own_cells(self._mu @ slopes)]
         return Derivative(
             kinetic=[(self._on_own_cells(slopes), of_phi), (self.phi, of_slopes)],
             phi=[(sparse.identity(of_phi.shape[0], format="csr"), of_phi)],
-            regulator=[(left, of_slopes) for left in regulated],
         )
 
     def mixed_derivative(self) -> Sparse:
@@ -109,7 +96,15 @@ class LinkForm:
 
     def _by_phase(self, axis: int) -> list[Sparse]:
         """The derivatives of Φ and of G."""
-        return [self._on_own_cells(m) for m in self._means_and_slopes(0, 1j * np.eye(2)[axis])]
+        turned = 1j * np.eye(4)[2 * axis + 1]
+        return [self._on_own_cells(matrix) for matrix in self._means_and_slopes(turned)]
+
+    def _open_edges(self, lines: range, own_edges: slice) -> Sparse:
+        """From the open edges to the unknowns."""
+        ports = self._ports(lines)[self._is_unknown][own_edges]
+        rows = np.flatnonzero(ports >= 0)
+        count = sum(len(terminal.cells) for terminal in self._terminals)
+        return sparse.csr_matrix((np.ones(len(rows)), (rows, ports[rows])), (len(ports), count))
 
     def _inside(self, lines: range) -> Array:
         """On the lattice with its added cells. Lines beyond that wrap round."""
@@ -122,17 +117,16 @@ class LinkForm:
         return inside
 
     def _edges(self, lines: range) -> tuple[Array, Array]:
-        """Whether each edge [line, y, spin] is an unknown, and what a wall adds to its diagonal."""
+        """Whether each edge [line, y, axis] is an unknown, and what a wall adds to its diagonal."""
         cells = self._inside(range(lines.start - 1, lines.stop))
         inside, before = cells[1:], (cells[:-1], np.roll(cells[1:], 1, axis=1))
         is_unknown = np.stack([inside & before[0], inside & before[1]], axis=-1)
         terms = np.zeros(is_unknown.shape)
         for axis in (0, 1):
             on_wall = inside & ~before[axis], ~inside & before[axis]
-            for edges, angle in zip(on_wall, wall_angles(self._lattice, axis), strict=True):
-                # That is tan(t/2) for a u, and −cot(t/2) for a v.
-                term = math.tan((angle - axis * math.pi) / 2)
-                if abs(term) < _ZIGZAG:
+            for side, spinor in enumerate(wall_spinors(self._lattice, axis)):
+                edges = on_wall[side]
+                if (term := self._cell.wall(2 * axis + side, spinor)) is not None:
                     is_unknown[edges, axis] = True
                     terms[edges, axis] = term
         if not self._terminals:
@@ -141,7 +135,7 @@ class LinkForm:
         return is_unknown | is_open, np.where(is_open, -1j, terms)
 
     def _ports(self, lines: range) -> Array:
-        """The number of each open edge [line, y, spin], counted through all contacts; else −1."""
+        """The number of each open edge [line, y, axis], counted through all contacts; else −1."""
         x = np.array(lines)
         x = x if isinstance(self._lattice.ends[0], Wall) else x % self._lattice.nx
         ports, first = np.full((len(lines), self._size[1], 2), -1), 0
@@ -164,27 +158,29 @@ class LinkForm:
         counts = [self._edges(lines)[0].sum(axis=(1, 2)) for lines in stretches]
         return np.concatenate(counts)
 
-    def _means_and_slopes(self, of_near: int, of_far: int | Array) -> tuple[Sparse, Sparse]:
-        """Φ, and G = [[0, −d_y], [−i d_x, 0]], with which the kinetic term is Φ†G + G†Φ. The
-        arguments multiply a cell's near edges, and its far u and v."""
-        ny, is_unknown = self._lattice.ny, self._is_unknown
+    def _means_and_slopes(self, factors: Array) -> tuple[Sparse, Sparse]:
+        """Φ, and G + W_M Φ/2, with which the kinetic term is Φ†G + G†Φ. The factors multiply each
+        cell's four edges."""
+        ny, is_unknown, cell = self._lattice.ny, self._is_unknown, self._cell
         local = np.where(is_unknown, np.cumsum(is_unknown).reshape(is_unknown.shape) - 1, -1)
-        near = local[:-1, :ny]
-        far = np.stack([local[1:, :ny, 0], np.roll(local, -1, axis=1)[:-1, :ny, 1]], axis=-1)
-        hops = of_far * np.exp(1j * np.stack(self._gauge.links(self.cell_lines), axis=-1))
-        columns = np.stack([near, far], axis=-1)
-        is_entry = (columns >= 0) & self._inside(self.cell_lines)[:, :ny, None, None]
+        on_top = np.roll(local[:-1, :, 1], -1, axis=1)
+        columns = np.stack([local[:-1, :, 0], local[1:, :, 0], local[:-1, :, 1], on_top], -1)[
+            :, :ny
+        ]
+        is_entry = (columns >= 0) & self._inside(self.cell_lines)[:, :ny, None]
 
-        def matrix(values: Array, spins: slice) -> Sparse:
-            kept = is_entry[:, :, spins]
-            starts = np.append(0, np.cumsum(kept.sum(axis=-1)))
-            entries = values[:, :, spins][kept], columns[:, :, spins][kept], starts
-            return sparse.csr_matrix(entries, (near.size, len(self._numbers)))
+        def matrix(of_cell: Array, pattern: Array) -> Sparse:
+            spins, edges = np.nonzero(pattern * factors)
+            values = of_cell[..., spins, edges] * factors[edges] * self._weights[..., edges]
+            kept = is_entry[..., edges]
+            per_row = np.stack([kept[..., spins == spin].sum(axis=-1) for spin in (0, 1)], axis=-1)
+            entries = values[kept], columns[..., edges][kept], np.append(0, np.cumsum(per_row))
+            return sparse.csr_matrix(entries, (per_row.size, len(self._numbers)))
 
-        stays = np.full_like(hops, of_near)
-        means = np.stack([stays, hops], axis=-1) / 2
-        slopes = np.stack([-stays, hops], axis=-1) * np.array([-1j, -1])[:, None]
-        return matrix(means, slice(None)), matrix(slopes, slice(None, None, -1))
+        slopes = cell.slopes
+        if self._counter_term is not None:
+            slopes = slopes + self._counter_term[..., None] / 2 * cell.phi
+        return matrix(cell.phi, cell.phi), matrix(slopes, cell.slopes)
 
     def _on_own_cells(self, rows: Sparse) -> Sparse:
         return self._by_unknown(rows[self._own_cells])

@@ -41,13 +41,31 @@ class London:
     @cached_property
     def _phase(self) -> Array:
         """On the whole lattice. Every rank finds it for itself."""
-        in_sample, paired = links_in_sample(self.lattice), self._paired_links()
-        poisson = _Poisson(self.lattice, np.where(paired, 1, _NORMAL_WEIGHT * in_sample))
-        drive = self._drive()
-        if loops := [sparse.csr_matrix(m.ravel()) for m in self._free_strings(in_sample, paired)]:
-            strings = 2 * np.pi * sparse.vstack(loops, "csr")
-            drive += (_least_windings(poisson, drive, strings) @ strings).reshape(drive.shape)
-        return _wrapped(poisson.phase(drive))
+        poisson = self._poisson()
+        return _wrapped(poisson.phase(self._with_free_windings(poisson, self._drive())))
+
+    def shift_to_rest(self, axis: int) -> float:
+        """The phase to add to every link along a tube's ring, so that no current goes round it."""
+        poisson, drive, uniform = self._poisson(), self._drive(), np.zeros((2, *self.lattice.size))
+        uniform[axis] = 2
+        stiffness = poisson.current(uniform)[axis].sum()
+        if not stiffness > 1e-12:  # no path in the shape goes round
+            return 0.0
+        shift = -poisson.current(drive)[axis].sum() / stiffness
+        drive = self._with_free_windings(poisson, drive + shift * uniform)
+        return float(shift - poisson.current(drive)[axis].sum() / stiffness)
+
+    def _poisson(self) -> "_Poisson":
+        weights = _NORMAL_WEIGHT * links_in_sample(self.lattice)
+        return _Poisson(self.lattice, np.where(self._paired_links(), 1, weights))
+
+    def _with_free_windings(self, poisson: "_Poisson", drive: Array) -> Array:
+        free = self._free_strings(links_in_sample(self.lattice), self._paired_links())
+        if not (loops := [sparse.csr_matrix(m.ravel()) for m in free]):
+            return drive
+        strings = 2 * np.pi * sparse.vstack(loops, "csr")
+        added = _least_windings(poisson, drive, strings) @ strings
+        return np.asarray(drive + added.reshape(drive.shape))
 
     def superflow(self, phase: Array, links: tuple[Array, Array]) -> Array:
         """θ for this phase and these link phases, and 0 outside the superconductor."""

@@ -1,16 +1,13 @@
 """A lattice, a scheme and the fields on it, as users give them."""
 
-import dataclasses
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 from tfmpi import _arguments as check
-from tfmpi._fingerprint import ADDED_LATER
 from tfmpi._types import Array
 from tfmpi.errors import InputError, complex_pairing_explained
 from tfmpi.model.lattice import Lattice, geometry_of
-from tfmpi.model.pitfalls import warn_of_pitfalls
 from tfmpi.model.reading import ReadsFunctionsOnce
 from tfmpi.model.schemes import SCHEMES
 from tfmpi.model.spinor import checked_cones, checked_matrix
@@ -22,6 +19,7 @@ if TYPE_CHECKING:
 
 # The arguments that are one field each.
 FIELDS = ("potential", "mass", "flux", "pairing", "pairing_phase", "regulator")
+_OPTIONAL = ("pairing", "regulator")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +31,9 @@ class Model(ReadsFunctionsOnce):
     in a string, a Disorder, or a list of these to be summed.
 
     lattice: a tf.Lattice.
-    scheme: "tangent", "link", "sine", "wilson", "susskind" or "slac".
+    scheme: "tangent" gives the Dirac equation, with a regulator where one is needed and with gaps
+        limited to 2v. "link" and "paper" are two bare forms of tangent fermions, with nothing
+        added. "sine", "wilson", "susskind" and "slac" are there for comparison.
     potential, mass: fields, which act on all cones alike.
     flux: a field. flux[x, y] passes the square with lower-left corner (x, y), in radians.
     wilson_mass: m₀ of the Wilson scheme.
@@ -46,9 +46,10 @@ class Model(ReadsFunctionsOnce):
         holes, with the Hamiltonian [[H, Δ], [Δ*, −σ_y H* σ_y]].
     vector_potential: two fields, the phases of the links along x and along y in radians. They are
         added to those for `flux`.
-    regulator: a field that removes the second zeroth Landau level. Give it the mean flux.
-    vortices: a list of (x, y) or (x, y, winding). Even an empty one adds the London phase to
-        pairing_phase, which a superconductor in a magnetic field needs.
+    regulator: a field, whose size is the mass of the lattice's second cone. By default tfmpi
+        chooses it, and 0 turns it off.
+    vortices: a list of (x, y) or (x, y, winding). With these, or with flux, the London phase is
+        added to pairing_phase.
 
     >>> model = tf.Model(tf.Lattice(21, 21), mass=[0.2, tf.Disorder(1)], sample=3)
     >>> film = tf.Model(tf.Lattice(21, 21), cones=(1, -1), terms=[("x0", 0.1)])
@@ -68,8 +69,8 @@ class Model(ReadsFunctionsOnce):
     pairing: Any = None
     pairing_phase: Any = 0
     vector_potential: Any = None
-    regulator: Any = 0
-    vortices: Any = dataclasses.field(default=None, metadata=ADDED_LATER)
+    regulator: Any = None
+    vortices: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.lattice, Lattice):
@@ -87,7 +88,6 @@ class Model(ReadsFunctionsOnce):
         )
         with complex_pairing_explained():
             self._system.check()
-        warn_of_pitfalls(self._system)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some arguments changed, as in model.replace(sample=4)."""
@@ -96,11 +96,11 @@ class Model(ReadsFunctionsOnce):
     def fields(self, time: float = 0.0) -> "xr.Dataset":
         """The fields on (x, y) at this time, with this sample's disorder.
 
-        They are potential, mass, flux and regulator; a_x and a_y, the link phases in use, which
-        include the twists and the vector potential; inside, which marks the shape; term_0,
-        term_1, ... for the terms; and for a superconductor, pairing and pairing_phase. With
-        vortices, that includes the London phase, and superflow_x and superflow_y are the
-        gauge-invariant phase differences on the superconductor's links.
+        They are potential, mass and flux; the regulator in use, with its sign; a_x and a_y, the
+        link phases in use, which include the twists and the vector potential; inside, which marks
+        the shape; term_0, term_1, ... for the terms; and for a superconductor, pairing and
+        pairing_phase. With flux or vortices, that includes the London phase, and superflow_x and
+        superflow_y are the gauge-invariant phase differences on the superconductor's links.
 
         >>> float(tf.Model(tf.Lattice(3, 3), mass="x").fields().mass[2, 0])
         2.0
@@ -120,8 +120,7 @@ class Model(ReadsFunctionsOnce):
     def _system(self) -> System:
         size = self.lattice.nx, self.lattice.ny
         given = {name: self._read(name, size) for name in FIELDS}
-        if self.pairing is None:
-            del given["pairing"]
+        given = {name: v for name, v in given.items() if v is not None or name not in _OPTIONAL}
         if self.vector_potential is not None:
             given["a_x"], given["a_y"] = self._read("vector_potential", size)
         matrices = []
@@ -150,9 +149,10 @@ def system_of(model: object, function: str = "this") -> System:
 
 
 def field_values(model: System, time: float) -> dict[str, Array]:
-    """On the whole lattice. With vortices, they include the London phase and the superflow."""
+    """On the whole lattice. They include any London phase, and then the superflow."""
     lines, fields = range(model.lattice.nx), model.fields | {"pairing_phase": model.pairing_phase}
     values = {name: field.on(lines, time) for name, field in fields.items()}
+    values["regulator"] = model.regulator.on(lines, time).mass
     if model.london:
         flow = model.london.superflow(values["pairing_phase"], model.gauge_at(time).links(lines))
         values["superflow_x"], values["superflow_y"] = flow

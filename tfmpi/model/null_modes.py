@@ -6,13 +6,14 @@ that part allows the spinor. It has no physical field. So adding 1 to the diagon
 unknown where it is not zero, makes the pencil regular and changes nothing else.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from tfmpi._types import Array
+from tfmpi.model.cell import PLAIN, Cell
 from tfmpi.model.fields import chunks
 from tfmpi.model.gauge import Gauge
 from tfmpi.model.geometry import Geometry
@@ -23,21 +24,20 @@ TOLERANCE = 1e-11  # on a phase or a wall's angle
 
 
 def pinned_edges(model: System, time: float = 0.0) -> Iterator[tuple[int, int, int]]:
-    """One unknown (x, y, spin) for each such vector. A contact or a regulator removes it too."""
-    lattice, gauge, regulator = model.lattice, model.gauge_at(time), model.fields["regulator"]
+    """One unknown (x, y, axis) for each such vector. A contact or a regulator removes it too."""
+    lattice, gauge, cell = model.lattice, model.gauge_at(time), model.cell_at(time)
     if lattice.region is None:
         spinors = _allowed_spinors(lattice, [axis for axis in (0, 1) if not lattice.wraps(axis)])
-        if spinors and not model.terminals and _closes_on_a_rectangle(lattice, gauge):
-            stretches = () if regulator.vanishes else chunks(lattice.size)
-            values = (regulator.on(lines, time) for lines in stretches)
-            yield from ((0, 0, spin) for spin in _unregulated_spins(spinors, values))
+        if cell is PLAIN and spinors and not model.terminals:
+            is_closed = _closes_on_a_rectangle(lattice, gauge)
+            yield from ((0, 0, axis) for axis in _largest_unknowns(cell, spinors) if is_closed)
     elif any(_allowed_spinors(lattice, [axis]) for axis in (0, 1)) or _is_full(lattice):
+        is_regulated = model.regulator.on(range(lattice.nx), time).mass != 0
         for (x, y), walled_axes, cells in _parts_on_which_it_closes(lattice, gauge):
-            if any(cells[terminal.sites(lattice)].any() for terminal in model.terminals):
-                continue
-            spinors = _allowed_spinors(lattice, walled_axes)
-            on_part = [] if regulator.vanishes else [regulator.on(range(lattice.nx), time)[cells]]
-            yield from ((x, y, spin) for spin in _unregulated_spins(spinors, on_part))
+            is_open = any(cells[terminal.sites(lattice)].any() for terminal in model.terminals)
+            if not (is_open or is_regulated[cells].any()):
+                spinors = _allowed_spinors(lattice, walled_axes)
+                yield from ((x, y, axis) for axis in _largest_unknowns(cell, spinors))
 
 
 def _is_full(lattice: Geometry) -> bool:
@@ -54,13 +54,11 @@ def _allowed_spinors(lattice: Geometry, walled_axes: list[int]) -> list[Array]:
     return [first]
 
 
-def _unregulated_spins(spinors: list[Array], regulator: Iterable[Array]) -> list[int]:
-    """The largest component of each spinor on which the regulator does not act."""
-    acts = np.zeros(2, bool)
-    for values in regulator:
-        acts |= [(values > 0).any(), (values < 0).any()]
-    free = [spinor for spinor in spinors if (abs(spinor[acts]) < TOLERANCE).all()]
-    return [int(np.argmax(abs(spinor))) for spinor in free]
+def _largest_unknowns(cell: Cell, spinors: list[Array]) -> list[int]:
+    """By their axis: both for two spinors, and for one spinor that of which it has more."""
+    if len(spinors) == 1:
+        return [int(np.argmax(abs(cell.spinors.conj() @ spinors[0])))]
+    return list(range(len(spinors)))
 
 
 def _is_whole_turn(phases: Array) -> Array:

@@ -87,6 +87,12 @@ class SiteMatrices:
         sums = abs(self.values) if self.is_diagonal else abs(self.values).sum(axis=1)
         return float(sums.max(initial=0))
 
+    def sizes(self) -> Array:
+        """Their largest eigenvalues in size, as [line, y]."""
+        if self.is_diagonal:
+            return np.asarray(abs(self.values).max(axis=0))
+        return np.asarray(abs(np.linalg.eigvalsh(self.stacked())).max(axis=-1))
+
     def between(self, rows: Flavour, columns: Flavour) -> Sparse | None:
         """The block that joins two flavours, on their rotated spins. None where it vanishes."""
         if self.is_diagonal:

@@ -106,7 +106,7 @@ def envelope(
     dy = (steps_y + y0 + offset[1] - packet.centre[1])[None, :]
     (k_x, k_y), (w_x, w_y) = packet.momentum, _widths(packet.width)
     # ∫A along the straight line from the centre makes the packet the same in every gauge.
-    flux = model.smooth_flux(range(x0, x0 + 1))[0, y0 % lattice.ny]
+    flux = model.whole_flux(range(x0, x0 + 1), is_smooth=True)[0, y0 % lattice.ny]
     along_sides = _line_phase(model, lines, (x0, y0), steps_x, steps_y)
     phase = k_x * dx + k_y * dy + charge * (flux * np.outer(steps_x, steps_y) / 2 - along_sides)
     exponent = (dx / w_x) ** 2 / 2 + (dy / w_y) ** 2 / 2

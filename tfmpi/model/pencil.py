@@ -52,7 +52,7 @@ class Pencil:
 def assemble(model: System, own: range, time: float = 0.0, *, free: bool = False) -> Pencil:
     """The pencil that the solvers use. `free` leaves out the terms on the sites."""
     lattice = model.lattice
-    is_uniform = not (model.has_link_phases or model.has("regulator") or lattice.region)
+    is_uniform = not (model.has_link_phases or lattice.region or model.regulator.acts(time))
     if is_uniform and model.components <= _MAX_KEPT_COMPONENTS and not model.is_unit_cell:
         form = _uniform_form(
             lattice.size, lattice.ends, model.scheme, model.wilson_mass, model.spinor, own
@@ -69,11 +69,11 @@ def hamiltonian(form: SpinorForm, model: System, time: float = 0.0) -> Sparse:
     return form.kinetic + form.between(model.onsite(form.cell_lines, time))
 
 
-def link_derivatives(model: System, axis: int) -> tuple[Pairs, Pairs]:
-    """Those of H and of P by the phase of each link along the axis, on the whole lattice. For the
+def link_derivatives(model: System, own: range, axis: int) -> tuple[Pairs, Pairs]:
+    """Those of H and of P by the phase of each link along the axis, at a fixed regulator. For the
     link from site n, each is the sum of L[n]† R[n] over its pairs, plus the adjoint of that."""
-    form = _form(model, range(model.lattice.nx), 0.0)
-    return _of_h_and_p(model, form, form.derivative(axis))
+    form = _form(model, own, 0.0)
+    return _of_h_and_p(model, own, form, form.derivative(axis))
 
 
 class UniformDerivative(NamedTuple):
@@ -84,10 +84,11 @@ class UniformDerivative(NamedTuple):
     phi: Sparse
 
 
-def uniform_derivatives(model: System) -> tuple[list[UniformDerivative], Sparse]:
-    """On the whole lattice: those along x and y, and the part of ∂²H/∂a_x ∂a_y in which x acts on
-    the left factors of the link form."""
-    form = _form(model, range(model.lattice.nx), 0.0)
+def uniform_derivatives(model: System) -> tuple[list[UniformDerivative], Sparse, Sparse]:
+    """On the whole lattice: those along x and y, and the parts of ∂²H/∂a_x ∂a_y and ∂²P/∂a_x ∂a_y
+    in which x acts on the left factors of the link form."""
+    lines = range(model.lattice.nx)
+    form = _form(model, lines, 0.0)
     zero, found = sparse.csr_matrix(form.kinetic.shape, dtype=complex), []
 
     def total(pairs: Sequence[tuple[Sparse, Sparse]]) -> Sparse:
@@ -95,38 +96,36 @@ def uniform_derivatives(model: System) -> tuple[list[UniformDerivative], Sparse]
         return sum(products[1:], products[0]) if products else zero
 
     for derivative in map(form.derivative, (0, 1)):
-        h, p = map(total, _of_h_and_p(model, form, derivative))
+        h, p = map(total, _of_h_and_p(model, lines, form, derivative))
         found.append(UniformDerivative(h + dagger(h), p + dagger(p), total(derivative.phi)))
     if not model.uses_link_form:
-        return found, zero
-    mixed = form.mixed_derivative()
+        return found, zero, zero
+    mixed, left, right = form.mixed_derivative(), dagger(found[0].phi), found[1].phi
     if model.terms:
-        mixed += dagger(found[0].phi) @ _onsite_matrix(model) @ found[1].phi
-    return found, mixed
+        mixed += left @ model.onsite(lines).as_matrix() @ right
+    return found, mixed, left @ right
 
 
-def _of_h_and_p(model: System, form: SpinorForm, derivative: Derivative) -> tuple[Pairs, Pairs]:
-    of_h = [*derivative.kinetic, *derivative.regulator]
+def _of_h_and_p(
+    model: System, own: range, form: SpinorForm, derivative: Derivative
+) -> tuple[Pairs, Pairs]:
+    of_h = list(derivative.kinetic)
     if derivative.phi and model.terms:
-        w_phi = _onsite_matrix(model) @ form.phi
+        w_phi = model.onsite(own).as_matrix() @ form.phi
         of_h += [(left @ w_phi, right) for left, right in derivative.phi]
     return of_h, [(left @ form.phi, right) for left, right in derivative.phi]
-
-
-def _onsite_matrix(model: System) -> Sparse:
-    return model.onsite(range(model.lattice.nx)).as_matrix()
 
 
 def pinned_unknowns(model: System, grid: Grid) -> list[int]:
     """Of the whole lattice's pencil: one for each vector on which H and P would vanish."""
     edges = pinned_edges(model) if model.uses_link_form else ()
-    places = [(2 * x + spin, 2 * y + 1 - spin) for x, y, spin in edges]
+    places = [(2 * x + axis, 2 * y + 1 - axis) for x, y, axis in edges]
     return [int(n) for place in places for n in np.flatnonzero((grid.positions == place).all(1))]
 
 
 def is_chiral(model: System) -> bool:
     """Whether H takes spin up to spin down by one square block, and has nothing else."""
-    if model.spinor.size > 2 or model.lattice.has_walls or model.has("regulator"):
+    if model.spinor.size > 2 or model.lattice.has_walls or model.regulator.acts():
         return False
     if any(term.matrix.diagonal().any() for term in model.terms):
         return False
@@ -137,7 +136,8 @@ def is_chiral(model: System) -> bool:
 
 def is_majorana(model: System) -> bool:
     """Whether χ → σ_x χ* takes H to −H, as it does for one cone with a mass alone."""
-    has_mass_alone = model.is_tangent and not (model.features() or model.has("potential"))
+    others = set(model.features()) - {"regulator"}
+    has_mass_alone = model.is_tangent and not (others or model.has("potential"))
     return has_mass_alone and all(map(_is_its_own_conjugate, model.lattice.ends))
 
 
@@ -150,7 +150,7 @@ def _is_its_own_conjugate(end: End) -> bool:
 
 def refuse_singular_metric(model: System) -> None:
     if model.is_tangent and not model.uses_link_form:
-        model.lattice.refuse_pole(other_way=', or scheme = "link"')
+        model.lattice.refuse_pole(other_way=", or the default scheme")
 
 
 def refuse_index_overflow(model: System, ranks: int, per_site: int | None = None) -> None:

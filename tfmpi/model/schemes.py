@@ -28,13 +28,12 @@ class Derivative(NamedTuple):
     """By the phase of each link along one axis. It is a list of pairs (L, R) of matrices, which
     stand for L[n]† R[n]. Those are their rows on the site n from which the link starts.
 
-    kinetic, regulator: the derivative is the sum of these, plus its adjoint.
+    kinetic: the derivative is the sum of these, plus its adjoint.
     phi: that of Φ is the sum of these.
     """
 
     kinetic: Sequence[tuple[Sparse, Sparse]]
     phi: Sequence[tuple[Sparse, Sparse]] = ()
-    regulator: Sequence[tuple[Sparse, Sparse]] = ()
 
 
 @dataclass(frozen=True)
@@ -182,5 +181,6 @@ SCHEMES: dict[str, type[Scheme]] = {
     "susskind": Susskind,
     "slac": Slac,
     "tangent": Tangent,
-    "link": Tangent,  # the same without flux. System.uses_link_form says where they part
+    "link": Tangent,
+    "paper": Tangent,
 }

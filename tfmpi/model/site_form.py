@@ -14,7 +14,6 @@ class SiteForm:
     """The rows that belong to the lines `own`. It has the same members as LinkForm."""
 
     is_on_sites = True
-    regulator = None
 
     def __init__(self, model: System, own: range, time: float = 0.0) -> None:
         lattice = model.lattice

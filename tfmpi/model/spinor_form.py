@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from itertools import product
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +16,6 @@ from tfmpi.model.site_form import SiteForm
 from tfmpi.model.spinor import Flavour
 from tfmpi.model.system import System
 
-Factor = Literal["scale", "charge"] | None
 Block = tuple[Flavour, Flavour, Sparse]  # with the flavours of its rows and of its columns
 
 
@@ -33,10 +32,7 @@ class SpinorForm:
             self._forms[-1] = kind(model.conjugate_of_holes(), own, time)
         self.cell_lines, self._on_sites = electrons.cell_lines, kind.is_on_sites
         unknowns = self._on_sites, self._on_sites
-        self.kinetic = self._repeated(lambda form: form.kinetic, unknowns, "scale")
-        if electrons.regulator is not None:
-            regulator = self._repeated(lambda form: form.regulator, unknowns, "charge")
-            self.kinetic = self.kinetic + regulator
+        self.kinetic = self._repeated(lambda form: form.kinetic, unknowns, is_scaled=True)
         self.metric = self._repeated(lambda form: form.metric, unknowns)
         self.phi = self.phi_dagger = None
         if electrons.phi is not None:
@@ -60,43 +56,35 @@ class SpinorForm:
         return self._joined(blocks, (self._on_sites, self._on_sites))
 
     def derivative(self, axis: int) -> Derivative:
-        """Of a form that owns all lines, and is not a unit cell."""
+        """Of a form that is not a unit cell. One on the sites must own all lines."""
         of_one_cone = self._forms[1].derivative(axis)
 
         def repeated(
-            matrix: Sparse, factor: Factor = None, on_sites: bool = self._on_sites
+            matrix: Sparse, is_scaled: bool = False, on_sites: bool = self._on_sites
         ) -> Sparse:
-            return self._repeated(lambda _: matrix, (True, on_sites), factor)
+            return self._repeated(lambda _: matrix, (True, on_sites), is_scaled)
 
         return Derivative(
-            kinetic=[(repeated(a, "scale"), repeated(b)) for a, b in of_one_cone.kinetic],
+            kinetic=[(repeated(a, is_scaled=True), repeated(b)) for a, b in of_one_cone.kinetic],
             phi=[(repeated(a, on_sites=True), repeated(b)) for a, b in of_one_cone.phi],
-            regulator=[(repeated(a, "charge"), repeated(b)) for a, b in of_one_cone.regulator],
         )
 
     def mixed_derivative(self) -> Sparse:
         """Of the link form, with all lines."""
-        return self._repeated(lambda form: form.mixed_derivative(), (False, False), "scale")
-
-    def slopes(self) -> Sparse:
-        """With contacts: the differences across each cell, laid out as Φ is."""
-        return self._repeated(lambda form: form.slopes, (True, False))
+        return self._repeated(lambda form: form.mixed_derivative(), (False, False), is_scaled=True)
 
     def ports(self) -> Sparse:
         """With contacts: from the open edges, with the flavour fastest, to the unknowns."""
         return self._repeated(lambda form: form.ports, (False, False))
 
     def _repeated(
-        self,
-        part: Callable[[Any], Sparse],
-        on_sites: tuple[bool, bool],
-        times: Factor = None,
+        self, part: Callable[[Any], Sparse], on_sites: tuple[bool, bool], is_scaled: bool = False
     ) -> Sparse:
-        """`times` names a member of each flavour, which multiplies its block."""
+        """is_scaled: whether each flavour's block is in proportion to its velocity."""
         blocks = []
         for flavour in self._spinor.flavours:
             block = conjugated(part(self._forms[flavour.charge]), flavour.charge < 0)
-            factor = getattr(flavour, times) if times else 1
+            factor = flavour.scale if is_scaled else 1
             blocks.append((flavour, flavour, block if factor == 1 else factor * block))
         return self._joined(blocks, on_sites)
 

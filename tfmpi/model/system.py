@@ -1,6 +1,7 @@
 """A model as the solvers see it. Users build one through tf.Model."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -10,16 +11,21 @@ import numpy as np
 from tfmpi._pickling import PickledByArguments
 from tfmpi._types import Array
 from tfmpi.errors import InputError
+from tfmpi.model.cell import MASSIVE, PLAIN, Cell
 from tfmpi.model.contacts import Terminal, opened
 from tfmpi.model.fields import Field, chunks
+from tfmpi.model.gaps import Gaps
 from tfmpi.model.gauge import CutGauge, FluxGauge, Gauge, InducedGauge, ShiftedGauge
 from tfmpi.model.geometry import Geometry, Wall
 from tfmpi.model.holes import enclosed_squares
 from tfmpi.model.london import London
 from tfmpi.model.onsite import SiteMatrices, Term, summed
+from tfmpi.model.regulator import Regulation, Regulator
 from tfmpi.model.schemes import SCHEMES, Tangent
-from tfmpi.model.spinor import SIGMA_0, SIGMA_X, SIGMA_Z, Spinor
+from tfmpi.model.spinor import SIGMA_0, SIGMA_X, SIGMA_Y, SIGMA_Z, Spinor
+from tfmpi.model.staircase import refuse_walls_near_zigzag
 from tfmpi.model.vortices import Position, placed, refuse_unfit_for_a_torus
+from tfmpi.model.walls import wall_angles
 
 # The name of each field, its key in messages, and the number that selects its random numbers. That
 # number must never change. Graphene's impurities have 3, and the others follow below.
@@ -56,22 +62,39 @@ class System(PickledByArguments):
     is_unit_cell: bool = False  # whether the twists are a Bloch momentum, which holes share
     terminals: tuple[Terminal, ...] = ()
     origin: "System | None" = None  # before it got terminals or a Bloch momentum
+    # A solver may set the regulator on the whole lattice. Or it may ask the default one to gap the
+    # doubler as much as the physical cone is gapped, and everywhere by at least `gap_floor`.
+    held_regulator: Regulation | None = None
+    gap_floor: float | None = None
 
     def as_unit_cell(self, lattice: Geometry) -> Self:
         origin = self.origin or self
         return dataclasses.replace(self, lattice=lattice, is_unit_cell=True, origin=origin)
 
     def with_terminals(self, terminals: tuple[Terminal, ...]) -> Self:
-        """In the link form, and with the link phases that it had before."""
+        """With the link phases that it had before."""
         lattice = opened(self.lattice, terminals)
-        return dataclasses.replace(
-            self, lattice=lattice, scheme="link", terminals=terminals, origin=self
-        )
+        return dataclasses.replace(self, lattice=lattice, terminals=terminals, origin=self)
+
+    def with_regulator(self, held: Regulation) -> Self:
+        return dataclasses.replace(self, held_regulator=held)
 
     @property
     def closed_lattice(self) -> Geometry:
         """Before the terminals opened it."""
         return self.origin.lattice if self.origin and self.terminals else self.lattice
+
+    @cached_property
+    def bare_walls(self) -> dict[int, float]:
+        """The angle of the walls that face each side, unless contacts cover them all."""
+        lattice, angles = self.lattice, {}
+        for side in range(4):
+            axis, is_high = divmod(side, 2)
+            covered = sum(len(each.cells) for each in self.terminals if each.side == side)
+            is_bare = isinstance(lattice.ends[axis], Wall) and covered < lattice.size[1 - axis]
+            if is_bare or lattice.sites < lattice.nx * lattice.ny:
+                angles[side] = wall_angles(lattice, axis)[is_high]
+        return angles
 
     def frozen(self) -> Self:
         return dataclasses.replace(self, is_frozen=True)
@@ -123,10 +146,30 @@ class System(PickledByArguments):
         """No superflow crosses a seam that the terminals have opened."""
         if self.origin and self.is_unit_cell:
             return self.origin.london
-        if self.vortices is None:
+        if self.vortices is None and not self.pairs_in_a_flux:
             return None
-        vortices = placed(self.vortices, self.closed_lattice)
-        return London(self.lattice, self.gauge, self.whole_flux, self.fields["pairing"], vortices)
+        return self._london(self.lattice, self.gauge, self.whole_flux)
+
+    @property
+    def pairs_in_a_flux(self) -> bool:
+        return self.spinor.has_holes and self.has("flux") and self.has("pairing")
+
+    def _london(self, lattice: Geometry, gauge: Gauge, flux: Callable[[range], Array]) -> London:
+        vortices = placed(self.vortices or (), self.closed_lattice)
+        return London(lattice, gauge, flux, self.fields["pairing"], vortices)
+
+    @cached_property
+    def _gauge_shift(self) -> list[float]:
+        """With it, the gauge of `flux` drives no supercurrent round a tube. A twist or a vector
+        potential still does."""
+        if self.origin and self.is_unit_cell:
+            return self.origin._gauge_shift
+        shift, rings = [0.0, 0.0], list(filter(self.lattice.wraps, (0, 1)))
+        if len(rings) == 1 and self.pairs_in_a_flux:
+            flux = self.fields["flux"]
+            gauge = FluxGauge(self.closed_lattice.at_momentum((0, 0)), flux)
+            shift[rings[0]] = self._london(self.lattice, gauge, flux.on).shift_to_rest(rings[0])
+        return shift
 
     @property
     def pairing_phase(self) -> Field:
@@ -147,7 +190,32 @@ class System(PickledByArguments):
         return [term for term in terms if term.matrix.any() and not term.field.vanishes]
 
     def onsite(self, lines: range, time: float = 0.0) -> SiteMatrices:
-        return summed(self.terms, self.spinor.size, lines, self.lattice.ny, time)
+        total = summed(self.terms, self.spinor.size, lines, self.lattice.ny, time)
+        return self.gaps.limited(total, lines, time) if self.scheme == "tangent" else total
+
+    @cached_property
+    def gaps(self) -> Gaps:
+        return Gaps(self.terms, self.spinor, self.lattice.ny)
+
+    @cached_property
+    def regulator(self) -> Regulator:
+        if self.origin and self.is_unit_cell:
+            return self.origin.regulator
+        is_default = self.scheme == "tangent" and "regulator" not in self.given
+        return Regulator(
+            lattice=self.lattice,
+            given=None if is_default else self.fields["regulator"],
+            flux=self.whole_flux if self.has_link_phases else None,
+            depends_on_time=self.kinetic_part_changes,
+            walls=list(self.bare_walls.values()),
+            onsite=self.onsite,
+            gaps=self.gaps,
+            held=self.held_regulator,
+            gap_floor=self.gap_floor,
+        )
+
+    def cell_at(self, time: float = 0.0) -> Cell:
+        return MASSIVE if self.regulator.acts(time) else PLAIN
 
     @cached_property
     def gauge(self) -> Gauge:
@@ -163,7 +231,7 @@ class System(PickledByArguments):
 
     @cached_property
     def flux_gauge(self) -> FluxGauge:
-        return FluxGauge(self.closed_lattice, self.fields["flux"])
+        return FluxGauge(self.closed_lattice, self.fields["flux"], self._gauge_shift)
 
     def curl(self, lines: range, time: float = 0.0, *, is_smooth: bool = False) -> Array:
         """The flux of the vector potential through each square, or of its part without disorder."""
@@ -177,13 +245,13 @@ class System(PickledByArguments):
         quanta = np.rint(curl / (2 * np.pi + 1e-9)) * self.lattice.whole_squares(lines)
         return np.asarray((curl - 2 * np.pi * quanta) * self.lattice.squares_in_box(lines))
 
-    def smooth_flux(self, lines: range) -> Array:
-        """At t = 0 and without disorder, with that of the vector potential."""
-        curl = np.angle(np.exp(1j * self.curl(lines, is_smooth=True)))
-        return np.asarray(self.fields["flux"].without_disorder.on(lines) + curl)
-
-    def whole_flux(self, lines: range) -> Array:
-        return np.asarray(self.fields["flux"].on(lines) + self.curl(lines))
+    def whole_flux(self, lines: range, time: float = 0.0, *, is_smooth: bool = False) -> Array:
+        """With that of the vector potential."""
+        field = self.fields["flux"].without_disorder if is_smooth else self.fields["flux"]
+        flux = field.on(lines, time)
+        if self.has("a_x") or self.has("a_y"):
+            flux += self.curl(lines, time, is_smooth=is_smooth)
+        return flux
 
     def check(self) -> None:
         self._refuse_what_the_scheme_lacks()
@@ -194,6 +262,8 @@ class System(PickledByArguments):
         if self.has("pairing_phase") and not self.spinor.has_holes:
             problem = "this is the phase of the pairing, which is missing. Give pairing too."
             raise InputError(problem, "pairing_phase", self.given["pairing_phase"])
+        if self.regulator.is_default:
+            refuse_walls_near_zigzag(self.lattice)
         self.gauge  # noqa: B018  (a net flux that does not fit is refused now)
         if self.london and self.lattice.is_torus:
             net_flux = sum(self.whole_flux(lines).sum() for lines in chunks(self.lattice.size))
@@ -223,9 +293,21 @@ class System(PickledByArguments):
 
     @property
     def uses_link_form(self) -> bool:
-        """The paper's operator differs from the link form only on a torus with link phases."""
-        differs = self.has_uneven_link_phases and not self.lattice.has_walls
-        return self.is_tangent and (self.scheme == "link" or self.has("regulator") or not differs)
+        """The paper's operator equals the link form, which is faster, except on a torus with link
+        phases that vary."""
+        if self.scheme != "paper":
+            return self.is_tangent
+        return self.lattice.has_walls or not self.has_uneven_link_phases
+
+    @cached_property
+    def keeps_time_reversal(self) -> bool:
+        twists = np.sin([self.lattice.twist(axis) for axis in (0, 1)])
+        if self.bare_walls or self.has_link_phases or abs(twists).max() > 1e-12:
+            return False
+        flip = np.kron(np.eye(self.spinor.size // 2), SIGMA_Y)
+        is_even = (np.allclose(flip @ t.matrix.conj() @ flip, t.matrix) for t in self.terms)
+        has_complex_gap = self.spinor.has_holes and not self.pairing_phase.is_uniform
+        return all(is_even) and not (has_complex_gap or self.regulator.acts())
 
     @property
     def is_random(self) -> bool:
@@ -262,7 +344,7 @@ class System(PickledByArguments):
         most = MAX_NONLOCAL_SITES // len(self.spinor.flavours)
         if self.lattice.has_walls and not self.is_tangent:
             problem = 'this scheme has no walls or shapes. Use "tangent", or periodic boundaries.'
-        elif self.has("regulator") and not self.is_tangent:
+        elif self.has("regulator") and self.scheme not in ("tangent", "link"):
             problem = 'this scheme takes no regulator. Use "tangent", or leave the regulator out.'
         elif not scheme.takes_flux and self.has_link_phases:
             problem = 'this scheme takes no flux or vector_potential. Use "tangent", or neither.'

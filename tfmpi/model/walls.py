@@ -10,15 +10,13 @@ the same H in the link form.
 import numpy as np
 
 from tfmpi._types import Array, Sparse
+from tfmpi.model.cell import MOVERS, PLAIN
 from tfmpi.model.geometry import Geometry, Wall
 from tfmpi.model.patch import Patch, dagger, diagonal, spin
 from tfmpi.model.schemes import Kinetic, Scheme
 from tfmpi.model.spinor import SIGMA_0
 
-# The spinors that move forwards and backwards along each axis: eigenvectors of σ_x and of σ_y.
-MOVERS = np.array([[[1, 1], [1, -1]], [[1, 1j], [1, -1j]]]) / np.sqrt(2)
-# The same, with the phase that makes the spin which lives on the edge real and positive.
-EDGE_MOVERS = MOVERS / MOVERS[[0, 1], :, [0, 1]][..., None] / np.sqrt(2)
+EDGE_MOVERS = PLAIN.movers  # in which the network and its contacts give their amplitudes
 
 
 def wall_angles(lattice: Geometry, axis: int) -> tuple[float, float]:

@@ -15,7 +15,7 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 
-VERSION = 1
+VERSION = 2
 CHECKSUMS, REASONS = "tasks/checksum", "tasks/failure"
 # The checkpoint at which an evolution ended: its variables, and its step, frames and checksums.
 LAST_STATE, LAST_STEP = "tasks/last_state", "tasks/last_step"
@@ -64,6 +64,11 @@ class Layout:
     @property
     def task_shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.axes.values()))
+
+    @property
+    def is_of_format_1(self) -> bool:
+        """Which has the same datasets, but whose input meant another model."""
+        return bool(self.attributes.get("format_version") == 1)
 
     @property
     def frame_marker(self) -> str | None:

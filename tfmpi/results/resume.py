@@ -39,11 +39,9 @@ def extended(
 ) -> tuple[Layout, bool, int | None]:
     """The file's layout with the wanted tasks too, if it holds the same physics; whether the file
     has to be rewritten for that; and if its tasks are to go on, how many of their frames stay."""
-    option = "overwrite=True" if wanted.attributes["kind"] == "script" else "--overwrite"
-    advice = f"Choose another output, or start afresh with {option} or by deleting the file."
     try:
         with file_format.read(path) as result:
-            old, frames = result.layout, None
+            old, frames = _with_todays_choices(result.layout, wanted), None
         if (settings := lengthened(old)) is not None:
             old, frames = _longer(old, wanted, settings)
         if differences := list(physics_differences(old, wanted, fill_defaults)):
@@ -51,7 +49,23 @@ def extended(
         layout = _joined(old, wanted, path)
         return layout, frames is not None or _outline(layout) != _outline(old), frames
     except InputError as error:
-        raise InputError(f"{error}\n{advice}") from None
+        raise InputError(f"{error}\n{way_out(wanted)}") from None
+
+
+def way_out(wanted: Layout) -> str:
+    option = "overwrite=True" if wanted.attributes["kind"] == "script" else "--overwrite"
+    return f"Choose another output, or start afresh with {option} or by deleting the file."
+
+
+def _with_todays_choices(old: Layout, new: Layout) -> Layout:
+    """In format 1 the scheme and the regulator meant other things, so that their text cannot be
+    compared. The plan compares their effect."""
+    if not old.is_of_format_1 or "script" in (old.attributes["kind"], new.attributes["kind"]):
+        return old
+    was, now = old.attributes["input"], new.attributes["input"]["model"]
+    model = {name: v for name, v in was.get("model", {}).items() if name != "regulator"}
+    model |= {name: now[name] for name in now.keys() & {"scheme", "regulator"}}
+    return dataclasses.replace(old, attributes=old.attributes | {"input": was | {"model": model}})
 
 
 def _longer(old: Layout, new: Layout, settings: Settings) -> tuple[Layout, int]:
@@ -104,7 +118,8 @@ def _joined(old: Layout, new: Layout, path: Path) -> Layout:
         raise InputError(
             f"{path} holds shard {old.attributes['shard']}, not {new.attributes['shard']}."
         )
-    _warn_of_changed_task(old.attributes.get("task", {}), new.attributes.get("task", {}), path)
+    if not old.is_of_format_1:  # whose task is judged by its numbers
+        _warn_of_changed_task(old.attributes.get("task", {}), new.attributes.get("task", {}), path)
     layout = dataclasses.replace(
         old,
         axes={name: axes.union(name, values, new.axes[name]) for name, values in old.axes.items()},
@@ -120,7 +135,7 @@ def _joined(old: Layout, new: Layout, path: Path) -> Layout:
 
 def _warn_of_changed_task(old: dict[str, str], new: dict[str, str], path: Path) -> None:
     """No refusal, since it may be a repair, or a switch that leaves the physics alone."""
-    # The first release recorded fewer kinds of value. A name that is really new changes the code.
+    # A new name changes the code too.
     if changes := list(_differences("", old, {name: new.get(name) for name in old})):
         warnings.warn(
             f"the task has changed since {path} was written, and old and new results will "

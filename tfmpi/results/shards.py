@@ -100,6 +100,8 @@ def _checked_shards(
             for name, values in scales.items()
             if not np.array_equal(values, (layout.axes | layout.coordinates)[name])
         ]
+        if layout.is_of_format_1 != first.is_of_format_1:
+            differences.append("only one of the two is of release 0.1.0. Run both again")
         if numbers[-1][1] != numbers[0][1]:
             differences.append(f"it is one of {numbers[-1][1]} shards, not of {numbers[0][1]}")
         if differences:

@@ -114,7 +114,7 @@ def write(path: Path, layout: Layout, sources: Sequence[Source] = ()) -> None:
 def lay_out(file: Any, layout: Layout) -> None:
     """Everything but the values of the datasets."""
     attributes = layout.attributes | {"task_dimensions": list(layout.axes)}
-    for name, value in (attributes | {"format_version": file_format.VERSION}).items():
+    for name, value in ({"format_version": file_format.VERSION} | attributes).items():
         value = json.dumps(value) if name in file_format.JSON_ATTRIBUTES else value
         file.attrs[name] = f"{value}{' ' * _SOLVER_ROOM}" if name == "solver" else value
     for name, values in (layout.axes | layout.coordinates).items():

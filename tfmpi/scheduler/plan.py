@@ -2,7 +2,7 @@
 
 import math
 import shutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -46,6 +46,8 @@ class Plan:
     lengthened: resume.Lengthened = lambda layout: None
     checkpoint_seconds: float = CHECKPOINT_SECONDS
     clean_points: list[dict[str, Any]] = field(default_factory=list)  # whose samples are all equal
+    # Collective. Why this run would not give the numbers of an output in format 1, or nothing.
+    changed_numbers: Callable[[Path, Comm], str] = lambda path, comm: ""
 
     def __post_init__(self) -> None:
         refuse_too_many("samples", self.samples, self.tasks)
@@ -61,6 +63,7 @@ class Plan:
 
     def layout(self) -> Layout:
         attributes = self.attributes | {"input": self.settings, "averaged": int(self.averaged)}
+        attributes["format_version"] = file_format.VERSION
         attributes["shard"] = "{}/{}".format(*self.shard)
         axes, specs = dict(self.axes), dict(self.specs)
         if self.averaged:
@@ -137,9 +140,21 @@ def open_output(plan: Plan, comm: Comm) -> Output:
     layout, has_changed, frames = comm.on_root(
         resume.extended, plan.output, wanted, plan.fill_defaults, plan.lengthened
     )
+    if comm.on_root(_is_of_format_1, plan.output) and (
+        cause := plan.changed_numbers(plan.output, comm)
+    ):
+        raise InputError(
+            f"{plan.output} is from tfmpi 0.1.0, and this run would give other numbers: {cause}. "
+            f"See CHANGELOG.md.\n{resume.way_out(wanted)}"
+        )
     if has_changed:
         rewriting.rewrite(plan.output, layout, comm, frames=frames)
     return comm.on_root(_survey, plan, wanted, rewriting.checksums(plan.output, layout, comm))
+
+
+def _is_of_format_1(path: Path) -> bool:
+    with file_format.read(path) as result:
+        return result.layout.is_of_format_1
 
 
 def _survey(plan: Plan, wanted: Layout, sums: Array | None) -> Output:

@@ -4,6 +4,7 @@ import inspect
 import json
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,11 @@ from tfmpi._fingerprint import fingerprint
 from tfmpi.errors import InputError
 from tfmpi.parallel.comm import world
 from tfmpi.scheduler.plan import Plan, axis_values
+from tfmpi.scheduler.recheck import changed_numbers
 from tfmpi.scheduler.repeats import RepeatWatch
 from tfmpi.scheduler.run import conclude, run, runner_of
 from tfmpi.scheduler.stopping import watching_for_stop
+from tfmpi.scheduler.task import Point
 
 
 def sweep(
@@ -58,6 +61,11 @@ def sweep(
         )
     except (TypeError, ValueError, AttributeError):
         raise InputError("give a dict of numbers, text and lists.", "settings", settings) from None
+
+    def function(sample: int, point: Point) -> Any:
+        return task(sample, **point)
+
+    ranks = check.whole("ranks_per_task", ranks_per_task)
     plan = Plan(
         axes={name: axis_values(name, values) for name, values in over.items()},
         samples=check.whole("samples", samples),
@@ -65,13 +73,14 @@ def sweep(
         settings=recorded,
         attributes={"kind": "script", "task": fingerprint(task)},
         averaged=check.flag("average", average),
-        ranks_per_task=check.whole("ranks_per_task", ranks_per_task),
+        ranks_per_task=ranks,
         overwrite=check.flag("overwrite", overwrite),
+        changed_numbers=partial(changed_numbers, function, ranks),
     )
     _refuse_wrong_signature(task, over)
     seconds = math.inf if time_limit is None else check.positive("time_limit", time_limit)
     with watching_for_stop(seconds) as signals:
-        watched = RepeatWatch(lambda sample, point: task(sample, **point))
+        watched = RepeatWatch(function)
         status = run(plan, runner_of(watched, plan), signals)
         watched.warn(world())
         conclude(plan, status)

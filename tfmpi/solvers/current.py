@@ -7,6 +7,7 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.linalg.products import conjugate_gradients
+from tfmpi.model.cell import counter_term
 from tfmpi.model.edges import Runs
 from tfmpi.model.schemes import SCHEMES, Sine
 from tfmpi.model.system import System
@@ -25,7 +26,7 @@ def refuse_missing_current(model: System) -> None:
     if model.is_tangent:
         problem = (
             "with link phases on a torus this scheme has no local conservation law. "
-            'Use scheme = "link", which has one.'
+            "Use the default scheme, which has one."
         )
     else:
         problem = "this scheme couples more than neighbours, so it has no current on the links."
@@ -39,15 +40,16 @@ def link_currents(model: System, slab: Slab, chi: Array, time: float) -> Array:
     phases = model.gauge_at(time).links(slab.lines)
     scheme = SCHEMES[model.scheme](model.wilson_mass)
     w_chi = model.onsite(slab.lines, time).times(chi)
-    regulator = model.fields["regulator"].on(slab.lines, time)
+    regulation = model.regulator.on(slab.lines, time)
+    runs = None if isinstance(scheme, Sine) else _runs(model, slab, phases, regulation.mass)
     total = np.zeros((*slab.shape, 2))
     for flavour in model.spinor.flavours:
         part, speed = flavour.as_electron(chi), flavour.charge * flavour.scale
         if isinstance(scheme, Sine):
             total += speed * _by_hopping(scheme, slab, part, phases)
         else:
-            w_part = flavour.as_electron(w_chi) / flavour.scale
-            runs = _runs(model, slab, phases, regulator / speed)
+            assert runs is not None
+            w_part = flavour.as_electron(w_chi) / flavour.scale + counter_term(*regulation) * part
             total += speed * _through_edges(runs, slab, part, w_part)
     return total
 
@@ -67,9 +69,9 @@ def _runs(
     """Along x the rows are shared among the ranks, which therefore trade them for whole ones."""
     onward = [open_links(model.lattice, slab.lines, axis)[1] for axis in (0, 1)]
     walls = [wall_spinors(model.lattice, axis) for axis in (0, 1)]
-    a_x, onward_x, mu_x = map(slab.to_rows, (phases[0], onward[0], np.maximum(regulator, 0)))
-    along_y = Runs(1, phases[1], onward[1], walls[1], np.minimum(regulator, 0))
-    return Runs(0, a_x, onward_x, walls[0], mu_x), along_y
+    a_x, onward_x, regulator_x = map(slab.to_rows, (phases[0], onward[0], regulator))
+    along_y = Runs(1, phases[1], onward[1], walls[1], regulator)
+    return Runs(0, a_x, onward_x, walls[0], regulator_x), along_y
 
 
 def _through_edges(runs: tuple[Runs, Runs], slab: Slab, chi: Array, w_chi: Array) -> Array:

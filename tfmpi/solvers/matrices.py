@@ -37,15 +37,15 @@ def pencil(model: Model, comm: Any = None) -> tuple[Any, Any, Any]:
 def matrices(model: Model, comm: Any = None) -> tuple[Any, Any]:
     """H and P of Hψ = EPψ as PETSc matrices, with rows ordered by x, y and component.
 
-    For scheme="tangent" without a regulator these are the paper's. Between walls they are not
-    Hermitian, though their eigenvalues are real. Destroy them after use.
+    These are the paper's for scheme="paper", and for a default model that needs no regulator.
+    Between walls they are not Hermitian, though their eigenvalues are real. Destroy them after use.
     H is in units of ħv/a, and its rows are shared among the ranks of `comm`.
 
     >>> h, p = tf.matrices(tf.Model(tf.Lattice(5, 5)))
     """
     system, group, lines = _own_lines(model, comm, "tf.matrices")
     refuse_index_overflow(system, group.size, per_site=36)
-    if system.has("regulator") or (system.scheme == "link" and not system.lattice.has_walls):
+    if system.regulator.acts() or (system.scheme == "link" and not system.lattice.has_walls):
         rows = assemble(system, lines)
         return sparse_matrix(rows.h, group), sparse_matrix(rows.p, group)
     form = SpinorForm(SiteForm, system, lines)

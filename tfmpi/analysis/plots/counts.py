@@ -36,5 +36,4 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
         panel.set(xlabel=labels.quantity(data, "$E$", ENERGY), title=title)
         panel.set_ylabel(labels.quantity(data, "levels per unit energy", PER_ENERGY))
     remarks.error_bands(figure, bool((counts.error > 0).any()))
-    remarks.second_zeroth_level(figure, data, float(lower.min()), float(upper.max()))
     return figure

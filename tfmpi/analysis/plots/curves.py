@@ -17,7 +17,6 @@ from tfmpi.analysis.plots.options import Options
 from tfmpi.analysis.plots.panels import Axis
 from tfmpi.calculations.base import COMPONENTS, QUANTUM_OF_CONDUCTANCE, RANKINGS
 from tfmpi.errors import InputError
-from tfmpi.model.units import ENERGY, PER_ENERGY
 
 _MAX_CURVES, _MIN_ROWS_OF_A_MAP, _MAX_MAPS = 8, 5, 4
 
@@ -138,7 +137,8 @@ def _curves(
             axes.plot(
                 *marks, "kx", markersize=7, label=f"{presentation(data).suspicion}\nin some samples"
             )
-    _add_remarks(axes, data, name, x, error.notnull().any().item())
+    if name == GEOMETRIC_DENSITY and error.notnull().any():
+        layout.remark(axes.figure, r"The error bars of $\rho_g$ are upper bounds.")
 
 
 def _colour_map(
@@ -186,14 +186,6 @@ def _colour_map(
         size = min(5, 150 / max(values.shape))
         axes.plot(*marks, "cx", markersize=size, markeredgewidth=size / 5, rasterized=True)
         layout.remark(axes.figure, f"Crosses mark {presentation(data).suspicion} in some samples.")
-    _add_remarks(axes, data, name, vertical, has_errors=False)
-
-
-def _add_remarks(axes: Any, data: xr.Dataset, name: str, x: Axis, has_errors: bool) -> None:
-    if name == GEOMETRIC_DENSITY and has_errors:
-        layout.remark(axes.figure, r"The error bars of $\rho_g$ are upper bounds.")
-    if name in data and lattice_unit_of(data[name]) == PER_ENERGY and x.lattice_unit == ENERGY:
-        remarks.second_zeroth_level(axes.figure, data, float(x.values.min()), float(x.values.max()))
 
 
 def _suspects(

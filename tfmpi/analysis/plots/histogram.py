@@ -52,7 +52,6 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
             axes[-1, column].set_title(labels.joined(title, text))
     axes[0, 0].set_ylim(bottom=0)
     remarks.error_bands(figure, data.sizes["sample"] > 1)
-    remarks.second_zeroth_level(figure, data, low, high)
     return figure
 
 

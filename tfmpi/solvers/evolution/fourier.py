@@ -148,7 +148,7 @@ class SplitFFT(Stepper):
     @classmethod
     def refuse_unsuited(cls, model: System, dt: float) -> None:
         features = "vector_potential", "cones", "pairing", "terms"
-        refuse_all_but(model, "split-fft", ("tangent", "link"), features)
+        refuse_all_but(model, "split-fft", ("tangent", "link", "paper"), features)
         if model.has_uneven_link_phases:
             raise _uneven_vector_potential()
 

@@ -39,7 +39,7 @@ class Leapfrog(Stepper):
     def refuse_unsuited(cls, model: System, dt: float) -> None:
         # It is a scheme of its own, which is nearest to Susskind's.
         features = ["terms"] if all(term.is_diagonal for term in model.terms) else []
-        refuse_all_but(model, "leapfrog", ("tangent", "link", "susskind"), features)
+        refuse_all_but(model, "leapfrog", ("tangent", "link", "paper", "susskind"), features)
         if abs(dt) > np.sqrt(0.5) * (1 + 1e-12):
             raise InputError("leapfrog is unstable above 1/√2 = 0.70710678. Use less.", "dt", dt)
 

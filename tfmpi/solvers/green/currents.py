@@ -5,7 +5,6 @@ from scipy import sparse
 
 from tfmpi._types import Array, Sparse
 from tfmpi.errors import InputError
-from tfmpi.linalg.factorization import Factorization
 from tfmpi.model.patch import dagger
 from tfmpi.model.pencil import Pairs, link_derivatives
 from tfmpi.model.schemes import SCHEMES
@@ -24,7 +23,7 @@ class Currents:
 
     def __init__(self, model: System, fermi_energy: float) -> None:
         self._size, self._spinor_size = model.lattice.size, model.spinor.size
-        self._derivatives = [link_derivatives(model, axis) for axis in (0, 1)]
+        self._derivatives = [link_derivatives(model, range(self._size[0]), a) for a in (0, 1)]
         if fermi_energy:
             charges = np.tile(model.spinor.charges, model.lattice.nx * model.lattice.ny)
             shift = sparse.diags(-fermi_energy * charges)
@@ -47,27 +46,3 @@ class Currents:
         for left, right in pairs:
             rows += 2 * row_products(right @ matrix, left).real.reshape(rows.shape)
         return np.asarray(rows.sum(axis=-1))
-
-
-def null_vectors(factorization: Factorization, pins: list[int], length: int) -> Sparse:
-    """As rows. They are orthonormal, since each lies in one part of the sample and one flavour."""
-    vectors = (factorization.solve(np.eye(1, length, pin, complex)) for pin in pins)
-    return sparse.vstack([sparse.csr_matrix(v / np.linalg.norm(v)) for v in vectors], "csr")
-
-
-def without_null_vectors(entries: Sparse, factorization: Factorization, pins: list[int]) -> Sparse:
-    """The same entries of Π M⁻¹ Π, where Π projects out the vectors that have no physical field.
-
-    Those vectors still carry a staggered current round the squares. Pinning them at one unknown
-    would leave that current there.
-    """
-    if not pins:
-        return entries
-    basis = null_vectors(factorization, pins, entries.shape[0])
-    result = entries.tocoo(copy=True)
-    for vector in (row.toarray() for row in basis):
-        right, left = (factorization.solve(vector, adjoint=side)[0] for side in (False, True))
-        left = left - basis.T @ (basis.conj() @ left)
-        result.data -= right[result.row] * vector[0, result.col].conj()
-        result.data -= vector[0, result.row] * left[result.col].conj()
-    return result.tocsr()

@@ -1,7 +1,9 @@
 """tf.equilibrium. Every sum over the levels is one over G(z) at a few complex energies."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -11,17 +13,13 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi._warnings import warn_on_first_rank
 from tfmpi.errors import ConvergenceError, InputError
-from tfmpi.linalg.factorization import negative_eigenvalues
 from tfmpi.model.model import Model, system_of
-from tfmpi.model.onsite import Term, summed
-from tfmpi.model.pencil import assemble, pinned_unknowns
-from tfmpi.model.pitfalls import warn_of_second_zeroth_level
-from tfmpi.model.spinor import SIGMA_0, SIGMA_X, SIGMA_Y, SIGMA_Z
+from tfmpi.model.spinor import SIGMA_X, SIGMA_Y, SIGMA_Z
 from tfmpi.model.system import System
 from tfmpi.parallel.comm import Comm, resolve
 from tfmpi.solvers import memory
-from tfmpi.solvers.green import inverse
-from tfmpi.solvers.green.currents import Currents, refuse_nonlocal, without_null_vectors
+from tfmpi.solvers.green import inverse, sea
+from tfmpi.solvers.green.currents import Currents, refuse_nonlocal
 from tfmpi.solvers.green.inverse import GreenPencil
 from tfmpi.solvers.green.poles import Poles, fitted_poles
 from tfmpi.solvers.record import note_algorithm
@@ -30,6 +28,9 @@ _NO_CUTOFF = 1e4
 _MAX_ERROR = 1e-6  # that one pole may add to a density or a current
 # As fractions of the cutoff.
 _MAX_GAP, _MAX_TEMPERATURE = 0.4, 0.1
+_REFERENCE_TEMPERATURE = 0.04  # far below the gap of the model that shows the doubler alone
+
+OwnPoles = Iterator[tuple[complex, complex]]  # their positions and weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,7 @@ class EquilibriumRequest:
     def memory(self, ranks: int, has_cutoff: bool, with_current: bool = False) -> float:
         """Refuses what does not fit."""
         model, size = self.model, self.model.spinor.size
-        results = memory.vectors(model, (45 if with_current else 3) * size)
+        results = memory.vectors(model, (45 if with_current else 5) * size)
         return inverse.memory_of(model, ranks, len(self.poles(has_cutoff).weights), results)
 
 
@@ -61,14 +62,14 @@ class Equilibrium:
     """Each quantity is computed when it is first asked for. All ranks that share the work make
     that first call, and all get the whole.
 
-    suspect: whether a warning has said that the lattice misleads, by its pole or by the cutoff.
+    suspect: whether a warning has said that the free energy and currents depend on the cutoff.
     """
 
     def __init__(self, request: EquilibriumRequest, group: Comm, suspect: bool) -> None:
         self._request, self._group, self.suspect = request, group, suspect
         self._free_energy: float | None = None
         self._current: Array | None = None
-        self._correlations: Array | None = None
+        self._densities: tuple[Array, Array] | None = None
 
     def __repr__(self) -> str:
         request = self._request
@@ -101,7 +102,7 @@ class Equilibrium:
 
     def density(self) -> Array:
         """The number of electrons on each site, counted from neutrality, as [x, y]."""
-        return self._mean(SIGMA_0)
+        return self._on_sites()[0].copy()
 
     def spin(self) -> Array:
         """The mean of the Pauli matrices on each site, as [x, y, direction]."""
@@ -111,17 +112,17 @@ class Equilibrium:
         """∂F/∂Δ* without the cutoff, as [x, y]. An attraction U < 0 makes the gap U times this."""
         refuse_missing_pairing(model := self._request.model)
         half = model.spinor.size // 2
-        return np.asarray(np.trace(self._blocks()[..., :half, half:], axis1=-2, axis2=-1))
+        return np.asarray(np.trace(self._on_sites()[1][..., :half, half:], axis1=-2, axis2=-1))
 
     def _mean(self, of_electrons: Array) -> Array:
         matrix = self._request.model.spinor.matrix(of_electrons)
-        return np.asarray(np.einsum("ab,...ba->...", matrix, self._blocks()).real)
+        return np.asarray(np.einsum("ab,...ba->...", matrix, self._on_sites()[1]).real)
 
-    def _blocks(self) -> Array:
-        if self._correlations is None:
+    def _on_sites(self) -> tuple[Array, Array]:
+        if self._densities is None:
             self._group.check_in()
-            self._correlations = _correlations(self._request, self._group)
-        return self._correlations
+            self._densities = _densities(self._request, self._group)
+        return self._densities
 
 
 def equilibrium(
@@ -176,12 +177,7 @@ def refuse_missing_pairing(model: System) -> None:
 
 def is_suspect(request: EquilibriumRequest, uses_cutoff: bool) -> bool:
     """Warns if so."""
-    model = request.model
-    # The flux through a junction between superconductors makes no Landau levels.
-    has_second_level = (bool(model.vortices) or not model.has("pairing")) and (
-        warn_of_second_zeroth_level(model, "the densities and currents count it too")
-    )
-    return (uses_cutoff and _is_near_cutoff(request)) or has_second_level
+    return uses_cutoff and _is_near_cutoff(request)
 
 
 def _is_near_cutoff(request: EquilibriumRequest) -> bool:
@@ -201,101 +197,109 @@ def _is_near_cutoff(request: EquilibriumRequest) -> bool:
 
 
 def _largest_gap(model: System) -> float:
-    """The part of the on-site terms that anticommutes with the kinetic one, without disorder. What
-    covers under a twentieth of the sample is an impurity, and no gap."""
-    lines, signs = range(model.lattice.nx), [np.sign(f.velocity) for f in model.spinor.flavours]
-    terms = []
-    for term in model.terms:
-        matrix = term.matrix
-        for kinetic in (np.kron(np.diag(signs), sigma) for sigma in (SIGMA_X, SIGMA_Y)):
-            matrix = (matrix - kinetic @ matrix @ kinetic) / 2
-        terms.append(Term(matrix, term.field.without_disorder))
-    gaps = summed(terms, model.spinor.size, lines, model.lattice.ny, 0.0).stacked()
-    sizes = np.linalg.norm(gaps[model.lattice.inside(lines)], axis=-1).max(axis=-1)
+    """Without disorder. What covers under a twentieth of the sample is an impurity, and no gap."""
+    lines = range(model.lattice.nx)
+    sizes = model.gaps.sizes(lines)[model.lattice.inside(lines)] * max(map(abs, model.cones))
     return float(np.quantile(sizes, 0.95))
+
+
+def _each_pole(
+    name: str,
+    mixture: sea.Mixture,
+    poles: Poles,
+    group: Comm,
+    work: Callable[[System, Comm, OwnPoles], None],
+) -> None:
+    """Calls work(model, comm, poles) for each model, with a rank's share of the positions and of
+    the weights, which include the model's own."""
+    count = len(poles.weights)
+
+    def own_part(comm: Comm, numbers: Iterator[int]) -> None:
+        for index, own in groupby(numbers, lambda number: number // count):
+            weight, model = mixture[index]
+            places = (number % count for number in own)
+            work(model, comm, ((poles.positions[n], weight * poles.weights[n]) for n in places))
+
+    inverse.share_out(name, len(mixture) * count, group, own_part)
 
 
 def _free_energy(request: EquilibriumRequest, group: Comm) -> float:
     """−Σ w ln det M(z). The weights add up to zero, so det P drops out."""
     request.refuse_excess(group.size, has_cutoff=True)
-    poles = request.poles(has_cutoff=True)
-    logarithms = np.zeros(len(poles.weights), complex)
+    terms: list[complex] = []
 
-    def work(comm: Comm, numbers: Iterator[int]) -> None:
+    def work(model: System, comm: Comm, poles: OwnPoles) -> None:
         note_algorithm("free energy", "multifrontal")
-        pencil = GreenPencil(request.model, comm, request.fermi_energy)
-        for number in numbers:
-            with pencil.factorized(poles.positions[number]) as factorization:
-                logarithms[number] = factorization.log_determinant()
+        pencil = GreenPencil(model, comm, request.fermi_energy)
+        for z, weight in poles:
+            with pencil.factorized(z) as factorization:
+                terms.append(weight * factorization.log_determinant())
 
-    inverse.share_out("free energy", len(logarithms), group, work)
-    return _from_logarithms(request, group.sum(logarithms))
+    mixture = sea.for_free_energy(request.model)
+    _each_pole("free energy", mixture, request.poles(has_cutoff=True), group, work)
+    return _from_logarithms(request, terms, group)
 
 
-def _from_logarithms(request: EquilibriumRequest, logarithms: Array) -> float:
-    return float(-2 * request.share * (request.poles(has_cutoff=True).weights @ logarithms).real)
+def _from_logarithms(request: EquilibriumRequest, terms: list[complex], group: Comm) -> float:
+    every = [term.real for part in group.allgather(terms) for term in part]
+    return -2 * request.share * math.fsum(every)
 
 
 def _current(request: EquilibriumRequest, group: Comm) -> tuple[float, Array]:
     """And the free energy, from the same factors."""
     request.refuse_excess(group.size, has_cutoff=True, with_current=True)
-    model, poles = request.model, request.poles(has_cutoff=True)
-    logarithms, current = np.zeros(len(poles.weights), complex), np.zeros((*model.lattice.size, 2))
+    terms, current = list[complex](), np.zeros((*request.model.lattice.size, 2))
 
-    def work(comm: Comm, numbers: Iterator[int]) -> None:
+    def work(model: System, comm: Comm, poles: OwnPoles) -> None:
         currents = Currents(model, request.fermi_energy)
         pencil = GreenPencil(model, comm, request.fermi_energy, currents.wanted)
-        pins = pinned_unknowns(model, pencil.grid)
         total = moment = sparse.csr_matrix(currents.wanted.shape)
-        for number in numbers:
-            z, weight = poles.positions[number], poles.weights[number]
+        for z, weight in poles:
             with pencil.factorized(z) as factorization:
-                logarithms[number] = factorization.log_determinant()
+                terms.append(weight * factorization.log_determinant())
                 found = pencil.inverse(factorization)
-                _refuse_error(model, abs(weight) * max(found.error, found.residual))
-                entries = weight * without_null_vectors(found.entries, factorization, pins)
+            _refuse_error(model, abs(weight) * max(found.error, found.residual))
+            entries = weight * found.entries
             total, moment = total + entries, moment + z * entries
             del factorization, found, entries  # before the next are made
-        current[...] = request.share * currents.of(total, moment)
+        current[...] += request.share * currents.of(total, moment)
 
-    inverse.share_out("current", len(logarithms), group, work)
-    return _from_logarithms(request, group.sum(logarithms)), group.sum(current)
+    mixture = sea.for_currents(request.model)
+    _each_pole("current", mixture, request.poles(has_cutoff=True), group, work)
+    return _from_logarithms(request, terms, group), group.sum(current)
 
 
-def _correlations(request: EquilibriumRequest, group: Comm) -> Array:
-    """Σ g(E_n) χ_n χ_n† on each site, as [x, y, component, component]."""
+def _correlations(request: EquilibriumRequest, mixture: sea.Mixture, group: Comm) -> Array:
+    """Σ g(E_n) χ_n χ_n† on each site, as [model, x, y, component, component]."""
     request.refuse_excess(group.size, has_cutoff=False)
-    model, size = request.model, request.model.spinor.size
-    poles = fitted_poles(request.temperature, group.on_root(_beyond_all_levels, model))
-    total = np.zeros((*model.lattice.size, size, size), complex)
+    size, models = request.model.spinor.size, [model for _, model in mixture]
+    total = np.zeros((len(models), *request.model.lattice.size, size, size), complex)
 
-    def work(comm: Comm, numbers: Iterator[int]) -> None:
+    def work(model: System, comm: Comm, poles: OwnPoles) -> None:
         pencil = GreenPencil(model, comm, request.fermi_energy)
-        for number in numbers:
-            with pencil.factorized(poles.positions[number]) as factorization:
+        for z, weight in poles:
+            with pencil.factorized(z) as factorization:
                 found = pencil.inverse(factorization)
-            _refuse_error(model, abs(poles.weights[number]) * found.error)
-            total[...] += poles.weights[number] * found.local
+            _refuse_error(model, abs(weight) * found.error)
+            total[models.index(model)] += weight * found.local
             del factorization, found
 
-    inverse.share_out("density", len(poles.weights), group, work)
+    _each_pole("density", mixture, request.poles(has_cutoff=False), group, work)
     total = group.sum(total)
     return np.asarray(request.share * (total + total.conj().swapaxes(-1, -2)))
 
 
-def _beyond_all_levels(model: System) -> float:
-    """A cutoff that is as good as none. A regulator lifts some levels of one sign very far."""
-    cutoff, known = _NO_CUTOFF, None
-    if not model.has("regulator"):
-        return cutoff
-    whole = assemble(model, range(model.lattice.nx))
-    for energy in 10.0 ** np.arange(3, 11):
-        matrices = (whole.h - end * whole.p for end in (-energy, energy))
-        counts = [negative_eigenvalues(Comm(), matrix, whole.grid) for matrix in matrices]
-        if None in counts:
-            break
-        cutoff, known = 10 * energy if counts != known else cutoff, counts
-    return float(cutoff)
+def _densities(request: EquilibriumRequest, group: Comm) -> tuple[Array, Array]:
+    """The electrons on each site, and the correlations there."""
+    model, mixture = request.model, sea.for_densities(request.model)
+    parts = _correlations(request, mixture, group)
+    charges = parts.diagonal(0, -2, -1).real @ model.spinor.charges
+    if (reference := sea.doubler_alone(model)) is None:
+        return charges.sum(axis=0), parts.sum(axis=0)
+    heavy, physical = reference
+    alone = EquilibriumRequest(heavy, _REFERENCE_TEMPERATURE, 0.0, request.cutoff)
+    doubler = np.trace(_correlations(alone, [(1, heavy)], group)[0], 0, -2, -1).real - physical
+    return charges[0] / mixture[0][0] - len(model.cones) * doubler, parts.sum(axis=0)
 
 
 def _refuse_error(model: System, error: float) -> None:

@@ -10,7 +10,6 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
 from tfmpi.model.model import Model, system_of
-from tfmpi.model.pitfalls import warn_of_second_zeroth_level
 from tfmpi.model.spinor import Spinor, checked_matrix
 from tfmpi.model.system import System
 from tfmpi.parallel.comm import Comm, resolve
@@ -100,8 +99,6 @@ def green_function(
 
 def green_request(model: System, energies: Any, broadening: Any, sources: Any) -> GreenRequest:
     inverse.refuse_unsuited(model, "a Green's function")
-    if not model.has("pairing"):
-        warn_of_second_zeroth_level(model, "the density of states counts it too")
     sources = check.listed(sources)
     has_none = sources is None or not np.asarray(sources, object).size
     return GreenRequest(

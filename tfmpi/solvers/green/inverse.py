@@ -156,7 +156,7 @@ def share_out(
 def other_way(model: System) -> str:
     """The end of the advice where rounding has spoiled a result. Φ is then nearly singular."""
     if model.is_tangent and not model.uses_link_form:
-        return ', or scheme = "link"'
+        return ", or the default scheme"
     if model.is_tangent and model.lattice.has_pole(0) and model.lattice.has_pole(1):
         return ", or a size or boundary without the momentum (π, π)"
     return ""

@@ -1,6 +1,6 @@
-"""Quadrature of ∫ T(z) dz from each E_F + iη to i∞, for a T whose poles lie on the real axis.
+"""Quadrature of ∫ T(z) dz from each E_F + iη to one point above, for a T with real poles.
 
-One path leads from the last Fermi energy to infinity, and short ones join the others to it. Each is
+One path leads up from the last Fermi energy, and short ones join the others to it. Each is
 a geodesic of the upper half plane, which keeps the same hyperbolic distance from all poles.
 """
 
@@ -27,8 +27,8 @@ class Contour(NamedTuple):
         return np.asarray(np.cumsum(parts[::-1], axis=0)[::-1])
 
 
-def contour(energies: Array, broadening: float, reach: float, tolerance: float) -> Contour:
-    """energies: ascending. reach: the distance from them within which the poles that matter lie."""
+def contour(energies: Array, broadening: float, top: float, tolerance: float) -> Contour:
+    """energies: ascending. top: the height above the last of them at which the paths end."""
     nodes, pieces = list(energies + 1j * broadening), []
     for number, energy in enumerate(energies):
         if number + 1 < len(energies):
@@ -37,7 +37,7 @@ def contour(energies: Array, broadening: float, reach: float, tolerance: float) 
             pieces.append((np.array([number, *inner, number + 1]), weights))
             nodes += list(places[1:-1])
         else:
-            places, weights = _ray(energy, broadening, reach, tolerance)
+            places, weights = _ray(energy, broadening, top, tolerance)
             pieces.append((len(nodes) + np.arange(len(places)), weights))
             nodes += list(places)
     return Contour(np.array(nodes), pieces)
@@ -56,13 +56,12 @@ def _arc(first: float, last: float, height: float, tolerance: float) -> tuple[Ar
     return (first + last) / 2 + radius * direction, half * weights * slope
 
 
-def _ray(energy: float, height: float, reach: float, tolerance: float) -> tuple[Array, Array]:
-    """By Gauss's rule in s, where 1/ω = exp(−s) − 1/reach, so that s is finite at ω = ∞."""
-    length = math.log1p(reach / height)
+def _ray(energy: float, height: float, top: float, tolerance: float) -> tuple[Array, Array]:
+    """By Gauss's rule in the logarithm of the height."""
+    length = math.log(top / height)
     points, weights = special.roots_legendre(_order(length, tolerance))
-    growth = np.expm1(length * (1 - points) / 2)  # reach/ω
-    slope = 1j * reach * (growth + 1) / growth**2
-    return energy + 1j * reach / growth, length / 2 * weights * slope
+    steps = 1j * height * np.exp(length * (1 + points) / 2)
+    return energy + steps, length / 2 * weights * steps
 
 
 def _order(length: float, tolerance: float) -> int:

@@ -20,7 +20,6 @@ from tfmpi._types import Array
 from tfmpi._warnings import warn_on_first_rank
 from tfmpi.errors import InputError
 from tfmpi.model.model import Model, system_of
-from tfmpi.model.pitfalls import warn_of_second_zeroth_level
 from tfmpi.model.system import System
 from tfmpi.parallel.comm import Comm, resolve
 from tfmpi.solvers.green.inverse import checked_width, share_out
@@ -44,7 +43,7 @@ class OpticalConductivity:
     values: the real part of σ_xx(Ω), in units of e²/h. A clean cone has π/8.
     errors: the standard errors over the random vectors. They are NaN for only one, and zero for
         the exact trace.
-    suspect: whether a warning has said that the lattice misleads, by its pole or its single levels.
+    suspect: whether a warning has said that the broadening shows the lattice's single levels.
     """
 
     frequencies: Array
@@ -192,8 +191,7 @@ def optical_request(
             f"{request.broadening:g} lies below the level spacing, so the conductivity shows the "
             "single levels of this lattice. Use a larger broadening or a larger lattice.",
         )
-    has_second_level = warn_of_second_zeroth_level(model, "it absorbs too")
-    return replace(request, suspect=has_second_level or bool(is_resolved.any()))
+    return replace(request, suspect=bool(is_resolved.any()))
 
 
 def solve(request: OpticalRequest, group: Comm) -> OpticalConductivity:

@@ -1,6 +1,5 @@
 """What both conductivities share: the models that they take, and the vectors of their traces."""
 
-import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -102,9 +101,10 @@ def trace_for(model: System, vectors: Any) -> Trace:
             "Use tf.scattering, or in an input file [scattering]."
         )
         raise InputError(problem, "pairing")
-    if model.is_tangent:
-        model = dataclasses.replace(model, scheme="link")
-    elif model.scheme not in ("sine", "wilson"):
+    if model.is_tangent and not model.uses_link_form:
+        problem = 'tfmpi has no Kubo formula for the paper\'s operator in a field. Use "tangent".'
+        raise InputError(problem, "scheme", model.scheme)
+    if not (model.is_tangent or model.scheme in ("sine", "wilson")):
         problem = 'tfmpi has no Kubo formula for this scheme. Use "tangent", "wilson" or "sine".'
         raise InputError(problem, "scheme", model.scheme)
     refuse_unsuited(model, "a conductivity")

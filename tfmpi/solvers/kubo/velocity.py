@@ -5,11 +5,11 @@ The velocities are not local, but G X G = ∂G/∂a_x is made of local matrices 
 
     G X G r = Φ' ψ + Φ M⁻¹ s_x,    s_x = Φ'† r − M' ψ.
 
-In the link form Φ' touches one spin along x and the other along y, which also makes local
+In the link form Φ' touches only u along x and only v along y, which also makes local
 
     l† G X G Y G r = s_x(l)† M⁻¹ s_y(r) + ψ(l)† Q ψ(r),
 
-where those of l are taken at z*, and Q is the pencil's mixed derivative. Vectors are columns here.
+where those of l are taken at z*, and Q is the mixed derivative of −M. Vectors are columns here.
 """
 
 from collections.abc import Iterator
@@ -27,7 +27,6 @@ from tfmpi.model import pencil
 from tfmpi.model.patch import dagger
 from tfmpi.model.system import System
 from tfmpi.parallel.comm import Comm
-from tfmpi.solvers.green.currents import null_vectors
 
 
 class Velocities:
@@ -38,9 +37,9 @@ class Velocities:
         self.pencil = whole = pencil.assemble(model, range(model.lattice.nx))
         self.phi = whole.p if whole.phi is None else whole.phi
         self.phi_dagger = dagger(self.phi)
-        self.derivatives, mixed = pencil.uniform_derivatives(model)
+        self.derivatives, *mixed = pencil.uniform_derivatives(model)
         self.derivatives_of_phi_dagger = [dagger(along.phi) for along in self.derivatives]
-        self.curl = mixed - dagger(mixed)
+        self.curls = [matrix - dagger(matrix) for matrix in mixed]  # of H and of P
         self.pins = pencil.pinned_unknowns(model, whole.grid)
 
     @contextmanager
@@ -70,9 +69,10 @@ class Green:
         self._adjoint_couplings = [
             along.h - z.conjugate() * along.p for along in matrices.derivatives
         ]
+        self._curl = matrices.curls[0] - z * matrices.curls[1]
         self._null: Sparse = sparse.csr_matrix((0, matrices.phi.shape[1]))
         if matrices.pins:
-            self._null = null_vectors(factorization, matrices.pins, matrices.phi.shape[1])
+            self._null = _null_vectors(factorization, matrices.pins, matrices.phi.shape[1])
 
     def times(self, vectors: Array, adjoint: bool = False) -> Array:
         """G r, or G† r."""
@@ -108,7 +108,7 @@ class Green:
     def hall_product(self, left: Side, right: Side, solved: list[Array]) -> Array:
         """l† (G X G Y G − G Y G X G) r for each pair of vectors, where `solved` is M⁻¹ s(r)."""
         crossed = dots(left.sources[0], solved[1]) - dots(left.sources[1], solved[0])
-        return np.asarray(crossed + dots(left.psi, self._matrices.curl @ right.psi))
+        return np.asarray(crossed + dots(left.psi, self._curl @ right.psi))
 
     def field(self, right: Side) -> Array:
         """G r."""
@@ -129,3 +129,9 @@ class Green:
 def dots(left: Array, right: Array) -> Array:
     """Column by column."""
     return inner_products(Comm(), left.T, right.T)
+
+
+def _null_vectors(factorization: Factorization, pins: list[int], length: int) -> Sparse:
+    """As rows. They are orthonormal, since each lies in one part of the sample and one flavour."""
+    vectors = (factorization.solve(np.eye(1, length, pin, complex)) for pin in pins)
+    return sparse.vstack([sparse.csr_matrix(v / np.linalg.norm(v)) for v in vectors], "csr")

@@ -20,8 +20,7 @@ from tfmpi.model.spinor import SIGMA_0, SIGMA_X, SIGMA_Y
 from tfmpi.model.system import System
 
 DISPERSIONS: dict[str, Callable[[Array], Array]] = {
-    "tangent": lambda k: 2 * np.tan(k / 2),
-    "link": lambda k: 2 * np.tan(k / 2),
+    **dict.fromkeys(("tangent", "link", "paper"), lambda k: 2 * np.tan(k / 2)),
     "slac": lambda k: k,
     "sine": np.sin,
 }

@@ -75,7 +75,7 @@ def band_request(model: System, momenta: Any, count: Any) -> BandRequest:
         if has_singular_metric and (cells[-1].has_pole(0) or cells[-1].has_pole(1)):
             raise InputError(
                 "this folds onto k = π, where the tangent has its pole, and the paper's operator "
-                'with flux is singular. Use scheme = "link", or move the momentum a little.',
+                "with flux is singular. Use the default scheme, or move the momentum a little.",
                 "momenta",
                 list(momentum),
             )

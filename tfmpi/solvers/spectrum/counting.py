@@ -74,7 +74,7 @@ class LevelCounter:
                 return wider
         raise ConvergenceError(
             f"rounding spoils the counts of levels near {window.low:g} or {window.high:g}. "
-            'Move the request a little, or use scheme = "link".'
+            "Move the request a little."
         )
 
     def _with_mirror_image(self, energy: float, count: int | None) -> dict[float, int | None]:

@@ -104,7 +104,7 @@ def _most_levels(model: System) -> int:
         lattice.region
         or not model.uses_link_form
         or model.has_link_phases
-        or model.has("regulator")
+        or model.regulator.acts()
     ):
         return model.components
     nx, ny = (n - 1 if lattice.has_pole(axis) else n for axis, n in enumerate(lattice.size))

@@ -47,7 +47,7 @@ def lead_lines(device: System) -> dict[int, LeadLine]:
         if terminal.is_lead:
             with keys_within(f"contacts.{number}"):
                 lines[number] = line = lead_line(device, terminal)
-                is_plain = not (line.links.any() or line.model.has("regulator"))
+                is_plain = not (line.links.any() or line.model.regulator.acts())
                 if is_plain and line.model.lattice.has_pole(1 - terminal.axis):
                     raise on_the_pole()  # now, so that tfmpi check finds it
     return lines

@@ -9,20 +9,20 @@ from collections.abc import Callable
 import numpy as np
 
 from tfmpi._types import Array
+from tfmpi.model.cell import MASSIVE, OPPOSITE, PLAIN, Cell, counter_term, edge_masses
 from tfmpi.model.fields import chunks
 from tfmpi.model.geometry import Wall
 from tfmpi.model.onsite import SiteMatrices
 from tfmpi.model.pencil import is_majorana
 from tfmpi.model.system import System
-from tfmpi.model.walls import EDGE_MOVERS, edge_reflection, wall_angles
+from tfmpi.model.walls import edge_reflection, wall_angles
 from tfmpi.parallel.comm import Comm
 from tfmpi.solvers.record import note_algorithm
 from tfmpi.solvers.transport import network, rectangle
 
-_OPPOSITE = [1, 0, 3, 2]
 # These times the movers that enter by each port are unchanged by χ → σ_x χ*.
 _MAJORANA_PHASES = np.exp(0.25j * np.pi * np.array([0, 2, 1, -1]))
-_TO_REAL = np.outer(_MAJORANA_PHASES[_OPPOSITE].conj(), _MAJORANA_PHASES)
+_TO_REAL = np.outer(_MAJORANA_PHASES[OPPOSITE].conj(), _MAJORANA_PHASES)
 
 
 def between_terminals(model: System, energy: float, comm: Comm | None = None) -> Array:
@@ -108,22 +108,34 @@ def _real_network(
     ]
 
 
+def _scatterer(cell: Cell) -> tuple[Array, Array, Array]:
+    """A, B and X in S = A [1 − i(E − W)/4]⁻¹ B − X. That is Woodbury's form of 2 (1 + iK)⁻¹ − 1,
+    where K is the cell's part of H − EP."""
+    kinetic = cell.phi.conj().T @ cell.slopes
+    free = np.linalg.inv(np.eye(4) + 1j * (kinetic + kinetic.conj().T))
+    outgoing, incoming = np.sqrt(8) * free @ cell.phi.conj().T, np.sqrt(8) * cell.phi @ free
+    return outgoing, incoming, (np.eye(4) + outgoing @ incoming - 2 * free).real.round(12)
+
+
+_OUTGOING, _INCOMING, _STRAIGHT_ON = _scatterer(PLAIN)
+
+
 class TangentCells:
-    """S = M_out† [1 − i(E − W)/4]⁻¹ M_in − X, where M holds the movers and X passes straight on."""
+    """The cells of a tile. A regulator adds W_M to each, and a mass to each of its ports."""
 
     def __init__(self, model: System, energy: float, tile: rectangle.Tile) -> None:
         self._model, self._energy = model, energy
-        flavours = model.spinor.flavours
+        flavours, size = model.spinor.flavours, model.spinor.size
         self._charges = np.array([flavour.charge for flavour in flavours])
         self._speeds = np.array([abs(flavour.scale) for flavour in flavours])
-        incoming = np.zeros((model.spinor.size, 4, len(flavours)), complex)
+        incoming = np.zeros((2, size, 4, len(flavours)), complex)
         for flavour in flavours:
-            movers = EDGE_MOVERS.reshape(4, 2).T
-            movers = movers if flavour.charge > 0 else movers.conj()
-            incoming[flavour.components, :, flavour.number] = flavour.rotation @ movers
-        self._incoming = incoming.reshape(len(incoming), -1)
-        self._outgoing = incoming[:, _OPPOSITE].reshape(len(incoming), -1).conj().T
-        self._straight_on = np.kron(np.eye(4)[_OPPOSITE], np.eye(len(flavours)))
+            both = np.array([_INCOMING, _OUTGOING.conj().T])
+            both = both if flavour.charge > 0 else both.conj()
+            incoming[:, flavour.components, :, flavour.number] = flavour.rotation @ both
+        self._incoming, outgoing = incoming.reshape(2, size, -1)
+        self._outgoing = outgoing.conj().T
+        self._straight_on = np.kron(_STRAIGHT_ON, np.eye(len(flavours)))
         x, y, (width, height) = tile
         self._corner, own = (x, y), slice(y, y + height)
         stretches = [range(x + s.start, x + s.stop) for s in chunks((width, model.lattice.ny))]
@@ -138,14 +150,20 @@ class TangentCells:
         self._inside = np.vstack([model.lattice.inside(lines) for lines in margins])
         fields = on_tile(lambda lines: model.onsite(lines).values)
         self._fields = SiteMatrices(fields, model.spinor.size)
-        self._regulator = on_tile(model.fields["regulator"].on) if model.has("regulator") else None
         self._phases = on_tile(lambda lines: np.array(model.gauge.links(lines)))
+        self._regulation = None
+        if model.regulator.acts():
+            self._regulation = on_tile(lambda lines: np.array(model.regulator.on(lines)))
 
     def __call__(self, x: Array, y: Array) -> Array:
         own = x - self._corner[0], y - self._corner[1]
         matrices = self._bare(*own)
-        if self._regulator is not None:
-            self._regulate(matrices, self._regulator[own])
+        if self._regulation is not None:
+            has_mass = np.flatnonzero(self._regulation[0][own])
+            back = self._port_masses(own[0][has_mass], own[1][has_mass])
+            bare, one = matrices[has_mass], np.eye(back.shape[1])
+            leaving = bare - one * back.conj()[:, None]
+            matrices[has_mass] = np.linalg.solve(one - bare * back[:, None], leaving)
         count = len(self._charges)
         for port, phases in zip((1, 3), self._phases, strict=True):
             if (angles := phases[own]).any():  # the far edge is in the next cell's gauge
@@ -169,13 +187,18 @@ class TangentCells:
             mixed = sum(rows[:, :, k, None] * entering[:, None, k] for k in range(4 * count))
             return np.asarray((mixed * rows.conj()).real.sum(axis=2))
 
-        found = np.zeros((len(x), 3))
-        on_edges = matrices + np.eye(4 * count)  # what enters plus what leaves
+        own = x - self._corner[0], y - self._corner[1]
+        bare, one = self._bare(*own), np.eye(4 * count)
+        on_edges = bare + one  # what enters plus what leaves
+        if self._regulation is not None:
+            back = self._port_masses(*own)
+            passing = np.sqrt(1 - abs(back[:, None]) ** 2)
+            on_edges = on_edges @ np.linalg.inv(one - back[..., None] * bare) * passing
         for axis, phases in enumerate(self._phases):
-            hops = np.exp(
-                1j * np.outer(phases[x - self._corner[0], y - self._corner[1]], self._charges)
-            )
-            means = on_edges[:, near[axis]] + hops[:, :, None] * on_edges[:, far[axis]]
+            on_edges[:, :, far[axis]] *= np.exp(1j * np.outer(phases[own], self._charges))[:, None]
+        found = np.zeros((len(x), 3))
+        for axis in (0, 1):
+            means = on_edges[:, near[axis]] + on_edges[:, far[axis]]
             found[:, 0] += intensities(means) @ (1 / (8 * self._speeds))
             returning = entering[:, far[axis], far[axis]].real
             found[:, 1 + axis] = (intensities(matrices[:, far[axis]]) - returning).sum(axis=1)
@@ -186,38 +209,36 @@ class TangentCells:
 
     def _bare(self, x: Array, y: Array) -> Array:
         size, speeds = len(self._incoming), self._speeds.repeat(2)
+        counter = self._counter_term(x, y)
         if self._fields.is_diagonal:
-            kinetic = (self._energy - self._fields.diagonal()[x, y]) / speeds
+            kinetic = (self._energy - self._fields.diagonal()[x, y]) / speeds - counter
             through = np.einsum("as,sb->bas", self._outgoing, self._incoming).reshape(-1, size)
             # With the cells along the fastest axis in memory, which suits the steps that follow.
             scattered = (through @ (1 / (1 - 0.25j * kinetic)).T).reshape(2 * size, 2 * size, -1).T
         else:
             kinetic = self._energy * np.eye(size) - self._fields.stacked()[x, y]
             kinetic /= np.sqrt(np.outer(speeds, speeds))
+            kinetic[:, range(size), range(size)] -= counter
             scattered = (
                 self._outgoing @ np.linalg.inv(np.eye(size) - 0.25j * kinetic) @ self._incoming
             )
         scattered -= self._straight_on
         return np.asarray(scattered)
 
-    def _regulate(self, matrices: Array, regulator: Array) -> None:
-        """Adds ±μ d†d, by the charge, to the Hamiltonian whose Green function is (S + 1)/2i."""
-        count = len(self._speeds)
-        for axis, part in enumerate((np.maximum(regulator, 0), np.minimum(regulator, 0))):
-            if not part.any():
-                continue
-            # One flavour at a time, so that each update has rank one.
-            for flavour, speed in enumerate(self._speeds):
-                strength = self._charges[flavour] * part
-                near, far = 2 * axis * count + flavour, (2 * axis + 1) * count + flavour
-                column = matrices[:, :, far] - matrices[:, :, near]
-                row = matrices[:, far] - matrices[:, near]
-                for difference in (column, row):
-                    difference[:, far] += 1
-                    difference[:, near] -= 1
-                weight = strength / (2j * speed - strength * (column[:, far] - column[:, near]))
-                column *= weight[:, None]
-                matrices += column[:, :, None] * row[:, None]
+    def _counter_term(self, x: Array, y: Array) -> Array | float:
+        """W_M on the whole spinor, in units of each flavour's speed."""
+        if self._regulation is None:
+            return 0.0
+        of_electrons = counter_term(*self._regulation[:, x, y])
+        return np.hstack([q * of_electrons[:, ::q] for q in self._charges])
+
+    def _port_masses(self, x: Array, y: Array) -> Array:
+        """The amplitude [cell, port] with which each sends the leaving wave back into the cell."""
+        assert self._regulation is not None
+        entering, leaving = MASSIVE.port_phases
+        phases = (leaving / entering)[:, None] ** self._charges
+        sizes = np.tanh(edge_masses(self._regulation[0, x, y]))
+        return np.asarray((sizes[..., None] * phases).reshape(len(x), phases.size))
 
     def _mirrors(self, x: Array, y: Array) -> Array:
         """A cell outside the shape reflects as a wall does. Between two such cells, or at the side

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,19 +13,16 @@ from tfmpi._types import Array
 from tfmpi._warnings import warn_on_first_rank
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.linalg.blocks import random_block
-from tfmpi.model.fields import Field, chunks
-from tfmpi.model.geometry import Wall
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.system import System
-from tfmpi.model.walls import reflections
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm, resolve
 from tfmpi.parallel.groups import Layout, grouped
 from tfmpi.solvers import memory
 from tfmpi.solvers.progress import Reporter
 from tfmpi.solvers.record import note_algorithm
-from tfmpi.solvers.transport import artefacts
+from tfmpi.solvers.transport import artefacts, insulators
 from tfmpi.solvers.transport.cells import slices_of_wire
 from tfmpi.solvers.transport.leads import refuse_loss_of_current, resonances_reported
 from tfmpi.solvers.transport.scattering import refuse_unfit_for_transport
@@ -37,14 +34,15 @@ _WIDTHS_PER_STRETCH = 20  # so that neighbouring stretches are independent
 _WIDTHS_OF_WARM_UP, _FEWEST_WIDTHS = 16, 100
 _CELLS_AT_ONCE = 2**15  # over the squared number of flavours
 _SMALLEST_FACTOR = 1e-8  # by which one block may shrink a wave
-_NEAR_SPURIOUS, _ROUNDING = 0.75, 1e-9
+_PROBES = 256  # lines on which the waves' momenta are measured
+_STAGGERED = -0.3  # a wave whose mean of cos k_y is below this belongs to the doubler
 
 
 @dataclass(frozen=True, eq=False)
 class Lyapunov:
     """exponents: ascending, in units of 1/a. A transmission eigenvalue falls as exp(−2γ nx).
     errors: their standard errors, from the scatter between stretches of the wire.
-    suspect: for each, whether it comes near the rate of the lattice's spurious modes.
+    suspect: for each, whether a warning has said that it belongs to the lattice.
     """
 
     exponents: Array
@@ -106,16 +104,31 @@ def lyapunov_request(model: System, energy: Any, count: Any) -> LyapunovRequest:
 
 
 def solve(request: LyapunovRequest, group: Comm) -> Lyapunov:
-    wire, (nx, ny) = request.wire, request.wire.lattice.size
+    wire = request.wire
     memory.refuse_excess(wire.lattice, request.memory(group.size), group.size, is_shared=False)
     note_algorithm("lyapunov", "network")
+    found, leak = insulators.without_the_doubler(
+        wire, lambda system: _exponents(replace(request, wire=system), group)
+    )
+    if wire.regulator.is_default and leak.share:
+        raise insulators.failure(wire)
+    if warning := artefacts.spurious_edge_mode(wire):
+        found.suspect[:] = True
+    if (warning := warning or insulators.warning(wire, leak)) and group.rank == 0:
+        warnings.warn(warning, stacklevel=3)
+    return found
+
+
+def _exponents(request: LyapunovRequest, group: Comm) -> tuple[Lyapunov, insulators.Leak]:
+    """Those of the doubler are marked as suspect."""
+    nx, ny = request.wire.lattice.size
     stretches = int(np.clip(nx // (_WIDTHS_PER_STRETCH * ny), _FEWEST_STRETCHES, _MOST_STRETCHES))
     # A block half as long as wide takes the least arithmetic for each line.
     length = min(max(2 ** round(math.log2(ny / 2)), 16), nx // stretches)
     while True:
         try:
             with stack.ONE_AT_A_TIME, stack.one_thread(), resonances_reported():
-                decays, lengths = _decays(request, group, length, stretches)
+                decays, lengths, cosines = _decays(request, group, length, stretches)
             break
         except _TooLongError:
             if length == 1:
@@ -127,27 +140,16 @@ def solve(request: LyapunovRequest, group: Comm) -> Lyapunov:
     exponents = decays.sum(axis=0) / nx
     scatter = (decays - np.outer(lengths, exponents)) ** 2 / lengths[:, None]
     errors, order = np.sqrt(scatter.sum(axis=0) / (stretches - 1) / nx), np.argsort(exponents)
-
-    spurious = _spurious_rate(wire) * _slowed_by_regulator(wire, request.energy)
-    suspect = exponents[order] >= _NEAR_SPURIOUS * spurious - _ROUNDING
-    warning = artefacts.large_mass(wire) or artefacts.spurious_edge_mode(wire)
-    if warning:
-        suspect[:] = True
-    elif suspect.any():
-        warning = (
-            "an exponent comes near the rate of the spurious modes at the tangent's pole, which is "
-            f"ny γ = {ny * spurious:.3g} even in a gap. Those marked as suspect may belong to "
-            "the lattice. Use a narrower wire, or come closer to the transition."
-        )
-    if warning and group.rank == 0:
-        warnings.warn(warning, stacklevel=3)
-    return Lyapunov(exponents[order], errors[order], suspect)
+    is_doubler = group.broadcast(cosines[order] < _STAGGERED, 0)
+    leak = insulators.Leak(float(is_doubler.any()), group.broadcast(exponents.max(), 0))
+    return Lyapunov(exponents[order], errors[order], is_doubler), leak
 
 
 def _decays(
     request: LyapunovRequest, group: Comm, length: int, stretches: int
-) -> tuple[Array, Array]:
-    """−ln of the amplitudes that each stretch passes, as [stretch, exponent], and their lengths.
+) -> tuple[Array, Array, Array]:
+    """−ln of the amplitudes that each stretch passes, as [stretch, exponent]; their lengths; and
+    for each exponent the mean of cos k_y.
 
     The first lines are passed twice, so that the waves have settled when the counting begins.
     """
@@ -158,6 +160,7 @@ def _decays(
     waves = _Waves(ny * flavours, request.count)
     decays, lengths = np.zeros((stretches, request.count)), np.zeros(stretches)
     step = length * max(_CELLS_AT_ONCE // (length * ny * flavours**2), 1)
+    cosines, every = [], max(blocks // _PROBES, 1)
     rounds = sum(-(-lines // (step * group.size)) for lines in (warm_up, nx))
     reporter = Reporter("Lyapunov exponents", rounds, group)
 
@@ -179,7 +182,9 @@ def _decays(
             stretch = number * stretches // blocks
             decays[stretch] += waves.pass_through(matrix)
             lengths[stretch] += min(length, nx - number * length)
-    return decays, lengths
+            if number % every == 0:
+                cosines.append(waves.cosines(wire, line=min((number + 1) * length, nx - 1)))
+    return decays, lengths, np.mean(cosines, axis=0)
 
 
 class _Waves:
@@ -206,31 +211,11 @@ class _Waves:
             raise _TooLongError
         return np.asarray(-np.log(sizes))
 
-
-def _spurious_rate(wire: System) -> float:
-    """The distance from the pole of the transverse mode that is nearest to it."""
-    lattice = wire.lattice
-    if isinstance(lattice.ends[1], Wall) or not lattice.wraps(1):
-        return float(abs(np.angle(np.prod(reflections(lattice, 1)))) / (2 * lattice.ny))
-    signed = unsigned = farthest = 0.0
-    for lines in chunks(lattice.size):  # a field turns the twist from line to line
-        twists = wire.gauge.links(lines)[1].sum(axis=1)
-        offsets = np.angle(np.exp(1j * (twists - np.pi * lattice.ny)))
-        signed += float(offsets.sum())
-        unsigned += float(abs(offsets).sum())
-        farthest = max(farthest, float(abs(offsets).max()))
-    # One mode that stays near the pole regains on one side of it what it has lost on the other.
-    return float(abs(signed) if farthest < np.pi / 2 else unsigned) / (lattice.nx * lattice.ny)
-
-
-def _slowed_by_regulator(wire: System, energy: float) -> float:
-    """A bound on that factor, which is √(1 + μ(m + E − V)) for one cone with μ > 0."""
-    if not wire.has("regulator"):
-        return 1.0
-
-    def largest(field: Field) -> float:
-        return float(max(abs(values).max() for values in field.without_disorder.scan()))
-
-    onsite = sum(np.linalg.norm(term.matrix, 2) * largest(term.field) for term in wire.terms)
-    change = largest(wire.fields["regulator"]) * (abs(energy) + onsite)
-    return math.sqrt(max(1 - change / min(map(abs, wire.cones)) ** 2, 0))
+    def cosines(self, wire: System, line: int) -> Array:
+        """The mean of cos k_y in each column, which has reached this line."""
+        phases = wire.gauge.links(range(line, line + 1))[1][0]
+        hops = np.exp(1j * np.outer(phases, wire.spinor.charges[::2]))
+        hops[-1] *= wire.lattice.wraps(1)
+        waves = self._columns.reshape(*hops.shape, -1)
+        onward = hops[..., None] * np.roll(waves, -1, axis=0)
+        return np.asarray((waves.conj() * onward).real.sum(axis=(0, 1)))

@@ -12,7 +12,7 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.linalg.blocks import random_block
-from tfmpi.linalg.operators import workspace
+from tfmpi.linalg.operators import Workspace, workspace
 from tfmpi.model.contacts import terminals_of
 from tfmpi.model.lead import LeadLine
 from tfmpi.model.model import Model, system_of
@@ -23,13 +23,15 @@ from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm, resolve
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
-from tfmpi.solvers.transport import artefacts
+from tfmpi.solvers.transport import artefacts, insulators
 from tfmpi.solvers.transport.attached import LeadEnd, attach, lead_ends, lead_lines
 from tfmpi.solvers.transport.leads import MAX_UNITARITY_ERROR
 from tfmpi.solvers.transport.modes import Closed, ContactModes
 from tfmpi.solvers.transport.open_network import OpenNetwork, working_ranks
 from tfmpi.solvers.transport.open_pencil import OpenPencil
 from tfmpi.solvers.transport.smatrix import Scattering
+
+Fields = list[tuple[Array, Array]]  # the density and the current that each contact injects
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,6 @@ class _Joined(NamedTuple):
 
     of_edges: Array
     entering: Array | None
-    in_modes: Array
     closed: Closed
     error: float
 
@@ -96,29 +97,21 @@ class _Joined(NamedTuple):
 def solve(request: ScatteringRequest, group: Comm) -> Scattering:
     device, energy, states = request.device, request.energy, request.states
     memory.refuse_excess(device.lattice, request.memory(group.size), group.size)
-    slab, fields = Slab(group, *device.lattice.size), None
-    with stack.ONE_AT_A_TIME, stack.one_thread(), workspace(group) as space:
+    slab = Slab(group, *device.lattice.size)
+    with stack.ONE_AT_A_TIME, stack.one_thread():
         # The phases of a lead's modes are arbitrary, and all ranks need the same.
         ends = group.on_root(lead_ends, device, request.leads, energy) if request.leads else {}
         modes = ContactModes(device, {number: end.charges for number, end in ends.items()})
-        solver: OpenNetwork | OpenPencil = OpenNetwork(device, energy, slab, states)
-        joined = None
-        with suppress(np.linalg.LinAlgError):
-            joined = _with_contacts(device, ends, modes, solver.scattering_matrix())
-        # A part of the network may resonate although the whole does not. Pivoting avoids that.
-        if _has_failed(joined, group) and _has_room_for_pencil(device, group.size):
-            with suppress(np.linalg.LinAlgError, ConvergenceError):
-                solver = OpenPencil(device, energy, slab, space)
-                joined = _with_contacts(device, ends, modes, solver.scattering_matrix())
-        if _has_failed(joined, group) or joined is None:
-            cause = artefacts.resonant_level(device, energy)
-            raise ConvergenceError(f"the scattering matrix misses unitarity: {cause}")
-        closed = joined.closed
-        if states:
-            sources = range(len(device.terminals))
-            fields = [solver.density_and_current(_injected(modes, joined, n)) for n in sources]
-        warning = artefacts.large_mass(device) or artefacts.spurious_edge_mode(device)
-        warning = warning or _false_insulator(device, modes, joined)
+
+        def solved(system: System) -> tuple[tuple[Closed, Fields | None], insulators.Leak]:
+            with workspace(group) as space:
+                solver, joined = _checked(system, energy, ends, modes, slab, space, states)
+                sources = range(len(device.terminals) if states else 0)
+                fields = [solver.density_and_current(_injected(modes, joined, n)) for n in sources]
+            return (joined.closed, fields or None), group.on_root(_leak, device, modes, joined)
+
+        (closed, fields), leak = insulators.without_the_doubler(device, solved)
+    warning = artefacts.spurious_edge_mode(device) or insulators.warning(device, leak)
     if warning and group.rank == 0:
         warnings.warn(warning, stacklevel=3)
     return Scattering(
@@ -130,6 +123,30 @@ def solve(request: ScatteringRequest, group: Comm) -> Scattering:
         _slab=slab,
         _own_fields=fields,
     )
+
+
+def _checked(
+    device: System,
+    energy: float,
+    ends: dict[int, LeadEnd],
+    modes: ContactModes,
+    slab: Slab,
+    space: Workspace,
+    states: bool,
+) -> tuple[OpenNetwork | OpenPencil, _Joined]:
+    solver: OpenNetwork | OpenPencil = OpenNetwork(device, energy, slab, states)
+    joined = None
+    with suppress(np.linalg.LinAlgError):
+        joined = _with_contacts(device, ends, modes, solver.scattering_matrix())
+    # A part of the network may resonate although the whole does not. Pivoting avoids that.
+    if _has_failed(joined, slab.comm) and _has_room_for_pencil(device, slab.comm.size):
+        with suppress(np.linalg.LinAlgError, ConvergenceError):
+            solver = OpenPencil(device, energy, slab, space)
+            joined = _with_contacts(device, ends, modes, solver.scattering_matrix())
+    if _has_failed(joined, slab.comm) or joined is None:
+        cause = artefacts.resonant_level(device, energy)
+        raise ConvergenceError(f"the scattering matrix misses unitarity: {cause}")
+    return solver, joined
 
 
 def refuse_unfit_for_transport(model: System) -> None:
@@ -162,12 +179,11 @@ def _with_contacts(
     device: System, ends: dict[int, LeadEnd], modes: ContactModes, of_edges: Array
 ) -> _Joined:
     with_leads, entering = attach(device, ends, of_edges) if ends else (of_edges, None)
-    in_modes = modes.in_modes(with_leads)
-    closed = modes.closed(in_modes)
+    closed = modes.closed(modes.in_modes(with_leads))
     trials = random_block(np.random.default_rng(0), 4, len(closed.matrix)) * np.sqrt(6)
     returned = ((trials @ closed.matrix.T).conj() @ closed.matrix).conj()
     error = float(abs(returned - trials).max(initial=0))
-    return _Joined(of_edges, entering, in_modes, closed, error)
+    return _Joined(of_edges, entering, closed, error)
 
 
 def _has_failed(joined: _Joined | None, group: Comm) -> bool:
@@ -182,27 +198,10 @@ def _injected(modes: ContactModes, joined: _Joined, source: int) -> Array:
     return amplitudes if joined.entering is None else joined.entering @ amplitudes
 
 
-def _false_insulator(device: System, modes: ContactModes, joined: _Joined) -> str:
+def _leak(device: System, modes: ContactModes, joined: _Joined) -> insulators.Leak:
     """The test needs the transverse momenta of ideal contacts, which stand in for any leads."""
-    sources = _insulated(modes, joined.closed)
-    if sources and joined.entering is not None:
+    if not (crossings := insulators.insulated(modes, joined.closed)):
+        return insulators.Leak()
+    if joined.entering is not None:
         modes = ContactModes(device, {})
-        joined = _with_contacts(device, {}, modes, joined.of_edges)
-        sources = {n: rest for n, rest in _insulated(modes, joined.closed).items() if n in sources}
-    for source, crossing in sources.items():
-        warning = artefacts.false_insulator(modes, joined.in_modes, source, crossing)
-        if warning := warning or artefacts.high_modes(modes, joined.closed, source, crossing):
-            return warning
-    return ""
-
-
-def _insulated(modes: ContactModes, closed: Closed) -> dict[int, float]:
-    """The contacts that hardly conduct, each with what does leave by the others."""
-    contact, charge, found = modes.contact[closed.modes], modes.charge[closed.modes], {}
-    for source in np.unique(contact):
-        leaving = abs(closed.matrix.compress(contact == source, axis=1)) ** 2
-        crossing = leaving[contact != source].sum()
-        converted = leaving[(contact == source) & (charge < 0)][:, charge[contact == source] > 0]
-        if (contact != source).any() and crossing + converted.sum() < artefacts.MAX_INSULATING:
-            found[source] = crossing
-    return found
+    return insulators.leak_of(device, modes, modes.in_modes(joined.of_edges), crossings)

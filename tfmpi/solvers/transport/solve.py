@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,13 @@ from tfmpi.model.system import System
 from tfmpi.parallel import stack
 from tfmpi.solvers import memory
 from tfmpi.solvers.record import note_algorithm
-from tfmpi.solvers.transport import artefacts, honeycomb, tangent
+from tfmpi.solvers.transport import artefacts, honeycomb, insulators, tangent
 from tfmpi.solvers.transport.leads import resonances_reported, transmission_eigenvalues
 from tfmpi.solvers.transport.modes import ContactModes
 from tfmpi.solvers.transport.scattering import refuse_unfit_for_transport
 
 METHODS = {"network": tangent.by_network, "transfer": tangent.by_slices}
-_FILTER_OVER_LENGTH = 10
+_LEAST_CONDUCTANCE = 1e-60  # for which the filters still grow
 _USE_SCATTERING = "Use tf.scattering, or in an input file [scattering]."
 
 
@@ -33,7 +34,7 @@ class Transport:
     conductivity: the conductance times length over width.
     fano: ΣT(1 − T)/ΣT.
     eigenvalues: the transmission eigenvalues T in descending order, ny of them.
-    suspect: whether a warning has said that the lattice misleads in this sample.
+    suspect: whether a warning has said that the user's scheme or regulator leaves the doubler.
     """
 
     conductance: float
@@ -66,7 +67,8 @@ def transport(
 
     energy: the Fermi energy, in units of ħv/a, or for graphene of the hopping.
     filter_length: in sites, of the clean strips at E − V = 2, between sample and leads, that
-        stop the spurious modes near k_y = π. By default 10 nx; 0 leaves them out.
+        stop the spurious modes near k_y = π. By default 10 nx, or as much more as that takes.
+        0 leaves them out.
     method: "network", or the paper's much slower "transfer".
 
     >>> round(tf.transport(tf.Model(tf.Lattice(33, 99))).conductivity, 2)  # in e²/h
@@ -77,21 +79,21 @@ def transport(
 
 
 def solve(request: TransportRequest) -> Transport:
-    sample, energy, method = request.sample, request.energy, request.method
-    note_algorithm("transport", method)
+    sample, warning = request.sample, ""
+    note_algorithm("transport", request.method)
     with stack.one_thread(), resonances_reported():
         if isinstance(sample, Graphene):
-            eigenvalues = transmission_eigenvalues(*honeycomb.sample_and_leads(sample, energy))
-            aspect, warning = sample.nx / (math.sqrt(3) * sample.ny), ""
-        else:
-            matrix = METHODS[method](sample, energy)
-            parts = tangent.between_filters(matrix.copy(), sample.lattice, request.filter_length)
+            parts = honeycomb.sample_and_leads(sample, request.energy)
             eigenvalues = transmission_eigenvalues(*parts)
-            aspect = sample.lattice.nx / sample.lattice.ny
-            warning = _artefact(sample, matrix, float(eigenvalues.sum()))
+            aspect = sample.nx / (math.sqrt(3) * sample.ny)
+        else:
+            device, solved = tangent.with_open_ends(sample), partial(_between_filters, request)
+            eigenvalues, leak = insulators.without_the_doubler(device, solved)
+            aspect, warning = (
+                sample.lattice.nx / sample.lattice.ny,
+                insulators.warning(device, leak),
+            )
     conductance = float(eigenvalues.sum())
-    if isinstance(sample, System) and request.has_default_filters and not warning:
-        warning = _leak(sample.lattice, request.filter_length, conductance)
     if warning:
         warnings.warn(warning, stacklevel=3)
     fano = float(eigenvalues @ (1 - eigenvalues) / conductance) if conductance else 1.0
@@ -112,7 +114,7 @@ def transport_request(
         memory.refuse_excess(Geometry(model.nx, model.ny), transport_memory(model), 1)
         return TransportRequest(model, energy, method)
     refuse_unfit_for_transport(model)
-    if unsupported := model.features():
+    if unsupported := [name for name in model.features() if name != "regulator"]:
         feature = unsupported[0]
         raise InputError(
             f"the paper's transport method cannot take {feature}. {_USE_SCATTERING}", feature
@@ -123,10 +125,10 @@ def transport_request(
     # A mode on the pole passes any sample and any filter.
     Geometry(1, lattice.ny, (0, lattice.ends[1])).refuse_pole((1,), ", or tf.scattering")
     memory.refuse_excess(lattice, transport_memory(model), 1)
-    length = _FILTER_OVER_LENGTH * lattice.nx if filter_length is None else filter_length
+    length = tangent.FILTER_OVER_LENGTH * lattice.nx if filter_length is None else filter_length
     length = check.whole("filter_length", length, least=0)
     has_side_walls = isinstance(lattice.ends[1], Wall)
-    if length and has_side_walls and artefacts.has_spurious_edge_mode(lattice, [2, 3], False):
+    if length and has_side_walls and artefacts.has_spurious_edge_mode(lattice, [2, 3]):
         raise InputError(
             "side walls near zigzag, or of opposite sign, carry a spurious mode that passes the "
             "filters. Use two angles of one sign, away from 0 and π.",
@@ -143,33 +145,23 @@ def transport_memory(model: System | Graphene) -> float:
     return memory.network(size, 2 * size[1])
 
 
-def _artefact(model: System, matrix: Array, conductance: float) -> str:
-    """A warning, from what ideal contacts would see of the same sample; or else nothing."""
-    if (warning := artefacts.large_mass(model)) or conductance >= artefacts.MAX_INSULATING:
-        return warning
-    device = tangent.with_open_ends(model)
+def _between_filters(request: TransportRequest, device: System) -> tuple[Array, insulators.Leak]:
+    """The transmission eigenvalues. The default filters grow until the doubler hardly passes."""
+    assert isinstance(request.sample, System)
+    lattice, length = request.sample.lattice, request.filter_length
+    method = "network" if device.regulator.acts() else request.method
+    matrix = METHODS[method](device, request.energy)
+    while True:
+        parts = tangent.between_filters(matrix.copy(), lattice, length)
+        eigenvalues = transmission_eigenvalues(*parts)
+        tolerated = insulators.MAX_SHARE * max(eigenvalues.sum(), _LEAST_CONDUCTANCE)
+        if not request.has_default_filters or tangent.filter_leak(lattice, length) <= tolerated:
+            break
+        length *= 2
     left, right = (terminal.cells for terminal in device.terminals)
-    if not (len(left) and len(right)):
-        return ""
-    ports, modes = (
-        np.concatenate([left, model.lattice.ny + right]),
-        ContactModes(device, channels={}),
-    )
+    if eigenvalues.sum() >= insulators.MAX_INSULATING or not (len(left) and len(right)):
+        return eigenvalues, insulators.Leak()
+    # As ideal contacts would see the same sample.
+    ports, modes = np.concatenate([left, lattice.ny + right]), ContactModes(device, channels={})
     in_modes = modes.in_modes(-matrix[np.ix_(ports, ports)])
-    closed = modes.closed(in_modes)
-    is_left = modes.contact[closed.modes] == 0
-    crossing = float(np.sum(abs(closed.matrix[~is_left][:, is_left]) ** 2))
-    warning = artefacts.false_insulator(modes, in_modes, 0, crossing)
-    warning = warning or artefacts.rounding(in_modes, modes.contact == 0, conductance)
-    is_leak = conductance > 1e3 * crossing  # the filters are too short, or absent
-    return warning or (artefacts.through_the_pole() if is_leak and crossing else "")
-
-
-def _leak(lattice: Geometry, length: int, conductance: float) -> str:
-    if tangent.filter_leak(lattice, length) <= 0.01 * max(conductance, 1e-4):
-        return ""
-    return (
-        f"on {lattice.nx} x {lattice.ny} sites, spurious modes near k_y = π pass the default "
-        "filters and may add over 1% to the conductance. Use tf.scattering, whose contacts stop "
-        f"them, or a larger filter_length, such as {10 * max(lattice.ny, length)}."
-    )
+    return eigenvalues, insulators.leak_of(device, modes, in_modes, sources=[0])

@@ -16,6 +16,7 @@ from tfmpi.solvers.transport.cells import TangentCells, between_terminals
 from tfmpi.solvers.transport.leads import Coupling, diagonal_lead, lead_from_reflection
 
 FILTER_ENERGY = 2.0  # E − V, at which a filter passes the lowest modes without reflection
+FILTER_OVER_LENGTH = 10  # the default filters are at least so many times as long as the sample
 
 
 def with_open_ends(model: System) -> System:
@@ -28,8 +29,7 @@ def with_open_ends(model: System) -> System:
 
 
 def by_network(model: System, energy: float) -> Array:
-    """Where the shape leaves out a cell next to a lead, the lead meets a wall."""
-    model = with_open_ends(model)
+    """With open ends. Where the shape leaves out a cell next to a lead, that meets a wall."""
     lattice, matrix = model.lattice, between_terminals(model, energy)
     if len(matrix) == 2 * lattice.ny:
         return matrix
@@ -104,7 +104,7 @@ def _periodic_filters(ny: int, twist: float, length: int) -> tuple[Coupling, Cou
 @functools.lru_cache(maxsize=2)
 def _walled_filters(ny: int, wall: Wall, length: int) -> tuple[Coupling, Coupling]:
     clean = System(Geometry(1, ny, (wall, wall)), "link", wilson_mass=1.0)
-    column = by_network(clean, FILTER_ENERGY)
+    column = by_network(with_open_ends(clean), FILTER_ENERGY)
     whole = network.repeated(column[None], length)[0]
     return lead_from_reflection(whole[ny:, ny:]), lead_from_reflection(whole[:ny, :ny])
 

@@ -1,0 +1,126 @@
+"""Results in format 1, which release 0.1.0 wrote. Its defaults meant other models.
+
+Its "tangent" is today's "paper", its regulator was another term, and it added the London phase only
+with `vortices`. The data and their labels need no change.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from tfmpi.calculations.input_file import InputFile
+from tfmpi.config.scope import Scope
+from tfmpi.model.fields import chunks
+from tfmpi.model.gaps import MAX_GAP
+from tfmpi.model.gauge import FluxGauge
+from tfmpi.model.graphene import Graphene
+from tfmpi.model.model import Model, system_of
+from tfmpi.model.null_modes import pinned_edges
+from tfmpi.model.system import System
+from tfmpi.results.format import ResultFile
+from tfmpi.scheduler.task import Point
+from tfmpi.solvers.transport import insulators, tangent
+
+_ALWAYS_IN_LINK_FORM = ("conductivity", "optical_conductivity")
+_THROUGH_A_SAMPLE = ("scattering", "thermoelectric", "transport", "lyapunov")
+
+
+def former_model(source: InputFile, scope: Scope) -> Model | Graphene:
+    """The model that such an input meant. A regulator keeps its size, and takes today's form."""
+    table = source.document.model
+    if source.document.graphene:
+        return source.model(scope)
+    without_holes = {"pairing": None, "pairing_phase": 0, "vortices": None}
+    normal = source.model(scope, without_holes | {"regulator": table.regulator or 0})
+    assert isinstance(normal, Model)
+    system, size = system_of(normal), (normal.lattice.nx, normal.lattice.ny)
+    changes: dict[str, Any] = {} if system.has("regulator") else {"regulator": None}
+    if normal.scheme == "tangent":
+        is_link = system.has("regulator") or source.kind in _ALWAYS_IN_LINK_FORM
+        changes["scheme"] = "link" if is_link else "paper"
+    if table.pairing is None:
+        return normal.replace(**changes)
+    for name in ("pairing", "pairing_phase"):
+        changes[name] = scope.field(name, getattr(table, name), size)
+    changes["vortices"] = scope.number("vortices", table.vortices)
+    if system.has("flux") and _had_another_gauge(system, changes["vortices"]):
+        gauge = FluxGauge(system.lattice.at_momentum((0, 0)), system.fields["flux"])
+        pairs = zip(normal.vector_potential or (0, 0), gauge.links(range(size[0])), strict=True)
+        sums = [[*(own if isinstance(own, list | tuple) else [own]), a] for own, a in pairs]
+        changes |= {"flux": 0, "vector_potential": sums}
+    return normal.replace(**changes)
+
+
+def _had_another_gauge(system: System, vortices: Any) -> bool:
+    return vortices is None or system.lattice.wraps(0) != system.lattice.wraps(1)
+
+
+def changed_numbers(today: InputFile, result: ResultFile, points: Iterable[Point]) -> str:
+    """Why today's input would not give the numbers that the file holds, or else nothing."""
+    layout = result.layout
+    if today.document.graphene:
+        return ""
+    if today.kind == "conductivity":
+        return "the Hall conductivity is now found from determinants"
+    then = InputFile.recorded(layout.attributes["input"], layout.axes, today.files.folder)
+    for point in points:
+        was = system_of(former_model(then, then.scope(point)))
+        now = system_of(today.model(today.scope(point)))
+        cause = _of_the_model(was, now) or _of_the_solver(today, now, result)
+        if cause:
+            return cause
+    return ""
+
+
+def _of_the_model(was: System, now: System) -> str:
+    if was.has("regulator"):
+        return "the regulator is now another term"
+    if now.pairs_in_a_flux and _had_another_gauge(now, now.vortices):
+        return "a superconductor in a flux now gets the London phase, and no current round a tube"
+    way_out = f'. With scheme = "{was.scheme}" the run goes on as before'
+    if was.is_tangent != now.is_tangent or not (was.is_tangent or was.scheme == now.scheme):
+        return f'the scheme was "{was.scheme}"'
+    is_changing = now.regulator.is_default and now.has_uneven_link_phases
+    if now.regulator.acts() or (is_changing and now.kinetic_part_changes):
+        return f"this model now has a regulator{way_out}"
+    if was.uses_link_form != now.uses_link_form:
+        return f"this scheme is now another operator in a field{way_out}"
+    if now.scheme == "tangent" and not now.gaps.are_absent:
+        largest = max(now.gaps.sizes(lines).max() for lines in chunks(now.lattice.size))
+        if largest > MAX_GAP or now.gaps.depend_on_time:
+            return f"a gap is now limited to {MAX_GAP:g}{way_out}"
+    return ""
+
+
+def _of_the_solver(today: InputFile, now: System, result: ResultFile) -> str:
+    section, names = getattr(today.document, today.kind), result.layout.variables.keys()
+    if today.kind == "equilibrium" and (section.current or section.cuts):
+        has_null_vector = now.uses_link_form and any(pinned_edges(now))
+        return "the currents on a lattice with the momentum (π, π) are mended" * has_null_vector
+    if today.kind not in _THROUGH_A_SAMPLE:
+        return ""
+    least = np.nanmin(_crossings(result, today.kind, now), initial=np.inf)
+    if today.kind == "transport" and section.filter_length is None:
+        leak = tangent.filter_leak(now.lattice, tangent.FILTER_OVER_LENGTH * now.lattice.nx)
+        if leak > insulators.MAX_SHARE * least:
+            return "the default filters are now longer. Give filter_length = 10 nx in a new run"
+    # A mean may hide an insulating sample, unless the model cannot insulate.
+    may_hide = result.layout.attributes["averaged"] and not (
+        now.keeps_time_reversal and now.gaps.are_absent
+    )
+    is_marked = "suspect" in names and (result.file["suspect"][()] > 0).any()
+    if now.regulator.is_default and (is_marked or may_hide or least < insulators.MAX_INSULATING):
+        return 'an insulator now gets a regulator. With scheme = "paper" the run goes on as before'
+    return ""
+
+
+def _crossings(result: ResultFile, kind: str, system: System) -> Any:
+    """What has reached the other contacts, as far as the file tells."""
+    file = result.file
+    if kind == "scattering" and len(file["to"]) > 1:
+        passing = sum(file[name][()] for name in ("transmission", "andreev") if name in file)
+        return (passing * (1 - np.eye(len(file["to"])))).sum(axis=-2)
+    if kind == "thermoelectric":
+        return 0.0 if system.spinor.has_holes else file["cold_conductance"][()]
+    return file["conductance"][()] if kind == "transport" else np.inf

@@ -1,0 +1,93 @@
+"""One cell of the link form. The pencil, the network and the currents all take it from here.
+
+A cell has the unknown u on its left and right edges, and v on its bottom and top. They stand for
+e_x†χ and e_y†χ, where the spinor e_a carries no current along the axis a. With the mean f and the
+slope d across the cell, and with the matrix C whose rows are e_x† and e_y†,
+
+    χ = Φψ = C⁻¹ (f u, f v),    Gψ = −i (σ_x e_x d u + σ_y e_y d v),
+    H = Φ†G + G†Φ + Φ† W Φ,     P = Φ†Φ.
+
+On χ that is σ_x 2 tan(k_x/2) + σ_y 2 tan(k_y/2) + W, for any such spinors.
+
+A regulator M multiplies the near edges by exp(−M/4), and the far ones by exp(M/4). With the
+spinors of MASSIVE that is a mass M/4 on each edge, which the physical cone and the doubler both
+feel. The on-site term W_M takes it back from the physical cone.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tfmpi._types import Array
+from tfmpi.model.spinor import SIGMA_X, SIGMA_Y
+
+# A cell's edges are its left, right, bottom and top. These are the axis of each, and its side.
+AXES, SIDES = np.array([0, 0, 1, 1]), np.array([-1, 1, -1, 1])
+OPPOSITE = [1, 0, 3, 2]
+SIGMAS = np.array([SIGMA_X, SIGMA_Y])
+# The spinors that move forwards and backwards along each axis: eigenvectors of σ_x and of σ_y.
+MOVERS = np.array([[[1, 1], [1, -1]], [[1, 1j], [1, -1j]]]) / np.sqrt(2)
+
+_MEAN, _SLOPE = np.full(4, 0.5), SIDES  # the weights of the edges
+_FORBIDDEN = 1e-11  # a wall whose spinor has less than this of an unknown leaves it out
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """spinors: e_x and e_y."""
+
+    spinors: Array
+
+    @cached_property
+    def phi(self) -> Array:
+        """As [spin, edge], without link phases or a regulator."""
+        return np.asarray(np.linalg.inv(self.spinors.conj())[:, AXES] * _MEAN)
+
+    @cached_property
+    def slopes(self) -> Array:
+        """G, likewise."""
+        return np.asarray(-1j * self._partners.T[:, AXES] * _SLOPE)
+
+    @cached_property
+    def movers(self) -> Array:
+        """MOVERS as [axis, direction, spin], with the phases that make each unknown positive."""
+        overlaps = np.einsum("as,ads->ad", self.spinors.conj(), MOVERS)
+        return np.asarray(MOVERS * (abs(overlaps) / overlaps)[..., None])
+
+    @cached_property
+    def port_phases(self) -> tuple[Array, Array]:
+        """On each edge, the unknown of the wave that enters and of the one that leaves, if those
+        are the movers of PLAIN. The network and its contacts use these."""
+        entering = np.sum(self.movers.conj() * PLAIN.movers, axis=-1).ravel()
+        return entering, entering[OPPOSITE]
+
+    def wall(self, edge: int, spinor: Array) -> float | None:
+        """What a wall that allows this spinor adds to the diagonal of H. None if the unknown on
+        that edge has to vanish."""
+        unknown = np.vdot(self.spinors[AXES[edge]], spinor)
+        if abs(unknown) < _FORBIDDEN:
+            return None
+        partner = np.vdot(self._partners[AXES[edge]], spinor)
+        return float((-1j * SIDES[edge] * partner / unknown).real)
+
+    @cached_property
+    def _partners(self) -> Array:
+        return np.asarray(np.einsum("aij,aj->ai", SIGMAS, self.spinors))
+
+
+# Without a regulator both give the same χ, and the first has half as many entries in Φ and P.
+PLAIN = Cell(np.eye(2))
+MASSIVE = Cell(np.array([[1, 1j], [1, -1]]) / np.sqrt(2))
+
+
+def edge_masses(regulator: Array) -> Array:
+    """The logarithms of the factors by which a regulator multiplies the edges, as [..., edge]."""
+    return np.asarray(regulator[..., None] * SIDES / 4)
+
+
+def counter_term(regulator: Array, flux: Array, excess: Array) -> Array:
+    """The diagonal of W_M, as [..., spin]. Its part with the flux cancels the shift of the zeroth
+    Landau level. `excess` is a mass that the physical cone would otherwise still feel."""
+    mass, shift = -4 * np.tanh(regulator / 4) - excess, regulator * flux / 8
+    return np.stack([shift + mass, shift - mass], axis=-1)

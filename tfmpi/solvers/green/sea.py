@@ -1,0 +1,75 @@
+"""The filled sea of the physical cone alone, as a weighted sum over a few regulated models.
+
+The gapped doubler has a charge and a spin of its own, and the regulator M also bends the physical
+cone a little at high energies. All of that is odd in M, except for a part of the free energy.
+"""
+
+import numpy as np
+
+from tfmpi._types import Array
+from tfmpi.model.null_modes import pinned_edges
+from tfmpi.model.system import System
+
+Mixture = list[tuple[float, System]]
+
+_TINY = 1e-5  # a regulator whose square is lost in the fit of the Fermi function
+_HEAVY = 2.0  # a mass under which the physical cone follows the field from site to site
+
+
+def for_densities(model: System) -> Mixture:
+    """The mean over both signs of M."""
+    return _scaled(model, {1: 0.5, -1: 0.5})
+
+
+def for_free_energy(model: System) -> Mixture:
+    """The limit M → 0 of a parabola. The cutoff leaves out the doubler's levels, unless they come
+    down along a wall. So M must keep the wall's sign."""
+    return _scaled(model, {1: 3, 2: -3, 3: 1})
+
+
+def for_currents(model: System) -> Mixture:
+    """The derivatives by the link phases have no limit on a vector without a physical field, as an
+    even torus has. A tiny M of either sign removes it."""
+    mixture = for_free_energy(model)
+    if not (model.uses_link_form and any(pinned_edges(model))):
+        return mixture
+    found: Mixture = []
+    for weight, each in mixture:
+        held = each.regulator.on(range(model.lattice.nx))
+        for added in (_TINY, -_TINY):
+            found.append((weight / 2, each.with_regulator(held._replace(mass=held.mass + added))))
+    return found
+
+
+def doubler_alone(model: System) -> tuple[System, Array] | None:
+    """Infinite-mass walls fix the doubler's sign, so that no mean removes its charge beside them.
+
+    For those, this gives one cone whose doubler is the same, but whose physical charge is known:
+    under a heavy mass it is half an electron for each flux quantum. That density comes with it.
+    """
+    sign, lines = model.regulator.sign, range(model.lattice.nx)
+    sines = np.sin(list(model.bare_walls.values()))
+    if len(for_densities(model)) == 1 or not (len(sines) and np.allclose(sines, sign)):
+        return None
+    held = model.regulator.on(lines)
+    given = dict(zip(("a_x", "a_y"), model.gauge.links(lines), strict=True))
+    heavy = System(
+        model.lattice.at_momentum((0, 0)),
+        "link",
+        model.wilson_mass,
+        given | {"mass": sign * _HEAVY},
+        held_regulator=held,
+    )
+    return heavy, sign * held.flux / (4 * np.pi) * model.lattice.inside(lines)
+
+
+def _scaled(model: System, weights: dict[float, float]) -> Mixture:
+    """With multiples of M, but not of its layer along a shape's edge, which is part of the wall."""
+    lines = range(model.lattice.nx)
+    if not model.regulator.acts() or not (bulk := model.regulator.in_the_bulk(lines).mass).any():
+        return [(1.0, model)]
+    held = model.regulator.on(lines)
+    return [
+        (weight, model.with_regulator(held._replace(mass=held.mass + (factor - 1) * bulk)))
+        for factor, weight in weights.items()
+    ]

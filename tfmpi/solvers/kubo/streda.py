@@ -1,0 +1,93 @@
+"""The Fermi sea's part of σ_xy, as the derivative of the number of levels by the flux (Středa).
+
+At a broadening η, the number of levels below E is −Im ln det((E + iη)P − H)/π, plus a constant. So
+two determinants give the derivative, with one flux quantum more and with one less. That is accurate
+once η hides the shifts of the levels, or in a gap.
+Once it is gapped, the doubler adds half a quantum with the sign of the regulator, which is taken
+off. A net flux gaps it by Landau levels. Holes or a weak field leave its Berry curvature on a few
+momenta, and a uniform regulator has to spread that. Where no wall fixes the sign of what is added
+here, σ_xy is the mean over both signs, in which the physical cone hardly feels it.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from itertools import groupby
+
+import numpy as np
+
+from tfmpi._types import Array
+from tfmpi.linalg.factorization import Factorization
+from tfmpi.linalg.operators import workspace
+from tfmpi.model.pencil import assemble
+from tfmpi.model.system import System
+from tfmpi.parallel.comm import Comm
+from tfmpi.solvers.green.inverse import share_out
+
+_HEIGHT = 3  # of the broadening, in units of the first Landau level
+_SPREADING = 8  # the uniform regulator times the width of the lattice
+_FEW_QUANTA = 2.5
+
+
+def hall_models(model: System) -> list[System]:
+    """Those over which σ_xy is averaged."""
+    regulation, quanta = model.regulator.in_the_bulk(range(model.lattice.nx)), _quanta(model)
+    is_mixed = model.bare_walls or regulation.flux.any() or regulation.mass.any()
+    is_weak = quanta < (_FEW_QUANTA if model.regulator.acts() else 0.5)
+    lacking = _SPREADING / min(model.lattice.size) - abs(regulation.mass).mean()
+    if not (model.is_tangent and is_mixed and is_weak and lacking > 0):
+        return [model]
+    return _with_more_regulator(model, float(lacking))
+
+
+def smallest_broadening(model: System) -> float:
+    """At which a difference of one flux quantum is as good as a derivative."""
+    field = 2 * math.pi * (_quanta(model) + 1)
+    area, speed = math.prod(model.lattice.size), max(map(abs, model.cones))
+    return _HEIGHT * speed * math.sqrt(2 * field / area)
+
+
+def fermi_sea(model: System, energies: Array, group: Comm) -> Array:
+    """At each of these complex energies."""
+    quantum, models = 2 * math.pi / math.prod(model.lattice.size), [model]
+    held = model.regulator.on(range(model.lattice.nx))
+    of_doubler = np.sign(held.mass.sum()) * len(model.cones) / 2
+    if held.mass.any():
+        models = [model.with_regulator(held)]  # which the added flux must not change
+    elif model.is_tangent and _quanta(model) < 0.5:
+        models = _with_more_regulator(model, 2 * quantum)
+    models = [_with_more_flux(each, n * quantum) for each in models for n in (1, -1)]
+    phases = np.zeros((len(models), len(energies)))
+
+    def work(comm: Comm, numbers: Iterator[int]) -> None:
+        for index, own in groupby(numbers, lambda number: number // len(energies)):
+            pencil = assemble(models[index], range(model.lattice.nx))
+            for place in (number % len(energies) for number in own):
+                matrix = energies[place] * pencil.p - pencil.h
+                with workspace(comm) as space:
+                    factorization = Factorization(space, matrix, pencil.grid, is_hermitian=False)
+                    phases[index, place] = factorization.log_determinant().imag
+
+    share_out("Hall conductivity", phases.size, group, work)
+    levels = -group.sum(phases) / math.pi
+    return np.asarray(-(levels[::2] - levels[1::2]).mean(axis=0) / 2 - of_doubler)
+
+
+def _with_more_regulator(model: System, size: float) -> list[System]:
+    held = model.regulator.on(range(model.lattice.nx))
+    mass = held.mass + model.regulator.sign * size
+    signs = (1,) if model.bare_walls else (1, -1)
+    return [model.with_regulator(held._replace(mass=sign * mass)) for sign in signs]
+
+
+def _quanta(model: System) -> float:
+    """The size of the net flux through the sample, without its holes."""
+    flux = model.regulator.in_the_bulk(range(model.lattice.nx)).flux
+    return float(abs(flux.sum()) / (2 * math.pi))
+
+
+def _with_more_flux(model: System, added: float) -> System:
+    """Disorder depends on its place in a sum, so the new term comes last."""
+    given = model.given.get("flux", 0)
+    parts = [*given, added] if isinstance(given, list | tuple) else [given, added]
+    return dataclasses.replace(model, given=model.given | {"flux": parts})

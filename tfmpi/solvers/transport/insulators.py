@@ -1,0 +1,143 @@
+"""Insulators, through which the doubler would tunnel whatever the gap.
+
+Its slowest modes fall only as exp(−πx/ny). Where they would carry over 1% of a result, the default
+scheme solves again with a regulator as large as the local gap. So no right result changes.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Container
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from tfmpi._types import Array
+from tfmpi.errors import ConvergenceError
+from tfmpi.model.fields import chunks
+from tfmpi.model.regulator import MAX_FOR_A_GAP
+from tfmpi.model.system import System
+from tfmpi.solvers.transport.modes import Closed, ContactModes
+
+# Above this a wire's perfectly transmitted mode would give a false alarm.
+MAX_INSULATING = 1e-3
+MAX_SHARE = 0.01
+_MAX_GAPPED_SHARE = 0.5  # the gapped doubler decays as fast as the physical cone, and no faster
+_ROUNDING = 1e-27  # of a probability, against that of all that crosses the sample
+
+T = TypeVar("T")
+
+
+class Leak(NamedTuple):
+    """share: that of the doubler in what crosses the insulator. NaN if the contacts cannot tell.
+    rate: at which the amplitude falls from site to site.
+    """
+
+    share: float = 0.0
+    rate: float = 0.0
+
+
+def without_the_doubler(
+    device: System, solve: Callable[[System], tuple[T, Leak]]
+) -> tuple[T, Leak]:
+    """What `solve` gives, if need be with the doubler gapped. A user's own regulator is kept."""
+    found, first = solve(device)
+    if first.share <= MAX_SHARE or not device.regulator.is_default:
+        return found, first
+    gap, is_unknown = _largest_gap(device), math.isnan(first.share)
+    if is_unknown and not gap:
+        return found, first
+    # A uniform part serves where something else has opened the gap.
+    floor = 0.0 if gap else min(2 * first.rate, MAX_FOR_A_GAP)
+    while True:
+        again, leak = solve(dataclasses.replace(device, gap_floor=floor))
+        if gap >= MAX_FOR_A_GAP or not leak.share > _MAX_GAPPED_SHARE:  # such a gap is a wall
+            break
+        if floor >= MAX_FOR_A_GAP:
+            raise failure(device)
+        floor = min(2 * max(floor, gap, leak.rate), MAX_FOR_A_GAP)
+    # A regulator M changes the physical rate too, by about M/8 times its square.
+    margin = 0.02 + max(floor, gap) * first.rate / 4 if is_unknown or not gap else 0
+    if leak.rate <= (1 + margin) * first.rate:
+        return found, leak
+    if not gap and device.keeps_time_reversal:
+        raise failure(device)
+    return again, leak
+
+
+def failure(device: System) -> ConvergenceError:
+    cause = "no regulator stops it"
+    if device.keeps_time_reversal and not _largest_gap(device):
+        cause = "a regulator would break this model's time reversal"
+    return ConvergenceError(
+        "these waves decay more slowly in the lattice's second cone at (π, π) than in the physical "
+        f"one, and {cause}. Ask for less decay: a shorter sample, fewer exponents, or a finer "
+        "lattice, on which the gap is smaller."
+    )
+
+
+def warning(device: System, leak: Leak) -> str:
+    """For a user who has turned the default regulator off, or else nothing."""
+    if device.regulator.is_default or not leak.share > MAX_SHARE:
+        return ""
+    return (
+        "the lattice's second cone at (π, π) carries this result, since it decays slowly whatever "
+        "the gap. Use the default scheme and regulator, which gap it."
+    )
+
+
+def _largest_gap(device: System) -> float:
+    return float(max(device.regulator.for_the_gap(n).max() for n in chunks(device.lattice.size)))
+
+
+def insulated(modes: ContactModes, closed: Closed) -> dict[int, float]:
+    """The contacts from which hardly anything reaches the others, each with what does."""
+    contact, found = modes.contact[closed.modes], {}
+    for source in np.unique(contact):
+        crossing = _probability(closed.matrix[contact != source][:, contact == source])
+        if (contact != source).any() and crossing < MAX_INSULATING:
+            found[source] = crossing
+    return found
+
+
+def leak_of(device: System, modes: ContactModes, in_modes: Array, sources: Container[int]) -> Leak:
+    """The worst of these contacts. All contacts must be ideal."""
+    closed, leaks = modes.closed(in_modes), []
+    for source, crossing in insulated(modes, closed).items():
+        if source in sources and crossing:
+            length = device.lattice.size[device.terminals[source].axis]
+            share = _share(modes, in_modes, closed, source, crossing)
+            leaks.append(Leak(share, -math.log(crossing) / (2 * length)))
+    return max(leaks, key=lambda leak: np.nan_to_num(leak.share, nan=MAX_SHARE), default=Leak())
+
+
+def _share(
+    modes: ContactModes, in_modes: Array, closed: Closed, source: int, crossing: float
+) -> float:
+    """With the modes nearest the pole (p) opened beside the low ones (l), what goes that way is
+    about t_lp t_pp⁻¹ t_pl."""
+    is_source = modes.contact == source
+    if crossing < _ROUNDING * _probability(in_modes[~is_source][:, is_source]):
+        return 1.0
+    # Under a mass above about 0.8, modes that the contacts partly pass decay most slowly.
+    is_high, is_own = modes.reflection[closed.modes] > 0, is_source[closed.modes]
+    if _probability(closed.matrix[~is_own & is_high][:, is_own & is_high]) > 0.9 * crossing:
+        return 1.0
+    opened = modes.closed(in_modes, np.where(modes.is_nearest_to_pole, 0, modes.reflection))
+    is_source, is_pole = is_source[opened.modes], modes.is_nearest_to_pole[opened.modes]
+
+    def passing(to_pole: bool, from_pole: bool) -> Array:
+        rows, columns = ~is_source & (is_pole == to_pole), is_source & (is_pole == from_pole)
+        return np.asarray(opened.matrix[rows][:, columns])
+
+    # In any long wire one channel is left, and the estimate equals the whole. That channel is the
+    # pole's only if it prefers those modes to all the others.
+    if _probability(passing(True, True)) <= 3 * crossing:
+        return math.nan
+    detour = (
+        passing(False, True) @ np.linalg.pinv(passing(True, True), 1e-10) @ passing(True, False)
+    )
+    return _probability(detour) / crossing
+
+
+def _probability(amplitudes: Array) -> float:
+    return float(np.vdot(amplitudes, amplitudes).real)
