@@ -69,6 +69,11 @@ def figure_10(potential, scheme):
     return tf.Model(tf.Lattice(101, 401), scheme, flux=flux, potential=tf.Disorder(potential))
 
 
+def in_a_field(size, quanta):
+    flux = 2 * np.pi * quanta / size**2
+    return tf.Model(tf.Lattice(size, size), flux=flux, potential=tf.Disorder(0.1))
+
+
 def disordered(size):
     return tf.Model(tf.Lattice(size, size), potential=tf.Disorder(1), mass=tf.Disorder(0.5))
 
@@ -156,7 +161,7 @@ def transport(length):
 
 def strip(nx, ny, field):
     lattice = tf.Lattice(nx, ny, ("wall", "periodic"))
-    model = tf.Model(lattice, potential=tf.Disorder(3), flux=field, regulator=field)
+    model = tf.Model(lattice, potential=tf.Disorder(3), flux=field)
     return (second_call if nx * ny < 10**6 else timed)(lambda: [tf.scattering(model).conductance])
 
 
@@ -194,9 +199,7 @@ def thermal_metal(energy):
 
 
 def hall_bar(nx, ny, field):
-    model = tf.Model(
-        tf.Lattice(nx, ny, "wall"), potential=tf.Disorder(0.3), flux=field, regulator=field
-    )
+    model = tf.Model(tf.Lattice(nx, ny, "wall"), potential=tf.Disorder(0.3), flux=field)
     spans = (nx // 5, nx // 3), (2 * nx // 3, 4 * nx // 5)
     contacts = [
         "left",
@@ -422,9 +425,9 @@ def large_spectrum(size):
 
 
 def large_evolution(size, method, steps, flux=0):
-    model = with_noisy_flux(size, flux, "tangent")
+    model = with_noisy_flux(size, flux, "paper")
     # So that what a first call loads does not count.
-    small = with_noisy_flux(9, flux, "tangent")
+    small = with_noisy_flux(9, flux, "paper")
     last_field(small, tf.WavePacket((4, 4), (0.5, 0), 1), dt=0.5, steps=1, method=method)
     packet = tf.WavePacket((size / 2, size / 2), (0.5, 0), size / 10)
     seconds, state = timed(last_field, model, packet, dt=0.5, steps=steps, method=method)
@@ -437,7 +440,7 @@ def ellipse(by):
     if "eigsh" in by:
         pencil, mirrors = baselines.walled_pencil(inside), "mirror" in by
         return timed(lambda: baselines.levels_by_slices(*pencil, 1156, mirrors)[0])
-    model = tf.Model(tf.Lattice(199, 145, "wall", inside))
+    model = tf.Model(tf.Lattice(199, 145, "wall", inside), "link")
     seconds, found = timed(tf.spectrum, model, 1156, states=True, eigensolver=by)
     assert len(found.states) == 1156
     return seconds, found.energies

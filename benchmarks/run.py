@@ -86,8 +86,8 @@ def on_two_ranks(name, *case, aim="1.6x", turns=1):
 SPECTRA = {
     "20 levels of 301 x 301": (20, "disordered", 301),
     "200 levels of 201 x 201": (200, "disordered", 201),
-    "Fig. 10 sample": (200, "figure_10", 0, "tangent"),
-    "Fig. 10 sample with a potential": (200, "figure_10", 0.1, "tangent"),
+    "Fig. 10 sample": (200, "figure_10", 0, "paper"),
+    "Fig. 10 sample with a potential": (200, "figure_10", 0.1, "paper"),
 }
 SOLVERS = "slepc", "block-lanczos"
 HAS_PARDISO = "PARDISO_PYTHON" in os.environ
@@ -335,7 +335,7 @@ def evolution():
         ("300 Crank-Nicolson steps of 301 x 301", 0, "link_pencil", "4x"),
         ("300 Crank-Nicolson steps of 301 x 301 with flux", 0.1, "pencil", ""),
     ):
-        model = 301, flux, "tangent"
+        model = 301, flux, "paper"
         peer, by_peer = "SciPy", ("crank_nicolson", form, 300, *model)
         if HAS_PARDISO:
             peer, by_peer = (

@@ -18,7 +18,8 @@ options = parser.parse_args()
 
 
 def sample(sample, length, strength):
-    model = tf.Model(tf.Lattice(length, 3 * length), potential=tf.Disorder(strength), sample=sample)
+    lattice = tf.Lattice(length, 3 * length)
+    model = tf.Model(lattice, "paper", potential=tf.Disorder(strength), sample=sample)
     found = tf.transport(model)
     return {name: getattr(found, name) for name in ("conductivity", "conductance", "fano")}
 

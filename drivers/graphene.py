@@ -27,7 +27,7 @@ def sample(sample, k0):
     smooth = tf.Disorder(
         np.sqrt(k0 / (2 * np.pi)) / reach, distribution="gaussian", correlation_length=reach
     )
-    cone = tf.Model(tf.Lattice(length, 3 * length), potential=smooth, sample=sample)
+    cone = tf.Model(tf.Lattice(length, 3 * length), "paper", potential=smooth, sample=sample)
     return {
         "graphene": tf.transport(graphene, 0.001).conductivity / 2,  # for each of its cones
         "cone": tf.transport(cone).conductivity,

@@ -16,7 +16,7 @@ scale = parser.parse_args().scale
 left, right, steps = 275 * scale, 325 * scale, round(275 * scale)
 
 lattice = tf.Lattice(round(600 * scale), round(200 * scale))
-model = tf.Model(lattice, potential=f"2 * ({left} <= x < {right})")
+model = tf.Model(lattice, "paper", potential=f"2 * ({left} <= x < {right})")
 packet = tf.WavePacket((100 * scale, 100 * scale), (0.5, 0), 30 * scale)
 figure, axes = plt.subplots(3, 2, figsize=(11, 6), sharex=True, sharey=True, layout="constrained")
 

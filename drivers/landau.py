@@ -29,7 +29,7 @@ def levels(sample, scheme, disorder):
     return {"energies": ("level", found.energies), "sites_inside": lattice.nx * lattice.ny}
 
 
-over = {"scheme": ["tangent", "wilson"], "disorder": [0, 1]}
+over = {"scheme": ["paper", "wilson"], "disorder": [0, 1]}
 tf.sweep(
     levels, over, samples=options.samples, output="landau-script.h5", settings={"width": width}
 )

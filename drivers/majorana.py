@@ -24,13 +24,13 @@ def sample(sample, scheme, width, mean):
         lattice, scheme, mass=[mean, tf.Disorder(width, zero_mean=True)], sample=sample
     )
     results = {"density": (("x", "y"), tf.spectrum(model, window=(-0.23, 0.23)).local_density())}
-    if scheme == "tangent":
+    if scheme == "paper":
         results["conductance"] = tf.transport(model).conductance
     return results
 
 
 over = {
-    "scheme": ["tangent", "wilson"],
+    "scheme": ["paper", "wilson"],
     "width": np.linspace(0, 6, options.points),
     "mean": np.linspace(-2, 2, options.points),
 }
@@ -45,7 +45,7 @@ if tf.rank() == 0:
             ax=panel, vmax=geometric.max(), cbar_kwargs={"label": r"$\rho_g$"}
         )
     unit = r"thermal conductance  [$\pi^2 k_B^2 T/6h$]"
-    data.conductance.sel(scheme="tangent").plot(ax=axes[2], cbar_kwargs={"label": unit})
+    data.conductance.sel(scheme="paper").plot(ax=axes[2], cbar_kwargs={"label": unit})
     for panel, title in zip(axes, ("tangent", "Wilson", "tangent"), strict=True):
         panel.set(
             title=title, xlabel=r"mean mass  [$\hbar v/a$]", ylabel=r"half-width  [$\hbar v/a$]"

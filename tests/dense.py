@@ -31,7 +31,7 @@ def links(size, twists=(0, 0)):
     return a_x, a_y
 
 
-def hamiltonian(a_x, a_y, potential=0, mass=0, scheme="tangent"):
+def hamiltonian(a_x, a_y, potential=0, mass=0, scheme="paper"):
     """On the physical field."""
     t_x, t_y = translations(a_x, a_y)
     one, zero = np.eye(len(t_x)), np.zeros(a_x.shape)
@@ -40,7 +40,7 @@ def hamiltonian(a_x, a_y, potential=0, mass=0, scheme="tangent"):
     fields = fields + np.kron(np.diag((mass + zero).ravel()), SIGMA_Z)
     if scheme == "wilson":
         fields = fields + np.kron(2 * one - (t_x + t_y + (t_x + t_y).conj().T) / 2, SIGMA_Z)
-    elif scheme == "tangent":
+    elif scheme in ("paper", "tangent"):
         f_x, f_y = (one + t_x) / 2, (one + t_y) / 2
         inverse = np.linalg.inv((f_x @ f_y + f_y @ f_x) / 2)
         s_x, s_y = ((f @ inverse).conj().T @ s @ f @ inverse for f, s in ((f_y, s_x), (f_x, s_y)))
@@ -48,25 +48,56 @@ def hamiltonian(a_x, a_y, potential=0, mass=0, scheme="tangent"):
 
 
 def covariant_tangent(
-    a_x, a_y, potential=0, mass=0, walls=(None, None), inside=None, regulator=0, velocity=1
+    a_x, a_y, potential=0, mass=0, walls=(None, None), inside=None, regulator=0, velocity=1, flux=0
 ):
     """σ_x 2 tan(k_x/2) + σ_y 2 tan(k_y/2) + V + m σ_z, on the cells inside.
 
     Along each axis that is −2i (U − 1)/(U + 1), where U hands a forward mover to the next cell and
     a backward mover to the one before. `walls` holds each axis's two angles, or None if it wraps.
-    A regulator adds μ K χ to the other spin before the derivative K is taken. The spinor on
-    a wall follows the ratio of its mass to the velocity.
+    The spinor on a wall follows the ratio of its mass to the velocity, and so does a regulator.
+    `flux` is the field on the sites, which only a regulator needs.
     """
     size, zero = a_x.shape, np.zeros(a_x.shape)
     inside = np.ones(size, bool) if inside is None else inside
+    mass = mass - 4 * abs(velocity) * np.tanh(regulator / 4)
+    potential = potential + abs(velocity) * regulator * flux / 8
     on_site = np.stack([potential + mass + zero, potential - mass + zero], -1)
     total = np.diag(on_site[inside].ravel()).astype(complex)
+    sheets = np.sign(velocity) * (regulator + zero)[inside] / 4
     for axis, u in enumerate(hand_overs(a_x, a_y, walls, inside, velocity)):
-        one = np.eye(len(u))
-        mu = (np.maximum, np.minimum)[axis](regulator + zero, 0)[inside] / velocity
-        regulated = 2j * (u - one) * np.outer(mu, [axis, 1 - axis]).ravel()
-        total += -2j * velocity * np.linalg.solve(u + one + regulated, u - one)
+        total += velocity * _with_sheets_of_mass(u, axis, sheets)
     return total
+
+
+def _with_sheets_of_mass(u, axis, sheets):
+    """−iσ(Ψ_far − Ψ_near) for χ = (Ψ_far + Ψ_near)/2, with a thin sheet of mass just inside both
+    edges of each cell. The Dirac equation carries the spinor through a sheet."""
+    sigma, cells = (SIGMA_X, SIGMA_Y)[axis], np.eye(len(sheets))
+    through = linalg.block_diag(*(linalg.expm(-1j * m * sigma @ SIGMA_Z) for m in sheets))
+    forwards, backwards = (np.kron(cells, np.eye(2) + n * sigma) / 2 for n in (1, -1))
+    # On the outer spinors: what leaves by the far and the near edge is U times what enters.
+    of_far = (forwards - u @ backwards) @ through
+    of_near = (backwards - u @ forwards) @ np.linalg.inv(through)
+    half_step = -np.linalg.solve(of_far - of_near, of_far + of_near)
+    return -2j * np.kron(cells, sigma) @ half_step
+
+
+def flux_on_sites(a_x, a_y, walls=(None, None), inside=None, reach=1):
+    """The mean over the sample's squares round each site. With reach = 2, round its 3 x 3 sites."""
+    inside = np.ones(a_x.shape, bool) if inside is None else inside
+    flux, (nx, ny) = np.angle(np.exp(1j * curl(a_x, a_y))), inside.shape
+
+    def is_inside(x, y):
+        is_in_box = (walls[0] is None or 0 <= x < nx) and (walls[1] is None or 0 <= y < ny)
+        return is_in_box and inside[x % nx, y % ny]
+
+    found, corners = np.zeros(inside.shape), list(np.ndindex(2, 2))
+    for x, y in np.ndindex(nx, ny):
+        sites = itertools.product(*(range(n - reach + 1, n + reach) for n in (x, y)))
+        squares = [(i - k, j - m) for i, j in sites for k, m in corners]
+        whole = [(i, j) for i, j in squares if all(is_inside(i + k, j + m) for k, m in corners)]
+        found[x, y] = np.mean([flux[i % nx, j % ny] for i, j in whole] or [0])
+    return found
 
 
 def hand_overs(a_x, a_y, walls, inside, velocity=1):

@@ -95,9 +95,8 @@ def test_inputs(cli, name):
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", sorted({*names("inputs", "*.toml")} - {"regulator"}))
+@pytest.mark.parametrize("name", names("inputs", "*.toml"))
 def test_no_input_has_a_model_or_a_request_that_warns(cli, name):
-    """But for the one that shows what happens without a regulator."""
     code, output = cli("check", ROOT / "inputs" / f"{name}.toml")
     assert code == 0 and "warning" not in output.lower(), output
 

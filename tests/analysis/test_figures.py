@@ -145,11 +145,6 @@ def test_a_histogram_of_a_count_lies_about_near(result):
     assert_close(edges[[0, -1]], expected, 1e-5)
 
 
-def test_the_second_zeroth_level_is_remarked_on(result):
-    result(LEVELS, "model={ flux = '2 * pi * 3 / 225' }", "spectrum.count=20")
-    assert "twice" in tf.plot("in.h5").get_supxlabel()
-
-
 def test_a_lattice_one_site_wide_draws_as_curves(cli, result):
     initial = "{ centre = [20, 0], momentum = [0.5, 0], width = 4 }"
     data = result(
@@ -272,8 +267,8 @@ def test_a_map_of_a_sweep_marks_where_the_lattice_misleads(result):
     data = result("""
         sweep.m = { start = 0, stop = 3.2, count = 9 }
         sweep.E = { start = 0.6, stop = 1, count = 10 }
-        lattice = { nx = 1, ny = 3 }
-        model.mass = "m"
+        lattice = { nx = 12, ny = 9 }
+        model = { scheme = "link", mass = ["m / 2", { disorder = 0.3 }] }
         scattering.energy = "E"
     """)
     suspects = data.suspect.isel(sample=0).to_series()

@@ -88,15 +88,6 @@ def test_the_spectrum_of_one_site_is_a_curve():
         assert_close(panel.lines[0].get_ydata(), found.density_of_states()[:, 1, 2], 1e-12)
 
 
-def test_the_second_zeroth_level_is_named_where_it_is_counted():
-    lattice, flux = tf.Lattice(7, 7), 2 * np.pi / 49
-    with pytest.warns(match="second zeroth Landau level, and the density of states"):
-        tf.green_function(tf.Model(lattice, flux=flux), 0, 0.1)
-    with pytest.warns(match="second zeroth Landau level, and the densities"):
-        assert tf.equilibrium(tf.Model(lattice, flux=flux), 0.1).suspect
-    assert not tf.equilibrium(tf.Model(lattice, flux=flux, regulator=flux), 0.1).suspect
-
-
 @pytest.mark.parametrize(
     ("text", "change", "message"),
     [

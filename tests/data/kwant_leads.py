@@ -14,6 +14,8 @@ from pathlib import Path
 import numpy as np
 
 SIGMA = {"0": np.eye(2), "x": np.array([[0, 1], [1, 0]]), "z": np.diag([1, -1])}
+SIGMA["y"] = np.array([[0, -1j], [1j, 0]])
+SPINORS = np.array([[1, 1j], [1, -1]]) / np.sqrt(2)  # for which the unknowns u and v stand
 DEVICES = {
     "ribbon": {"size": (9, 12), "energy": 0.7, "field": 0, "regulator": 0, "leads": [0, 1]},
     "in a field": {
@@ -27,7 +29,7 @@ DEVICES = {
         "size": (14, 9),
         "energy": 0.9,
         "field": -0.07,
-        "regulator": -0.07,
+        "regulator": 0.07,
         "leads": [0, 1, 2],
     },
 }
@@ -62,16 +64,20 @@ def transmissions(size, energy, field, regulator, leads):
         a_y *= is_inside(x, y + 1)
         own = [edges[0](x, y), edges[0](x + 1, y), edges[1](x, y), edges[1](x, y + 1)]
         near, far = np.eye(4)[[0, 2]], np.eye(4)[[1, 3]] * np.exp([[1j * a_x], [1j * a_y]])
-        means, steps = (near + far) / 2, far - near
+        near, far = near * np.exp(-regulator / 4), far * np.exp(regulator / 4)
+        means, steps = np.linalg.inv(SPINORS.conj()) @ (near + far) / 2, far - near
         on_site = sum(value * SIGMA[name] for name, value in CLEAN.items()) - energy * np.eye(2)
         on_site = on_site + np.eye(2) * (rough[x, y] if 0 <= x < nx and y < ny else 0)
-        upper = 1j * np.outer(steps[0].conj(), means[1]) - np.outer(means[0].conj(), steps[1])
-        block = upper + upper.conj().T + means.conj().T @ on_site @ means
-        block += regulator * np.outer(steps[int(regulator < 0)].conj(), steps[int(regulator < 0)])
-        neighbours = (x - 1, y), (x + 1, y), (x, y - 1), (x, y + 1)
-        block += np.diag([not is_inside(*cell) for cell in neighbours]) * [1, 1, -1, -1]
+        on_site = (
+            on_site + regulator * field / 8 * np.eye(2) - 4 * np.tanh(regulator / 4) * SIGMA["z"]
+        )
+        slopes = -1j * np.column_stack([SIGMA["x"] @ SPINORS[0], SIGMA["y"] @ SPINORS[1]]) @ steps
+        block = means.conj().T @ (slopes + on_site @ means) + slopes.conj().T @ means
+        # A positive wall adds nothing to a far edge, and removes the unknown of a near one.
+        is_walled = [not is_inside(x - 1, y), False, not is_inside(x, y - 1), False]
         for (i, first), (j, second) in itertools.product(enumerate(own), repeat=2):
-            entries[first, second] += block[i, j]
+            if not (is_walled[i] or is_walled[j]):
+                entries[first, second] += block[i, j]
 
     def fill(builder, has_site, has_neighbour):
         for (first, second), value in entries.items():

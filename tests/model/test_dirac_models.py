@@ -1,7 +1,6 @@
 """Terms, cones, pairing, vector potentials and the regulator, against dense Hamiltonians."""
 
 import pickle
-import warnings
 
 import numpy as np
 import pytest
@@ -13,6 +12,7 @@ from dense import (
     covariant_tangent,
     curl,
     dirac_model,
+    flux_on_sites,
     hamiltonian,
     nearest,
 )
@@ -22,7 +22,6 @@ from scipy import linalg
 import tfmpi as tf
 from tfmpi.solvers.evolution import implicit
 
-pytestmark = pytest.mark.filterwarnings("ignore:in a net flux", "ignore:with flux and pairing")
 PAULI = {"0": np.eye(2), "x": SIGMA_X, "y": SIGMA_Y, "z": SIGMA_Z}
 
 
@@ -30,7 +29,7 @@ def random_model(seed, size=None, scheme=None, is_free=False):
     """With every kind of argument. `is_free` keeps to what split-fft takes."""
     rng = np.random.default_rng(seed)
     scheme = scheme or rng.choice(["tangent", "link"])
-    is_tangent = scheme in ("tangent", "link")
+    is_tangent = scheme in ("tangent", "link", "paper")
     size = size or tuple(int(n) for n in rng.choice([5, 7], 2))
     has_walls = (rng.random(2) < 0.5) & is_tangent & (not is_free)
     boundary = [tf.Wall(*rng.uniform(0.5, 2.5, 2)) if w else rng.uniform(-1, 1) for w in has_walls]
@@ -45,7 +44,11 @@ def random_model(seed, size=None, scheme=None, is_free=False):
         more["flux"] = [2 * np.pi / np.prod(size), tf.Disorder(0.2, zero_mean=True)]
     if seed % 3 == 0:
         more |= {"pairing": [0.3, tf.Disorder(0.2)], "pairing_phase": tf.Disorder(3)}
-    if (seed % 3 == 1 or seed % 12 in (0, 3)) and is_tangent and not is_free:
+        if "flux" in more and not has_walls.any():
+            more["vortices"] = [(0.5, 1.5), (3.5, 2.5)]
+    takes_regulator = scheme in ("tangent", "link") and not is_free
+    # On a random shape, the default would also correct the walls' angles.
+    if (seed % 3 == 1 or seed % 12 in (0, 3) or shape is not None) and takes_regulator:
         more["regulator"] = tf.Disorder(0.3)
     lattice, noise = tf.Lattice(*size, boundary, shape), tf.Disorder(0.5)
     return tf.Model(
@@ -79,13 +82,16 @@ def slac(size, twists):
     return np.kron(k_x, SIGMA_X) + np.kron(k_y, SIGMA_Y)
 
 
-def dense_model(model, time=0, with_terms=True, links=None):
-    """Its Hamiltonian on the sites inside, and which those are. `links` replace a_x and a_y."""
+def dense_model(model, time=0, with_terms=True, links=None, factor=1):
+    """Its Hamiltonian on the sites inside, and which those are. `links` replace a_x and a_y, but do
+    not change the regulator. `factor` multiplies that."""
     fields = {name: values.values for name, values in model.fields(time).items()}
     a_x, a_y, inside, mu = (fields[name] for name in ("a_x", "a_y", "inside", "regulator"))
-    a_x, a_y = (a_x, a_y) if links is None else links
     ends = np.broadcast_to(np.array(model.lattice.boundary, object), 2)
-    has_walls = not inside.all() or any(isinstance(end, tf.Wall) for end in ends)
+    walls = [(end.angle, end.opposite) if isinstance(end, tf.Wall) else None for end in ends]
+    flux = flux_on_sites(a_x, a_y, walls, inside) if mu.any() else 0
+    a_x, a_y = (a_x, a_y) if links is None else links
+    has_walls = not inside.all() or any(walls)
     is_uneven = isinstance(model.vector_potential and model.vector_potential[0], tf.Disorder)
 
     def kinetic(velocity):
@@ -93,11 +99,11 @@ def dense_model(model, time=0, with_terms=True, links=None):
             return velocity * susskind(a_x, a_y)
         if model.scheme == "slac":
             return velocity * slac(inside.shape, ends.astype(float))
-        is_papers = model.scheme == "tangent" and is_uneven and not (has_walls or mu.any())
-        if is_papers or model.scheme in ("sine", "wilson"):
+        if model.scheme == "paper" and is_uneven and not has_walls:
+            return velocity * hamiltonian(a_x, a_y)
+        if model.scheme in ("sine", "wilson"):
             return velocity * hamiltonian(a_x, a_y, scheme=model.scheme)
-        walls = [(end.angle, end.opposite) if isinstance(end, tf.Wall) else None for end in ends]
-        return covariant_tangent(a_x, a_y, 0, 0, walls, inside, mu, velocity)
+        return covariant_tangent(a_x, a_y, 0, 0, walls, inside, factor * mu, velocity, flux)
 
     onsite = [(PAULI["0"], fields["potential"][inside]), (PAULI["z"], fields["mass"][inside])]
     for n, (matrix, _) in enumerate(model.terms):
@@ -131,7 +137,7 @@ def cayley(h, dt):
 def check_against_dense(seed, size=None, scheme=None, is_free=False):
     model = random_model(seed, size, scheme, is_free)
     h, inside = dense_model(model)
-    # With a regulator h has huge entries, whose rounding would spoil a Hermitian solve.
+    # Near the pole h has huge entries, whose rounding would spoil a Hermitian solve.
     levels = np.sort(np.linalg.eigvals(h).real)
     found = tf.spectrum(model, 9, near=0.13, states=True)
     assert_close(found.energies, nearest(levels, 9, 0.13), 1e-9)
@@ -150,7 +156,7 @@ def check_against_dense(seed, size=None, scheme=None, is_free=False):
         state = last_state(model, chi, dt=0.4, steps=2, every=2, method=method)
         assert_close(state.gather()[inside].ravel(), step @ step @ chi[inside].ravel(), 1e-10)
 
-    if model.scheme in ("link", "sine", "wilson"):
+    if model.scheme in ("tangent", "link", "sine", "wilson"):
         source = chi[inside]  # of a field that has little weight at those huge energies
         chi[inside] = np.linalg.solve(h - 1j * np.eye(len(h)), source.ravel()).reshape(source.shape)
         state = last_state(model, chi, dt=1, steps=0)
@@ -170,7 +176,7 @@ def test_random_models_without_flux_or_walls(seed):
     check_against_dense(seed, is_free=True)
 
 
-@pytest.mark.parametrize("scheme", ["sine", "wilson", "susskind", "slac"])
+@pytest.mark.parametrize("scheme", ["paper", "sine", "wilson", "susskind", "slac"])
 @pytest.mark.parametrize("seed", [2, 3])
 def test_the_other_schemes(scheme, seed):
     check_against_dense(seed, scheme=scheme)
@@ -212,7 +218,7 @@ def test_fields_that_change_in_time(changing, iterates, monkeypatch):
         assert_close(state.gather().ravel(), field, 1e-10)
 
 
-@pytest.mark.parametrize("regulator", [0.2, -0.2, "0.2 * (x - 2)"])
+@pytest.mark.parametrize("regulator", [0.2, "0.2 * (x - 2)"])
 @pytest.mark.parametrize(
     "lattice",
     [tf.Lattice(6, 4), tf.Lattice(5, 4, tf.Wall(0)), tf.Lattice(7, 4, tf.Wall(0), "x != 3")],
@@ -220,9 +226,7 @@ def test_fields_that_change_in_time(changing, iterates, monkeypatch):
 def test_a_regulator_on_the_pole_and_at_zigzag_walls(lattice, regulator):
     """There H has infinite parts. So the levels are compared with those a little way off."""
     model = tf.Model(lattice, potential=tf.Disorder(1), terms=[("x", 0.2)], regulator=regulator)
-    # Off the pole along the other axis, a further level would come down to |E| = 1/μ.
-    twists = (0, 1e-6) if regulator == -0.2 else (1e-6, 0)
-    near = twists if lattice.boundary == "periodic" else tf.Wall(1e-6)
+    near = (1e-6, 0) if lattice.boundary == "periodic" else tf.Wall(1e-6)
     beside = model.replace(lattice=tf.Lattice(lattice.nx, lattice.ny, near, lattice.shape))
     found = tf.spectrum(model, window=(-3, 3), states=True)
     assert_close(found.energies, tf.spectrum(beside, window=(-3, 3)).energies, 1e-4)
@@ -243,8 +247,6 @@ def test_gauge_invariance(seed):
         [*np.atleast_1d(a), g] for a, g in zip(model.vector_potential, gradient, strict=True)
     ]
     changed = model.replace(vector_potential=potentials)
-    if model.pairing is not None:
-        changed = changed.replace(pairing_phase=[model.pairing_phase, -2 * angle])
     before, after = (tf.spectrum(each, 8, near=0.1) for each in (model, changed))
     assert_close(after.energies, before.energies, 1e-10)
     assert_close(after.local_density(), before.local_density(), 1e-8)
@@ -277,7 +279,8 @@ def test_electrons_and_holes_share_a_bloch_momentum():
 
 def test_the_fields_in_use():
     plain = tf.Model(tf.Lattice(5, 4, shape="x + y > 0"), flux=np.pi / 10, mass=tf.Disorder(1))
-    fields = plain.replace(terms=[("x", tf.Disorder(1))], pairing=tf.Disorder(1)).fields()
+    more = {"terms": [("x", tf.Disorder(1))], "vortices": [(1.5, 1.5), (3.5, 2.5)]}
+    fields = plain.replace(pairing=tf.Disorder(1), **more).fields()
     assert_close(
         np.exp(1j * curl(fields.a_x.values, fields.a_y.values)), np.exp(0.1j * np.pi), 1e-12
     )
@@ -285,21 +288,6 @@ def test_the_fields_in_use():
     assert len({float(fields[name][1, 1]) for name in ("mass", "term_0", "pairing")}) == 3
     copy = pickle.loads(pickle.dumps(random_model(3)))
     assert copy.fields().equals(random_model(3).fields())
-
-
-def test_rough_disorder_in_a_net_flux_warns_once_and_names_the_regulator():
-    def warnings_of(**given):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            for sample in range(3):
-                tf.Model(tf.Lattice(20, 20, "wall"), **{"flux": 0.05, "sample": sample} | given)
-        return [str(warning.message) for warning in caught]
-
-    (message,) = warnings_of(potential=tf.Disorder(1))
-    assert "set regulator to the mean flux, here 0.05" in message
-    assert not warnings_of(potential=tf.Disorder(1), regulator=0.05)
-    assert not warnings_of(potential=tf.Disorder(1, correlation_length=3))
-    assert not warnings_of(flux=tf.Disorder(1))
 
 
 @pytest.mark.parametrize(
@@ -317,6 +305,7 @@ def test_rough_disorder_in_a_net_flux_warns_once_and_names_the_regulator():
         ({"pairing_phase": 1}, "Give pairing too"),
         ({"vector_potential": "x"}, "two fields"),
         ({"scheme": "wilson", "regulator": 0.1}, "no regulator"),
+        ({"scheme": "paper", "regulator": 0.1}, "no regulator"),
         ({"scheme": "slac", "vector_potential": (0.1, 0)}, "vector_potential"),
     ],
 )

@@ -63,7 +63,7 @@ def test_appendix_b_stencil():
     assert_close(p[rows], np.kron(metric.ravel(), np.eye(2)), 1e-15)
 
 
-@pytest.mark.parametrize("scheme", ["tangent", "wilson", "sine"])
+@pytest.mark.parametrize("scheme", ["paper", "wilson", "sine"])
 def test_levels_and_densities_are_those_of_any_other_gauge(scheme):
     rng = np.random.default_rng(1)
     a_x, a_y = (a - a.mean() for a in rng.uniform(-0.3, 0.3, (2, 7, 9)))
@@ -168,8 +168,11 @@ def test_disorder_and_matrices_are_the_same_on_any_number_of_ranks(ranks):
         (lambda: tf.Model(tf.Lattice(3, 5), "slac", flux="sin(2 * pi * x / 3)"), "takes no flux"),
         (lambda: tf.Model(tf.Lattice(99, 99), "slac"), "4096"),
         (lambda: tf.Model(tf.Lattice(3, 5, "wall"), "wilson"), "no walls"),
-        (lambda: tf.spectrum(tf.Model(tf.Lattice(4, 5), flux=np.pi / 10)), "nx = 4"),
-        (lambda: tf.spectrum(tf.Model(tf.Lattice(4, 5, np.pi), flux=np.pi / 10)), '"link"'),
+        (lambda: tf.spectrum(tf.Model(tf.Lattice(4, 5), "paper", flux=np.pi / 10)), "nx = 4"),
+        (
+            lambda: tf.spectrum(tf.Model(tf.Lattice(4, 5, np.pi), "paper", flux=np.pi / 10)),
+            "default",
+        ),
         (lambda: tf.spectrum(tf.Model(tf.Lattice(4, 5)), 31), "only 30"),
         (lambda: tf.spectrum(tf.Model(tf.Lattice(3, 3), mass="t")), "static"),
         (lambda: tf.spectrum(tf.Model(tf.Lattice(3, 3)), 19), "only 18"),
@@ -177,7 +180,10 @@ def test_disorder_and_matrices_are_the_same_on_any_number_of_ranks(ranks):
         (lambda: tf.spectrum(tf.Model(tf.Lattice(20001, 20001))), "32-bit"),
         (lambda: tf.spectrum(tf.Model(tf.Lattice(7001, 7001))), "GB"),
         (lambda: tf.spectrum(tf.Model(tf.Lattice(3, 3))).states, "states=True"),
-        (lambda: tf.bands(tf.Model(tf.Lattice(1, 3), flux=2 * np.pi / 3), [[np.pi, 0]]), "pole"),
+        (
+            lambda: tf.bands(tf.Model(tf.Lattice(1, 3), "paper", flux=2 * np.pi / 3), [[np.pi, 0]]),
+            "pole",
+        ),
     ],
 )
 def test_refusals(build, words):

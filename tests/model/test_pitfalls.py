@@ -77,7 +77,6 @@ def test_every_solver_names_a_sheet_of_flux_on_the_seam(solver):
         (0, "0.01 * x * exp(-(t - 60)**2 / 100)"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:in a net flux")
 def test_gauges_that_do_not_fit(potential):
     model = tf.Model(TORUS, vector_potential=potential)
     with pytest.warns(UserWarning, match="does not fit"):

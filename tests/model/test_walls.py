@@ -79,7 +79,7 @@ def test_the_norm_is_kept_in_a_billiard():
 @pytest.mark.parametrize("size", [(9, 8), pytest.param((45, 40), marks=pytest.mark.long)])
 def test_zigzag_walls_keep_chiral_symmetry(wall, flux, size):
     found = tf.spectrum(
-        tf.Model(tf.Lattice(*size, wall), flux=flux),
+        tf.Model(tf.Lattice(*size, wall), "link", flux=flux),
         window=(-8 / size[0], 8 / size[0]),
         states=True,
     )
@@ -96,7 +96,7 @@ def test_an_infinite_mass_wall_breaks_it():
 
 def test_the_extra_zero_modes_in_a_field_are_staggered_and_of_opposite_chirality():
     field = 2 * np.pi * 20 / 40**2
-    model = tf.Model(tf.Lattice(40, 40, "wall"), flux=field)
+    model = tf.Model(tf.Lattice(40, 40, "wall"), "link", flux=field)
     found = tf.spectrum(model, window=np.array([-0.6, 0.6]) * np.sqrt(2 * field), states=True)
     hops = np.exp(1j * system_of(model).gauge.links(range(40))[1][:, :-1, None])
     fields = [state.gather() for state in found.states]
@@ -144,7 +144,7 @@ def test_spacing_ratios_of_random_levels_with_and_without_partners():
 
 
 def test_the_counting_function_follows_weyls_law():
-    model = disc(18)
+    model = disc(18).replace(scheme="link")  # a layer of regulator would shift the highest levels
     counted, weyl = tf.counting_function(
         tf.spectrum(model, window=(0, 1.5)).energies, system_of(model).lattice.sites
     )

@@ -1,6 +1,6 @@
-"""Files that a release wrote must open, and go on to the numbers that it gave.
+"""Files that a release wrote must open, and go on to the numbers that it gave, or not at all.
 
-format-1 has those of release a4021cf, and release-2cc1b62 those of the sections that came with it.
+format-1 has those of release a4021cf, and each other folder those of what came with its release.
 NAME.h5 has two samples, or is stopped at a checkpoint. NAME.whole.h5 is the same release's result
 for three samples, or for the run without a stop. Never write these files again.
 """
@@ -8,6 +8,7 @@ for three samples, or for the run without a stop. Never write these files again.
 import json
 import shutil
 import sys
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -17,10 +18,15 @@ from launch import ROOT, run
 
 import tfmpi as tf
 
-FOLDERS = [ROOT / "tests" / "data" / name for name in ("format-1", "release-2cc1b62")]
+NAMES = "format-1", "release-2cc1b62", "release-e57fe85"
+FOLDERS = [ROOT / "tests" / "data" / name for name in NAMES]
 FILES = sorted(path for folder in FOLDERS for path in folder.glob("*.h5"))
-INPUTS = ["spectrum", "window", "bands", "transport", "graphene", "averaged", "evolution"]
-INPUTS += ["scattering", "density", "probes", "counts"]
+UNCHANGED = ["transport", "graphene", "averaged", "evolution", "density", "counts", "green"]
+UNCHANGED += ["equilibrium", "lyapunov", "optical", "thermoelectric", "chain", "wire"]
+BY_THE_PAPER = {"window": "regulator", "bands": "regulator", "probes": "regulator"}
+BY_THE_PAPER |= {"field": "regulator", "heavy": "limited to 2", "insulator": "an insulator"}
+CHANGED = BY_THE_PAPER | {"spectrum": "regulator", "stopped": "regulator", "junction": "London"}
+CHANGED |= {"scattering": "another term", "regulator": "another term", "conductivity": "Hall"}
 
 
 @pytest.fixture(autouse=True)
@@ -47,16 +53,57 @@ def test_every_number_in_the_file_is_loaded(cli, path):
     assert cli("status", path)[0] == 0
 
 
-@pytest.mark.parametrize("name", INPUTS)
+@pytest.mark.parametrize("name", UNCHANGED)
 def test_more_samples(cli, name):
     code, output = cli("run", f"{name}.toml", "--set", "samples=3", "--plot")
     assert code == 0, output
     assert_equals_the_release(name)
 
 
+@pytest.mark.parametrize(("name", "cause"), CHANGED.items())
+def test_a_run_whose_numbers_would_change_is_left_as_it_is(cli, name, cause):
+    before = Path(f"{name}.h5").read_bytes()
+    code, output = cli("run", f"{name}.toml", "--set", "samples=3")
+    assert code == 2 and cause in output and "CHANGELOG" in output, output
+    assert Path(f"{name}.h5").read_bytes() == before
+    assert cli("plot", f"{name}.h5")[0] == 0
+
+
+@pytest.mark.parametrize("name", BY_THE_PAPER)
+def test_the_papers_scheme_goes_on_with_such_a_run(cli, name):
+    code, output = cli("run", f"{name}.toml", "--set", "samples=3", "--set", "model.scheme='paper'")
+    assert code == 0, output
+    assert_equals_the_release(name)
+    assert tf.load_model(f"{name}.h5").scheme == "paper"
+    assert cli("run", f"{name}.toml")[0] == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "point"),
+    [("field", {}), ("heavy", {}), ("junction", {}), ("spectrum", {"scheme": "tangent"})],
+)
+def test_the_model_is_the_one_that_the_file_meant(name, point):
+    stored = tf.load(f"{name}.h5").energies.sel(sample=1, **point)
+    found = tf.spectrum(tf.load_model(f"{name}.h5", 1, **point), len(stored))
+    assert_close(found.energies, stored, 1e-10)
+
+
+def test_a_regulator_keeps_its_size_and_kubo_its_link_form():
+    model = tf.load_model("regulator.h5")
+    assert (model.scheme, model.regulator) == ("link", 0.2)
+    assert tf.load_model("conductivity.h5").scheme == "link"
+
+
+def test_a_script_whose_numbers_would_change_is_refused():
+    before = Path("magnet.h5").read_bytes()
+    code, output = run([sys.executable, "magnet.py", 3, "magnet.h5"], 2)
+    assert code and "energies differs at field = 0.1" in output, output
+    assert Path("magnet.h5").read_bytes() == before
+
+
 def test_a_stopped_evolution_goes_on_from_its_checkpoint(cli):
     early = tf.load("stopped.h5").field.dropna("time")
-    code, output = cli("run", "stopped.toml")
+    code, output = cli("run", "stopped.toml", "--set", "model.scheme='paper'")
     assert code == 0, output
     assert_equals_the_release("stopped")
     assert np.array_equal(tf.load("stopped.h5").field[:, :3], early)

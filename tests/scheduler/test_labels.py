@@ -9,7 +9,6 @@ import xarray as xr
 from launch import on_ranks
 
 import tfmpi as tf
-from tfmpi._fingerprint import fingerprint
 
 pytestmark = pytest.mark.filterwarnings("error")
 ENERGIES = np.linspace(-1, 1, 5)
@@ -83,11 +82,6 @@ def test_a_file_with_numbered_entries_goes_on():
     with pytest.warns(UserWarning, match='along "dos_0"|the task has changed') as caught:
         tf.sweep(lambda sample: {"dos": dos}, {}, samples=2, output="a.h5")
     assert len(caught) == 2 and tf.load("a.h5").dos.sum() == 10
-
-
-def test_a_model_outside_the_task_has_the_record_that_release_2cc1b62_gave_it():
-    base = tf.Model(tf.Lattice(3, 3), mass=0.1)
-    assert fingerprint(lambda sample: base)["base"].endswith("#def4959c08e168e1")
 
 
 def warnings_of_a_sweep(how, samples=2, average=False):

@@ -46,7 +46,7 @@ def test_results_open_in_tfmpi_xarray_and_h5py():
         assert plain.ragged.dims == ("a", "b", "sample", "item")
         assert plain.value.sel(a=2.5, b="é", sample=3) == 29
     with h5py.File("out.h5") as file:
-        assert file.attrs["format_version"] == 1 and "petsc" in file.attrs["versions"]
+        assert file.attrs["format_version"] == 2 and "petsc" in file.attrs["versions"]
     assert sorted(path.name for path in Path().iterdir()) == ["out.h5"]
 
 

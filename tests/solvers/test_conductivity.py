@@ -15,6 +15,7 @@ from test_dirac_models import dense_model
 
 import tfmpi as tf
 from tfmpi.model.model import system_of
+from tfmpi.solvers.kubo import streda
 from tfmpi.solvers.kubo.traces import Trace
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*below the level spacing", "ignore:this shape")
@@ -23,11 +24,11 @@ ENERGIES, FREQUENCIES, BROADENING = [0.3, -2.5, 0.35, 0.3], [0.0, 0.3, -1.0], 0.
 
 def random_model(seed):
     rng, noise = np.random.default_rng(seed), tf.Disorder(0.4)
-    scheme = ["link", "link", "link", "link", "wilson", "sine"][seed % 6]
+    scheme = ["link", "tangent", "link", "tangent", "wilson", "sine"][seed % 6]
     cones = [(1,), (1.3, -0.6), (-0.7,), (1,), (1, -1), (1,)][seed % 6]
     matrix = rng.normal(size=(2 * len(cones), 4 * len(cones))).view(complex)
-    shape = rng.random((5, 7)) < 0.85 if seed % 6 == 3 else None
-    more = {"flux": 2 * np.pi / 35, "regulator": 0.2} if seed % 6 == 2 else {}
+    shape = rng.random((5, 7)) < 0.95 if seed % 6 == 3 else None
+    more = {"flux": 8 * np.pi / 35} | ({"regulator": 0.2} if seed % 6 > 1 else {})
     return tf.Model(
         tf.Lattice(5, 7, tuple(rng.uniform(-0.5, 0.5, 2)), shape),
         scheme,
@@ -37,7 +38,7 @@ def random_model(seed):
         terms=[(matrix + matrix.conj().T, tf.Disorder(0.2))],
         vector_potential=(noise, noise),
         seed=seed,
-        **more,
+        **(more if seed % 6 < 4 else {}),
     )
 
 
@@ -72,7 +73,8 @@ class Dense:
         )
         return 2 * np.pi**2 / self.area * np.trace(product).real
 
-    def xy(self, energy):
+    def xy(self, energy, top=1e11):
+        """With the integral up to this height."""
         x, y, r = self.x, self.y, self.green(energy + 1j * self.eta)
         surface = np.trace(x @ r @ y @ r.conj() - y @ r @ x @ r.conj()).real / 2
         pairs = x * y.T - y * x.T
@@ -81,7 +83,9 @@ class Dense:
             g = self.green(energy + 1j * np.exp(log)).diagonal()
             return np.exp(log) * (g**2 @ pairs @ g).imag
 
-        return (surface - integrate.quad(sea, np.log(self.eta), 25, limit=200)[0]) / self.area
+        return (
+            surface - integrate.quad(sea, np.log(self.eta), np.log(top), limit=200)[0]
+        ) / self.area
 
     def optical(self, frequency, fermi_energy, temperature):
         frequency, pairs = abs(frequency) or 1e-6, abs(self.x) ** 2
@@ -103,11 +107,40 @@ def all_results(seed, vectors):
     return vars(found) | vars(tf.optical_conductivity(model, FREQUENCIES, BROADENING, **options))
 
 
+def by_counting(model, z):
+    """Středa's term, from the levels with one flux quantum more and one less."""
+    counts = []
+    for added in 2 * np.pi / 35 * np.array([1, -1]):
+        fields = model.replace(flux=model.flux + added).fields()
+        h = dense_model(model, links=(fields.a_x.values, fields.a_y.values))[0]
+        counts.append(-np.angle(z - np.linalg.eigvalsh(h)).sum() / np.pi)
+    return -(counts[0] - counts[1]) / 2
+
+
+@pytest.mark.parametrize(
+    ("scheme", "fields"),
+    [
+        ("wilson", {"mass": -0.5}),
+        ("tangent", {"mass": 0.3}),
+        ("tangent", {"flux": 8 * np.pi / 169}),
+    ],
+)
+def test_the_hall_conductivity_is_near_bastins_sum(scheme, fields):
+    model = tf.Model(tf.Lattice(13, 13), scheme, potential=tf.Disorder(0.5), **fields)
+    dense, of_doubler = Dense(model, 0.1), 0.5 * ("flux" in fields)
+    expected = [dense.xy(energy) - of_doubler for energy in (-0.7, 0, 0.3)]
+    assert_close(hall(model, (-0.7, 0, 0.3), 0.1), expected, 0.005)
+
+
 def check_against_dense(seed, found):
     model = random_model(seed)
-    dense, of_regulator = Dense(model), 0.5 * (seed % 6 == 2)
+    dense, top = Dense(model), streda.smallest_broadening(system_of(model))
     assert_close(found["xx"], [dense.xx(energy) for energy in ENERGIES], 1e-7)
-    assert_close(found["xy"], [dense.xy(energy) - of_regulator for energy in ENERGIES], 1e-7)
+    of_doubler = np.sign(model.fields().regulator.values.sum()) * len(model.cones) / 2
+    # Above the highest energy, two counts of levels stand for the rest of the integral.
+    last = max(ENERGIES)
+    rest = by_counting(model, last + 1j * top) - of_doubler + dense.xy(last, top) - dense.xy(last)
+    assert_close(found["xy"], [dense.xy(energy) + rest for energy in ENERGIES], 1e-7)
     optical = [dense.optical(frequency, 0.1, 0.05 * (seed % 2)) for frequency in FREQUENCIES]
     assert_close(found["values"], optical, 2e-6)
 
@@ -188,32 +221,33 @@ def test_a_massive_cone_has_half_a_quantum():
     def cone(size):
         return tf.Model(tf.Lattice(size, size), mass=0.3, potential=tf.Disorder(0.5))
 
-    assert_close(hall(cone(21)), -0.506, 0.002)
+    assert_close(hall(cone(31)), -0.5, 0.002)
     found = tf.conductivity(cone(101), [0], 0.01, vectors=8)
     assert found.xy_errors < 0.012
     assert_close(found.xy, -0.5, 3 * found.xy_errors[0])
 
 
 @pytest.mark.parametrize("mass", [1, -1])
-def test_wilson_fermions_have_whole_quanta_and_either_regulator_adds_the_same(mass):
+def test_wilson_fermions_have_whole_quanta_and_a_regulator_adds_nothing(mass):
     lattice = tf.Lattice(11, 11)
     assert_close(hall(tf.Model(lattice, "wilson", mass=mass)), (1 - mass) / 2, 0.01)
-    for regulator in (0.3, -0.3, "0.3 * (-1)**(x > 5)"):
-        with pytest.warns(match="needs none, so leave it out"):
-            found = hall(tf.Model(lattice, mass=mass, regulator=regulator))
-        assert np.rint(2 * found) == -mass
+    for regulator in (0.3, 1, "0.3 * (x > 5)"):
+        assert_close(hall(tf.Model(lattice, mass=mass, regulator=regulator)), -mass / 2, 0.005)
 
 
 @pytest.mark.parametrize(
-    ("shape", "a_y"), [("hypot(x - 6, y - 6) > 1.5", 0), (None, "0.5 * sin(2 * pi * x / 13)")]
+    ("size", "boundary", "shape", "a_y"),
+    [
+        (13, 0, "hypot(x - 6, y - 6) > 1.5", 0),
+        (12, 0, "x != 6 or y != 6", 0),
+        (13, 0, None, "0.5 * sin(2 * pi * x / nx)"),
+        (12, 0, None, "1e-3 * sin(2 * pi * x / nx)"),
+        (12, 0.02, None, 0),
+    ],
 )
-def test_holes_and_fields_need_the_regulator_for_their_half(shape, a_y):
-    model = tf.Model(tf.Lattice(13, 13, shape=shape), mass=1, vector_potential=(0, a_y))
-    with pytest.warns(match="Set regulator = 0.2"):
-        bare = tf.conductivity(model, [0], 0.01, vectors=None)
-    assert bare.suspect and abs(bare.xy + 0.5) > 0.1
-    with pytest.warns(match=r"up to 0\.1 e²/h\.$"):
-        assert_close(hall(model.replace(regulator=0.2)), -0.5, 0.06)
+def test_holes_fields_and_twists_leave_the_half(size, boundary, shape, a_y):
+    model = tf.Model(tf.Lattice(size, size, boundary, shape), mass=1, vector_potential=(0, a_y))
+    assert_close(hall(model), -0.5, 0.003)
 
 
 @pytest.mark.parametrize("broadening", [0.1, 1e-3, 1e-5])
@@ -250,7 +284,7 @@ def test_a_magnetic_film_has_whole_quanta(mass, expected):
 
 def in_a_field(size, quanta, **more):
     flux = 2 * np.pi * quanta / size**2
-    return tf.Model(tf.Lattice(size, size), flux=flux, regulator=flux, **more), abs(2 * flux) ** 0.5
+    return tf.Model(tf.Lattice(size, size), flux=flux, **more), abs(2 * flux) ** 0.5
 
 
 @pytest.mark.long
@@ -319,6 +353,7 @@ def test_gauge_invariance_and_time_reversal():
         ({"pairing": 0.1}, {}, "pairing.*superconductor"),
         ({"scheme": "slac"}, {}, "scheme.*no Kubo formula"),
         ({"scheme": "susskind"}, {}, "scheme.*no Kubo formula"),
+        ({"scheme": "paper", "flux": 2 * np.pi / 25}, {}, "scheme.*no Kubo formula"),
         ({"potential": "t"}, {}, "static fields"),
         ({}, {"broadening": 0}, "broadening"),
         ({}, {"vectors": 0}, "vectors"),
@@ -346,26 +381,14 @@ def test_refusals_of_one_formula():
 @pytest.mark.parametrize(
     ("lattice", "model", "energy", "message"),
     [
-        ((9, 9), {"flux": 2 * np.pi / 81}, 0.2, "second zeroth Landau level"),
-        ((9, 9), {"flux": 2 * np.pi / 81, "regulator": -0.1}, 0.2, "second zeroth Landau level"),
-        (
-            (9, 9),
-            {"flux": 2 * np.pi / 81, "regulator": "x < 5"},
-            0.2,
-            "regulator = 0.07757 on all sites",
-        ),
-        ((9, 9), {"flux": 2 * np.pi / 81, "regulator": 1e-9}, 0.2, "second zeroth Landau level"),
-        ((9, 9), {"mass": 1, "regulator": 0.05}, 0, "too weak"),
-        ((8, 8, 0.02), {"mass": 1}, 0, r"close to \(π, π\)"),
         ((9, 9), {"potential": tf.Disorder(1)}, 0.7, "below the level spacing"),
         ((15, 15), {"mass": 0.2}, 0.3, "below the level spacing"),
         ((15, 15), {"mass": 0.2, "potential": tf.Disorder(0.05)}, -0.3, "below the level spacing"),
         ((9, 9), {"mass": 1, "potential": tf.Disorder(1)}, 0, None),
-        ((13, 13), {"flux": 4 * np.pi / 169, "regulator": 4 * np.pi / 169}, 0.2, None),
+        ((13, 13), {"flux": 4 * np.pi / 169}, 0.2, None),
     ],
 )
 @pytest.mark.parametrize("vectors", [None, 4])
-@pytest.mark.filterwarnings("ignore:a momentum of this lattice")
 def test_warnings(lattice, model, energy, message, vectors):
     model = tf.Model(tf.Lattice(*lattice), **model)
     with pytest.warns(match=message) if message else warnings.catch_warnings(action="error"):
@@ -378,7 +401,7 @@ def test_the_optical_conductivity_warns_of_single_levels():
         assert tf.optical_conductivity(tf.Model(tf.Lattice(9, 9)), [0.2, 2], 0.3, vectors=2).suspect
 
 
-def test_landau_levels_absorb_as_in_the_continuum_only_with_the_regulator():
+def test_landau_levels_absorb_as_in_the_continuum():
     lattice, flux, eta = tf.Lattice(15, 15), 2 * np.pi * 3 / 15**2, 0.2
     frequency, n = np.sqrt(2 * flux), np.arange(-300, 301)
     levels = np.sign(n) * np.sqrt(2 * flux * abs(n))
@@ -392,14 +415,8 @@ def test_landau_levels_absorb_as_in_the_continuum_only_with_the_regulator():
         return lower @ squares @ upper
 
     expected = np.pi * flux / frequency * integrate.quad(transitions, -frequency, 0)[0]
-    found = tf.optical_conductivity(
-        tf.Model(lattice, flux=flux, regulator=flux), [frequency], eta, vectors=None
-    )
+    found = tf.optical_conductivity(tf.Model(lattice, flux=flux), [frequency], eta, vectors=None)
     assert found.values[0] == pytest.approx(expected, rel=0.05) and not found.suspect
-    with pytest.warns(match="second zeroth Landau level, and it absorbs"):
-        assert tf.optical_conductivity(
-            tf.Model(lattice, flux=flux), frequency, eta, vectors=1
-        ).suspect
 
 
 def test_swept_fermi_energies_in_tables_and_figures(cli):

@@ -11,7 +11,7 @@ from test_dirac_models import dense_model, random_model
 
 import tfmpi as tf
 
-pytestmark = pytest.mark.filterwarnings("ignore:in a net flux", "ignore:this shape touches")
+pytestmark = pytest.mark.filterwarnings("ignore:this shape touches")
 ENERGIES = np.linspace(-0.6, 1, 17)
 
 
@@ -60,7 +60,7 @@ def exact_at_points(model, sites, momenta, energies=ENERGIES, width=0.1):
 @pytest.mark.parametrize(
     ("energies", "width"), [(ENERGIES, 0.1), ([0.7], 0.3), (ENERGIES / 5 + 2, 0.02)]
 )
-@pytest.mark.filterwarnings("ignore:the momentum", "ignore:in a magnetic field", "ignore:with flux")
+@pytest.mark.filterwarnings("ignore:the momentum", "ignore:in a magnetic field")
 def test_sites_and_momenta(seed, scheme, energies, width):
     model = random_model(seed, scheme=scheme)
     sites, momenta = np.argwhere(model.fields().inside.values)[[0, 11]], [(0, 0), (0.4, -1)]
@@ -137,7 +137,7 @@ def test_two_ranks_give_what_one_gives(shares_lattice):
     assert shared[-1].tolist() == np.histogram(levels, ENERGIES)[0].tolist()
 
 
-@pytest.mark.parametrize("scheme", ["tangent", "link", "sine", "wilson", "susskind"])
+@pytest.mark.parametrize("scheme", ["tangent", "link", "paper", "sine", "wilson", "susskind"])
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_counts_equal_dense_counts(scheme, seed):
     model, edges = random_model(seed, scheme=scheme), [-50, -1, -0.3, 0, 0.01, 0.8, 2, 50]

@@ -6,8 +6,6 @@ from dense import assert_close
 
 import tfmpi as tf
 
-pytestmark = pytest.mark.filterwarnings("ignore:in a net flux")
-
 
 def test_a_vortex_binds_a_majorana_mode_of_known_density():
     disc = tf.Lattice(60, 60, "wall", "hypot(x - 29.5, y - 29.5) < 30")
@@ -33,9 +31,7 @@ def test_a_short_junction_has_the_level_delta_cos_half_the_phase(phase):
 
 def landau_torus(quanta, **given):
     field = 2 * np.pi * quanta / 40**2
-    return tf.Model(
-        tf.Lattice(40, 40), "link", **{"flux": field, "regulator": field} | given
-    ), field
+    return tf.Model(tf.Lattice(40, 40), flux=field, **given), field
 
 
 @pytest.mark.parametrize("quanta", [10, -10])
@@ -52,20 +48,6 @@ def test_the_regulator_leaves_one_zeroth_level_with_chern_number_minus_one(quant
             tf.spectrum(dirty, window=(-first / 2, first / 2), states=True).chern_number() == chern
         )
     assert tf.spectrum(model, window=(-1.2 * first, 1.2 * first)).chern_number() == -3 * sign
-
-
-def test_flux_disorder_does_not_broaden_the_regulated_level():
-    model, field = landau_torus(10)
-    model, first = (
-        model.replace(flux=[field, tf.Disorder(field, zero_mean=True)]),
-        np.sqrt(2 * field),
-    )
-    regulated, bare = (
-        tf.spectrum(each, window=(-first / 2, first / 2))
-        for each in (model, model.replace(regulator=0))
-    )
-    assert len(regulated.energies) == 10 and np.ptp(regulated.energies) < 2e-4 * first
-    assert len(bare.energies) == 20 and np.ptp(bare.energies) > 0.05 * first
 
 
 def test_a_chern_number_needs_a_torus_and_a_whole_band():

@@ -64,7 +64,7 @@ def test_the_current_is_gauge_invariant_and_has_sources_only_in_the_superconduct
 
 
 def test_the_current_is_that_of_the_states_and_a_pairing_of_zero_changes_nothing():
-    model = tf.Model(tf.Lattice(6, 5, "wall"), potential=tf.Disorder(1), flux=0.2, regulator=0.2)
+    model = tf.Model(tf.Lattice(6, 5, "wall"), potential=tf.Disorder(1), flux=0.2, regulator=0)
     levels = tf.spectrum(model, window=(-1e3, 1e3), states=True)
     energies = levels.energies - 0.3
     weights = -0.5 * np.tanh(energies / 0.1) / (1 + (energies / 1.5) ** 8)
@@ -131,10 +131,9 @@ def test_the_density_response_of_a_clean_cone_is_q_over_16():
 
 
 def test_each_landau_level_adds_one_electron_for_each_flux_quantum():
-    """The regulator lifts two levels above 10⁴ here, which the density must not lose."""
     field = 2 * np.pi * 5 / 21**2
-    model = tf.Model(tf.Lattice(21, 21), flux=field, regulator=field)
-    for fermi_energy, filling in ((-0.5, -1), (0.5, 0), (1.2, 1)):
+    model = tf.Model(tf.Lattice(21, 21), flux=field)
+    for fermi_energy, filling in ((-0.5, -0.5), (0.5, 0.5), (1.2, 1.5)):
         density = tf.equilibrium(model, 0.005, fermi_energy * np.sqrt(2 * field)).density()
         assert density.sum() == pytest.approx(5 * filling, abs=1e-4)
 

@@ -14,7 +14,6 @@ import tfmpi as tf
 from tfmpi.linalg.multifrontal.factors import Multifrontal
 from tfmpi.solvers.green.poles import fitted_poles
 
-pytestmark = pytest.mark.filterwarnings("ignore:in a net flux", "ignore:with flux and pairing")
 CASES = [(seed, None) for seed in range(8)]
 CASES += [
     (3, "wilson"),
@@ -22,6 +21,7 @@ CASES += [
     (6, "susskind"),
     (12, "tangent"),
     (18, "tangent"),
+    (18, "paper"),
     (0, "slac"),
 ]
 
@@ -44,9 +44,9 @@ def on_lattice(inside, values):
     return whole
 
 
-def with_fermi_energy(model, fermi_energy):
-    """H − E_F τ_z, the sites inside, and τ_z on one site."""
-    h, inside = dense_model(model)
+def with_fermi_energy(model, fermi_energy, factor=1):
+    """H − E_F τ_z, the sites inside, and τ_z on one site. `factor` multiplies the regulator."""
+    h, inside = dense_model(model, factor=factor)
     size = len(h) // inside.sum()
     charges = np.ones(size) if model.pairing is None else np.repeat([1, -1], size // 2)
     return h - fermi_energy * np.diag(np.tile(charges, inside.sum())), inside, charges
@@ -70,15 +70,17 @@ def compare_green_functions(seed, scheme):
 
 def compare_equilibria(seed, scheme):
     model, temperature = random_model(seed, scheme=scheme), 0.03
-    h, inside, charges = with_fermi_energy(model, 0.2)
-    share = 1 if model.pairing is None else 0.5
-    levels, states = np.linalg.eigh(h)
-    states = states.reshape(inside.sum(), len(charges), -1)
-    occupied = share * weight(levels, temperature, np.inf) * states
-    blocks = on_lattice(inside, np.einsum("nal,nbl->nab", occupied, states.conj()))
+    share, (_, inside, charges) = 1 if model.pairing is None else 0.5, with_fermi_energy(model, 0)
+    spectra = {n: np.linalg.eigh(with_fermi_energy(model, 0.2, n)[0]) for n in (1, -1, 2, 3)}
+    blocks, parabola = 0, {1: 3, 2: -3, 3: 1}  # which takes the regulator to zero
+    for levels, states in (spectra[1], spectra[-1]):
+        states = states.reshape(inside.sum(), len(charges), -1)
+        occupied = share / 2 * weight(levels, temperature, 1e4) * states
+        blocks += on_lattice(inside, np.einsum("nal,nbl->nab", occupied, states.conj()))
 
     found = tf.equilibrium(model, temperature, 0.2)
-    assert found.free_energy == pytest.approx(share * free_energy(levels, temperature), abs=1e-7)
+    expected = sum(w * free_energy(spectra[n][0], temperature) for n, w in parabola.items())
+    assert found.free_energy == pytest.approx(share * expected, abs=1e-7)
     assert_close(found.density(), np.einsum("xyaa,a->xy", blocks, charges), 1e-7)
     sigmas = [np.kron(np.eye(len(charges) // 2), s) for s in (SIGMA_X, SIGMA_Y, SIGMA_Z)]
     assert_close(found.spin(), np.einsum("iab,xyba->xyi", sigmas, blocks), 1e-7)
@@ -94,12 +96,15 @@ def compare_equilibria(seed, scheme):
     change = np.random.default_rng(seed).normal(size=(2, *inside.shape))
     fields = model.fields()
     base = [fields.a_x.values, fields.a_y.values]
-    ahead, behind = (
-        dense_model(model, links=np.array(base) + step * change)[0] for step in (1e-6, -1e-6)
-    )
-    states = states.reshape(len(h), -1)
-    slopes = np.einsum("al,al->l", states.conj(), (ahead - behind) / 2e-6 @ states).real
-    expected = share * weight(levels, temperature, 1.5) @ slopes
+    expected = 0
+    for n, factor in parabola.items():
+        ahead, behind = (
+            dense_model(model, links=np.array(base) + step * change, factor=n)[0]
+            for step in (1e-6, -1e-6)
+        )
+        levels, states = spectra[n]
+        slopes = np.einsum("al,al->l", states.conj(), (ahead - behind) / 2e-6 @ states).real
+        expected += share * factor * weight(levels, temperature, 1.5) @ slopes
     assert np.einsum("xyi,ixy", found.current(), change) == pytest.approx(expected, abs=2e-6)
 
 

@@ -14,9 +14,7 @@ from test_scattering import by_pencil, whole_matrix
 import tfmpi as tf
 from tfmpi.solvers.transport import attached
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:in a net flux", "ignore:this shape touches", "ignore:with flux and pairing"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:this shape touches")
 BOTH = [tf.Lead("left"), tf.Lead("right")]
 KWANT = runpy.run_path(ROOT / "tests" / "data" / "kwant_leads.py")
 
@@ -86,7 +84,6 @@ def test_disordered_devices_equal_kwants(name):
     model = tf.Model(
         tf.Lattice(*device["size"], "wall"),
         flux=device["field"],
-        regulator=device["regulator"],
         potential=KWANT["noise"](device["size"]),
         terms=list(clean.items()),
     )
@@ -120,6 +117,7 @@ def test_a_superconducting_lead_equals_a_long_superconductor():
 
 
 def in_another_gauge(model, seed):
+    """Of a model with a flux, whose pairing follows by its London phase."""
     fields = model.fields()
     turn = np.random.default_rng(seed).uniform(0, 6, fields.a_x.shape)
     links = [turn - np.roll(turn, -1, axis) for axis in (0, 1)]
@@ -128,8 +126,6 @@ def in_another_gauge(model, seed):
             [*np.ravel([b]), a] for a, b in zip(links, model.vector_potential, strict=True)
         ]
     }
-    if model.pairing is not None:
-        changes["pairing_phase"] = [model.pairing_phase, 2 * turn]
     return model.replace(**changes)
 
 
@@ -228,10 +224,12 @@ def test_leads_that_cannot_be(model, message):
         tf.scattering(model, 0.4, BOTH)
 
 
-def test_a_deep_insulator_between_leads_is_suspect():
+def test_a_deep_insulator_between_leads_is_right_or_else_suspect():
     model = tf.Model(tf.Lattice(80, 21), mass=["0.5 * (0 < x < 79)", tf.Disorder(0.3)])
-    with pytest.warns(UserWarning, match="spurious modes"):
-        assert tf.scattering(model, 0.05, BOTH).suspect
+    found = tf.scattering(model, 0.05, BOTH)
+    assert not found.suspect and -35 < np.log10(found.conductance) < -32
+    with pytest.warns(UserWarning, match="second cone"):
+        assert tf.scattering(model.replace(regulator=0), 0.05, BOTH).suspect
 
 
 def test_samples_and_both_sides_share_the_modes(monkeypatch):
@@ -272,7 +270,7 @@ def test_leads_in_an_input_file(cli):
 
 
 @pytest.mark.parametrize("regulator", [0.1, -0.1])
-def test_a_negative_wall_beside_a_regulator_is_suspect(regulator):
-    model = tf.Model(tf.Lattice(9, 21, tf.Wall(-np.pi / 2)), mass=-0.5, regulator=regulator)
-    with pytest.warns(match="negative beside a regulator"):
-        assert tf.scattering(model, 0.05, [tf.Lead("left"), tf.Lead("right")]).suspect
+def test_a_regulator_takes_the_sign_of_a_negative_wall(regulator):
+    model = tf.Model(tf.Lattice(30, 21, tf.Wall(-np.pi / 2)), mass=-0.5, regulator=regulator)
+    found = tf.scattering(model, 0.05, [tf.Lead("left"), tf.Lead("right")])
+    assert found.channels == [0, 0] and not found.suspect

@@ -1,6 +1,7 @@
 """tf.lyapunov against plain transfer matrices and closed forms."""
 
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from launch import on_ranks, write
 
 import tfmpi as tf
 
-pytestmark = pytest.mark.filterwarnings("ignore:an exponent comes near", "ignore:in a net flux")
+pytestmark = pytest.mark.filterwarnings("ignore:the lattice's second cone")
 
 
 def by_transfer_matrix(model, energy, walls=None):
@@ -58,7 +59,7 @@ ROUGH = {"potential": tf.Disorder(2), "mass": [0.2, tf.Disorder(2)]}
     ],
 )
 def test_exponents_equal_those_of_a_transfer_matrix_on_the_same_sample(boundary, energy, fields):
-    model = tf.Model(tf.Lattice(1000, 3, ("wall", boundary)), **fields)
+    model = tf.Model(tf.Lattice(1000, 3, ("wall", boundary)), "link", **fields)
     expected = by_transfer_matrix(model, energy, (np.pi / 2,) * 2 if boundary == "wall" else None)
     found = tf.lyapunov(model, energy, len(expected))
     # The two differ only by what happens at the ends, which does not grow with the length.
@@ -70,14 +71,14 @@ def test_exponents_equal_those_of_a_transfer_matrix_on_the_same_sample(boundary,
 def test_the_clean_closed_form(width, mass):
     rates = np.hypot(mass, 2 * np.tan(np.pi * np.arange(width) / width))
     expected = np.sort(np.log(abs((2 + rates) / (2 - rates))))
-    found = tf.lyapunov(tf.Model(tf.Lattice(4000, width), mass=mass), count=width)
+    found = tf.lyapunov(tf.Model(tf.Lattice(4000, width), "link", mass=mass), count=width)
     assert_close(found.exponents, expected, 2e-4)
     assert (abs(found.exponents - expected) <= 3 * found.errors + 1e-12).all()
 
 
 def test_kramers_pairs_and_the_perfectly_conducting_channel():
     def exponents(width, boundary):
-        model = tf.Model(tf.Lattice(3000, width, (0, boundary)), potential=tf.Disorder(3))
+        model = tf.Model(tf.Lattice(3000, width, (0, boundary)), "link", potential=tf.Disorder(3))
         return tf.lyapunov(model, 0.3, count=5).exponents
 
     odd, even = exponents(7, "periodic"), exponents(8, "antiperiodic")
@@ -92,12 +93,12 @@ def test_the_errors_match_the_scatter_over_seeds(length):
     assert 0.75 < np.sqrt(np.mean([result.errors**2 for result in found])) / scatter < 1.3
 
 
-def test_spurious_exponents_are_suspect_and_the_pole_is_refused():
-    with pytest.warns(UserWarning, match="spurious"):
-        found = tf.lyapunov(tf.Model(tf.Lattice(2000, 13), **ROUGH), count=3)
+def test_the_doublers_exponents_are_suspect_in_the_bare_form_and_the_pole_is_refused():
+    with pytest.warns(UserWarning, match="second cone"):
+        found = tf.lyapunov(tf.Model(tf.Lattice(2000, 13), "link", **ROUGH), count=3)
     assert found.suspect.tolist() == [False, True, True]
     assert_close(13 * found.exponents[1:], np.pi, 0.25)
-    assert tf.lyapunov(tf.Model(tf.Lattice(900, 15, "wall"), mass=0.5)).suspect.all()
+    assert tf.lyapunov(tf.Model(tf.Lattice(1500, 15, "wall"), "link", mass=0.5)).suspect.all()
     for lattice, count, message in (
         (tf.Lattice(900, 8), 1, "ny = 8: an even periodic"),
         (tf.Lattice(9, 901), 1, "nx = 9: the wire runs along x"),
@@ -144,7 +145,7 @@ def test_two_ranks_give_what_one_gives():
 def test_the_input_section(cli):
     text = """
         sweep.m = [0, 0.1]
-        lattice = { nx = 500, ny = 5 }
+        lattice = { nx = 1500, ny = 15 }
         model.mass = ["m", { disorder = 1 }]
         lyapunov = { energy = 0.1, count = 2 }
         """
@@ -154,7 +155,7 @@ def test_the_input_section(cli):
         tf.lyapunov(tf.load_model("in.h5", m=0.1), 0.1, 2),
     )
     assert_close([data.exponents, data.exponents_noise], [found.exponents, found.errors], 1e-13)
-    assert data.scaled_exponent == 5 * found.exponents[0] and data.suspect == found.suspect.any()
+    assert data.scaled_exponent == 15 * found.exponents[0] and data.suspect == found.suspect.any()
     for figure in (tf.plot("in.h5"), tf.plot("in.h5", y="exponents"), tf.plot(found)):
         assert_readable(figure)
 
@@ -164,15 +165,16 @@ def test_the_input_section(cli):
     [
         ((600, 6), {"mass": 0.5, "vector_potential": (0.1, 0)}),
         ((600, 6), {"mass": 0.5, "flux": tf.Disorder(1e-3, zero_mean=True)}),
-        ((1500, 15), {"mass": -0.5, "regulator": 1}),
-        ((600, 15, tf.Wall(-np.pi / 2)), {"mass": -0.5, "regulator": 0.1}),
+        ((3500, 35, tf.Wall(-np.pi / 2)), {"mass": -0.5}),
     ],
 )
-def test_slow_modes_of_the_pole_are_suspect(lattice, model):
-    with pytest.warns(match="spurious"):
-        found = tf.lyapunov(tf.Model(tf.Lattice(*lattice), **model))
-    assert found.exponents[0] < 0.2  # where the mass alone gives 0.51
-    assert found.suspect.all()
+def test_slow_modes_of_the_pole_are_gapped(lattice, model):
+    model = tf.Model(tf.Lattice(*lattice), **model)
+    with warnings.catch_warnings(action="error"):
+        assert tf.lyapunov(model).exponents[0] == pytest.approx(0.5, rel=0.04)
+    with pytest.warns(match="second cone"):
+        bare = tf.lyapunov(model.replace(regulator=0))
+    assert bare.exponents[0] < 0.2 and bare.suspect.all()
 
 
 def test_a_short_wire_is_warned_of():

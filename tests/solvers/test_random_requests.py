@@ -18,7 +18,7 @@ from tfmpi.solvers.spectrum import plan
 def random_model(rng):
     """With its dense Hamiltonian."""
     size = tuple(int(n) for n in rng.integers(13, 20, 2))
-    scheme = rng.choice(["tangent", "tangent", "link", "link", "wilson", "sine"])
+    scheme = rng.choice(["paper", "paper", "link", "link", "wilson", "sine"])
     # Clean, weakly and strongly disordered; gapless and gapped.
     potential = rng.choice([0, 0, 1e-3, 1]) * rng.uniform(-1, 1, size) + rng.choice([0, 0, 0.3])
     mass = rng.choice([0, 0, 0.5]) * rng.uniform(-1, 1, size) + rng.choice([0, 0, 0.4, 3])

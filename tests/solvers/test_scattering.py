@@ -14,9 +14,7 @@ import tfmpi as tf
 from tfmpi.solvers.record import recording_algorithms
 from tfmpi.solvers.transport.open_network import OpenNetwork
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:in a net flux", "ignore:this shape touches", "ignore:with flux and pairing"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:this shape touches")
 PROBES = [tf.Contact(side, *span) for side in ("top", "bottom") for span in ((20, 34), (62, 76))]
 
 
@@ -82,7 +80,6 @@ def test_antilocalization(length, conductivity):
     )
 
 
-@pytest.mark.filterwarnings("ignore:this insulator")
 @pytest.mark.parametrize("sign", [1, -1])
 def test_two_terminal_hall_plateaus_follow_the_sign_of_the_wall(sign):
     model = tf.Model(
@@ -232,7 +229,7 @@ def test_gauge_invariance(seed):
             [*np.atleast_1d(a), b] for a, b in zip(model.vector_potential, added, strict=True)
         ]
     )
-    if model.pairing is not None:
+    if model.pairing is not None and not model.flux:  # so that there is no London phase
         changed = changed.replace(pairing_phase=[model.pairing_phase, -2 * angle])
     before, after = (tf.scattering(each, energy, contacts) for each in (model, changed))
     assert_close(after.conductance_matrix, before.conductance_matrix, 1e-10)
@@ -307,24 +304,30 @@ def test_a_long_wire_keeps_its_perfect_channel_in_little_memory(solve, tolerance
 
 @pytest.mark.parametrize("solve", [tf.scattering, tf.transport])
 @pytest.mark.parametrize(
-    ("lattice", "fields", "words"),
+    ("lattice", "fields", "is_leaky"),
     [
-        (tf.Lattice(80, 41), {"mass": [0.5, tf.Disorder(0.3)]}, "pole"),
-        (tf.Lattice(40, 21, "wall"), {"mass": 1}, "pole"),
-        (tf.Lattice(60, 21), {"mass": 1}, "rounding"),
-        (tf.Lattice(20, 21), {"mass": "100 * (5 <= x < 15)"}, "mass above 2"),
-        (tf.Lattice(12, 41), {"mass": [0.5, tf.Disorder(0.3)]}, None),
-        (tf.Lattice(20, 21), {"mass": 1}, None),
-        (tf.Lattice(20, 21), {"mass": tf.Disorder(4)}, None),
-        (tf.Lattice(300, 9), {"potential": tf.Disorder(3), "mass": tf.Disorder(1)}, None),
+        (tf.Lattice(80, 41), {"mass": [0.5, tf.Disorder(0.3)]}, True),
+        (tf.Lattice(40, 21, "wall"), {"mass": 1}, True),
+        (tf.Lattice(60, 21), {"mass": 1}, True),
+        (tf.Lattice(12, 41), {"mass": [0.5, tf.Disorder(0.3)]}, False),
+        (tf.Lattice(20, 21), {"mass": 1}, False),
+        (tf.Lattice(20, 21), {"mass": tf.Disorder(4)}, False),
+        (tf.Lattice(300, 9), {"potential": tf.Disorder(3), "mass": tf.Disorder(1)}, False),
     ],
 )
-def test_a_warning_says_where_the_lattice_misleads(solve, lattice, fields, words):
+def test_the_default_differs_from_the_bare_form_only_where_that_warns(
+    solve, lattice, fields, is_leaky
+):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        found = solve(tf.Model(lattice, **fields))
-    assert [words in str(warning.message) for warning in caught] == [True] * bool(words)
-    assert found.suspect == bool(words)
+        default, bare = (solve(tf.Model(lattice, s, **fields)) for s in ("tangent", "link"))
+    assert ["second cone" in str(warning.message) for warning in caught] == [True] * is_leaky
+    assert bare.suspect == is_leaky and not default.suspect
+    assert (
+        default.conductance < bare.conductance / 10
+        if is_leaky
+        else (default.conductance == bare.conductance)
+    )
 
 
 @pytest.mark.parametrize(
@@ -345,14 +348,13 @@ def test_walls_with_a_spurious_mode_are_suspect(boundary, contacts, is_suspect):
     assert ["zigzag" in str(warning.message) for warning in caught] == [True] * is_suspect
 
 
-@pytest.mark.filterwarnings("ignore:this insulator")
 @pytest.mark.parametrize("solve", [tf.scattering, tf.transport])
-@pytest.mark.parametrize("mass", [0.5, 1, 1.1, 1.3, 1.5, 1.9])
-def test_a_clean_insulator_is_right_or_else_suspect(solve, mass):
+@pytest.mark.parametrize("mass", [0.5, 0.8, 1, 1.3, 1.9])
+def test_a_clean_insulator_falls_as_in_the_continuum_up_to_a_mass_of_one(solve, mass):
     found = solve(tf.Model(tf.Lattice(20, 20, "antiperiodic"), mass=mass))
-    rates = np.hypot(mass, 2 * np.tan(np.pi * np.arange(0.5, 4) / 20))
-    low_modes = 8 * np.sum(((2 - rates) / (2 + rates)) ** 40)
-    assert found.suspect == (found.conductance > 10 * low_modes or low_modes < 1e-29)
+    rates = np.hypot(min(mass, 1), 2 * np.pi * np.arange(0.5, 10) / 20)
+    decades = np.log10(found.conductance / (2 * np.sum(np.cosh(20 * rates) ** -2)))
+    assert not found.suspect and (-2 if mass <= 1 else -np.inf) < decades < 1
 
 
 @pytest.mark.parametrize(
@@ -393,7 +395,7 @@ DEVICE = """
     [lattice]
     nx = 9
     ny = 7
-    boundary = "wall"
+    boundary = { wall = "pi / 2 * (m == 0)" }
     [model]
     mass = ["m * (x == 4)", { disorder = 1 }]
     pairing = 0.1
@@ -407,7 +409,7 @@ DEVICE = """
 
 def test_an_input_file_gives_what_python_gives_and_records_the_warning(cli):
     code, output = cli("run", write("in.toml", DEVICE), "--plot")
-    assert code == 0 and output.count("mass above 2") == 1 and "marks 2 sample(s)" in output
+    assert code == 0 and output.count("walls near zigzag") == 1 and "marks 2 sample(s)" in output
     model = tf.Model(tf.Lattice(9, 7, "wall"), mass=[0, tf.Disorder(1)], pairing=0.1, sample=1)
     found = tf.scattering(model, 0.3, ["left", "right", tf.Contact("top", 2, 7)], states=True)
     assert tf.load("in.h5").suspect.values.tolist() == [[0, 0], [1, 1]]
@@ -428,13 +430,13 @@ def test_a_clean_bar_in_a_field_at_zero_energy_has_one_conductance_with_and_with
     assert found.current(0)[20, :, 0].sum() == pytest.approx(found.conductance, abs=1e-7)
 
 
-@pytest.mark.filterwarnings("ignore:walls near zigzag", "ignore:this insulator")
+@pytest.mark.filterwarnings("ignore:walls near zigzag", "ignore:the lattice's second cone")
 @pytest.mark.parametrize(
     ("wall", "flux", "level"),
     [("wall", 0.1, "zeroth Landau level"), (tf.Wall(0), 0, "flat band of the zigzag walls")],
 )
 def test_a_level_that_lies_at_the_energy_is_named_with_a_way_out_that_works(wall, flux, level):
-    model = tf.Model(tf.Lattice(60, 60, wall), flux=flux)
+    model = tf.Model(tf.Lattice(60, 60, wall), "link", flux=flux)
     with pytest.raises(tf.ConvergenceError, match=f"{level}.* by 0.001 .* disorder"):
         tf.scattering(model)
     assert 0 <= tf.scattering(model, 0.001).conductance < 2
@@ -452,7 +454,6 @@ def test_a_resistance_with_hardly_any_andreev_reflection_is_the_normal_one(pairi
         assert found.resistance(*probes) == pytest.approx(normal.resistance(*probes), abs=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore:this insulator")
 def test_the_resistance_of_an_insulator_is_the_same_both_ways():
     model = tf.Model(tf.Lattice(60, 6, "wall"), mass="0.4 * (x > 8)")
     found = tf.scattering(model, 0.2, ["left", "right", tf.Contact("top", 1, 6)])

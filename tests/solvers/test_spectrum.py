@@ -39,7 +39,8 @@ def reference_errors():
     errors = []
     for case in REFERENCE["spectra"]["cases"]:
         lattice = tf.Lattice(case["nx"], case["ny"], case["twist"])
-        model = tf.Model(lattice, **{name: case[name] for name in ("potential", "mass", "flux")})
+        fields = {name: case[name] for name in ("potential", "mass", "flux")}
+        model = tf.Model(lattice, "paper", **fields)
         errors.append(abs(tf.spectrum(model, 8).energies - case["energies"]).max())
     return errors
 
@@ -52,9 +53,9 @@ def test_levels_of_the_authors_code():
 def degenerate_spectra():
     torus, uniform = (
         tf.Model(tf.Lattice(41, 41)),
-        tf.Model(tf.Lattice(41, 41), flux=2 * np.pi * 20 / 41**2),
+        tf.Model(tf.Lattice(41, 41), "paper", flux=2 * np.pi * 20 / 41**2),
     )
-    stripes = tf.Model(tf.Lattice(21, 81), flux=STRIPES)
+    stripes = tf.Model(tf.Lattice(21, 81), "paper", flux=STRIPES)
     found = {
         "torus": tf.spectrum(torus, 42, states=True),
         "few": tf.spectrum(torus, 10, states=True),
@@ -124,14 +125,14 @@ def test_chiral_fast_path_equals_dense_diagonalization(monkeypatch):
     levels, vectors = np.linalg.eigh(hamiltonian(a_x, a_y))
     chosen = np.isin(levels, nearest(levels, 40))
     density = (abs(vectors.T[chosen].reshape(40, 9, 81, 2)) ** 2).sum((0, 3))
-    fast = tf.spectrum(tf.Model(tf.Lattice(9, 81), flux=curl(a_x, a_y)), 40, states=True)
+    fast = tf.spectrum(tf.Model(tf.Lattice(9, 81), "paper", flux=curl(a_x, a_y)), 40, states=True)
     assert calls == [1]
     assert_close(fast.energies, levels[chosen], 1e-11)
     assert_close(fast.local_density(), density, 1e-9)
     assert overlap_error(fast) < 1e-11
 
 
-@pytest.mark.parametrize("scheme", ["tangent", "wilson"])
+@pytest.mark.parametrize("scheme", ["paper", "wilson"])
 @pytest.mark.parametrize(
     "request_",
     [
@@ -282,7 +283,7 @@ def test_other_spectral_transformations_and_factorizations(options):
 
 def test_slepcs_svd_takes_the_chiral_block():
     command = script("""
-        model = tf.Model(tf.Lattice(21, 21), flux=tf.Disorder(0.3, zero_mean=True))
+        model = tf.Model(tf.Lattice(21, 21), "paper", flux=tf.Disorder(0.3, zero_mean=True))
         chiral, general = tf.spectrum(model, 12), tf.spectrum(model, 12, near=1e-6)
         assert abs(chiral.energies - general.energies).max() < 1e-10
     """)
@@ -300,7 +301,7 @@ def test_a_wrong_option_is_named():
 )
 def test_the_nearest_levels_from_inside_a_wide_gap(monkeypatch, size, mass, near):
     solves = counted_solves(monkeypatch)
-    found = tf.spectrum(tf.Model(tf.Lattice(size, size), mass=mass), 10, near=near).energies
+    found = tf.spectrum(tf.Model(tf.Lattice(size, size), "link", mass=mass), 10, near=near).energies
     exact = nearest(clean_levels((size, size), mass=mass), 10, near)
     assert_close(np.sort(abs(found - near)), np.sort(abs(exact - near)), 1e-10)
     assert sum(solves) < 500  # from a shift at `near` itself, it takes thousands
@@ -317,7 +318,10 @@ def counted_solves(monkeypatch):
 @pytest.mark.parametrize("mass", [30, 300, 1000])
 @pytest.mark.parametrize("eigensolver", plan.EIGENSOLVERS)
 def test_a_narrow_band_behind_a_wide_gap(monkeypatch, mass, eigensolver):
-    model, exact = tf.Model(tf.Lattice(41, 41), mass=mass), clean_levels((41, 41), mass=mass)
+    model, exact = (
+        tf.Model(tf.Lattice(41, 41), "link", mass=mass),
+        clean_levels((41, 41), mass=mass),
+    )
     solves, upper = counted_solves(monkeypatch), exact[exact > 0]
     found = tf.spectrum(model, 10, eigensolver=eigensolver).energies
     assert_close(np.sort(abs(found)), upper.repeat(2)[:10], 1e-10)
@@ -330,7 +334,6 @@ def test_a_narrow_band_behind_a_wide_gap(monkeypatch, mass, eigensolver):
 @pytest.mark.long
 @pytest.mark.parametrize(("disorder", "near"), [(0, 0), (0, 0.8), (1e-5, 0)])
 @pytest.mark.parametrize("eigensolver", plan.EIGENSOLVERS)
-@pytest.mark.filterwarnings("ignore:in a net flux")
 def test_a_few_levels_out_of_a_large_landau_level(monkeypatch, disorder, near, eigensolver):
     flux, potential = 2 * np.pi * 40 / 25**2, tf.Disorder(disorder)
     model = tf.Model(tf.Lattice(25, 25), "link", flux=flux, potential=potential)
@@ -391,7 +394,8 @@ def counter_of(model):
         ({"potential": 0.1}, Nearest(20, 0), 64, None, ("slepc", "none", (1, 8))),
         ({"potential": 0.1}, Nearest(900, 0), 64, None, ("slepc", "none", (30, 2))),
         ({"mass": 0.1}, Window(-1, 1), 4, "block-lanczos", ("block-lanczos", "mirror", (4, 1))),
-        ({"flux": FLUX}, Nearest(200, 0), 2, None, ("slepc", "chiral", (1, 2))),
+        ({"scheme": "paper", "flux": FLUX}, Nearest(200, 0), 2, None, ("slepc", "chiral", (1, 2))),
+        ({"flux": FLUX}, Nearest(200, 0), 2, None, ("slepc", "none", (2, 1))),
         ({}, Nearest(200, 0), 2, None, ("slepc", "mirror", (2, 1))),
         ({}, Nearest(20, 0.1), 1, "slepc", ("slepc", "none", (1, 1))),
     ],
@@ -422,7 +426,7 @@ def test_monitoring_options_change_nothing(mass):
     assert "slepc + multifrontal" in plain and plain in watched and len(watched) > len(plain)
 
 
-@pytest.mark.parametrize("scheme", ["tangent", "link", "wilson", "sine"])
+@pytest.mark.parametrize("scheme", ["paper", "link", "wilson", "sine"])
 def test_counts_equal_dense_counts(scheme):
     for strength in (0, 1):
         noise = tf.Disorder(strength, zero_mean=True)

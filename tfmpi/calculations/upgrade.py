@@ -16,7 +16,7 @@ from tfmpi.model.gaps import MAX_GAP
 from tfmpi.model.gauge import FluxGauge
 from tfmpi.model.graphene import Graphene
 from tfmpi.model.model import Model, system_of
-from tfmpi.model.null_modes import pinned_edges
+from tfmpi.model.pencil import has_null_vectors
 from tfmpi.model.system import System
 from tfmpi.results.format import ResultFile
 from tfmpi.scheduler.task import Point
@@ -96,8 +96,8 @@ def _of_the_model(was: System, now: System) -> str:
 def _of_the_solver(today: InputFile, now: System, result: ResultFile) -> str:
     section, names = getattr(today.document, today.kind), result.layout.variables.keys()
     if today.kind == "equilibrium" and (section.current or section.cuts):
-        has_null_vector = now.uses_link_form and any(pinned_edges(now))
-        return "the currents on a lattice with the momentum (π, π) are mended" * has_null_vector
+        cause = "the currents on a lattice with the momentum (π, π) are mended"
+        return cause if has_null_vectors(now) else ""
     if today.kind not in _THROUGH_A_SAMPLE:
         return ""
     least = np.nanmin(_crossings(result, today.kind, now), initial=np.inf)

@@ -72,7 +72,8 @@ class FluxGauge:
             if lattice.wraps(0):
                 self.quanta, excess = self._whole_quanta(line_flux)
         self._line_mean = line_flux / ny
-        steps = self._line_mean - excess / (nx * ny)
+        self.excess = excess / (nx * ny)  # which each square gives up
+        steps = self._line_mean - self.excess
         a_y = np.cumsum(steps) - steps
         self._a_y = a_y - a_y.mean() + shift[1]
 

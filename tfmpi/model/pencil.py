@@ -123,15 +123,17 @@ def pinned_unknowns(model: System, grid: Grid) -> list[int]:
     return [int(n) for place in places for n in np.flatnonzero((grid.positions == place).all(1))]
 
 
+def has_null_vectors(model: System) -> bool:
+    return model.uses_link_form and any(pinned_edges(model))
+
+
 def is_chiral(model: System) -> bool:
     """Whether H takes spin up to spin down by one square block, and has nothing else."""
     if model.spinor.size > 2 or model.lattice.has_walls or model.regulator.acts():
         return False
     if any(term.matrix.diagonal().any() for term in model.terms):
         return False
-    return SCHEMES[model.scheme].is_chiral and not (
-        model.uses_link_form and any(pinned_edges(model))
-    )
+    return SCHEMES[model.scheme].is_chiral and not has_null_vectors(model)
 
 
 def is_majorana(model: System) -> bool:

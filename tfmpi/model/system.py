@@ -248,7 +248,7 @@ class System(PickledByArguments):
     def whole_flux(self, lines: range, time: float = 0.0, *, is_smooth: bool = False) -> Array:
         """With that of the vector potential."""
         field = self.fields["flux"].without_disorder if is_smooth else self.fields["flux"]
-        flux = field.on(lines, time)
+        flux = field.on(lines, time) - self.flux_gauge.excess
         if self.has("a_x") or self.has("a_y"):
             flux += self.curl(lines, time, is_smooth=is_smooth)
         return flux

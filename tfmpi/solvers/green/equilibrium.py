@@ -14,6 +14,7 @@ from tfmpi._types import Array
 from tfmpi._warnings import warn_on_first_rank
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model.model import Model, system_of
+from tfmpi.model.pencil import has_null_vectors
 from tfmpi.model.spinor import SIGMA_X, SIGMA_Y, SIGMA_Z
 from tfmpi.model.system import System
 from tfmpi.parallel.comm import Comm, resolve
@@ -97,7 +98,9 @@ class Equilibrium:
         if self._current is None:
             self._group.check_in()
             refuse_nonlocal(self._request.model)
-            self._free_energy, self._current = _current(self._request, self._group)
+            free_energy, self._current = _current(self._request, self._group)
+            if not has_null_vectors(self._request.model):  # whose regulator shifts it a little
+                self._free_energy = free_energy
         return self._current.copy()
 
     def density(self) -> Array:

@@ -7,12 +7,12 @@ cone a little at high energies. All of that is odd in M, except for a part of th
 import numpy as np
 
 from tfmpi._types import Array
-from tfmpi.model.null_modes import pinned_edges
+from tfmpi.model.pencil import has_null_vectors
 from tfmpi.model.system import System
 
 Mixture = list[tuple[float, System]]
 
-_TINY = 1e-5  # a regulator whose square is lost in the fit of the Fermi function
+_TINY = 1e-4  # a regulator whose square is negligible, and whose inverse costs few digits
 _HEAVY = 2.0  # a mass under which the physical cone follows the field from site to site
 
 
@@ -31,7 +31,7 @@ def for_currents(model: System) -> Mixture:
     """The derivatives by the link phases have no limit on a vector without a physical field, as an
     even torus has. A tiny M of either sign removes it."""
     mixture = for_free_energy(model)
-    if not (model.uses_link_form and any(pinned_edges(model))):
+    if not has_null_vectors(model):
         return mixture
     found: Mixture = []
     for weight, each in mixture:

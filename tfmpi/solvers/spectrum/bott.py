@@ -1,4 +1,13 @@
-"""The Bott index: the Chern number of a set of states, without translational symmetry."""
+"""The Chern number of a set of states, without translational symmetry.
+
+The projections of exp(2πi x/nx) and exp(2πi y/ny) carry the states once round the torus of twists,
+and the winding of their loop is the Bott index. That is the Chern number only if they lose little
+of any state, which needs several flux quanta for each Landau level. Otherwise the same levels are
+found at several twists, and the loop is made of smaller steps.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,11 +21,14 @@ from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.groups import grouped, layout
 from tfmpi.solvers.spectrum.counting import LevelCounter
-from tfmpi.solvers.spectrum.request import Window
+from tfmpi.solvers.spectrum.request import Nearest, Window
 from tfmpi.solvers.state import LocalField
 
-_TOLERANCE = 1e-7
+_LEAST_OVERLAP = 0.5  # below this, Landau levels begin to give wrong numbers
+_STEPS = 1, 2, 4
 _MAX_KINETIC_ENERGY = 4  # in units of the velocity, at a momentum of 0.7 π
+
+StatesOf = Callable[[System, Nearest], list[LocalField]]
 
 
 def refuse_open_lattice(lattice: Geometry) -> None:
@@ -24,14 +36,31 @@ def refuse_open_lattice(lattice: Geometry) -> None:
         raise InputError("a Chern number needs a torus. Use no walls.", "boundary", lattice.ends)
 
 
-def chern_number(states: list[LocalField], energies: Array) -> int:
+def chern_number(states: list[LocalField], energies: Array, solve: StatesOf | None) -> int:
     if not states:
         return 0
     model = states[0].model
     refuse_open_lattice(model.lattice)
     _refuse_filled_sea(model, energies)
     _refuse_cut_level(model, energies, states[0].slab.comm)
-    return _bott_index(states)
+    wanted = Nearest(len(states), (energies[0] + energies[-1]) / 2, needs_all=True)
+    twists = np.array([model.lattice.twist(axis) for axis in (0, 1)])
+    # The holes of a unit cell share its twists, so these must be their own opposites.
+    can_twist = not model.spinor.has_holes or np.allclose(np.sin(twists), 0)
+    found = {(0.0, 0.0): states}
+    for steps in _STEPS if solve and can_twist else _STEPS[:1]:
+        grid = [[(i / steps, j / steps) for j in range(steps)] for i in range(steps)]
+        for turns in (turns for row in grid for turns in row if turns not in found):
+            assert solve is not None
+            ends = tuple(twists + 2 * np.pi * np.array(turns))
+            found[turns] = solve(model.as_unit_cell(replace(model.lattice, ends=ends)), wanted)
+        if (winding := _winding([[found[turns] for turns in row] for row in grid])) is not None:
+            return winding
+    raise ConvergenceError(
+        "these levels have no Chern number, since they do not keep apart from the others when the "
+        "boundaries are twisted. Ask for all levels between two gaps, and with many Landau levels "
+        "use more flux quanta."
+    )
 
 
 def _refuse_filled_sea(model: System, energies: Array) -> None:
@@ -66,22 +95,24 @@ def _refuse_cut_level(model: System, energies: Array, comm: Comm) -> None:
         )
 
 
-def _bott_index(states: list[LocalField]) -> int:
-    """The winding of U V U† V†, for the projections of exp(2πi x/nx) and of exp(2πi y/ny)."""
-    slab = states[0].slab
-    fields = np.array([state.chi for state in states])
-    rows = fields.reshape(len(states), -1)
+def _winding(grid: list[list[list[LocalField]]]) -> int | None:
+    """Of the states on a square grid of twists. None if a step loses too much of a state."""
+    steps, slab = len(grid), grid[0][0][0].slab
+    positions = np.array(slab.lines)[:, None] / slab.nx, np.arange(slab.ny) / slab.ny
 
-    def projected(turns: Array) -> Array:
-        shifted = fields * np.exp(2j * np.pi * turns)[..., None]
-        return overlaps(slab.comm, shifted.reshape(rows.shape), rows).T
+    def step(axis: int, i: int, j: int) -> Array:
+        here, there = grid[i][j], grid[(i + 1 - axis) % steps][(j + axis) % steps]
+        phases = np.exp(2j * np.pi * positions[axis] / steps)[..., None]
+        shifted = np.array([(state.chi * phases).ravel() for state in here])
+        return overlaps(slab.comm, shifted, np.array([state.chi.ravel() for state in there])).T
 
-    u = projected(np.array(slab.lines)[:, None] / slab.nx)
-    v = projected(np.arange(slab.ny) / slab.ny)
-    loop = slab.comm.on_root(np.linalg.eigvals, u @ v @ u.conj().T @ v.conj().T)
-    if abs(loop).min() < _TOLERANCE**2 or abs(np.angle(loop)).max() > np.pi - _TOLERANCE:
-        raise ConvergenceError(
-            "these levels have no Chern number. Ask for all levels between two gaps, on a larger "
-            "lattice if there are only a few."
-        )
-    return round(float(np.angle(loop).sum()) / (2 * np.pi))
+    def total(u: Array, v: Array) -> int | None:
+        if np.linalg.svd([u, v], compute_uv=False).min() < _LEAST_OVERLAP:
+            return None
+        back = (np.roll(v, -1, axis=0) @ u).conj().swapaxes(-1, -2)
+        loops = np.roll(u, -1, axis=1) @ v @ back
+        return round(float(np.angle(np.linalg.eigvals(loops)).sum()) / (2 * np.pi))
+
+    places = range(steps)
+    u, v = np.array([[[step(axis, i, j) for j in places] for i in places] for axis in (0, 1)])
+    return slab.comm.on_root(total, u, v)

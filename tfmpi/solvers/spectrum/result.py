@@ -34,13 +34,13 @@ class Spectrum:
     _slab: Slab = field(repr=False)
     _own_density: Array = field(repr=False)
     _states: list[State] | None = field(repr=False)
-    _with_states: "Callable[[], Spectrum] | None" = field(repr=False)
-    _request: Request | None = field(default=None, repr=False)
+    _request: Request = field(repr=False)
+    _solve: "Callable[..., Spectrum] | None" = field(repr=False)  # again, with the states
 
     def __getstate__(self) -> dict[str, Any]:
         """All ranks that share the spectrum pickle it together, and each gets the whole."""
         whole = {"_slab": self._slab.whole(), "_own_density": self.local_density()}
-        return vars(self) | whole | {"_with_states": None}
+        return vars(self) | whole | {"_solve": None}
 
     @property
     def states(self) -> list[State]:
@@ -54,15 +54,22 @@ class Spectrum:
         return self._slab.gather(self._own_density)
 
     def chern_number(self) -> int:
-        """The Bott index of these levels, on a torus. It is −1 for a Landau level at B > 0.
+        """That of these levels, on a torus. It is −1 for a Landau level at B > 0.
 
-        The levels should fill a band between two gaps or mobility gaps, and a Landau level needs
-        at least three flux quanta. The filled sea of tangent fermions is refused, and so is a part
-        of a degenerate level. If the states were not kept, they are found again.
+        The levels should fill a band between two gaps or mobility gaps. The filled sea of tangent
+        fermions is refused, and so is a part of a degenerate level. If the states were not kept,
+        they are found again. With few flux quanta, that happens at up to 15 more twists.
         """
         self._slab.comm.check_in()
-        found = self._with_states() if self._states is None and self._with_states else self
-        return chern_number([local_field(state) for state in found.states], found.energies)
+        solve = self._solve
+        found = solve() if self._states is None and solve else self
+
+        def twisted(model: System, request: Request) -> list[LocalField]:
+            assert solve is not None
+            return list(map(local_field, solve(model, request).states))
+
+        states = list(map(local_field, found.states))
+        return chern_number(states, found.energies, twisted if solve else None)
 
     def density_of_states(self, energies: Any, broadening: float) -> Array:
         """Levels per site and unit energy, each a Gaussian with this standard deviation.
@@ -87,7 +94,7 @@ def spectrum_from(
     slab: Slab,
     pieces: list[Levels],
     keep_states: bool,
-    with_states: Callable[[], Spectrum],
+    solve: Callable[..., Spectrum],
 ) -> Spectrum:
     shape = *slab.shape, model.spinor.size
     fields = [vector.reshape(shape) for piece in pieces for vector in piece.vectors]
@@ -109,6 +116,6 @@ def spectrum_from(
         _slab=slab,
         _own_density=total,
         _states=[State(LocalField(model, slab, chi)) for chi in fields] if keep_states else None,
-        _with_states=with_states,
+        _solve=solve,
         _request=request,
     )

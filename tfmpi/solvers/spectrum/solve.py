@@ -66,7 +66,7 @@ def solve(
             slab,
             pieces,
             keep_states,
-            lambda: solve(model, request, group, keep_states=True, eigensolver=eigensolver),
+            lambda model=model, request=request: solve(model, request, group, True, eigensolver),
         )
     if isinstance(request, Nearest) and request.needs_all and len(found.energies) < request.count:
         raise ConvergenceError(

@@ -114,7 +114,7 @@ def transport_request(
         memory.refuse_excess(Geometry(model.nx, model.ny), transport_memory(model), 1)
         return TransportRequest(model, energy, method)
     refuse_unfit_for_transport(model)
-    if unsupported := [name for name in model.features() if name != "regulator"]:
+    if unsupported := model.features():
         feature = unsupported[0]
         raise InputError(
             f"the paper's transport method cannot take {feature}. {_USE_SCATTERING}", feature
