@@ -205,7 +205,8 @@ def _of_single_levels(request: ConductivityRequest, squares: Array) -> str:
     spacings = level_spacings(model, energies, broadening)
     is_resolved = broadening < spacings
     if is_resolved.any():
-        spreads = squares > (min(model.lattice.size) / 4) ** 2
+        width = min(model.lattice.size)
+        spreads = squares > (width / 4) ** 2 + 2 * _cyclotron_radii(model, energies, width) ** 2
         is_resolved &= spreads | _cuts_a_band(model, energies)
     if not is_resolved.any():
         return ""
@@ -214,6 +215,15 @@ def _of_single_levels(request: ConductivityRequest, squares: Array) -> str:
         "below the level spacing, so the conductivity shows the single levels of this lattice. "
         "Use a larger broadening or a larger lattice."
     )
+
+
+def _cyclotron_radii(model: System, energies: Array, largest: float) -> Array:
+    """Over these G spreads between two Landau levels. They are 0 where no such orbit fits."""
+    field = 2 * math.pi * streda.net_quanta(model) / model.lattice.sites
+    if not field:
+        return np.zeros(len(energies))
+    radii = np.sqrt((energies / min(map(abs, model.cones))) ** 2 + field) / field
+    return np.asarray(radii * (radii < largest))
 
 
 def _cuts_a_band(model: System, energies: Array) -> Array:

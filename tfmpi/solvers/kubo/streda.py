@@ -31,7 +31,7 @@ _FEW_QUANTA = 2.5
 
 def hall_models(model: System) -> list[System]:
     """Those over which σ_xy is averaged."""
-    regulation, quanta = model.regulator.in_the_bulk(range(model.lattice.nx)), _quanta(model)
+    regulation, quanta = model.regulator.in_the_bulk(range(model.lattice.nx)), net_quanta(model)
     is_mixed = model.bare_walls or regulation.flux.any() or regulation.mass.any()
     is_weak = quanta < (_FEW_QUANTA if model.regulator.acts() else 0.5)
     lacking = _SPREADING / min(model.lattice.size) - abs(regulation.mass).mean()
@@ -42,7 +42,7 @@ def hall_models(model: System) -> list[System]:
 
 def smallest_broadening(model: System) -> float:
     """At which a difference of one flux quantum is as good as a derivative."""
-    field = 2 * math.pi * (_quanta(model) + 1)
+    field = 2 * math.pi * (net_quanta(model) + 1)
     area, speed = math.prod(model.lattice.size), max(map(abs, model.cones))
     return _HEIGHT * speed * math.sqrt(2 * field / area)
 
@@ -54,7 +54,7 @@ def fermi_sea(model: System, energies: Array, group: Comm) -> Array:
     of_doubler = np.sign(held.mass.sum()) * len(model.cones) / 2
     if held.mass.any():
         models = [model.with_regulator(held)]  # which the added flux must not change
-    elif model.is_tangent and _quanta(model) < 0.5:
+    elif model.is_tangent and net_quanta(model) < 0.5:
         models = _with_more_regulator(model, 2 * quantum)
     models = [_with_more_flux(each, n * quantum) for each in models for n in (1, -1)]
     phases = np.zeros((len(models), len(energies)))
@@ -80,7 +80,7 @@ def _with_more_regulator(model: System, size: float) -> list[System]:
     return [model.with_regulator(held._replace(mass=sign * mass)) for sign in signs]
 
 
-def _quanta(model: System) -> float:
+def net_quanta(model: System) -> float:
     """The size of the net flux through the sample, without its holes."""
     flux = model.regulator.in_the_bulk(range(model.lattice.nx)).flux
     return float(abs(flux.sum()) / (2 * math.pi))
