@@ -191,7 +191,7 @@ def _colour_map(
 def _suspects(
     data: xr.Dataset, place: dict[str, int], x: xr.DataArray, y: xr.DataArray
 ) -> tuple[Array, Array]:
-    """The points at which the lattice misleads in some sample."""
+    """The points at which some sample is suspect."""
     if "suspect" not in data:
         return np.empty(0), np.empty(0)
     share = averages.average(data, "suspect").mean.isel(place, missing_dims="ignore")
