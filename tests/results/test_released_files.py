@@ -89,7 +89,8 @@ def test_the_model_is_the_one_that_the_file_meant(name, point):
 
 
 def test_a_regulator_keeps_its_size_and_kubo_its_link_form():
-    model = tf.load_model("regulator.h5")
+    with pytest.warns(UserWarning, match="another regulator"):
+        model = tf.load_model("regulator.h5")
     assert (model.scheme, model.regulator) == ("link", 0.2)
     assert tf.load_model("conductivity.h5").scheme == "link"
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from dense import SIGMA_X, assert_close, covariant_tangent, flux_on_sites, nearest
 from launch import on_ranks, share_small_lattices
-from scipy import optimize, special
+from scipy import linalg, optimize, special
 from test_scattering import check_both_ways
 
 import tfmpi as tf
@@ -47,6 +47,27 @@ def test_an_infinite_mass_wall_binds_half_an_electron_for_each_flux_quantum(flux
     dot = tf.Model(tf.Lattice(11, 11, tf.Wall(angle)), flux=flux)
     density = tf.equilibrium(dot, 0.005).density()
     assert density.sum() == pytest.approx(np.sign(angle) * 121 * flux / (4 * np.pi), abs=1e-4)
+
+
+@pytest.mark.parametrize("angle", [1.56, -1, 2.5])
+def test_a_wall_of_another_angle_leaves_the_middle_of_an_insulator_neutral(angle):
+    """Under one electron is left in the sample. The bare link form has seven at an angle of 1."""
+    dot = tf.Model(tf.Lattice(21, 21, tf.Wall(angle)), mass=0.3 * np.sign(angle))
+    assert tf.equilibrium(dot, 0.01).density()[10, 10] == pytest.approx(0, abs=1 / 21**2)
+    in_field = tf.equilibrium(dot.replace(flux=0.1), 0.01).density()[10, 10]
+    assert in_field == pytest.approx(np.sign(angle) * 0.1 / (4 * np.pi), abs=1 / 21**2)
+
+
+@pytest.mark.parametrize("mass", [0.5, -0.5])
+def test_a_field_in_a_corner_leaves_half_a_hall_quantum(mass):
+    model = tf.Model(tf.Lattice(20, 20), mass=mass, flux="2 * pi * 3 / 49 * (x < 7) * (y < 7)")
+    assert_close(tf.conductivity(model, [0], 0.002, vectors=None).xy, [-mass], 0.005)
+
+
+def test_wilsons_term_has_a_hall_conductivity_without_a_mass():
+    model = tf.Model(tf.Lattice(11, 11), "wilson")
+    found = [tf.conductivity(model.replace(mass=m), [0], 0.3, vectors=None).xy for m in (0, 1e-12)]
+    assert_close(*found, 1e-9)
 
 
 @pytest.mark.parametrize(
@@ -117,6 +138,12 @@ def test_two_vortices_have_only_their_majorana_modes_in_the_gap():
     assert_close(tf.spectrum(model, window=(-0.15, 0.15)).energies, [-0.002386, 0.002386], 1e-4)
 
 
+def test_an_island_on_a_torus_with_a_net_flux_has_the_superflow_of_one_between_walls():
+    model, _ = in_a_field(21, 1, pairing="0.3 * (hypot(x - 8, y - 11) < 5)")
+    walled = model.replace(lattice=tf.Lattice(21, 21, "wall"))
+    assert_close(model.fields().superflow_x, walled.fields().superflow_x, 1e-5)
+
+
 GAPS = {
     "mass": (0.5, 1, {"mass": [0.5, tf.Disorder(0.3)]}),
     "negative mass": (0.5, 1, {"mass": [-0.5, tf.Disorder(0.3)]}),
@@ -144,6 +171,26 @@ def test_a_barrier_in_a_long_metal_and_a_gap_that_a_twist_opens():
     assert abs(np.log10(tf.scattering(barrier, 0.2).conductance / expected)) < 1
     tube = tf.Model(tf.Lattice(200, 15, ("wall", 2.5)), potential=tf.Disorder(0.3))
     assert abs(np.log10(tf.scattering(tube).conductance * np.cosh(200 * 2.5 / 15) ** 2)) < 1
+
+
+def test_a_barrier_between_two_pairs_of_contacts():
+    bar = tf.Model(tf.Lattice(80, 41, "wall"), mass="0.5 * (20 <= x < 60)")
+    probes = [tf.Contact("top", 2, 10), tf.Contact("top", 68, 76)]
+    found = tf.scattering(bar, 0.1, ["left", "right", *probes]).transmission(1, 0)
+    assert abs(np.log10(found / (4 * np.exp(-80 * np.sqrt(0.5**2 - 0.1**2))))) < 1
+
+
+def test_one_heavy_site_is_no_wall():
+    tube = tf.Model(tf.Lattice(200, 15, ("wall", 2.5)), mass="(x == 3) * (y == 3)")
+    assert abs(np.log10(tf.scattering(tube).conductance * np.cosh(200 * 2.5 / 15) ** 2)) < 1
+
+
+def test_a_wire_that_keeps_time_reversal_needs_no_regulator():
+    wire = tf.Model(tf.Lattice(200, 13, ("wall", "antiperiodic")), potential=tf.Disorder(3))
+    found, bare = (
+        tf.scattering(wire.replace(sample=5, scheme=s), 0.2) for s in ("tangent", "link")
+    )
+    assert found.conductance == bare.conductance < 1e-3
 
 
 def test_the_papers_transport_stops_the_doubler_by_itself():
@@ -220,7 +267,11 @@ def test_only_the_smooth_gap_is_limited_and_in_units_of_the_velocity():
             {"pairing": "50 * x", "pairing_phase": "y"},
             {"pairing": "2 * (x > 0)", "pairing_phase": "y"},
         ),
-        ({"mass": 100, "potential": 50}, {"mass": 2, "potential": 1}),
+        ({"mass": 100, "potential": 3}, {"mass": 2, "potential": 3}),
+        (
+            {"mass": "100 * (x > 2)", "potential": "3 + 50 * (x > 2)"},
+            {"mass": "2 * (x > 2)", "potential": "3 + (x > 2)"},
+        ),
         ({"potential": 3, "terms": [("x", 3)]}, {"potential": 3, "terms": [("x", 3)]}),
     ):
         assert_close(levels("tangent", **given), levels("link", **limited), 1e-9)
@@ -294,6 +345,13 @@ def against_dense_and_pencil():
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_the_pencil_equals_a_dense_hamiltonian_and_the_network_the_pencil(ranks):
     assert on_ranks(ranks, against_dense_and_pencil)
+
+
+def test_the_matrices_have_the_levels_of_the_model_without_a_regulator():
+    pytest.importorskip("petsc4py")
+    model, _ = in_a_field(7, 1, potential=tf.Disorder(0.5), regulator=0)
+    h, p = (matrix.convert("dense").getDenseArray().copy() for matrix in tf.matrices(model))
+    assert_close(tf.spectrum(model, 4).energies, nearest(linalg.eigvalsh(h, p), 4, 0), 1e-9)
 
 
 def test_the_regulator_follows_a_field_in_time():

@@ -1,5 +1,6 @@
 """The model behind a task, rebuilt from the input that its result has recorded."""
 
+import warnings
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -80,4 +81,9 @@ def _rebuilt(
     for name, digest in source.files.digests().items():
         if settings["files"].get(name, digest) != digest:
             raise InputError(f"the field file {name} has changed since the run. Restore it.")
+    if layout.is_of_format_1 and isinstance(model, Model) and model.regulator is not None:
+        warnings.warn(
+            "tfmpi 0.1.0 had another regulator, so this model does not give the stored numbers.",
+            stacklevel=3,
+        )
     return model

@@ -20,6 +20,7 @@ from tfmpi.model.pencil import has_null_vectors
 from tfmpi.model.system import System
 from tfmpi.results.format import ResultFile
 from tfmpi.scheduler.task import Point
+from tfmpi.solvers.green import sea
 from tfmpi.solvers.transport import insulators, tangent
 
 _ALWAYS_IN_LINK_FORM = ("conductivity", "optical_conductivity")
@@ -95,9 +96,12 @@ def _of_the_model(was: System, now: System) -> str:
 
 def _of_the_solver(today: InputFile, now: System, result: ResultFile) -> str:
     section, names = getattr(today.document, today.kind), result.layout.variables.keys()
-    if today.kind == "equilibrium" and (section.current or section.cuts):
-        cause = "the currents on a lattice with the momentum (π, π) are mended"
-        return cause if has_null_vectors(now) else ""
+    if "chern_number" in names and now.has_uneven_link_phases:
+        return "the Chern number in a field is mended"
+    if today.kind == "equilibrium" and (section.current or section.cuts) and has_null_vectors(now):
+        return "the currents on a lattice with the momentum (π, π) are mended"
+    if today.kind == "equilibrium" and section.density and sea.doubler_alone(now):
+        return "the density beside these walls is mended"
     if today.kind not in _THROUGH_A_SAMPLE:
         return ""
     least = np.nanmin(_crossings(result, today.kind, now), initial=np.inf)

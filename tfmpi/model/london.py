@@ -60,8 +60,7 @@ class London:
         return _Poisson(self.lattice, np.where(self._paired_links(), 1, weights))
 
     def _with_free_windings(self, poisson: "_Poisson", drive: Array) -> Array:
-        free = self._free_strings(links_in_sample(self.lattice), self._paired_links())
-        if not (loops := [sparse.csr_matrix(m.ravel()) for m in free]):
+        if not (loops := [sparse.csr_matrix(m.ravel()) for m in self._free_strings()]):
             return drive
         strings = 2 * np.pi * sparse.vstack(loops, "csr")
         added = _least_windings(poisson, drive, strings) @ strings
@@ -88,15 +87,17 @@ class London:
             net_flux = flux[enclosed_squares(self.lattice)].sum()
             for vortex, turns in zip(self.vortices, windings(self.vortices, net_flux), strict=True):
                 sources[vortex.square] += turns
+        if self.lattice.is_torus and (missing := -sources.sum()):
+            sources[self.free_holes[-1]] += missing
         return np.asarray(2 * np.array([a_x, a_y]) + 2 * np.pi * _strings(sources))
 
-    def _free_strings(self, in_sample: Array, paired: Array) -> Iterator[Array]:
+    def _free_strings(self) -> Iterator[Array]:
         """Those that add one turn round the lattice, or round a hole without a listed vortex."""
         for axis in filter(self.lattice.wraps, (0, 1)):
-            seam = np.zeros(paired.shape)
+            seam = np.zeros((2, *self.lattice.size))
             seam[axis].swapaxes(0, axis)[-1] = 1
             yield seam
-        holes = [] if paired.all() else self._free_holes(in_sample, paired)
+        holes = list(self.free_holes)
         # A torus has no edge on which a string could end, so one hole serves for that.
         end = holes.pop() if holes and self.lattice.is_torus else (-1, -1)
         for square in holes:
@@ -105,8 +106,12 @@ class London:
             sources[end] -= 1
             yield _strings(sources)
 
-    def _free_holes(self, in_sample: Array, paired: Array) -> list[tuple[int, int]]:
+    @cached_property
+    def free_holes(self) -> list[tuple[int, int]]:
         """The middle square of each hole in the sample, and of each other in the superconductor."""
+        in_sample, paired = links_in_sample(self.lattice), self._paired_links()
+        if paired.all():
+            return []
         of_sample, of_superconductor = faces(in_sample), faces(paired)
         is_listed = np.zeros(self.lattice.size, bool)
         for vortex in self.vortices:

@@ -24,7 +24,7 @@ from tfmpi.model.regulator import Regulation, Regulator
 from tfmpi.model.schemes import SCHEMES, Tangent
 from tfmpi.model.spinor import SIGMA_0, SIGMA_X, SIGMA_Y, SIGMA_Z, Spinor
 from tfmpi.model.staircase import refuse_walls_near_zigzag
-from tfmpi.model.vortices import Position, placed, refuse_unfit_for_a_torus
+from tfmpi.model.vortices import Position, placed, unfit_for_a_torus
 from tfmpi.model.walls import wall_angles
 
 # The name of each field, its key in messages, and the number that selects its random numbers. That
@@ -195,7 +195,7 @@ class System(PickledByArguments):
 
     @cached_property
     def gaps(self) -> Gaps:
-        return Gaps(self.terms, self.spinor, self.lattice.ny)
+        return Gaps(self.terms, self.spinor, self.lattice)
 
     @cached_property
     def regulator(self) -> Regulator:
@@ -265,9 +265,11 @@ class System(PickledByArguments):
         if self.regulator.is_default:
             refuse_walls_near_zigzag(self.lattice)
         self.gauge  # noqa: B018  (a net flux that does not fit is refused now)
-        if self.london and self.lattice.is_torus:
+        if (london := self.london) and self.lattice.is_torus:
             net_flux = sum(self.whole_flux(lines).sum() for lines in chunks(self.lattice.size))
-            refuse_unfit_for_a_torus(self.london.vortices, net_flux)
+            problem = unfit_for_a_torus(london.vortices, net_flux)
+            if problem and not london.free_holes:
+                raise InputError(problem, "vortices")
 
     def warn_of_changed_variables(self) -> None:
         for field in (*self.fields.values(), self.lattice.region):
@@ -302,7 +304,8 @@ class System(PickledByArguments):
     @cached_property
     def keeps_time_reversal(self) -> bool:
         twists = np.sin([self.lattice.twist(axis) for axis in (0, 1)])
-        if self.bare_walls or self.has_link_phases or abs(twists).max() > 1e-12:
+        is_odd = self.scheme == "wilson" or self.bare_walls or self.has_link_phases
+        if is_odd or abs(twists).max() > 1e-12:
             return False
         flip = np.kron(np.eye(self.spinor.size // 2), SIGMA_Y)
         is_even = (np.allclose(flip @ t.matrix.conj() @ flip, t.matrix) for t in self.terms)

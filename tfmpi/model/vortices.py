@@ -56,15 +56,16 @@ def windings(vortices: list[Vortex], net_flux: float) -> list[int]:
     return [favoured if vortex.winding is None else vortex.winding for vortex in vortices]
 
 
-def refuse_unfit_for_a_torus(vortices: list[Vortex], net_flux: float) -> None:
+def unfit_for_a_torus(vortices: list[Vortex], net_flux: float) -> str:
+    """Why these windings do not fit the flux, or else nothing."""
     quanta = round(net_flux / (2 * math.pi))
     total = sum(windings(vortices, 2 * math.pi * quanta))
-    if total != -2 * quanta:
-        way_out = f"Give {2 * abs(quanta)} vortices, without windings of their own"
-        if not quanta:
-            way_out = "Give as many with the winding -1 as with +1, or add a flux, or use walls"
-        raise InputError(
-            f"the windings add up to {total}, but a torus with {quanta} flux quanta h/e needs "
-            f"{-2 * quanta}. {way_out}.",
-            "vortices",
-        )
+    if total == -2 * quanta:
+        return ""
+    way_out = f"Give {2 * abs(quanta)} vortices, without windings of their own"
+    if not quanta:
+        way_out = "Give as many with the winding -1 as with +1, or add a flux, or use walls"
+    return (
+        f"the windings add up to {total}, but a torus with {quanta} flux quanta h/e needs "
+        f"{-2 * quanta}. {way_out}."
+    )

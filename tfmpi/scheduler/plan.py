@@ -144,7 +144,7 @@ def open_output(plan: Plan, comm: Comm) -> Output:
         cause := plan.changed_numbers(plan.output, comm)
     ):
         raise InputError(
-            f"{plan.output} is from tfmpi 0.1.0, and this run would give other numbers: {cause}. "
+            f"{plan.output} is from tfmpi 0.1.0, and this run may give other numbers: {cause}. "
             f"See CHANGELOG.md.\n{resume.way_out(wanted)}"
         )
     if has_changed:

@@ -45,7 +45,10 @@ def matrices(model: Model, comm: Any = None) -> tuple[Any, Any]:
     """
     system, group, lines = _own_lines(model, comm, "tf.matrices")
     refuse_index_overflow(system, group.size, per_site=36)
-    if system.regulator.acts() or (system.scheme == "link" and not system.lattice.has_walls):
+    is_another = system.scheme == "link" or system.has_uneven_link_phases  # than the paper's
+    if system.regulator.acts() or (
+        system.uses_link_form and is_another and not system.lattice.has_walls
+    ):
         rows = assemble(system, lines)
         return sparse_matrix(rows.h, group), sparse_matrix(rows.p, group)
     form = SpinorForm(SiteForm, system, lines)

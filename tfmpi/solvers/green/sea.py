@@ -42,14 +42,18 @@ def for_currents(model: System) -> Mixture:
 
 
 def doubler_alone(model: System) -> tuple[System, Array] | None:
-    """Infinite-mass walls fix the doubler's sign, so that no mean removes its charge beside them.
+    """Walls of one sign fix the doubler's, so that no mean removes the charge that they give it.
 
     For those, this gives one cone whose doubler is the same, but whose physical charge is known:
     under a heavy mass it is half an electron for each flux quantum. That density comes with it.
     """
     sign, lines = model.regulator.sign, range(model.lattice.nx)
-    sines = np.sin(list(model.bare_walls.values()))
-    if len(for_densities(model)) == 1 or not (len(sines) and np.allclose(sines, sign)):
+    angles = np.array(list(model.bare_walls.values()))
+    if not (len(angles) and (sign * np.sin(angles) > 1e-9).all()):
+        return None
+    # Only an infinite-mass wall keeps charge conjugation, and so a neutral doubler without a field.
+    is_charged = model.regulator.is_default and abs(np.cos(angles)).max() > 1e-9
+    if len(for_densities(model)) == 1 and not is_charged:
         return None
     held = model.regulator.on(lines)
     given = dict(zip(("a_x", "a_y"), model.gauge.links(lines), strict=True))

@@ -1,15 +1,16 @@
 """Insulators, through which the doubler would tunnel whatever the gap.
 
 Its slowest modes fall only as exp(−πx/ny). Where they would carry over 1% of a result, the default
-scheme solves again with a regulator as large as the local gap. So no right result changes.
+scheme solves again with a regulator as large as the local gap, up to 1. No right result changes.
 """
 
 import dataclasses
 import math
-from collections.abc import Callable, Container
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from scipy.sparse import csgraph
 
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
@@ -36,6 +37,13 @@ class Leak(NamedTuple):
     rate: float = 0.0
 
 
+class Cut(NamedTuple):
+    """crossing: the transmission from these contacts to all the others."""
+
+    contacts: Array
+    crossing: float
+
+
 def without_the_doubler(
     device: System, solve: Callable[[System], tuple[T, Leak]]
 ) -> tuple[T, Leak]:
@@ -46,22 +54,32 @@ def without_the_doubler(
     gap, is_unknown = _largest_gap(device), math.isnan(first.share)
     if is_unknown and not gap:
         return found, first
-    # A uniform part serves where something else has opened the gap.
-    floor = 0.0 if gap else min(2 * first.rate, MAX_FOR_A_GAP)
-    while True:
-        again, leak = solve(dataclasses.replace(device, gap_floor=floor))
-        if gap >= MAX_FOR_A_GAP or not leak.share > _MAX_GAPPED_SHARE:  # such a gap is a wall
-            break
-        if floor >= MAX_FOR_A_GAP:
-            raise failure(device)
-        floor = min(2 * max(floor, gap, leak.rate), MAX_FOR_A_GAP)
-    # A regulator M changes the physical rate too, by about M/8 times its square.
-    margin = 0.02 + max(floor, gap) * first.rate / 4 if is_unknown or not gap else 0
+    again, leak, size = _gapped(device, solve, gap, first.rate)
+    # A regulator M changes the physical rate too, by about M/8 times its square. Where the doubler
+    # was only suspected, the change must be clearly larger than that.
+    margin = 0.02 + size * first.rate / 4 if is_unknown or not gap else 0
     if leak.rate <= (1 + margin) * first.rate:
         return found, leak
     if not gap and device.keeps_time_reversal:
         raise failure(device)
     return again, leak
+
+
+def _gapped(
+    device: System, solve: Callable[[System], tuple[T, Leak]], gap: float, rate: float
+) -> tuple[T, Leak, float]:
+    """With the least regulator that stops the doubler, and its size. It follows the local gap, and
+    has a uniform floor where something else has opened the gap."""
+    floor = 0.0 if gap else min(2 * rate, MAX_FOR_A_GAP)
+    found, leak = least = solve(dataclasses.replace(device, gap_floor=floor))
+    while leak.share > _MAX_GAPPED_SHARE and floor < MAX_FOR_A_GAP:
+        floor = min(2 * max(floor, gap, leak.rate), MAX_FOR_A_GAP)
+        found, leak = solve(dataclasses.replace(device, gap_floor=floor))
+    if not leak.share > _MAX_GAPPED_SHARE:
+        return found, leak, max(floor, gap)
+    if gap < MAX_FOR_A_GAP:
+        raise failure(device)
+    return *least, gap  # such a gap stands for a wall, and is as opaque as the lattice can be
 
 
 def failure(device: System) -> ConvergenceError:
@@ -89,35 +107,36 @@ def _largest_gap(device: System) -> float:
     return float(max(device.regulator.for_the_gap(n).max() for n in chunks(device.lattice.size)))
 
 
-def insulated(modes: ContactModes, closed: Closed) -> dict[int, float]:
-    """The contacts from which hardly anything reaches the others, each with what does."""
-    contact, found = modes.contact[closed.modes], {}
-    for source in np.unique(contact):
-        crossing = _probability(closed.matrix[contact != source][:, contact == source])
-        if (contact != source).any() and crossing < MAX_INSULATING:
-            found[source] = crossing
-    return found
+def insulated(modes: ContactModes, closed: Closed) -> list[Cut]:
+    """The groups of contacts from which hardly anything reaches the others."""
+    contact = modes.contact[closed.modes]
+    numbers = np.unique(contact)
+    members = (contact == numbers[:, None]).astype(float)
+    passing = members @ abs(closed.matrix) ** 2 @ members.T
+    count, labels = csgraph.connected_components(passing >= MAX_INSULATING, directed=False)
+    groups = [labels == label for label in range(count) if count > 1]
+    return [Cut(numbers[group], passing[~group][:, group].sum()) for group in groups]
 
 
-def leak_of(device: System, modes: ContactModes, in_modes: Array, sources: Container[int]) -> Leak:
-    """The worst of these contacts. All contacts must be ideal."""
+def leak_of(device: System, modes: ContactModes, in_modes: Array, sources: list[int]) -> Leak:
+    """The worst of those that start at these contacts. All contacts must be ideal."""
     closed, leaks = modes.closed(in_modes), []
-    for source, crossing in insulated(modes, closed).items():
-        if source in sources and crossing:
-            length = device.lattice.size[device.terminals[source].axis]
-            share = _share(modes, in_modes, closed, source, crossing)
-            leaks.append(Leak(share, -math.log(crossing) / (2 * length)))
+    for cut in insulated(modes, closed):
+        if cut.crossing and np.isin(cut.contacts, sources).any():
+            length = device.lattice.size[device.terminals[cut.contacts[0]].axis]
+            share = _share(device, modes, in_modes, closed, cut)
+            leaks.append(Leak(share, -math.log(cut.crossing) / (2 * length)))
     return max(leaks, key=lambda leak: np.nan_to_num(leak.share, nan=MAX_SHARE), default=Leak())
 
 
-def _share(
-    modes: ContactModes, in_modes: Array, closed: Closed, source: int, crossing: float
-) -> float:
+def _share(device: System, modes: ContactModes, in_modes: Array, closed: Closed, cut: Cut) -> float:
     """With the modes nearest the pole (p) opened beside the low ones (l), what goes that way is
     about t_lp t_pp⁻¹ t_pl."""
-    is_source = modes.contact == source
+    is_source, crossing = np.isin(modes.contact, cut.contacts), cut.crossing
     if crossing < _ROUNDING * _probability(in_modes[~is_source][:, is_source]):
         return 1.0
+    if device.keeps_time_reversal and device.gaps.are_absent:
+        return 0.0  # the doubler is then no slower than the physical cone
     # Under a mass above about 0.8, modes that the contacts partly pass decay most slowly.
     is_high, is_own = modes.reflection[closed.modes] > 0, is_source[closed.modes]
     if _probability(closed.matrix[~is_own & is_high][:, is_own & is_high]) > 0.9 * crossing:

@@ -200,8 +200,9 @@ def _injected(modes: ContactModes, joined: _Joined, source: int) -> Array:
 
 def _leak(device: System, modes: ContactModes, joined: _Joined) -> insulators.Leak:
     """The test needs the transverse momenta of ideal contacts, which stand in for any leads."""
-    if not (crossings := insulators.insulated(modes, joined.closed)):
+    sources = [n for cut in insulators.insulated(modes, joined.closed) for n in cut.contacts]
+    if not sources:
         return insulators.Leak()
     if joined.entering is not None:
         modes = ContactModes(device, {})
-    return insulators.leak_of(device, modes, modes.in_modes(joined.of_edges), crossings)
+    return insulators.leak_of(device, modes, modes.in_modes(joined.of_edges), sources)
