@@ -69,9 +69,10 @@ def figure_10(potential, scheme):
     return tf.Model(tf.Lattice(101, 401), scheme, flux=flux, potential=tf.Disorder(potential))
 
 
-def in_a_field(size, quanta):
+def in_a_field(size, quanta, has_own_regulator=False):
     flux = 2 * np.pi * quanta / size**2
-    return tf.Model(tf.Lattice(size, size), flux=flux, potential=tf.Disorder(0.1))
+    model = tf.Model(tf.Lattice(size, size), flux=flux, potential=tf.Disorder(0.1))
+    return model.replace(regulator=flux) if has_own_regulator else model
 
 
 def disordered(size):

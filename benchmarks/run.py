@@ -154,26 +154,35 @@ def own_code():
     compare("a mass alone at 128 x 385: real network, against complex", ours, theirs, 1e-9, "1.5x")
 
 
+WITHOUT_A_FIELD = {
+    "20 levels of 301 x 301": ("levels", "slepc", 20, "disordered", 301),
+    "a Majorana sample": ("majorana", "tfmpi"),
+    "100 Crank-Nicolson steps of 301 x 301": ("crank_nicolson", "tfmpi", 100, 301, 0, "tangent"),
+    "`tf.transport` on 128 x 385": ("transport", 128),
+    "`tf.scattering` on 128 x 385": ("strip", 128, 385, 0),
+    "a Lyapunov exponent of 10000 x 33": ("wire", 10000, 33, "tfmpi"),
+    "density of states of 301 x 301": ("density", 301, 0.1, 0.005, 4, "ksp"),
+    "a map of the local density of states on 301 x 301": ("green_map", 301),
+    "σ_xy of 125 x 125": ("hall", 125, 4),
+}
+
+
 def release():
     """Against another version of tfmpi, whose checkout RELEASE_FOLDER names."""
     if not (folder := os.environ.get("RELEASE_FOLDER")):
         return
-    cases = "env", f"PYTHONPATH={folder}", sys.executable, Path(folder, "benchmarks", "cases.py")
-    for name, case, aim in (
-        (
-            "density of states of 301 x 301, 16 vectors",
-            ("density", 301, 0.1, 0.005, 16, "ksp"),
-            "3.5x",
-        ),
-        ("Majorana sample", ("majorana", "tfmpi"), "2x"),
-    ):
+    command = "env", f"PYTHONPATH={folder}", sys.executable, HERE / "cases.py"
+    pairs = {name: (case, case, "1") for name, case in WITHOUT_A_FIELD.items()}
+    landau = "levels", "slepc", 200, "in_a_field", 201, 40
+    pairs["200 Landau levels of 201 x 201"] = landau, (*landau, True), "1.3"
+    for name, (case, former, aim) in pairs.items():
         rounds = [
-            (afresh(*case), Measured(*json.loads(output_of(*cases, json.dumps(case)))))
-            for _ in range(2)
+            (afresh(*case), Measured(*json.loads(output_of(*command, json.dumps(former)))))
+            for _ in range(3)
         ]
-        compare(
-            f"{name}, against the last release", *map(min, zip(*rounds, strict=True)), 1e-8, aim
-        )
+        ours, theirs = map(min, zip(*rounds, strict=True))
+        ratio = f"{ours.seconds / theirs.seconds:.3g} times as long"
+        row(f"{name}, against the last release", ours, theirs, ratio, aim)
 
 
 def majorana():
