@@ -12,6 +12,7 @@ from test_dirac_models import dense_model, random_model
 
 import tfmpi as tf
 from tfmpi.linalg.multifrontal.factors import Multifrontal
+from tfmpi.model.model import system_of
 from tfmpi.solvers.green.poles import fitted_poles
 
 CASES = [(seed, None) for seed in range(8)]
@@ -68,6 +69,13 @@ def compare_green_functions(seed, scheme):
         assert_close(found.density_of_states("y")[number], spin, 1e-8)
 
 
+def dense_density(model, temperature, fermi_energy):
+    h, inside, charges = with_fermi_energy(model, fermi_energy)
+    levels, states = np.linalg.eigh(h)
+    occupied = (abs(states) ** 2 @ weight(levels, temperature, 1e4)).reshape(inside.sum(), -1)
+    return on_lattice(inside, occupied @ charges) * (1 if model.pairing is None else 0.5)
+
+
 def compare_equilibria(seed, scheme):
     model, temperature = random_model(seed, scheme=scheme), 0.03
     share, (_, inside, charges) = 1 if model.pairing is None else 0.5, with_fermi_energy(model, 0)
@@ -81,7 +89,13 @@ def compare_equilibria(seed, scheme):
     found = tf.equilibrium(model, temperature, 0.2)
     expected = sum(w * free_energy(spectra[n][0], temperature) for n, w in parabola.items())
     assert found.free_energy == pytest.approx(share * expected, abs=1e-7)
-    assert_close(found.density(), np.einsum("xyaa,a->xy", blocks, charges), 1e-7)
+    if system_of(model).bare_walls and (model.scheme == "tangent" or model.regulator):
+        # The walls fix the regulator's sign. The doubler's charge is the same at any Fermi energy.
+        other = tf.equilibrium(model, temperature, -0.1).density()
+        ours, theirs = (dense_density(model, temperature, energy) for energy in (0.2, -0.1))
+        assert_close(found.density() - other, ours - theirs, 1e-7)
+    else:
+        assert_close(found.density(), np.einsum("xyaa,a->xy", blocks, charges), 1e-7)
     sigmas = [np.kron(np.eye(len(charges) // 2), s) for s in (SIGMA_X, SIGMA_Y, SIGMA_Z)]
     assert_close(found.spin(), np.einsum("iab,xyba->xyi", sigmas, blocks), 1e-7)
     if model.pairing is not None:

@@ -151,7 +151,11 @@ class _Edge:
         on both of the last two links, so that a jump of the phase is not repeated for ever."""
         flows = []
         for line in (self._length - 2, self._length - 3) if self._terminal.is_high else (0, 1):
-            gaps = [self.values(self.fields["pairing"].on, n) for n in (line, line + 1)]
+            gaps = [
+                self.values(self.fields["pairing"].on, n)
+                * self.values(self._device.lattice.inside, n)
+                for n in (line, line + 1)
+            ]
             step = self.pairing_phase(line + 1) - self.pairing_phase(line)
             excess = step + 2 * (self.links(self._axis, line) - links)
             is_in_lead = np.isin(self.cells, self._terminal.cells)

@@ -197,14 +197,17 @@ class System(PickledByArguments):
     def gaps(self) -> Gaps:
         return Gaps(self.terms, self.spinor, self.lattice)
 
+    @property
+    def _has_default_regulator(self) -> bool:
+        return self.scheme == "tangent" and "regulator" not in self.given
+
     @cached_property
     def regulator(self) -> Regulator:
         if self.origin and self.is_unit_cell:
             return self.origin.regulator
-        is_default = self.scheme == "tangent" and "regulator" not in self.given
         return Regulator(
             lattice=self.lattice,
-            given=None if is_default else self.fields["regulator"],
+            given=None if self._has_default_regulator else self.fields["regulator"],
             flux=self.whole_flux if self.has_link_phases else None,
             depends_on_time=self.kinetic_part_changes,
             walls=list(self.bare_walls.values()),
@@ -262,7 +265,7 @@ class System(PickledByArguments):
         if self.has("pairing_phase") and not self.spinor.has_holes:
             problem = "this is the phase of the pairing, which is missing. Give pairing too."
             raise InputError(problem, "pairing_phase", self.given["pairing_phase"])
-        if self.regulator.is_default:
+        if self._has_default_regulator:
             refuse_walls_near_zigzag(self.lattice)
         self.gauge  # noqa: B018  (a net flux that does not fit is refused now)
         if (london := self.london) and self.lattice.is_torus:

@@ -4,6 +4,9 @@ The gapped doubler has a charge and a spin of its own, and the regulator M also 
 cone a little at high energies. All of that is odd in M, except for a part of the free energy.
 """
 
+import itertools
+from dataclasses import replace
+
 import numpy as np
 
 from tfmpi._types import Array
@@ -12,7 +15,7 @@ from tfmpi.model.system import System
 
 Mixture = list[tuple[float, System]]
 
-_TINY = 1e-4  # a regulator whose square is negligible, and whose inverse costs few digits
+_TINY = 1e-4  # a regulator or a momentum whose square is negligible, and costs few digits
 _HEAVY = 2.0  # a mass under which the physical cone follows the field from site to site
 
 
@@ -29,15 +32,20 @@ def for_free_energy(model: System) -> Mixture:
 
 def for_currents(model: System) -> Mixture:
     """The derivatives by the link phases have no limit on a vector without a physical field, as an
-    even torus has. A tiny M of either sign removes it."""
-    mixture = for_free_energy(model)
+    even torus has. Tiny twists along the diagonals remove it, or else a tiny M of each sign."""
+    mixture, lattice = for_free_energy(model), model.lattice
     if not has_null_vectors(model):
         return mixture
     found: Mixture = []
     for weight, each in mixture:
-        held = each.regulator.on(range(model.lattice.nx))
-        for added in (_TINY, -_TINY):
-            found.append((weight / 2, each.with_regulator(held._replace(mass=held.mass + added))))
+        if lattice.is_torus and not lattice.has_walls:
+            momentum = np.array([lattice.twist(0), lattice.twist(1)]) / lattice.size
+            shifts = itertools.product((_TINY, -_TINY), repeat=2)
+            near = [replace(each, lattice=lattice.at_momentum(tuple(momentum + q))) for q in shifts]
+        else:
+            held = each.regulator.on(range(lattice.nx))
+            near = [each.with_regulator(held._replace(mass=held.mass + m)) for m in (_TINY, -_TINY)]
+        found += [(weight / len(near), one) for one in near]
     return found
 
 

@@ -33,12 +33,10 @@ def hall_models(model: System) -> list[System]:
     """Those over which σ_xy is averaged."""
     regulation, quanta = model.regulator.in_the_bulk(range(model.lattice.nx)), net_quanta(model)
     is_mixed = model.bare_walls or regulation.flux.any() or regulation.mass.any()
-    # A field in a part of the sample leaves the doubler free in the rest.
-    least = np.quantile(abs(regulation.mass), 0.25)
-    if model.regulator.acts():
-        is_weak = min(quanta, least * regulation.mass.size / (2 * math.pi)) < _FEW_QUANTA
-    else:
-        is_weak = quanta < 0.5
+    sizes = abs(regulation.mass)
+    least = np.quantile(sizes, 0.25)
+    is_patchy = least < sizes.mean() / 2  # which leaves the doubler free in a part of the sample
+    is_weak = is_patchy or quanta < (_FEW_QUANTA if model.regulator.acts() else 0.5)
     lacking = _SPREADING / min(model.lattice.size) - least
     if not (model.is_tangent and is_mixed and is_weak and lacking > 0):
         return [model]
