@@ -182,7 +182,7 @@ def release():
         ]
         ours, theirs = map(min, zip(*rounds, strict=True))
         ratio = f"{ours.seconds / theirs.seconds:.3g} times as long"
-        row(f"{name}, against the last release", ours, theirs, ratio, aim)
+        row(name, ours, theirs, ratio, aim)
 
 
 def majorana():
