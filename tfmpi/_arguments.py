@@ -1,7 +1,7 @@
 """Checks of plain arguments, which return them in canonical form."""
 
 import math
-from collections.abc import Collection, Iterator, KeysView, ValuesView
+from collections.abc import Collection, Iterator, KeysView, Sequence, ValuesView
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,6 +11,7 @@ from tfmpi._types import Array
 from tfmpi.errors import InputError, suggestion
 
 _PURE_NUMBERS = ("", "dimensionless", "rad", "radian")
+MAX_COUNT = 10**6  # of the entries of a list, of random vectors, and of resamples
 SEVERAL_VALUES = "give one number here. To go through several, use tf.sweep, or [sweep] in a file."
 
 
@@ -59,11 +60,13 @@ def positive(key: str, value: object) -> float:
     return number
 
 
-def whole(key: str, value: object, least: int = 1) -> int:
+def whole(key: str, value: object, least: int = 1, most: float = math.inf) -> int:
     """A count. 200.0 and 1e3 are counts, as is 0.1 * 30; 2.5 is not."""
     if value is None or isinstance(value, str):
         raise InputError("this is not a whole number. Give one, such as 10.", key, value)
     number = real(key, value, least)
+    if number > most:
+        raise InputError(f"this is above the limit. Give {most:g} or less.", key, value)
     if isinstance(value, Integral):
         return int(value)
     if not math.isclose(number, round(number), rel_tol=1e-14):
@@ -105,8 +108,15 @@ def frozen(given: Any) -> Any:
     return given
 
 
+def refuse_long(key: str, length: int, most: int = MAX_COUNT) -> None:
+    if length > most:
+        raise InputError(f"this has {length} entries, above the limit. Give {most} or fewer.", key)
+
+
 def reals(key: str, values: Any) -> Array:
-    refuse_unit(key, values := listed(values))
+    values = listed(values)
+    refuse_long(key, len(values) if isinstance(values, Sequence) else getattr(values, "size", 1))
+    refuse_unit(key, values)
     if np.ndim(given := np.asarray(values, dtype=object)) > 1 or not given.size:
         raise InputError("give a list of one or more numbers.", key, values)
     return np.array([real(key, value) for value in given.ravel()])

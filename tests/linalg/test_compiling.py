@@ -1,5 +1,7 @@
 """When the kernels are compiled, and when numba is not even loaded."""
 
+import fcntl
+import os
 import shutil
 import sys
 from pathlib import Path
@@ -68,3 +70,59 @@ def test_a_signal_handler_may_raise_while_a_kernel_runs():
                 print(end="x")
     """)
     assert run(command) == (0, 40 * "x")
+
+
+@pytest.mark.long
+def test_damaged_code_is_compiled_again_and_a_whole_cache_is_only_read():
+    command = script("tf.monte_carlo(tf.Model(tf.Lattice(3, 1)), -1, 1, sweeps=200)")
+
+    def compiles():
+        code, output = run(command, None, {"NUMBA_CACHE_DIR": str(Path("cache").absolute())})
+        assert code == 0, output
+        return "compiling" in output
+
+    assert compiles()
+    for pattern, length in (("*.nbc", 1000), ("*.nbi", 0), ("*.json", 5)):
+        for path in Path("cache").rglob(pattern):
+            os.truncate(path, length)
+        assert compiles()
+    with next(Path("cache").rglob("*.lock")).open() as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        assert not compiles()
+
+
+@pytest.mark.long
+def test_kernels_that_cannot_be_saved_are_compiled_in_memory():
+    command = script("""
+        import resource, signal
+        tf.rank()
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
+        tf.monte_carlo(tf.Model(tf.Lattice(3, 1)), -1, 1, sweeps=200)
+    """)
+    code, output = run(command, None, {"NUMBA_CACHE_DIR": str(Path("cache").absolute())})
+    assert code == 0 and not list(Path("cache").rglob("*.nbc")), output
+
+
+@pytest.mark.long
+def test_ctrl_c_in_a_callback_of_petsc_stays_what_it_is():
+    command = script("""
+        import signal, time
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        model, start = tf.Model(tf.Lattice(61, 61), mass=tf.Disorder(0.3)), np.ones((61, 61, 2))
+        for call in (
+            lambda: tf.spectrum(model, 6),
+            lambda: list(tf.evolve(model, start, dt=0.1, steps=100, every=100)),
+        ):
+            for _ in range(2):
+                began = time.perf_counter()
+                call()
+            for delay in np.linspace(0.2, 0.8, 6) * (time.perf_counter() - began):
+                try:
+                    signal.setitimer(signal.ITIMER_REAL, delay)
+                    for _ in range(100):
+                        call()
+                except KeyboardInterrupt:
+                    print(end="x")
+    """)
+    assert run(command) == (0, 12 * "x")

@@ -238,7 +238,8 @@ def blas_threads():
 @pytest.mark.long
 def test_one_blas_thread_unless_the_user_says_otherwise():
     unset = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"))
-    assert on_ranks(None, blas_threads, env=unset) == 1
+    for one in ({}, {"OPENBLAS_NUM_THREADS": "1"}, {"MKL_NUM_THREADS": "1"}):
+        assert on_ranks(None, blas_threads, env=unset | one) == 1
     assert on_ranks(None, blas_threads, env=unset | {"OMP_NUM_THREADS": "2"}) == min(
         2, len(os.sched_getaffinity(0))
     )

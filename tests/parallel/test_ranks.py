@@ -116,6 +116,7 @@ def with_little_memory():
     )
 
 
+@pytest.mark.long
 def test_groups_grow_until_the_lattice_fits_their_memory():
     shape, counts = on_ranks(2, with_little_memory)
     assert shape == (1, 2) and list(counts) == [1, 1]

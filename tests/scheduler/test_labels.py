@@ -9,6 +9,7 @@ import xarray as xr
 from launch import on_ranks
 
 import tfmpi as tf
+from tfmpi.parallel.comm import world
 
 pytestmark = pytest.mark.filterwarnings("error")
 ENERGIES = np.linspace(-1, 1, 5)
@@ -86,11 +87,12 @@ def test_a_file_with_numbered_entries_goes_on():
 
 def warnings_of_a_sweep(how, samples=2, average=False):
     def task(sample, mass):
-        given = {"passed": {"sample": sample}, "as seed": {"seed": sample}}.get(how, {})
+        given = {"passed": {"sample": sample}, "as seed": {"seed": sample, "sample": 0}}
+        given = given.get(how, {"sample": 0})
         noise = tf.Disorder(0 if how == "clean" else 1)
         model = tf.Model(tf.Lattice(3, 3), mass=mass, potential=noise, **given)
         levels = tf.spectrum(model, 2).energies
-        return {"result": {"forgotten": levels, "own noise": levels + sample}.get(how, 1)}
+        return {"result": {"fixed": levels, "own noise": levels + sample}.get(how, 1)}
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -99,12 +101,47 @@ def warnings_of_a_sweep(how, samples=2, average=False):
     return [str(warning.message) for warning in caught]
 
 
-def test_a_sweep_warns_if_its_task_forgets_the_sample():
+def test_a_sweep_warns_if_its_task_always_has_one_sample():
     for found in (
-        warnings_of_a_sweep("forgotten", average=True),
-        on_ranks(2, warnings_of_a_sweep, "forgotten"),
+        warnings_of_a_sweep("fixed", average=True),
+        on_ranks(2, warnings_of_a_sweep, "fixed"),
     ):
         assert len(found) == 1 and "sample=sample" in found[0]
-    assert not warnings_of_a_sweep("forgotten", samples=1)
+    assert not warnings_of_a_sweep("fixed", samples=1)
     for how in ("passed", "as seed", "clean", "own noise"):
         assert not warnings_of_a_sweep(how)
+
+
+def test_a_model_without_a_sample_takes_its_tasks():
+    def built(**more):
+        return tf.Model(tf.Lattice(3, 3), potential=tf.Disorder(1), **more)
+
+    def results(model, strip):
+        return [tf.spectrum(model, 2).energies[0], tf.transport(strip).conductance]
+
+    outside, strip = built(), tf.Graphene(4, 6, potential=tf.Disorder(1))
+
+    def task(sample):
+        assert built().sample == sample
+        models = built(), outside, outside.replace(mass=0), built(sample=0)
+        return {"found": [results(model, strip) for model in models]}
+
+    tf.sweep(task, {}, samples=3, output="a.h5")
+    for sample, found in enumerate(tf.load("a.h5").found.values):
+        own = strip.replace(sample=sample)
+        assert found.tolist() == [results(built(sample=n), own) for n in (*[sample] * 3, 0)]
+
+
+def warnings_of_each_rank():
+    def task(sample, nx):
+        return {"exponent": tf.lyapunov(tf.Model(tf.Lattice(nx, 3), mass=0.3)).exponents}
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        tf.sweep(task, {"nx": [600, 30]}, output="a.h5")
+    return world().allgather([(str(each.message)[:21], each.filename) for each in caught])
+
+
+@pytest.mark.long
+def test_a_warning_comes_from_the_rank_that_meets_it_and_names_the_users_file():
+    assert on_ranks(2, warnings_of_each_rank) == [[], [("this wire is so short", __file__)]]

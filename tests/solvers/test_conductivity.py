@@ -217,6 +217,7 @@ def hall(model, energies=(0.0,), broadening=0.01):
     return tf.conductivity(model, energies, broadening, vectors=None).xy
 
 
+@pytest.mark.long
 def test_a_massive_cone_has_half_a_quantum():
     def cone(size):
         return tf.Model(tf.Lattice(size, size), mass=0.3, potential=tf.Disorder(0.5))
@@ -357,7 +358,8 @@ def test_gauge_invariance_and_time_reversal():
         ({"potential": "t"}, {}, "static fields"),
         ({}, {"broadening": 0}, "broadening"),
         ({}, {"vectors": 0}, "vectors"),
-        ({}, {"vectors": 10**12}, "would take about .* days"),
+        ({}, {"vectors": 10**12}, "above the limit"),
+        ({"lattice": tf.Lattice(1001, 1001)}, {"vectors": 10**6}, "would take about .* days"),
         ({"lattice": tf.Lattice(201, 201)}, {"vectors": None}, "about .* hours and .* GB"),
     ],
 )

@@ -59,6 +59,7 @@ def test_a_wall_of_another_angle_leaves_the_middle_of_an_insulator_neutral(angle
 
 
 @pytest.mark.parametrize("mass", [0.5, -0.5])
+@pytest.mark.long
 def test_a_field_in_a_corner_leaves_half_a_hall_quantum(mass):
     model = tf.Model(tf.Lattice(20, 20), mass=mass, flux="2 * pi * 3 / 49 * (x < 7) * (y < 7)")
     assert_close(tf.conductivity(model, [0], 0.002, vectors=None).xy, [-mass], 0.005)
@@ -92,6 +93,7 @@ def test_time_reversal_leaves_no_current_on_a_lattice_with_the_pole(size, bounda
     assert_close(tf.equilibrium(model, 0.02, 0.3).current(), 0, 1e-9)
 
 
+@pytest.mark.long
 def test_a_field_lowers_the_conductivity_of_a_disordered_cone():
     def conductivity(flux, sample):
         model = tf.Model(tf.Lattice(40, 121, TUBE), flux=flux, potential=tf.Disorder(2.5))

@@ -256,15 +256,15 @@ def test_spoiled_entries_are_refused(monkeypatch):
             call()
 
 
-def test_a_width_of_zero_is_refused_with_the_smallest_that_works():
+def test_a_broadening_of_zero_is_refused_with_the_smallest_that_works():
     model = tf.Model(tf.Lattice(21, 21))
     with pytest.raises(tf.InputError, match=r"broadening = 0: .* 1e-8"):
         tf.green_function(model, [0], 0)
-    with pytest.raises(tf.InputError, match=r"temperature = 0: .* 1e-8"):
-        tf.equilibrium(model, 0)
+    with pytest.raises(tf.InputError, match="temperature = -1"):
+        tf.equilibrium(model, -1)
     on_a_level = tf.green_function(model, [0], 1e-8).density_of_states()
     assert_close(on_a_level * 441 * np.pi * 1e-8, 2, 1e-6)
-    assert_close(tf.equilibrium(model, 1e-8, 1e-4).density() * 441, 1, 1e-4)
+    assert_close(tf.equilibrium(model, 0, 1e-4).density() * 441, 1, 1e-4)
 
 
 @pytest.mark.parametrize(

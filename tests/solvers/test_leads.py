@@ -274,3 +274,38 @@ def test_a_regulator_takes_the_sign_of_a_negative_wall(regulator):
     model = tf.Model(tf.Lattice(30, 21, tf.Wall(-np.pi / 2)), mass=-0.5, regulator=regulator)
     found = tf.scattering(model, 0.05, [tf.Lead("left"), tf.Lead("right")])
     assert found.channels == [0, 0] and not found.suspect
+
+
+@pytest.mark.parametrize(("ratio", "expected"), [(0.5, 2), (1.5, 1 + (1.5 - 1.25**0.5) ** 2)])
+def test_a_superconducting_lead_is_one_node_with_the_condensate(ratio, expected):
+    junction = tf.Model(tf.Lattice(10, 1), potential=-0.3, pairing="0.05 * (x >= 6)")
+    found, swapped = (tf.scattering(junction, 0.05 * ratio, c) for c in (BOTH, BOTH[::-1]))
+    for each in (found, swapped):
+        assert_close(each.conductance_matrix, expected * (2 * np.eye(2) - 1), 1e-3)
+        assert each.resistance(0, 1, 0, 1) == pytest.approx(1 / expected, abs=1e-3)
+    assert swapped.fano == pytest.approx(found.fano, abs=1e-9)
+
+
+def test_two_superconducting_leads_have_one_voltage():
+    model = tf.Model(tf.Lattice(12, 6, "wall"), potential=-0.5, pairing="0.2 * (x < 3 or x > 8)")
+    found = tf.scattering(model, 0.3, [*BOTH, tf.Contact("top", 4, 8)])
+    assert found.resistance(2, 0, 0, 1) == 0
+    assert found.resistance(2, 1, 2, 0) == pytest.approx(1 / found.conductance_matrix[2, 2])
+    with pytest.raises(tf.InputError, match="count as one"):
+        found.resistance(0, 1, 0, 1)
+
+
+@pytest.mark.parametrize(
+    ("lattice", "fields", "energy"),
+    [
+        (tf.Lattice(6, 20, "wall"), {}, 0.46),
+        (tf.Lattice(6, 15), {}, 0.51),
+        (tf.Lattice(6, 15), {"cones": (1, -1)}, 0.51),
+        (tf.Lattice(6, 30, "wall"), {"flux": 0.05}, 0.39),
+        (tf.Lattice(6, 15), {"pairing": 0.1, "potential": -0.6}, 0.25),
+    ],
+)
+def test_the_scattering_matrix_is_smooth_in_the_energy(lattice, fields, energy):
+    model = tf.Model(lattice, mass=tf.Disorder(0.3), **fields)
+    matrices = [whole_matrix(tf.scattering(model, energy + 1e-4 * n, BOTH), BOTH) for n in range(8)]
+    assert abs(np.diff(matrices, axis=0)).max() < 100 * 1e-4

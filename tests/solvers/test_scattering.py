@@ -197,6 +197,7 @@ def test_only_majorana_fermions_at_zero_energy_have_a_real_network(
     assert_close(network, pencil, 1e-9)
 
 
+@pytest.mark.long
 def test_both_ways_on_two_ranks():
     for shared, alone in zip(
         on_ranks(2, both_ways_for_several), both_ways_for_several(), strict=True

@@ -79,6 +79,7 @@ def stripe_levels():
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.long
 def test_every_copy_of_a_degenerate_level_is_found(ranks):
     found = degenerate_spectra() if ranks == 1 else on_ranks(ranks, degenerate_spectra)
     for _, _, residual, overlap in found.values():

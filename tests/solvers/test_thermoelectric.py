@@ -52,7 +52,8 @@ def test_other_dimensions_are_kept():
         (1.0 * (np.arange(101) > 99), 0.05, "too narrow: the conductance is so small"),
         (np.ones(100), 0.05, "each of the 101 energies"),
         (np.full(101, np.nan), 0.05, "missing"),
-        (np.ones(101), 0, "temperature = 0"),
+        (np.ones(101), -1, "temperature = -1"),
+        (1.0 * (np.arange(101) > 50), 0.02, "jumps between 0 and 0.02"),
     ],
 )
 def test_refusals(conductance, temperature, message):
@@ -131,3 +132,29 @@ def test_check_finds_a_lead_on_the_pole(cli):
         """
     code, output = cli("check", write("in.toml", text))
     assert code == 2 and "pole" in output
+
+
+@pytest.mark.parametrize("mass", [0.2003, 0.2097])
+def test_the_section_finds_a_threshold_between_its_energies(cli, mass):
+    text = f"""
+        lattice = {{ nx = 4, ny = 5 }}
+        model.mass = {mass}
+        [thermoelectric]
+        energies = {{ start = 0, stop = 0.45, count = 46 }}
+        temperature = 0.01
+        fermi_energies = [0.17, 0.2]
+        contacts = [{{ side = "left", lead = true }}, {{ side = "right", lead = true }}]
+        """
+    assert cli("run", write("in.toml", text))[0] == 0
+    found, x = tf.load("in.h5").squeeze(), (mass - np.array([0.17, 0.2])) / 0.01
+    filled = special.expit(-x)
+    np.testing.assert_allclose(found.conductance, filled, rtol=2e-3)
+    np.testing.assert_allclose(found.thermopower, -x - np.log1p(np.exp(-x)) / filled, rtol=2e-3)
+    cold = "--set", "thermoelectric.temperature=0", "--set", "thermoelectric.fermi_energies=0.2005"
+    assert cli("run", "in.toml", "-o", "cold.h5", *cold)[0] == 0
+    assert_close(tf.load("cold.h5").conductance, mass < 0.2005, 1e-8)
+
+
+def test_zero_temperature():
+    found = tf.thermoelectric([0, 1], [2, 3], 0, [0.2])
+    assert_close([array.item() for array in found.values()], [2.2, 0, 0], 1e-14)

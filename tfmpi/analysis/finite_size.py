@@ -1,7 +1,6 @@
 """tf.scaling_fit: a critical point and its exponent, from a quantity at several sizes."""
 
 import itertools
-import warnings
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from scipy import optimize, special
 
 from tfmpi import _arguments as check
 from tfmpi._types import Array
+from tfmpi._warnings import warn
 from tfmpi.errors import ConvergenceError, InputError
 
 _POOR = 0.01  # the probability of so large a χ²
@@ -112,7 +112,7 @@ def scaling_fit(
     if irrelevant_order and not irrelevant:
         problem = "this is the order of a correction that is not fitted. Set irrelevant too."
         raise InputError(problem, "irrelevant_order", irrelevant_order)
-    resamples = check.whole("resamples", resamples, least=2)
+    resamples = check.whole("resamples", resamples, least=2, most=check.MAX_COUNT)
     unknowns = order + field_order + 2 + irrelevant * (irrelevant_order + 2)
     if len(set(sizes)) < 2 + irrelevant or len(set(parameters)) < 2 or len(values) <= unknowns:
         raise InputError(
@@ -183,21 +183,18 @@ def _warn(
     is_poor: bool, chi_squared: float, freedom: int, best: Any, parameters: Array, critical: float
 ) -> None:
     if is_poor:
-        warnings.warn(
+        warn(
             f"the scaling fit is poor: χ² = {chi_squared:.4g} for {freedom} degrees of freedom. "
             "Its errors are enlarged to match, but it may be biased. Raise the orders, add an "
-            "irrelevant variable, or leave out the smallest sizes and the farthest parameters.",
-            stacklevel=3,
+            "irrelevant variable, or leave out the smallest sizes and the farthest parameters."
         )
     if not parameters.min() <= critical <= parameters.max():
-        warnings.warn(
+        warn(
             f"the critical point {critical:.4g} lies outside the data, and rests on the "
-            "polynomials alone. Add points on both sides of it.",
-            stacklevel=3,
+            "polynomials alone. Add points on both sides of it."
         )
     if best.active_mask.any():
-        warnings.warn(
+        warn(
             "these data do not fix the irrelevant exponent, which has run to the end of its range "
-            "from −5 to −0.1. Add sizes, or leave it out.",
-            stacklevel=3,
+            "from −5 to −0.1. Add sizes, or leave it out."
         )

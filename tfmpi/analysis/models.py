@@ -1,6 +1,5 @@
 """The model behind a task, rebuilt from the input that its result has recorded."""
 
-import warnings
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import Any
 
 from tfmpi import _arguments as check
 from tfmpi._types import Array
+from tfmpi._warnings import warn
 from tfmpi.calculations.input_file import InputFile
 from tfmpi.calculations.upgrade import former_model
 from tfmpi.errors import InputError, suggestion
@@ -82,8 +82,5 @@ def _rebuilt(
         if settings["files"].get(name, digest) != digest:
             raise InputError(f"the field file {name} has changed since the run. Restore it.")
     if layout.is_of_format_1 and isinstance(model, Model) and model.regulator is not None:
-        warnings.warn(
-            "tfmpi 0.1.0 had another regulator, so this model does not give the stored numbers.",
-            stacklevel=3,
-        )
+        warn("tfmpi 0.1.0 had another regulator, so this model does not give the stored numbers.")
     return model

@@ -6,7 +6,6 @@ import json
 import math
 import os
 import sys
-import warnings
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -15,6 +14,7 @@ from typing import Any
 from tfmpi import _arguments as check
 from tfmpi._launcher import launched
 from tfmpi._types import Array
+from tfmpi._warnings import warn
 from tfmpi.calculations import registry
 from tfmpi.calculations.base import LABELS, Calculation, FrameCalculation, SingleCalculation
 from tfmpi.calculations.input_file import InputFile, naming
@@ -67,7 +67,7 @@ class Study:
         self.averaged = document.average
         self._tables = document.model_dump(exclude={"sweep", "plot"}, exclude_none=True)
         if (warning := forgotten_unit(self._tables, document.sweep)) and not launched()[0]:
-            warnings.warn(warning, stacklevel=1)
+            warn(warning)
         points = 1
         for name, values in self.axes.items():
             points *= len(values)

@@ -1,10 +1,11 @@
 """[thermoelectric]: the conductance on a grid of energies, and transport at a temperature."""
 
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
+from tfmpi._types import Array
 from tfmpi.calculations.base import (
     ENERGIES,
     FERMI_ENERGIES,
@@ -25,10 +26,12 @@ from tfmpi.parallel.comm import resolve
 from tfmpi.parallel.groups import Layout, grouped
 from tfmpi.solvers import memory
 from tfmpi.solvers.progress import Reporter
-from tfmpi.solvers.thermoelectric import RESULTS, at_temperature, checked_grid
+from tfmpi.solvers.thermoelectric import RESULTS, at_temperature, checked_grid, doubts
 from tfmpi.solvers.transport.scattering import scattering, scattering_request, solve
 
-_NUDGE = 0.01
+_NUDGE, _LEAST_NUDGE = 0.01, 1e-6
+_TOLERANCE = 1e-3  # of a conductance, from any one interval of the grid
+_MAX_HALVINGS = 20
 
 
 class Keys(Table):
@@ -76,6 +79,27 @@ class ThermoelectricCalculation(SingleCalculation[Keys]):
         return groups * self._request.memory(ranks_per_group)
 
     def run(self) -> Values:
+        warm = self._temperature, self._fermi_energies
+        cold, suspect = self._conductances(self._energies)
+        values: dict[str, Any] = {"cold_conductance": cold, "energies": self._energies}
+        energies, added = self._energies, self._fermi_energies[: 0 if self._temperature else None]
+        for _ in range(_MAX_HALVINGS):
+            if len(added := np.setdiff1d(added, energies)):
+                more, is_suspect = self._conductances(added)
+                energies, cold = np.append(energies, added), np.append(cold, more)
+                suspect |= is_suspect
+            found = at_temperature(energies, cold, *warm, has_steps=len(cold) > len(self._energies))
+            is_doubtful = doubts(energies, cold, *warm, found["conductance"]) > _TOLERANCE
+            if not is_doubtful.any():
+                return values | found | {"suspect": suspect, "fermi_energies": warm[1]}
+            grid = np.sort(energies)
+            added = (grid[1:] + grid[:-1])[is_doubtful] / 2
+        raise ConvergenceError(
+            f"the conductance is still rough near the energy {added[0]:.6g}, however fine the grid."
+        )
+
+    def _conductances(self, energies: Array) -> tuple[Array, bool]:
+        """And whether any is suspect."""
         group, found = resolve(None), []
         with grouped(group, group.on_root(self._layout, group.size)) as groups:
 
@@ -83,19 +107,17 @@ class ThermoelectricCalculation(SingleCalculation[Keys]):
                 try:
                     result = solve(replace(self._request, energy=energy), groups.own)
                 except ConvergenceError:  # a round energy may lie on a lead's band edge
-                    nudged = energy + _NUDGE * self._temperature
+                    nudged = energy + max(_NUDGE * self._temperature, _LEAST_NUDGE)
                     result = solve(replace(self._request, energy=nudged), groups.own)
                 return result.conductance, result.suspect
 
-            firsts = range(0, len(self._energies), groups.count)
+            firsts = range(0, len(energies), groups.count)
             reporter = Reporter("energies", len(firsts), group)
             for first in firsts:
-                found += groups.map(at, self._energies[first : first + groups.count].tolist())
+                found += groups.map(at, energies[first : first + groups.count].tolist())
                 reporter.advance()
         cold, suspect = np.transpose(found)
-        values = {"cold_conductance": cold, "suspect": suspect.any(), "energies": self._energies}
-        values |= at_temperature(self._energies, cold, self._temperature, self._fermi_energies)
-        return values | {"fermi_energies": self._fermi_energies}
+        return cold, bool(suspect.any())
 
     def _layout(self, ranks: int) -> Layout:
         request = self._request

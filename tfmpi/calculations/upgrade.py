@@ -104,7 +104,11 @@ def _of_the_solver(today: InputFile, now: System, result: ResultFile) -> str:
         return "the density beside these walls is mended"
     if today.kind not in _THROUGH_A_SAMPLE:
         return ""
-    least = np.nanmin(_crossings(result, today.kind, now), initial=np.inf)
+    if today.kind == "thermoelectric":
+        return "the energies are now refined until the results have converged"
+    if today.kind == "scattering" and now.spinor.has_holes and "lead" in str(section.contacts):
+        return "a superconducting lead is now one node with the condensate"
+    least = np.nanmin(_crossings(result, today.kind), initial=np.inf)
     if today.kind == "transport" and section.filter_length is None:
         leak = tangent.filter_leak(now.lattice, tangent.FILTER_OVER_LENGTH * now.lattice.nx)
         if leak > insulators.MAX_SHARE * least:
@@ -119,12 +123,10 @@ def _of_the_solver(today: InputFile, now: System, result: ResultFile) -> str:
     return ""
 
 
-def _crossings(result: ResultFile, kind: str, system: System) -> Any:
+def _crossings(result: ResultFile, kind: str) -> Any:
     """What has reached the other contacts, as far as the file tells."""
     file = result.file
     if kind == "scattering" and len(file["to"]) > 1:
         passing = sum(file[name][()] for name in ("transmission", "andreev") if name in file)
         return (passing * (1 - np.eye(len(file["to"])))).sum(axis=-2)
-    if kind == "thermoelectric":
-        return 0.0 if system.spinor.has_holes else file["cold_conductance"][()]
     return file["conductance"][()] if kind == "transport" else np.inf

@@ -10,6 +10,7 @@ import numpy as np
 
 from tfmpi._launcher import launched
 from tfmpi.errors import ConvergenceError, InputError
+from tfmpi.linalg.factorization import compile_kernels
 from tfmpi.model.lattice import Lattice
 from tfmpi.model.model import Model, system_of
 from tfmpi.parallel import interconnect, stack
@@ -36,6 +37,8 @@ def examine(folder: Path) -> Iterator[tuple[bool, str]]:
     ]
     for name, check in checks:
         try:
+            if check is _solve:
+                _compile()
             with watchdog(SECONDS_PER_CHECK, _hang_message(name)):
                 finding = check()
             yield True, f"{name}: {finding}"
@@ -43,6 +46,14 @@ def examine(folder: Path) -> Iterator[tuple[bool, str]]:
             yield False, f"{name}: {error}"
             if check is _stack or (check is _hdf5 and world().size > 1):
                 return
+
+
+def _compile() -> None:
+    """Beforehand, since a slow processor would otherwise look like a hang."""
+    from tfmpi.linalg.kernels import movers  # which loads numba
+
+    compile_kernels()
+    movers.compile_kernels()
 
 
 def _hang_message(name: str) -> str:

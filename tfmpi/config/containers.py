@@ -13,12 +13,11 @@ import numpy as np
 import xarray as xr
 from scipy import io, sparse
 
+_PACKING = ("scale_factor", "add_offset", "_Unsigned")
 CF_ATTRIBUTES = (
-    "scale_factor",
-    "add_offset",
+    *_PACKING,
     "_FillValue",
     "missing_value",
-    "_Unsigned",
     "valid_range",
     "valid_min",
     "valid_max",
@@ -165,6 +164,8 @@ def _matlab_sparse(group: Any, shape: tuple[int, int]) -> xr.DataArray:
 def _dataset(dataset: Any, folder: Path) -> xr.DataArray:
     if dataset.is_virtual:
         _refuse_missing_sources(dataset, folder)
+    elif dataset.size and not (dataset.id.get_storage_size() or dataset.external):
+        raise ValueError("this dataset was created, but never written. Save its numbers again.")
     with reading("HDF5"):
         values = np.asarray(dataset[()])
     if values.dtype.names == ("real", "imag"):
@@ -177,7 +178,7 @@ def _dataset(dataset: Any, folder: Path) -> xr.DataArray:
         dims.append(axis.label or (scale.name.split("/")[-1] if scale else f"dim_{number}"))
         if scale and "not a netCDF variable" not in str(scale.attrs.get("NAME")):
             labels = np.array(scale.asstr()[()], str) if scale.dtype.kind in "OS" else scale[()]
-            coordinates[dims[-1]] = dims[-1], labels, _attributes(scale, ["axis"])
+            coordinates[dims[-1]] = dims[-1], labels, _attributes(scale, ["axis", *_PACKING])
     attributes = _attributes(dataset, CF_ATTRIBUTES) | {
         "is_netcdf": "_NCProperties" in dataset.file.attrs
     }

@@ -129,7 +129,8 @@ def _on_meshgrid(
 def _unpacked(array: xr.DataArray) -> xr.DataArray:
     """By the CF conventions. xarray knows all but the valid range, and NetCDF's own fill values."""
     given = {k: np.squeeze(v)[()] for k, v in array.attrs.items() if k in CF_ATTRIBUTES}
-    if not (given or array.attrs.get("is_netcdf")):
+    has_packed_axis = any(axis.attrs.keys() & CF_ATTRIBUTES for axis in array.coords.values())
+    if not (given or has_packed_axis or array.attrs.get("is_netcdf")):
         return array
     raw = array.values
     low, high = given.pop("valid_range", (-np.inf, np.inf))

@@ -21,7 +21,6 @@ from tfmpi.model.graphene import Graphene, Impurities
 from tfmpi.model.lattice import BOUNDARY_NAMES, Lattice
 from tfmpi.model.model import FIELDS, Model
 from tfmpi.model.site_arrays import Rounded
-from tfmpi.scheduler.plan import refuse_too_many
 
 _TAKEN_NAMES = ("x", "y", "t", "pi", "sample")
 
@@ -125,9 +124,8 @@ class Scope:
             start, stop, count = (
                 read("start", start),
                 read("stop", stop),
-                check.whole("count", count),
+                check.whole("count", count, most=check.MAX_COUNT),
             )
-            refuse_too_many("count", count, count)
             if not check.flag("log", table.log):
                 return np.asarray(np.linspace(start, stop, count))
             return np.geomspace(check.positive("start", start), check.positive("stop", stop), count)

@@ -134,8 +134,11 @@ def reported() -> Iterator[None]:
         error = raised.__cause__ if isinstance(raised, SystemError) else raised
         if not isinstance(error, stack.petsc()[0].Error):
             raise
-        if isinstance(error.__cause__, ConvergenceError | InputError):
-            raise error.__cause__ from None  # raised in one of our shells
+        first: BaseException | None = error
+        while isinstance(first, stack.petsc()[0].Error | SystemError):
+            first = first.__cause__
+        if first is not None:
+            raise first from None  # raised in one of our shells, as Ctrl-C may be
         cause = str(error).splitlines()[-1].split("] ", 1)[-1]
         options = " ".join(f"-{name}" for name in stack.petsc_options())
         if error.ierr in _NUMERICAL_ERRORS or "inner product" in cause:

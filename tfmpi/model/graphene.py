@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from tfmpi import _arguments as check
+from tfmpi._running_task import UngivenSample, checked_sample
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.disorder import Disorder, uniform_numbers
@@ -62,7 +63,7 @@ class Graphene(ReadsFunctionsOnce):
     potential: Any = 0
     lead_potential: float = -0.5
     seed: int = 0
-    sample: int = 0
+    sample: int = UngivenSample(0)
 
     def __post_init__(self) -> None:
         nx, ny = geometry_of(Lattice(self.nx, self.ny)).size
@@ -72,7 +73,7 @@ class Graphene(ReadsFunctionsOnce):
             lead_potential=check.real("lead_potential", self.lead_potential),
             potential=check.frozen(self.potential),
             seed=check.whole("seed", self.seed, least=0),
-            sample=check.whole("sample", self.sample, least=0),
+            sample=checked_sample(self.sample),
         )
         self._field.check()
         if self._field.depends_on_time:

@@ -1,7 +1,6 @@
 """The square lattice and its boundaries, as users give them."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tfmpi import _arguments as check
+from tfmpi._warnings import warn
 from tfmpi.errors import InputError
 from tfmpi.model.geometry import End, Geometry, Wall
 from tfmpi.model.reading import ReadsFunctionsOnce
@@ -53,10 +53,9 @@ class Lattice(ReadsFunctionsOnce):
         if region and region.vanishes:
             raise InputError("no site is inside. Make it true somewhere.", "shape", self.shape)
         if self._geometry.grazes_its_image():
-            warnings.warn(
+            warn(
                 "this shape touches opposite sides of the box, which are joined, so it leaks "
-                'through them. For a closed sample, give boundary = "wall".',
-                stacklevel=3,
+                'through them. For a closed sample, give boundary = "wall".'
             )
 
     @cached_property

@@ -5,10 +5,11 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 from tfmpi import _arguments as check
+from tfmpi._running_task import UngivenSample, checked_sample
 from tfmpi._types import Array
 from tfmpi.errors import InputError, complex_pairing_explained
 from tfmpi.model.lattice import Lattice, geometry_of
-from tfmpi.model.reading import ReadsFunctionsOnce
+from tfmpi.model.reading import ReadsFunctionsOnce, for_this_task
 from tfmpi.model.schemes import SCHEMES
 from tfmpi.model.spinor import checked_cones, checked_matrix
 from tfmpi.model.system import System
@@ -37,7 +38,8 @@ class Model(ReadsFunctionsOnce):
     potential, mass: fields, which act on all cones alike.
     flux: a field. flux[x, y] passes the square with lower-left corner (x, y), in radians.
     wilson_mass: m₀ of the Wilson scheme.
-    seed, sample: whole numbers that select the disorder.
+    seed, sample: whole numbers that select the disorder. In a task of tf.sweep, the default sample
+        is the task's own.
     cones: the velocity v of each Dirac cone.
     terms: pairs (matrix, field). A Hermitian 2 x 2 matrix acts on the spin of every cone, and a
         larger one has two rows a cone. "0", "x", "y" and "z" are the Pauli matrices, and "zx" is z
@@ -63,7 +65,7 @@ class Model(ReadsFunctionsOnce):
     flux: Any = 0
     wilson_mass: float = 1
     seed: int = 0
-    sample: int = 0
+    sample: int = UngivenSample(0)
     cones: Any = (1,)
     terms: Any = ()
     pairing: Any = None
@@ -80,7 +82,7 @@ class Model(ReadsFunctionsOnce):
             wilson_mass=check.real("wilson_mass", self.wilson_mass),
             **{name: check.frozen(getattr(self, name)) for name in FIELDS},
             seed=check.whole("seed", self.seed, least=0),
-            sample=check.whole("sample", self.sample, least=0),
+            sample=checked_sample(self.sample),
             cones=checked_cones(check.listed(self.cones)),
             terms=_checked_terms(check.listed(self.terms)),
             vector_potential=_checked_vector_potential(check.listed(self.vector_potential)),
@@ -133,7 +135,7 @@ class Model(ReadsFunctionsOnce):
             wilson_mass=self.wilson_mass,
             given=given,
             seed=self.seed,
-            sample=self.sample,
+            sample=int(self.sample),
             cones=self.cones,
             matrices=tuple(matrices),
             vortices=self.vortices,
@@ -144,8 +146,9 @@ def system_of(model: object, function: str = "this") -> System:
     """`function` names the caller, for the message if it was given something else."""
     if not isinstance(model, Model):
         raise InputError(f"{function} takes a tf.Model(lattice, ...).", "model", type(model))
-    model._system.warn_of_changed_variables()
-    return model._system
+    system = for_this_task(model)._system
+    system.warn_of_changed_variables()
+    return system
 
 
 def field_values(model: System, time: float) -> dict[str, Array]:

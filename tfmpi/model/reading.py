@@ -1,9 +1,10 @@
 """A model reads its functions when it is built, and its copies keep what it has read."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, Self, TypeVar, cast
 
 from tfmpi._pickling import PickledByArguments
+from tfmpi._running_task import checked_sample
 from tfmpi.model.disorder import Disorder
 from tfmpi.model.expression import Expression
 from tfmpi.model.functions import SiteFunction
@@ -27,6 +28,19 @@ class ReadsFunctionsOnce(PickledByArguments):
         vars(copy)["_readings"] = {name: readings[name] for name in readings.keys() - changes}
         type(self).__init__(copy, **arguments | changes)
         return copy
+
+
+M = TypeVar("M", bound=ReadsFunctionsOnce)
+
+
+def for_this_task(model: M) -> M:
+    """A model that was built elsewhere without a sample takes that of the running task."""
+    state = vars(model)
+    if (sample := checked_sample(state["sample"])) == state["sample"]:
+        return model
+    if "_for_task" not in state or state["_for_task"].sample != sample:
+        state["_for_task"] = model._replaced({})
+    return cast(M, state["_for_task"])
 
 
 def _on_lattice(given: Any, size: tuple[int, int]) -> Any:

@@ -11,6 +11,7 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 
+_MAX_CONES = 64
 SIGMA_0 = np.eye(2)
 SIGMA_X = np.array([[0, 1], [1, 0]])
 SIGMA_Y = np.array([[0, -1j], [1j, 0]])
@@ -90,6 +91,7 @@ def checked_cones(given: Any) -> tuple[float, ...]:
     check.refuse_unit("cones", given)
     if np.ndim(np.asarray(given, object)) != 1 or not len(given):
         raise InputError("give a list with one velocity a cone, such as [1, -1].", "cones", given)
+    check.refuse_long("cones", len(given), _MAX_CONES)
     cones = tuple(check.real("cones", velocity) for velocity in given)
     if not all(cones):
         raise InputError("a cone needs a velocity other than 0.", "cones", given)

@@ -178,9 +178,11 @@ def _thread_pools() -> Any:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """One BLAS thread, unless the user chose a number: ranks that each start a pool crawl."""
-    if any(os.environ.get(name) for name in _THREAD_VARIABLES):
+    """One BLAS thread, unless the user chose a number: ranks that each start a pool crawl.
+
+    Each BLAS reads only some of the variables, so the number is imposed on whichever is loaded.
+    """
+    given = (os.environ.get(name, "").split(",")[0].strip() for name in _THREAD_VARIABLES)
+    chosen = min((int(text) for text in given if text.isdecimal() and int(text)), default=1)
+    with _thread_pools().limit(limits=min(chosen, os.cpu_count() or 1)):
         yield
-    else:
-        with _thread_pools().limit(limits=1):
-            yield

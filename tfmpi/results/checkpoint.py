@@ -64,7 +64,7 @@ class CheckpointFile:
 
         try:
             (step, frames, checksum, expected), slab, variables = self._comm.raising_together(read)
-        except (OSError, KeyError, ValueError, RuntimeError):
+        except Exception:  # a damaged file fails in many ways
             return None
         found = _checksum_of_state(self._comm, variables), checksum_of_frames(frames)
         if found != (expected, checksum):

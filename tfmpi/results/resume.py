@@ -1,7 +1,6 @@
 """Opening the output of a run: creating it, or comparing and extending what it holds."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from tfmpi._types import Array
+from tfmpi._warnings import warn
 from tfmpi.errors import InputError
 from tfmpi.parallel.comm import Comm
 from tfmpi.results import axes
@@ -137,10 +137,9 @@ def _warn_of_changed_task(old: dict[str, str], new: dict[str, str], path: Path) 
     """No refusal, since it may be a repair, or a switch that leaves the physics alone."""
     # A new name changes the code too.
     if changes := list(_differences("", old, {name: new.get(name) for name in old})):
-        warnings.warn(
+        warn(
             f"the task has changed since {path} was written, and old and new results will "
-            f"be mixed: {'; '.join(changes)}.",
-            stacklevel=1,
+            f"be mixed: {'; '.join(changes)}."
         )
 
 

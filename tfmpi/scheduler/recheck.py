@@ -33,7 +33,7 @@ def _compared(function: Function, path: Path) -> str:
             np.linspace(0, len(points) - 1, _POINTS * bool(len(points))).round()
         ):
             point = tuple(points[int(number)])
-            task = (*point, int(is_finished[point].argmax()))
+            task = (*point, int(np.flatnonzero(is_finished[point])[-1]))
             values = {
                 name: v[n].item() for (name, v), n in zip(layout.axes.items(), task, strict=True)
             }

@@ -1,8 +1,8 @@
-"""Notices a task that has disorder, but has forgotten to pass its sample on to the model."""
+"""Notices a task that has disorder, but gives its models the same sample every time."""
 
-import warnings
 from typing import Any
 
+from tfmpi._warnings import warn
 from tfmpi.model.disorder import recording_draws
 from tfmpi.parallel.comm import Comm, current_task_group
 from tfmpi.results.arrays import arrays_of
@@ -34,11 +34,10 @@ class RepeatWatch:
         seen = [task for of_rank in comm.allgather(self._seen) for task in of_rank if task[1]]
         points = len({point for point, _ in seen})
         if len(set(seen)) == points < len(seen) and comm.rank == 0:
-            warnings.warn(
+            warn(
                 "all samples of this sweep are equal, although its task has disorder or random "
-                "vectors. Pass the sample on, "
-                "as in tf.Model(..., sample=sample), and run it again with overwrite=True.",
-                stacklevel=3,
+                "vectors. Leave `sample` out of its models, or give sample=sample, and "
+                "run it again with overwrite=True."
             )
 
 

@@ -1,8 +1,6 @@
 """The states from which the Markov chains of a task go on, after a stop or a kill."""
 
 import time
-import warnings
-import zipfile
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tfmpi._types import Array
+from tfmpi._warnings import warn
 from tfmpi.results import store
 from tfmpi.scheduler.plan import Plan
 from tfmpi.scheduler.progress import Progress
@@ -31,8 +30,8 @@ class SolveCheckpoints:
                 return dict(saved)
         except FileNotFoundError:
             return None
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-            warnings.warn(f"{self._path(name)} is damaged. Its chain starts anew.", stacklevel=1)
+        except Exception:  # a damaged file fails in many ways
+            warn(f"{self._path(name)} is damaged. Its chain starts anew.")
             return None
 
     def is_due(self, is_last: bool) -> bool:

@@ -1,12 +1,12 @@
 """Long tasks that yield frames as they go, and checkpoints from which they can go on."""
 
 import time
-import warnings
 from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 
+from tfmpi._warnings import warn
 from tfmpi.results.checkpoint import Checkpoint, CheckpointFile, LastState
 from tfmpi.results.format import describe_task
 from tfmpi.scheduler.task import Runner, Services, Stream, Task, TaskResult
@@ -73,4 +73,4 @@ def _warn_of_lost_work(task: Task, services: Services, file: CheckpointFile, mar
     else:
         return
     where = describe_task(writer.layout.axes, task.index)
-    warnings.warn(f"the task {where} starts again from step 0: {cause}.", stacklevel=1)
+    warn(f"the task {where} starts again from step 0: {cause}.")

@@ -10,8 +10,9 @@ from typing import Any
 
 from tfmpi import _arguments as check
 from tfmpi._fingerprint import fingerprint
+from tfmpi._running_task import running
 from tfmpi.errors import InputError
-from tfmpi.parallel.comm import world
+from tfmpi.parallel.comm import resolve, world
 from tfmpi.scheduler.plan import Plan, axis_values
 from tfmpi.scheduler.recheck import changed_numbers
 from tfmpi.scheduler.repeats import RepeatWatch
@@ -49,7 +50,7 @@ def sweep(
     Raises ConvergenceError at the end, if any sample failed.
 
     >>> def task(sample, mass):
-    ...     model = tf.Model(tf.Lattice(5, 5), mass=[mass, tf.Disorder(1)], sample=sample)
+    ...     model = tf.Model(tf.Lattice(5, 5), mass=[mass, tf.Disorder(1)])
     ...     return {"gap": np.ptp(tf.spectrum(model, 2).energies)}
     >>> tf.sweep(task, {"mass": [0.5, 1]}, samples=3, output="gap.h5")
     """
@@ -63,7 +64,8 @@ def sweep(
         raise InputError("give a dict of numbers, text and lists.", "settings", settings) from None
 
     def function(sample: int, point: Point) -> Any:
-        return task(sample, **point)
+        with running(sample, resolve(None).rank):
+            return task(sample, **point)
 
     ranks = check.whole("ranks_per_task", ranks_per_task)
     plan = Plan(

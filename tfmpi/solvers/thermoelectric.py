@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _REACH = 10  # in units of T, from each Fermi energy to either end of the grid
 _MAX_END_WEIGHT = 0.01
+_MAX_DOUBT = 0.03  # of a conductance, from where a step lies between two energies
 _NODES = 5  # of Gauss's rule, in each step of the grid
 # Each result's unit and meaning.
 RESULTS = {
@@ -32,7 +33,8 @@ def thermoelectric(
     that without an electric current, so that the Wiedemann–Franz law makes it π²TG/3.
 
     energies: a grid with steps of at most the temperature, which reaches ten temperatures beyond
-        each Fermi energy. All three arguments are in one unit, such as ħv/a.
+        each Fermi energy. It must resolve any step of the conductance. All three arguments are in
+        one unit, such as ħv/a.
     conductance: at zero temperature, with the energies along its last axis. Other axes are kept.
         An xarray DataArray may have them along any dimension, if `energies` is that coordinate.
 
@@ -64,6 +66,15 @@ def thermoelectric(
         raise InputError(f"{problem} Give that coordinate itself.", "energies")
     others = given.isel({given.dims[-1]: 0}, drop=True)
     found = at_temperature(grid, given.values, temperature, centres)
+    doubt = doubts(grid, given.values, temperature, centres, found["conductance"])
+    if doubt.max(initial=0) > _MAX_DOUBT:
+        low, high = np.sort(grid)[doubt.argmax() :][:2]
+        raise InputError(
+            f"the conductance jumps between {low:.6g} and {high:.6g}, which leaves the result "
+            f"uncertain by {doubt.max():.0%}. Add energies there, or use [thermoelectric] in an "
+            "input file, which adds them by itself.",
+            "energies",
+        )
     variables = {
         name: ((*others.dims, "fermi_energy"), found[name], {"units": unit, "long_name": meaning})
         for name, (unit, meaning) in RESULTS.items()
@@ -76,7 +87,7 @@ def checked_grid(
     energies: Any, temperature: Any, fermi_energies: Any
 ) -> tuple[Array, float, Array]:
     grid, centres = check.reals("energies", energies), check.reals("fermi_energies", fermi_energies)
-    temperature = check.positive("temperature", temperature)
+    temperature = check.real("temperature", temperature, least=0)
     points, reach = np.sort(grid), _REACH * temperature * (1 - 1e-9)
     if not np.diff(points).all():
         raise InputError("an energy comes twice. Give each once.", "energies", energies)
@@ -86,6 +97,8 @@ def checked_grid(
             f"{centres.min() - reach:.6g} to {centres.max() + reach:.6g}, or lower that.",
             "energies",
         )
+    if not temperature:
+        return grid, temperature, centres
     matters = (points[1:] > centres[:, None] - reach) & (points[:-1] < centres[:, None] + reach)
     if (step := np.diff(points)[matters.any(axis=0)].max()) > temperature * (1 + 1e-9):
         raise InputError(
@@ -97,13 +110,22 @@ def checked_grid(
 
 
 def at_temperature(
-    energies: Array, conductance: Array, temperature: float, fermi_energies: Array
+    energies: Array,
+    conductance: Array,
+    temperature: float,
+    fermi_energies: Array,
+    *,
+    has_steps: bool = False,
 ) -> dict[str, Array]:
-    """Integrates a cubic spline, which goes on as a constant beyond the grid."""
+    """Integrates a cubic spline, which goes on as a constant beyond the grid. Beside a step that
+    would overshoot, so it is then kept monotonic."""
     from scipy import interpolate
 
     order = np.argsort(energies)
     grid, values = energies[order], conductance[..., order]
+    if not temperature:
+        cold = np.apply_along_axis(lambda row: np.interp(fermi_energies, grid, row), -1, values)
+        return dict.fromkeys(RESULTS, np.zeros(cold.shape)) | {"conductance": cold}
     tail = temperature * np.arange(1, 31)
     edges = np.concatenate([grid[0] - tail[::-1], grid, grid[-1] + tail])
     places, weights = np.polynomial.legendre.leggauss(_NODES)
@@ -112,7 +134,8 @@ def at_temperature(
         (edges[:-1, None] + steps * (places + 1) / 2).ravel(),
         (steps * weights / 2).ravel(),
     )
-    curve = interpolate.CubicSpline(grid, values, axis=-1)(nodes.clip(grid[0], grid[-1]))
+    spline = interpolate.PchipInterpolator if has_steps else interpolate.CubicSpline
+    curve = spline(grid, values, axis=-1)(nodes.clip(grid[0], grid[-1]))
 
     x = (nodes[:, None] - fermi_energies) / temperature
     window = widths[:, None] / temperature * np.exp(-abs(x)) / (1 + np.exp(-abs(x))) ** 2  # −∂f/∂E
@@ -129,3 +152,23 @@ def at_temperature(
     mean = first / np.where(zeroth == 0, np.nan, zeroth)
     heat = temperature * (second - np.nan_to_num(mean) * first)
     return {"conductance": zeroth, "thermopower": -mean, "thermal_conductance": heat}
+
+
+def doubts(
+    energies: Array, conductance: Array, temperature: float, fermi_energies: Array, warm: Array
+) -> Array:
+    """For each interval of the sorted grid, the largest share of any conductance `warm` that rests
+    on where a change lies within it. A change that its neighbours foretell does not count."""
+    order = np.argsort(energies)
+    grid, widths = energies[order], np.diff(energies[order])
+    if not temperature:
+        return np.zeros(len(widths))
+    slopes = np.diff(conductance[..., order]).reshape(-1, len(widths)) / widths
+    padded = np.pad(slopes, ((0, 0), (1, 1)), "reflect")
+    before, after = padded[:, :-2], padded[:, 2:]
+    surprise = abs(slopes - np.array([before, after, (before + after) / 2])).min(axis=0)
+    x = ((grid[1:] + grid[:-1])[:, None] / 2 - fermi_energies) / temperature
+    window = np.exp(-abs(x)) / (1 + np.exp(-abs(x))) ** 2 / temperature
+    scales = 1 / np.maximum(abs(warm), 1e-300).reshape(len(slopes), -1)
+    shares = [(window * scale).max(axis=1) for scale in scales]
+    return np.asarray((surprise * widths**2 / 2 * shares).max(axis=0))

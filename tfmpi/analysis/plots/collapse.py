@@ -1,13 +1,13 @@
 """Finite-size scaling of a sweep: the curves of all sizes, and their collapse on to one."""
 
 import inspect
-import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from tfmpi._warnings import warn
 from tfmpi.analysis import averages
 from tfmpi.analysis.dataset import settings, sweep_names
 from tfmpi.analysis.finite_size import scaling_fit, scaling_function
@@ -69,7 +69,7 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
     given = {} if data.attrs["kind"] == "script" else settings(data)
     if given and parameter not in _names_in_seed(given):
         text = f"All values of {parameter} share their disorder, so these errors are unreliable."
-        warnings.warn(f"{text} Let the seed be a formula in {parameter}.", stacklevel=1)
+        warn(f"{text} Let the seed be a formula in {parameter}.")
         layout.remark(figure, labels.plain_text(text))
     return figure
 

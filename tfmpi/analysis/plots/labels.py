@@ -1,8 +1,10 @@
 """The words and symbols on a figure."""
 
 import re
+from typing import Any
 
 import xarray as xr
+from matplotlib.mathtext import MathTextParser
 
 from tfmpi.analysis import averages
 from tfmpi.analysis.declarations import GEOMETRIC_DENSITY, axis_of, swept_energies
@@ -32,7 +34,7 @@ def of(data: xr.Dataset, name: str) -> str:
     if name not in data.variables:
         return r"geometric mean density $\rho_g$" if name == GEOMETRIC_DENSITY else symbol(name)
     declared = data[name].attrs
-    text = declared.get("label") or symbol(declared.get("long_name", name))
+    text = _typeset(declared) or symbol(declared.get("long_name", name))
     text = f"Re {text}" if data[name].dtype.kind == "c" else text
     return with_unit(text, declared.get("units", "1"))
 
@@ -68,7 +70,7 @@ def _value(data: xr.Dataset, dim: str, at: dict[str, int]) -> str:
     unit = declared.get("units", "1")
     unit = "" if unit in ("1", *_UNITS) else f" {symbol(unit)}"
     number = f"{value:.4g}" if unit or "long_name" in declared else label(value)
-    return f"{declared.get('label') or symbol(dim)} = {number}{unit}"
+    return f"{_typeset(declared) or symbol(dim)} = {number}{unit}"
 
 
 def joined(*texts: str) -> str:
@@ -77,7 +79,19 @@ def joined(*texts: str) -> str:
 
 def plain_text(text: object) -> str:
     # Matplotlib leaves a label that begins with an underscore out of the legend.
-    return re.sub("^_", " _", str(text).replace("$", r"\$"))
+    printable = re.sub(r"[\x00-\x09\x0b-\x1f\x7f]", " ", str(text))
+    return re.sub("^_", " _", printable.replace("$", r"\$"))
+
+
+def _typeset(declared: dict[Any, Any]) -> str:
+    """Its label, which stays text if it has TeX that Matplotlib lacks."""
+    label = str(declared.get("label", ""))
+    try:
+        for line in label.split("\n") if "$" in label else ():
+            MathTextParser("path").parse(line or " ")
+    except ValueError:
+        return plain_text(label)
+    return label
 
 
 def symbol(name: str) -> str:

@@ -68,8 +68,9 @@ def profile(axes: Any, data: xr.Dataset, values: Array, name: str, **style: Any)
 def image(axes: Any, data: xr.Dataset, values: Array, **style: Any) -> Any:
     """Without the padding that a larger lattice in the sweep gave it."""
     if style.pop("is_padded", True):
-        is_given = np.isfinite(values)
-        values = values[: is_given.any(axis=1).sum() or None, : is_given.any(axis=0).sum() or None]
+        rows, columns = np.nonzero(np.isfinite(values))
+        if len(rows):
+            values = values[: rows.max() + 1, : columns.max() + 1]
     x, y = (data[axis].values[:count] for axis, count in zip("xy", values.shape, strict=True))
     site = 1 / unit_for(data, LENGTH).size
     dx, dy = (places[1] - places[0] if len(places) > 1 else site for places in (x, y))

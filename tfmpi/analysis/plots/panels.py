@@ -1,7 +1,6 @@
 """What the figures share: the points of a sweep, their colours, and curves with error bars."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import xarray as xr
 from matplotlib import colormaps
 
 from tfmpi._types import Array
+from tfmpi._warnings import warn
 from tfmpi.analysis import averages
 from tfmpi.analysis.dataset import sweep_names
 from tfmpi.analysis.declarations import axis_of, lattice_unit_of
@@ -39,10 +39,9 @@ def points(data: xr.Dataset, names: Sequence[str], most: int = MAX_CURVES) -> li
     shape = [data.sizes[name] for name in names]
     total = math.prod(shape)
     if total > most > 2:
-        warnings.warn(
+        warn(
             f"the figure shows {most} of the {total} values of {', '.join(names)}. "
-            "Use select for others.",
-            stacklevel=1,
+            "Use select for others."
         )
     found = []
     for flat in np.unique(np.linspace(0, total - 1, min(total, most)).round().astype(int)):
@@ -82,6 +81,8 @@ def first_sample(data: xr.Dataset, at: dict[str, int]) -> xr.Dataset:
 def error_bars(axes: Any, curve: Curve, **style: Any) -> None:
     x, mean, error = curve
     order = np.argsort(x) if x.dtype.kind in "biuf" else np.arange(len(x))
+    if x.dtype.kind in "UO":
+        x = np.array([labels.plain_text(text) for text in x])
     style = {"fmt": "o-", "markersize": 3.5, "capsize": 2, "linewidth": 1} | style
     if len(x) > _MAX_MARKERS and style["fmt"] == "o-":
         style |= {"fmt": "-", "capsize": 0}

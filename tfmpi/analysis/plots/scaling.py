@@ -1,11 +1,10 @@
 """The conductivity against the length, and its collapse on to one curve."""
 
-import warnings
-
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from tfmpi._warnings import warn
 from tfmpi.analysis import averages, scaling
 from tfmpi.analysis.dataset import sweep_names
 from tfmpi.analysis.plots import labels, layout, panels
@@ -17,10 +16,9 @@ from tfmpi.model.units import LENGTH
 def draw(data: xr.Dataset) -> Figure | None:
     found, fit = scaling.curves(data), scaling.logarithmic_slope(data)
     if not (found and fit):
-        warnings.warn(
+        warn(
             "there is nothing to fit. That needs a sweep over nx, several samples, and two "
-            f"conductivities above {scaling.DIFFUSIVE} on one curve.",
-            stacklevel=1,
+            f"conductivities above {scaling.DIFFUSIVE} on one curve."
         )
         return None
     figure, ((raw, collapsed),) = layout.grid(1, 2, width=4.2, sharey=True)

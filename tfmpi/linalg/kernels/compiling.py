@@ -1,16 +1,26 @@
-"""How the kernels are compiled, and that this happens once."""
+"""How the kernels are compiled, and that this happens once.
+
+Each build has a folder of its own, named by the sources, the versions and the processor. So numba
+never meets code of another build, and nothing has to be flushed.
+"""
 
 import fcntl
+import functools
 import hashlib
+import json
+import os
 import signal
 import sys
+import tempfile
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+import scipy
 from llvmlite import binding
 
 from tfmpi._launcher import launched
@@ -26,8 +36,10 @@ _cached: list[Any] = []
 def compiled(function: Function, **options: Any) -> Function:
     """For a kernel that Python calls."""
     kernel = numba.njit(**_OPTIONS, **options)(function)
-    with suppress(RuntimeError):  # no folder is writable, not even the user's own cache
+    if folder := _folder():
+        usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
         kernel.enable_caching()
+        numba.config.CACHE_DIR = usual
         _cached.append(kernel)
     return cast(Function, kernel)
 
@@ -84,32 +96,65 @@ def compile_once(
                 name, "No folder can keep it, so set NUMBA_CACHE_DIR to one that you can write to."
             )
         return
-    # Numba would notice a change of a kernel's own file, but not of those that it calls.
-    sources = sorted(Path(__file__).parents[1].glob("*/*.py"))
-    recipe = [numba.__version__, sys.version, *((p.name, p.stat().st_mtime) for p in sources)]
-    version, processor = hashlib.sha256(repr(recipe).encode()).hexdigest(), _processor()
-    folder = min(kernel.stats.cache_path for kernel in kernels)  # in any order of imports
-    record = Path(folder) / f"{name}-compiled-for"
-    with record.open("a+") as file:
-        with suppress(OSError):  # without file locks, several ranks may compile
-            fcntl.flock(file, fcntl.LOCK_EX)
-        file.seek(0)
-        lines = file.read().split()
-        if version not in lines:
-            for kernel in kernels:
-                kernel.recompile()  # which empties its cache
-            file.truncate(0)
-            print(version, file=file)
-        elif processor in lines:
+    record = Path(str(_folder()), f"{name}.json")
+    if _is_whole(record):
+        return
+    with ExitStack() as cleanup:
+        with suppress(OSError):  # without the lock, several ranks may compile
+            fcntl.flock(cleanup.enter_context(record.with_suffix(".lock").open("a")), fcntl.LOCK_EX)
+        if _is_whole(record):
             return
         _announce(name, "This is needed once for each kind of processor.")
-        call_all_kernels()
-        print(processor, file=file)
+        with suppress(OSError):  # what is there may be damaged
+            for path in _files_of(kernels):
+                path.unlink()
+        # On a full disk each kernel fails once, and is then compiled in memory.
+        for _ in kernels:
+            with suppress(OSError):
+                call_all_kernels()
+                digests = {str(path): _digest(path) for path in _files_of(kernels)}
+                record.write_text(json.dumps(digests))
+                return
 
 
-def _processor() -> str:
-    features = binding.get_host_cpu_name() + binding.get_host_cpu_features().flatten()
-    return hashlib.sha256(features.encode()).hexdigest()
+def _files_of(kernels: list[Any]) -> Iterator[Path]:
+    for kernel in kernels:
+        module = kernel.py_func.__module__.rpartition(".")[2]
+        yield from Path(kernel.stats.cache_path).glob(f"{module}.{kernel.py_func.__name__}-*.nb?")
+
+
+def _is_whole(record: Path) -> bool:
+    """Whether the files are those that were written. Numba would run damaged code."""
+    try:
+        digests = json.loads(record.read_bytes())
+        return bool(digests) and all(_digest(Path(path)) == digests[path] for path in digests)
+    except (OSError, ValueError):
+        return False
+
+
+def _digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+@functools.cache
+def _folder() -> Path | None:
+    """This build's, in the first place that can be written to."""
+    package = Path(__file__).parents[2]
+    sources = sorted([*package.glob("linalg/*/*.py"), package / "solvers/monte_carlo/updates.py"])
+    # Numba drops the code of a file whose date has changed, so the dates belong to a build too.
+    recipe = [(str(path), path.stat().st_mtime, _digest(path)) for path in sources]
+    versions = sys.version, numba.__version__, np.__version__, scipy.__version__
+    processor = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+    build = hashlib.sha256(repr((recipe, versions, processor)).encode()).hexdigest()[:16]
+    own_cache = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
+    usual = Path(__file__).with_name("__pycache__"), Path(own_cache, "numba")
+    for root in filter(None, (numba.config.CACHE_DIR, *usual)):
+        with suppress(OSError, RuntimeError):  # the latter for a user without a home
+            folder = Path(root, f"tfmpi-{build}").expanduser()
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None
 
 
 def _announce(name: str, remark: str) -> None:

@@ -42,6 +42,14 @@ class DensityOfStates:
     values: Array
     errors: Array
 
+    def __getstate__(self) -> tuple[dict[str, Array], tuple[str, Array] | None]:
+        return vars(self), points_of(self)
+
+    def __setstate__(self, state: tuple[dict[str, Array], tuple[str, Array] | None]) -> None:
+        vars(self).update(state[0])
+        if state[1]:
+            _points[self] = state[1]
+
 
 # For figures. As a field this would spoil vars(result), which a sweep's task may return.
 _points: WeakKeyDictionary[DensityOfStates, tuple[str, Array]] = WeakKeyDictionary()

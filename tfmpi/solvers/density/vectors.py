@@ -48,7 +48,7 @@ class Vectors:
 
 
 def vectors_for(model: System, count: Any, sites: Any, momenta: Any) -> Vectors:
-    count = check.whole("vectors", count)
+    count = check.whole("vectors", count, most=check.MAX_COUNT)
     if sites is not None and momenta is not None:
         raise InputError("give either sites or momenta, and call again for the other.", "momenta")
     if sites is None and momenta is None:

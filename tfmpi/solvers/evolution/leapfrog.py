@@ -4,12 +4,12 @@ u lives on (n, m) and (n + ½, m + ½); v on (n + ½, m) and (n, m + ½), half a
 The variables of a cell are these four, in this order.
 """
 
-import warnings
 from functools import partial
 
 import numpy as np
 
 from tfmpi._types import Array
+from tfmpi._warnings import warn
 from tfmpi.errors import InputError
 from tfmpi.linalg.operators import Workspace
 from tfmpi.model.packet import WavePacket, envelope, spinor_of
@@ -62,11 +62,10 @@ class Leapfrog(Stepper):
         if abs(after / self._initial_norm - 1) > _MAX_SWING and not self._has_warned:
             self._has_warned = True
             if self.slab.comm.rank == 0:
-                warnings.warn(
+                warn(
                     f"by step {last}, leapfrog's total density has changed by a factor "
                     f"{after / self._initial_norm:.3g}. Rough fields excite short waves, whose "
-                    'norm it does not keep. Use a dt well below 1/√2, or method = "split-fft".',
-                    stacklevel=1,
+                    'norm it does not keep. Use a dt well below 1/√2, or method = "split-fft".'
                 )
 
     def from_packet(self, packet: WavePacket) -> Array:

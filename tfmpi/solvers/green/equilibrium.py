@@ -163,7 +163,7 @@ def equilibrium_request(
     inverse.refuse_unsuited(model, "an equilibrium")
     request = EquilibriumRequest(
         model,
-        inverse.checked_width("temperature", temperature),
+        max(check.real("temperature", temperature, least=0), inverse.SMALLEST_WIDTH),
         check.real("fermi_energy", fermi_energy),
         check.positive("cutoff", cutoff),
     )

@@ -24,7 +24,7 @@ from tfmpi.solvers import memory
 from tfmpi.solvers.progress import Reporter
 from tfmpi.solvers.record import note_algorithm
 
-_SMALLEST_WIDTH = 1e-8  # of a broadening or a temperature
+SMALLEST_WIDTH = 1e-8  # of a broadening or a temperature
 _PROBES = 4
 _PROBE_TOLERANCE = 1e-11
 
@@ -109,7 +109,7 @@ def row_products(left: Sparse, right: Sparse) -> Array:
 
 def checked_width(key: str, given: object) -> float:
     width = check.real(key, given)
-    if width < _SMALLEST_WIDTH:
+    if width < SMALLEST_WIDTH:
         problem = "the Green's function has its poles on the real axis, and must stay away from it."
         raise InputError(f"{problem} The smallest {key} that works is 1e-8.", key, given)
     return width

@@ -109,7 +109,7 @@ def trace_for(model: System, vectors: Any) -> Trace:
         raise InputError(problem, "scheme", model.scheme)
     refuse_unsuited(model, "a conductivity")
     if not (vectors is None or (isinstance(vectors, str) and vectors == EXACT)):
-        return Trace(model, check.whole("vectors", vectors))
+        return Trace(model, check.whole("vectors", vectors, most=check.MAX_COUNT))
     size = model.spinor.size * model.lattice.nx * model.lattice.ny
     if size > _MAX_EXACT_COMPONENTS:
         raise InputError(

@@ -21,7 +21,7 @@ from tfmpi.solvers.monte_carlo.statistics import Estimate, estimate
 from tfmpi.solvers.progress import Reporter, Stopped
 from tfmpi.solvers.record import note_algorithm
 
-_MAX_DAYS, _MAX_SLICES = 365, 1e7
+_MAX_DAYS, _MAX_SLICES, _MAX_SWEEPS = 365, 1e7, 1e8
 _MAX_STEP = 2.0  # of |U| dt
 _SECONDS_PER_SLICE, _SECONDS_PER_CUBE = 1e-4, 1e-9  # on one core, roughly
 
@@ -72,7 +72,7 @@ class ChainRequest(NamedTuple):
                 sweeps,
             )
         needed = 16.0 * size**2 * (1.1 * slices + 20) + 500.0 * lattice.sites**2
-        needed += 10.0 * slices * lattice.sites + 100.0 * sweeps
+        needed += 10.0 * slices * lattice.sites + 100.0 * sweeps + 16.0 * self.schedule.total
         memory.refuse_excess(lattice, needed, 1, is_shared=False)
         return needed
 
@@ -120,8 +120,9 @@ def chain_request(
     if (strength := abs(hubbard.interaction)) * duration / slices > _MAX_STEP:
         problem = f"this step is too long for the interaction. Use about {0.3 / strength:.2g}."
         raise InputError(problem, "dt", dt)
-    sweeps = check.whole("sweeps", sweeps, least=2)
-    warmup = max(sweeps // 10, 20) if warmup is None else check.whole("warmup", warmup, least=0)
+    sweeps = check.whole("sweeps", sweeps, least=2, most=_MAX_SWEEPS)
+    warmup = max(sweeps // 10, 20) if warmup is None else warmup
+    warmup = check.whole("warmup", warmup, least=0, most=_MAX_SWEEPS)
     return ChainRequest(hubbard, Schedule(duration / slices, slices, sweeps, warmup))
 
 

@@ -25,6 +25,8 @@ _WEAKEST = 1e-5  # of the amplitudes that cross the long stretch, and of a chann
 _DEGENERATE = 1e-7  # in λ
 _ENERGY_STEP = 1e-5
 _LEAST_DENSITY = 1e-9
+_SAME_VELOCITY = 1e-5
+_REACHED = 1e-4  # an amplitude, against the largest of its mode
 
 
 class Modes(NamedTuple):
@@ -58,7 +60,8 @@ def modes_of(line: Callable[[float], Array], energy: float, cells: int) -> Modes
         entering = np.vstack([moving[:half], factors[is_open] * moving[half:]])
         # Wigner's time delay, which is the density that these modes have on the line.
         density = (unit @ entering).conj().T @ (change @ entering) / (2j * _ENERGY_STEP)
-        moving = _with_unit_current(moving, factors[is_open], density, energy)
+        moving = _with_unit_current(moving, factors[is_open], density, energy, cells)
+        moving = _with_fixed_phases(moving)
     is_forward = _currents(moving).diagonal().real > 0
     forwards = np.hstack([fast[0], vectors[:, ~is_open & (growth < 0)]])
     backwards = np.hstack([fast[1], vectors[:, ~is_open & (growth > 0)]])
@@ -134,7 +137,9 @@ def _currents(vectors: Array) -> Array:
     return np.asarray(f.conj().T @ f - g.conj().T @ g)
 
 
-def _with_unit_current(vectors: Array, factors: Array, density: Array, energy: float) -> Array:
+def _with_unit_current(
+    vectors: Array, factors: Array, density: Array, energy: float, cells: int
+) -> Array:
     """Degenerate modes are combined into those of a definite velocity. They are sorted by k."""
     currents, found = _currents(vectors), []
     labels = csgraph.connected_components(abs(factors[:, None] - factors) < _DEGENERATE)[1]
@@ -153,10 +158,30 @@ def _with_unit_current(vectors: Array, factors: Array, density: Array, energy: f
         velocities, mixing = linalg.eigh(current, norm)
         if (abs(velocities) < _WEAKEST * np.linalg.norm(mixing, axis=0) ** 2).any():
             raise band_edge(energy)
-        found.append(vectors[:, group] @ basis @ mixing / np.sqrt(abs(velocities)))
+        modes = vectors[:, group] @ basis @ mixing / np.sqrt(abs(velocities))
+        steps = np.flatnonzero(np.diff(velocities) > _SAME_VELOCITY * abs(velocities).max()) + 1
+        found += [_in_a_fixed_basis(part, cells) for part in np.split(modes, steps, axis=1)]
     # Close modes are a little mixed by rounding. This takes the current between them away.
     modes = np.hstack(found)
     for _ in range(2):
         currents = _currents(modes)
         modes = 1.5 * modes - 0.5 * modes @ (np.sign(currents.diagonal().real)[:, None] * currents)
-    return modes
+    return np.asarray(modes)
+
+
+def _in_a_fixed_basis(modes: Array, cells: int) -> Array:
+    """Modes that share their momentum and velocity are told apart by their cone and by sin k_y."""
+    if modes.shape[1] == 1:
+        return modes
+    waves = modes.reshape(2, -1, cells, modes.shape[1])
+    sines = (np.roll(waves, -1, axis=2) - np.roll(waves, 1, axis=2)) / 2j
+    labelled = sines + 3 * np.arange(waves.shape[1])[:, None, None] * waves
+    return np.asarray(modes @ np.linalg.eigh(modes.conj().T @ labelled.reshape(modes.shape))[1])
+
+
+def _with_fixed_phases(modes: Array) -> Array:
+    """The part that moves along with each mode is positive on the first cell that it reaches."""
+    f, g = np.split(modes, 2)
+    along = np.where(_currents(modes).diagonal().real > 0, f, g)
+    first = np.argmax(abs(along) > _REACHED * abs(along).max(axis=0), axis=0)
+    return np.asarray(modes * np.exp(-1j * np.angle(along[first, range(len(first))])))

@@ -1,7 +1,6 @@
 """tf.lyapunov: the rates at which waves decay along a wire."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 
 from tfmpi import _arguments as check
 from tfmpi._types import Array
-from tfmpi._warnings import warn_on_first_rank
+from tfmpi._warnings import warn, warn_on_first_rank
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.linalg.blocks import random_block
 from tfmpi.model.model import Model, system_of
@@ -18,7 +17,6 @@ from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm, resolve
-from tfmpi.parallel.groups import Layout, grouped
 from tfmpi.solvers import memory
 from tfmpi.solvers.progress import Reporter
 from tfmpi.solvers.record import note_algorithm
@@ -115,7 +113,7 @@ def solve(request: LyapunovRequest, group: Comm) -> Lyapunov:
     if warning := artefacts.spurious_edge_mode(wire):
         found.suspect[:] = True
     if (warning := warning or insulators.warning(wire, leak)) and group.rank == 0:
-        warnings.warn(warning, stacklevel=3)
+        warn(warning)
     return found
 
 
@@ -164,26 +162,28 @@ def _decays(
     rounds = sum(-(-lines // (step * group.size)) for lines in (warm_up, nx))
     reporter = Reporter("Lyapunov exponents", rounds, group)
 
+    def blocks_of(pieces: list[range]) -> list[Array]:
+        return [block for x in pieces for block in slices_of_wire(wire, request.energy, x, length)]
+
     def matrices(lines: int) -> Iterator[Array]:
         """The ranks make a few blocks each, and then all pass the waves through all of those."""
         for first in range(0, lines, step * group.size):
             starts = range(first, min(first + step * group.size, lines), step)
             pieces = [range(start, min(start + step, lines)) for start in starts]
-            for made in groups.map(
-                lambda x: slices_of_wire(wire, request.energy, x, length), pieces
-            ):
-                yield from made
+            own = pieces[group.rank : group.rank + 1]
+            made = group.raising_together(blocks_of, own)
+            for rank in range(len(pieces)):  # one by one, so that no rank holds them all
+                yield from group.broadcast(made, rank)
             reporter.advance()
 
-    with grouped(group, Layout(group.size, 1)) as groups:
-        for matrix in matrices(warm_up):
-            waves.pass_through(matrix)
-        for number, matrix in enumerate(matrices(nx)):
-            stretch = number * stretches // blocks
-            decays[stretch] += waves.pass_through(matrix)
-            lengths[stretch] += min(length, nx - number * length)
-            if number % every == 0:
-                cosines.append(waves.cosines(wire, line=min((number + 1) * length, nx - 1)))
+    for matrix in matrices(warm_up):
+        waves.pass_through(matrix)
+    for number, matrix in enumerate(matrices(nx)):
+        stretch = number * stretches // blocks
+        decays[stretch] += waves.pass_through(matrix)
+        lengths[stretch] += min(length, nx - number * length)
+        if number % every == 0:
+            cosines.append(waves.cosines(wire, line=min((number + 1) * length, nx - 1)))
     return decays, lengths, np.mean(cosines, axis=0)
 
 

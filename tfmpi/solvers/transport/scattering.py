@@ -1,7 +1,6 @@
 """tf.scattering: transport between ideal contacts and leads on any side."""
 
 import math
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import numpy as np
 
 from tfmpi import _arguments as check
 from tfmpi._types import Array
+from tfmpi._warnings import warn
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.linalg.blocks import random_block
 from tfmpi.linalg.operators import Workspace, workspace
@@ -113,13 +113,14 @@ def solve(request: ScatteringRequest, group: Comm) -> Scattering:
         (closed, fields), leak = insulators.without_the_doubler(device, solved)
     warning = artefacts.spurious_edge_mode(device) or insulators.warning(device, leak)
     if warning and group.rank == 0:
-        warnings.warn(warning, stacklevel=3)
+        warn(warning)
     return Scattering(
         suspect=bool(warning),
         _matrix=closed.matrix,
         _contact=modes.contact[closed.modes],
         _is_electron=modes.charge[closed.modes] > 0,
         _contacts=len(device.terminals),
+        _superconducting=[n for n, line in request.leads.items() if line.model.has("pairing")],
         _slab=slab,
         _own_fields=fields,
     )

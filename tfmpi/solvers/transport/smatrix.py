@@ -28,6 +28,7 @@ class Scattering:
     _contact: Array = field(repr=False)  # of each open mode
     _is_electron: Array = field(repr=False)
     _contacts: int = field(repr=False)
+    _superconducting: list[int] = field(repr=False)  # the leads that have pairing
     _slab: Slab = field(repr=False)
     # Of the states from each contact, on this rank's lines.
     _own_fields: list[tuple[Array, Array]] | None = field(repr=False)
@@ -76,11 +77,17 @@ class Scattering:
 
     @property
     def conductance_matrix(self) -> Array:
-        """G in e²/h, with I = G V for currents into the sample. A superconductor is grounded."""
+        """G in e²/h, with I = G V for currents into the sample. A superconductor is grounded unless
+        it has leads. The first of those then stands for them all, and for the condensate."""
         electrons, holes = self._probabilities
         # What is not reflected, summed directly: a difference would lose an insulator's digits.
         others = electrons * (1 - np.eye(self._contacts))
-        return np.asarray(np.diag((others + holes).sum(axis=0)) - others + holes)
+        matrix = np.diag((others + holes).sum(axis=0)) - others + holes
+        if leads := self._superconducting:
+            matrix[leads] = matrix[:, leads] = 0
+            matrix[:, leads[0]] = -matrix.sum(axis=1)
+            matrix[leads[0]] = -matrix.sum(axis=0)
+        return np.asarray(matrix)
 
     @property
     def conductance(self) -> float:
@@ -91,6 +98,8 @@ class Scattering:
     def fano(self) -> float:
         """The shot noise of that current over 2eI. For two contacts it is ΣT(1 − T)/ΣT."""
         is_first = self._contact == 0
+        if 0 in self._superconducting:  # its current is that of all the normal contacts together
+            is_first = ~np.isin(self._contact, self._superconducting)
         leaving = self._matrix[:, is_first & self._is_electron]
         passed, converted = leaving[~is_first], leaving[is_first & ~self._is_electron]
         passing = passed.conj().T @ passed
@@ -102,12 +111,17 @@ class Scattering:
         """(V_plus − V_minus)/I in h/e², for a current I from source to drain alone."""
         names = {"source": source, "drain": drain, "plus": plus, "minus": minus}
         numbers = {name: self._checked(name, number) for name, number in names.items()}
-        source, drain, plus, minus = numbers.values()
+        leads = self._superconducting
+        source, drain, plus, minus = (leads[0] if n in leads else n for n in numbers.values())
         if source == drain:
-            raise InputError("the current needs two different contacts.", "drain", drain)
+            problem = (
+                "the current needs two different contacts. Superconducting leads count as one."
+            )
+            raise InputError(problem, "drain", numbers["drain"])
         # One more node stands for the superconductor.
         links = np.pad(self._probabilities.sum(axis=0), (0, 1))
         links[-1, :-1] = self._probabilities[1].sum(axis=0)
+        links[-1, leads] = 1
         parts = csgraph.connected_components(links > _CONNECTED, directed=False)[1]
         for name, number in numbers.items():
             if parts[number] != parts[source]:
@@ -118,15 +132,16 @@ class Scattering:
                     number,
                 )
         matrix, is_joined = self.conductance_matrix, parts[:-1] == parts[source]
+        is_joined[leads[1:]] = False
         currents, voltages = np.zeros((2, self._contacts))
         currents[source], currents[drain] = 1, -1
         # In place of one contact's equation stands the sum of all: the superconductor takes no net
-        # current. That loses no digits, however weak Andreev reflection is. Without any, this
-        # contact is the ground.
+        # current. That loses no digits, however weak Andreev reflection is. Without any, or if
+        # the superconductor has a lead, this contact is the ground.
         ground = np.argmax(matrix.diagonal() * is_joined)
-        has_andreev = parts[-1] == parts[source]
+        is_floating = parts[-1] == parts[source] and not leads
         currents[ground] = 0
-        matrix[ground] = links[-1, :-1] if has_andreev else np.arange(self._contacts) == ground
+        matrix[ground] = links[-1, :-1] if is_floating else np.arange(self._contacts) == ground
         matrix = matrix[is_joined][:, is_joined]
         scales = abs(matrix).max(axis=1)
         if not np.linalg.cond(matrix / scales[:, None]) < _MAX_CONDITION:

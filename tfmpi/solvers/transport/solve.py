@@ -1,7 +1,6 @@
 """Two-terminal transport."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,10 +9,12 @@ import numpy as np
 
 from tfmpi import _arguments as check
 from tfmpi._types import Array
+from tfmpi._warnings import warn
 from tfmpi.errors import InputError
 from tfmpi.model.geometry import Geometry, Wall
 from tfmpi.model.graphene import Graphene
 from tfmpi.model.model import Model, system_of
+from tfmpi.model.reading import for_this_task
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
 from tfmpi.solvers import memory
@@ -74,7 +75,9 @@ def transport(
     >>> round(tf.transport(tf.Model(tf.Lattice(33, 99))).conductivity, 2)  # in e²/h
     0.37
     """
-    sample = model if isinstance(model, Graphene) else system_of(model, "tf.transport")
+    sample = (
+        for_this_task(model) if isinstance(model, Graphene) else system_of(model, "tf.transport")
+    )
     return solve(transport_request(sample, energy, filter_length, method))
 
 
@@ -95,7 +98,7 @@ def solve(request: TransportRequest) -> Transport:
             )
     conductance = float(eigenvalues.sum())
     if warning:
-        warnings.warn(warning, stacklevel=3)
+        warn(warning)
     fano = float(eigenvalues @ (1 - eigenvalues) / conductance) if conductance else 1.0
     return Transport(conductance, conductance * aspect, fano, eigenvalues, bool(warning))
 
