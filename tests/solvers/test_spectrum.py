@@ -104,7 +104,9 @@ def test_a_count_that_cuts_through_a_degenerate_pair_takes_both_signs_in_turn(co
 
 @pytest.mark.long
 def test_a_single_flux_quantum_although_it_leaves_p_nearly_singular():
-    found = tf.spectrum(tf.Model(tf.Lattice(101, 101), flux=2 * np.pi / 101**2), 4)
+    model = tf.Model(tf.Lattice(101, 101), flux=2 * np.pi / 101**2)
+    assert_close(tf.spectrum(model, 3).energies * 101 / np.sqrt(4 * np.pi), [-1, 0, 1], 1e-3)
+    found = tf.spectrum(model.replace(scheme="paper"), 4)
     assert_close(found.energies[1:3], 0, 1e-9)
     assert_close(found.energies[::3] * 101 / np.sqrt(4 * np.pi), [-1, 1], 1e-3)
 
