@@ -75,9 +75,11 @@ def test_the_input_section_on_two_ranks():
     code, output = run([*TFMPI, "run", write("in.toml", text), "--ranks-per-task", 2], 2)
     assert code == 0, output
     data, model = tf.load("in.h5").isel(sample=0), tf.load_model("in.h5")
-    cold = [tf.scattering(model, e, [tf.Lead("left"), "right"]).conductance for e in data.energy]
-    for name, expected in tf.thermoelectric(data.energy, cold, 0.05, [0.5, 0.6]).items():
-        assert_close(data[name], expected, 1e-10)
+    fine = np.linspace(0, 1.1, 881)
+    cold = [tf.scattering(model, e, [tf.Lead("left"), "right"]).conductance for e in fine]
+    assert_close(data.cold_conductance, cold[::40], 1e-10)
+    for name, expected in tf.thermoelectric(fine, cold, 0.05, [0.5, 0.6]).items():
+        assert_close(data[name], expected, 3e-3)
 
 
 def test_a_grid_must_be_fine_where_the_current_flows():

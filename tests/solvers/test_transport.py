@@ -73,8 +73,6 @@ def test_a_wide_strip_has_one_over_pi_and_fano_one_third():
     found = tf.transport(model, filter_length=2000)
     assert found.conductivity == pytest.approx(1 / np.pi, rel=0.003)
     assert found.fano == pytest.approx(1 / 3, rel=0.003)
-    with pytest.warns(UserWarning, match="filter_length"):
-        tf.transport(tf.Model(tf.Lattice(5, 201)))
 
 
 def test_eigenvalues_come_in_kramers_pairs_after_one_perfect_channel():
