@@ -164,9 +164,8 @@ class LinkForm:
         ny, is_unknown, cell = self._lattice.ny, self._is_unknown, self._cell
         local = np.where(is_unknown, np.cumsum(is_unknown).reshape(is_unknown.shape) - 1, -1)
         on_top = np.roll(local[:-1, :, 1], -1, axis=1)
-        columns = np.stack([local[:-1, :, 0], local[1:, :, 0], local[:-1, :, 1], on_top], -1)[
-            :, :ny
-        ]
+        columns = np.stack([local[:-1, :, 0], local[1:, :, 0], local[:-1, :, 1], on_top], -1)
+        columns = columns[:, :ny]
         is_entry = (columns >= 0) & self._inside(self.cell_lines)[:, :ny, None]
 
         def matrix(of_cell: Array, pattern: Array) -> Sparse:

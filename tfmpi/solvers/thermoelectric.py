@@ -138,7 +138,7 @@ def at_temperature(
     curve = spline(grid, values, axis=-1)(nodes.clip(grid[0], grid[-1]))
 
     x = (nodes[:, None] - fermi_energies) / temperature
-    window = widths[:, None] / temperature * np.exp(-abs(x)) / (1 + np.exp(-abs(x))) ** 2  # −∂f/∂E
+    window = widths[:, None] * _window(x, temperature)
     zeroth, first, second = (curve @ (window * x**power) for power in range(3))
     is_coarse = np.repeat(steps > temperature * (1 + 1e-9), _NODES)
     is_unknown = (nodes < grid[0]) | (nodes > grid[-1]) | is_coarse
@@ -152,6 +152,11 @@ def at_temperature(
     mean = first / np.where(zeroth == 0, np.nan, zeroth)
     heat = temperature * (second - np.nan_to_num(mean) * first)
     return {"conductance": zeroth, "thermopower": -mean, "thermal_conductance": heat}
+
+
+def _window(x: Array, temperature: float) -> Array:
+    """−∂f/∂E, at x temperatures from the Fermi energy."""
+    return np.asarray(np.exp(-abs(x)) / (1 + np.exp(-abs(x))) ** 2 / temperature)
 
 
 def doubts(
@@ -168,7 +173,7 @@ def doubts(
     before, after = padded[:, :-2], padded[:, 2:]
     surprise = abs(slopes - np.array([before, after, (before + after) / 2])).min(axis=0)
     x = ((grid[1:] + grid[:-1])[:, None] / 2 - fermi_energies) / temperature
-    window = np.exp(-abs(x)) / (1 + np.exp(-abs(x))) ** 2 / temperature
+    window = _window(x, temperature)
     scales = 1 / np.maximum(abs(warm), 1e-300).reshape(len(slopes), -1)
     shares = [(window * scale).max(axis=1) for scale in scales]
     return np.asarray((surprise * widths**2 / 2 * shares).max(axis=0))
