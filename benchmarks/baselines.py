@@ -247,7 +247,7 @@ def monte_carlo_sweep(size, interaction, dt, field, chances, edges):
                 change, other = np.expm1(-2 * coupling * spins[site]), site + sites
                 ratio = abs(1 + change * (1 - green[site, site])) ** 2
                 ratio = (ratio + abs(change * green[other, site]) ** 2) / (1 + change)
-                if numbers[site] * (1 + ratio) < ratio:
+                if (numbers[site] if spins[site] < 0 else 1 - numbers[site]) * (1 + ratio) < ratio:
                     spins[site] *= -1
                     for n in (site, other):
                         scale = change / (1 + change * (1 - green[n, n]))

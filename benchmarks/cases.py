@@ -383,9 +383,9 @@ def chain_of(size, slices, potential):
     rng, shape = np.random.default_rng(0), (slices, size**2)
     model = tf.Model(tf.Lattice(size, size), potential=potential)
     chain = Chain(Hubbard(system_of(model), -4), 0.1, slices)
-    chain.begin(rng.choice(np.int8([-1, 1]), shape), edges_for(slices, chain.first_interval))
-    for _ in range(3):
-        chain.sweep(rng.random(shape))
+    chain.begin(np.zeros(shape, complex), edges_for(slices, chain.first_interval))
+    for _ in range(4):
+        chain.sweep(rng.random(shape), chain.on_density)
     return chain, rng.random(shape)
 
 
@@ -393,21 +393,22 @@ def one_sweep(size, slices, by, potential):
     """The values are the fraction of the rate of matrix products, and the new field."""
     chain, chances = chain_of(size, slices, potential)
     field = chain.field.copy()
-    chain.sweep(chances)  # which may shorten the intervals, for both sides
+    spins = np.sign(field.real)
+    chain.sweep(chances, chain.on_density)  # which may shorten the intervals, for both sides
     edges = slices - chain.edges[::-1]
     if by == "numpy":
-        runs = [baselines.monte_carlo_sweep(size, -4, 0.1, field, chances, edges) for _ in range(5)]
+        runs = [baselines.monte_carlo_sweep(size, -4, 0.1, spins, chances, edges) for _ in range(5)]
         return min(run[0] for run in runs), [0, *runs[0][1].ravel()]
     times = []
     for _ in range(5):
         chain.begin(field.copy(), edges)
-        times.append(timed(chain.sweep, chances)[0])
-    new, matrix = chain.field[::-1], np.ones((2 * size**2,) * 2, complex)
+        times.append(timed(chain.sweep, chances, chain.on_density)[0])
+    new, matrix = np.sign(chain.field[::-1].real), np.ones((2 * size**2,) * 2, complex)
     # The operations, counted in whole products: three free steps for each slice, 4.2 for a
     # stabilization, and rank one for a flip.
     step, intervals = 0.5 if potential else 2 * size / len(matrix), len(edges) - 1
     products = (3 * slices + intervals) * step + 4.2 * intervals
-    products += (new != field).sum() / len(matrix)
+    products += (new != spins).sum() / len(matrix)
     ideal = products * timed(np.matmul, matrix, matrix, repeats=50)[0]
     return min(times), [ideal / min(times), *new.ravel()]
 
@@ -416,7 +417,7 @@ def markov_chain(size, temperature):
     """For each sweep, with the measurements."""
     model = tf.Model(tf.Lattice(size, size))
     tf.monte_carlo(tf.Model(tf.Lattice(3, 3)), 0, 1, sweeps=2)
-    seconds, _ = timed(tf.monte_carlo, model, -4, temperature, sweeps=10, warmup=0)
+    seconds, _ = timed(tf.monte_carlo, model, -4, temperature, dt=0.1, sweeps=10, warmup=0)
     return seconds / 10, []
 
 

@@ -14,6 +14,7 @@ from scipy import linalg, sparse
 
 import tfmpi as tf
 from tfmpi.solvers.monte_carlo import chain
+from tfmpi.solvers.monte_carlo.run import Run
 
 pytestmark = pytest.mark.filterwarnings("ignore:this chain")
 
@@ -208,16 +209,42 @@ def test_a_cold_chain_has_both_fillings_of_the_zero_mode(size, interaction):
     assert not found.suspect
 
 
+@pytest.mark.parametrize(
+    ("size", "potential", "temperature"),
+    [((4, 1), 0.55, 0.1), pytest.param((3, 1), 0.02, 0.04, marks=pytest.mark.long)],
+)
+def test_a_cold_doped_chain_visits_both_numbers_of_particles(size, potential, temperature):
+    found = tf.monte_carlo(
+        model_of(size, potential=potential), -4, temperature, dt=0.25, sweeps=600
+    )
+    assert deviations(found, Exact(size, -4, temperature, potential=potential, dt=0.25)).max() < 4.5
+    assert 0.02 < found.density.sum().errors < 0.15
+
+
 @pytest.mark.long
-@pytest.mark.parametrize(("size", "potential", "temperature"), [(4, 0.55, 0.1), (3, 0.1, 0.05)])
-def test_a_chain_that_keeps_its_number_of_particles_is_suspect(size, potential, temperature):
-    exact = Exact((size, 1), -4, temperature, potential=potential, dt=0.2).density.sum()
-    with pytest.warns(match="may be stuck"):
-        for sample in range(4):
-            model = model_of((size, 1), potential=potential, sample=sample)
-            found = tf.monte_carlo(model, -4, temperature, dt=0.2, sweeps=200)
-            particles = found.density.sum()
-            assert found.suspect or abs(particles.values - exact) < 4 * particles.errors
+def test_twenty_cold_chains_scatter_about_the_exact_density_as_their_errors_say():
+    exact = Exact((5, 1), -5, 1 / 8, potential=-0.1, dt=0.25).density.sum()
+    rings = [model_of((5, 1), potential=-0.1, sample=sample) for sample in range(20)]
+    totals = [tf.monte_carlo(ring, -5, 1 / 8, dt=0.25).density.sum() for ring in rings]
+    misfits = np.array([(total.values - exact) / total.errors for total in totals])
+    assert abs(misfits.mean()) < 3 / np.sqrt(20)
+    assert 0.6 < misfits.std(ddof=1) < 1.5
+
+
+@pytest.mark.long
+def test_a_chain_that_is_still_stuck_fails():
+    with pytest.raises(tf.ConvergenceError, match="stuck at one number of particles"):
+        for sample in range(3):
+            model = model_of((3, 1), potential=1e-4, sample=sample)
+            tf.monte_carlo(model, -4, 0.002, dt=0.4, sweeps=20, warmup=5)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("size", "interaction", "temperature"), [(4, 8, 0.25), (5, -24, 2)])
+def test_the_default_step_follows_the_interaction(size, interaction, temperature):
+    found = tf.monte_carlo(model_of((size, 1)), interaction, temperature).double_occupancy.sum()
+    exact = Exact((size, 1), interaction, temperature).double_occupancy.sum()
+    assert abs(found.values - exact) < 3.5 * found.errors < 0.03
 
 
 @pytest.mark.long
@@ -247,7 +274,7 @@ def test_a_short_chain_is_suspect():
 
 def test_the_interval_shortens_until_rounding_does_no_harm(monkeypatch):
     def pairs():
-        return tf.monte_carlo(model_of((32, 1)), -2, 0.2, sweeps=3, warmup=0)
+        return tf.monte_carlo(model_of((32, 1)), -2, 0.2, dt=0.1, sweeps=3, warmup=0)
 
     careful = pairs()
     monkeypatch.setattr(chain, "_LOG_GROWTH", 200.0)
@@ -294,7 +321,7 @@ def test_the_chain_depends_on_the_sample_and_not_on_the_ranks():
         ({"lattice": tf.Lattice(5, 1), "potential": 1}, {"interaction": 1}, "repulsion"),
         ({}, {"temperature": 0}, "temperature"),
         ({}, {"temperature": 1e-300}, "temperature.*time slices"),
-        ({}, {"interaction": -50}, "dt.*too long"),
+        ({}, {"interaction": -50, "dt": 0.1}, "dt.*too long"),
         ({}, {"sweeps": 1}, "sweeps"),
         ({"lattice": tf.Lattice(201, 201)}, {}, "would take about .* days"),
     ],
@@ -339,7 +366,7 @@ CHAINS = """
     average = {average}
     lattice = {{ nx = 3, ny = 3 }}
     model.potential.disorder = 1
-    monte_carlo = {{ interaction = -2, temperature = 0.3, sweeps = 500 }}
+    monte_carlo = {{ interaction = -2, temperature = 0.3, dt = 0.1, sweeps = 500 }}
     """
 
 
@@ -362,11 +389,11 @@ def test_a_resumed_chain_equals_an_unbroken_one(cli, monkeypatch, how, average, 
         else:
             process.send_signal(signal.SIGTERM)
             finish(process)
-    sweeps, sweep = [], chain.Chain.sweep
-    monkeypatch.setattr(chain.Chain, "sweep", lambda *given: sweeps.append(1) or sweep(*given))
+    sweeps, sweep = [], Run.sweep
+    monkeypatch.setattr(Run, "sweep", lambda *given: sweeps.append(1) or sweep(*given))
     code, output = cli("run", name)
     assert code == 0, output
-    assert 600 < len(sweeps) < 1200
+    assert 550 < len(sweeps) < 1100
     xr.testing.assert_equal(tf.load("in.h5"), tf.load("whole.h5"))
     assert not list(folder.glob("*"))
 
@@ -376,7 +403,7 @@ def test_a_script_with_two_chains_in_a_task_finishes_in_short_jobs():
     command = script("""
         def task(sample):
             model = tf.Model(tf.Lattice(3, 3), sample=sample)
-            found = [tf.monte_carlo(model, U, 0.3, sweeps=1000) for U in (-1, -2)]
+            found = [tf.monte_carlo(model, U, 0.3, dt=0.1, sweeps=500) for U in (-1, -2)]
             return {"pairs": [each.correlation("pair").values for each in found]}
         tf.sweep(task, {}, output=sys.argv[1], time_limit=float(sys.argv[2]))
         """)
@@ -394,7 +421,7 @@ def test_the_luttinger_exponent(strength):
     """The ring must be cold. At T = 1/36 and κ = 0.3, the fit gives only 1.36."""
     ring, distances = model_of((32, 1)), np.arange(5, 17)
     free, found = (
-        tf.monte_carlo(ring, interaction, 1 / 72, sweeps=sweeps)
+        tf.monte_carlo(ring, interaction, 1 / 72, dt=0.1, sweeps=sweeps)
         .correlation("pair")
         .values[distances, 0]
         for interaction, sweeps in ((0, 2), (-2 * np.pi * strength, 600))

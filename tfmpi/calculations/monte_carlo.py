@@ -33,7 +33,7 @@ def _estimate(name: str, dims: tuple[str, ...], dtype: str = "float64") -> dict[
 class Keys(Table):
     interaction: Number
     temperature: Number
-    dt: Number = default_of(monte_carlo, "dt")
+    dt: Number | None = None
     sweeps: Number = default_of(monte_carlo, "sweeps")
     warmup: Number | None = None
     smooth: Switch = True
@@ -58,14 +58,14 @@ class MonteCarloCalculation(SingleCalculation[Keys]):
         ),
         "drift": Output((), PURE_NUMBER, "largest error from rounding", role="detail"),
         "luttinger_parameter": Output((), PURE_NUMBER, "K by bosonization", role="detail"),
-        "suspect": replace(SUSPECT, meaning="1 where the chain is too short, or may be stuck"),
+        "suspect": replace(SUSPECT, meaning="1 where the chain is too short"),
     }
     presentation = Presentation(
         "correlations",
         shown=lambda data, has_sweep: (
             ["pair_structure_factor"] if has_sweep else ["density", "pair_correlation"]
         ),
-        suspicion="a short or stuck chain",
+        suspicion="a short chain",
     )
 
     def __init__(

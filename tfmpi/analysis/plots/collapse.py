@@ -10,14 +10,15 @@ from matplotlib.figure import Figure
 from tfmpi._warnings import warn
 from tfmpi.analysis import averages
 from tfmpi.analysis.dataset import settings, sweep_names
-from tfmpi.analysis.finite_size import scaling_fit, scaling_function
+from tfmpi.analysis.finite_size import scaling_fit
 from tfmpi.analysis.plots import declared, labels, layout, panels
 from tfmpi.analysis.plots.options import Options
 from tfmpi.analysis.tables import with_error
 from tfmpi.config.scope import names_used
 from tfmpi.errors import InputError, keys_within, suggestion
 
-_ORDERS = list(inspect.signature(scaling_fit).parameters)[4:]
+_ORDERS = set(list(inspect.signature(scaling_fit).parameters)[4:]) - {"samples"}
+_FEWEST_SAMPLES = 8  # that tell the correlations between the points
 
 
 def draw(data: xr.Dataset, options: Options) -> Figure:
@@ -41,18 +42,27 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
     orders: Any = options.collapse
     if key := min(orders.keys() - _ORDERS, default=""):
         raise InputError(f"unknown key. {suggestion(key, _ORDERS)}", f"collapse.{key}")
+    counts = averages.average(data, name).samples.where(is_used)
+    has_samples = "sample" in data[name].dims and counts.min() >= _FEWEST_SAMPLES
     with keys_within("collapse"):
-        fit = scaling_fit(sizes, parameters, values, errors, **orders)
+        if has_samples:
+            table = data[name].where(data["finished"]).real.transpose(*arrays[0].dims, "sample")
+            samples = table.values.reshape(len(used), -1)[used]
+            fit = scaling_fit(sizes, parameters, samples, samples=True, **orders)
+        else:
+            fit = scaling_fit(sizes, parameters, values, errors, **orders)
 
-    figure, ((raw, collapsed),) = layout.grid(1, 2, height=3.9, sharey=True)
+    figure, ((raw, collapsed),) = layout.grid(1, 2, height=3.9, sharey=not fit.power)
     for text, at, colour in panels.coloured(panels.points(data, [size])):
         if (own := sizes == data[size].values[at[size]]).any():
             curve = panels.Curve(parameters[own], values[own], errors[own])
             panels.error_bars(raw, curve, color=colour)
-            curve = panels.Curve(fit.variable[own], fit.corrected[own], errors[own])
+            own &= fit.used
+            scaled = errors[own] / sizes[own] ** fit.power
+            curve = panels.Curve(fit.variable[own], fit.corrected[own], scaled)
             panels.error_bars(collapsed, curve, fmt="o", color=colour, label=text)
-    variable = np.linspace(fit.variable.min(), fit.variable.max(), 200)
-    collapsed.plot(variable, scaling_function(fit)(variable), "k", linewidth=1, label="fit")
+    variable = np.linspace(fit.variable[fit.used].min(), fit.variable[fit.used].max(), 200)
+    collapsed.plot(variable, fit.curve(variable), "k", linewidth=1, label="fit")
     raw.axvline(fit.critical_point, color="grey", linestyle=":")
     raw.set(xlabel=labels.of(data, parameter), ylabel=labels.of(data, name))
     raw.set_title(f"critical point {with_error(fit.critical_point, fit.critical_point_error)}")
@@ -63,13 +73,18 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
     if np.isfinite(y := fit.irrelevant_exponent):
         error_of_y = fit.irrelevant_exponent_error
         text += f" A correction with y = {with_error(y, error_of_y)} is subtracted on the right."
+    if fit.power:
+        collapsed.set_ylabel(rf"the same, without its factor {labels.symbol(size)}$^\kappa$")
+        text += rf" $\kappa$ = {with_error(fit.power, fit.power_error)}."
+    if far := int((~fit.used).sum()):
+        text += f" The {far} points farthest from the critical one are not fitted."
     if left_out := int((mean.notnull() & ~is_used).sum()):
         text += f" {left_out} suspect point(s) are left out."
     layout.remark(figure, text)
     given = {} if data.attrs["kind"] == "script" else settings(data)
-    if given and parameter not in _names_in_seed(given):
+    if given and not has_samples and parameter not in _names_in_seed(given):
         text = f"All values of {parameter} share their disorder, so these errors are unreliable."
-        warn(f"{text} Let the seed be a formula in {parameter}.")
+        warn(f"{text} Keep {_FEWEST_SAMPLES} or more samples, or let the seed depend on it.")
         layout.remark(figure, labels.plain_text(text))
     return figure
 

@@ -1,9 +1,14 @@
 """A Markov chain of the auxiliary field, after Blankenbecler, Scalapino and Sugar.
 
-A time slice is B = K exp(λs) K, where K is half a step of the free model. The slices are grouped
+A time slice is B = K exp(field) K, where K is half a step of the free model. The slices are grouped
 into intervals. Within one, G is carried from slice to slice, and at its end G is found afresh from
 stable factors of the products before and after it. After each sweep time is reversed, so that the
 factors which that sweep has left behind are those which the next one needs ahead.
+
+The attraction is a sum over a field ±λ on the density, and equally a sum over a field ±iλ' on the
+spin. Since both sums are the same operator, the heat-bath rule may draw a site's field from either
+pair, whichever it had before. Fields on the density give the least noise, but in the cold they pin
+the number of particles. Fields on the spin let go of it.
 """
 
 import math
@@ -34,8 +39,8 @@ class Factors(NamedTuple):
 
 
 class Chain:
-    """field: the Ising spins, as [slice, site]. edges: the slices at which intervals begin.
-    green: G before the first slice.
+    """field: as [slice, site]. edges: the slices at which intervals begin.
+    green: G before the first slice. on_density, on_spin: the couplings λ and iλ'.
     """
 
     def __init__(self, hubbard: Hubbard, dt: float, slices: int) -> None:
@@ -43,9 +48,10 @@ class Chain:
 
         updates.compile_updates()
         self._hubbard, self._update_slice = hubbard, updates.update_slice
-        self.coupling = math.acosh(math.exp(dt * abs(hubbard.interaction) / 2))
+        self.on_density = complex(math.acosh(math.exp(dt * abs(hubbard.interaction) / 2)))
+        self.on_spin = 1j * math.acos(math.exp(-dt * abs(hubbard.interaction) / 2))
         self._steps = FreeSteps(hubbard, dt, slices)
-        growth = self._steps.spread + self.coupling
+        growth = self._steps.spread + self.on_density.real
         self.first_interval = max(int(_LOG_GROWTH / max(growth, _LOG_GROWTH / _MAX_INTERVAL)), 1)
         sites = hubbard.lattice.sites
         one = np.eye(hubbard.size, dtype=complex)
@@ -57,17 +63,18 @@ class Chain:
         self.field, self.edges = field, edges
         self._factors = [self._nothing]
         for start, stop in reversed(list(pairwise(edges))):
-            self._factors.insert(0, self._extended(self._factors[0], field[start:stop][::-1]))
+            backward = field[start:stop][::-1].conj()
+            self._factors.insert(0, self._extended(self._factors[0], backward))
         self.green = self._fresh(self._factors[0], self._nothing)[0].conj().T
 
-    def sweep(self, chances: Array) -> tuple[float, list[Array]]:
+    def sweep(self, chances: Array, coupling: complex) -> tuple[float, list[Array]]:
         """Returns the drift, and G at times about 20 slices apart.
 
         If rounding has spoiled the sweep, it is repeated with shorter intervals.
         """
         while True:
             before, stride = self.field.copy(), math.ceil(20 / np.diff(self.edges).max())
-            drift, greens = self._pass(chances, stride)
+            drift, greens = self._pass(chances, coupling, stride)
             if drift <= MAX_DRIFT:
                 break
             if (interval := np.diff(self.edges).max() - 1) == 0:
@@ -76,12 +83,12 @@ class Chain:
                     f"{drift:.0e} within one time step. Use a smaller dt."
                 )
             self.begin(before, edges_for(len(before), interval))
-        self.field, self.edges = self.field[::-1].copy(), len(self.field) - self.edges[::-1]
+        self.field, self.edges = self.field[::-1].conj(), len(self.field) - self.edges[::-1]
         self._factors.reverse()
         self.green = self.green.conj().T
         return drift, greens
 
-    def _pass(self, chances: Array, stride: int) -> tuple[float, list[Array]]:
+    def _pass(self, chances: Array, coupling: complex, stride: int) -> tuple[float, list[Array]]:
         factors, drifts, greens = self._factors, [], []
         factors[0], adjoint = self._nothing, self._hubbard.adjoint
         for number, (start, stop) in enumerate(pairwise(self.edges), 1):
@@ -89,7 +96,7 @@ class Chain:
             for time in range(start, stop):
                 forward, backward = self._steps.half if time == start else self._steps.whole
                 carried = adjoint(backward(adjoint(forward(carried))))
-                self._update_slice(carried, self.field[time], chances[time], self.coupling)
+                self._update_slice(carried, self.field[time], chances[time], coupling)
             behind = self._extended(factors[number - 1], self.field[start:stop])
             self.green, core = self._fresh(behind, factors[number])
             factors[number] = behind
@@ -113,7 +120,8 @@ class Chain:
         spins = self._hubbard.size // sites
         half, whole = self._steps.half[0], self._steps.whole[0]
         moved = half(factors.unitary[:, :sites])
-        for number, weights in enumerate(np.tile(np.exp(self.coupling * slices), spins), 1):
+        by_spin = np.hstack([slices, slices.conj()][:spins])
+        for number, weights in enumerate(np.exp(by_spin), 1):
             moved *= weights[:, None]
             moved = half(moved) if number == len(slices) else whole(moved)
         order = np.argsort(-np.log(np.linalg.norm(moved, axis=0)) - factors.logs[:sites])

@@ -1,6 +1,6 @@
 """The models that have no sign problem, as the dense matrices that a chain works with.
 
-Attraction is decoupled by an Ising field s on the density, which keeps time reversal. In a plane,
+Attraction is decoupled by an auxiliary field which keeps time reversal. In a plane,
 every matrix [spin, site] then has the form [[a, −c*], [c, a*]], and a determinant that is not
 negative. On a ring the two movers decouple, and the left movers' matrices are the conjugates of the
 right movers'. Exchanging their particles and holes turns repulsion into attraction.

@@ -1,8 +1,11 @@
 """A chain with its measurements, from the first sweep or from a checkpoint.
 
-In the cold, local flips may never change the number of particles, and then no autocorrelation shows
-that the chain is stuck. So two short trials follow it. Each pushes the field until the lattice has
-fewer, or more, particles than the chain has seen. From there it has to come back by itself.
+Measured sweeps have their fields on the density. Every few of them, a *detour* of two more sweeps
+takes all fields to the spin and back, which lets the number of particles change.
+
+Very cold chains may keep that number all the same, and then no autocorrelation shows that they are
+stuck. So two short trials follow a chain. Each pushes the field until the lattice has fewer, or
+more, particles than the chain has seen. From there it has to come back by itself.
 """
 
 import hashlib
@@ -21,6 +24,9 @@ from tfmpi.solvers.monte_carlo.hubbard import Hubbard
 from tfmpi.solvers.monte_carlo.observables import CORRELATIONS, Observables
 from tfmpi.solvers.progress import checkpoints_of_task
 
+DETOUR_EVERY = 2  # sweeps
+_SHORTEST_TRIAL, _TRIAL_SHARE = 30, 0.03  # in sweeps, and of the chain's
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -30,22 +36,12 @@ class Schedule:
     warmup: int
 
     @property
-    def trial(self) -> int:
-        """The sweeps of each."""
-        return math.ceil(self.warmup / 2)
-
-    @property
-    def own(self) -> int:
-        """The sweeps before the trials."""
-        return self.warmup + self.sweeps
-
-    @property
     def total(self) -> int:
-        return self.own + 2 * self.trial
+        return self.warmup + self.sweeps
 
 
 class Run:
-    """done: the number of sweeps so far, of all kinds. drift: the largest in any of them."""
+    """done: the number of sweeps so far, with the warm-up. drift: the largest in any of them."""
 
     def __init__(self, hubbard: Hubbard, schedule: Schedule) -> None:
         self._hubbard, self._schedule, model = hubbard, schedule, hubbard.model
@@ -70,20 +66,17 @@ class Run:
             self._particles = state["particles"]
             self._chain.begin(state["field"], state["edges"])
         else:
-            field = np.where(self._chances(0) < 0.5, np.int8(1), np.int8(-1))
+            field = np.zeros(self._shape, complex)  # the free model, for the first detour
             self._chain.begin(field, edges_for(schedule.slices, self._chain.first_interval))
 
     def sweep(self) -> None:
-        schedule = self._schedule
-        if self.done in (schedule.own, schedule.own + schedule.trial):
-            self._push(-1 if self.done == schedule.own else 1)
-        drift, greens = self._chain.sweep(self._chances(self.done + 1))
-        self._particles[self.done] = np.mean([self._hubbard.excess(green) for green in greens])
+        schedule, greens = self._schedule, self._advance(self.done)
+        self._particles[self.done] = self._excess(greens)
         if 0 <= (number := self.done - schedule.warmup) < schedule.sweeps:
             mean = np.mean([self._observables.measure(green) for green in greens], axis=0)
             self._sums[self._bin_of[number]] += mean
             self._series[:, number] = mean[0].real.sum(axis=-1)
-        self.done, self.drift = self.done + 1, max(self.drift, drift)
+        self.done += 1
         if self._checkpoints and self._checkpoints.is_due(is_last=self.done == schedule.total):
             self.save()
 
@@ -108,27 +101,46 @@ class Run:
         return statistics.autocorrelation_time(self._series)
 
     def is_stuck(self) -> bool:
-        (low, high), trial = self._visited(), self._schedule.trial
-        trials = self._particles[self._schedule.own :].reshape(2, trial)
-        return any(not np.any((low <= each) & (each <= high)) for each in trials if trial)
+        """Runs the trials, which spoil the chain."""
+        schedule, (low, high) = self._schedule, self._visited()
+        length = max(round(_TRIAL_SHARE * schedule.sweeps), _SHORTEST_TRIAL)
+        for sign, goal in ((-1, -low), (1, high)):
+            first = schedule.total + (sign > 0) * (length + 1)
+            self._push(sign, goal, self._chances(first + length)[0])
+            seen = (self._excess(self._advance(first + number)) for number in range(length))
+            if not any(low <= excess <= high for excess in seen):
+                return True
+        return False
+
+    def _advance(self, number: int) -> list[Array]:
+        chain = self._chain
+        detour = [chain.on_spin, chain.on_density] if number % DETOUR_EVERY == 0 else []
+        couplings = [*detour, chain.on_density]
+        for chances, coupling in zip(self._chances(number), couplings, strict=False):
+            drift, greens = chain.sweep(chances, coupling)
+            self.drift = max(self.drift, drift)
+        return greens
+
+    def _excess(self, greens: list[Array]) -> float:
+        return float(np.mean([self._hubbard.excess(green) for green in greens]))
 
     def _visited(self) -> tuple[float, float]:
         """The bounds of the excess of particles, with a margin of half a pair."""
-        excess = self._particles[self._schedule.warmup : self._schedule.own]
+        excess = self._particles[self._schedule.warmup :]
         if self._hubbard.is_symmetric:  # so that the measurements hold both signs
             excess = np.append(excess, -excess)
         return excess.min() - 1, excess.max() + 1
 
-    def _push(self, sign: int) -> None:
-        """Gives more and more of the Ising spins this sign."""
-        chain, (low, high) = self._chain, self._visited()
-        chances = self._chances(self._schedule.total + 1 + (sign > 0))
-        share = math.tanh(chain.coupling) / self._shape[1]  # which stands for one particle
-        goal = high if sign > 0 else -low
+    def _push(self, sign: int, goal: float, chances: Array) -> None:
+        """Gives more and more of the field this sign."""
+        chain = self._chain
+        share = math.tanh(chain.on_density.real) / self._shape[1]  # which stands for one particle
         while 0 < share < 1 and sign * self._hubbard.excess(chain.green) < goal:
-            chain.begin(np.where(chances < share, np.int8(sign), chain.field), chain.edges)
+            field = np.where(chances < share, sign * chain.on_density, chain.field)
+            chain.begin(field, chain.edges)
             share *= 1.4
 
-    def _chances(self, sweep: int) -> Array:
-        count = math.prod(self._shape)
-        return uniform_numbers(self._identity, sweep * count, count).reshape(self._shape)
+    def _chances(self, number: int) -> Array:
+        """For a sweep and its detour."""
+        count = 3 * math.prod(self._shape)
+        return uniform_numbers(self._identity, number * count, count).reshape(3, *self._shape)

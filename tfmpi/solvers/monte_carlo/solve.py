@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi._warnings import warn_once
-from tfmpi.errors import InputError
+from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
@@ -16,7 +16,7 @@ from tfmpi.solvers import memory
 from tfmpi.solvers.monte_carlo import observables, statistics
 from tfmpi.solvers.monte_carlo.hubbard import Hubbard, checked_hubbard
 from tfmpi.solvers.monte_carlo.observables import CORRELATIONS
-from tfmpi.solvers.monte_carlo.run import Run, Schedule
+from tfmpi.solvers.monte_carlo.run import DETOUR_EVERY, Run, Schedule
 from tfmpi.solvers.monte_carlo.statistics import Estimate, estimate
 from tfmpi.solvers.progress import Reporter, Stopped
 from tfmpi.solvers.record import note_algorithm
@@ -31,7 +31,7 @@ class MonteCarlo:
     """density, double_occupancy: each has .values and .errors, as [x, y].
     autocorrelation_time: the longest among the sums over the lattice, in sweeps.
     drift: the largest relative error that rounding caused in the Green's function.
-    suspect: whether the chain is too short for its autocorrelation time, or may be stuck.
+    suspect: whether the chain is too short for its autocorrelation time.
     """
 
     density: Estimate
@@ -61,7 +61,7 @@ class ChainRequest(NamedTuple):
         """Refuses also what would take absurdly long. One rank does all the work."""
         size, lattice = self.hubbard.size, self.hubbard.lattice
         slices, sweeps = self.schedule.slices, self.schedule.sweeps
-        steps = slices * self.schedule.total
+        steps = slices * self.schedule.total * (1 + 2 / DETOUR_EVERY)
         days = steps * (_SECONDS_PER_SLICE + _SECONDS_PER_CUBE * size**3) / 86400
         if days > _MAX_DAYS:
             raise InputError(
@@ -72,7 +72,7 @@ class ChainRequest(NamedTuple):
                 sweeps,
             )
         needed = 16.0 * size**2 * (1.1 * slices + 20) + 500.0 * lattice.sites**2
-        needed += 10.0 * slices * lattice.sites + 100.0 * sweeps + 16.0 * self.schedule.total
+        needed += 90.0 * slices * lattice.sites + 100.0 * sweeps + 16.0 * self.schedule.total
         memory.refuse_excess(lattice, needed, 1, is_shared=False)
         return needed
 
@@ -82,7 +82,7 @@ def monte_carlo(
     interaction: float,
     temperature: float,
     *,
-    dt: float = 0.1,
+    dt: float | None = None,
     sweeps: int = 1000,
     warmup: int | None = None,
     comm: Any = None,
@@ -93,10 +93,9 @@ def monte_carlo(
     grows as the cube of the number of sites, over the temperature.
 
     interaction: U, in units of ħv/a. Repulsion needs a ring (ny = 1) without a potential.
-    dt: the largest step in imaginary time. Its error grows as the square.
+    dt: the largest step in imaginary time. Its error grows as the square. The default follows U.
     sweeps: how many are measured. Each offers a change to every site at every time.
-    warmup: the sweeps before those. By default a tenth as many, and at least 20. As many
-        again go into two trials, which test whether the chain is stuck.
+    warmup: the sweeps before those. By default a tenth as many, and at least 20.
     comm: the ranks that get the result. Only the first works, so give more ranks more samples.
 
     >>> found = tf.monte_carlo(tf.Model(tf.Lattice(5, 1)), -2, 0.5, sweeps=400)
@@ -112,18 +111,24 @@ def chain_request(
     model: System, interaction: Any, temperature: Any, dt: Any, sweeps: Any, warmup: Any
 ) -> ChainRequest:
     hubbard = checked_hubbard(model, check.real("interaction", interaction))
-    duration, dt = 1 / check.positive("temperature", temperature), check.positive("dt", dt)
+    duration, strength = 1 / check.positive("temperature", temperature), abs(hubbard.interaction)
+    dt = _default_step(strength) if dt is None else check.positive("dt", dt)
     if duration / dt > _MAX_SLICES:
         problem = f"with dt = {dt:g}, this needs over {_MAX_SLICES:.0e} time slices. Raise either."
         raise InputError(problem, "temperature", temperature)
     slices = math.ceil(duration / dt * (1 - 1e-12))
-    if (strength := abs(hubbard.interaction)) * duration / slices > _MAX_STEP:
-        problem = f"this step is too long for the interaction. Use about {0.3 / strength:.2g}."
+    if strength * duration / slices > _MAX_STEP:
+        problem = "this step is too long for the interaction. Leave it out, or use a shorter one."
         raise InputError(problem, "dt", dt)
     sweeps = check.whole("sweeps", sweeps, least=2, most=_MAX_SWEEPS)
     warmup = max(sweeps // 10, 20) if warmup is None else warmup
     warmup = check.whole("warmup", warmup, least=0, most=_MAX_SWEEPS)
     return ChainRequest(hubbard, Schedule(duration / slices, slices, sweeps, warmup))
+
+
+def _default_step(strength: float) -> float:
+    """The error goes as U dt² at weak coupling, and as U² dt² at strong coupling."""
+    return min(0.1, 0.08 / math.sqrt(strength + strength**2 / 25 + 1e-12))
 
 
 def solve(request: ChainRequest, group: Comm) -> MonteCarlo:
@@ -140,11 +145,16 @@ def solve(request: ChainRequest, group: Comm) -> MonteCarlo:
         except Stopped:
             group.on_root(Run.save, run)
             raise
-        return group.on_root(_result, run, request.schedule.sweeps)
+        return group.on_root(_result, run, request.schedule)
 
 
-def _result(run: Run, sweeps: int) -> MonteCarlo:
-    (bins, lengths), time = run.bins(), run.autocorrelation_time()
+def _result(run: Run, schedule: Schedule) -> MonteCarlo:
+    if schedule.warmup and run.is_stuck():
+        raise ConvergenceError(
+            "this chain is stuck at one number of particles, since it did not come back from "
+            "another. Raise the temperature, or give more sweeps."
+        )
+    (bins, lengths), time, sweeps = run.bins(), run.autocorrelation_time(), schedule.sweeps
     needed = math.ceil(statistics.BINS * statistics.TIMES_PER_BIN * time)
     if is_short := sweeps < needed:
         warn_once(
@@ -152,18 +162,12 @@ def _result(run: Run, sweeps: int) -> MonteCarlo:
             f"this chain of {sweeps} sweeps is too short for its autocorrelation time "
             f"of {time:.2g} or more, so its errors may be too small. Give at least {needed}.",
         )
-    if is_stuck := run.is_stuck():
-        warn_once(
-            "stuck chain",
-            "this chain may be stuck at one number of particles, and its results wrong, since it "
-            "did not come back from another. Raise the temperature, or give more sweeps.",
-        )
     return MonteCarlo(
         density=estimate(bins[:, 0, observables.DENSITY].real, lengths),
         double_occupancy=estimate(bins[:, 0, observables.DOUBLE_OCCUPANCY].real, lengths),
         autocorrelation_time=time,
         drift=run.drift,
-        suspect=is_short or is_stuck,
+        suspect=is_short,
         _correlations=bins[:, :, : len(CORRELATIONS)],
         _lengths=lengths,
     )

@@ -11,18 +11,20 @@ _DELAY = 32  # the changes of rank one that are collected into one matrix produc
 
 
 @compiled
-def update_slice(green: Array, field: Array, chances: Array, coupling: float) -> None:
-    """Offers each Ising spin a flip by the heat-bath rule, and keeps G up to date.
+def update_slice(green: Array, field: Array, chances: Array, coupling: complex) -> None:
+    """Draws each site's field anew from ±coupling by the heat-bath rule, and keeps G up to date.
 
-    `green` holds the first columns of G = 1/(1 + ⋯ exp(coupling · field)), one for each site. That
-    factor is moved to the front. While changes wait, the true G is green + columnsᵀ rows.
+    `green` holds the first columns of G = 1/(1 + ⋯ exp(field)), one for each site, where spin down
+    has the conjugate field. That factor is moved to the front. While changes wait, the true G is
+    green + columnsᵀ rows.
     """
     (size, sites), waiting = green.shape, 0
-    has_spin, inverses = size > sites, np.exp(-coupling * field)
+    has_spin, inverses = size > sites, np.exp(-field)
     for m in range(size):
-        weight = 1 / inverses[m % sites]
+        weight = 1 / inverses[m] if m < sites else 1 / np.conj(inverses[m - sites])
         for n in range(sites):
             green[m, n] *= weight * inverses[n]
+    raised, lowered = np.exp(coupling), np.exp(-coupling)
     columns = np.empty((_DELAY, size), np.complex128)
     rows = np.empty((_DELAY, sites), np.complex128)
     weights = np.empty(_DELAY, np.complex128)
@@ -33,13 +35,11 @@ def update_slice(green: Array, field: Array, chances: Array, coupling: float) ->
             weights[k] = rows[k, site]
             diagonal += columns[k, site] * weights[k]
             flip += columns[k, sites + site] * weights[k] if has_spin else 0j
-        change = np.expm1(-2 * coupling * field[site])
-        # The determinant changes by that of [[same, other*], [−other, same*]].
-        same, other = 1 + change * (1 - diagonal), change * flip
-        factor = same.real**2 + same.imag**2 + other.real**2 + other.imag**2
-        ratio = factor / (1 + change)
-        if chances[site] * (1 + ratio) < ratio:
-            field[site] = -field[site]
+        plus = _ratio(raised * inverses[site] - 1, diagonal, flip) / abs(raised)
+        minus = _ratio(lowered * inverses[site] - 1, diagonal, flip) / abs(lowered)
+        drawn = coupling if chances[site] * (plus + minus) < plus else -coupling
+        if drawn != field[site]:
+            field[site], change = drawn, np.exp(drawn) * inverses[site] - 1
             _add_product(green[:, site], weights[:waiting], columns[:waiting], column)
             for spin in range(1 + has_spin):
                 own = site + spin * sites
@@ -48,7 +48,9 @@ def update_slice(green: Array, field: Array, chances: Array, coupling: float) ->
             rows[waiting, site] -= 1
             if has_spin:
                 _reverse_time(column, reverse)
-            same, other = change / factor * np.conj(same), change / factor * other
+            scale = change / _ratio(change, diagonal, flip)
+            same = scale * np.conj(1 + change * (1 - diagonal))
+            other = scale * np.conj(change) * flip
             for n in range(size):
                 columns[waiting, n] = same * column[n] + other * reverse[n]
             if has_spin:
@@ -60,6 +62,13 @@ def update_slice(green: Array, field: Array, chances: Array, coupling: float) ->
                 for n in range(sites):
                     green[m, n] += total[m, n]
             waiting = 0
+
+
+@inner_loop
+def _ratio(change: complex, diagonal: complex, flip: complex) -> float:
+    """Of the determinants, if a site's factor is multiplied by 1 + change."""
+    same, other = 1 + change * (1 - diagonal), change * flip
+    return same.real**2 + same.imag**2 + other.real**2 + other.imag**2
 
 
 @internal
@@ -80,6 +89,6 @@ def _reverse_time(spinors: Array, result: Array) -> None:
 @functools.cache
 def compile_updates() -> None:
     def use_once() -> None:
-        update_slice(np.eye(1, dtype=complex), np.ones(1, np.int8), np.ones(1), 0.0)
+        update_slice(np.eye(1, dtype=complex), np.zeros(1, complex), np.ones(1), 0j)
 
     compile_once(__name__, "Monte Carlo updates", use_once)
