@@ -152,7 +152,7 @@ def nearest(levels, count, energy=0):
 def as_array(matrix):
     """This rank's rows of a PETSc matrix."""
     starts, columns, values = matrix.getValuesCSR()
-    return sparse.csr_matrix((values, columns, starts), (len(starts) - 1, matrix.size[1])).toarray()
+    return sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.size[1])).toarray()
 
 
 def assert_close(found, expected, tolerance):

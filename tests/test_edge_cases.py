@@ -1,6 +1,11 @@
 """Unusual files, names and counts, which must give the right result or a quick message."""
 
+import math
 import pickle
+import signal
+import subprocess
+import sys
+from pathlib import Path
 
 import h5netcdf
 import h5py
@@ -35,6 +40,7 @@ def test_absurd_counts_in_a_script_are_refused():
     ring = tf.Model(tf.Lattice(5, 1))
     for call in (
         lambda: tf.green_function(ring, range(10**9), 0.1),
+        lambda: tf.density_of_states(ring, [0], 0.1, sites=[(0, 0)] * 10**7),
         lambda: tf.monte_carlo(ring, -1, 1, warmup=1e9),
         lambda: tf.scaling_fit(*np.ones((4, 9)), resamples=1e9),
     ):
@@ -89,3 +95,48 @@ def test_a_pickled_density_of_states_keeps_its_sites():
 def test_zero_temperature_fills_the_levels_below_the_fermi_energy():
     model = tf.Model(tf.Lattice(5, 5), mass=0.2, potential=tf.Disorder(0.1))
     assert tf.equilibrium(model, 0, 0.5).density().sum() == pytest.approx(1, abs=1e-5)
+
+
+def test_a_lattice_without_finite_levels_is_named():
+    model = tf.Model(tf.Lattice(5, 1, "antiperiodic"))
+    for call in (tf.spectrum, lambda model: tf.green_function(model, [0], 0.1)):
+        with pytest.raises(tf.InputError, match=r"ny = 1.*no levels of finite energy"):
+            call(model)
+
+
+def test_lengths_in_units_are_rounded_to_sites(cli):
+    text = """
+        units = { lattice_constant = 2, velocity = 5e5 }
+        lattice = { nx = "25 * nm", ny = "10.5 * nm" }
+        scattering.contacts = ["left", { side = "top", start = "5 * nm", stop = "15 * nm" }]
+        """
+    Path("in.toml").write_text(text)
+    assert cli("run", "in.toml")[0] == 0
+    lattice = tf.load_model("in.h5").lattice
+    assert (lattice.nx, lattice.ny) == (13, 5)
+
+
+def test_ctrl_c_while_the_command_starts_prints_no_traceback():
+    command = [sys.executable, "-X", "importtime", "-m", "tfmpi", "doctor"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        next(line for line in process.stderr if line.split()[-1] == "numpy")
+        process.send_signal(signal.SIGINT)
+        assert "Traceback" not in process.stderr.read()
+    assert process.returncode == 130
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x, y: math.cos(0 * x) * ~(math.hypot(x, y) > 2),
+        lambda x, y: np.ones((4, 4))[x, y] * ~(x**2 + y**2 > 4),
+    ],
+)
+def test_a_negation_by_tilde_is_right_or_refused(function):
+    x, y = np.indices((4, 4))
+    try:
+        mass = tf.Model(tf.Lattice(4, 4), mass=function).fields().mass
+    except tf.InputError as error:
+        assert "~" in str(error)
+    else:
+        assert (mass == (np.hypot(x, y) <= 2)).all()

@@ -113,9 +113,13 @@ def refuse_long(key: str, length: int, most: int = MAX_COUNT) -> None:
         raise InputError(f"this has {length} entries, above the limit. Give {most} or fewer.", key)
 
 
+def _length(values: Any) -> int:
+    return len(values) if isinstance(values, Sequence) or np.ndim(values) else 1
+
+
 def reals(key: str, values: Any) -> Array:
     values = listed(values)
-    refuse_long(key, len(values) if isinstance(values, Sequence) else getattr(values, "size", 1))
+    refuse_long(key, _length(values))
     refuse_unit(key, values)
     if np.ndim(given := np.asarray(values, dtype=object)) > 1 or not given.size:
         raise InputError("give a list of one or more numbers.", key, values)
@@ -131,7 +135,9 @@ def pair(key: str, value: Any) -> tuple[float, float]:
 
 
 def pairs(key: str, values: Any, example: str) -> list[tuple[float, float]]:
-    refuse_unit(key, values := listed(values))
+    values = listed(values)
+    refuse_long(key, _length(values))
+    refuse_unit(key, values)
     rows = np.asarray(values, dtype=object)
     if rows.ndim != 2 or not len(rows):
         raise InputError(f"give a list of pairs, such as {example}.", key, values)

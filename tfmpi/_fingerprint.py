@@ -36,6 +36,25 @@ def variables_of(function: Any) -> dict[str, str]:
 
 def _variables(task: Any, of_array: Callable[[Any], str]) -> dict[str, str]:
     """Each value that a function or its helpers take from outside, or a digest of it."""
+    found = {}
+    for name, value in _reached(task)[1].items():
+        if isinstance(value, int | float | str):
+            found[name] = str(value)
+        elif text := _described(value, 0, of_array):
+            found[name] = text if len(text) <= _MAX_TEXT else f"{text[:40]}... #{_digest(text)}"
+    return found
+
+
+def inverts_bits(function: Any) -> bool:
+    """Whether it or a helper has the operator ~."""
+    function, values = _reached(function)
+    codes = [getattr(each, "__code__", None) for each in (function, *values.values())]
+    steps = (step for code in codes if isinstance(code, types.CodeType) for step in _steps(code))
+    return any(step.opname == "UNARY_INVERT" for step in steps)
+
+
+def _reached(task: Any) -> tuple[Any, dict[str, Any]]:
+    """The bare function, and the values that it or its helpers take from outside."""
     values: dict[str, Any] = {}
     while isinstance(task, functools.partial):
         values |= task.keywords | {f"argument {n}": value for n, value in enumerate(task.args)}
@@ -51,13 +70,7 @@ def _variables(task: Any, of_array: Callable[[Any], str]) -> dict[str, str]:
             more = {name: v for name, v in _outside_values(helper).items() if name not in values}
             values |= more
             waiting += more.values()
-    found = {}
-    for name, value in values.items():
-        if isinstance(value, int | float | str):
-            found[name] = str(value)
-        elif text := _described(value, 0, of_array):
-            found[name] = text if len(text) <= _MAX_TEXT else f"{text[:40]}... #{_digest(text)}"
-    return found
+    return task, values
 
 
 def _outside_values(function: Any) -> dict[str, Any]:
@@ -67,7 +80,7 @@ def _outside_values(function: Any) -> dict[str, Any]:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError, AttributeError):
         return {}
-    names = _global_names(code)
+    names = [step.argval for step in _steps(code) if step.opname == "LOAD_GLOBAL"]
     values = {name: function.__globals__[name] for name in names if name in function.__globals__}
     values |= outside.nonlocals
     values |= {p.name: p.default for p in parameters if p.default is not p.empty}
@@ -93,11 +106,11 @@ def _holds_settings(value: Any, module: str) -> bool:
     )
 
 
-def _global_names(code: types.CodeType) -> Iterator[str]:
-    yield from (step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
+def _steps(code: types.CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):  # a lambda or a generator inside it
-            yield from _global_names(constant)
+            yield from _steps(constant)
 
 
 def _described(value: Any, depth: int, of_array: Callable[[Any], str]) -> str:

@@ -22,14 +22,26 @@ def _remember(number: int, frame: Any) -> None:
     _received[:] = [number]
 
 
+def end_of_start() -> None:
+    """From here on, the command takes Ctrl-C as an exception."""
+    if signal.getsignal(signal.SIGINT) is _leave:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def _leave(number: int, frame: Any) -> None:
+    os._exit(128 + number)  # nothing has been done yet
+
+
 def _catch_early_signals() -> None:
     """A script keeps its own signals, but for the warning, which would only kill it."""
     program = sys.argv[0] if getattr(sys, "argv", None) else ""
     if program == "-m":  # Python has not yet filled in the module
         program = sys.orig_argv[-len(sys.argv)]
-    is_run_command = program.rpartition("/")[2] == "tfmpi" and sys.argv[1:2] == ["run"]
+    is_command = program.rpartition("/")[2] == "tfmpi"
+    if is_command and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, _leave)
     numbers = []
-    if is_run_command:
+    if is_command and sys.argv[1:2] == ["run"]:
         numbers = [signal.SIGUSR1, signal.SIGTERM]
     elif "SLURM_JOB_ID" in os.environ:
         numbers = [signal.SIGUSR1]

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
-Sparse: TypeAlias = Any  # a scipy.sparse matrix in CSR form
+Sparse: TypeAlias = Any  # a sparse array of SciPy, in CSR form
 
 
 @dataclass(frozen=True, eq=False)

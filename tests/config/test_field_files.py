@@ -79,7 +79,7 @@ def save(write):
 
 def sparse_matlab_73(stream):
     with h5py.File(stream, "w") as file:
-        group, matrix = file.create_group("V"), scipy.sparse.csc_matrix(V)
+        group, matrix = file.create_group("V"), scipy.sparse.csc_array(V)
         group.attrs.update(MATLAB_class=np.bytes_("double"), MATLAB_sparse=np.uint64(5))
         group.update(data=matrix.data, ir=np.uint64(matrix.indices), jc=np.uint64(matrix.indptr))
 
@@ -91,7 +91,7 @@ FORMS = {
     "MATLAB 4": lambda stream: scipy.io.savemat(stream, {"V": V, "a": 2}, format="4"),
     "MATLAB 5": lambda stream: scipy.io.savemat(stream, {"V": V, "x": X[0], "note": "gate"}),
     "MATLAB 7": lambda stream: scipy.io.savemat(stream, {"s": {"V": V}}, do_compression=True),
-    "MATLAB sparse": lambda stream: scipy.io.savemat(stream, {"V": scipy.sparse.csc_matrix(V)}),
+    "MATLAB sparse": lambda stream: scipy.io.savemat(stream, {"V": scipy.sparse.csc_array(V)}),
     "MATLAB 7.3": matlab_73,
     "MATLAB 7.3, sparse": sparse_matlab_73,
     "meshgrid": lambda stream: scipy.io.savemat(stream, {"X": X.T, "Y": Y.T, "V": V.T}),

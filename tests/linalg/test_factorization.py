@@ -89,7 +89,7 @@ def test_random_matrices_that_need_pivoting(is_hermitian):
     regular = 0
     for seed in range(150):
         matrix, grid = random_matrix(np.random.default_rng(seed), is_hermitian)
-        rows, values = sparse.csr_matrix(matrix), np.linalg.svd(matrix, compute_uv=False)
+        rows, values = sparse.csr_array(matrix), np.linalg.svd(matrix, compute_uv=False)
         count = negative_eigenvalues(Comm(), rows, grid) if is_hermitian and len(matrix) else None
         if values.min(initial=0 if len(matrix) == 0 else np.inf) < 1e-13:
             assert count is None, seed
@@ -110,7 +110,7 @@ def test_the_selected_inverse_with_delayed_pivots(is_hermitian):
         matrix, grid = random_matrix(np.random.default_rng(seed), is_hermitian)
         if not matrix.any() or np.linalg.cond(matrix) > 1e4:
             continue
-        rows, inverse = sparse.csr_matrix(matrix), np.linalg.inv(matrix)
+        rows, inverse = sparse.csr_array(matrix), np.linalg.inv(matrix)
         with workspace(Comm()) as space:
             found = factors.Multifrontal(space, rows, grid, is_hermitian).selected_inverse()
         assert_close(found, inverse.T[rows.nonzero()], 1e-9 * abs(inverse).max())
@@ -153,7 +153,7 @@ def test_poor_factors_are_refined_and_useless_ones_replaced(error, name):
 
 
 def test_a_singular_matrix_is_refused():
-    matrix, grid = sparse.csr_matrix(np.ones((2, 2))), Grid(np.zeros((2, 2), int), 1, (True, True))
+    matrix, grid = sparse.csr_array(np.ones((2, 2))), Grid(np.zeros((2, 2), int), 1, (True, True))
     assert negative_eigenvalues(world(), matrix, grid) is None
     with pytest.raises(SingularMatrixError), workspace(world()) as space:
         Factorization(space, matrix.astype(complex), grid, True)

@@ -26,7 +26,7 @@ def test_products_do_not_depend_on_how_a_block_lies_in_memory(order, count, kept
     left, right = (np.asarray(random_block(rng, count, 20), order=order) for _ in range(2))
     with workspace(comm) as space:
         for rows in (matrix, matrix.real):
-            assert_close(multiplier(space, sparse.csr_matrix(rows), 20)(left), left @ rows.T, 1e-14)
+            assert_close(multiplier(space, sparse.csr_array(rows), 20)(left), left @ rows.T, 1e-14)
     assert_close(inner_products(comm, left, right), (left.conj() * right).sum(axis=1), 1e-14)
     assert_close(norms(comm, left), np.linalg.norm(left, axis=1), 1e-14)
 

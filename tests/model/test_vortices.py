@@ -201,7 +201,7 @@ def test_a_junction_has_a_fraunhofer_pattern():
                 pairing_phase=f"{phase} * (x >= 10)",
                 **field,
             )
-            h, p = (sparse.csr_matrix(m.getValuesCSR()[::-1]) for m in tf.pencil(model)[:2])
+            h, p = (sparse.csr_array(m.getValuesCSR()[::-1]) for m in tf.pencil(model)[:2])
             free.append(np.log(abs(linalg.splu((h - 0.4j * p).tocsc()).U.diagonal())).sum())
         return abs(np.fft.rfft(free)[1])
 

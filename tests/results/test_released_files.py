@@ -39,7 +39,8 @@ def copies(tmp_path):
 def assert_equals_the_release(name):
     found, released = tf.load(f"{name}.h5"), tf.load(f"{name}.whole.h5")
     assert found.finished.all() and found.sizes == released.sizes
-    for variable in released.data_vars:
+    remeasured = {"suspect"} if name == "equilibrium" else set()  # as the changelog says
+    for variable in released.keys() - remeasured:
         assert found[variable].dims == released[variable].dims
         is_single = released[variable].dtype == np.float32
         assert_close(found[variable], released[variable], 1e-7 if is_single else 1e-10)
@@ -64,7 +65,8 @@ def test_more_samples(cli, name):
 @pytest.mark.parametrize(("name", "cause"), CHANGED.items())
 def test_a_run_whose_numbers_would_change_is_left_as_it_is(cli, name, cause):
     before = Path(f"{name}.h5").read_bytes()
-    code, output = cli("run", f"{name}.toml", "--set", "samples=3")
+    former_default = ["--set", "monte_carlo.dt=0.1"] * (name == "chain")
+    code, output = cli("run", f"{name}.toml", "--set", "samples=3", *former_default)
     assert code == 2 and cause in output and "CHANGELOG" in output, output
     assert Path(f"{name}.h5").read_bytes() == before
     assert cli("plot", f"{name}.h5")[0] == 0

@@ -374,8 +374,6 @@ def test_refusals(solver, model, arguments, message):
 
 
 def test_refusals_of_one_formula():
-    with pytest.raises(tf.InputError, match=r"between walls.*tf\.scattering"):
-        hall(tf.Model(tf.Lattice(5, 5, ("periodic", "wall"))))
     with pytest.raises(tf.InputError, match=r"broadening.*limit is 1000 broadenings"):
         tf.optical_conductivity(tf.Model(tf.Lattice(5, 5)), [1], 1e-5)
 
@@ -461,3 +459,23 @@ def test_the_input_sections(cli, solver, key, names, vectors):
     for name, member in names.items():
         assert_close(data[name], getattr(found, member), 1e-12)
     assert_readable(tf.plot(found))
+
+
+@pytest.mark.parametrize("boundary", ["wall", ("periodic", "wall")])
+def test_between_walls_there_is_a_longitudinal_conductivity(boundary):
+    found, bulk = (
+        tf.conductivity(tf.Model(tf.Lattice(19, 19, each)), [0.6], 0.4, vectors=None)
+        for each in (boundary, "periodic")
+    )
+    assert found.xx == pytest.approx(bulk.xx, rel=0.15)
+    assert np.isnan(found.xy).all()
+
+
+def test_light_in_a_gap_does_not_show_single_levels():
+    def absorbed(mass):
+        model = tf.Model(tf.Lattice(14, 14, "antiperiodic"), mass=mass)
+        return tf.optical_conductivity(model, [0.1, 0.4], 0.05, vectors=2)
+
+    assert not absorbed(0.5).suspect
+    with pytest.warns(match="single levels"):
+        assert absorbed(0).suspect

@@ -146,3 +146,16 @@ def test_the_propagator_of_a_clean_cone_is_a_hankel_function():
     for axis in (0, 1):
         along = (np.roll(along, 1, axis) + 2 * along + np.roll(along, -1, axis)) / 4
     np.testing.assert_allclose(along[r, 0], -0.25j * z * special.hankel1(0, z * r), rtol=0.03)
+
+
+@pytest.mark.filterwarnings("ignore:the current depends on the cutoff")
+@pytest.mark.parametrize(
+    ("length", "temperature", "is_right"),
+    [(11, 0.1, False), (41, 0.1, False), (41, 0.02, True), (31, 0.05, True)],
+)
+def test_a_current_is_suspect_just_where_the_cutoff_spoils_it(length, temperature, is_right):
+    n = np.arange(1, 30)
+    right = -2 * temperature * np.sum(np.sin(n) / np.sinh(np.pi * n * length * temperature))
+    state = tf.equilibrium(tf.Model(tf.Lattice(length, 1, (1.0, "periodic"))), temperature)
+    assert (abs(state.current()[0, 0, 0] / right - 1) < 0.03) == is_right
+    assert state.suspect != is_right

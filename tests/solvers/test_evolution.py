@@ -383,3 +383,17 @@ def test_the_free_step_is_exact_at_every_momentum(dt):
 def test_a_free_step_of_any_length_keeps_the_zero_mode(dt):
     state = final(tf.Model(tf.Lattice(4, 6)), np.ones((4, 6, 2)), 1, dt=dt, method="split-fft")
     assert_close(state.gather(), np.ones((4, 6, 2)), 1e-14)
+
+
+@pytest.mark.parametrize(
+    ("method", "potential", "dt"), [("ksp", -2, 1), ("split-ksp", 0, 8), ("split-fft", 0, 8)]
+)
+def test_a_step_that_slows_the_packet_is_measured(method, potential, dt):
+    model = tf.Model(tf.Lattice(201, 1), potential=potential)
+    packet, steps = tf.WavePacket((50, 0), (0.2, 0), 15), round(80 / dt)
+    with pytest.warns(match=f"dt = {dt} is too long") as caught:
+        *_, (time, state) = tf.evolve(model, packet, dt=dt, steps=steps, method=method)
+    speed = (state.density()[:, 0] @ np.arange(201) - 50) / time
+    assert int(str(caught[0].message).split("%")[0].split()[-1]) == pytest.approx(
+        100 * speed, abs=2
+    )

@@ -282,7 +282,7 @@ def test_a_broadening_of_zero_is_refused_with_the_smallest_that_works():
 def test_the_warning_near_the_cutoff(fields, temperature, culprit):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        tf.equilibrium(tf.Model(tf.Lattice(7, 7), **fields), temperature)
+        assert tf.equilibrium(tf.Model(tf.Lattice(7, 7), **fields), temperature).free_energy
     assert [culprit in str(warning.message) for warning in caught] == [True] * bool(culprit)
 
 

@@ -190,13 +190,28 @@ def test_a_lead_across_the_seam_and_one_of_two_wires():
     assert_close(device(6), device(0), 1e-10)
 
 
-def test_band_edges():
-    model = tf.Model(tf.Lattice(3, 5), mass=0.3)
-    for distance in (1e-3, 1e-6):
-        found = [tf.scattering(model, 0.3 + sign * distance, BOTH).conductance for sign in (-1, 1)]
-        assert_close(found, [0, 1], 1e-9)
-    with pytest.raises(tf.ConvergenceError, match="band edge"):
-        tf.scattering(model, 0.3, BOTH)
+@pytest.mark.parametrize(
+    ("lattice", "fields", "energy", "channels"),
+    [
+        (tf.Lattice(4, 5), {"mass": 0.3}, 0.3, 0),
+        (tf.Lattice(4, 5), {"mass": 0.3}, -0.3, 0),
+        (tf.Lattice(4, 5), {}, 2 * np.tan(np.pi / 5), 1),
+        (tf.Lattice(4, 61, "wall"), {"flux": 0.1}, 0.0, 0),
+    ],
+)
+def test_a_channel_on_its_band_edge_is_closed(lattice, fields, energy, channels):
+    s = tf.scattering(tf.Model(lattice, **fields), energy, BOTH)
+    assert list(s.channels) == [channels] * 2
+    assert s.conductance == pytest.approx(channels, abs=1e-6)
+
+
+@pytest.mark.parametrize("fields", [{}, {"cones": (1, -1)}, {"vector_potential": (0.1, 0)}])
+def test_a_tube_of_even_width_conducts_as_those_of_odd_width(fields):
+    def conductance(width):
+        model = tf.Model(tf.Lattice(20, width), potential="0.2 * (5 < x < 15)", **fields)
+        return tf.scattering(model, 0.3, BOTH).conductance
+
+    assert conductance(32) == pytest.approx((conductance(31) + conductance(33)) / 2, rel=0.01)
 
 
 def test_a_lead_without_a_channel_reflects_everything():
@@ -212,9 +227,8 @@ def test_a_lead_without_a_channel_reflects_everything():
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (tf.Model(tf.Lattice(4, 10)), "contacts.0: .* pole"),
         (tf.Model(tf.Lattice(4, 9, (0, np.pi + 1e-9))), "pole"),
-        (tf.Model(tf.Lattice(4, 9, tf.Wall(0))), "pole"),
+        (tf.Model(tf.Lattice(4, 9, tf.Wall(0))), "contacts.0: .* pole"),
         (tf.Model(tf.Lattice(4, 9, tf.Wall(np.pi / 2, -np.pi / 2))), "pole"),
         (tf.Model(tf.Lattice(4, 9, ("wall", 0)), flux=0.1), "net flux"),
     ],

@@ -93,14 +93,14 @@ def test_the_errors_match_the_scatter_over_seeds(length):
     assert 0.75 < np.sqrt(np.mean([result.errors**2 for result in found])) / scatter < 1.3
 
 
-def test_the_doublers_exponents_are_suspect_in_the_bare_form_and_the_pole_is_refused():
+def test_the_doublers_exponents_are_suspect_in_the_bare_form():
     with pytest.warns(UserWarning, match="second cone"):
         found = tf.lyapunov(tf.Model(tf.Lattice(2000, 13), "link", **ROUGH), count=3)
     assert found.suspect.tolist() == [False, True, True]
     assert_close(13 * found.exponents[1:], np.pi, 0.25)
     assert tf.lyapunov(tf.Model(tf.Lattice(1500, 15, "wall"), "link", mass=0.5)).suspect.all()
     for lattice, count, message in (
-        (tf.Lattice(900, 8), 1, "ny = 8: an even periodic"),
+        (tf.Lattice(900, 8), 8, "only 7 exponents"),
         (tf.Lattice(9, 901), 1, "nx = 9: the wire runs along x"),
         (tf.Lattice(900, 3), 4, "only 3 exponents"),
     ):
@@ -180,3 +180,10 @@ def test_slow_modes_of_the_pole_are_gapped(lattice, model):
 def test_a_short_wire_is_warned_of():
     with pytest.warns(match="their errors are too small"):
         tf.lyapunov(tf.Model(tf.Lattice(90, 9), **ROUGH))
+
+
+@pytest.mark.parametrize("fields", [{"mass": 0.05}, {"potential": 0.01}])
+def test_a_cylinder_of_even_width_has_the_exponents_of_its_physical_waves(fields):
+    exponents = tf.lyapunov(tf.Model(tf.Lattice(1600, 16), **fields), count=2).exponents
+    mass = fields.get("mass", 0)
+    assert exponents == pytest.approx([mass, np.hypot(mass, 2 * np.pi / 16)], abs=0.012)

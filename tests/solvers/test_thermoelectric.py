@@ -127,15 +127,6 @@ def test_one_channel_carries_the_quantum_of_heat_in_physical_units(cli, own):
     assert table["thermal_conductance [pW/K]"][0] == pytest.approx(4 * 0.94643, rel=1e-4)
 
 
-def test_check_finds_a_lead_on_the_pole(cli):
-    text = """
-        lattice = { nx = 3, ny = 4 }
-        scattering.contacts = [{ side = "left", lead = true }, "right"]
-        """
-    code, output = cli("check", write("in.toml", text))
-    assert code == 2 and "pole" in output
-
-
 @pytest.mark.parametrize("mass", [0.2003, 0.2097])
 def test_the_section_finds_a_threshold_between_its_energies(cli, mass):
     text = f"""

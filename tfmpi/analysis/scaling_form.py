@@ -1,6 +1,6 @@
 """The least-squares problem of finite-size scaling, and the choice of its form from the data.
 
-A value is L^κ exp(c w) [F(s) + L^y G(s)], where s = u L^(1/ν), and u is a polynomial in w = p − p_c.
+A value is L^κ exp(cw) [F(s) + L^y G(s)], where s = u L^(1/ν), and u is a polynomial in w = p − p_c.
 The factor with c comes with κ: the field that couples to an order parameter also depends on w. F is
 a spline whose knots divide the points evenly, and G a polynomial. Sizes and parameters are scaled
 to about 1. A *guess* holds p_c, 1/ν, κ, y, c, and the coefficients of w², w³, ... in u. F and G
@@ -10,7 +10,7 @@ follow from it by a linear fit.
 import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -33,8 +33,8 @@ class Points(NamedTuple):
     noise: Array | None
 
     def where(self, used: Array) -> "Points":
-        noise = None if self.noise is None else self.noise[used]
-        return Points(*(array[used] for array in self[:4]), noise)  # type: ignore[index, call-arg]
+        parts: Any = (None if part is None else part[used] for part in self)
+        return Points(*parts)
 
 
 class Form(NamedTuple):

@@ -60,6 +60,7 @@ class ConductivityCalculation(SingleCalculation[Keys]):
             _vectors(section.vectors, scope),
         )
         self.uses_random_numbers = request.trace.count is not None
+        self.keep_if(request.trace.model.lattice.is_torus, "xy", "xy_noise")
         varies = scope.varies(section.fermi_energies)
         self.add_axis("fermi_energies", request.fermi_energies, varies)
 

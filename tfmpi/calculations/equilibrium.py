@@ -25,7 +25,6 @@ from tfmpi.solvers.green.equilibrium import (
     Equilibrium,
     equilibrium,
     equilibrium_request,
-    is_suspect,
     refuse_missing_pairing,
 )
 
@@ -100,7 +99,6 @@ class EquilibriumCalculation(SingleCalculation[Keys]):
         if section.pair_amplitude:
             refuse_missing_pairing(system)
         self._request.refuse_excess(1, has_cutoff=True)  # before the fields are read
-        self._suspect = is_suspect(self._request, self._needs_current or section.free_energy)
 
     def memory(self, ranks: int) -> float:
         needed = self._request.memory(ranks, has_cutoff=True, with_current=self._needs_current)
@@ -109,7 +107,7 @@ class EquilibriumCalculation(SingleCalculation[Keys]):
         return needed
 
     def run(self) -> Values:
-        found = Equilibrium(self._request, resolve(None), self._suspect)
+        found = Equilibrium(self._request, resolve(None))
         values = {name: getattr(found, name)() for name in DENSITIES if name in self.outputs}
         if self._needs_current:  # which finds the free energy on its way
             values["current"] = current = found.current()
@@ -124,7 +122,7 @@ class EquilibriumCalculation(SingleCalculation[Keys]):
             raise InputError("give either x or y, the line from which the links start.", key)
         name, across, axis = ("x", "y", 0) if cut.y is None else ("y", "x", 1)
         with keys_within(key):
-            line, start, stop = scope.numbers(cut, name, "start", "stop")
+            line, start, stop = scope.in_sites(cut, name, "start", "stop")
             line, start = check.whole(name, line, least=0), check.whole("start", start, least=0)
             last = self.sizes[name] - (1 if self._request.model.lattice.wraps(axis) else 2)
             if line > last:

@@ -169,4 +169,4 @@ def _contact(number: int, given: str | InlineTable, scope: Scope) -> Contact:
     table = ContactTable(side=given) if isinstance(given, str) else parse(key, given, ContactTable)
     with keys_within(key):
         kind = Lead if check.flag("lead", scope.word(table.lead)) else Contact
-        return kind(scope.word(table.side), *scope.numbers(table, "start", "stop"))
+        return kind(scope.word(table.side), *scope.in_sites(table, "start", "stop"))

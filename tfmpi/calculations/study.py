@@ -244,7 +244,7 @@ class Study:
     def _refuse_huge_lattice(self, scope: Scope) -> None:
         if self._document.lattice:
             with keys_within("lattice"):
-                box = geometry_of(Lattice(*scope.numbers(self._document.lattice, "nx", "ny")))
+                box = geometry_of(Lattice(*scope.in_sites(self._document.lattice, "nx", "ny")))
                 memory.refuse_excess(box, _LEAST_BYTES_PER_SITE * box.sites, self.ranks_per_task)
 
     @contextmanager

@@ -29,7 +29,6 @@ from tfmpi.solvers.progress import Reporter
 from tfmpi.solvers.thermoelectric import RESULTS, at_temperature, checked_grid, doubts
 from tfmpi.solvers.transport.scattering import scattering, scattering_request, solve
 
-_NUDGE, _LEAST_NUDGE = 0.01, 1e-6
 _TOLERANCE = 1e-3  # of a conductance, from any one interval of the grid
 _MAX_HALVINGS = 20
 
@@ -104,11 +103,7 @@ class ThermoelectricCalculation(SingleCalculation[Keys]):
         with grouped(group, group.on_root(self._layout, group.size)) as groups:
 
             def at(energy: float) -> tuple[float, bool]:
-                try:
-                    result = solve(replace(self._request, energy=energy), groups.own)
-                except ConvergenceError:  # a round energy may lie on a lead's band edge
-                    nudged = energy + max(_NUDGE * self._temperature, _LEAST_NUDGE)
-                    result = solve(replace(self._request, energy=nudged), groups.own)
+                result = solve(replace(self._request, energy=energy), groups.own)
                 return result.conductance, result.suspect
 
             firsts = range(0, len(energies), groups.count)

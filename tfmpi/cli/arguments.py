@@ -14,6 +14,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from tfmpi import _signals
 from tfmpi.cli import commands
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.parallel import guard, stack
@@ -35,6 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = vars(_parser().parse_args(for_tfmpi))
     command = options.pop("command")
     try:
+        _signals.end_of_start()
         with warnings.catch_warnings(), stack.extra_options([] if arguments is None else for_petsc):
             warnings.showwarning = functools.partial(_show_warning, set())
             return command(**options) or 0

@@ -158,7 +158,7 @@ def _matlab_sparse(group: Any, shape: tuple[int, int]) -> xr.DataArray:
     with reading("MATLAB"):
         if "data" not in group:
             return xr.DataArray(np.zeros(shape))
-        return _dense(sparse.csc_matrix((group["data"][()], group["ir"], group["jc"]), shape))
+        return _dense(sparse.csc_array((group["data"][()], group["ir"], group["jc"]), shape))
 
 
 def _dataset(dataset: Any, folder: Path) -> xr.DataArray:

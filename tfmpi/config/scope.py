@@ -115,6 +115,14 @@ class Scope:
     def numbers(self, table: schema.Table, *names: str) -> list[Any]:
         return [self.number(name, getattr(table, name)) for name in names]
 
+    def in_sites(self, table: schema.Table, *names: str) -> list[Any]:
+        """With units, formulas are rounded: a length rarely is a whole number of sites."""
+        numbers = self.numbers(table, *names)
+        for place, name in enumerate(names if "nm" in self._values else ()):
+            if isinstance(getattr(table, name), str) and isinstance(numbers[place], float):
+                numbers[place] = math.floor(numbers[place] + 0.5)
+        return numbers
+
     def range(self, key: str, given: Any) -> Array:
         """Evenly spaced numbers, or pairs."""
         table = schema.parse(key, given, schema.Range)
@@ -241,7 +249,7 @@ class Scope:
 
     def size(self, table: schema.Lattice | schema.Graphene) -> tuple[int, int]:
         """From here on, formulas know nx and ny."""
-        lattice = Lattice(*self.numbers(table, "nx", "ny"))
+        lattice = Lattice(*self.in_sites(table, "nx", "ny"))
         nx, ny = lattice.nx, lattice.ny
         self._varying |= {"nx", "ny"} if self.varies([table.nx, table.ny]) else set()
         self._values = {"nx": nx, "ny": ny} | self._values

@@ -83,7 +83,7 @@ class Factorization:
         a zero. And |(AZ)_ii − 1|, which shows where Z is least accurate."""
         rows, values = self._rows, self._factors.selected_inverse()
         diagonal = np.add.reduceat(rows.data * values, rows.indptr[:-1])
-        inverse = sparse.csc_matrix((values, rows.indices, rows.indptr), rows.shape)
+        inverse = sparse.csc_array((values, rows.indices, rows.indptr), rows.shape)
         return inverse, abs(diagonal - 1)
 
     @cached_property

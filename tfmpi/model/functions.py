@@ -10,6 +10,7 @@ import inspect
 import itertools
 import math
 import random
+import sys
 import warnings
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -18,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from tfmpi._fingerprint import variables_of
+from tfmpi._fingerprint import inverts_bits, variables_of
 from tfmpi._types import Array
 from tfmpi._warnings import warn_on_first_rank
 from tfmpi.model.site_arrays import as_numpy, broadcast, real_values
@@ -114,7 +115,9 @@ class SiteFunction:
             raise ValueError(_NOT_OF_THE_SITE_ALONE)
 
     def _evaluate(self, lines: range, time: float, compared: int) -> Array:
-        given, more = self._function, [time] if self.depends_on_time else []
+        given, more = self._function, [np.float64(time)] if self.depends_on_time else []
+        # Before 3.12, Python gives no warning of ~True, which is −2.
+        may_invert_truth = sys.version_info < (3, 12) and inverts_bits(given)
 
         def function(x: Any, y: Any) -> Any:
             return given(x, y, *more)
@@ -127,10 +130,12 @@ class SiteFunction:
             if values is not None:
                 values = real_values(values)
                 chosen = random.Random(float(time)).sample(range(x.size), min(compared, x.size))
-                _compare_sites(function, x, y, values, chosen)
+                _compare_sites(function, x, y, values, [] if may_invert_truth else chosen)
                 return values
             if (whole := _without_position(function)) is not None:
                 return broadcast(real_values(whole), self._size)[lines.start : lines.stop]
+            if may_invert_truth:
+                raise ValueError("this works site by site, where ~ does not mean not. Write not.")
             sites = itertools.product(lines, range(self._size[1]))
             return real_values(np.reshape([_at_site(function, *site) for site in sites], x.shape))
 

@@ -1,9 +1,9 @@
 """The holes of a sample, and what lies outside it."""
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse import csgraph
 
+from tfmpi._sparse import csr
 from tfmpi._types import Array
 from tfmpi.model.geometry import Geometry
 from tfmpi.model.walls import open_links
@@ -19,7 +19,7 @@ def faces(links: Array) -> Array:
     square = np.arange(links[0].size).reshape(links[0].shape)
     starts = np.concatenate([square[~links[axis]] for axis in (0, 1)])
     ends = np.concatenate([np.roll(square, 1, 1 - axis)[~links[axis]] for axis in (0, 1)])
-    graph = sparse.csr_matrix((np.ones(len(starts)), (starts, ends)), (square.size,) * 2)
+    graph = csr((np.ones(len(starts)), (starts, ends)), (square.size,) * 2)
     return np.asarray(csgraph.connected_components(graph, directed=False)[1]).reshape(square.shape)
 
 

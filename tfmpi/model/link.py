@@ -10,6 +10,7 @@ cells, all outside, to own the last edges. Edges that touch no cell inside are n
 import numpy as np
 from scipy import sparse
 
+from tfmpi._sparse import csr
 from tfmpi._types import Array, Grid, Sparse
 from tfmpi.model.cell import MASSIVE, counter_term, edge_masses
 from tfmpi.model.fields import chunks
@@ -86,7 +87,7 @@ class LinkForm:
         of_phi, of_slopes = self._by_phase(axis)
         return Derivative(
             kinetic=[(self._on_own_cells(slopes), of_phi), (self.phi, of_slopes)],
-            phi=[(sparse.identity(of_phi.shape[0], format="csr"), of_phi)],
+            phi=[(sparse.eye_array(of_phi.shape[0], format="csr"), of_phi)],
         )
 
     def mixed_derivative(self) -> Sparse:
@@ -104,7 +105,7 @@ class LinkForm:
         ports = self._ports(lines)[self._is_unknown][own_edges]
         rows = np.flatnonzero(ports >= 0)
         count = sum(len(terminal.cells) for terminal in self._terminals)
-        return sparse.csr_matrix((np.ones(len(rows)), (rows, ports[rows])), (len(ports), count))
+        return csr((np.ones(len(rows)), (rows, ports[rows])), (len(ports), count))
 
     def _inside(self, lines: range) -> Array:
         """On the lattice with its added cells. Lines beyond that wrap round."""
@@ -174,7 +175,7 @@ class LinkForm:
             kept = is_entry[..., edges]
             per_row = np.stack([kept[..., spins == spin].sum(axis=-1) for spin in (0, 1)], axis=-1)
             entries = values[kept], columns[..., edges][kept], np.append(0, np.cumsum(per_row))
-            return sparse.csr_matrix(entries, (per_row.size, len(self._numbers)))
+            return csr(entries, (per_row.size, len(self._numbers)))
 
         slopes = cell.slopes
         if self._counter_term is not None:
@@ -196,6 +197,6 @@ class LinkForm:
 def _renumbered(rows: Sparse, numbers: Array, total: int) -> Sparse:
     """With columns numbered across the whole lattice. On a short ring, several become one."""
     entries = rows.data.copy(), numbers[rows.indices], rows.indptr.copy()
-    result = sparse.csr_matrix(entries, (rows.shape[0], total))
+    result = csr(entries, (rows.shape[0], total))
     result.sum_duplicates()
     return result

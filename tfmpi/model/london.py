@@ -13,6 +13,7 @@ import numpy as np
 from scipy import fft, sparse
 from scipy.sparse import csgraph, linalg
 
+from tfmpi._sparse import csr
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.fields import Field
@@ -60,7 +61,7 @@ class London:
         return _Poisson(self.lattice, np.where(self._paired_links(), 1, weights))
 
     def _with_free_windings(self, poisson: "_Poisson", drive: Array) -> Array:
-        if not (loops := [sparse.csr_matrix(m.ravel()) for m in self._free_strings()]):
+        if not (loops := [sparse.csr_array(m.reshape(1, -1)) for m in self._free_strings()]):
             return drive
         strings = 2 * np.pi * sparse.vstack(loops, "csr")
         added = _least_windings(poisson, drive, strings) @ strings
@@ -185,22 +186,22 @@ def _by_factors(weights: Array) -> Callable[[Array], Array]:
     parts = csgraph.connected_components(graph, directed=False)[1]
     pins = np.zeros(len(parts))
     pins[np.unique(parts, return_index=True)[1]] = 1
-    matrix = sparse.csc_matrix(csgraph.laplacian(graph + graph.T) + sparse.diags(pins))
+    matrix = sparse.csc_array(csgraph.laplacian(graph + graph.T) + sparse.diags_array(pins))
     factors = linalg.splu(
         matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
     )
     return lambda source: factors.solve(source.ravel()).reshape(source.shape)
 
 
-def _weighted_graph(weights: Array) -> sparse.csr_matrix:
+def _weighted_graph(weights: Array) -> sparse.csr_array:
     site = np.arange(weights[0].size).reshape(weights[0].shape)
     starts, ends = np.array([site, site]), np.array([np.roll(site, -1, axis) for axis in (0, 1)])
     is_link = weights > 0
     entries = weights[is_link], (starts[is_link], ends[is_link])
-    return sparse.csr_matrix(entries, (site.size, site.size))
+    return csr(entries, (site.size, site.size))
 
 
-def _least_windings(poisson: _Poisson, drive: Array, strings: sparse.csr_matrix) -> Array:
+def _least_windings(poisson: _Poisson, drive: Array, strings: sparse.csr_array) -> Array:
     """How often to add each string. No change of one or two of these numbers lowers Σ w θ²."""
 
     def circulations(of: Array) -> Array:

@@ -9,9 +9,9 @@ unknown where it is not zero, makes the pencil regular and changes nothing else.
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse import csgraph
 
+from tfmpi._sparse import csr
 from tfmpi._types import Array
 from tfmpi.model.cell import PLAIN, Cell
 from tfmpi.model.fields import chunks
@@ -92,7 +92,7 @@ def _parts_on_which_it_closes(
     ends = np.concatenate([np.roll(site, -1, axis)[onward[axis]] for axis in (0, 1)])
     steps = np.pi - np.concatenate([a[j] for a, j in zip(gauge.links(lines), onward, strict=True)])
 
-    graph = sparse.csr_matrix((np.ones(len(starts)), (starts, ends)), (sites, sites))
+    graph = csr((np.ones(len(starts)), (starts, ends)), (sites, sites))
     part = csgraph.connected_components(graph, directed=False)[1]
     roots = site[inside][np.unique(part[site[inside]], return_index=True)[1]]
     parent = csgraph.dijkstra(

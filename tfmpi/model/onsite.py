@@ -99,7 +99,7 @@ class SiteMatrices:
             if rows.number != columns.number:
                 return None
             entries = self.diagonal()[..., rows.components] @ abs(rows.rotation)
-            return sparse.diags(entries.ravel(), format="csr")
+            return sparse.diags_array(entries.ravel(), format="csr")
         block = self.values[rows.components, columns.components].reshape(2, 2, -1)
         block = np.einsum("ai,abn,bj->nij", rows.rotation.conj(), block, columns.rotation)
         matrix = _block_diagonal(block)
@@ -107,8 +107,8 @@ class SiteMatrices:
 
 
 def _block_diagonal(blocks: Array) -> Sparse:
-    sites, rows = np.arange(len(blocks) + 1), len(blocks) * blocks.shape[1]
-    matrix = sparse.bsr_matrix((blocks, sites[:-1], sites), (rows, rows)).tocsr()
+    sites, rows = np.arange(len(blocks) + 1, dtype=np.int32), len(blocks) * blocks.shape[1]
+    matrix = sparse.bsr_array((blocks, sites[:-1], sites), (rows, rows)).tocsr()
     matrix.eliminate_zeros()
     return matrix
 

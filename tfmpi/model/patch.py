@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from tfmpi._sparse import csr
 from tfmpi._types import Array, Sparse
 from tfmpi.model.gauge import Gauge
 from tfmpi.model.geometry import Geometry
@@ -12,7 +13,7 @@ from tfmpi.model.geometry import Geometry
 
 def spin(matrix: Array, operator: Sparse) -> Sparse:
     """A 2 x 2 matrix times an operator on sites, with the spin index fastest."""
-    return sparse.kron(operator, sparse.coo_matrix(matrix), format="csr")
+    return sparse.kron(operator, sparse.coo_array(matrix), format="csr")
 
 
 def dagger(operator: Sparse) -> Sparse:
@@ -24,7 +25,7 @@ def conjugated(operator: Sparse, is_wanted: bool) -> Sparse:
 
 
 def diagonal(values: Array) -> Sparse:
-    return sparse.diags(values.ravel(), format="csr")
+    return sparse.diags_array(values.ravel(), format="csr")
 
 
 class Patch:
@@ -37,7 +38,7 @@ class Patch:
             range(lattice.nx) if self._is_whole else range(own.start - margin, own.stop + margin)
         )
         self.sites = len(self.lines) * lattice.ny
-        self.one = sparse.identity(self.sites, dtype=complex, format="csr")
+        self.one = sparse.eye_array(self.sites, dtype=complex, format="csr")
 
     @cached_property
     def translations(self) -> tuple[Sparse, Sparse]:
@@ -49,9 +50,7 @@ class Patch:
         site = np.arange(self.sites).reshape(a_x.shape)
         starts = np.arange(self.sites + 1)
         t_x, t_y = (
-            sparse.csr_matrix(
-                (hop.ravel(), np.roll(site, -1, axis).ravel(), starts), self.one.shape
-            )
+            csr((hop.ravel(), np.roll(site, -1, axis).ravel(), starts), self.one.shape)
             for axis, hop in enumerate((hop_x, hop_y))
         )
         return t_x, t_y
@@ -65,6 +64,6 @@ class Patch:
             rows = rows[first * width : (first + len(self._own)) * width]
             total = self.lattice.nx * width
             columns = (rows.indices.astype(np.int64) + self.lines.start * width) % total
-            rows = sparse.csr_matrix((rows.data, columns, rows.indptr), (rows.shape[0], total))
+            rows = csr((rows.data, columns, rows.indptr), (rows.shape[0], total))
         rows.sort_indices()
         return rows

@@ -89,7 +89,7 @@ def uniform_derivatives(model: System) -> tuple[list[UniformDerivative], Sparse,
     in which x acts on the left factors of the link form."""
     lines = range(model.lattice.nx)
     form = _form(model, lines, 0.0)
-    zero, found = sparse.csr_matrix(form.kinetic.shape, dtype=complex), []
+    zero, found = sparse.csr_array(form.kinetic.shape, dtype=complex), []
 
     def total(pairs: Sequence[tuple[Sparse, Sparse]]) -> Sparse:
         products = [dagger(left) @ right for left, right in pairs]
@@ -153,6 +153,16 @@ def _is_its_own_conjugate(end: End) -> bool:
 def refuse_singular_metric(model: System) -> None:
     if model.is_tangent and not model.uses_link_form:
         model.lattice.refuse_pole(other_way=", or the default scheme")
+    lattice = model.lattice
+    for axis in filter(lattice.has_pole, (0, 1) if model.is_tangent else ()):
+        if lattice.size[axis] == 1 and not (model.has_link_phases or model.regulator.acts()):
+            raise InputError(
+                "one antiperiodic site has only the momentum π, where the tangent has its pole. So "
+                "this lattice has no levels of finite energy. Make that axis periodic, as in "
+                'boundary = ["antiperiodic", "periodic"] for a ring along x.',
+                ("nx", "ny")[axis],
+                1,
+            )
 
 
 def refuse_index_overflow(model: System, ranks: int, per_site: int | None = None) -> None:

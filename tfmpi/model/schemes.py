@@ -145,10 +145,10 @@ class Slac(Scheme):
         def momentum(axis: int) -> Sparse:
             k = lattice.momenta(axis)
             column = np.fft.ifft(k) * np.exp(1j * lattice.twist(axis) * np.arange(len(k)) / len(k))
-            return sparse.coo_matrix(linalg.toeplitz(column))
+            return sparse.coo_array(linalg.toeplitz(column))
 
-        k_x = sparse.kron(momentum(0), sparse.identity(lattice.ny), format="coo")
-        k_y = sparse.kron(sparse.identity(lattice.nx), momentum(1), format="coo")
+        k_x = sparse.kron(momentum(0), sparse.eye_array(lattice.ny), format="coo")
+        k_y = sparse.kron(sparse.eye_array(lattice.nx), momentum(1), format="coo")
         return Kinetic(spin(SIGMA_X, k_x) + spin(SIGMA_Y, k_y))
 
 

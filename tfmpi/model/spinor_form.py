@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from tfmpi._sparse import csr
 from tfmpi._types import Array, Grid, Sparse
 from tfmpi.model.link import LinkForm
 from tfmpi.model.onsite import SiteMatrices
@@ -52,7 +53,7 @@ class SpinorForm:
                 left, right = self._forms[row.charge], self._forms[column.charge]
                 blocks.append((row, column, left.between(block, right, conjugates)))
         if not blocks:  # on these lines
-            return sparse.csr_matrix(self.kinetic.shape, dtype=complex)
+            return sparse.csr_array(self.kinetic.shape, dtype=complex)
         return self._joined(blocks, (self._on_sites, self._on_sites))
 
     def derivative(self, axis: int) -> Derivative:
@@ -99,7 +100,7 @@ class SpinorForm:
             pieces.append((entries.data * row_phases * column_phases.conj(), rows, columns))
         values, rows, columns = map(np.concatenate, zip(*pieces, strict=True))
         shape = [length * len(self._spinor.flavours) for length in blocks[0][2].shape]
-        return sparse.csr_matrix((values, (rows, columns)), shape, dtype=complex)
+        return csr((values, (rows, columns)), shape).astype(complex, copy=False)
 
     def _placed(self, indices: Array, flavour: Flavour, is_on_sites: bool) -> tuple[Array, Array]:
         """Where one cone's rows go, and their phases. A flavour's rotation only permutes spins."""

@@ -5,12 +5,20 @@ sizes, which BLAS takes by address.
 """
 
 import numpy as np
+import scipy
 from llvmlite import binding
 from numba import types
 from numba.extending import get_cython_function_address
 
 from tfmpi._types import Array
+from tfmpi.errors import InputError
 from tfmpi.linalg.kernels.compiling import inner_loop
+
+if scipy.show_config("dicts")["Build Dependencies"]["blas"].get("cython blas ilp64"):
+    raise InputError(
+        "this SciPy passes 64-bit integers to BLAS, and tfmpi's kernels pass 32-bit ones. Install "
+        "an ordinary build of SciPy."
+    )
 
 # Numba can keep compiled code that calls BLAS by a name, but not by an address.
 binding.add_symbol("tfmpi_zgemm", get_cython_function_address("scipy.linalg.cython_blas", "zgemm"))

@@ -97,12 +97,12 @@ def compile_once(
             )
         return
     record = Path(str(_folder()), f"{name}.json")
-    if _is_whole(record):
+    if _is_whole(record, kernels):
         return
     with ExitStack() as cleanup:
         with suppress(OSError):  # without the lock, several ranks may compile
             fcntl.flock(cleanup.enter_context(record.with_suffix(".lock").open("a")), fcntl.LOCK_EX)
-        if _is_whole(record):
+        if _is_whole(record, kernels):
             return
         _announce(name, "This is needed once for each kind of processor.")
         with suppress(OSError):  # what is there may be damaged
@@ -112,8 +112,7 @@ def compile_once(
         for _ in kernels:
             with suppress(OSError):
                 call_all_kernels()
-                digests = {str(path): _digest(path) for path in _files_of(kernels)}
-                record.write_text(json.dumps(digests))
+                record.write_text(json.dumps(_digests(kernels)))
                 return
 
 
@@ -123,13 +122,17 @@ def _files_of(kernels: list[Any]) -> Iterator[Path]:
         yield from Path(kernel.stats.cache_path).glob(f"{module}.{kernel.py_func.__name__}-*.nb?")
 
 
-def _is_whole(record: Path) -> bool:
+def _is_whole(record: Path, kernels: list[Any]) -> bool:
     """Whether the files are those that were written. Numba would run damaged code."""
     try:
-        digests = json.loads(record.read_bytes())
-        return bool(digests) and all(_digest(Path(path)) == digests[path] for path in digests)
+        written = json.loads(record.read_bytes())
+        return bool(written) and written.items() <= _digests(kernels).items()
     except (OSError, ValueError):
         return False
+
+
+def _digests(kernels: list[Any]) -> dict[str, str]:
+    return {path.name: _digest(path) for path in _files_of(kernels)}
 
 
 def _digest(path: Path) -> str:

@@ -149,10 +149,10 @@ def compile_kernels() -> None:
     def use_each() -> None:
         with workspace(Comm()) as space:
             grid = Grid(np.zeros((1, 2), int), 1, (False, False))
-            factors = Multifrontal(space, sparse.identity(1, format="csr"), grid, True)
+            factors = Multifrontal(space, sparse.eye_array(1, format="csr"), grid, True)
             factors.solve(np.ones((1, 1)))
             factors.selected_inverse()
-        vectors = side_by_side.sparse_product(sparse.identity(1), np.ones((1, LANES)))
+        vectors = side_by_side.sparse_product(sparse.eye_array(1), np.ones((1, LANES)))
         side_by_side.inner_products(vectors, vectors)
         eliminate_block(np.zeros((1, LANES, LANES), complex), 0, 0, 1.0)
 

@@ -9,7 +9,7 @@ from tfmpi.linalg.operators import Workspace
 from tfmpi.model.system import System
 from tfmpi.parallel.slab import Slab, shares
 from tfmpi.solvers import memory
-from tfmpi.solvers.evolution.stepper import Stepper, refuse_all_but
+from tfmpi.solvers.evolution.stepper import STEPS_BETWEEN_CHECKS, Stepper, refuse_all_but
 from tfmpi.solvers.record import note_algorithm
 
 
@@ -154,7 +154,7 @@ class SplitFFT(Stepper):
 
     @classmethod
     def memory(cls, model: System, dt: float, ranks: int) -> float:
-        return memory.vectors(model, 8) + memory.site_matrices(model, 5)
+        return memory.vectors(model, 9) + memory.site_matrices(model, 5)
 
     def advance(self, variables: Array, first: int, last: int) -> Array:
         components = self._free.components(variables)
@@ -166,7 +166,10 @@ class SplitFFT(Stepper):
                 self._free.set_time(middle)
             if self.fields_change or step == first:
                 self._half.apply(components)
+            before = components.copy() if step % STEPS_BETWEEN_CHECKS == 0 else None
             self._free(components)
+            if before is not None:
+                self.check_speed(before, components)
             # With static fields, two half steps in a row are one.
             is_joined = not self.fields_change and step + 1 < last
             (self._whole if is_joined else self._half).apply(components)

@@ -15,7 +15,7 @@ from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
 from tfmpi.solvers.evolution.factorized import FactorizedStep
 from tfmpi.solvers.evolution.fourier import FreeStep
-from tfmpi.solvers.evolution.stepper import Stepper
+from tfmpi.solvers.evolution.stepper import STEPS_BETWEEN_CHECKS, Stepper
 from tfmpi.solvers.record import note_algorithm
 
 MAX_DIRECT_SITES = 250_000  # beyond this the factors take gigabytes
@@ -76,8 +76,14 @@ class CrankNicolson(Stepper):
 
     def advance(self, variables: Array, first: int, last: int) -> Array:
         for step in range(first, last):
-            variables = self._step(variables, (step + 0.5) * self.dt)
+            variables = self._checked_step(variables, step)
         return variables
+
+    def _checked_step(self, chi: Array, step: int) -> Array:
+        stepped = self._step(chi, (step + 0.5) * self.dt)
+        if step % STEPS_BETWEEN_CHECKS == 0:
+            self.check_speed(chi, stepped)
+        return stepped
 
     def _step(self, chi: Array, middle: float) -> Array:
         """Fields are taken at the middle of the step, which keeps it of second order."""
@@ -130,5 +136,5 @@ class SplitCrankNicolson(CrankNicolson):
             middle = (step + 0.5) * self.dt
             if self.fields_change or not hasattr(self, "_half"):
                 self._half = self.onsite_propagator(middle, self.dt / 2)
-            variables = self._half.times(self._step(self._half.times(variables), middle))
+            variables = self._half.times(self._checked_step(self._half.times(variables), step))
         return variables

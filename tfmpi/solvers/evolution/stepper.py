@@ -6,6 +6,7 @@ from collections.abc import Collection
 import numpy as np
 
 from tfmpi._types import Array
+from tfmpi._warnings import warn_on_first_rank
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.linalg.operators import Workspace
 from tfmpi.model.onsite import SiteMatrices
@@ -15,6 +16,9 @@ from tfmpi.parallel.slab import Slab
 from tfmpi.solvers.state import density_of
 
 _MAX_DRIFT_PER_STEP = 1e-10
+STEPS_BETWEEN_CHECKS = 100  # of the speed
+_SLOWEST = 0.9
+_DEFINITE = 0.5  # of the overlap with the next step, for a state that has an energy to speak of
 
 
 class Stepper(ABC):
@@ -46,6 +50,22 @@ class Stepper(ABC):
                 f"the norm changed by {after / before - 1:.1e} from step {first} to {last}."
                 " Leave out any -ksp_ and -pc_ options, or tighten -ksp_rtol."
                 " On an even torus or between zigzag walls, use a dt of at least 0.01."
+            )
+
+    def check_speed(self, before: Array, after: Array) -> None:
+        """Given a state before and after one step of Crank and Nicolson's kind.
+
+        That turns the phase by θ = 2 arctan(E dt/2), and so slows a wave by cos²(θ/2).
+        """
+        own = np.array([np.vdot(before, after), np.vdot(before, before)])
+        overlap, norm = self.slab.comm.sum(own)
+        speed = np.cos(np.angle(overlap) / 2) ** 2
+        if speed < _SLOWEST and abs(overlap / norm) > _DEFINITE:
+            warn_on_first_rank(
+                "long time step",
+                f"dt = {self.dt:g} is too long for the energy of this state, which therefore moves "
+                f"at {speed:.0%} of its speed. Keep |E| dt below 0.3, where E includes the "
+                'potential unless the method is "split-ksp" or "split-fft".',
             )
 
     def from_field(self, chi: Array) -> Array:

@@ -26,7 +26,7 @@ class Currents:
         self._derivatives = [link_derivatives(model, range(self._size[0]), a) for a in (0, 1)]
         if fermi_energy:
             charges = np.tile(model.spinor.charges, model.lattice.nx * model.lattice.ny)
-            shift = sparse.diags(-fermi_energy * charges)
+            shift = sparse.diags_array(-fermi_energy * charges)
             for of_h, of_p in self._derivatives:
                 of_h += [(shift @ left, right) for left, right in of_p]
         pairs = [pair for of_h, of_p in self._derivatives for pair in of_h + of_p]

@@ -28,10 +28,11 @@ from tfmpi.solvers.record import note_algorithm
 _NO_CUTOFF = 1e4
 _MAX_ERROR = 1e-6  # that one pole may add to a density or a current
 # As fractions of the cutoff.
-_MAX_GAP, _MAX_TEMPERATURE = 0.4, 0.1
+_MAX_GAP, _MAX_TEMPERATURE, _OTHER_CUTOFF = 0.4, 0.1, 0.8
+_MAX_CHANGE, _NO_CURRENT = 0.03, 1e-8  # of a current with the cutoff; and the noise on one link
 _REFERENCE_TEMPERATURE = 0.04  # far below the gap of the model that shows the doubler alone
 
-OwnPoles = Iterator[tuple[complex, complex]]  # their positions and weights
+OwnPoles = Iterator[tuple[complex, Any]]  # their positions and weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +50,20 @@ class EquilibriumRequest:
     def poles(self, has_cutoff: bool) -> Poles:
         return fitted_poles(self.temperature, self.cutoff if has_cutoff else _NO_CUTOFF)
 
+    def poles_for_two_cutoffs(self) -> Poles:
+        """With the weights as [pole, cutoff]. Only the four poles of each cutoff are not shared."""
+        own = self.poles(has_cutoff=True)
+        other = fitted_poles(self.temperature, _OTHER_CUTOFF * self.cutoff, self.cutoff)
+        weights = np.append(own.weights, [0] * 4), np.insert(other.weights, -4, [0] * 4)
+        return Poles(np.append(own.positions, other.positions[-4:]), np.transpose(weights))
+
     def refuse_excess(self, ranks: int, has_cutoff: bool, with_current: bool = False) -> None:
         self.memory(ranks, has_cutoff, with_current)
 
     def memory(self, ranks: int, has_cutoff: bool, with_current: bool = False) -> float:
         """Refuses what does not fit."""
         model, size = self.model, self.model.spinor.size
-        results = memory.vectors(model, (45 if with_current else 5) * size)
+        results = memory.vectors(model, (55 if with_current else 5) * size)
         return inverse.memory_of(model, ranks, len(self.poles(has_cutoff).weights), results)
 
 
@@ -63,11 +71,11 @@ class Equilibrium:
     """Each quantity is computed when it is first asked for. All ranks that share the work make
     that first call, and all get the whole.
 
-    suspect: whether a warning has said that the free energy and currents depend on the cutoff.
+    suspect: whether a warning has said that a quantity asked for so far depends on the cutoff.
     """
 
-    def __init__(self, request: EquilibriumRequest, group: Comm, suspect: bool) -> None:
-        self._request, self._group, self.suspect = request, group, suspect
+    def __init__(self, request: EquilibriumRequest, group: Comm) -> None:
+        self._request, self._group, self.suspect = request, group, False
         self._free_energy: float | None = None
         self._current: Array | None = None
         self._densities: tuple[Array, Array] | None = None
@@ -88,6 +96,7 @@ class Equilibrium:
         """In units of ħv/a. It depends on the cutoff, so only its differences have a meaning."""
         if self._free_energy is None:
             self._free_energy = _free_energy(self._request, self._group)
+        self._warn("free energy", _near_the_cutoff(self._request))
         return self._free_energy
 
     def current(self) -> Array:
@@ -98,7 +107,8 @@ class Equilibrium:
         if self._current is None:
             self._group.check_in()
             refuse_nonlocal(self._request.model)
-            free_energy, self._current = _current(self._request, self._group)
+            free_energy, (self._current, other) = _current(self._request, self._group)
+            self._warn("current", _change_with_the_cutoff(self._current, other))
             if not has_null_vectors(self._request.model):  # whose regulator shifts it a little
                 self._free_energy = free_energy
         return self._current.copy()
@@ -116,6 +126,15 @@ class Equilibrium:
         refuse_missing_pairing(model := self._request.model)
         half = model.spinor.size // 2
         return np.asarray(np.trace(self._on_sites()[1][..., :half, half:], axis1=-2, axis2=-1))
+
+    def _warn(self, quantity: str, cause: str) -> None:
+        if cause:
+            self.suspect = True
+            warn_on_first_rank(
+                f"{quantity} near the cutoff",
+                f"the {quantity} depends on the cutoff {self._request.cutoff:g}, since {cause}. "
+                "Use a finer lattice, on which all energies are smaller and all lengths larger.",
+            )
 
     def _mean(self, of_electrons: Array) -> Array:
         matrix = self._request.model.spinor.matrix(of_electrons)
@@ -151,9 +170,9 @@ def equilibrium(
     group, system = resolve(comm), system_of(model, "tf.equilibrium")
     request = equilibrium_request(system, temperature, fermi_energy, cutoff)
     request.refuse_excess(group.size, has_cutoff=True)
-    found = Equilibrium(request, group, is_suspect(request, uses_cutoff=True))
+    found = Equilibrium(request, group)
     if group.size > 1:  # an attribute must be there for one rank to read alone
-        found.free_energy  # noqa: B018
+        found._free_energy = _free_energy(request, group)
     return found
 
 
@@ -178,25 +197,25 @@ def refuse_missing_pairing(model: System) -> None:
         raise InputError("this needs a model with pairing, which may be 0.", "pair_amplitude")
 
 
-def is_suspect(request: EquilibriumRequest, uses_cutoff: bool) -> bool:
-    """Warns if so."""
-    return uses_cutoff and _is_near_cutoff(request)
+def _near_the_cutoff(request: EquilibriumRequest) -> str:
+    """The cause, or nothing. One free energy cannot show how its differences depend on it."""
+    if (gap := _largest_gap(request.model)) > _MAX_GAP * request.cutoff:
+        return f"a gap of {gap:.3g} comes near it"
+    if request.temperature > _MAX_TEMPERATURE * request.cutoff:
+        return f"the temperature {request.temperature:.3g} comes near it"
+    return ""
 
 
-def _is_near_cutoff(request: EquilibriumRequest) -> bool:
-    gap, cutoff = _largest_gap(request.model), request.cutoff
-    if gap > _MAX_GAP * cutoff:
-        culprit = f"a gap of {gap:.3g}"
-    elif request.temperature > _MAX_TEMPERATURE * cutoff:
-        culprit = f"the temperature {request.temperature:.3g}"
-    else:
-        return False
-    warn_on_first_rank(
-        "near the cutoff",
-        f"{culprit} comes near the cutoff {cutoff:g}, so the free energy and the currents depend "
-        "on that cutoff. Use a finer lattice, on which all energies are smaller.",
-    )
-    return True
+def _change_with_the_cutoff(current: Array, other: Array) -> str:
+    """The cause, or nothing. How a current is spread over the last few sites beside a wall always
+    belongs to the cutoff. So this compares the net current, and then its longest waves."""
+    waves = np.fft.fft2([current, current - other], axes=(1, 2), norm="forward")
+    along_x, along_y = ([0, 1 % size, -1] for size in current.shape[:2])
+    for part in (waves[:, 0, 0], waves[:, along_x][:, :, along_y]):
+        size, change = map(np.linalg.norm, part)
+        if change > _MAX_CHANGE * size + _NO_CURRENT:
+            return f"it changes by {change / max(size, change):.0%} if that is lowered by a fifth"
+    return ""
 
 
 def _largest_gap(model: System) -> float:
@@ -249,26 +268,28 @@ def _from_logarithms(request: EquilibriumRequest, terms: list[complex], group: C
 
 
 def _current(request: EquilibriumRequest, group: Comm) -> tuple[float, Array]:
-    """And the free energy, from the same factors."""
+    """The free energy, and from the same factors the currents at both cutoffs."""
     request.refuse_excess(group.size, has_cutoff=True, with_current=True)
-    terms, current = list[complex](), np.zeros((*request.model.lattice.size, 2))
+    terms, current = list[complex](), np.zeros((2, *request.model.lattice.size, 2))
 
     def work(model: System, comm: Comm, poles: OwnPoles) -> None:
         currents = Currents(model, request.fermi_energy)
         pencil = GreenPencil(model, comm, request.fermi_energy, currents.wanted)
-        total = moment = sparse.csr_matrix(currents.wanted.shape)
-        for z, weight in poles:
+        totals, moments = ([sparse.csr_array(currents.wanted.shape)] * 2 for _ in range(2))
+        for z, weights in poles:
             with pencil.factorized(z) as factorization:
-                terms.append(weight * factorization.log_determinant())
+                terms.append(weights[0] * factorization.log_determinant())
                 found = pencil.inverse(factorization)
-            _refuse_error(model, abs(weight) * max(found.error, found.residual))
-            entries = weight * found.entries
-            total, moment = total + entries, moment + z * entries
-            del factorization, found, entries  # before the next are made
-        current[...] += request.share * currents.of(total, moment)
+            _refuse_error(model, abs(weights[0]) * max(found.error, found.residual))
+            for n, weight in enumerate(weights):
+                totals[n] = totals[n] + weight * found.entries
+                moments[n] = moments[n] + z * weight * found.entries
+            del factorization, found  # before the next are made
+        for n, sums in enumerate(zip(totals, moments, strict=True)):
+            current[n] += request.share * currents.of(*sums)
 
     mixture = sea.for_currents(request.model)
-    _each_pole("current", mixture, request.poles(has_cutoff=True), group, work)
+    _each_pole("current", mixture, request.poles_for_two_cutoffs(), group, work)
     return _from_logarithms(request, terms, group), group.sum(current)
 
 

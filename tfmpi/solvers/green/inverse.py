@@ -56,7 +56,7 @@ class GreenPencil:
             charges = diagonal(np.tile(1.0 * model.spinor.charges, sites))
             h = h - fermi_energy * dagger(self._phi) @ charges @ self._phi
         entries = np.ones(self._phi.nnz, bool), self._phi.indices, self._phi.indptr[::size]
-        of_sites = sparse.csr_matrix(entries, (sites, h.shape[1]), copy=True)
+        of_sites = sparse.csr_array(entries, (sites, h.shape[1]), copy=True)
         pattern = of_sites.T.tocsr() @ of_sites + h.astype(bool)
         self._pattern = pattern if wanted is None else pattern + wanted.astype(bool)
         self._pattern.sort_indices()
@@ -66,7 +66,7 @@ class GreenPencil:
     @contextmanager
     def factorized(self, z: complex) -> Iterator[Factorization]:
         pattern = self._pattern
-        matrix = sparse.csr_matrix((z * self._p - self._h, pattern.indices, pattern.indptr))
+        matrix = sparse.csr_array((z * self._p - self._h, pattern.indices, pattern.indptr))
         with workspace(self._comm) as space:
             yield Factorization(space, matrix, self.grid, is_hermitian=False)
 

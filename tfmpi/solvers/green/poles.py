@@ -32,9 +32,10 @@ class Poles(NamedTuple):
 
 
 @functools.lru_cache(maxsize=16)
-def fitted_poles(temperature: float, cutoff: float) -> Poles:
+def fitted_poles(temperature: float, cutoff: float, highest: float = 0.0) -> Poles:
+    """highest: a higher cutoff, whose Matsubara frequencies are used. The corners come last."""
     t = temperature / cutoff
-    frequencies = _frequencies(t)
+    frequencies = _frequencies(temperature / (highest or cutoff)) * (highest or cutoff) / cutoff
     corners = np.exp(1j * np.pi * np.array([1, 3]) / 8)
 
     # Since g is odd, the poles z and −z* have conjugate weights.

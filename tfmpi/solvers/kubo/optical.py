@@ -8,7 +8,7 @@ kernel, and so a geometric series in the unitary U = 1 − 2iΛ G₀ and in U†
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +22,7 @@ from tfmpi.errors import InputError
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.system import System
 from tfmpi.parallel.comm import Comm, resolve
+from tfmpi.solvers.density.counts import CountingRequest, count_levels
 from tfmpi.solvers.green.inverse import checked_width, share_out
 from tfmpi.solvers.kubo.levels import Levels
 from tfmpi.solvers.kubo.traces import Trace, level_spacings, trace_for
@@ -34,6 +35,7 @@ _TAIL = 16  # of the Fermi function, in units of the temperature
 _MAX_RESOLUTION = 500  # Λ over the broadening
 _COLUMNS_AT_ONCE, _POWERS_AT_ONCE = 4, 16
 _FIELDS_OF_FACTORS = 200  # which take as much memory as the second factorization
+_SPACINGS_IN_A_GAP = 10
 _GAUSS = np.polynomial.legendre.leggauss(8)
 
 
@@ -59,7 +61,6 @@ class OpticalRequest:
     broadening: float
     fermi_energy: float
     temperature: float
-    suspect: bool = False
 
     @property
     def reach(self) -> float:
@@ -182,16 +183,27 @@ def optical_request(
             "broadening",
             broadening,
         )
-    energies = np.maximum(abs(request.frequencies) / 2, abs(request.fermi_energy))
-    is_resolved = request.broadening < level_spacings(model, energies, request.broadening)
-    if is_resolved.any():
-        warn_on_first_rank(
-            "broadening below the spacing",
-            f"up to the frequency {abs(request.frequencies[is_resolved]).max():g}, the broadening "
-            f"{request.broadening:g} lies below the level spacing, so the conductivity shows the "
-            "single levels of this lattice. Use a larger broadening or a larger lattice.",
-        )
-    return replace(request, suspect=bool(is_resolved.any()))
+    return request
+
+
+def _of_single_levels(request: OpticalRequest, group: Comm) -> str:
+    """A warning, or nothing."""
+    model, eta, frequencies = request.trace.model, request.broadening, abs(request.frequencies)
+    energies = np.maximum(frequencies / 2, abs(request.fermi_energy))
+    highest = float(frequencies[eta < level_spacings(model, energies, eta)].max(initial=-1))
+    if highest < 0:
+        return ""
+    # A true gap holds all these transitions, and is wider than the size of the lattice makes one.
+    least: float = _SPACINGS_IN_A_GAP * max(map(abs, model.cones)) / math.sqrt(model.lattice.sites)
+    edges = request.fermi_energy + max(highest + 2 * eta, least) * np.linspace(-1, 1, 9)
+    counts = count_levels(CountingRequest(model, edges), group)
+    if not np.convolve(counts, np.ones(4), "valid").all():
+        return ""
+    return (
+        f"up to the frequency {highest:g}, the broadening {eta:g} lies below the level spacing, so "
+        "the conductivity shows the single levels of this lattice. Use a larger broadening or a "
+        "larger lattice."
+    )
 
 
 def solve(request: OpticalRequest, group: Comm) -> OpticalConductivity:
@@ -203,7 +215,9 @@ def solve(request: OpticalRequest, group: Comm) -> OpticalConductivity:
         note_algorithm("optical conductivity", "random vectors", "multifrontal")
         each = request.trace.by_vector(_with_random_vectors(request, group))
     values, errors = request.trace.mean_and_error(each)
-    return OpticalConductivity(request.frequencies, values, errors, request.suspect)
+    if problem := _of_single_levels(request, group):
+        warn_on_first_rank("broadening below the spacing", problem)
+    return OpticalConductivity(request.frequencies, values, errors, bool(problem))
 
 
 def _integrals(

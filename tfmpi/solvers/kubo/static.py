@@ -10,7 +10,6 @@ import numpy as np
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi._warnings import warn_once
-from tfmpi.errors import InputError
 from tfmpi.model.model import Model, system_of
 from tfmpi.model.system import System
 from tfmpi.parallel.comm import Comm, resolve
@@ -34,6 +33,7 @@ class Conductivity:
 
     fermi_energies: in units of ħv/a.
     xx, xy: the longitudinal and the Hall conductivity at zero temperature, in units of e²/h.
+        Between walls xy is NaN, since the currents along them cancel it.
     xx_errors, xy_errors: the standard errors over the random vectors. They are NaN for only one,
         and zero for the exact trace.
     suspect: whether a warning has said that the broadening shows the lattice's single levels.
@@ -86,7 +86,7 @@ def conductivity(
     vectors: int | None = 16,
     comm: Any = None,
 ) -> Conductivity:
-    """The longitudinal and the Hall conductivity of a torus, from the Kubo formula.
+    """The longitudinal conductivity, and on a torus the Hall conductivity, from the Kubo formula.
 
     fermi_energies: in units of ħv/a. Many in one call cost far less than a call for each.
     broadening: the half-width of each level's Lorentzian, which acts as a scattering rate 1/2τ.
@@ -105,16 +105,10 @@ def conductivity(
 def conductivity_request(
     model: System, fermi_energies: Any, broadening: Any, vectors: Any
 ) -> ConductivityRequest:
-    if not model.lattice.is_torus:
-        problem = (
-            "between walls the edge currents cancel the Hall conductivity. Use periodic "
-            "boundaries, or measure the resistances with tf.scattering."
-        )
-        raise InputError(problem, "boundary" if model.lattice.region is None else "shape")
     trace = trace_for(model, vectors)
     fermi_energies = check.reals("fermi_energies", fermi_energies)
     energies, eta = np.unique(fermi_energies), checked_width("broadening", broadening)
-    if model.keeps_time_reversal:
+    if model.keeps_time_reversal or not model.lattice.is_torus:
         return ConductivityRequest(trace, fermi_energies, eta, energies, np.empty(0))
     top = streda.smallest_broadening(model)
     if eta >= top:
@@ -129,7 +123,8 @@ def conductivity_request(
 def solve(request: ConductivityRequest, group: Comm) -> Conductivity:
     request.memory(group.size)
     trace, energies, eta = request.trace, request.energies, request.broadening
-    models = streda.hall_models(trace.model)
+    is_torus = trace.model.lattice.is_torus
+    models = streda.hall_models(trace.model) if is_torus else [trace.model]
     traces = own = np.mean([_traces(request, model, group) for model in models], axis=0)
     if len(models) > 1:
         # Their regulator would spoil the weak antilocalization that a weak field leaves in σ_xx.
@@ -140,6 +135,8 @@ def solve(request: ConductivityRequest, group: Comm) -> Conductivity:
     if request.path:
         hall += request.path.integrals(traces[:, 0])
     xy, xy_errors = trace.mean_and_error(hall.real / trace.area)
+    if not is_torus:
+        xy[:] = xy_errors[:] = np.nan
     if len(request.anchors):
         xy += np.mean([streda.fermi_sea(model, request.anchors, group) for model in models], axis=0)
     problem = _of_single_levels(request, spread.real.sum(axis=1) / weight.real.sum(axis=1))

@@ -70,7 +70,7 @@ class Green:
             along.h - z.conjugate() * along.p for along in matrices.derivatives
         ]
         self._curl = matrices.curls[0] - z * matrices.curls[1]
-        self._null: Sparse = sparse.csr_matrix((0, matrices.phi.shape[1]))
+        self._null: Sparse = sparse.csr_array((0, matrices.phi.shape[1]))
         if matrices.pins:
             self._null = _null_vectors(factorization, matrices.pins, matrices.phi.shape[1])
 
@@ -134,4 +134,4 @@ def dots(left: Array, right: Array) -> Array:
 def _null_vectors(factorization: Factorization, pins: list[int], length: int) -> Sparse:
     """As rows. They are orthonormal, since each lies in one part of the sample and one flavour."""
     vectors = (factorization.solve(np.eye(1, length, pin, complex)) for pin in pins)
-    return sparse.vstack([sparse.csr_matrix(v / np.linalg.norm(v)) for v in vectors], "csr")
+    return sparse.vstack([sparse.csr_array(v / np.linalg.norm(v)) for v in vectors], "csr")

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from tfmpi._sparse import csr
 from tfmpi._types import Grid, Sparse
 from tfmpi.errors import ConvergenceError
 from tfmpi.linalg.factorization import negative_eigenvalues
@@ -97,12 +98,14 @@ class LevelCounter:
         pencil, slab, grid = self.pencil, self.slab, self.pencil.grid
         sizes = np.array(slab.comm.allgather((pencil.h.shape[0], pencil.field_shape[0])))
         own, total = pencil.field_shape
-        corner = sparse.eye(own, total, sizes[: slab.comm.rank, 1].sum()) / energy
-        rows = sparse.bmat([[pencil.h, pencil.phi_dagger], [pencil.phi, corner]], "csr")
+        corner = sparse.eye_array(own, total, k=sizes[: slab.comm.rank, 1].sum()) / energy
+        rows = sparse.block_array(
+            [[pencil.h, pencil.phi_dagger], [pencil.phi, corner]], format="csr"
+        )
         old_starts = np.cumsum(sizes.T) - sizes.T.ravel()
         new_starts = (np.cumsum(sizes) - sizes.ravel()).reshape(-1, 2).T.ravel()
         moves = (new_starts - old_starts)[old_starts.searchsorted(rows.indices, "right") - 1]
-        rows = sparse.csr_matrix((rows.data, rows.indices + moves, rows.indptr), rows.shape)
+        rows = csr((rows.data, rows.indices + moves, rows.indptr), rows.shape)
         x, y, _ = np.indices((*slab.shape, self._model.spinor.size)).reshape(3, -1)
         centres = grid.step * np.column_stack([x + slab.lines.start, y]) + grid.step - 1
         positions = np.vstack([grid.positions, centres])

@@ -1,6 +1,7 @@
 """The leads of a device, which are kept from sample to sample, and its joining with them."""
 
 import functools
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -9,14 +10,15 @@ import numpy as np
 from scipy import linalg
 
 from tfmpi._types import Array
-from tfmpi.errors import keys_within
+from tfmpi.errors import ConvergenceError, keys_within
 from tfmpi.model.lead import LeadLine, lead_line
 from tfmpi.model.system import System
 from tfmpi.solvers.transport.cells import between_terminals
-from tfmpi.solvers.transport.lead_modes import Modes, coupling, modes_of, on_the_pole
+from tfmpi.solvers.transport.lead_modes import Modes, band_edge, coupling, modes_of
 from tfmpi.solvers.transport.leads import Coupling
 
 _MAX_KEPT_BYTES = 2e8
+_STEPS_FROM_AN_EDGE = 1e-7, 1e-6, 1e-5, 1e-4
 
 
 class LeadEnd(NamedTuple):
@@ -46,14 +48,26 @@ def lead_lines(device: System) -> dict[int, LeadLine]:
     for number, terminal in enumerate(device.terminals):
         if terminal.is_lead:
             with keys_within(f"contacts.{number}"):
-                lines[number] = line = lead_line(device, terminal)
-                is_plain = not (line.links.any() or line.model.regulator.acts())
-                if is_plain and line.model.lattice.has_pole(1 - terminal.axis):
-                    raise on_the_pole()  # now, so that tfmpi check finds it
+                lines[number] = lead_line(device, terminal)
     return lines
 
 
-def lead_ends(device: System, lines: dict[int, LeadLine], energy: float) -> dict[int, LeadEnd]:
+def ends_near(
+    device: System, lines: dict[int, LeadLine], energy: float
+) -> tuple[float, dict[int, LeadEnd]]:
+    """A channel without a velocity carries nothing. So on a band edge or a flat band, this takes
+    the nearest energy at which the leads can be solved, on the side that has fewer channels."""
+    for step in (0, *_STEPS_FROM_AN_EDGE):
+        found = []
+        for near in sorted({energy - step, energy + step}):
+            with suppress(ConvergenceError):
+                found.append((near, _lead_ends(device, lines, near)))
+        if len(found) == 1 + bool(step):
+            return min(found, key=lambda pair: sum(len(end.charges) for end in pair[1].values()))
+    raise band_edge(energy)
+
+
+def _lead_ends(device: System, lines: dict[int, LeadLine], energy: float) -> dict[int, LeadEnd]:
     """With their ports ordered as the device's, and in its gauge."""
     ends, flavours = {}, device.spinor.flavours
     for number, line in lines.items():
@@ -126,10 +140,13 @@ def _solve(line: LeadLine, energy: float) -> _Solved:
     charges = np.tile(np.repeat([flavour.charge for flavour in model.spinor.flavours], cells), 2)
     halves = np.outer([-0.5, 0.5], np.tile(line.links, len(model.spinor.flavours))).ravel()
     phases = np.exp(1j * charges * halves)
+    is_plain = not (np.ptp(line.links) or model.regulator.acts() or model.lattice.region)
+    has_pole = is_plain and model.lattice.has_pole(1 - model.terminals[0].axis)
 
     @functools.cache
     def whole_line(energy: float) -> Array:
-        return np.outer(phases.conj(), phases) * between_terminals(model, energy)
+        matrix = np.outer(phases.conj(), phases) * between_terminals(model, energy)
+        return _with_the_pole_closed(matrix, cells) if has_pole else matrix
 
     def of_ports(is_used: Array) -> list[Array]:
         modes = modes_of(lambda at: whole_line(at)[is_used][:, is_used], energy, cells)
@@ -146,3 +163,11 @@ def _solve(line: LeadLine, energy: float) -> _Solved:
         b[:, np.argsort(h, kind="stable")] for b, h in zip(channels, is_hole, strict=True)
     )
     return _Solved(Modes((first, second), (forwards, backwards)), 1 - 2 * np.sort(is_hole[0]), {})
+
+
+def _with_the_pole_closed(line: Array, cells: int) -> Array:
+    """On a tube of even width, the wave that alternates round it has no physical field, and crosses
+    every line untouched. The lead reflects it instead, with a phase that makes no resonance."""
+    signs = (-1.0) ** np.arange(cells)
+    on_pole = np.kron(np.eye(len(line) // cells), np.outer(signs, signs) / cells)
+    return np.asarray(line - line @ on_pole + np.exp(1j) * on_pole)

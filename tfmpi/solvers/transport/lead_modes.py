@@ -96,9 +96,8 @@ def band_edge(energy: float) -> ConvergenceError:
 
 def on_the_pole() -> InputError:
     return InputError(
-        "this lead has a mode on the tangent's pole, which would conduct at every energy. Give a "
-        'periodic lead an odd width, or an even one with boundary = "antiperiodic". Between walls, '
-        "avoid zigzag ones and those of opposite sign."
+        "this lead has a mode on the tangent's pole, which would conduct at every energy. Avoid "
+        "zigzag walls, and those of opposite sign."
     )
 
 

@@ -38,10 +38,10 @@ def diagonal_lead(back: Array, passed: Array) -> Coupling:
     reflected, passed = np.array([abs(back), passed]) / np.hypot(abs(back), passed)
     is_open = passed > 1e-12
     phases = np.exp(1j * np.angle(back))
-    collect = sparse.diags(passed, format="csr")[is_open]
+    collect = sparse.diags_array(passed, format="csr")[is_open]
     return Coupling(
-        sparse.diags(phases * reflected),
-        sparse.diags(phases) @ collect.T,
+        sparse.diags_array(phases * reflected),
+        sparse.diags_array(phases) @ collect.T,
         collect,
         np.diag(-reflected[is_open]),
     )

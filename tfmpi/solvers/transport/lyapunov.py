@@ -84,8 +84,6 @@ def lyapunov_request(model: System, energy: Any, count: Any) -> LyapunovRequest:
     refuse_unfit_for_transport(model)
     wire, (nx, ny) = with_open_ends(model), model.lattice.size
     warn_of_seams(wire)
-    if not wire.has_link_phases:
-        wire.lattice.refuse_pole(axes=(1,))
     if nx < max(_FEWEST_STRETCHES, 2 * ny):
         problem = "the wire runs along x, and must be far longer than wide."
         raise InputError(f"{problem} Give {_FEWEST_WIDTHS} ny or more.", "nx", nx)
@@ -95,10 +93,20 @@ def lyapunov_request(model: System, energy: Any, count: Any) -> LyapunovRequest:
             "this wire is so short that its ends shift the exponents, and that their errors are "
             f"too small. Make nx at least {_FEWEST_WIDTHS} times ny.",
         )
-    count, most = check.whole("count", count), ny * len(wire.spinor.flavours)
+    count, most = (
+        check.whole("count", count),
+        (ny - _has_idle_wave(wire)) * len(wire.spinor.flavours),
+    )
     if count > most:
         raise InputError(f"this wire has only {most} exponents.", "count", count)
     return LyapunovRequest(wire, check.real("energy", energy), count)
+
+
+def _has_idle_wave(wire: System) -> bool:
+    """On a cylinder of even width, the wave that alternates round it has no physical field. It
+    never decays, and nothing couples it to the others."""
+    is_plain = not (wire.has_link_phases or wire.regulator.acts() or wire.lattice.region)
+    return is_plain and wire.lattice.has_pole(1)
 
 
 def solve(request: LyapunovRequest, group: Comm) -> Lyapunov:
@@ -155,7 +163,7 @@ def _decays(
     flavours = len(wire.spinor.flavours)
     warm_up = min(nx // 4, _WIDTHS_OF_WARM_UP * max(ny, length))
     blocks = -(-nx // length)
-    waves = _Waves(ny * flavours, request.count)
+    waves = _Waves(wire, request.count)
     decays, lengths = np.zeros((stretches, request.count)), np.zeros(stretches)
     step = length * max(_CELLS_AT_ONCE // (length * ny * flavours**2), 1)
     cosines, every = [], max(blocks // _PROBES, 1)
@@ -191,7 +199,10 @@ class _Waves:
     """A few columns of the wire's transmission matrix so far, kept orthonormal, and its reflection
     matrix from the right."""
 
-    def __init__(self, ports: int, count: int) -> None:
+    def __init__(self, wire: System, count: int) -> None:
+        ny, flavours = wire.lattice.ny, len(wire.spinor.flavours)
+        ports, signs = ny * flavours, _has_idle_wave(wire) * (-1.0) ** np.arange(ny)
+        self._idle = np.kron(signs[:, None], np.eye(flavours)) / math.sqrt(ny)
         self._columns = np.linalg.qr(random_block(np.random.default_rng(0), ports, count))[0]
         self._reflection = np.zeros((ports, ports))
 
@@ -199,7 +210,7 @@ class _Waves:
         """Returns −ln of the factor by which each column has shrunk."""
         (r, t_back), (t, r_back) = (np.hsplit(rows, 2) for rows in np.vsplit(block, 2))
         loop = round_trips((self._reflection @ r)[None])[0]
-        entering = loop @ self._columns
+        entering = loop @ (self._columns - self._idle @ (self._idle.T @ self._columns))
         passed = t @ entering
         # The block must conserve the current of these very waves.
         currents = [np.linalg.norm(part, axis=0) ** 2 for part in (entering, passed, r @ entering)]

@@ -24,7 +24,7 @@ from tfmpi.parallel.comm import Comm, resolve
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
 from tfmpi.solvers.transport import artefacts, insulators
-from tfmpi.solvers.transport.attached import LeadEnd, attach, lead_ends, lead_lines
+from tfmpi.solvers.transport.attached import LeadEnd, attach, ends_near, lead_lines
 from tfmpi.solvers.transport.leads import MAX_UNITARITY_ERROR
 from tfmpi.solvers.transport.modes import Closed, ContactModes
 from tfmpi.solvers.transport.open_network import OpenNetwork, working_ranks
@@ -99,8 +99,9 @@ def solve(request: ScatteringRequest, group: Comm) -> Scattering:
     memory.refuse_excess(device.lattice, request.memory(group.size), group.size)
     slab = Slab(group, *device.lattice.size)
     with stack.ONE_AT_A_TIME, stack.one_thread():
-        # The phases of a lead's modes are arbitrary, and all ranks need the same.
-        ends = group.on_root(lead_ends, device, request.leads, energy) if request.leads else {}
+        ends: dict[int, LeadEnd] = {}
+        if request.leads:
+            energy, ends = group.on_root(ends_near, device, request.leads, energy)
         modes = ContactModes(device, {number: end.charges for number, end in ends.items()})
 
         def solved(system: System) -> tuple[tuple[Closed, Fields | None], insulators.Leak]:
