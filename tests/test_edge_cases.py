@@ -106,7 +106,7 @@ def test_a_lattice_without_finite_levels_is_named():
 
 def test_lengths_in_units_are_rounded_to_sites(cli):
     text = """
-        units = { lattice_constant = 2, velocity = 5e5 }
+        units = { lattice_constant = 2e-9, velocity = 5e5 }
         lattice = { nx = "25 * nm", ny = "10.5 * nm" }
         scattering.contacts = ["left", { side = "top", start = "5 * nm", stop = "15 * nm" }]
         """
