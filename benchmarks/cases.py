@@ -22,15 +22,14 @@ import tfmpi as tf
 from tfmpi.cli import main
 from tfmpi.linalg.factorization import Factorization, compile_kernels, negative_eigenvalues
 from tfmpi.linalg.operators import workspace
-from tfmpi.model.model import system_of
 from tfmpi.model.pencil import assemble
+from tfmpi.paper import tangent
 from tfmpi.parallel.comm import world
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers.monte_carlo.chain import Chain, edges_for
 from tfmpi.solvers.monte_carlo.hubbard import Hubbard
 from tfmpi.solvers.record import recording_algorithms
 from tfmpi.solvers.spectrum import plan
-from tfmpi.solvers.transport import tangent
 
 
 def timed(function, *arguments, repeats=1, **options):
@@ -56,8 +55,8 @@ def last_field(model, packet, **options):
 
 
 def fields_of(model):
-    potential, mass = (system_of(model).fields[name].whole() for name in ("potential", "mass"))
-    return baselines.Fields(potential, mass, *system_of(model).gauge.links(range(model.lattice.nx)))
+    potential, mass = (model.system.fields[name].whole() for name in ("potential", "mass"))
+    return baselines.Fields(potential, mass, *model.system.gauge.links(range(model.lattice.nx)))
 
 
 def figure_10(potential, scheme):
@@ -118,7 +117,7 @@ def one_count(energy):
     """With the symbolic phase, and the check of the factors."""
     from tfmpi.linalg.multifrontal import factors
 
-    rows = assemble(system_of(disordered(301)), range(301))
+    rows = assemble(disordered(301).system, range(301))
     matrix = rows.h - energy * rows.p
 
     def count():
@@ -279,7 +278,7 @@ def crank_nicolson(by, steps, size, flux, scheme):
 
 def factorization(by):
     """H − sP of the link form at 451 x 451: to factorize it, and then 50 solves."""
-    rows = assemble(system_of(disordered(451)), Slab(world(), 451, 451).lines)
+    rows = assemble(disordered(451).system, Slab(world(), 451, 451).lines)
     matrix, source = rows.h - 0.03 * rows.p, np.ones((1, rows.h.shape[0]), complex)
     if by == "mumps":
         from petsc4py import PETSc
@@ -301,7 +300,7 @@ def shares_of_work(size):
     """Of one factorization: each rank's operations and stored numbers, and its sums in a solve."""
     from tfmpi.linalg.multifrontal.factors import Multifrontal
 
-    rows = assemble(system_of(disordered(size)), Slab(world(), size, size).lines)
+    rows = assemble(disordered(size).system, Slab(world(), size, size).lines)
     with workspace(world()) as space:
         seconds, factors = timed(Multifrontal, space, rows.h - 0.01 * rows.p, rows.grid, True)
         panels = [(1, *factors.own.sizes.T.astype(float))]
@@ -366,7 +365,7 @@ def green_map(size):
     model = disordered(size)
     tf.green_function(disordered(11), 0.1, 0.01)
     seconds, found = timed(tf.green_function, model, 0.1, 0.01)
-    rows = assemble(system_of(model), range(size))
+    rows = assemble(model.system, range(size))
     with workspace(world()) as space:
         matrix = (0.1 + 0.01j) * rows.p - rows.h
         bare = timed(lambda: bool(Factorization(space, matrix, rows.grid, False)), repeats=2)[0]
@@ -382,7 +381,7 @@ def chain_of(size, slices, potential):
     """At U = −4 and dt = 0.1, after a few sweeps."""
     rng, shape = np.random.default_rng(0), (slices, size**2)
     model = tf.Model(tf.Lattice(size, size), potential=potential)
-    chain = Chain(Hubbard(system_of(model), -4), 0.1, slices)
+    chain = Chain(Hubbard(model.system, -4), 0.1, slices)
     chain.begin(np.zeros(shape, complex), edges_for(slices, chain.first_interval))
     for _ in range(4):
         chain.sweep(rng.random(shape), chain.on_density)

@@ -20,8 +20,7 @@ options = parser.parse_args()
 def sample(sample, length, strength):
     lattice = tf.Lattice(length, 3 * length)
     model = tf.Model(lattice, "paper", potential=tf.Disorder(strength), sample=sample)
-    found = tf.transport(model)
-    return {name: getattr(found, name) for name in ("conductivity", "conductance", "fano")}
+    return tf.transport(model).to_dataset(["conductivity", "conductance", "fano"])
 
 
 over = {"length": options.lengths, "strength": options.strengths}

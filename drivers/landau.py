@@ -26,7 +26,7 @@ def levels(sample, scheme, disorder):
     lattice = tf.Lattice(width + 1, 4 * width + 1)
     flux = [lambda x, y: field * stripes(x, y), noise]
     found = tf.spectrum(tf.Model(lattice, scheme, flux=flux, sample=sample), 2 * width)
-    return {"energies": ("level", found.energies), "sites_inside": lattice.nx * lattice.ny}
+    return found.to_dataset("energies")
 
 
 over = {"scheme": ["paper", "wilson"], "disorder": [0, 1]}

@@ -29,7 +29,7 @@ def billiard(deformation):
 def levels(sample, deformation):
     lattice, inside = billiard(deformation)
     found = tf.spectrum(tf.Model(lattice), window=(0, 1.1))
-    return {"energies": ("level", found.energies), "sites_inside": inside.sum()}
+    return found.to_dataset("energies")
 
 
 tf.sweep(levels, {"deformation": [0, 0.12]}, output="billiards.h5", settings={"radius": radius})

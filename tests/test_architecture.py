@@ -8,7 +8,7 @@ import tfmpi as tf
 PACKAGE = ROOT / "tfmpi"
 SOURCES = {path: ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
 # Each may import only those before it.
-LAYERS = ["model", "parallel", "linalg", "solvers", "results", "scheduler", "config"]
+LAYERS = ["model", "parallel", "linalg", "solvers", "paper", "results", "scheduler", "config"]
 LAYERS += ["calculations", "analysis", "cli"]
 
 

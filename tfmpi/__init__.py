@@ -9,12 +9,13 @@ from tfmpi.analysis.models import load_model
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model.contacts import Contact, Lead
 from tfmpi.model.disorder import Disorder
-from tfmpi.model.geometry import Wall
-from tfmpi.model.graphene import Graphene, Impurities
-from tfmpi.model.lattice import Lattice
+from tfmpi.model.lattice import Lattice, Wall
 from tfmpi.model.model import Model
 from tfmpi.model.packet import WavePacket
 from tfmpi.model.units import Units
+from tfmpi.paper.graphene import Graphene, Impurities
+from tfmpi.paper.matrices import matrices
+from tfmpi.paper.transport import transport
 from tfmpi.parallel import guard as _guard
 from tfmpi.scheduler.sweep import rank, sweep
 from tfmpi.solvers.density.counts import level_counts
@@ -24,7 +25,7 @@ from tfmpi.solvers.green.equilibrium import equilibrium
 from tfmpi.solvers.green.function import green_function
 from tfmpi.solvers.kubo.optical import optical_conductivity
 from tfmpi.solvers.kubo.static import conductivity
-from tfmpi.solvers.matrices import matrices, pencil
+from tfmpi.solvers.matrices import pencil
 from tfmpi.solvers.monte_carlo.solve import monte_carlo
 from tfmpi.solvers.spectrum.bands import bands
 from tfmpi.solvers.spectrum.solve import spectrum
@@ -32,7 +33,6 @@ from tfmpi.solvers.state import State
 from tfmpi.solvers.thermoelectric import thermoelectric
 from tfmpi.solvers.transport.lyapunov import lyapunov
 from tfmpi.solvers.transport.scattering import scattering
-from tfmpi.solvers.transport.solve import transport
 
 __all__ = [
     "Contact",

@@ -158,9 +158,9 @@ def test_what_the_solvers_return():
     assert_close(panel.collections[0].get_array(), local.values, 0)
 
     found = tf.scattering(model, 0.4)
-    assert_close(drawn(found)[0].lines[0].get_ydata(), found.eigenvalues(1, 0), 0)
+    assert_close(drawn(found)[0].lines[0].get_ydata()[:5], found.eigenvalues(1, 0), 0)
     with_states = tf.scattering(model, 0.4, states=True)
-    assert "current" in drawn(with_states)[0].get_title()
+    assert "current" in drawn(with_states)[0].images[0].colorbar.ax.get_ylabel()
     image = drawn(with_states, y="injected_density")[1].images[0]
     assert_close(image.get_array().T, with_states.local_density(1), 0)
     paper = tf.transport(model, 0.4, filter_length=90)
@@ -223,7 +223,6 @@ def test_results_in_memory_keep_their_energies_and_their_window():
     found = tf.density_of_states(model, BIAS, 0.2, momenta=[(0, 0)])
     (panel,) = drawn(found, select={"energy": slice(0, 0.7)})
     assert_close(panel.lines[0].get_data(), [BIAS[3:6], found.values[0, 3:6]], 0)
-    assert [*vars(found)] == ["energies", "values", "errors"]
     edges = drawn(tf.spectrum(model, window=(-0.5, 1.5)), bins=8)[0].patches[0].get_data().edges
     assert_close(edges[[0, -1]], [-0.5, 1.5], 1e-9)
 

@@ -154,7 +154,7 @@ def test_a_lattice_one_site_wide_draws_as_curves(cli, result):
         assert not panel.images
         assert_close(panel.lines[-1].get_ydata(), data.density[0, -1, :, 0], 1e-15)
     assert_close(curves(drawn(y="position")[0])["x"][1], data.position[0, :, 0], 1e-12)
-    assert list(curves(drawn(select={"xyz": "z"})[-1])) == [r"$\sigma_z$"]
+    assert list(curves(drawn(select={"xyz": "z"})[-1])) == ["z"]
     assert "density" in drawn(x="x")[0].get_ylabel()
     assert cli("plot", "in.h5", "-o", "film.gif")[0] == 0
 

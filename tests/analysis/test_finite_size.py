@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from figures import assert_readable, panels
 
 import tfmpi as tf
@@ -145,3 +146,13 @@ def test_curves_that_do_not_depend_on_the_size_fix_no_exponent(seed):
     values = np.random.default_rng(seed).normal(PARAMETERS, 0.002)
     with pytest.raises(tf.ConvergenceError, match="no critical point"):
         tf.scaling_fit(SIZES, PARAMETERS, values, 0.002, order=3)
+
+
+def test_a_square_table_is_read_by_its_labels_and_noise_invents_no_power():
+    sizes, parameters = np.array([8, 12, 16, 24, 32, 48, 64]), np.linspace(0.9, 1.1, 7)
+    values = np.tanh(0.3 + (parameters[:, None] - 1.01) * sizes ** (1 / 1.5))
+    table = xr.DataArray(values, {"p": parameters, "L": sizes})
+    for seed in range(4):
+        noisy = table + np.random.default_rng(seed).normal(0, 0.02, table.shape)
+        fit = tf.scaling_fit(sizes, parameters, noisy, resamples=20)
+        assert fit.power == 0 and abs(fit.exponent - 1.5) < 4 * fit.exponent_error < 0.5

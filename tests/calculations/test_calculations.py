@@ -16,12 +16,13 @@ MODEL = '[sweep]\nV = [1, 2, 3]\n[lattice]\nnx = 15\nny = 15\n[model]\npotential
 
 
 def test_a_new_calculation_is_one_file():
-    shutil.copytree(ROOT / "tfmpi", "tfmpi")
-    shutil.copy(Path(__file__).with_name("toy_calculation.py"), "tfmpi/calculations/moments.py")
+    shutil.copy(Path(__file__).with_name("toy_calculation.py"), "toy.py")
     write("in.toml", f"{MODEL}[moments]\nhighest = 1")
     Path("steps.py").write_text("""
 import tfmpi as tf
 from tfmpi.cli import main
+from toy import moments
+print(moments(tf.Model(tf.Lattice(3, 1), potential='x')))
 assert main(["run", "in.toml"]) == main(["run", "in.toml", "--set", "V=[3, 4]"]) == 0
 assert main(["run", "in.toml", "--set", "moments.highest=2"]) == 2
 assert main(["check", "in.toml", "--set", "moments.higest=2"]) == 2
@@ -33,7 +34,12 @@ print(maps[1].get_title(), image.colorbar.ax.get_ylabel(), image.get_array()[0, 
 """)
     code, output = run([sys.executable, "steps.py"])
     assert code == 0, output
-    for words in ("1 of 1 tasks in", "record: 56.000", "highest was 1", 'Did you mean "highest"'):
+    for words in (
+        "1 of 1 tasks in",
+        "Moments(peak=2.0, moments=[1.  ",
+        "highest was 1",
+        'Did you mean "highest"',
+    ):
         assert words in output
     assert r"highest potential  [$\hbar v/a$] [14.0, 28.0, 42.0, 56.0]" in output
     assert "power V = 4 [1.0, 28.0]" in output

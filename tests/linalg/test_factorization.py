@@ -13,7 +13,6 @@ from tfmpi.linalg.factorization import Factorization, negative_eigenvalues
 from tfmpi.linalg.kernels import compiling
 from tfmpi.linalg.multifrontal import factors, shared_front, tiles
 from tfmpi.linalg.operators import workspace
-from tfmpi.model.model import system_of
 from tfmpi.model.pencil import assemble
 from tfmpi.parallel.comm import Comm, world
 from tfmpi.parallel.slab import Slab
@@ -38,7 +37,7 @@ def errors(shifts=(0.37, 1e-4, 0.1 + 4j), block_rows=8):
     """Of the bare factors, which nothing refines. Small blocks make the ranks take many turns."""
     tiles.MIN_TILE_UNKNOWNS, shared_front._BLOCK_ROWS = 1, block_rows
     comm, found = world(), []
-    for number, model in enumerate(map(system_of, models())):
+    for number, model in enumerate(model.system for model in models()):
         own = assemble(model, Slab(comm, *model.lattice.size).lines)
         whole = assemble(model, range(model.lattice.nx))
         first = sum(comm.allgather(own.h.shape[0])[: comm.rank])
@@ -119,7 +118,7 @@ def test_the_selected_inverse_with_delayed_pivots(is_hermitian):
 
 
 def test_the_selected_inverse_and_the_phase_of_the_determinant_at_a_complex_energy():
-    for model in map(system_of, models()):
+    for model in (model.system for model in models()):
         pencil = assemble(model, range(model.lattice.nx))
         rows = (0.2 + 0.3j) * pencil.p - pencil.h
         with workspace(Comm()) as space:
@@ -131,7 +130,7 @@ def test_the_selected_inverse_and_the_phase_of_the_determinant_at_a_complex_ener
 
 
 def test_fronts_wide_enough_for_blas():
-    rows = assemble(system_of(tf.Model(tf.Lattice(90, 91), **ROUGH)), range(90))
+    rows = assemble(tf.Model(tf.Lattice(90, 91), **ROUGH).system, range(90))
     exact = np.random.default_rng(0).normal(size=(5, rows.h.shape[0]))
     for shift in (0.01, 4j):
         matrix = rows.h - shift * rows.p
@@ -142,7 +141,7 @@ def test_fronts_wide_enough_for_blas():
 
 @pytest.mark.parametrize(("error", "name"), [(1e-5, "multifrontal"), (30, "mumps")])
 def test_poor_factors_are_refined_and_useless_ones_replaced(error, name):
-    rows = assemble(system_of(tf.Model(tf.Lattice(9, 8), **ROUGH)), range(9))
+    rows = assemble(tf.Model(tf.Lattice(9, 8), **ROUGH).system, range(9))
     matrix, source = rows.h - 0.2 * rows.p, np.ones((2, 144), complex)
     with workspace(world()) as space:
         solver = Factorization(space, matrix, rows.grid, True)

@@ -6,7 +6,6 @@ from dense import as_array, assert_close, clean_levels, covariant_tangent, hamil
 from launch import on_ranks
 
 import tfmpi as tf
-from tfmpi.model.model import system_of
 from tfmpi.parallel.comm import world
 
 POTENTIAL, MASS = np.random.default_rng(0).uniform(-1, 1, (2, 7, 5))
@@ -45,7 +44,7 @@ def in_a_field(boundary, shape):
 )
 def test_in_a_field_it_is_the_covariant_tangent(walls, shape):
     model = in_a_field([0.4 if angles is None else tf.Wall(*angles) for angles in walls], shape)
-    h = covariant_tangent(*system_of(model).gauge.links(range(7)), POTENTIAL, MASS, walls, shape)
+    h = covariant_tangent(*model.system.gauge.links(range(7)), POTENTIAL, MASS, walls, shape)
     inside = np.ones(70, bool) if shape is None else np.repeat(shape.ravel(), 2)
     assert_close(resolvent(model)[inside][:, inside], np.linalg.inv(h - 1j * np.eye(len(h))), 1e-12)
     assert_close(tf.spectrum(model, len(h)).energies, np.linalg.eigvalsh(h), 1e-9)
@@ -127,6 +126,6 @@ def test_steps_on_an_even_lattice_and_in_a_field():
     even = tf.Model(tf.Lattice(8, 6), potential=tf.Disorder(1))
     assert_close(step(even, start, "split-ksp"), step(even, start, "split-fft"), 1e-12)
     model, start = in_a_field(0.4, None), start[:7, :5]
-    half = 0.4j * covariant_tangent(*system_of(model).gauge.links(range(7)), POTENTIAL, MASS)
+    half = 0.4j * covariant_tangent(*model.system.gauge.links(range(7)), POTENTIAL, MASS)
     expected = np.linalg.solve(np.eye(70) + half, start.ravel() - half @ start.ravel())
     assert_close(step(model, start, "ksp").ravel(), expected, 1e-12)

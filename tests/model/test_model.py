@@ -8,8 +8,6 @@ from dense import SIGMA_X, SIGMA_Y, assert_close, curl, hamiltonian, links, near
 from launch import on_ranks
 
 import tfmpi as tf
-from tfmpi.model.lattice import geometry_of
-from tfmpi.model.model import system_of
 from tfmpi.model.pencil import assemble
 from tfmpi.parallel.comm import world
 from tfmpi.parallel.slab import Slab
@@ -17,9 +15,7 @@ from tfmpi.parallel.slab import Slab
 
 def values(field, size=(7, 9), **arguments):
     return (
-        system_of(tf.Model(tf.Lattice(*size), potential=field, **arguments))
-        .fields["potential"]
-        .whole()
+        tf.Model(tf.Lattice(*size), potential=field, **arguments).system.fields["potential"].whole()
     )
 
 
@@ -40,8 +36,8 @@ def test_a_model_is_frozen_and_keeps_its_own_arrays():
     array = np.ones((7, 9))
     model = tf.Model(tf.Lattice(7, 9), potential=array)
     array[:] = 5
-    assert system_of(model).fields["potential"].whole().max() == 1
-    assert system_of(model.replace(mass=2)).fields["potential"].whole().max() == 1
+    assert model.system.fields["potential"].whole().max() == 1
+    assert model.replace(mass=2).system.fields["potential"].whole().max() == 1
     with pytest.raises(dataclasses.FrozenInstanceError):
         model.mass = 1
 
@@ -82,9 +78,9 @@ def test_levels_and_densities_are_those_of_any_other_gauge(scheme):
 def test_the_gauge_has_the_flux_that_was_asked_for(boundary):
     flux = [2 * np.pi * 3 / 63, tf.Disorder(0.5, zero_mean=True), "0.1 * t * cos(2 * pi * x / 7)"]
     model = tf.Model(tf.Lattice(7, 9, boundary), flux=flux)
-    inner = tuple(slice(None if system_of(model).lattice.wraps(axis) else -1) for axis in (0, 1))
+    inner = tuple(slice(None if model.system.lattice.wraps(axis) else -1) for axis in (0, 1))
     for time in (0, 2):
-        excess = curl(*system_of(model).gauge_at(time).links(range(7))) - system_of(model).fields[
+        excess = curl(*model.system.gauge_at(time).links(range(7))) - model.system.fields[
             "flux"
         ].on(range(7), time)
         assert_close(np.exp(1j * excess[inner]), 1, 1e-12)
@@ -109,12 +105,12 @@ def test_disorder_depends_on_seed_sample_field_and_term_alone():
     noise = tf.Disorder(1)
     first = values(noise)
     twisted = tf.Model(tf.Lattice(7, 9, 0.3), "wilson", potential=noise, mass=noise)
-    assert np.array_equal(system_of(twisted).fields["potential"].whole(), first)
+    assert np.array_equal(twisted.system.fields["potential"].whole(), first)
     for other in (
         values(noise, seed=1),
         values(noise, sample=1),
         values([0, noise]),
-        system_of(twisted).fields["mass"].whole(),
+        twisted.system.fields["mass"].whole(),
     ):
         assert abs(np.corrcoef(first.ravel(), other.ravel())[0, 1]) < 0.5
 
@@ -130,10 +126,10 @@ def gathered_rows():
         tf.Lattice(2, 5, 0.2),
     ):
         model = tf.Model(lattice, potential=[tf.Disorder(1), smooth], flux=smooth, seed=3)
-        lines = Slab(world(), *geometry_of(lattice).size).lines
+        lines = Slab(world(), *lattice.size).lines
         parts = (
-            system_of(model).fields["potential"].on(lines),
-            assemble(system_of(model), lines).h.toarray(),
+            model.system.fields["potential"].on(lines),
+            assemble(model.system, lines).h.toarray(),
         )
         found.append([world().concatenate(part) for part in parts])
     return found
@@ -198,8 +194,8 @@ def test_the_induced_gauge_solves_poissons_equation(boundary, size):
     change = np.random.default_rng(1).normal(size=size)
     change -= change.mean() * (boundary == "periodic")
     model = tf.Model(tf.Lattice(*size, boundary), flux=lambda x, y, t: t * change[x, y])
-    gauge, lines = system_of(model).gauge_at(1.0), range(size[0])
-    a_x, a_y = np.subtract(gauge.links(lines), system_of(model).gauge.links(lines))
+    gauge, lines = model.system.gauge_at(1.0), range(size[0])
+    a_x, a_y = np.subtract(gauge.links(lines), model.system.gauge.links(lines))
     k_x, k_y = np.meshgrid(*(np.pi * np.arange(n) / n for n in size), indexing="ij")
     laplacian = -4 * (np.sin(k_x) ** 2 + np.sin(k_y) ** 2)
     laplacian[0, 0] = np.inf
@@ -213,7 +209,7 @@ def test_the_induced_gauge_solves_poissons_equation(boundary, size):
 
 
 def test_a_changing_flux_needs_memory_only_for_a_ranks_own_lines():
-    system = system_of(tf.Model(tf.Lattice(2000, 1000, "wall"), flux="1e-3 * t * sin(x + y)"))
+    system = tf.Model(tf.Lattice(2000, 1000, "wall"), flux="1e-3 * t * sin(x + y)").system
     tracemalloc.start()
     assemble(system, range(1000, 1004), 1.0)
     peak = tracemalloc.get_traced_memory()[1]

@@ -4,7 +4,6 @@ from dense import SIGMA_X, as_array, assert_close, hamiltonian, links
 from scipy import special
 
 import tfmpi as tf
-from tfmpi.model.model import system_of
 
 SQUARES = {
     "sine": lambda x, y: np.sin(x) ** 2 + np.sin(y) ** 2,
@@ -102,7 +101,7 @@ def test_majorana_fermions_have_particle_hole_symmetry_on_the_small_lattice_path
             mass=[mean, tf.Disorder(width, zero_mean=True)],
         )
         h = hamiltonian(
-            *links((20, 20), (np.pi, np.pi)), 0, system_of(model).fields["mass"].whole(), scheme
+            *links((20, 20), (np.pi, np.pi)), 0, model.system.fields["mass"].whole(), scheme
         )
         flip = np.kron(np.eye(400), SIGMA_X)
         assert_close(flip @ h.conj() @ flip, -h, 1e-9)

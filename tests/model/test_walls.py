@@ -4,7 +4,6 @@ from dense import assert_close
 from launch import on_ranks
 
 import tfmpi as tf
-from tfmpi.model.model import system_of
 
 
 def disc(radius, **fields):
@@ -33,7 +32,7 @@ def test_opposite_walls_can_differ():
 
 def test_a_disc_has_the_bessel_roots_and_no_other_levels():
     model = disc(50)
-    radius = np.sqrt(system_of(model).lattice.sites / np.pi)
+    radius = np.sqrt(model.system.lattice.sites / np.pi)
     found = tf.spectrum(model, window=(-4.6 / radius, 4.6 / radius)).energies * radius
     roots = np.array([1.4347, 2.6299, 3.1129, 3.7690, 4.4779])
     np.testing.assert_allclose(found, [*-roots[::-1], *roots], rtol=0.02)
@@ -98,7 +97,7 @@ def test_the_extra_zero_modes_in_a_field_are_staggered_and_of_opposite_chirality
     field = 2 * np.pi * 20 / 40**2
     model = tf.Model(tf.Lattice(40, 40, "wall"), "link", flux=field)
     found = tf.spectrum(model, window=np.array([-0.6, 0.6]) * np.sqrt(2 * field), states=True)
-    hops = np.exp(1j * system_of(model).gauge.links(range(40))[1][:, :-1, None])
+    hops = np.exp(1j * model.system.gauge.links(range(40))[1][:, :-1, None])
     fields = [state.gather() for state in found.states]
     smoothness = np.array([np.vdot(chi[:, :-1], hops * chi[:, 1:]).real for chi in fields])
     extra = found.chirality > 0
@@ -146,7 +145,7 @@ def test_spacing_ratios_of_random_levels_with_and_without_partners():
 def test_the_counting_function_follows_weyls_law():
     model = disc(18).replace(scheme="link")  # a layer of regulator would shift the highest levels
     counted, weyl = tf.counting_function(
-        tf.spectrum(model, window=(0, 1.5)).energies, system_of(model).lattice.sites
+        tf.spectrum(model, window=(0, 1.5)).energies, model.system.lattice.sites
     )
     assert counted[-1] > 130 and abs(counted - weyl).max() < 3
 

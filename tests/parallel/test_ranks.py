@@ -7,12 +7,11 @@ import pytest
 from launch import on_ranks, share_small_lattices
 
 import tfmpi as tf
-from tfmpi.model.model import system_of
 from tfmpi.parallel import resources
 from tfmpi.parallel.comm import world
 from tfmpi.parallel.groups import Layout, grouped, layout
 from tfmpi.solvers import memory
-from tfmpi.solvers.density.counts import counting_request
+from tfmpi.solvers.density.counts import layout_for
 from tfmpi.solvers.spectrum import plan
 
 ROUGH = {"potential": tf.Disorder(1), "mass": tf.Disorder(1)}
@@ -109,8 +108,8 @@ def test_the_layout_of_groups(ranks, pieces, sites, expected):
 
 def with_little_memory():
     resources._of_all_ranks.add(resources.Limit(int(memory.PER_PROCESS + 120e6), "the job"))
-    model = system_of(tf.Model(tf.Lattice(200, 200), mass=0.1))
-    shape = counting_request(model, range(4)).layout(2)
+    model = tf.Model(tf.Lattice(200, 200), mass=0.1).system
+    shape = layout_for(model, 4, 2)
     return tuple(shape), tf.level_counts(
         tf.Model(tf.Lattice(200, 200), mass=0.1), [-0.101, 0, 0.101]
     )

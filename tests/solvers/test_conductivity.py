@@ -14,7 +14,6 @@ from scipy import integrate, special
 from test_dirac_models import dense_model
 
 import tfmpi as tf
-from tfmpi.model.model import system_of
 from tfmpi.solvers.kubo import streda
 from tfmpi.solvers.kubo.traces import Trace
 
@@ -134,7 +133,7 @@ def test_the_hall_conductivity_is_near_bastins_sum(scheme, fields):
 
 def check_against_dense(seed, found):
     model = random_model(seed)
-    dense, top = Dense(model), streda.smallest_broadening(system_of(model))
+    dense, top = Dense(model), streda.smallest_broadening(model.system)
     assert_close(found["xx"], [dense.xx(energy) for energy in ENERGIES], 1e-7)
     of_doubler = np.sign(model.fields().regulator.values.sum()) * len(model.cones) / 2
     # Above the highest energy, two counts of levels stand for the rest of the integral.
@@ -156,7 +155,7 @@ class Hadamard(Trace):
     """Vectors whose mean has no noise at all."""
 
     def block(self, columns):
-        size = self.model.spinor.size
+        size = self.system.spinor.size
         waves = np.kron(np.fft.fft(np.eye(self.count)), np.eye(size))
         return np.ascontiguousarray(waves[:, columns])
 
@@ -167,15 +166,18 @@ def test_a_complete_set_of_vectors_gives_the_exact_trace(seed):
     from tfmpi.solvers.kubo import optical, static
 
     def solved(module, request):
-        complete = Hadamard(request.trace.model, 35)
+        complete = Hadamard(request.trace.system, 35)
         return module.solve(dataclasses.replace(request, trace=complete), Comm())
 
-    system, exact = system_of(random_model(seed)), all_results(seed, None)
+    system, exact = random_model(seed).system, all_results(seed, None)
     found = solved(static, static.conductivity_request(system, ENERGIES, BROADENING, 1))
     assert_close(found.xx, exact["xx"], 1e-7)
     assert_close(found.xy, exact["xy"], 1e-3)
     options = {"fermi_energy": 0.1, "temperature": 0.05 * (seed % 2), "vectors": 1}
-    found = solved(optical, optical.optical_request(system, FREQUENCIES, BROADENING, **options))
+    checked = tf.optical_conductivity.__wrapped__(
+        random_model(seed), FREQUENCIES, BROADENING, **options
+    )
+    found = solved(optical, *checked.solve.args)
     assert_close(found.values, exact["values"], 2e-4)
 
 
@@ -260,7 +262,7 @@ def test_the_path_through_a_band_keeps_its_accuracy(broadening):
     energies, massive = np.linspace(-1, 1, 9), tf.Model(tf.Lattice(9, 9), mass=0.3)
     for model in (massive, in_a_field(9, 2)[0]):
         model = model.replace(potential=tf.Disorder(1))
-        coarse = static.conductivity_request(system_of(model), energies, broadening, 2)
+        coarse = static.conductivity_request(model.system, energies, broadening, 2)
         exact_trace = dataclasses.replace(coarse.trace, count=None)
         found = static.solve(dataclasses.replace(coarse, trace=exact_trace), Comm())
         assert_close(found.xy, hall(model, energies, broadening), 1e-3)
@@ -476,6 +478,6 @@ def test_light_in_a_gap_does_not_show_single_levels():
         model = tf.Model(tf.Lattice(14, 14, "antiperiodic"), mass=mass)
         return tf.optical_conductivity(model, [0.1, 0.4], 0.05, vectors=2)
 
-    assert not absorbed(0.5).suspect
+    assert not absorbed(0.5).suspect and not absorbed(0.26).suspect
     with pytest.warns(match="single levels"):
         assert absorbed(0).suspect

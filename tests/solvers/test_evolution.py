@@ -7,7 +7,6 @@ from launch import on_ranks, run, script, share_small_lattices
 from scipy import integrate, linalg
 
 import tfmpi as tf
-from tfmpi.model.model import system_of
 from tfmpi.solvers.evolution import implicit
 
 METHODS = ("ksp", "split-ksp", "split-fft", "leapfrog")
@@ -269,8 +268,8 @@ def currents_without_gathering():
     models = [tf.Model(lattice, potential=tf.Disorder(1)) for lattice in lattices]
     models.append(tf.Model(tf.Lattice(2, 5, 0.3), "wilson"))
     starts = [
-        random_field(system_of(m).lattice.size)
-        * system_of(m).lattice.inside(range(m.lattice.nx))[..., None]
+        random_field(m.system.lattice.size)
+        * m.system.lattice.inside(range(m.lattice.nx))[..., None]
         for m in models
     ]
     return [

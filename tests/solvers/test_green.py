@@ -12,7 +12,6 @@ from test_dirac_models import dense_model, random_model
 
 import tfmpi as tf
 from tfmpi.linalg.multifrontal.factors import Multifrontal
-from tfmpi.model.model import system_of
 from tfmpi.solvers.green.poles import fitted_poles
 
 CASES = [(seed, None) for seed in range(8)]
@@ -89,7 +88,7 @@ def compare_equilibria(seed, scheme):
     found = tf.equilibrium(model, temperature, 0.2)
     expected = sum(w * free_energy(spectra[n][0], temperature) for n, w in parabola.items())
     assert found.free_energy == pytest.approx(share * expected, abs=1e-7)
-    if system_of(model).bare_walls and (model.scheme == "tangent" or model.regulator):
+    if model.system.bare_walls and (model.scheme == "tangent" or model.regulator):
         # The walls fix the regulator's sign. The doubler's charge is the same at any Fermi energy.
         other = tf.equilibrium(model, temperature, -0.1).density()
         ours, theirs = (dense_density(model, temperature, energy) for energy in (0.2, -0.1))

@@ -323,3 +323,11 @@ def test_the_scattering_matrix_is_smooth_in_the_energy(lattice, fields, energy):
     model = tf.Model(lattice, mass=tf.Disorder(0.3), **fields)
     matrices = [whole_matrix(tf.scattering(model, energy + 1e-4 * n, BOTH), BOTH) for n in range(8)]
     assert abs(np.diff(matrices, axis=0)).max() < 100 * 1e-4
+
+
+@pytest.mark.parametrize("energy", [0.0, 0.05])
+def test_the_tail_of_a_smooth_pairing_leaves_a_lead_normal(energy):
+    model = tf.Model(tf.Lattice(40, 9), pairing="0.1 * (1 + tanh((x - 20) / 4))")
+    assert tf.scattering(model, energy, BOTH).conductance == pytest.approx(2, abs=0.01)
+    with pytest.warns(match="all contacts are superconducting"):
+        assert tf.scattering(model.replace(pairing=0.1), energy, BOTH).suspect

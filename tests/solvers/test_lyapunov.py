@@ -187,3 +187,10 @@ def test_a_cylinder_of_even_width_has_the_exponents_of_its_physical_waves(fields
     exponents = tf.lyapunov(tf.Model(tf.Lattice(1600, 16), **fields), count=2).exponents
     mass = fields.get("mass", 0)
     assert exponents == pytest.approx([mass, np.hypot(mass, 2 * np.pi / 16)], abs=0.012)
+
+
+@pytest.mark.parametrize("count", [3, 5])
+def test_the_pole_of_an_even_width_adds_no_exponent_under_a_regulator(count):
+    found = tf.lyapunov(tf.Model(tf.Lattice(2000, 16), mass=[0.05, tf.Disorder(0.1)]), 0, count)
+    assert found.exponents[:3] == pytest.approx([0.05, 0.4, 0.4], abs=0.012)
+    assert not found.suspect.any()

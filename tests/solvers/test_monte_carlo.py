@@ -428,3 +428,14 @@ def test_the_luttinger_exponent(strength):
     )
     slope = np.polyfit(np.log(np.sin(np.pi * distances / 32)), np.log(found / free), 1)[0]
     assert 2 - slope == pytest.approx(2 * np.sqrt((1 - strength) / (1 + strength)), rel=0.05)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_chain_that_seldom_changes_its_number_is_not_taken_for_right(seed):
+    try:
+        found = tf.monte_carlo(model_of((3, 1), potential=-0.01, seed=seed), -8, 0.02, sweeps=200)
+    except tf.ConvergenceError as error:
+        assert "stuck" in str(error)
+    else:
+        assert found.suspect

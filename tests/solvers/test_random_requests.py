@@ -9,7 +9,6 @@ from launch import on_ranks, share_small_lattices
 from scipy import linalg
 
 import tfmpi as tf
-from tfmpi.model.model import system_of
 from tfmpi.solvers.record import recording_algorithms
 from tfmpi.solvers.spectrum import levels as levels_module
 from tfmpi.solvers.spectrum import plan
@@ -34,7 +33,7 @@ def random_model(rng):
     elif rng.random() < 0.2:
         flux = [flux, 2 * np.pi * 12 / np.prod(size)]
     model = tf.Model(lattice, scheme, potential=potential, mass=mass, flux=flux)
-    phases = system_of(model).gauge.links(range(size[0]))
+    phases = model.system.gauge.links(range(size[0]))
     if scheme == "link":
         inside = np.ones(size, bool) if inside is None else inside
         on_sites = np.stack([potential + mass, potential - mass], axis=-1)[inside].ravel()
@@ -131,7 +130,7 @@ def symmetries_used(path):
         ("flux and mass", torus, None, {"mass": rough, "flux": flux}),
     ):
         model = tf.Model(lattice, "link", **fields)
-        phases, on_sites = system_of(model).gauge.links(range(13)), {**fields}
+        phases, on_sites = model.system.gauge.links(range(13)), {**fields}
         on_sites.pop("flux", None)
         h = covariant_tangent(*phases, **on_sites, walls=(walls, walls), inside=lattice.shape)
         levels = np.linalg.eigvalsh(h)

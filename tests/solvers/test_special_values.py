@@ -15,7 +15,6 @@ from dense import (
 from launch import on_ranks, share_small_lattices
 
 import tfmpi as tf
-from tfmpi.model.model import system_of
 
 HALF = np.pi / 2
 WALLS = [(HALF, HALF), (HALF, HALF), (0, 0), (np.pi, np.pi), (0, np.pi), (-HALF, HALF), (1, 2)]
@@ -53,7 +52,7 @@ def random_model(rng):
     options |= {} if pairing is None else {"pairing": pairing}
     model = tf.Model(lattice, scheme, potential=potential, mass=mass, flux=flux, **options)
 
-    phases = system_of(model).gauge.links(range(len(inside)))
+    phases = model.system.gauge.links(range(len(inside)))
     if scheme == "link":
         kinetic, infinite = finite_tangent(*phases, walls, inside)
     else:

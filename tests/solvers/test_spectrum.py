@@ -17,7 +17,6 @@ from launch import on_ranks, run, script
 
 import tfmpi as tf
 from tfmpi.linalg.factorization import Factorization
-from tfmpi.model.model import system_of
 from tfmpi.parallel.comm import world
 from tfmpi.parallel.groups import Groups, Layout
 from tfmpi.solvers.record import recording_algorithms
@@ -340,7 +339,7 @@ def test_a_narrow_band_behind_a_wide_gap(monkeypatch, mass, eigensolver):
 def test_a_few_levels_out_of_a_large_landau_level(monkeypatch, disorder, near, eigensolver):
     flux, potential = 2 * np.pi * 40 / 25**2, tf.Disorder(disorder)
     model = tf.Model(tf.Lattice(25, 25), "link", flux=flux, potential=potential)
-    arrays = *system_of(model).gauge.links(range(25)), system_of(model).fields["potential"].whole()
+    arrays = *model.system.gauge.links(range(25)), model.system.fields["potential"].whole()
     exact, solves = np.linalg.eigvalsh(covariant_tangent(*arrays)), counted_solves(monkeypatch)
     found = tf.spectrum(model, 5, near=near, eigensolver=eigensolver).energies
     assert_close(np.sort(abs(found - near)), np.sort(abs(exact - near))[:5], 2e-10)
@@ -363,7 +362,7 @@ def test_a_long_search_by_slepc_needs_no_second_attempt(sample):
     with recording_algorithms() as used:
         found = tf.spectrum(model, 110)
     exact = np.linalg.eigvalsh(
-        hamiltonian(*links((21, 21)), system_of(model).fields["potential"].whole())
+        hamiltonian(*links((21, 21)), model.system.fields["potential"].whole())
     )
     assert_close(found.energies, nearest(exact, 110, 0), 1e-10)
     assert "spectrum: slepc + multifrontal" in used
@@ -374,11 +373,11 @@ def test_a_long_search_by_slepc_needs_no_second_attempt(sample):
 def test_slices_of_sine_fermions_are_sized_by_their_count():
     model = tf.Model(tf.Lattice(40, 41), "sine", potential=tf.Disorder(0.5))
     levels = np.linalg.eigvalsh(
-        hamiltonian(*links((40, 41)), system_of(model).fields["potential"].whole(), scheme="sine")
+        hamiltonian(*links((40, 41)), model.system.fields["potential"].whole(), scheme="sine")
     )
     window = Window(-0.7, 0.8)
-    planned = plan.make_plan(system_of(model), window, 1, levels=500)
-    slices = Bracket(system_of(model), window, planned, counter_of(model)).slices()
+    planned = plan.make_plan(model.system, window, 1, levels=500)
+    slices = Bracket(model.system, window, planned, counter_of(model)).slices()
     sizes = [len(one.request.choose(levels)) for one in slices]
     assert sizes == [one.levels for one in slices]
     assert sum(sizes) >= len(window.choose(levels)) > 500
@@ -387,7 +386,7 @@ def test_slices_of_sine_fermions_are_sized_by_their_count():
 
 
 def counter_of(model):
-    return LevelCounter(system_of(model), Groups(world(), world(), Layout(1, 1)))
+    return LevelCounter(model.system, Groups(world(), world(), Layout(1, 1)))
 
 
 @pytest.mark.parametrize(
@@ -404,7 +403,7 @@ def counter_of(model):
     ],
 )
 def test_the_plan(fields, request_, ranks, eigensolver, expected):
-    model = system_of(tf.Model(tf.Lattice(201, 201), **fields))
+    model = tf.Model(tf.Lattice(201, 201), **fields).system
     made = plan.make_plan(model, request_, ranks, eigensolver)
     assert (made.method, made.symmetry, made.layout) == expected
 
@@ -435,8 +434,8 @@ def test_counts_equal_dense_counts(scheme):
         noise = tf.Disorder(strength, zero_mean=True)
         model = tf.Model(tf.Lattice(13, 11), scheme, potential=noise, flux=[6 * np.pi / 143, noise])
         arrays = (
-            *system_of(model).gauge.links(range(13)),
-            system_of(model).fields["potential"].whole(),
+            *model.system.gauge.links(range(13)),
+            model.system.fields["potential"].whole(),
             0,
         )
         h = covariant_tangent(*arrays) if scheme == "link" else hamiltonian(*arrays, scheme)

@@ -111,14 +111,12 @@ def test_an_energy_on_a_band_edge_does_not_lose_the_task(cli):
     assert_close(tf.load("edge.h5").conductance, 1, 1e-3)
 
 
-@pytest.mark.parametrize("own", ["", "parameters.kelvin = '0.08617333 * meV'"])
-def test_one_channel_carries_the_quantum_of_heat_in_physical_units(cli, own):
-    text = f"""
-        {own}
-        units = {{ lattice_constant = 2e-9, velocity = 5e5 }}
-        lattice = {{ nx = 3, ny = 1 }}
+def test_one_channel_carries_the_quantum_of_heat_in_physical_units(cli):
+    text = """
+        units = { lattice_constant = 2e-9, velocity = 5e5 }
+        lattice = { nx = 3, ny = 1 }
         [thermoelectric]
-        energies = {{ start = "-44 * kelvin", stop = "44 * kelvin", count = 25 }}
+        energies = { start = "-44 * kelvin", stop = "44 * kelvin", count = 25 }
         temperature = "4 * kelvin"
         fermi_energies = 0
         """

@@ -3,8 +3,8 @@ import pytest
 from dense import REFERENCE, SIGMA_X, SIGMA_Z, assert_close, links, translations
 
 import tfmpi as tf
-from tfmpi.model.lattice import geometry_of
-from tfmpi.solvers.transport import leads, tangent
+from tfmpi.paper import tangent
+from tfmpi.solvers.transport import leads
 
 
 @pytest.mark.parametrize("size", [(1, 1), (2, 3), (9, 4), (13, 27), (32, 21)])
@@ -32,9 +32,7 @@ def test_the_transfer_matrix_is_the_papers_and_conserves_current():
     papers = np.linalg.solve(
         np.kron(np.eye(2), metric) + generator, np.kron(np.eye(2), metric) - generator
     )
-    ours = tangent.transfer_matrix(
-        geometry_of(tf.Lattice(1, 7, 0.3)), np.stack([potential] * 2, -1)
-    )
+    ours = tangent.transfer_matrix(tf.Lattice(1, 7, 0.3), np.stack([potential] * 2, -1))
     change = np.kron([[1, 1], [1, -1]], phi)
     ours = np.linalg.solve(change, ours @ change)
     assert_close(ours, papers, 1e-11)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from tfmpi.analysis.dataset import sweep_names
-from tfmpi.analysis.declarations import GEOMETRIC_DENSITY, presentation
+from tfmpi.analysis.declarations import GEOMETRIC_DENSITY
 from tfmpi.errors import InputError
 
 
@@ -61,7 +61,7 @@ def scalar_names(data: xr.Dataset) -> list[str]:
     """The results that are one number for each task, or for each frame of an evolution."""
     frame_dims = 1 if "frame_marker" in data.attrs else 0
     names = [name for name in result_names(data) if len(own_dims(data, name)) == frame_dims]
-    if "geometric density" in presentation(data).statistics and "local_density" in data:
+    if {"local_density", "sites_inside"} <= data.keys():
         names.append(GEOMETRIC_DENSITY)
     return names
 

@@ -1,35 +1,30 @@
 """What each result and dimension of a dataset means, as attributes that figures and tables read."""
 
 import json
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import xarray as xr
 
-from tfmpi.analysis.dataset import settings, sweep_names
-from tfmpi.calculations import registry
-from tfmpi.calculations.base import Output, Presentation
+from tfmpi.analysis.dataset import has_sweep, settings, sweep_names
 from tfmpi.config.sweep_units import sweep_units
 from tfmpi.model.units import ENERGY, LENGTH
+from tfmpi.solvers.result import RANKINGS, Output
+from tfmpi.solvers.section import SECTIONS
 
 # The one result that is not in the file, since it comes from the mean over the samples.
 GEOMETRIC_DENSITY = "geometric_density"
 ENERGY_DIMS = ("energy", "fermi_energy", "frequency")
 
-# A script that returns one of these without declaring it means that of this calculation.
-_BORROWED = {
-    "transport": ("conductance", "conductivity", "fano", "eigenvalues", "suspect"),
-    "spectrum": ("energies", "chirality", "sites_inside"),
-}
-
 
 def declared(data: xr.Dataset) -> xr.Dataset:
     """Each result gets the attributes of its Output, and the sweep and the sites their units."""
     data = data.copy()
-    outputs = _outputs(data)
+    outputs, section = _outputs(data), SECTIONS.get(data.attrs["kind"])
+    view = section.result.view_of_named if section else ""
     for name, variable in data.items():
         known = _attributes(outputs[name]) if name in outputs else {}
-        variable.attrs = {"role": "result"} | known | variable.attrs
+        variable.attrs = {"role": "result", "view": view} | known | variable.attrs
     for name, variable in data.items():
         if has_standard_error(data, name) and "units" in variable.attrs:
             data[f"{name}_error"].attrs.setdefault("units", variable.attrs["units"])
@@ -38,7 +33,7 @@ def declared(data: xr.Dataset) -> xr.Dataset:
     if data.attrs["averaged"]:
         data["included"].attrs["role"] = "bookkeeping"
 
-    labels = {output.meaning: output.label for output in outputs.values()}
+    labels = {(each.meaning, each.unit): each.label for _, each in _every_output() if each.axis}
     for dim in data.dims:
         attributes = data[dim].attrs
         if dim in sweep_names(data):
@@ -46,7 +41,9 @@ def declared(data: xr.Dataset) -> xr.Dataset:
         if dim in ("x", "y") and data[dim].dtype.kind == "i" and not attributes:
             attributes |= {"units": LENGTH, "label": f"${dim}$"}
         elif "long_name" in attributes:
-            attributes["label"] = labels.get(attributes["long_name"], "")
+            attributes["label"] = labels.get(
+                (attributes["long_name"], str(attributes.get("units"))), ""
+            )
             _keep_tex(attributes)
     for name, unit in _sweep_units(data).items():
         if name in data.coords and data[name].dtype.kind in "iuf":
@@ -54,16 +51,22 @@ def declared(data: xr.Dataset) -> xr.Dataset:
     return data
 
 
-def presentation(data: xr.Dataset) -> Presentation:
-    calculation = registry.calculations().get(data.attrs["kind"])
-    if data.attrs.get("is_partial"):
-        return Presentation()
-    if calculation:
-        return calculation.presentation
-    if not {"energies", "sites_inside"} <= data.keys():
-        return Presentation()
-    has_levels = lattice_unit_of(data["energies"]) == ENERGY
-    return Presentation("spectrum" if has_levels else "declared")
+def shown(data: xr.Dataset, is_swept: bool = False) -> list[str]:
+    """The results that its calculation chooses for a figure, if it is a whole one."""
+    section = SECTIONS.get(data.attrs["kind"])
+    if section is None or data.attrs.get("is_partial"):
+        return []
+    return section.result.shown(data, is_swept or has_sweep(data))
+
+
+def suspicion(data: xr.Dataset) -> str:
+    section = SECTIONS.get(data.attrs["kind"])
+    return section.result.suspicion if section else "a suspect result"
+
+
+def are_levels(values: xr.DataArray) -> bool:
+    is_energy = lattice_unit_of(values) == ENERGY and values.attrs["role"] == "result"
+    return is_energy and values.dims[-1] in RANKINGS
 
 
 def has_standard_error(data: xr.Dataset, name: Hashable) -> bool:
@@ -93,27 +96,21 @@ def _keep_tex(attributes: dict[str, Any]) -> None:
         attributes["label"] = attributes["long_name"]
 
 
+def _every_output() -> Iterator[tuple[str, Output]]:
+    return (item for each in SECTIONS.values() for item in each.result.declared.items())
+
+
 def _outputs(data: xr.Dataset) -> dict[Any, Output]:
-    calculations = registry.calculations()
-    if data.attrs["kind"] in calculations:
-        return calculations[data.attrs["kind"]].all_outputs
-    return {
-        name: calculations[kind].all_outputs[name]
-        for kind, names in _BORROWED.items()
-        for name in names
-        if name in data and "units" not in data[name].attrs
-    }
+    """A script's result is one of ours if it has that name and meaning, as from to_dataset()."""
+    if data.attrs["kind"] in SECTIONS:
+        return SECTIONS[data.attrs["kind"]].result.declared
+    meanings = {name: variable.attrs.get("long_name") for name, variable in data.items()}
+    return {name: each for name, each in _every_output() if meanings.get(name) == each.meaning}
 
 
 def _attributes(output: Output) -> dict[str, str]:
-    return {
-        "long_name": output.meaning,
-        "units": output.unit,
-        "label": output.label,
-        "role": output.role,
-        "axis": output.axis,
-        "error": output.error,
-    }
+    others = {name: getattr(output, name) for name in ("label", "role", "axis", "error", "view")}
+    return {"long_name": output.meaning, "units": output.unit} | others
 
 
 def _sweep_units(data: xr.Dataset) -> dict[str, str]:

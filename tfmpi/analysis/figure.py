@@ -7,26 +7,27 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import h5py
+import numpy as np
 
 from tfmpi.analysis.dataset import opened
 from tfmpi.calculations.input_file import InputFile
+from tfmpi.config.scope import AnyModel
 from tfmpi.config.text import read_toml
 from tfmpi.errors import InputError
-from tfmpi.model.graphene import Graphene
-from tfmpi.model.model import Model
 from tfmpi.model.units import Units
+from tfmpi.solvers.result import PlainArray, Result
+from tfmpi.solvers.section import SECTIONS
 from tfmpi.solvers.state import State
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-    from tfmpi.analysis.in_memory import Result
     from tfmpi.analysis.plots.options import Options
 
 
 def plot(
-    path: "str | Path | Result | Model | Graphene | InputFile | State",
+    path: Any,
     output: str | Path | None = None,
     *,
     y: str | Sequence[str] | None = None,
@@ -66,8 +67,10 @@ def plot(
     >>> figure = tf.plot(tf.Model(tf.Lattice(20, 9), mass="x > 9"), contacts=["left", "right"])
     """
     # Imported here, since Matplotlib would double the time that every rank takes to start.
-    from tfmpi.analysis import in_memory
-    from tfmpi.analysis.plots import layout, model, state
+    import xarray as xr
+
+    from tfmpi.analysis import user_datasets
+    from tfmpi.analysis.plots import layout, model
     from tfmpi.analysis.plots.options import Options
 
     given: dict[str, Any] = {"y": y, "x": x, "by": by, "select": select, "logx": logx, "logy": logy}
@@ -83,29 +86,24 @@ def plot(
         path = InputFile(read_toml(Path(path)), Path(path).parent)
     asked = given.keys() | ({"output"} if film else set())
 
-    if isinstance(path, Model | Graphene | InputFile):
+    if isinstance(path, AnyModel | InputFile):
         if unsuited := asked - {"y", "select"}:
             raise InputError("this is for a result, and not for a model.", min(unsuited))
         figure = model.draw(path, options, contacts, units)
         layout.finish(figure, options)
-    elif not isinstance(path, str | os.PathLike | State | in_memory.Result):
-        raise InputError(
-            f"tf.plot cannot draw a {type(path).__name__}. Give it the name of a file, a model, "
-            "one state, what a solver has returned, or an xarray Dataset or DataArray."
-        )
     elif contacts is not None:
         raise InputError("this is for a model, and not for a state or a result.", "contacts")
-    elif isinstance(path, State):
-        if unsuited := asked - {"logy"}:
-            raise InputError("this is not for a state.", min(unsuited))
-        figure = state.draw(path, units)
-        layout.finish(figure, options)
-    elif isinstance(path, in_memory.Result):
-        data = in_memory.as_dataset(path, options.y)
-        figure = _of_result(data, f"this {type(path).__name__}", given, units, film)
-    else:
-        with opened(path) as data:
+    elif isinstance(path, str | os.PathLike):
+        with opened(Path(path)) as data:
             figure = _of_result(data, str(path), given, units, film)
+    else:
+        if isinstance(path, xr.Dataset | xr.DataArray):
+            data = user_datasets.as_result(path)
+        elif isinstance(path, State) and (unsuited := asked - {"logy"}):
+            raise InputError("this is not for a state.", min(unsuited))
+        else:
+            data = user_datasets.of_one_task(*_dataset_of(path, options))
+        figure = _of_result(data, f"this {type(path).__name__}", given, units, film)
     if output is not None and not film:
         figure.savefig(output, dpi=130)
     return figure
@@ -115,53 +113,45 @@ def is_input_file(path: Path) -> bool:
     return path.suffix.lower() == ".toml" and not h5py.is_hdf5(path)
 
 
+def _dataset_of(given: Any, options: "Options") -> tuple["xr.Dataset", str]:
+    """And its kind. States are gathered only on request, so that one rank can draw all else."""
+    import xarray as xr
+
+    if isinstance(given, State):
+        lattice = given.system.lattice
+        chi = np.where(lattice.inside(range(lattice.nx))[..., None], given.gather(), np.nan)
+        return xr.Dataset({"state": (("x", "y", "spinor"), chi, {"view": "first"})}), "script"
+    found = getattr(given, "result", None) if isinstance(given, PlainArray) else given
+    if not isinstance(found, Result):
+        raise InputError(
+            f"tf.plot cannot draw a {type(given).__name__}. Give it the name of a file, a model, "
+            "one state, what a solver has returned, or an xarray Dataset or DataArray."
+        )
+    names = [name for name, each in found.outputs.items() if "spinor" not in each.dims]
+    if options.y:
+        names = [*options.y, *(name for name in found.outputs if name == options.x)]
+    data = found.to_dataset(names)
+    if window := getattr(found, "window", None):
+        data.attrs["window"] = window.low, window.high
+    return data, next(kind for kind, each in SECTIONS.items() if each.result is type(found))
+
+
 def _of_result(
-    whole: "xr.Dataset", name: str, given: dict[str, Any], units: Units | None, film: Path | None
+    whole: "xr.Dataset", name: str, given: dict[str, Any], units: Units | None, output: Path | None
 ) -> "Figure":
-    from tfmpi.analysis.plots import evolution, layout
+    """output: of a film."""
+    from tfmpi.analysis.plots import collapse, declared, film, layout, scaling
     from tfmpi.analysis.plots.options import Options, prepared
 
     # The input's choices suit the input's own quantity and axis.
     recorded = {} if given.keys() & {"x", "y"} else json.loads(whole.attrs.get("plot", "{}"))
     options = Options.checked(**recorded | given)
     data = prepared(whole.assign_attrs(vars(units) if units else {}), options, name)
-    if film:
-        return evolution.animate(data, film)
-    figure = _drawn(data, options)
+    if output:
+        return film.animate(data, output)
+    if options.collapse is not None:
+        figure = collapse.draw(data, options)
+    else:
+        figure = (scaling.draw(data) if options.fit else None) or declared.draw(data, options)
     layout.finish(figure, options)
     return figure
-
-
-def _drawn(data: "xr.Dataset", options: "Options") -> "Figure":
-    from tfmpi.analysis.declarations import presentation
-    from tfmpi.analysis.plots import (
-        bands,
-        collapse,
-        correlations,
-        counts,
-        declared,
-        evolution,
-        interference,
-        scaling,
-        scattering,
-        spectrum,
-    )
-
-    if options.collapse is not None:
-        return collapse.draw(data, options)
-    if options.fit and (figure := scaling.draw(data)):
-        return figure
-    module = presentation(data).figure
-    if module == "spectrum" and options.y in ((), ("energies",)):
-        return spectrum.draw(data, options)
-    if options.y or options.x or options.bins is not None:
-        return declared.draw(data, options)
-    own = {
-        "bands": bands.draw,
-        "correlations": correlations.draw,
-        "counts": counts.draw,
-        "evolution": evolution.draw,
-        "interference": interference.draw,
-        "scattering": scattering.draw,
-    }
-    return own.get(module, declared.draw)(data, options)

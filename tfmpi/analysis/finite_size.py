@@ -24,6 +24,8 @@ from tfmpi.errors import ConvergenceError, InputError
 
 _KNOTS = 0, 1, 2, 4, 6, 9, 13, 19, 28
 _MAX_FIELD_ORDER = 4
+_CLEAR = 15  # a gain in Schwarz's criterion
+_POOLED = 50  # the samples for which the mean variance of a point's size counts in its weight
 _WINDOWS = 0.7, 0.5, 0.35, 0.25  # the shares of the points that are tried after all of them
 
 
@@ -142,6 +144,8 @@ def scaling_fit(
 def _checked_points(sizes: Any, parameters: Any, values: Any, errors: Any, samples: bool) -> Points:
     given = {"sizes": sizes, "parameters": parameters, "values": values, "errors": errors}
     arrays = {key: np.asarray(check.listed(array), dtype=object) for key, array in given.items()}
+    if np.ma.is_masked(values):
+        raise InputError("some are masked. Leave those points out.", "values")
     noise = None
     if samples:
         if errors is not None:
@@ -149,7 +153,9 @@ def _checked_points(sizes: Any, parameters: Any, values: Any, errors: Any, sampl
         arrays["values"], arrays["errors"], noise = _from_samples(arrays["values"])
     shape, across = arrays["values"].shape, (arrays["sizes"].size, arrays["parameters"].size)
     if arrays["sizes"].ndim == arrays["parameters"].ndim == 1 and shape in (across, across[::-1]):
-        key = "sizes" if shape == across else "parameters"
+        labels = values[values.dims[0]] if hasattr(values, "dims") else getattr(values, "index", ())
+        is_turned = shape != across or np.array_equal(labels, arrays["parameters"])
+        key = "parameters" if is_turned else "sizes"
         arrays[key] = arrays[key][:, None]
     flat = {}
     for key, array in arrays.items():
@@ -163,6 +169,9 @@ def _checked_points(sizes: Any, parameters: Any, values: Any, errors: Any, sampl
     if errors is None and not samples:  # so small that the scatter takes their place
         flat["errors"] = np.full(len(values), 1e-6 * np.ptp(values) or 1)
     sizes, parameters, errors = (check.reals(k, flat[k]) for k in ("sizes", "parameters", "errors"))
+    if noise is not None:  # a point whose few samples happen to agree must not dominate the fit
+        pooled = np.array([np.mean(errors[sizes == size] ** 2) for size in sizes])
+        errors = np.sqrt(np.average([errors**2, pooled], 0, [noise.shape[1], _POOLED]))
     for key, array in (("sizes", sizes), ("errors", errors)):
         if array.min() <= 0:
             raise InputError(f"all must be positive, but one is {array.min():g}.", key)
@@ -171,13 +180,13 @@ def _checked_points(sizes: Any, parameters: Any, values: Any, errors: Any, sampl
 
 def _from_samples(values: Array) -> tuple[Array, Array, Array]:
     """The means, their errors, and the noise. NaN stands for a missing sample."""
-    is_given = values == values
-    counts, table = is_given.sum(axis=-1, keepdims=True), np.full(values.shape, np.nan)
-    if values.ndim < 2 or counts.min() < 2:
-        raise InputError("give two or more samples of each point, along the last axis.", "values")
-    table[is_given] = check.reals("values", values[is_given])
+    table = np.array(values.tolist())
+    counts = np.isfinite(table).sum(axis=-1, keepdims=True) if table.dtype.kind in "iuf" else 0
+    if values.ndim < 2 or np.min(counts) < 4:
+        raise InputError("give four or more samples of each point, along the last axis.", "values")
     means = np.nanmean(table, axis=-1)
-    noise = np.nan_to_num(table - means[..., None]) / np.sqrt(counts * (counts - 1))
+    # With Student's factor, since the scatter of a few samples is uncertain too.
+    noise = np.nan_to_num(table - means[..., None]) / np.sqrt(counts * (counts - 3))
     return means, np.linalg.norm(noise, axis=-1), noise.reshape(means.size, -1)
 
 
@@ -211,7 +220,8 @@ def _with_power(first: Fit, neighbours: Callable[[Form], list[Form]]) -> Fit:
     if plain.excess() == 1 or plain.freedom < 2:
         return plain
     other = chosen_fit(best_fit(form, first.points, plain), neighbours)
-    return other if other.score() < plain.score() and abs(other.guess[POWER]) > 0.03 else plain
+    is_clear = other.score() < plain.score() - _CLEAR and abs(other.guess[POWER]) > 0.03
+    return other if is_clear else plain
 
 
 def _within_a_window(whole: Fit, neighbours: Callable[[Form], list[Form]]) -> tuple[Fit, Array]:

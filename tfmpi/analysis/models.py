@@ -10,15 +10,15 @@ from tfmpi._types import Array
 from tfmpi._warnings import warn
 from tfmpi.calculations.input_file import InputFile
 from tfmpi.calculations.upgrade import former_model
+from tfmpi.config.scope import AnyModel
 from tfmpi.errors import InputError, suggestion
-from tfmpi.model.graphene import Graphene
 from tfmpi.model.model import Model
 from tfmpi.results import format as file_format
 from tfmpi.results.axes import index_of
 from tfmpi.scheduler.task import Point
 
 
-def load_model(path: str | Path, sample: int = 0, **point: Any) -> Model | Graphene:
+def load_model(path: str | Path, sample: int = 0, **point: Any) -> AnyModel:
     """The model of one task of an input file's result, with the very disorder that it had.
 
     Field files must still be where they were, or beside the result, and hold the same numbers.
@@ -71,7 +71,7 @@ def point_of(axes: Mapping[str, Array], given: Mapping[str, Any]) -> Point:
 
 def _rebuilt(
     layout: file_format.Layout, axes: Mapping[str, Array], folder: Path, point: Point, sample: int
-) -> Model | Graphene:
+) -> AnyModel:
     settings = layout.attributes["input"]
     source = InputFile.recorded(settings, axes, folder)
     build = partial(former_model, source) if layout.is_of_format_1 else source.model

@@ -1,6 +1,5 @@
 """A result in words and tables: the summary, and the export."""
 
-import itertools
 import json
 import math
 from collections.abc import Iterator
@@ -14,7 +13,7 @@ import xarray as xr
 from tfmpi.analysis import averages, scaling, units
 from tfmpi.analysis.averages import Average
 from tfmpi.analysis.dataset import load, load_chosen, sweep_names, without_fields
-from tfmpi.analysis.declarations import ENERGY_DIMS, presentation, swept_energies
+from tfmpi.analysis.declarations import ENERGY_DIMS, are_levels, suspicion, swept_energies
 from tfmpi.errors import InputError
 from tfmpi.results import format as file_format
 
@@ -47,9 +46,8 @@ def status(path: Path) -> str:
             f"  failed: {file_format.describe_task(axes, task)}: {data['failure'].values[task]}"
         )
     columns = averages.scalars(data)
-    shown = presentation(data)
-    if "level sizes" in shown.statistics and "energies" in data:
-        columns |= _level_summary(data)
+    for name in averages.main_results(data):
+        columns |= _level_summary(data, name) if are_levels(data[name]) else {}
     lines += _aligned(data, columns or _curves(data))
     is_asked = json.loads(data.attrs.get("plot", "{}")).get("fit")
     if is_asked and (fit := scaling.logarithmic_slope(data)):
@@ -57,12 +55,10 @@ def status(path: Path) -> str:
     if "suspect" in data and (data["suspect"] > 0).any():
         count = int((data["suspect"] > 0).sum())
         kind = "point(s)" if data.attrs["averaged"] else "sample(s)"
-        lines.append(f'"suspect" marks {count} {kind} with {shown.suspicion}.')
+        lines.append(f'"suspect" marks {count} {kind} with {suspicion(data)}.')
     if "residuals" in data and data["residuals"].count():
         unit = units.suffix(data, "residuals").replace("[", "").replace("]", "")
         lines.append(f"largest residual: {float(data['residuals'].max()):.1e}{unit}")
-    if shown.summary and done.any():
-        lines.append(shown.summary(data))
     return "\n".join(lines)
 
 
@@ -84,21 +80,15 @@ def _heading(data: xr.Dataset, name: str) -> str:
     return name + units.suffix(data, swept_energies(data, name) or name)
 
 
-def _level_summary(data: xr.Dataset) -> dict[str, Average]:
-    sizes, dims = abs(data["energies"]), averages.own_dims(data, "energies")
+def _level_summary(data: xr.Dataset, name: str) -> dict[str, Average]:
+    sizes, dims = abs(data[name]), averages.own_dims(data, name)
     if data.attrs["averaged"] or not sizes.count():
         return {}
-    has_levels = sizes.count(dims) > 0
-    return {
-        name + units.suffix(data, "energies"): averages.over_samples(
-            getattr(sizes.where(has_levels, 0), reduction)(dims).where(has_levels)
-        )
-        for name, reduction in (
-            ("smallest |E|", "min"),
-            ("median |E|", "median"),
-            ("largest |E|", "max"),
-        )
-    }
+    has_levels, found = sizes.count(dims) > 0, {}
+    for word, reduction in (("smallest", "min"), ("median", "median"), ("largest", "max")):
+        of_samples = getattr(sizes.where(has_levels, 0), reduction)(dims).where(has_levels)
+        found[f"{word} |E|{units.suffix(data, name)}"] = averages.over_samples(of_samples)
+    return found
 
 
 def with_error(mean: Any, error: float) -> str:
@@ -130,8 +120,8 @@ def _aligned(data: xr.Dataset, columns: dict[str, Average]) -> list[str]:
             for mean, error, count in cells
         ]
         rows.append([*point, str(most), *values])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    table = pd.DataFrame(rows[1:], columns=rows[0]).to_string(index=False)
+    lines = [f"  {line}" for line in table.splitlines()]
     if total > _MAX_ROWS:
         lines.append(f"  These are {_MAX_ROWS} of {total} points; tfmpi export gives all.")
     return lines
@@ -168,18 +158,9 @@ def export(path: Path, names: list[str] | None) -> str:
     if not arrays:
         return "\n"
     dims = [str(dim) for dim in arrays[0].dims]
-    points = pd.DataFrame(itertools.product(*(map(_cell, data[d].values.tolist()) for d in dims)))
-    for column, dim in enumerate(dims):
-        if swept_energies(data, dim):
-            energies = _labels(data, dim).broadcast_like(arrays[0]).transpose(*dims)
-            points[column] = energies.values.ravel()
-    table = pd.concat(
-        [
-            points,
-            *(pd.Series(array.transpose(*dims).values.ravel()) for array in arrays),
-        ],
-        axis="columns",
-    )
+    positions = (_labels(data, dim).broadcast_like(arrays[0]) for dim in dims)
+    values = [array.transpose(*dims).values.ravel() for array in (*positions, *arrays)]
+    table = pd.DataFrame(dict(enumerate(values))).map(_cell)
     headings = [*(_heading(data, dim) for dim in dims), *columns]
     return str(table.to_csv(header=[*map(_cell, headings)], index=False, lineterminator="\n"))
 

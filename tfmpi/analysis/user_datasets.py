@@ -1,4 +1,4 @@
-"""A user's xarray object, in the form of a result file's dataset."""
+"""Any xarray object, in the form of a result file's dataset."""
 
 import json
 from collections.abc import Hashable
@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from tfmpi.analysis.declarations import has_standard_error
-from tfmpi.calculations import registry
-from tfmpi.calculations.base import COMPONENTS
 from tfmpi.errors import InputError
+from tfmpi.solvers.result import COMPONENTS
+from tfmpi.solvers.section import SECTIONS
 
 
 def as_result(given: xr.Dataset | xr.DataArray) -> xr.Dataset:
@@ -26,6 +26,13 @@ def as_result(given: xr.Dataset | xr.DataArray) -> xr.Dataset:
                 "Leave it out, and do arithmetic on the result alone."
             )
     return data
+
+
+def of_one_task(data: xr.Dataset, kind: str) -> xr.Dataset:
+    """From the dataset of what a solver has returned."""
+    numbered = {dim: np.arange(size) for dim, size in data.sizes.items() if dim not in data.coords}
+    data = data.expand_dims(sample=[0]).assign_coords(numbered | {"finished": ("sample", [True])})
+    return data.assign_attrs(kind=kind, averaged=0, input="{}")
 
 
 def _whole_result(data: xr.Dataset) -> xr.Dataset | None:
@@ -90,11 +97,11 @@ def _sweeps(data: xr.Dataset) -> list[Hashable]:
     """Of what was once a result, as far as its attributes tell."""
     if "format_version" not in data.attrs:
         return []
-    calculation = registry.calculations().get(data.attrs["kind"])
+    calculation = SECTIONS.get(data.attrs["kind"])
     if calculation is None:
         named = json.loads(data.attrs.get("task_dimensions", "[]"))
         return [dim for dim in data.dims if dim in named and dim != "sample"]
-    outputs = calculation.all_outputs
+    outputs = calculation.result.declared
     own = {"sample", *outputs, *(dim for output in outputs.values() for dim in output.dims)}
     return [dim for dim in data.dims if dim not in own]
 

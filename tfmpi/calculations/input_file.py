@@ -7,17 +7,23 @@ from typing import Any
 
 from tfmpi import _arguments as check
 from tfmpi._types import Array
-from tfmpi.calculations import registry
+from tfmpi.calculations import keys
 from tfmpi.config import schema
 from tfmpi.config.field_files import FieldFiles
-from tfmpi.config.scope import Scope, in_order, names_used, refuse_unfit_variable, varying_names
+from tfmpi.config.scope import (
+    AnyModel,
+    Scope,
+    in_order,
+    names_used,
+    refuse_unfit_variable,
+    varying_names,
+)
 from tfmpi.errors import InputError, keys_within, with_context
-from tfmpi.model.graphene import Graphene
-from tfmpi.model.model import Model
 from tfmpi.model.units import CONSTANTS, Units
 from tfmpi.results.format import label
 from tfmpi.scheduler.plan import axis_values
 from tfmpi.scheduler.task import Point
+from tfmpi.solvers.section import SECTIONS
 
 # The keys on which no result depends. Units reach the results through their constants.
 _RUN_KEYS = {"samples", "sweep", "ranks_per_task", "checkpoint_seconds"}
@@ -29,14 +35,13 @@ class InputFile:
     """`folder` is where the paths of field files begin."""
 
     def __init__(self, tables: Mapping[str, Any], folder: Path) -> None:
-        self.document = document = schema.parse("", tables, registry.document())
+        self.document = document = schema.parse("", tables, keys.document())
         self.files = FieldFiles(folder)
         self.kind = _kind(document)
         for section in ("parameters", "sweep"):
             for name in getattr(document, section):
                 refuse_unfit_variable(section, name)
-                # Released inputs may define their own kelvin.
-                if document.units and name in CONSTANTS and name != "kelvin":
+                if document.units and name in CONSTANTS:
                     problem = "[units] defines this name. Leave it out, or choose another."
                     raise InputError(problem, f"{section}.{name}")
         if both := document.parameters.keys() & document.sweep.keys():
@@ -46,8 +51,7 @@ class InputFile:
         self._parameters = {name: given[name] for name in in_order(given)}
         self.units = self._units(document.units) if document.units else None
         if self.units:
-            names = [name for name in CONSTANTS if name not in {*given, *document.sweep}]
-            constants = {name: getattr(self.units, name) for name in names}
+            constants = {name: getattr(self.units, name) for name in CONSTANTS}
             self._parameters = constants | self._parameters
         self._varying = varying_names(self._parameters, document.sweep)
         self.fixed = self._scope_without(self._varying)  # of all that the sweep leaves alone
@@ -66,7 +70,7 @@ class InputFile:
     def scope(self, point: Point, sample: int = 0) -> Scope:
         return Scope(self._parameters, point, self.files, sample)
 
-    def model(self, scope: Scope, changes: Mapping[str, Any] | None = None) -> Model | Graphene:
+    def model(self, scope: Scope, changes: Mapping[str, Any] | None = None) -> AnyModel:
         """changes: to the keys of [model]."""
         document = self.document
         seed = check.whole("seed", scope.number("seed", document.seed), least=0)
@@ -146,14 +150,15 @@ def naming(point: Point) -> AbstractContextManager[None]:
 
 
 def _kind(document: schema.Document) -> str:
-    known = registry.calculations()
+    known = sorted(SECTIONS)
     kinds = [name for name in known if getattr(document, name) is not None]
     if len(kinds) != 1:
         raise InputError(f"give exactly one of {_sections(known)}; this has {_sections(kinds)}.")
     has_model = document.model_fields_set & {"lattice", "model"}
-    if document.graphene and (has_model or not known[kinds[0]].takes_graphene):
-        suited = _sections(name for name, kind in known.items() if kind.takes_graphene)
-        raise InputError(f"this goes with {suited}, in place of [lattice] and [model].", "graphene")
+    if document.graphene and (has_model or kinds != ["transport"]):
+        raise InputError(
+            "this goes with [transport], in place of [lattice] and [model].", "graphene"
+        )
     if document.graphene and document.units:
         raise InputError("graphene's units are its hopping and its sites. Leave this out.", "units")
     if not (document.graphene or document.lattice):

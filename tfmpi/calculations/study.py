@@ -7,7 +7,7 @@ import math
 import os
 import sys
 from collections.abc import Generator, Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +15,8 @@ from tfmpi import _arguments as check
 from tfmpi._launcher import launched
 from tfmpi._types import Array
 from tfmpi._warnings import warn
-from tfmpi.calculations import registry
-from tfmpi.calculations.base import LABELS, Calculation, FrameCalculation, SingleCalculation
+from tfmpi.calculations import keys
+from tfmpi.calculations.checked import FRAME_MARKER, LENGTH_KEY, Checked, has_frames
 from tfmpi.calculations.input_file import InputFile, naming
 from tfmpi.calculations.upgrade import changed_numbers
 from tfmpi.config import schema
@@ -24,14 +24,10 @@ from tfmpi.config.scope import Scope, names_used
 from tfmpi.config.sweep_units import forgotten_unit, sweep_units
 from tfmpi.config.text import read_toml
 from tfmpi.errors import InputError, keys_within, suggestion
-from tfmpi.model.geometry import Geometry
-from tfmpi.model.graphene import Graphene, is_random
-from tfmpi.model.lattice import Lattice, geometry_of
-from tfmpi.model.model import Model, system_of
+from tfmpi.model.lattice import Lattice
 from tfmpi.parallel.resources import busy_ranks
 from tfmpi.results import format as file_format
-from tfmpi.results.arrays import ArraySpec, refuse_infinite
-from tfmpi.results.checkpoint import Checkpoint
+from tfmpi.results.arrays import ArraySpec
 from tfmpi.results.format import Description, Layout, Variable
 from tfmpi.results.resume import Settings
 from tfmpi.scheduler.averaging import averaged_specs
@@ -40,6 +36,8 @@ from tfmpi.scheduler.run import runner_of
 from tfmpi.scheduler.streaming import streaming
 from tfmpi.scheduler.task import Arrays, Point, Runner
 from tfmpi.solvers import memory
+from tfmpi.solvers.progress import Checkpoint
+from tfmpi.solvers.result import LABELS
 
 _MAX_POINTS_CHECKED = 400
 # No solver fits in less, so a lattice that fails by this is refused before a field is evaluated.
@@ -55,7 +53,7 @@ class Study:
         self._input = source = InputFile(read_toml(path, changes), path.parent)
         self._document = document = source.document
         self.kind, self.axes = source.kind, source.axes
-        self._calculation = registry.calculations()[self.kind]
+        self._has_frames = has_frames(self.kind)
         samples, ranks, seconds = source.fixed.numbers(
             document, "samples", "ranks_per_task", "checkpoint_seconds"
         )
@@ -76,8 +74,8 @@ class Study:
         with busy_ranks(points * (1 if self.averaged else self.samples) * self.ranks_per_task):
             self._survey()
         self._attributes = {"kind": self.kind} | self._presentation()
-        if issubclass(self._calculation, FrameCalculation):
-            self._attributes["frame_marker"] = self._calculation.frame_marker
+        if self._has_frames:
+            self._attributes["frame_marker"] = FRAME_MARKER
 
     def plan(
         self,
@@ -101,7 +99,6 @@ class Study:
             attributes["input_folder"] = os.path.relpath(
                 files.folder.resolve(), output.resolve().parent
             )
-        has_frames = issubclass(self._calculation, FrameCalculation)
         return Plan(
             self.axes,
             self.samples,
@@ -115,8 +112,8 @@ class Study:
             shard,
             overwrite,
             self._descriptions(),
-            registry.with_defaults,
-            (sizes["x"], sizes["y"], sizes["variable"]) if has_frames else None,
+            keys.with_defaults,
+            (sizes["x"], sizes["y"], sizes["variable"]) if self._has_frames else None,
             self._lengthened,
             self._checkpoint_seconds,
             self._clean_points,
@@ -165,13 +162,10 @@ class Study:
 
     def _lengthened(self, old: Layout) -> Settings | None:
         """An earlier run's settings with today's number of steps, if it had fewer."""
-        if (
-            not issubclass(self._calculation, FrameCalculation)
-            or old.attributes["kind"] != self.kind
-        ):
+        if not self._has_frames or old.attributes["kind"] != self.kind:
             return None
         settings, now = old.attributes["input"], self._input.settings()
-        key, lengths = self._calculation.length_key, []
+        key, lengths = LENGTH_KEY, []
         for each in (settings, now):
             source = InputFile.recorded(each, old.axes)
             lengths.append([source.value(key, point) for point in _points_to_check(old.axes)])
@@ -185,35 +179,27 @@ class Study:
         }
 
     def runner(self, plan: Plan) -> Runner:
-        def computed(calculation: Calculation[Any]) -> Arrays:
-            assert isinstance(calculation, SingleCalculation)
-            return refuse_infinite(calculation.arrays(calculation.run()))
-
         @functools.lru_cache(maxsize=_MAX_POINTS_CHECKED)
         def without_disorder(*values: Any) -> Arrays:
-            return computed(self._at(dict(zip(self.axes, values, strict=True)), 0)[1])
+            return self._at(dict(zip(self.axes, values, strict=True)), 0).run()
 
         def results(sample: int, point: Point) -> Arrays:
-            model, calculation = self._at(point, sample)
+            checked = self._at(point, sample)
             with naming(point):
-                if self._is_computed_once(model, calculation):
+                if self._is_computed_once(checked):
                     return without_disorder(*(point[name] for name in self.axes))
-                return computed(calculation)
+                return checked.run()
 
         def frames(
             sample: int, point: Point, restart: Checkpoint | None
         ) -> Generator[Arrays | Checkpoint, None, None]:
-            calculation = self._at(point, sample)[1]
-            assert isinstance(calculation, FrameCalculation)
-            with naming(point), closing(calculation.frames(restart)) as items:
-                del restart
-                for item in items:
-                    yield item if isinstance(item, Checkpoint) else calculation.arrays(item, 1)
-                    del item  # or its fields would stay in memory during the next steps
+            items = self._at(point, sample).frames(restart)
+            del restart
+            with naming(point):
+                yield from items
 
-        if issubclass(self._calculation, FrameCalculation):
-            marker = self._calculation.frame_marker
-            return streaming(frames, plan.checkpoints, plan.checkpoint_seconds, marker)
+        if self._has_frames:
+            return streaming(frames, plan.checkpoints, plan.checkpoint_seconds, FRAME_MARKER)
         return runner_of(results, plan)
 
     def warn_of_unused_names(self) -> None:
@@ -227,36 +213,35 @@ class Study:
                 file=sys.stderr,
             )
 
-    def _at(self, point: Point, sample: int) -> tuple[Model | Graphene, Calculation[Any]]:
+    def _at(self, point: Point, sample: int) -> Checked:
         with naming(point):
             scope = self._input.scope(point, sample)
             self._refuse_huge_lattice(scope)
             model, section = self._input.model(scope), getattr(self._document, self.kind)
             with self._full_keys():
-                return model, self._calculation(section, scope, model, self.averaged)
+                return Checked(self.kind, section, scope, model, self.averaged)
 
-    def _is_computed_once(self, model: Model | Graphene, calculation: Calculation[Any]) -> bool:
-        """For all samples of its point."""
-        if self.samples == 1 or not isinstance(calculation, SingleCalculation):
-            return False
-        return _is_small(calculation) and not (calculation.uses_random_numbers or _is_random(model))
+    def _is_computed_once(self, checked: Checked) -> bool:
+        """For all samples of its point, which needs results that are small enough to keep."""
+        sizes = checked.sizes | dict(checked.calculation.estimated_sizes)
+        largest = max(math.prod(map(sizes.__getitem__, o.dims)) for o in checked.outputs.values())
+        return self.samples > 1 and largest < 10**4 and not (self._has_frames or checked.is_random)
 
     def _refuse_huge_lattice(self, scope: Scope) -> None:
         if self._document.lattice:
             with keys_within("lattice"):
-                box = geometry_of(Lattice(*scope.in_sites(self._document.lattice, "nx", "ny")))
+                box = Lattice(*scope.in_sites(self._document.lattice, "nx", "ny"))
                 memory.refuse_excess(box, _LEAST_BYTES_PER_SITE * box.sites, self.ranks_per_task)
 
     @contextmanager
     def _full_keys(self) -> Iterator[None]:
         """A solver names the argument at fault, in whichever section that stands."""
-        own_keys = self._calculation.keys.model_fields
         with (
             keys_within(
                 "graphene" if self._document.graphene else "lattice", schema.Lattice.model_fields
             ),
             keys_within("model", schema.Model.model_fields),
-            keys_within(self.kind, own_keys),
+            keys_within(self.kind, keys.keys_of(self.kind)),
         ):
             yield
 
@@ -267,18 +252,18 @@ class Study:
         self._clean_points: list[Point] = []
         self.memory = 0.0
         for point in _points_to_check(self.axes):
-            model, calculation = self._at(point, 0)
-            box = model if isinstance(model, Graphene) else model.lattice
+            checked = self._at(point, 0)
+            box = Lattice(checked.sizes["x"], checked.sizes["y"])
             with naming(point), self._full_keys():
-                needed = calculation.memory(self.ranks_per_task)
-                memory.refuse_excess(Geometry(box.nx, box.ny), needed, self.ranks_per_task)
+                needed = checked.calculation.memory(self.ranks_per_task)
+                memory.refuse_excess(box, needed, self.ranks_per_task)
             self.memory = max(self.memory, needed)
-            if self._is_computed_once(model, calculation):
+            if self._is_computed_once(checked):
                 self._clean_points.append(point)
-            self._outputs, self._coordinates = calculation.outputs, calculation.coordinates
-            for dim, size in calculation.sizes.items():
+            self._outputs, self._coordinates = checked.outputs, checked.coordinates
+            for dim, size in checked.sizes.items():
                 self._sizes[dim] = max(self._sizes.get(dim, 0), size)
-            for dim, size in calculation.estimated_sizes.items():
+            for dim, size in checked.calculation.estimated_sizes.items():
                 self._estimated_sizes[dim] = max(self._estimated_sizes.get(dim, 0), size)
 
 
@@ -296,14 +281,3 @@ def _points_to_check(sweep: dict[str, Array]) -> Iterator[Point]:
         )
         points = itertools.chain(itertools.islice(corners, _MAX_POINTS_CHECKED), lines)
     return (dict(zip(names, point, strict=True)) for point in points)
-
-
-def _is_random(model: Model | Graphene) -> bool:
-    return is_random(model) if isinstance(model, Graphene) else system_of(model).is_random
-
-
-def _is_small(calculation: Calculation[Any]) -> bool:
-    """Whether its results are worth keeping in memory, for the next sample without disorder."""
-    sizes = calculation.sizes | calculation.estimated_sizes
-    outputs = calculation.outputs.values()
-    return all(math.prod(sizes[dim] for dim in output.dims) < 10**4 for output in outputs)

@@ -10,24 +10,24 @@ from typing import Any
 import numpy as np
 
 from tfmpi.calculations.input_file import InputFile
-from tfmpi.config.scope import Scope
+from tfmpi.config.scope import AnyModel, Scope
 from tfmpi.model.fields import chunks
 from tfmpi.model.gaps import MAX_GAP
 from tfmpi.model.gauge import FluxGauge
-from tfmpi.model.graphene import Graphene
-from tfmpi.model.model import Model, system_of
+from tfmpi.model.model import Model
 from tfmpi.model.pencil import has_null_vectors
 from tfmpi.model.system import System
+from tfmpi.paper import tangent
 from tfmpi.results.format import ResultFile
 from tfmpi.scheduler.task import Point
 from tfmpi.solvers.green import sea
-from tfmpi.solvers.transport import insulators, tangent
+from tfmpi.solvers.transport import insulators
 
 _ALWAYS_IN_LINK_FORM = ("conductivity", "optical_conductivity")
 _THROUGH_A_SAMPLE = ("scattering", "thermoelectric", "transport", "lyapunov")
 
 
-def former_model(source: InputFile, scope: Scope) -> Model | Graphene:
+def former_model(source: InputFile, scope: Scope) -> AnyModel:
     """The model that such an input meant. A regulator keeps its size, and takes today's form."""
     table = source.document.model
     if source.document.graphene:
@@ -35,7 +35,7 @@ def former_model(source: InputFile, scope: Scope) -> Model | Graphene:
     without_holes = {"pairing": None, "pairing_phase": 0, "vortices": None}
     normal = source.model(scope, without_holes | {"regulator": table.regulator or 0})
     assert isinstance(normal, Model)
-    system, size = system_of(normal), (normal.lattice.nx, normal.lattice.ny)
+    system, size = normal.system, (normal.lattice.nx, normal.lattice.ny)
     changes: dict[str, Any] = {} if system.has("regulator") else {"regulator": None}
     if normal.scheme == "tangent":
         is_link = system.has("regulator") or source.kind in _ALWAYS_IN_LINK_FORM
@@ -43,7 +43,7 @@ def former_model(source: InputFile, scope: Scope) -> Model | Graphene:
     if table.pairing is None:
         return normal.replace(**changes)
     for name in ("pairing", "pairing_phase"):
-        changes[name] = scope.field(name, getattr(table, name), size)
+        changes[name] = scope.field(name, getattr(table, name))
     changes["vortices"] = scope.number("vortices", table.vortices)
     if system.has("flux") and _had_another_gauge(system, changes["vortices"]):
         gauge = FluxGauge(system.lattice.at_momentum((0, 0)), system.fields["flux"])
@@ -68,9 +68,9 @@ def changed_numbers(today: InputFile, result: ResultFile, points: Iterable[Point
         return "a chain now has moves that change its number of particles"
     then = InputFile.recorded(layout.attributes["input"], layout.axes, today.files.folder)
     for point in points:
-        was = system_of(former_model(then, then.scope(point)))
-        now = system_of(today.model(today.scope(point)))
-        cause = _of_the_model(was, now) or _of_the_solver(today, now, result)
+        was, now = former_model(then, then.scope(point)), today.model(today.scope(point))
+        assert isinstance(was, Model) and isinstance(now, Model)
+        cause = _of_the_model(was.system, now.system) or _of_the_solver(today, now.system, result)
         if cause:
             return cause
     return ""

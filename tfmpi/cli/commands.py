@@ -10,7 +10,7 @@ import h5py
 
 from tfmpi._launcher import launched
 from tfmpi.analysis import figure
-from tfmpi.calculations import registry
+from tfmpi.calculations import keys
 from tfmpi.calculations.input_file import InputFile
 from tfmpi.calculations.study import Study
 from tfmpi.cli.doctor import examine
@@ -122,7 +122,7 @@ def export(result: Path, output: Path | None, names: list[str] | None) -> None:
 def merge(shards: Sequence[Path], output: Path | None, overwrite: bool) -> int:
     """Join the files of a job array. Exits with 75 if tasks are missing; run then fills them in."""
     output = output or shards[0].with_name(re.sub(r"\.shard-\d+-of-\d+", "", shards[0].name))
-    gaps = merge_shards(shards, output, overwrite, registry.with_defaults)
+    gaps = merge_shards(shards, output, overwrite, keys.with_defaults)
     status(output)
     for gap in gaps:
         print(f"tfmpi: {gap}.", file=sys.stderr)

@@ -12,7 +12,7 @@ from tfmpi._launcher import launched
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.linalg.factorization import compile_kernels
 from tfmpi.model.lattice import Lattice
-from tfmpi.model.model import Model, system_of
+from tfmpi.model.model import Model
 from tfmpi.parallel import interconnect, stack
 from tfmpi.parallel.comm import world
 from tfmpi.parallel.watchdog import watchdog
@@ -140,7 +140,7 @@ def _solve() -> str:
     upper = np.sqrt(np.add.outer(tangents[0] ** 2, tangents[1] ** 2) + 0.1**2)
     found = spectrum(model, 58).energies
     errors = [abs(np.sort(abs(found)) - np.sort(upper.repeat(2))[: len(found)]).max()]
-    comm, system = world(), system_of(model)
+    comm, system = world(), model.system
     at_rest = np.ones((nx, ny, 2), complex) * [1, 0]  # an eigenstate, with the energy of the mass
     for method in ("ksp", "split-fft", "leapfrog"):
         plan = schedule(system, dt=0.001, steps=2, every=2, method=method)

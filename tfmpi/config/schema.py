@@ -4,9 +4,8 @@ A formula may stand for any number, so ranges are checked later, by whatever the
 Defaults are those of the Python functions.
 """
 
-import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Annotated, Any, Literal, TypeVar, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError, WrapValidator, create_model
@@ -14,8 +13,10 @@ from pydantic_core import PydanticCustomError
 
 from tfmpi._arguments import SEVERAL_VALUES
 from tfmpi.errors import InputError, suggestion
-from tfmpi.model import graphene, lattice, model
+from tfmpi.model import lattice, model
+from tfmpi.model.declared_fields import FIELDS
 from tfmpi.model.disorder import Disorder as DisorderTerm
+from tfmpi.paper import graphene
 from tfmpi.scheduler.plan import CHECKPOINT_SECONDS
 
 
@@ -59,8 +60,13 @@ Boundary = Annotated[
 
 
 def default_of(function: Callable[..., object], argument: str) -> Any:
-    default = inspect.signature(function).parameters[argument].default
-    return 0 if default == 0.0 and isinstance(default, float) else default  # as a user types it
+    return as_typed(inspect.signature(function).parameters[argument].default)
+
+
+def as_typed(default: Any) -> Any:
+    if isinstance(default, tuple):
+        return list(default)
+    return 0 if default == 0.0 and isinstance(default, float) else default
 
 
 class Table(BaseModel):
@@ -121,22 +127,23 @@ class Lattice(Table):
     shape: Field | None = None
 
 
-class Model(Table):
+_FieldPair = Annotated[list[Field], or_else("give two fields, for x and y.")]
+_fields: dict[str, Any] = {
+    name: ((_FieldPair if kind.parts else Field) | None, kind.default)
+    for name, kind in FIELDS.items()
+}
+_Fields: Any = create_model("Fields", __base__=Table, **_fields)
+
+
+class Model(_Fields):  # type: ignore[misc]
     scheme: Name = default_of(model.Model, "scheme")
-    potential: Field = default_of(model.Model, "potential")
-    mass: Field = default_of(model.Model, "mass")
-    flux: Field = default_of(model.Model, "flux")
     wilson_mass: Number = default_of(model.Model, "wilson_mass")
     cones: Annotated[
         list[Number], or_else("give a list with one velocity a cone, such as [1, -1].")
-    ] = list(default_of(model.Model, "cones"))
+    ] = default_of(model.Model, "cones")
     terms: Annotated[
         list[InlineTable], or_else('give a list such as [{ matrix = "x", field = 0.1 }].')
-    ] = list(default_of(model.Model, "terms"))
-    pairing: Field | None = None
-    pairing_phase: Field = default_of(model.Model, "pairing_phase")
-    vector_potential: Annotated[list[Field], or_else("give two fields, for x and y.")] | None = None
-    regulator: Field | None = None
+    ] = default_of(model.Model, "terms")
     vortices: (
         Annotated[list[list[Number]], or_else("give a list such as [[4.5, 4.5]], or [].")] | None
     ) = None
@@ -180,17 +187,6 @@ class Document(Table):
     graphene: Graphene | None = None
     units: Units | None = None
     plot: Plot | None = None
-
-
-def document_with(sections: Mapping[str, type[Table]]) -> type[Document]:
-    """The schema of a whole file, in which any of these sections may stand."""
-    return _document_with(tuple(sections.items()))
-
-
-@functools.cache
-def _document_with(sections: tuple[tuple[str, type[Table]], ...]) -> type[Document]:
-    fields: dict[str, Any] = {name: (table | None, None) for name, table in sections}
-    return create_model("InputFile", __base__=Document, **fields)
 
 
 T = TypeVar("T", bound=Table)

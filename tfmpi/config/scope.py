@@ -14,14 +14,15 @@ from tfmpi._types import Array
 from tfmpi.config import schema
 from tfmpi.config.field_files import FieldFiles, Source
 from tfmpi.errors import InputError, complex_pairing_explained, keys_within
+from tfmpi.model.declared_fields import FIELDS
 from tfmpi.model.disorder import Disorder
 from tfmpi.model.expression import VARIABLES_OF_A_FIELD, Expression, names_in
-from tfmpi.model.geometry import Wall
-from tfmpi.model.graphene import Graphene, Impurities
-from tfmpi.model.lattice import BOUNDARY_NAMES, Lattice
-from tfmpi.model.model import FIELDS, Model
+from tfmpi.model.lattice import BOUNDARY_NAMES, Lattice, Wall
+from tfmpi.model.model import Model
 from tfmpi.model.site_arrays import Rounded
+from tfmpi.paper.graphene import Graphene, Impurities
 
+AnyModel = Model | Graphene
 _TAKEN_NAMES = ("x", "y", "t", "pi", "sample")
 
 
@@ -72,7 +73,7 @@ class Scope:
     ) -> None:
         """`parameters` are in order."""
         self._values, self._files, self._sample = dict(point), files, sample
-        self._varying = varying_names(parameters, point)
+        self._varying, self._size = varying_names(parameters, point), (0, 0)
         for name, given in parameters.items():
             key, value = f"parameters.{name}", self.word(given)
             is_word = isinstance(value, str) and value.replace("-", "_").isidentifier()
@@ -141,11 +142,11 @@ class Scope:
     def list_or_range(self, key: str, given: Any) -> Any:
         return self.range(key, given) if isinstance(given, dict) else self.number(key, given)
 
-    def field(self, key: str, given: Any, size: tuple[int, int]) -> Any:
+    def field(self, key: str, given: Any) -> Any:
         if isinstance(given, list):
             if any(isinstance(term, list) for term in given):
                 return given  # to be refused, with advice
-            return [self.field(key, term, size) for term in given]
+            return [self.field(key, term) for term in given]
         if isinstance(given, str):
             variables = [name for name in VARIABLES_OF_A_FIELD if name not in self._values]
             word = self.word(given)  # a sweep may hold whole formulas
@@ -157,7 +158,7 @@ class Scope:
             return given
         table = schema.parse(key, given, schema.Disorder, schema.File, schema.Impurities)
         if isinstance(table, schema.File):
-            return self.file(key, table, size)
+            return self.file(key, table, self._size)
         with keys_within(key):
             if isinstance(table, schema.Impurities):
                 strength, fraction, width = self.numbers(table, "impurities", "fraction", "width")
@@ -170,7 +171,7 @@ class Scope:
                 check.real("disorder", strength, least=0),
                 distribution=self.word(table.distribution),
                 correlation_length=length,
-                where=self.field("where", table.where, size),
+                where=self.field("where", table.where),
                 zero_mean=self.word(table.zero_mean),
             )
 
@@ -210,38 +211,40 @@ class Scope:
             boundary = (
                 [self._end(end) for end in given] if isinstance(given, list) else self._end(given)
             )
-            return Lattice(*size, boundary, self.field("shape", table.shape, size))
+            return Lattice(*size, boundary, self.field("shape", table.shape))
 
     def model(self, table: schema.Model, lattice: Lattice, seed: int) -> Model:
-        size = lattice.nx, lattice.ny
         with keys_within("model"):
-            with complex_pairing_explained():
-                fields = {name: self.field(name, getattr(table, name), size) for name in FIELDS}
-            potentials = table.vector_potential and [
-                self.field("vector_potential", part, size) for part in table.vector_potential
-            ]
-            return Model(
+            fields = {}
+            for name, kind in FIELDS.items():
+                with complex_pairing_explained():
+                    if (given := getattr(table, name)) is not None and kind.parts:
+                        fields[name] = [self.field(name, part) for part in given]
+                    else:
+                        fields[name] = self.field(name, given)
+            model = Model(
                 lattice,
                 self.word(table.scheme),
                 **fields,
                 cones=self.number("cones", table.cones),
-                terms=[self._term(f"terms.{n}", term, size) for n, term in enumerate(table.terms)],
-                vector_potential=potentials,
+                terms=[self._term(f"terms.{n}", term) for n, term in enumerate(table.terms)],
                 vortices=self.number("vortices", table.vortices),
                 wilson_mass=self.number("wilson_mass", table.wilson_mass),
                 seed=seed,
                 sample=self._sample,
             )
+        self.shape_of_a_state = (*lattice.size, model.system.spinor.size)
+        return model
 
-    def _term(self, key: str, given: Any, size: tuple[int, int]) -> tuple[Any, Any]:
+    def _term(self, key: str, given: Any) -> tuple[Any, Any]:
         table = schema.parse(key, given, schema.Term)
         with keys_within(key):
-            return self.matrix("matrix", table.matrix), self.field("field", table.field, size)
+            return self.matrix("matrix", table.matrix), self.field("field", table.field)
 
     def graphene(self, table: schema.Graphene, seed: int) -> Graphene:
         with keys_within("graphene"):
             size = self.size(table)
-            potential = self.field("potential", table.potential, size)
+            potential = self.field("potential", table.potential)
             lead = self.number("lead_potential", table.lead_potential)
             return Graphene(
                 *size, potential=potential, lead_potential=lead, seed=seed, sample=self._sample
@@ -250,7 +253,7 @@ class Scope:
     def size(self, table: schema.Lattice | schema.Graphene) -> tuple[int, int]:
         """From here on, formulas know nx and ny."""
         lattice = Lattice(*self.in_sites(table, "nx", "ny"))
-        nx, ny = lattice.nx, lattice.ny
+        self._size = nx, ny = lattice.size
         self._varying |= {"nx", "ny"} if self.varies([table.nx, table.ny]) else set()
         self._values = {"nx": nx, "ny": ny} | self._values
         return nx, ny

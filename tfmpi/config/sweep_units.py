@@ -6,18 +6,19 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from tfmpi.config.scope import names_used
+from tfmpi.model.declared_fields import FIELDS
 from tfmpi.model.expression import parse
 from tfmpi.model.units import CONSTANTS, ENERGY, FLUX, LENGTH, MOMENTUM, TIME
 
 _KEYS = {
-    ENERGY: "energy near window potential mass pairing field broadening energies edges eigenstate "
-    "temperature fermi_energy fermi_energies frequencies interaction",
+    ENERGY: "energy near window field broadening energies edges eigenstate temperature "
+    "fermi_energy fermi_energies frequencies interaction",
     LENGTH: "nx ny correlation_length width centre filter_length",
     TIME: "dt",
     MOMENTUM: "momentum",
-    FLUX: "flux regulator",
 }
 _UNIT_OF_KEY = {key: unit for unit, keys in _KEYS.items() for key in keys.split()}
+_UNIT_OF_KEY |= {name: kind.unit for name, kind in FIELDS.items() if kind.unit != "rad"}
 _USUAL_CONSTANT = {ENERGY: "meV", FLUX: "tesla"}
 
 
@@ -53,8 +54,7 @@ def factors(text: str) -> list[str]:
 def sweep_units(tables: Mapping[str, Any], sweep: Mapping[str, Any]) -> dict[str, str]:
     """For those names whose unit is beyond doubt. `tables` are the input's other sections."""
     uses = list(_formulas("", tables))
-    own = {*tables.get("parameters", {}), *sweep}
-    constants = {n: v for n, v in CONSTANTS.items() if "units" in tables and n not in own}
+    constants = CONSTANTS if "units" in tables else {}
     found = {}
     for name, values in sweep.items():
         # energy = "E" makes E an energy of the lattice, and so do values such as "10 * meV".

@@ -1,6 +1,5 @@
 """Contacts: the stretches of a lattice's sides through which current enters and leaves."""
 
-import dataclasses
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -11,7 +10,7 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError, keys_within
 from tfmpi.model.fields import chunks
-from tfmpi.model.geometry import Geometry, Wall
+from tfmpi.model.lattice import Lattice, Wall
 
 SIDES = ("left", "right", "bottom", "top")
 
@@ -72,13 +71,13 @@ class Terminal:
     def is_high(self) -> bool:
         return bool(self.side % 2)
 
-    def sites(self, lattice: Geometry) -> tuple[Array, Array]:
+    def sites(self, lattice: Lattice) -> tuple[Array, Array]:
         """The x and y of its cells."""
         line = np.full_like(self.cells, lattice.size[self.axis] - 1 if self.is_high else 0)
         return (self.cells, line) if self.axis else (line, self.cells)
 
 
-def terminals_of(lattice: Geometry, contacts: Any) -> tuple[Terminal, ...]:
+def terminals_of(lattice: Lattice, contacts: Any) -> tuple[Terminal, ...]:
     if (
         isinstance(contacts, str | Contact)
         or not np.iterable(contacts)
@@ -102,17 +101,17 @@ def terminals_of(lattice: Geometry, contacts: Any) -> tuple[Terminal, ...]:
     return tuple(terminals)
 
 
-def opened(lattice: Geometry, terminals: tuple[Terminal, ...]) -> Geometry:
+def opened(lattice: Lattice, terminals: tuple[Terminal, ...]) -> Lattice:
     """An axis with a contact does not wrap."""
     axes = {terminal.axis for terminal in terminals}
     along_x, along_y = (
         Wall() if axis in axes and not isinstance(end, Wall) else end
         for axis, end in enumerate(lattice.ends)
     )
-    return dataclasses.replace(lattice, ends=(along_x, along_y))
+    return lattice.with_ends((along_x, along_y))
 
 
-def _terminal(lattice: Geometry, contact: Contact) -> Terminal:
+def _terminal(lattice: Lattice, contact: Contact) -> Terminal:
     side = SIDES.index(contact.side)
     length = lattice.size[1 - side // 2]
     stop = length if contact.stop is None else contact.stop

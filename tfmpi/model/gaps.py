@@ -11,7 +11,7 @@ import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.model.fields import chunks
-from tfmpi.model.geometry import Geometry
+from tfmpi.model.lattice import Lattice
 from tfmpi.model.onsite import SiteMatrices, Term, summed
 from tfmpi.model.spinor import SIGMA_X, SIGMA_Y, Spinor
 
@@ -22,7 +22,7 @@ _SITES_AT_ONCE = 2**14
 class Gaps:
     """Of the terms without their tf.Disorder. Sizes are in units of the cones' velocities."""
 
-    def __init__(self, terms: Sequence[Term], spinor: Spinor, lattice: Geometry) -> None:
+    def __init__(self, terms: Sequence[Term], spinor: Spinor, lattice: Lattice) -> None:
         self._size, self._lattice = spinor.size, lattice
         velocities = np.array([flavour.velocity for flavour in spinor.flavours])
         speeds = abs(velocities).repeat(2)

@@ -10,7 +10,7 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.fields import Field
-from tfmpi.model.geometry import Geometry, Wall
+from tfmpi.model.lattice import Lattice, Wall
 
 _MAX_ROUNDED_FLUX = 0.02 * math.pi  # a hundredth of a quantum
 
@@ -39,7 +39,7 @@ class CutGauge:
     """Without phases on the links through the far walls, where contacts take the cells' gauge."""
 
     base: Gauge
-    lattice: Geometry
+    lattice: Lattice
 
     def links(self, lines: range) -> tuple[Array, Array]:
         a_x, a_y = self.base.links(lines)
@@ -61,7 +61,7 @@ class FluxGauge:
     `shift` is then added to all links along x and along y.
     """
 
-    def __init__(self, lattice: Geometry, flux: Field, shift: Sequence[float] = (0, 0)) -> None:
+    def __init__(self, lattice: Lattice, flux: Field, shift: Sequence[float] = (0, 0)) -> None:
         self.lattice, self.flux, self._shift = lattice, flux, shift
         nx, ny = lattice.size
         line_flux = np.zeros(nx)

@@ -5,11 +5,11 @@ from scipy.sparse import csgraph
 
 from tfmpi._sparse import csr
 from tfmpi._types import Array
-from tfmpi.model.geometry import Geometry
+from tfmpi.model.lattice import Lattice
 from tfmpi.model.walls import open_links
 
 
-def links_in_sample(lattice: Geometry) -> Array:
+def links_in_sample(lattice: Lattice) -> Array:
     """Whether each link [axis, x, y] joins two sites of the sample."""
     return np.array([open_links(lattice, range(lattice.nx), axis)[1] for axis in (0, 1)])
 
@@ -23,11 +23,11 @@ def faces(links: Array) -> Array:
     return np.asarray(csgraph.connected_components(graph, directed=False)[1]).reshape(square.shape)
 
 
-def outside(labels: Array, lattice: Geometry) -> Array:
+def outside(labels: Array, lattice: Lattice) -> Array:
     """The face that surrounds the sample. A torus has none."""
     return np.asarray((labels == labels[-1, -1]) & (not lattice.is_torus))
 
 
-def enclosed_squares(lattice: Geometry) -> Array:
+def enclosed_squares(lattice: Lattice) -> Array:
     """Those that a path in the sample can go round."""
     return ~outside(faces(links_in_sample(lattice)), lattice)

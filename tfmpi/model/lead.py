@@ -11,12 +11,13 @@ from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.contacts import Terminal
 from tfmpi.model.fields import chunks
-from tfmpi.model.geometry import Geometry, Wall
+from tfmpi.model.lattice import Lattice, Wall
 from tfmpi.model.regulator import Regulation
 from tfmpi.model.system import System
 from tfmpi.model.walls import wall_angles
 
 _DIGITS = 13  # of a phase, so that rounding in another gauge does not make it another lead
+_TAIL = 0.01  # of the largest pairing. A lead with less meets only its tail, and is normal
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,7 @@ class LeadLine:
         middle of the link into the gauge of the sample.
     """
 
-    model: System
+    system: System
     links: Array
     order: Array
     gauge: Array
@@ -36,18 +37,18 @@ class LeadLine:
     @cached_property
     def digest(self) -> bytes:
         """Equal for leads that have the same modes."""
-        model, lattice = self.model, self.model.lattice
+        system, lattice = self.system, self.system.lattice
         digest = hashlib.sha256(
-            repr((lattice.size, lattice.ends, model.scheme, model.cones, *model.given)).encode()
+            repr((lattice.size, lattice.ends, system.scheme, system.cones, *system.given)).encode()
         )
-        cells = model.terminals[0]
+        cells = system.terminals[0]
         for array in (
             self.links,
             [cells.side],
             cells.cells,
-            *model.matrices,
-            *(model.held_regulator or ()),
-            *model.given.values(),
+            *system.matrices,
+            *(system.held_regulator or ()),
+            *system.given.values(),
         ):
             digest.update(np.ascontiguousarray(array))
         return digest.digest()
@@ -64,6 +65,8 @@ def lead_line(device: System, terminal: Terminal) -> LeadLine:
         if name not in ("flux", "a_x", "a_y", "pairing_phase", "regulator")
     }
     gaps = abs(given.get("pairing", np.zeros(1)))
+    if gaps.any() and any(gaps.max() < _TAIL * abs(v).max() for v in edge.fields["pairing"].scan()):
+        given["pairing"] = gaps = 0 * gaps
     links = edge.links_for_flux()
     if gaps.any():
         links -= np.average(links, weights=gaps)
@@ -76,7 +79,7 @@ def lead_line(device: System, terminal: Terminal) -> LeadLine:
     side = twist if edge.is_ring else Wall(*wall_angles(device.lattice, 1 - axis))
     ends = (side, Wall()) if axis else (Wall(), side)
     line = System(
-        Geometry(*size, ends, None if inside.all() else inside.reshape(size)),
+        Lattice(*size, ends, None if inside.all() else inside.reshape(size)),
         device.scheme,
         device.wilson_mass,
         {name: values.reshape(size) for name, values in given.items()},

@@ -14,7 +14,7 @@ from tfmpi._sparse import csr
 from tfmpi._types import Array, Grid, Sparse
 from tfmpi.model.cell import MASSIVE, counter_term, edge_masses
 from tfmpi.model.fields import chunks
-from tfmpi.model.geometry import Wall
+from tfmpi.model.lattice import Wall
 from tfmpi.model.null_modes import pinned_edges
 from tfmpi.model.patch import conjugated, dagger, diagonal
 from tfmpi.model.schemes import Derivative
@@ -27,9 +27,9 @@ class LinkForm:
 
     is_on_sites = False
 
-    def __init__(self, model: System, own: range, time: float = 0.0) -> None:
-        self._lattice = lattice = model.lattice
-        self._terminals, self._cell = model.terminals, model.cell_at(time)
+    def __init__(self, system: System, own: range, time: float = 0.0) -> None:
+        self._lattice = lattice = system.lattice
+        self._terminals, self._cell = system.terminals, system.cell_at(time)
         has_wall = [isinstance(end, Wall) for end in lattice.ends]
         self._size = (
             lattice.nx + 1 if has_wall[0] else lattice.nx,
@@ -40,7 +40,7 @@ class LinkForm:
         self.cell_lines = range(owned.start - 1, owned.stop)
         lines = range(owned.start - 1, owned.stop + 1)
         is_unknown, diagonal_terms = self._edges(lines)
-        for line, *edge in pinned_edges(model, time):
+        for line, *edge in pinned_edges(system, time):
             if line in owned:
                 diagonal_terms[line - lines.start, *edge] += 1
 
@@ -57,11 +57,11 @@ class LinkForm:
 
         self._is_unknown = is_unknown
         self._weights = np.ones((len(self.cell_lines), lattice.ny, 4), complex)
-        phases = np.stack(model.gauge_at(time).links(self.cell_lines), axis=-1)
+        phases = np.stack(system.gauge_at(time).links(self.cell_lines), axis=-1)
         self._weights[..., 1::2] = np.exp(1j * phases)
         self._counter_term = None
         if self._cell is MASSIVE:
-            regulation = model.regulator.on(self.cell_lines, time)
+            regulation = system.regulator.on(self.cell_lines, time)
             self._weights *= np.exp(edge_masses(regulation.mass))
             self._counter_term = counter_term(*regulation)
         self._phi, slopes = self._means_and_slopes(np.ones(4))

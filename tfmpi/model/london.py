@@ -18,8 +18,8 @@ from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.fields import Field
 from tfmpi.model.gauge import Gauge
-from tfmpi.model.geometry import Geometry
 from tfmpi.model.holes import enclosed_squares, faces, links_in_sample, outside
+from tfmpi.model.lattice import Lattice
 from tfmpi.model.vortices import Vortex, windings
 
 _NORMAL_WEIGHT = 1e-6
@@ -30,7 +30,7 @@ _MAX_FREE_HOLES = 500
 class London:
     """All is taken at t = 0. `flux` gives that through the squares of some lines."""
 
-    lattice: Geometry
+    lattice: Lattice
     gauge: Gauge
     flux: Callable[[range], Array]
     pairing: Field
@@ -143,7 +143,7 @@ class London:
 class _Poisson:
     """Minimizes Σ w θ² over φ, where θ = ∇φ + drive."""
 
-    def __init__(self, lattice: Geometry, weights: Array) -> None:
+    def __init__(self, lattice: Lattice, weights: Array) -> None:
         self._weights = weights
         is_uniform = lattice.region is None and not (weights == _NORMAL_WEIGHT).any()
         self._solve = _by_transforms(lattice) if is_uniform else _by_factors(weights)
@@ -162,7 +162,7 @@ class _Poisson:
         return np.asarray(self._weights * (_gradient(self.phase(drive)) + drive))
 
 
-def _by_transforms(lattice: Geometry) -> Callable[[Array], Array]:
+def _by_transforms(lattice: Lattice) -> Callable[[Array], Array]:
     """The inverse of −∇² on a rectangle, in a small part of the memory that factors take."""
     rings = [axis for axis in (0, 1) if lattice.wraps(axis)]
     walls = [axis for axis in (0, 1) if axis not in rings]

@@ -8,7 +8,8 @@ from tfmpi import _arguments as check
 from tfmpi._running_task import UngivenSample, checked_sample
 from tfmpi._types import Array
 from tfmpi.errors import InputError, complex_pairing_explained
-from tfmpi.model.lattice import Lattice, geometry_of
+from tfmpi.model.declared_fields import FIELDS, DeclaredFields
+from tfmpi.model.lattice import Lattice
 from tfmpi.model.reading import ReadsFunctionsOnce, for_this_task
 from tfmpi.model.schemes import SCHEMES
 from tfmpi.model.spinor import checked_cones, checked_matrix
@@ -18,13 +19,9 @@ from tfmpi.model.vortices import checked_vortices
 if TYPE_CHECKING:
     import xarray as xr
 
-# The arguments that are one field each.
-FIELDS = ("potential", "mass", "flux", "pairing", "pairing_phase", "regulator")
-_OPTIONAL = ("pairing", "regulator")
-
 
 @dataclass(frozen=True, eq=False)
-class Model(ReadsFunctionsOnce):
+class Model(DeclaredFields, ReadsFunctionsOnce):
     """H = v σ·(k + A) + potential + mass σ_z + terms, discretized by `scheme`.
 
     Units are ħ = a = e = 1, and energies are in ħv/a for a velocity of 1. A *field* is a number, an
@@ -60,18 +57,11 @@ class Model(ReadsFunctionsOnce):
     lattice: Lattice
     scheme: str = "tangent"
     _: KW_ONLY
-    potential: Any = 0
-    mass: Any = 0
-    flux: Any = 0
     wilson_mass: float = 1
     seed: int = 0
     sample: int = UngivenSample(0)
     cones: Any = (1,)
     terms: Any = ()
-    pairing: Any = None
-    pairing_phase: Any = 0
-    vector_potential: Any = None
-    regulator: Any = None
     vortices: Any = None
 
     def __post_init__(self) -> None:
@@ -80,12 +70,11 @@ class Model(ReadsFunctionsOnce):
         vars(self).update(
             scheme=check.choice("scheme", self.scheme, SCHEMES),
             wilson_mass=check.real("wilson_mass", self.wilson_mass),
-            **{name: check.frozen(getattr(self, name)) for name in FIELDS},
+            **{name: _checked_field(name, getattr(self, name)) for name in FIELDS},
             seed=check.whole("seed", self.seed, least=0),
             sample=checked_sample(self.sample),
             cones=checked_cones(check.listed(self.cones)),
             terms=_checked_terms(check.listed(self.terms)),
-            vector_potential=_checked_vector_potential(check.listed(self.vector_potential)),
             vortices=checked_vortices(check.listed(self.vortices)),
         )
         with complex_pairing_explained():
@@ -109,7 +98,7 @@ class Model(ReadsFunctionsOnce):
         """
         import xarray as xr  # which is slow to import
 
-        system, lines, time = system_of(self), range(self.lattice.nx), check.real("time", time)
+        system, lines, time = self.system, range(self.lattice.nx), check.real("time", time)
         values = field_values(system, time)
         values["a_x"], values["a_y"] = system.gauge_at(time).links(lines)
         values["inside"] = system.lattice.inside(lines)
@@ -118,19 +107,31 @@ class Model(ReadsFunctionsOnce):
         coordinates = {"x": lines, "y": range(self.lattice.ny)}
         return xr.Dataset({name: (("x", "y"), v) for name, v in values.items()}, coordinates)
 
+    @property
+    def is_random(self) -> bool:
+        """Whether it has disorder."""
+        return self.system.is_random
+
+    @property
+    def system(self) -> System:
+        """The compiled form, with which the solvers work."""
+        system = for_this_task(self)._system
+        system.warn_of_changed_variables()
+        return system
+
     @cached_property
     def _system(self) -> System:
         size = self.lattice.nx, self.lattice.ny
-        given = {name: self._read(name, size) for name in FIELDS}
-        given = {name: v for name, v in given.items() if v is not None or name not in _OPTIONAL}
-        if self.vector_potential is not None:
-            given["a_x"], given["a_y"] = self._read("vector_potential", size)
+        given: dict[str, Any] = {}
+        for name, kind in FIELDS.items():
+            if (field := self._read(name, size)) is not None or kind.default is not None:
+                given |= dict(zip(kind.parts, field, strict=True)) if kind.parts else {name: field}
         matrices = []
         for n, (matrix, field) in enumerate(self._read("terms", size)):
             matrices.append(checked_matrix(f"terms.{n}.matrix", matrix, len(self.cones)))
             given[f"term_{n}"] = field
         return System(
-            lattice=geometry_of(self.lattice),
+            lattice=self.lattice,
             scheme=self.scheme,
             wilson_mass=self.wilson_mass,
             given=given,
@@ -142,22 +143,16 @@ class Model(ReadsFunctionsOnce):
         )
 
 
-def system_of(model: object, function: str = "this") -> System:
-    """`function` names the caller, for the message if it was given something else."""
-    if not isinstance(model, Model):
-        raise InputError(f"{function} takes a tf.Model(lattice, ...).", "model", type(model))
-    system = for_this_task(model)._system
-    system.warn_of_changed_variables()
-    return system
-
-
-def field_values(model: System, time: float) -> dict[str, Array]:
+def field_values(system: System, time: float) -> dict[str, Array]:
     """On the whole lattice. They include any London phase, and then the superflow."""
-    lines, fields = range(model.lattice.nx), model.fields | {"pairing_phase": model.pairing_phase}
+    lines, fields = (
+        range(system.lattice.nx),
+        system.fields | {"pairing_phase": system.pairing_phase},
+    )
     values = {name: field.on(lines, time) for name, field in fields.items()}
-    values["regulator"] = model.regulator.on(lines, time).mass
-    if model.london:
-        flow = model.london.superflow(values["pairing_phase"], model.gauge_at(time).links(lines))
+    values["regulator"] = system.regulator.on(lines, time).mass
+    if system.london:
+        flow = system.london.superflow(values["pairing_phase"], system.gauge_at(time).links(lines))
         values["superflow_x"], values["superflow_y"] = flow
     return values
 
@@ -170,10 +165,11 @@ def _checked_terms(given: Any) -> tuple[tuple[Any, Any], ...]:
     return tuple((check.frozen(matrix), check.frozen(field)) for matrix, field in given)
 
 
-def _checked_vector_potential(given: Any) -> tuple[Any, Any] | None:
-    if given is None:
-        return None
+def _checked_field(name: str, given: Any) -> Any:
+    given = check.listed(given)
+    if given is None or not FIELDS[name].parts:
+        return check.frozen(given)
     is_pair = isinstance(given, list | tuple) or getattr(given, "ndim", 0) in (1, 3)
     if not is_pair or len(given) != 2:
-        raise InputError('give two fields, such as ["-0.01 * t", 0].', "vector_potential", given)
+        raise InputError('give two fields, such as ["-0.01 * t", 0].', name, given)
     return check.frozen(given[0]), check.frozen(given[1])

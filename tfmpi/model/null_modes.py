@@ -16,35 +16,35 @@ from tfmpi._types import Array
 from tfmpi.model.cell import PLAIN, Cell
 from tfmpi.model.fields import chunks
 from tfmpi.model.gauge import Gauge
-from tfmpi.model.geometry import Geometry
+from tfmpi.model.lattice import Lattice
 from tfmpi.model.system import System
 from tfmpi.model.walls import open_links, wall_spinors
 
 TOLERANCE = 1e-11  # on a phase or a wall's angle
 
 
-def pinned_edges(model: System, time: float = 0.0) -> Iterator[tuple[int, int, int]]:
+def pinned_edges(system: System, time: float = 0.0) -> Iterator[tuple[int, int, int]]:
     """One unknown (x, y, axis) for each such vector. A contact or a regulator removes it too."""
-    lattice, gauge, cell = model.lattice, model.gauge_at(time), model.cell_at(time)
+    lattice, gauge, cell = system.lattice, system.gauge_at(time), system.cell_at(time)
     if lattice.region is None:
         spinors = _allowed_spinors(lattice, [axis for axis in (0, 1) if not lattice.wraps(axis)])
-        if cell is PLAIN and spinors and not model.terminals:
+        if cell is PLAIN and spinors and not system.terminals:
             is_closed = _closes_on_a_rectangle(lattice, gauge)
             yield from ((0, 0, axis) for axis in _largest_unknowns(cell, spinors) if is_closed)
     elif any(_allowed_spinors(lattice, [axis]) for axis in (0, 1)) or _is_full(lattice):
-        is_regulated = model.regulator.on(range(lattice.nx), time).mass != 0
+        is_regulated = system.regulator.on(range(lattice.nx), time).mass != 0
         for (x, y), walled_axes, cells in _parts_on_which_it_closes(lattice, gauge):
-            is_open = any(cells[terminal.sites(lattice)].any() for terminal in model.terminals)
+            is_open = any(cells[terminal.sites(lattice)].any() for terminal in system.terminals)
             if not (is_open or is_regulated[cells].any()):
                 spinors = _allowed_spinors(lattice, walled_axes)
                 yield from ((x, y, axis) for axis in _largest_unknowns(cell, spinors))
 
 
-def _is_full(lattice: Geometry) -> bool:
+def _is_full(lattice: Lattice) -> bool:
     return lattice.sites == lattice.nx * lattice.ny
 
 
-def _allowed_spinors(lattice: Geometry, walled_axes: list[int]) -> list[Array]:
+def _allowed_spinors(lattice: Lattice, walled_axes: list[int]) -> list[Array]:
     """A basis of those that all these walls allow."""
     if not walled_axes:
         return list(np.eye(2))
@@ -65,7 +65,7 @@ def _is_whole_turn(phases: Array) -> Array:
     return np.asarray(abs(np.exp(1j * phases) - 1) < TOLERANCE)
 
 
-def _closes_on_a_rectangle(lattice: Geometry, gauge: Gauge) -> bool:
+def _closes_on_a_rectangle(lattice: Lattice, gauge: Gauge) -> bool:
     """Round every square, and round the lattice where it wraps. Needs a few lines at a time."""
     nx, ny = lattice.size
     around = [np.pi * (nx % 2), np.pi * (ny % 2) + gauge.links(range(1))[1].sum()]
@@ -82,7 +82,7 @@ def _closes_on_a_rectangle(lattice: Geometry, gauge: Gauge) -> bool:
 
 
 def _parts_on_which_it_closes(
-    lattice: Geometry, gauge: Gauge
+    lattice: Lattice, gauge: Gauge
 ) -> Iterator[tuple[tuple[int, int], list[int], Array]]:
     """Of each such part of a shape: one cell, the axes along which it has walls, and all cells."""
     lines, sites = range(lattice.nx), lattice.nx * lattice.ny

@@ -9,7 +9,7 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.fields import chunks
-from tfmpi.model.geometry import Geometry, Wall
+from tfmpi.model.lattice import Lattice, Wall
 from tfmpi.model.onsite import SiteMatrices
 from tfmpi.model.site_form import SiteForm
 from tfmpi.model.spinor_form import SpinorForm
@@ -69,8 +69,8 @@ def _widths(width: Any) -> list[float]:
     return [check.positive("width", each) for each in widths]
 
 
-def refuse_unfit(packet: WavePacket, model: System) -> None:
-    lattice, size = model.lattice, model.spinor.size
+def refuse_unfit(packet: WavePacket, system: System) -> None:
+    lattice, size = system.lattice, system.spinor.size
     if packet.spinor and len(packet.spinor) not in (2, size):
         problem = f"this model's spinor has {size} components. Give that many."
         raise InputError(problem, "spinor", packet.spinor)
@@ -84,21 +84,21 @@ def refuse_unfit(packet: WavePacket, model: System) -> None:
         )
 
 
-def field_of(packet: WavePacket, model: System, lines: range) -> Array:
+def field_of(packet: WavePacket, system: System, lines: range) -> Array:
     """As [line, y, component], not normalized."""
-    spinor, charges = spinor_of(packet, model, model.scheme), model.spinor.charges
-    chi = np.zeros((len(lines), model.lattice.ny, len(spinor)), complex)
+    spinor, charges = spinor_of(packet, system, system.scheme), system.spinor.charges
+    chi = np.zeros((len(lines), system.lattice.ny, len(spinor)), complex)
     for charge in set(charges[spinor != 0]):
-        scalar = envelope(packet, model, lines, charge=charge)
+        scalar = envelope(packet, system, lines, charge=charge)
         chi[..., charges == charge] = scalar[..., None] * spinor[charges == charge]
     return chi
 
 
 def envelope(
-    packet: WavePacket, model: System, lines: range, offset: Any = (0, 0), charge: int = 1
+    packet: WavePacket, system: System, lines: range, offset: Any = (0, 0), charge: int = 1
 ) -> Array:
     """The packet's scalar part, not normalized, at the lines' sites moved by `offset`."""
-    lattice = model.lattice
+    lattice = system.lattice
     x0, y0 = (round(position) for position in packet.centre)
     steps_x = _steps(np.arange(lines.start, lines.stop), x0, lattice, 0)
     steps_y = _steps(np.arange(lattice.ny), y0, lattice, 1)
@@ -106,14 +106,14 @@ def envelope(
     dy = (steps_y + y0 + offset[1] - packet.centre[1])[None, :]
     (k_x, k_y), (w_x, w_y) = packet.momentum, _widths(packet.width)
     # ∫A along the straight line from the centre makes the packet the same in every gauge.
-    flux = model.whole_flux(range(x0, x0 + 1), is_smooth=True)[0, y0 % lattice.ny]
-    along_sides = _line_phase(model, lines, (x0, y0), steps_x, steps_y)
+    flux = system.whole_flux(range(x0, x0 + 1), is_smooth=True)[0, y0 % lattice.ny]
+    along_sides = _line_phase(system, lines, (x0, y0), steps_x, steps_y)
     phase = k_x * dx + k_y * dy + charge * (flux * np.outer(steps_x, steps_y) / 2 - along_sides)
     exponent = (dx / w_x) ** 2 / 2 + (dy / w_y) ** 2 / 2
     return np.asarray(np.exp(1j * phase - exponent) * lattice.inside(lines))
 
 
-def spinor_of(packet: WavePacket, model: System, scheme: str) -> Array:
+def spinor_of(packet: WavePacket, system: System, scheme: str) -> Array:
     """The given one; or the upper eigenvector of a scheme's Bloch Hamiltonian for the first cone.
 
     The terms are taken at the centre, without their disorder, of which one site says nothing.
@@ -122,19 +122,19 @@ def spinor_of(packet: WavePacket, model: System, scheme: str) -> Array:
     if spinor is None:
         x, y = (round(position) for position in packet.centre)
         terms = np.zeros((2, 2), complex)
-        for term in model.terms:
-            value = term.field.without_disorder.on(range(x, x + 1))[0, y % model.lattice.ny]
+        for term in system.terms:
+            value = term.field.without_disorder.on(range(x, x + 1))[0, y % system.lattice.ny]
             terms += value * term.matrix[:2, :2]
-        cell = Geometry(1, 1, packet.momentum)
-        cone = System(cell, scheme, model.wilson_mass, cones=model.cones[:1])
+        cell = Lattice(1, 1, packet.momentum)
+        cone = System(cell, scheme, system.wilson_mass, cones=system.cones[:1])
         form = SpinorForm(SiteForm, cone, range(1))
         bloch = form.kinetic + form.between(SiteMatrices(terms[..., None, None], 2))
         spinor = np.linalg.eigh(bloch.toarray())[1][:, 1]
         spinor *= np.exp(-1j * np.angle(spinor[0]))
-    return np.pad(spinor, (0, model.spinor.size - len(spinor)))
+    return np.pad(spinor, (0, system.spinor.size - len(spinor)))
 
 
-def _steps(sites: Array, origin: int, lattice: Geometry, axis: int) -> Array:
+def _steps(sites: Array, origin: int, lattice: Lattice, axis: int) -> Array:
     """The shortest way from the origin, which may be round the lattice."""
     size = lattice.size[axis]
     if isinstance(lattice.ends[axis], Wall) or not lattice.wraps(axis):
@@ -143,11 +143,11 @@ def _steps(sites: Array, origin: int, lattice: Geometry, axis: int) -> Array:
 
 
 def _line_phase(
-    model: System, lines: range, origin: tuple[int, int], steps_x: Array, steps_y: Array
+    system: System, lines: range, origin: tuple[int, int], steps_x: Array, steps_y: Array
 ) -> Array:
     """The sum of the link phases from the origin, first along x and then along y."""
-    (nx, ny), (x0, y0) = model.lattice.size, origin
-    if not model.has_link_phases and not (model.lattice.twist(0) or model.lattice.twist(1)):
+    (nx, ny), (x0, y0) = system.lattice.size, origin
+    if not system.has_link_phases and not (system.lattice.twist(0) or system.lattice.twist(1)):
         return np.zeros((len(lines), ny))
 
     def integral(links: Array, start: int, steps: Array) -> Array:
@@ -157,6 +157,6 @@ def _line_phase(
         middle = links.shape[-1] + start % links.shape[-1]
         return np.asarray(running[..., middle + steps] - running[..., middle, None])
 
-    gauge = model.gauge
+    gauge = system.gauge
     row = np.concatenate([gauge.links(some)[0][:, y0 % ny].copy() for some in chunks((nx, ny))])
     return integral(row, x0, steps_x)[:, None] + integral(gauge.links(lines)[1], y0, steps_y)

@@ -8,7 +8,7 @@ from scipy import sparse
 from tfmpi._sparse import csr
 from tfmpi._types import Array, Sparse
 from tfmpi.model.gauge import Gauge
-from tfmpi.model.geometry import Geometry
+from tfmpi.model.lattice import Lattice
 
 
 def spin(matrix: Array, operator: Sparse) -> Sparse:
@@ -31,7 +31,7 @@ def diagonal(values: Array) -> Sparse:
 class Patch:
     """The lines `own`, and `margin` more on either side; or all lines, if that is no more."""
 
-    def __init__(self, lattice: Geometry, gauge: Gauge, own: range, margin: int) -> None:
+    def __init__(self, lattice: Lattice, gauge: Gauge, own: range, margin: int) -> None:
         self.lattice, self._gauge, self._own = lattice, gauge, own
         self._is_whole = len(own) + 2 * margin >= lattice.nx
         self.lines = (

@@ -12,7 +12,7 @@ from scipy import sparse
 from tfmpi._types import Grid, Sparse
 from tfmpi.errors import InputError
 from tfmpi.model.fields import Size
-from tfmpi.model.geometry import End, Geometry, Wall
+from tfmpi.model.lattice import End, Lattice, Wall
 from tfmpi.model.link import LinkForm
 from tfmpi.model.null_modes import pinned_edges
 from tfmpi.model.patch import dagger
@@ -49,31 +49,31 @@ class Pencil:
         return self.phi.shape[0], self.phi_dagger.shape[1]
 
 
-def assemble(model: System, own: range, time: float = 0.0, *, free: bool = False) -> Pencil:
+def assemble(system: System, own: range, time: float = 0.0, *, free: bool = False) -> Pencil:
     """The pencil that the solvers use. `free` leaves out the terms on the sites."""
-    lattice = model.lattice
-    is_uniform = not (model.has_link_phases or lattice.region or model.regulator.acts(time))
-    if is_uniform and model.components <= _MAX_KEPT_COMPONENTS and not model.is_unit_cell:
+    lattice = system.lattice
+    is_uniform = not (system.has_link_phases or lattice.region or system.regulator.acts(time))
+    if is_uniform and system.components <= _MAX_KEPT_COMPONENTS and not system.is_unit_cell:
         form = _uniform_form(
-            lattice.size, lattice.ends, model.scheme, model.wilson_mass, model.spinor, own
+            lattice.size, lattice.ends, system.scheme, system.wilson_mass, system.spinor, own
         )
     else:
-        form = _form(model, own, time)
-    h = form.kinetic if free else hamiltonian(form, model, time)
+        form = _form(system, own, time)
+    h = form.kinetic if free else hamiltonian(form, system, time)
     return Pencil(h, form.metric, form.phi, form.phi_dagger, form.grid)
 
 
-def hamiltonian(form: SpinorForm, model: System, time: float = 0.0) -> Sparse:
-    if not model.terms:
+def hamiltonian(form: SpinorForm, system: System, time: float = 0.0) -> Sparse:
+    if not system.terms:
         return form.kinetic
-    return form.kinetic + form.between(model.onsite(form.cell_lines, time))
+    return form.kinetic + form.between(system.onsite(form.cell_lines, time))
 
 
-def link_derivatives(model: System, own: range, axis: int) -> tuple[Pairs, Pairs]:
+def link_derivatives(system: System, own: range, axis: int) -> tuple[Pairs, Pairs]:
     """Those of H and of P by the phase of each link along the axis, at a fixed regulator. For the
     link from site n, each is the sum of L[n]† R[n] over its pairs, plus the adjoint of that."""
-    form = _form(model, own, 0.0)
-    return _of_h_and_p(model, own, form, form.derivative(axis))
+    form = _form(system, own, 0.0)
+    return _of_h_and_p(system, own, form, form.derivative(axis))
 
 
 class UniformDerivative(NamedTuple):
@@ -84,11 +84,11 @@ class UniformDerivative(NamedTuple):
     phi: Sparse
 
 
-def uniform_derivatives(model: System) -> tuple[list[UniformDerivative], Sparse, Sparse]:
+def uniform_derivatives(system: System) -> tuple[list[UniformDerivative], Sparse, Sparse]:
     """On the whole lattice: those along x and y, and the parts of ∂²H/∂a_x ∂a_y and ∂²P/∂a_x ∂a_y
     in which x acts on the left factors of the link form."""
-    lines = range(model.lattice.nx)
-    form = _form(model, lines, 0.0)
+    lines = range(system.lattice.nx)
+    form = _form(system, lines, 0.0)
     zero, found = sparse.csr_array(form.kinetic.shape, dtype=complex), []
 
     def total(pairs: Sequence[tuple[Sparse, Sparse]]) -> Sparse:
@@ -96,51 +96,51 @@ def uniform_derivatives(model: System) -> tuple[list[UniformDerivative], Sparse,
         return sum(products[1:], products[0]) if products else zero
 
     for derivative in map(form.derivative, (0, 1)):
-        h, p = map(total, _of_h_and_p(model, lines, form, derivative))
+        h, p = map(total, _of_h_and_p(system, lines, form, derivative))
         found.append(UniformDerivative(h + dagger(h), p + dagger(p), total(derivative.phi)))
-    if not model.uses_link_form:
+    if not system.uses_link_form:
         return found, zero, zero
     mixed, left, right = form.mixed_derivative(), dagger(found[0].phi), found[1].phi
-    if model.terms:
-        mixed += left @ model.onsite(lines).as_matrix() @ right
+    if system.terms:
+        mixed += left @ system.onsite(lines).as_matrix() @ right
     return found, mixed, left @ right
 
 
 def _of_h_and_p(
-    model: System, own: range, form: SpinorForm, derivative: Derivative
+    system: System, own: range, form: SpinorForm, derivative: Derivative
 ) -> tuple[Pairs, Pairs]:
     of_h = list(derivative.kinetic)
-    if derivative.phi and model.terms:
-        w_phi = model.onsite(own).as_matrix() @ form.phi
+    if derivative.phi and system.terms:
+        w_phi = system.onsite(own).as_matrix() @ form.phi
         of_h += [(left @ w_phi, right) for left, right in derivative.phi]
     return of_h, [(left @ form.phi, right) for left, right in derivative.phi]
 
 
-def pinned_unknowns(model: System, grid: Grid) -> list[int]:
+def pinned_unknowns(system: System, grid: Grid) -> list[int]:
     """Of the whole lattice's pencil: one for each vector on which H and P would vanish."""
-    edges = pinned_edges(model) if model.uses_link_form else ()
+    edges = pinned_edges(system) if system.uses_link_form else ()
     places = [(2 * x + axis, 2 * y + 1 - axis) for x, y, axis in edges]
     return [int(n) for place in places for n in np.flatnonzero((grid.positions == place).all(1))]
 
 
-def has_null_vectors(model: System) -> bool:
-    return model.uses_link_form and any(pinned_edges(model))
+def has_null_vectors(system: System) -> bool:
+    return system.uses_link_form and any(pinned_edges(system))
 
 
-def is_chiral(model: System) -> bool:
+def is_chiral(system: System) -> bool:
     """Whether H takes spin up to spin down by one square block, and has nothing else."""
-    if model.spinor.size > 2 or model.lattice.has_walls or model.regulator.acts():
+    if system.spinor.size > 2 or system.lattice.has_walls or system.regulator.acts():
         return False
-    if any(term.matrix.diagonal().any() for term in model.terms):
+    if any(term.matrix.diagonal().any() for term in system.terms):
         return False
-    return SCHEMES[model.scheme].is_chiral and not has_null_vectors(model)
+    return SCHEMES[system.scheme].is_chiral and not has_null_vectors(system)
 
 
-def is_majorana(model: System) -> bool:
+def is_majorana(system: System) -> bool:
     """Whether χ → σ_x χ* takes H to −H, as it does for one cone with a mass alone."""
-    others = set(model.features()) - {"regulator"}
-    has_mass_alone = model.is_tangent and not (others or model.has("potential"))
-    return has_mass_alone and all(map(_is_its_own_conjugate, model.lattice.ends))
+    others = set(system.features()) - {"regulator"}
+    has_mass_alone = system.is_tangent and not (others or system.has("potential"))
+    return has_mass_alone and all(map(_is_its_own_conjugate, system.lattice.ends))
 
 
 def _is_its_own_conjugate(end: End) -> bool:
@@ -150,12 +150,12 @@ def _is_its_own_conjugate(end: End) -> bool:
     return abs(math.sin(end)) < _ROUNDING
 
 
-def refuse_singular_metric(model: System) -> None:
-    if model.is_tangent and not model.uses_link_form:
-        model.lattice.refuse_pole(other_way=", or the default scheme")
-    lattice = model.lattice
-    for axis in filter(lattice.has_pole, (0, 1) if model.is_tangent else ()):
-        if lattice.size[axis] == 1 and not (model.has_link_phases or model.regulator.acts()):
+def refuse_singular_metric(system: System) -> None:
+    if system.is_tangent and not system.uses_link_form:
+        system.lattice.refuse_pole(other_way=", or the default scheme")
+    lattice = system.lattice
+    for axis in filter(lattice.has_pole, (0, 1) if system.is_tangent else ()):
+        if lattice.size[axis] == 1 and not (system.has_link_phases or system.regulator.acts()):
             raise InputError(
                 "one antiperiodic site has only the momentum π, where the tangent has its pole. So "
                 "this lattice has no levels of finite energy. Make that axis periodic, as in "
@@ -165,10 +165,10 @@ def refuse_singular_metric(model: System) -> None:
             )
 
 
-def refuse_index_overflow(model: System, ranks: int, per_site: int | None = None) -> None:
-    (nx, ny), flavours = model.lattice.size, len(model.spinor.flavours)
-    nonzeros = (per_site or (14 if model.uses_link_form else 36)) * flavours**2 * nx * ny
-    if model.spinor.size * nx * ny > _MAX_INDEX:
+def refuse_index_overflow(system: System, ranks: int, per_site: int | None = None) -> None:
+    (nx, ny), flavours = system.lattice.size, len(system.spinor.flavours)
+    nonzeros = (per_site or (14 if system.uses_link_form else 36)) * flavours**2 * nx * ny
+    if system.spinor.size * nx * ny > _MAX_INDEX:
         problem = "there are more rows than 32-bit indices can count. Use a smaller lattice"
     elif nonzeros > _MAX_INDEX * ranks:
         problem = (
@@ -180,8 +180,8 @@ def refuse_index_overflow(model: System, ranks: int, per_site: int | None = None
     raise InputError(f"with ny = {ny} {problem}.", "nx", nx)
 
 
-def _form(model: System, own: range, time: float) -> SpinorForm:
-    return SpinorForm(LinkForm if model.uses_link_form else SiteForm, model, own, time)
+def _form(system: System, own: range, time: float) -> SpinorForm:
+    return SpinorForm(LinkForm if system.uses_link_form else SiteForm, system, own, time)
 
 
 @functools.lru_cache(maxsize=4)
@@ -189,5 +189,5 @@ def _uniform_form(
     size: Size, ends: tuple[End, End], scheme: str, wilson_mass: float, spinor: Spinor, own: range
 ) -> SpinorForm:
     given = {"pairing": 0} if spinor.has_holes else {}
-    model = System(Geometry(*size, ends), scheme, wilson_mass, given, cones=spinor.cones)
-    return _form(model, own, 0.0)
+    system = System(Lattice(*size, ends), scheme, wilson_mass, given, cones=spinor.cones)
+    return _form(system, own, 0.0)

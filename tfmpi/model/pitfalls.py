@@ -12,22 +12,22 @@ from tfmpi.model.system import System
 _SHORTEST_RING = 5
 
 
-def warn_of_seams(model: System, times: Iterable[float] = (0.0,)) -> None:
+def warn_of_seams(system: System, times: Iterable[float] = (0.0,)) -> None:
     """Solvers call this, since a contact may open a seam that the model has."""
     for axis, name in enumerate(("a_y", "a_x")):
-        is_short_ring = model.lattice.wraps(axis) and model.lattice.size[axis] < _SHORTEST_RING
-        if is_short_ring and not model.fields[name].formulas_are_periodic(axis):
+        is_short_ring = system.lattice.wraps(axis) and system.lattice.size[axis] < _SHORTEST_RING
+        if is_short_ring and not system.fields[name].formulas_are_periodic(axis):
             along = "xy"[axis]
             warn_on_first_rank(
                 "seam",
                 f"the vector_potential does not fit a periodic axis: its formula does not repeat "
-                f"after n{along} = {model.lattice.size[axis]} sites, so the lattice has another "
+                f"after n{along} = {system.lattice.size[axis]} sites, so the lattice has another "
                 f"magnetic field. Give the field as flux, or use a gauge without {along}.",
             )
-    if not (model.has("a_x") or model.has("a_y")):
+    if not (system.has("a_x") or system.has("a_y")):
         return
     for time in times:
-        if sheet := _flux_on_seams(model, time):
+        if sheet := _flux_on_seams(system, time):
             when = f" at t = {time:g}" if time else ""
             warn_on_first_rank(
                 "seam",
@@ -38,12 +38,12 @@ def warn_of_seams(model: System, times: Iterable[float] = (0.0,)) -> None:
             return
 
 
-def _flux_on_seams(model: System, time: float) -> float:
+def _flux_on_seams(system: System, time: float) -> float:
     """The largest, if it is unlike that through all other squares. Otherwise 0."""
-    lattice = model.lattice
+    lattice = system.lattice
     on_seams, elsewhere = list[float](), list[float]()
     for lines in chunks(lattice.size):
-        curl, is_square = model.curl(lines, time, is_smooth=True), lattice.whole_squares(lines)
+        curl, is_square = system.curl(lines, time, is_smooth=True), lattice.whole_squares(lines)
         is_seam = np.zeros(curl.shape, bool)
         is_seam[np.array(lines) == lattice.nx - 1] = lattice.nx >= _SHORTEST_RING
         is_seam[:, -1] |= lattice.ny >= _SHORTEST_RING

@@ -21,7 +21,7 @@ from tfmpi._types import Array
 from tfmpi.model import staircase
 from tfmpi.model.fields import Field, chunks
 from tfmpi.model.gaps import Gaps
-from tfmpi.model.geometry import Geometry
+from tfmpi.model.lattice import Lattice
 from tfmpi.model.onsite import SiteMatrices
 
 MAX_FOR_A_GAP = 1.0  # twice that would let a mass of the opposite sign conduct
@@ -52,7 +52,7 @@ class Regulator:
     held, gap_floor: as in System.
     """
 
-    lattice: Geometry
+    lattice: Lattice
     given: Field | None
     flux: Callable[..., Array] | None
     depends_on_time: bool

@@ -15,12 +15,14 @@ class SiteForm:
 
     is_on_sites = True
 
-    def __init__(self, model: System, own: range, time: float = 0.0) -> None:
-        lattice = model.lattice
-        scheme = WalledTangent() if lattice.has_walls else SCHEMES[model.scheme](model.wilson_mass)
+    def __init__(self, system: System, own: range, time: float = 0.0) -> None:
+        lattice = system.lattice
+        scheme = (
+            WalledTangent() if lattice.has_walls else SCHEMES[system.scheme](system.wilson_mass)
+        )
         self._scheme = scheme
         margin = 1 if scheme.is_local else lattice.nx
-        self._patch = patch = Patch(lattice, model.gauge_at(time), own, margin)
+        self._patch = patch = Patch(lattice, system.gauge_at(time), own, margin)
         self.cell_lines = patch.lines
         matrix, self._left, self._right = scheme.kinetic(patch)
         self.kinetic = patch.own_rows(matrix)

@@ -24,13 +24,13 @@ class SpinorForm:
     """What lives on the sites is ordered as the spinor is. On edges, the flavour runs fastest."""
 
     def __init__(
-        self, kind: type[LinkForm | SiteForm], model: System, own: range, time: float = 0.0
+        self, kind: type[LinkForm | SiteForm], system: System, own: range, time: float = 0.0
     ) -> None:
-        self._spinor = model.spinor
-        electrons = kind(model, own, time)
+        self._spinor = system.spinor
+        electrons = kind(system, own, time)
         self._forms: dict[int, Any] = {1: electrons, -1: electrons}
-        if model.spinor.has_holes and model.is_unit_cell:
-            self._forms[-1] = kind(model.conjugate_of_holes(), own, time)
+        if system.spinor.has_holes and system.is_unit_cell:
+            self._forms[-1] = kind(system.conjugate_of_holes(), own, time)
         self.cell_lines, self._on_sites = electrons.cell_lines, kind.is_on_sites
         unknowns = self._on_sites, self._on_sites
         self.kinetic = self._repeated(lambda form: form.kinetic, unknowns, is_scaled=True)
@@ -39,7 +39,7 @@ class SpinorForm:
         if electrons.phi is not None:
             self.phi = self._repeated(lambda form: form.phi, (True, self._on_sites))
             self.phi_dagger = self._repeated(lambda form: form.phi_dagger, (self._on_sites, True))
-        grid, count = electrons.grid, len(model.spinor.flavours)
+        grid, count = electrons.grid, len(system.spinor.flavours)
         if count > 1:
             grid = Grid(grid.positions.repeat(count, axis=0), grid.step, grid.is_ring)
         self.grid = grid

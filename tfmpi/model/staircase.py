@@ -9,7 +9,7 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.fields import chunks
-from tfmpi.model.geometry import Geometry
+from tfmpi.model.lattice import Lattice
 from tfmpi.model.walls import wall_angles
 
 # Fitted to the levels of squares that are turned by 10° to 45°, between walls of several angles.
@@ -18,14 +18,14 @@ _SMALLEST_SINE = 0.15  # of a wall's angle, at which the lowest level is still r
 _ROUNDING = 1e-11
 
 
-def layer(lattice: Geometry, lines: range) -> Array:
+def layer(lattice: Lattice, lines: range) -> Array:
     """The regulator's size as [line, y]: 1 within two cells of a step. Zigzag walls need none."""
     if lattice.region is None or abs(_sines(lattice)).max() < _ROUNDING:
         return np.zeros((len(lines), lattice.ny))
     return 1.0 * (lattice.summed_round(lambda n: _steps(lattice, n), lines, np.ones(4)) > 0)
 
 
-def excess_mass(lattice: Geometry, lines: range) -> Array:
+def excess_mass(lattice: Lattice, lines: range) -> Array:
     """That of the layer, shared among the three cells round each step."""
     sines = abs(_sines(lattice))
     if lattice.region is None or sines.max() < _ROUNDING or sines.min() > 1 - _ROUNDING:
@@ -35,7 +35,7 @@ def excess_mass(lattice: Geometry, lines: range) -> Array:
     return np.asarray(of_a_step / 3 * steps * lattice.inside(lines))
 
 
-def refuse_walls_near_zigzag(lattice: Geometry) -> None:
+def refuse_walls_near_zigzag(lattice: Lattice) -> None:
     if lattice.region is None or not _ROUNDING < abs(_sines(lattice)).max() < _SMALLEST_SINE:
         return
     if any(_steps(lattice, lines).any() for lines in chunks(lattice.size)):
@@ -48,18 +48,18 @@ def refuse_walls_near_zigzag(lattice: Geometry) -> None:
         )
 
 
-def _sines(lattice: Geometry) -> Array:
+def _sines(lattice: Lattice) -> Array:
     return np.asarray(np.sin([wall_angles(lattice, axis) for axis in (0, 1)]))
 
 
-def _steps(lattice: Geometry, lines: range) -> Array:
+def _steps(lattice: Lattice, lines: range) -> Array:
     """The squares that hold an inner corner, with an outer one beside it."""
     is_inner = _corners_inside(lattice, lines) == 3
     outer = lattice.summed_round(lambda n: _corners_inside(lattice, n) == 1, lines, np.ones(5))
     return np.asarray(is_inner & (outer > 0))
 
 
-def _corners_inside(lattice: Geometry, lines: range) -> Array:
+def _corners_inside(lattice: Lattice, lines: range) -> Array:
     """Of each square in the box."""
     inside = 1 * lattice.inside(range(lines.start, lines.stop + 1))
     pairs = inside[:-1] + inside[1:]

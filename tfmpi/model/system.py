@@ -1,4 +1,4 @@
-"""A model as the solvers see it. Users build one through tf.Model."""
+"""The compiled form of a model, which is what the solvers work with."""
 
 import dataclasses
 from collections.abc import Callable
@@ -13,11 +13,12 @@ from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.cell import MASSIVE, PLAIN, Cell
 from tfmpi.model.contacts import Terminal, opened
+from tfmpi.model.declared_fields import FIRST_TERM, SCALAR_FIELDS
 from tfmpi.model.fields import Field, chunks
 from tfmpi.model.gaps import Gaps
 from tfmpi.model.gauge import CutGauge, FluxGauge, Gauge, InducedGauge, ShiftedGauge
-from tfmpi.model.geometry import Geometry, Wall
 from tfmpi.model.holes import enclosed_squares
+from tfmpi.model.lattice import Lattice, Wall
 from tfmpi.model.london import London
 from tfmpi.model.onsite import SiteMatrices, Term, summed
 from tfmpi.model.regulator import Regulation, Regulator
@@ -27,20 +28,6 @@ from tfmpi.model.staircase import refuse_walls_near_zigzag
 from tfmpi.model.vortices import Position, placed, unfit_for_a_torus
 from tfmpi.model.walls import wall_angles
 
-# The name of each field, its key in messages, and the number that selects its random numbers. That
-# number must never change. Graphene's impurities have 3, and the others follow below.
-_FIELDS = (
-    ("potential", "potential", 0),
-    ("mass", "mass", 1),
-    ("flux", "flux", 2),
-    ("pairing", "pairing", 4),
-    ("pairing_phase", "pairing_phase", 5),
-    ("a_x", "vector_potential.x", 6),
-    ("a_y", "vector_potential.y", 7),
-    ("regulator", "regulator", 8),
-)
-RANDOM_VECTORS, MARKOV_CHAIN, _FIRST_TERM = 9, 10, 100
-_KINETIC_FIELDS = ("flux", "a_x", "a_y", "regulator")
 MAX_NONLOCAL_SITES = 4096
 
 
@@ -48,7 +35,7 @@ MAX_NONLOCAL_SITES = 4096
 class System(PickledByArguments):
     """Its arguments have been checked, except for the fields, which `check` does."""
 
-    lattice: Geometry
+    lattice: Lattice
     scheme: str
     wilson_mass: float
     # The fields as the user gave them, by name. That of the nth matrix is named term_n.
@@ -67,7 +54,7 @@ class System(PickledByArguments):
     held_regulator: Regulation | None = None
     gap_floor: float | None = None
 
-    def as_unit_cell(self, lattice: Geometry) -> Self:
+    def as_unit_cell(self, lattice: Lattice) -> Self:
         origin = self.origin or self
         return dataclasses.replace(self, lattice=lattice, is_unit_cell=True, origin=origin)
 
@@ -80,7 +67,7 @@ class System(PickledByArguments):
         return dataclasses.replace(self, held_regulator=held)
 
     @property
-    def closed_lattice(self) -> Geometry:
+    def closed_lattice(self) -> Lattice:
         """Before the terminals opened it."""
         return self.origin.lattice if self.origin and self.terminals else self.lattice
 
@@ -101,8 +88,8 @@ class System(PickledByArguments):
 
     def conjugate_of_holes(self) -> Self:
         """Of a unit cell: the one whose kinetic operator, conjugated, is that of the holes."""
-        along_x, along_y = (end if isinstance(end, Wall) else -end for end in self.lattice.ends)
-        return self.as_unit_cell(dataclasses.replace(self.lattice, ends=(along_x, along_y)))
+        ends = (end if isinstance(end, Wall) else -end for end in self.lattice.ends)
+        return self.as_unit_cell(self.lattice.with_ends(ends))
 
     @cached_property
     def spinor(self) -> Spinor:
@@ -120,11 +107,11 @@ class System(PickledByArguments):
 
     @cached_property
     def fields(self) -> dict[str, Field]:
-        terms = [
-            (f"term_{n}", f"terms.{n}.field", _FIRST_TERM + n) for n in range(len(self.matrices))
-        ]
+        named = [(name, key, kind.stream) for name, key, kind in SCALAR_FIELDS]
+        for n in range(len(self.matrices)):
+            named.append((f"term_{n}", f"terms.{n}.field", FIRST_TERM + n))
         fields = {}
-        for name, key, stream in (*_FIELDS, *terms):
+        for name, key, stream in named:
             identity = self.seed, self.sample, stream
             needed = self._needs_flux if name == "flux" else self.lattice.inside
             field = Field(key, self.given.get(name, 0), self.lattice.size, identity, needed)
@@ -154,7 +141,7 @@ class System(PickledByArguments):
     def pairs_in_a_flux(self) -> bool:
         return self.spinor.has_holes and self.has("flux") and self.has("pairing")
 
-    def _london(self, lattice: Geometry, gauge: Gauge, flux: Callable[[range], Array]) -> London:
+    def _london(self, lattice: Lattice, gauge: Gauge, flux: Callable[[range], Array]) -> London:
         vortices = placed(self.vortices or (), self.closed_lattice)
         return London(lattice, gauge, flux, self.fields["pairing"], vortices)
 
@@ -325,7 +312,8 @@ class System(PickledByArguments):
 
     @property
     def kinetic_part_changes(self) -> bool:
-        return any(self.fields[name].depends_on_time for name in _KINETIC_FIELDS)
+        kinetic = (self.fields[name] for name, _, kind in SCALAR_FIELDS if kind.is_kinetic)
+        return any(field.depends_on_time for field in kinetic)
 
     def features(self) -> list[str]:
         """The arguments in use that go beyond one cone with a potential and a mass."""

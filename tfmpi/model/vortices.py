@@ -7,7 +7,7 @@ import numpy as np
 
 from tfmpi import _arguments as check
 from tfmpi.errors import InputError
-from tfmpi.model.geometry import Geometry, Wall
+from tfmpi.model.lattice import Lattice, Wall
 
 Position = tuple[float, ...]  # x and y, and perhaps the winding
 
@@ -33,7 +33,7 @@ def checked_vortices(given: Any) -> tuple[Position, ...] | None:
     return tuple(checked)
 
 
-def placed(positions: tuple[Position, ...], lattice: Geometry) -> list[Vortex]:
+def placed(positions: tuple[Position, ...], lattice: Lattice) -> list[Vortex]:
     vortices = []
     for number, position in enumerate(positions):
         x, y = (math.floor(value + 1e-9) for value in position[:2])

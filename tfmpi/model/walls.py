@@ -11,7 +11,7 @@ import numpy as np
 
 from tfmpi._types import Array, Sparse
 from tfmpi.model.cell import MOVERS, PLAIN
-from tfmpi.model.geometry import Geometry, Wall
+from tfmpi.model.lattice import Lattice, Wall
 from tfmpi.model.patch import Patch, dagger, diagonal, spin
 from tfmpi.model.schemes import Kinetic, Scheme
 from tfmpi.model.spinor import SIGMA_0
@@ -19,7 +19,7 @@ from tfmpi.model.spinor import SIGMA_0
 EDGE_MOVERS = PLAIN.movers  # in which the network and its contacts give their amplitudes
 
 
-def wall_angles(lattice: Geometry, axis: int) -> tuple[float, float]:
+def wall_angles(lattice: Lattice, axis: int) -> tuple[float, float]:
     """Of the walls that face along an axis, on the low and on the high side."""
     end = lattice.ends[axis]
     wall = end if isinstance(end, Wall) else Wall()
@@ -27,7 +27,7 @@ def wall_angles(lattice: Geometry, axis: int) -> tuple[float, float]:
     return wall.angle, wall.opposite
 
 
-def wall_spinors(lattice: Geometry, axis: int) -> Array:
+def wall_spinors(lattice: Lattice, axis: int) -> Array:
     """The spinors [side, spin] that those walls allow."""
     halves, normals = np.array(wall_angles(lattice, axis)) / 2, 1j**axis * np.array([-1, 1])
     return np.column_stack([np.cos(halves), 1j * normals * np.sin(halves)])
@@ -38,13 +38,13 @@ def edge_reflection(axis: int, angle: float) -> complex:
     return complex(np.exp(-1j * (angle - axis * np.pi)))
 
 
-def reflections(lattice: Geometry, axis: int) -> tuple[complex, complex]:
+def reflections(lattice: Lattice, axis: int) -> tuple[complex, complex]:
     """The amplitude that arrives at a wall over that which returns, on the low and high side."""
     forwards, backwards = MOVERS[axis].conj() @ wall_spinors(lattice, axis).T
     return complex(backwards[0] / forwards[0]), complex(forwards[1] / backwards[1])
 
 
-def open_links(lattice: Geometry, lines: range, axis: int) -> tuple[Array, Array]:
+def open_links(lattice: Lattice, lines: range, axis: int) -> tuple[Array, Array]:
     """Whether each cell is joined to the one before it, and to the one after it."""
     inside = lattice.inside(range(lines.start - 1, lines.stop + 1))
     onward = inside & np.roll(inside, -1, axis)

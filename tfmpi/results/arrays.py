@@ -24,7 +24,8 @@ from tfmpi.results.labels import (
     undeclared,
     warn_of_lost_labels,
 )
-from tfmpi.solvers.state import State, local_field
+from tfmpi.solvers.result import Result
+from tfmpi.solvers.state import State
 
 RESERVED_NAMES = ("tasks", "sample", "failure", "finished", "included")
 
@@ -79,6 +80,7 @@ def on_lattice(
 
 
 def arrays_of(results: Any, layout: Layout) -> dict[str, ResultArray]:
+    results = results.to_dataset() if isinstance(results, Result) else results
     if not isinstance(results, Mapping):
         raise InputError('a task returns a dict, such as {"conductance": 1.2}.', "result", results)
     arrays: dict[str, ResultArray] = {}
@@ -102,11 +104,11 @@ def _array(name: str, value: Any, stored: tuple[str, ...]) -> ResultArray:
     states = value if isinstance(value, list) else [value]
     if states and isinstance(states[0], State):
         before = ("level",) if isinstance(value, list) else ()
-        parts = [local_field(state).chi for state in states]
+        parts = [state.chi for state in states]
         if len({part.shape for part in parts}) > 1:
             raise InputError("these states differ in size. Give each kind a name of its own.", name)
         after = {"spinor": parts[0].shape[-1]}
-        return on_lattice(local_field(states[0]).slab, parts, before, after, "complex128")
+        return on_lattice(states[0].slab, parts, before, after, "complex128")
     dims = None
     if isinstance(value, tuple) and len(value) == 2 and _names(value[0]) is not None:
         dims, value = _names(value[0]), value[1]

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
 
 import h5py
 import numpy as np
@@ -14,17 +13,7 @@ from tfmpi.parallel.slab import Slab
 from tfmpi.results import format as file_format
 from tfmpi.results import store
 from tfmpi.results.writer import Index, ResultWriter
-
-
-class Checkpoint(NamedTuple):
-    """All that a long task needs to go on from a step."""
-
-    step: int
-    frames: int  # that it has given so far
-    slab: Slab
-    variables: Array  # this rank's lines
-    progress: str = ""  # for the user
-    is_last: bool = False  # it then stays in the result, for a later run with more steps
+from tfmpi.solvers.progress import Checkpoint
 
 
 class CheckpointFile:

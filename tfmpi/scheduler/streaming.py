@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from tfmpi._warnings import warn
-from tfmpi.results.checkpoint import Checkpoint, CheckpointFile, LastState
+from tfmpi.results.checkpoint import CheckpointFile, LastState
 from tfmpi.results.format import describe_task
 from tfmpi.scheduler.task import Runner, Services, Stream, Task, TaskResult
+from tfmpi.solvers.progress import Checkpoint
 
 
 def streaming(stream: Stream, folder: Path, seconds_between_saves: float, marker: str) -> Runner:

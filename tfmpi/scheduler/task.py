@@ -12,11 +12,11 @@ import numpy as np
 from tfmpi.errors import ConvergenceError
 from tfmpi.parallel.comm import Comm
 from tfmpi.results.arrays import ResultArray
-from tfmpi.results.checkpoint import Checkpoint
 from tfmpi.results.writer import Index, ResultWriter
 from tfmpi.scheduler.faults import FaultHandler
 from tfmpi.scheduler.progress import Progress
 from tfmpi.scheduler.stopping import StopControl
+from tfmpi.solvers.progress import Checkpoint
 
 # Faults of one sample. Any other is a fault of the program, and ends the run.
 NUMERICAL_FAILURES = (ConvergenceError, np.linalg.LinAlgError, ArithmeticError)

@@ -20,10 +20,10 @@ _TOLERANCE = 1e-14
 Projector = Callable[[Array], Array]
 
 
-def refuse_missing_current(model: System) -> None:
-    if issubclass(SCHEMES[model.scheme], Sine) or model.uses_link_form:
+def refuse_missing_current(system: System) -> None:
+    if issubclass(SCHEMES[system.scheme], Sine) or system.uses_link_form:
         return
-    if model.is_tangent:
+    if system.is_tangent:
         problem = (
             "with link phases on a torus this scheme has no local conservation law. "
             "Use the default scheme, which has one."
@@ -31,19 +31,19 @@ def refuse_missing_current(model: System) -> None:
     else:
         problem = "this scheme couples more than neighbours, so it has no current on the links."
     advice = "The spin's x and y components are the current of the continuum."
-    raise InputError(f"{problem}\n{advice}", "scheme", model.scheme)
+    raise InputError(f"{problem}\n{advice}", "scheme", system.scheme)
 
 
-def link_currents(model: System, slab: Slab, chi: Array, time: float) -> Array:
+def link_currents(system: System, slab: Slab, chi: Array, time: float) -> Array:
     """The currents that leave each site along +x and +y, for a field [own line, y, component]."""
-    refuse_missing_current(model)
-    phases = model.gauge_at(time).links(slab.lines)
-    scheme = SCHEMES[model.scheme](model.wilson_mass)
-    w_chi = model.onsite(slab.lines, time).times(chi)
-    regulation = model.regulator.on(slab.lines, time)
-    runs = None if isinstance(scheme, Sine) else _runs(model, slab, phases, regulation.mass)
+    refuse_missing_current(system)
+    phases = system.gauge_at(time).links(slab.lines)
+    scheme = SCHEMES[system.scheme](system.wilson_mass)
+    w_chi = system.onsite(slab.lines, time).times(chi)
+    regulation = system.regulator.on(slab.lines, time)
+    runs = None if isinstance(scheme, Sine) else _runs(system, slab, phases, regulation.mass)
     total = np.zeros((*slab.shape, 2))
-    for flavour in model.spinor.flavours:
+    for flavour in system.spinor.flavours:
         part, speed = flavour.as_electron(chi), flavour.charge * flavour.scale
         if isinstance(scheme, Sine):
             total += speed * _by_hopping(scheme, slab, part, phases)
@@ -64,11 +64,11 @@ def _by_hopping(scheme: Sine, slab: Slab, chi: Array, phases: tuple[Array, Array
 
 
 def _runs(
-    model: System, slab: Slab, phases: tuple[Array, Array], regulator: Array
+    system: System, slab: Slab, phases: tuple[Array, Array], regulator: Array
 ) -> tuple[Runs, Runs]:
     """Along x the rows are shared among the ranks, which therefore trade them for whole ones."""
-    onward = [open_links(model.lattice, slab.lines, axis)[1] for axis in (0, 1)]
-    walls = [wall_spinors(model.lattice, axis) for axis in (0, 1)]
+    onward = [open_links(system.lattice, slab.lines, axis)[1] for axis in (0, 1)]
+    walls = [wall_spinors(system.lattice, axis) for axis in (0, 1)]
     a_x, onward_x, regulator_x = map(slab.to_rows, (phases[0], onward[0], regulator))
     along_y = Runs(1, phases[1], onward[1], walls[1], regulator)
     return Runs(0, a_x, onward_x, walls[0], regulator_x), along_y

@@ -4,7 +4,7 @@ import math
 import os
 
 from tfmpi.errors import InputError
-from tfmpi.model.geometry import Geometry
+from tfmpi.model.lattice import Lattice
 from tfmpi.model.schemes import SCHEMES
 from tfmpi.model.system import System
 from tfmpi.parallel.groups import Layout, layout
@@ -13,25 +13,25 @@ from tfmpi.parallel.resources import tightest_limit
 PER_PROCESS = 240e6  # Python and its libraries, with numba
 
 
-def vectors(model: System, count: float) -> float:
-    return 16.0 * model.spinor.size * model.lattice.nx * model.lattice.ny * count
+def vectors(system: System, count: float) -> float:
+    return 16.0 * system.spinor.size * system.lattice.nx * system.lattice.ny * count
 
 
-def site_matrices(model: System, count: float) -> float:
+def site_matrices(system: System, count: float) -> float:
     """What so many on-site operators take beyond diagonal ones."""
-    if all(term.is_diagonal for term in model.terms):
+    if all(term.is_diagonal for term in system.terms):
         return 0.0
-    return vectors(model, count * model.spinor.size)
+    return vectors(system, count * system.spinor.size)
 
 
-def factors(model: System, *, is_hermitian: bool = False) -> float:
+def factors(system: System, *, is_hermitian: bool = False) -> float:
     """The pencil and its factors, whose fill under nested dissection grows as N log N."""
-    sites, width = model.lattice.nx * model.lattice.ny, min(model.lattice.size)
-    flavours = len(model.spinor.flavours)
-    if not SCHEMES[model.scheme].is_local:
+    sites, width = system.lattice.nx * system.lattice.ny, min(system.lattice.size)
+    flavours = len(system.spinor.flavours)
+    if not SCHEMES[system.scheme].is_local:
         return 120.0 * (flavours * sites) ** 2
     per_site = 2900 + 1250 * math.log2(width + 1)  # of the paper's pencil, with L and U
-    if model.uses_link_form:
+    if system.uses_link_form:
         per_site *= 0.4
     if is_hermitian:  # which keeps only L
         per_site *= 0.7
@@ -46,21 +46,21 @@ def network(size: tuple[int, int], ports: int, channels: int = 1, ranks: int = 1
     )
 
 
-def currents(model: System, kept: int) -> float:
+def currents(system: System, kept: int) -> float:
     """So many currents, and the work space in which one is found."""
-    return vectors(model, kept / model.spinor.size + 14)
+    return vectors(system, kept / system.spinor.size + 14)
 
 
-def fitting_layout(model: System, ranks: int, pieces: int, per_group: float) -> Layout:
+def fitting_layout(system: System, ranks: int, pieces: int, per_group: float) -> Layout:
     """With groups that are large enough for so many bytes each. Ranks on different nodes may judge
     that differently, so they have to agree on the result."""
     limit = tightest_limit(ranks)
     room = max(limit.bytes / limit.ranks - PER_PROCESS, PER_PROCESS / 3)
     fewest = 1 if "TFMPI_NO_MEMORY_LIMIT" in os.environ else math.ceil(per_group / room)
-    return layout(ranks, pieces, model.cone_sites, fewest)
+    return layout(ranks, pieces, system.cone_sites, fewest)
 
 
-def refuse_excess(lattice: Geometry, needed: float, ranks: int, is_shared: bool = True) -> None:
+def refuse_excess(lattice: Lattice, needed: float, ranks: int, is_shared: bool = True) -> None:
     """Refuse a task if its working ranks, and those beside them, would exceed a limit.
 
     is_shared: whether more ranks would each need less.

@@ -4,15 +4,27 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from tqdm import tqdm
 
 from tfmpi._types import Array
 from tfmpi.parallel.comm import Comm, current_task_group
+from tfmpi.parallel.slab import Slab
 
 _SECONDS_BETWEEN_LOOKS = 0.2
 _SECONDS_BEFORE_FIRST_LINE = 10.0
+
+
+class Checkpoint(NamedTuple):
+    """All that a long task needs to go on from a step."""
+
+    step: int
+    frames: int  # that it has given so far
+    slab: Slab
+    variables: Array  # this rank's lines
+    progress: str = ""  # for the user
+    is_last: bool = False  # it then stays in the result, for a later run with more steps
 
 
 class Checkpoints(Protocol):

@@ -24,25 +24,7 @@ def spin_of(part: Array) -> Array:
     return np.stack([flip.real, flip.imag, density_of(up) - density_of(down)], axis=-1)
 
 
-@dataclass(frozen=True, eq=False)
-class LocalField:
-    """A rank's lines of a state, which is how the rest of tfmpi sees one."""
-
-    model: System
-    slab: Slab
-    chi: Array  # [own line, y, component]
-    time: float = 0.0
-
-    def norm(self) -> float:
-        return float(np.sqrt(self.slab.comm.sum(density_of(self.chi).sum())))
-
-    def charge(self) -> Array:
-        return np.asarray(abs(self.chi) ** 2 @ self.model.spinor.charges)
-
-    def current(self) -> Array:
-        return link_currents(self.model, self.slab, self.chi, self.time)
-
-
+@dataclass(frozen=True, eq=False, repr=False)
 class State:
     """A spinor on each site. Only solvers make states.
 
@@ -53,42 +35,43 @@ class State:
     (9, 9)
     """
 
-    def __init__(self, field: LocalField) -> None:
-        self._field = field
+    system: System
+    slab: Slab
+    chi: Array  # on this rank's lines, as [line, y, component]
+    time: float = 0.0
 
     def __reduce__(self) -> tuple[Any, ...]:
-        field = self._field
-        return State, (LocalField(field.model, field.slab.whole(), self.gather(), field.time),)
+        return State, (self.system, self.slab.whole(), self.gather(), self.time)
 
     def gather(self) -> Array:
         """χ as [x, y, component], ordered by electron or hole, then by cone, then by spin."""
-        return self._field.slab.gather(self._field.chi)
+        return self.slab.gather(self.chi)
 
     def norm(self) -> float:
         """The square root of Σ|χ|²."""
-        self._field.slab.comm.check_in()
-        return self._field.norm()
+        self.slab.comm.check_in()
+        return float(np.sqrt(self.slab.comm.sum(density_of(self.chi).sum())))
 
     def density(self) -> Array:
         """|χ|² as [x, y]."""
-        return self._field.slab.gather(density_of(self._field.chi))
+        return self.slab.gather(density_of(self.chi))
 
     def spin(self) -> Array:
         """χ†σχ as [x, y, direction], summed over all cones, electrons and holes."""
-        return self._field.slab.gather(spin_of(self._field.chi))
+        return self.slab.gather(spin_of(self.chi))
 
     def charge(self) -> Array:
         """The density of the electrons less that of the holes, as [x, y]."""
-        return self._field.slab.gather(self._field.charge())
+        return self.slab.gather(abs(self.chi) ** 2 @ self.system.spinor.charges)
 
     def current(self) -> Array:
         """The currents from (x, y) to (x + 1, y) and to (x, y + 1), as [x, y, direction].
 
         They are in units of v/a, and their divergence is minus the rate of change of the density.
         """
-        self._field.slab.comm.check_in()
-        return self._field.slab.gather(self._field.current())
+        self.slab.comm.check_in()
+        return self.slab.gather(self.own_current())
 
-
-def local_field(state: State) -> LocalField:
-    return state._field
+    def own_current(self) -> Array:
+        """On this rank's lines."""
+        return link_currents(self.system, self.slab, self.chi, self.time)

@@ -7,7 +7,7 @@ import numpy as np
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError
-from tfmpi.model.units import ENERGY, THERMAL_CONDUCTANCE
+from tfmpi.model.units import CONDUCTANCE, ENERGY, THERMAL_CONDUCTANCE
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -16,11 +16,11 @@ _REACH = 10  # in units of T, from each Fermi energy to either end of the grid
 _MAX_END_WEIGHT = 0.01
 _MAX_DOUBT = 0.03  # of a conductance, from where a step lies between two energies
 _NODES = 5  # of Gauss's rule, in each step of the grid
-# Each result's unit and meaning.
+# Each result's meaning and unit.
 RESULTS = {
-    "conductance": ("e^2/h", "conductance"),
-    "thermopower": ("k_B/e", "thermopower"),
-    "thermal_conductance": (THERMAL_CONDUCTANCE, "thermal conductance"),
+    "conductance": ("conductance", CONDUCTANCE),
+    "thermopower": ("thermopower", "k_B/e"),
+    "thermal_conductance": ("thermal conductance", THERMAL_CONDUCTANCE),
 }
 
 
@@ -77,7 +77,7 @@ def thermoelectric(
         )
     variables = {
         name: ((*others.dims, "fermi_energy"), found[name], {"units": unit, "long_name": meaning})
-        for name, (unit, meaning) in RESULTS.items()
+        for name, (meaning, unit) in RESULTS.items()
     }
     axis = "fermi_energy", centres, {"long_name": "Fermi energy", "units": ENERGY}
     return xr.Dataset(variables, others.coords).assign_coords(fermi_energy=axis)

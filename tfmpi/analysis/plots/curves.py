@@ -10,13 +10,14 @@ from tfmpi._types import Array
 from tfmpi.analysis import averages
 from tfmpi.analysis.averages import Average
 from tfmpi.analysis.dataset import sweep_names
-from tfmpi.analysis.declarations import GEOMETRIC_DENSITY, axis_of, lattice_unit_of, presentation
-from tfmpi.analysis.plots import labels, layout, maps, panels, remarks
+from tfmpi.analysis.declarations import GEOMETRIC_DENSITY, axis_of, lattice_unit_of, suspicion
+from tfmpi.analysis.plots import labels, layout, maps, panels
 from tfmpi.analysis.plots.layout import Panel
 from tfmpi.analysis.plots.options import Options
 from tfmpi.analysis.plots.panels import Axis
-from tfmpi.calculations.base import COMPONENTS, QUANTUM_OF_CONDUCTANCE, RANKINGS
 from tfmpi.errors import InputError
+from tfmpi.model.units import CONDUCTANCE
+from tfmpi.solvers.result import COMPONENTS, RANKINGS
 
 _MAX_CURVES, _MIN_ROWS_OF_A_MAP, _MAX_MAPS = 8, 5, 4
 
@@ -120,23 +121,29 @@ def _curves(
             panels.error_bars(axes, curve, fmt="o", **style)
         elif is_own_axis:
             panels.error_band(axes, curve, **style)
-            remarks.error_bands(axes.figure, bool((error > 0).any()))
+            if (error > 0).any():
+                layout.remark(axes.figure, "Bands are ± one standard error.")
         else:
             panels.error_bars(axes, curve, **style)
     axes.set(xlabel=x.label, ylabel=labels.of(data, name), title=title)
 
+    if data.attrs.get("is_one_of_many"):
+        layout.remark(axes.figure, "The curves are those of the first sample.")
+    if (
+        "band" in mean.dims
+        and float(abs(mean).max()) > 4 * (most := float(abs(mean).quantile(0.9))) > 0
+    ):
+        axes.set_ylim(-2 * most, 2 * most)  # the tangent's pole
     if _is_geometric(x.values.values):
         axes.set_xscale("log")
     # A conductance falls exponentially in an insulator.
-    is_conductance = name in data and lattice_unit_of(data[name]) == QUANTUM_OF_CONDUCTANCE
+    is_conductance = name in data and lattice_unit_of(data[name]) == CONDUCTANCE
     if is_conductance and mean.real.min() > 0 and 30 * mean.real.median() < mean.real.max():
         axes.set_yscale("log")
     if not is_ranked and not is_own_axis and name in data:
         marks = _suspects(data, place, x.values.isel(place, missing_dims="ignore"), mean.real)
         if len(marks[0]):
-            axes.plot(
-                *marks, "kx", markersize=7, label=f"{presentation(data).suspicion}\nin some samples"
-            )
+            axes.plot(*marks, "kx", markersize=7, label=f"{suspicion(data)}\nin some samples")
     if name == GEOMETRIC_DENSITY and error.notnull().any():
         layout.remark(axes.figure, r"The error bars of $\rho_g$ are upper bounds.")
 
@@ -185,7 +192,7 @@ def _colour_map(
     if len(marks[0]):
         size = min(5, 150 / max(values.shape))
         axes.plot(*marks, "cx", markersize=size, markeredgewidth=size / 5, rasterized=True)
-        layout.remark(axes.figure, f"Crosses mark {presentation(data).suspicion} in some samples.")
+        layout.remark(axes.figure, f"Crosses mark {suspicion(data)} in some samples.")
 
 
 def _suspects(

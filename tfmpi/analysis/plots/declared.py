@@ -7,11 +7,11 @@ from matplotlib.figure import Figure
 
 from tfmpi.analysis import averages
 from tfmpi.analysis.dataset import has_sweep, sweep_names
-from tfmpi.analysis.declarations import axis_of, presentation
-from tfmpi.analysis.plots import curves, distributions, fields, layout
+from tfmpi.analysis.declarations import are_levels, axis_of, shown
+from tfmpi.analysis.plots import curves, fields, histograms, layout, levels
 from tfmpi.analysis.plots.layout import Panel
 from tfmpi.analysis.plots.options import Options
-from tfmpi.analysis.plots.panels import MAX_PANELS
+from tfmpi.analysis.plots.panels import MAX_PANELS, first_sample
 from tfmpi.errors import InputError
 
 _MAX_SCALARS, _MAX_ARRAYS, _MAX_ENTRIES = 4, 4, 10**7
@@ -19,10 +19,17 @@ _MAX_SCALARS, _MAX_ARRAYS, _MAX_ENTRIES = 4, 4, 10**7
 
 def draw(data: xr.Dataset, options: Options) -> Figure:
     """A number is drawn against the sweep, an array as curves, and a field as a map."""
+    sweep = curves.longest_sweep(data, options)
+    is_long = sweep is not None and (data.sizes[sweep] > 4 or options.by)
+    has_regions = "frame_marker" in data.attrs and data.attrs["frame_marker"] not in shown(data)
+    if is_final := is_long and has_regions and not (options.y or options.x):
+        options = dataclasses.replace(options, x=sweep)
     names = list(options.y) or default_names(data, options)
     figure = layout.filled(panels_of(data, names, options))
+    if is_final:
+        layout.remark(figure, "At the last step of each run.")
     left_out = [name for name in averages.main_results(data) if name not in names]
-    is_chosen = options.y or options.x or presentation(data).shown(data, has_sweep(data))
+    is_chosen = options.y or options.x or shown(data)
     if left_out and not is_chosen:
         layout.remark(figure, f"Not shown: {', '.join(left_out)}.".replace("$", r"\$"))
     return figure
@@ -35,20 +42,38 @@ def panels_of(data: xr.Dataset, names: list[str], options: Options) -> list[list
     found = []
     for name in names:
         own = dataclasses.replace(options, by=tuple(d for d in options.by if d in dims[name]))
+        view = data[name].attrs["view"] if name in data else ""
+        is_alone = (
+            view == "first"
+            and options.bins is None
+            and options.x not in (*sweep_names(data), "sample")
+        )
+        part = first_sample(data) if is_alone else data
         if fields.is_field(data, name):
             # Beside other results, the first and the last map are enough.
             most = MAX_PANELS if options.y or len(names) == 1 else 2
-            found.append(fields.panels_of(data, name, own, most))
+            found.append(fields.panels_of(part, name, own, most))
+        elif name in data and are_levels(data[name]) and averages.own_dims(data, name) == ["level"]:
+            found.append(levels.panels_of(data, name, own))
         elif options.bins is not None:
-            found.append(distributions.panels_of(data, name, own))
+            found.append(histograms.of_samples(data, name, own))
+        elif view == "bins" and "upper_edge" in data and not options.x:
+            found.append(histograms.of_counts(data, name, own))
         else:
-            found.append(curves.panels_of(data, name, own))
+            found.append(curves.panels_of(part, name, own))
     return found
 
 
 def default_names(data: xr.Dataset, options: Options) -> list[str]:
-    shown = presentation(data).shown(data, has_sweep(data) or options.bins is not None)
-    results = [name for name in shown or averages.main_results(data) if name != options.x]
+    chosen = shown(data, is_swept=options.bins is not None)
+    results = [name for name in chosen or averages.main_results(data) if name != options.x]
+    lists = [
+        n for n in averages.main_results(data) if are_levels(data[n]) and "level" in data[n].dims
+    ]
+    if lists and (options.x or options.bins is not None or not chosen) and data[lists[0]].count():
+        return lists[:1]
+    if chosen and not (options.x or options.by or options.bins is not None):
+        return chosen
     own_dim = _own_dim_of(data, options.x)
     if own_dim:
         candidates = [*results, *averages.main_results(data), *averages.result_names(data)]

@@ -23,6 +23,7 @@ _TITLE_LENGTH = 36
 class Panel(NamedTuple):
     draw: Callable[[Any], None]  # into the axes that it is given
     height: float = 3.5  # in inches
+    row: int = 0  # the number of panels that belong in one row with it
 
 
 class NotebookFigure(Figure):
@@ -40,14 +41,10 @@ def refuse_unknown_format(output: Path) -> None:
         )
 
 
-def blank(width: float, height: float) -> Figure:
-    return NotebookFigure((width, height), layout="constrained")
-
-
 def grid(
     rows: int, columns: int, height: float = 3.5, width: float = 4.6, **options: Any
 ) -> tuple[Figure, Any]:
-    figure = blank(width * columns, height * rows)
+    figure = NotebookFigure((width * columns, height * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
 
 
@@ -62,11 +59,12 @@ def wrapped(count: int, most: int, **options: Any) -> tuple[Figure, list[Any]]:
 
 def filled(results: list[list[Panel]]) -> Figure:
     """Several results get a column each if they have equally many panels, and else follow on."""
-    if len(results) > 1 and len({len(own) for own in results}) == 1 and len(results) <= 4:
+    if 1 < len(results) <= 4 and len({len(own) for own in results}) == 1:
         in_order = [panel for row in zip(*results, strict=True) for panel in row]
         columns = len(results)
     else:
-        in_order, columns = [panel for own in results for panel in own], 3
+        in_order = [panel for own in results for panel in own]
+        columns = in_order[0].row or (2 if len(in_order) == 4 else 3)
     height = max(panel.height for panel in in_order)
     figure, axes = wrapped(len(in_order), columns, height=height, width=4.9)
     for panel, place in zip(in_order, axes, strict=True):
@@ -75,8 +73,7 @@ def filled(results: list[list[Panel]]) -> Figure:
 
 
 def remark(figure: Any, text: str) -> None:
-    figure = figure.figure  # the whole, if this is a part of it
-    earlier = figure.get_supxlabel() if hasattr(figure, "get_supxlabel") else ""
+    earlier = figure.get_supxlabel()
     if text not in earlier:
         figure.supxlabel(f"{earlier}\n{text}".strip(), fontsize="small", color="0.3", wrap=True)
 
@@ -142,8 +139,8 @@ def _add_legends(figure: Figure, panels: list[Any]) -> None:
     """Beside the panels, where they cover nothing. Neighbours with the same curves share one."""
     widths: dict[Any, float] = {}
     for panel, following in zip(panels, [*panels[1:], None], strict=True):
-        texts, row = panel.get_legend_handles_labels()[1], _row(panel)
-        is_beside = following is not None and _row(following) == row
+        texts, row = panel.get_legend_handles_labels()[1], panel.get_subplotspec().rowspan
+        is_beside = following is not None and following.get_subplotspec().rowspan == row
         if not texts or (is_beside and following.get_legend_handles_labels()[1] == texts):
             continue
         style = {
@@ -161,8 +158,3 @@ def _add_legends(figure: Figure, panels: list[Any]) -> None:
             )
         widths[row] = widths.get(row, 0) + legend.get_window_extent().width / figure.dpi
     figure.set_figwidth(figure.get_figwidth() + max(widths.values(), default=0))
-
-
-def _row(panel: Any) -> tuple[int, Any]:
-    place = panel.get_subplotspec()
-    return id(panel.figure), place and place.rowspan

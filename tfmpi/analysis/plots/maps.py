@@ -7,11 +7,11 @@ import xarray as xr
 from matplotlib import colormaps
 
 from tfmpi._types import Array
-from tfmpi.analysis.dataset import settings
+from tfmpi.analysis.dataset import has_sweep, settings
 from tfmpi.analysis.plots import labels
 from tfmpi.analysis.units import unit_for
 from tfmpi.errors import InputError
-from tfmpi.model.geometry import Geometry
+from tfmpi.model.lattice import Lattice
 from tfmpi.model.units import LENGTH, Units
 
 _ARROWS = 20
@@ -19,7 +19,7 @@ _OUTSIDE = "0.75"  # grey
 _MAX_ASPECT = 6  # a longer lattice is stretched to fill its panel
 
 
-def sites_of(lattice: Geometry, units: Units | None) -> xr.Dataset:
+def sites_of(lattice: Lattice, units: Units | None) -> xr.Dataset:
     """What a map needs of a result, for a lattice that has none."""
     site = 1 / units.nm if units else 1.0
     places = {"x": site * np.arange(lattice.nx), "y": site * np.arange(lattice.ny)}
@@ -37,9 +37,13 @@ def height_over_width(data: xr.Dataset) -> float:
 def field(axes: Any, data: xr.Dataset, values: Array, name: str, **style: Any) -> None:
     """An array [x, y], with its colour bar."""
     if is_line(data):
-        profile(axes, data, values, name)
+        profile(
+            axes, data, values, name, **{k: style[k] for k in {"color", "label"} & style.keys()}
+        )
     else:
-        colour_bar(axes, image(axes, data, values, **style), name)
+        is_clipped = np.nanmax(values, initial=-np.inf) > style.get("vmax", np.inf)
+        extend = "max" if is_clipped else "neither"
+        colour_bar(axes, image(axes, data, values, **style), name, extend=extend)
 
 
 def colour_bar(axes: Any, shown: Any, name: str, **style: Any) -> None:
@@ -48,12 +52,12 @@ def colour_bar(axes: Any, shown: Any, name: str, **style: Any) -> None:
 
 
 def colours(values: Array, clipped: float = 0.0) -> dict[str, Any]:
-    """White at zero if both signs matter. The fraction `clipped` lies beyond the top."""
+    """White at zero if both signs matter. The fraction `clipped` lies beyond each end but 0."""
     finite = values[np.isfinite(values)]
     if not finite.size:
         return {}
-    low, high = finite.min(), np.quantile(finite, 1 - clipped)
-    high = high if high > low else finite.max()
+    low, high = np.quantile(finite, [clipped * (finite.min() < 0), 1 - clipped])
+    low, high = (low, high) if high > low else (finite.min(), finite.max())
     if min(-low, high) > 0.05 * max(-low, high):
         return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
     return {"cmap": "magma", "vmin": low, "vmax": high}
@@ -67,7 +71,7 @@ def profile(axes: Any, data: xr.Dataset, values: Array, name: str, **style: Any)
 
 def image(axes: Any, data: xr.Dataset, values: Array, **style: Any) -> Any:
     """Without the padding that a larger lattice in the sweep gave it."""
-    if style.pop("is_padded", True):
+    if "finished" in data.coords and has_sweep(data):
         rows, columns = np.nonzero(np.isfinite(values))
         if len(rows):
             values = values[: rows.max() + 1, : columns.max() + 1]
@@ -79,7 +83,7 @@ def image(axes: Any, data: xr.Dataset, values: Array, **style: Any) -> Any:
     axes.set_xlabel(labels.quantity(data, "$x$", LENGTH))
     axes.set_ylabel(labels.quantity(data, "$y$", LENGTH))
     is_of_input = data.attrs.get("kind", "script") != "script"
-    if is_of_input and "shape" in settings(data).get("lattice", ()) and not np.ma.isMA(values):
+    if is_of_input and "shape" in settings(data).get("lattice", ()):
         values = np.ma.masked_equal(values, 0)  # which a result is only outside the sample
     style = {"cmap": "magma", "aspect": aspect} | style
     style["cmap"] = colormaps[style["cmap"]].with_extremes(bad=_OUTSIDE)

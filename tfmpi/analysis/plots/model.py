@@ -13,22 +13,23 @@ from tfmpi.analysis.plots import labels, layout, maps, panels
 from tfmpi.analysis.plots.options import Options, label_of
 from tfmpi.analysis.units import unit_for
 from tfmpi.calculations.input_file import InputFile, naming
-from tfmpi.calculations.scattering import contacts_of
+from tfmpi.calculations.keys import contacts_of
+from tfmpi.config.scope import AnyModel
 from tfmpi.errors import InputError, keys_within, suggestion
 from tfmpi.model.contacts import SIDES, Terminal, terminals_of
-from tfmpi.model.geometry import Geometry
-from tfmpi.model.graphene import Graphene, site_potential
-from tfmpi.model.model import Model, field_values, system_of
+from tfmpi.model.declared_fields import SCALAR_FIELDS
+from tfmpi.model.lattice import Lattice
+from tfmpi.model.model import field_values
 from tfmpi.model.system import System
-from tfmpi.model.units import CONSTANTS, ENERGY, FLUX, LENGTH, Units
+from tfmpi.model.units import CONSTANTS, ENERGY, LENGTH, Units
+from tfmpi.paper.graphene import Graphene, site_potential
 from tfmpi.results.format import label
 
-_UNITS = {"flux": FLUX, "regulator": FLUX}
-_UNITS |= dict.fromkeys(("pairing_phase", "a_x", "a_y", "superflow"), "rad")
+_UNITS = {name: kind.unit for name, _, kind in SCALAR_FIELDS} | {"superflow": "rad"}
 
 
 def draw(
-    source: Model | Graphene | InputFile, options: Options, contacts: Any, units: Units | None
+    source: AnyModel | InputFile, options: Options, contacts: Any, units: Units | None
 ) -> Figure:
     """`select` may give the time; and for an input file the sample and the point."""
     select, caption = {name: _single(name, v) for name, v in options.select.items()}, ""
@@ -41,10 +42,10 @@ def draw(
     elif select:
         raise InputError("of a model, only the time can be selected.", "select", min(select))
     if isinstance(source, Graphene):
-        lattice, units = Geometry(source.nx, source.ny), None
+        lattice, units = source.lattice, None
         fields = {"potential": (site_potential(source), "hopping")}
     else:
-        system = system_of(source)
+        system = source.system
         lattice, fields = system.lattice, _fields_of(system, time, options.y)
         if system.depends_on_time:
             caption = labels.joined(caption, f"$t$ = {time:g} $a/v$")
@@ -60,12 +61,12 @@ def draw(
         sizes = values if values.ndim == 2 else np.linalg.norm(values, axis=-1)
         sizes = np.where(inside, sizes / unit.size, np.nan)
         text = labels.with_unit(labels.symbol(name), unit.name)
-        maps.field(panel, data, sizes, text, is_padded=False, **_colours(name, sizes))
+        maps.field(panel, data, sizes, text, **_colours(name, sizes))
         if values.ndim == 3:
             maps.arrows(panel, data, values, "white")
     if not fields:
         style = {"cmap": "Blues", "vmin": 0, "vmax": 4}
-        maps.image(axes[0], data, np.where(inside, 1, np.nan), is_padded=False, **style)
+        maps.image(axes[0], data, np.where(inside, 1, np.nan), **style)
         axes[0].set_title("the sample, with no field")
     for panel in axes:
         _add_contacts(panel, terminals, lattice, site)
@@ -100,7 +101,7 @@ def _single(name: str, given: Any) -> Any:
 
 def _from_input(
     source: InputFile, select: dict[str, Any], constants: dict[str, float]
-) -> tuple[Model | Graphene, Any, str]:
+) -> tuple[AnyModel, Any, str]:
     """By default at the first point and sample."""
     sample = label_of("sample", select.pop("sample", 0), np.zeros(1), {})
     for name in select.keys() & source.axes.keys():
@@ -112,7 +113,7 @@ def _from_input(
         contacts: Any = ["left", "right"] if source.kind == "transport" else None
         if hasattr(section := getattr(source.document, source.kind), "contacts"):
             with keys_within(source.kind):
-                contacts = contacts_of(section.contacts, scope)
+                contacts = contacts_of(scope, "contacts", section.contacts)
     words = (f"{name} = {label(value)}" for name, value in point.items())
     return model, contacts, labels.plain_text(labels.joined(*words))
 
@@ -127,7 +128,7 @@ def _colours(name: str, values: Array) -> dict[str, Any]:
 
 
 def _add_contacts(
-    panel: Any, terminals: tuple[Terminal, ...], lattice: Geometry, site: float
+    panel: Any, terminals: tuple[Terminal, ...], lattice: Lattice, site: float
 ) -> None:
     """Thick lines along the sides, each with its number."""
     for number, (terminal, colour) in enumerate(

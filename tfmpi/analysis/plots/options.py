@@ -10,7 +10,6 @@ import xarray as xr
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.analysis import averages, units
-from tfmpi.analysis.declarations import GEOMETRIC_DENSITY
 from tfmpi.errors import InputError, suggestion
 from tfmpi.model.expression import Expression
 from tfmpi.model.units import CONSTANTS, Units
@@ -88,11 +87,8 @@ def prepared(data: xr.Dataset, options: Options, path: str) -> xr.Dataset:
     if not (data[frames].count() if frames else done.any()):
         raise InputError(f"{path}: nothing is finished yet, so there is nothing to draw.")
     data = units.converted(data, for_figure=True)
-    known = averages.result_names(data)
-    if "local_density" in data:
-        known.append(GEOMETRIC_DENSITY)
-    if "suspect" in data:
-        known.append("suspect")
+    known: list[Any] = averages.result_names(data)
+    known += [*averages.scalar_names(data), *{"suspect"} & data.keys()]
     asked = [("y", name, known) for name in options.y]
     asked += [("x", options.x, [*map(str, data.dims), *known])] if options.x else []
     for key, name, choices in asked:

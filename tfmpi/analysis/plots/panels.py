@@ -69,13 +69,12 @@ def split_sweeps(data: xr.Dataset) -> tuple[list[str], list[str]]:
     )
 
 
-def first_sample(data: xr.Dataset, at: dict[str, int]) -> xr.Dataset:
-    point = data.isel(at)
-    return (
-        point
-        if data.attrs["averaged"]
-        else point.isel(sample=int(point["finished"].values.argmax()))
-    )
+def first_sample(data: xr.Dataset) -> xr.Dataset:
+    """The first of those that are most nearly finished, as a dimension of 1."""
+    if data.attrs["averaged"] or data.sizes["sample"] == 1:
+        return data
+    first = int(data["finished"].sum(sweep_names(data)).values.argmax())
+    return data.isel(sample=[first]).assign_attrs(is_one_of_many=True)
 
 
 def error_bars(axes: Any, curve: Curve, **style: Any) -> None:
@@ -95,16 +94,6 @@ def error_band(axes: Any, curve: Curve, color: Any, label: str) -> None:
     marker = "." if len(x) <= _MAX_MARKERS // 2 else ""
     axes.plot(x, mean, marker=marker, color=color, label=label)
     axes.fill_between(x, mean - error, mean + error, color=color, alpha=0.3, linewidth=0)
-
-
-def steps(axes: Any, edges: Array, mean: Array, error: Array, name: str, colour: Any) -> None:
-    """A histogram, with a band of one standard error."""
-    axes.stairs(mean, edges, baseline=None, color=colour, label=name)
-    if (error := np.nan_to_num(error)).any():
-        # Both ends are clipped, or a logarithmic axis would show the band down to its bottom.
-        low = np.where(mean > 0, np.maximum(mean - error, mean / 10), 0)
-        band = {"fill": True, "color": colour, "alpha": 0.25, "linewidth": 0}
-        axes.stairs(mean + error, edges, baseline=low, **band)
 
 
 def axis(data: xr.Dataset, dim: str, chosen: str | None = None) -> Axis:

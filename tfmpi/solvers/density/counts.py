@@ -1,6 +1,5 @@
 """tf.level_counts."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,14 +8,17 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model import pencil
-from tfmpi.model.model import Model, system_of
+from tfmpi.model.model import Model
 from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.system import System
+from tfmpi.model.units import ENERGY
 from tfmpi.parallel import stack
-from tfmpi.parallel.comm import Comm, resolve
+from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.groups import Layout, grouped
 from tfmpi.solvers import memory
 from tfmpi.solvers.progress import Reporter
+from tfmpi.solvers.result import Result, output
+from tfmpi.solvers.section import Calculation, Numbers, as_array, section
 from tfmpi.solvers.spectrum.counting import LevelCounter
 from tfmpi.solvers.spectrum.request import Window, resolution
 from tfmpi.solvers.spectrum.solve import solve
@@ -25,22 +27,15 @@ from tfmpi.solvers.spectrum.solve import solve
 _MARGINS = (1.1e-7, 1.3e-5, 1.7e-4, 1.9e-3, 2.3e-2)
 
 
-@dataclass(frozen=True)
-class CountingRequest:
-    model: System
-    edges: Array
-
-    @property
-    def memory_per_group(self) -> float:
-        return memory.factors(self.model, is_hermitian=True) + memory.vectors(self.model, 10)
-
-    def layout(self, ranks: int) -> Layout:
-        shape = memory.fitting_layout(self.model, ranks, len(self.edges), self.memory_per_group)
-        pencil.refuse_index_overflow(self.model, shape.ranks_per_group)
-        return shape
+class LevelCounts(Result):
+    counts: Array = output("interval", "number of levels", view="bins")
+    lower_edge: Array = output("interval", "lower edge", ENERGY, role="detail")
+    upper_edge: Array = output("interval", "upper edge", ENERGY, role="detail")
 
 
-def level_counts(model: Model, edges: Any, comm: Any = None) -> Array:
+@as_array("counts")
+@section
+def level_counts(model: Model, edges: Numbers, comm: Any = None) -> Calculation[LevelCounts]:
     """The exact number of levels between each two consecutive edges, without finding them.
 
     edges: ascending energies, in units of ħv/a. As in a histogram, a level on an edge counts for
@@ -50,24 +45,32 @@ def level_counts(model: Model, edges: Any, comm: Any = None) -> Array:
     >>> tf.level_counts(tf.Model(tf.Lattice(21, 21)), [-0.1, 0.1, 0.35])
     array([2, 4])
     """
-    group = resolve(comm)
-    return count_levels(counting_request(system_of(model, "tf.level_counts"), edges), group)
-
-
-def counting_request(model: System, edges: Any) -> CountingRequest:
-    model.refuse_time_dependence("a count of levels")
-    pencil.refuse_singular_metric(model)
-    warn_of_seams(model)
-    energies = check.reals("edges", edges)
+    system, energies = model.system, check.reals("edges", edges)
+    system.refuse_time_dependence("a count of levels")
+    pencil.refuse_singular_metric(system)
+    warn_of_seams(system)
     if len(energies) < 2 or (np.diff(energies) <= 0).any():
         raise InputError("give two or more energies, in ascending order.", "edges", edges)
-    return CountingRequest(model, energies)
+    return Calculation(
+        lambda comm: LevelCounts(count_levels(system, energies, comm), energies[:-1], energies[1:]),
+        lambda ranks: layout_for(system, len(energies), ranks).groups * _memory_per_group(system),
+        sizes={"interval": len(energies) - 1},
+    )
 
 
-def count_levels(request: CountingRequest, group: Comm) -> Array:
-    system, energies = request.model, request.edges
-    shape = group.on_root(request.layout, group.size)
-    memory.refuse_excess(system.lattice, shape.groups * request.memory_per_group, shape.ranks)
+def _memory_per_group(system: System) -> float:
+    return memory.factors(system, is_hermitian=True) + memory.vectors(system, 10)
+
+
+def layout_for(system: System, edges: int, ranks: int) -> Layout:
+    shape = memory.fitting_layout(system, ranks, edges, _memory_per_group(system))
+    pencil.refuse_index_overflow(system, shape.ranks_per_group)
+    return shape
+
+
+def count_levels(system: System, energies: Array, group: Comm) -> Array:
+    shape = group.on_root(layout_for, system, len(energies), group.size)
+    memory.refuse_excess(system.lattice, shape.groups * _memory_per_group(system), shape.ranks)
     # Levels that are within rounding of an edge are on it.
     cuts = [edge - resolution(edge) for edge in energies[:-1]]
     cuts += [energies[-1] + resolution(energies[-1])]
@@ -82,7 +85,7 @@ def count_levels(request: CountingRequest, group: Comm) -> Array:
     return np.diff(below)
 
 
-def _below(model: System, counter: LevelCounter, energy: float) -> int:
+def _below(system: System, counter: LevelCounter, energy: float) -> int:
     """Up to a constant. Very close to a level the pivots cannot be trusted. Then the few levels
     between two good counts are found."""
     count = counter.count(energy)
@@ -96,7 +99,7 @@ def _below(model: System, counter: LevelCounter, energy: float) -> int:
             continue
         if low == high:
             return low
-        levels = solve(model, window, counter.slab.comm, keep_states=False).energies
+        levels = solve(system, window, counter.slab.comm, keep_states=False).energies
         if len(levels) == high - low:
             return low + int((levels < energy).sum())
     raise ConvergenceError(

@@ -33,19 +33,19 @@ class Method(ABC):
 
     @abstractmethod
     def __init__(
-        self, model: System, expansion: Expansion, slab: Slab, space: Workspace
+        self, system: System, expansion: Expansion, slab: Slab, space: Workspace
     ) -> None: ...
 
     @classmethod
     @abstractmethod
     def expansion(
-        cls, model: System, energies: Array, broadening: float, dt: float | None
+        cls, system: System, energies: Array, broadening: float, dt: float | None
     ) -> Expansion:
         """Refuses a model that the method cannot take."""
 
     @classmethod
     @abstractmethod
-    def memory(cls, model: System, ranks: int) -> float:
+    def memory(cls, system: System, ranks: int) -> float:
         """Of one group of so many ranks."""
 
     def prepared(self, chi: Array) -> Array:
@@ -65,25 +65,25 @@ class _BlockStep(FactorizedStep):
 class Factorized(Method):
     block_size = 8
 
-    def __init__(self, model: System, expansion: Expansion, slab: Slab, space: Workspace) -> None:
+    def __init__(self, system: System, expansion: Expansion, slab: Slab, space: Workspace) -> None:
         self._step = _BlockStep(
-            space, lambda: pencil.assemble(model, slab.lines), expansion.dt, expansion.centre
+            space, lambda: pencil.assemble(system, slab.lines), expansion.dt, expansion.centre
         )
 
     @classmethod
     def expansion(
-        cls, model: System, energies: Array, broadening: float, dt: float | None
+        cls, system: System, energies: Array, broadening: float, dt: float | None
     ) -> Expansion:
-        pencil.refuse_singular_metric(model)
+        pencil.refuse_singular_metric(system)
         centre = float(energies.min() + energies.max()) / 2
         return Expansion(
             energies, broadening, centre, dt or 2 / reach(energies, centre, broadening)
         )
 
     @classmethod
-    def memory(cls, model: System, ranks: int) -> float:
-        pencil.refuse_index_overflow(model, ranks)
-        return memory.factors(model) + memory.vectors(model, 9 * cls.block_size)
+    def memory(cls, system: System, ranks: int) -> float:
+        pencil.refuse_index_overflow(system, ranks)
+        return memory.factors(system) + memory.vectors(system, 9 * cls.block_size)
 
     def step(self, block: Array) -> Array:
         return self._step.of_block(block)
@@ -94,24 +94,24 @@ class Split(Method):
 
     block_size = 1
 
-    def __init__(self, model: System, expansion: Expansion, slab: Slab, space: Workspace) -> None:
-        self._shape, self._dt = (model.spinor.size, *slab.shape), expansion.dt
-        self._free = FreeStep(model, slab, expansion.dt, "density of states")
-        self._fields = slab.comm.raising_together(model.onsite, slab.lines)
+    def __init__(self, system: System, expansion: Expansion, slab: Slab, space: Workspace) -> None:
+        self._shape, self._dt = (system.spinor.size, *slab.shape), expansion.dt
+        self._free = FreeStep(system, slab, expansion.dt, "density of states")
+        self._fields = slab.comm.raising_together(system.onsite, slab.lines)
         self._whole = self._fields.mapped(lambda energies: np.exp(-1j * self._dt * energies))
 
     @classmethod
     def expansion(
-        cls, model: System, energies: Array, broadening: float, dt: float | None
+        cls, system: System, energies: Array, broadening: float, dt: float | None
     ) -> Expansion:
-        SplitFFT.refuse_unsuited(model, 1.0)
-        farthest, fields = reach(energies, 0, broadening), sum(t.largest() for t in model.terms)
+        SplitFFT.refuse_unsuited(system, 1.0)
+        farthest, fields = reach(energies, 0, broadening), sum(t.largest() for t in system.terms)
         best = _SPLIT_PHASE / (farthest + fields) if fields else 2 / farthest
         return Expansion(energies, broadening, 0.0, dt or best)
 
     @classmethod
-    def memory(cls, model: System, ranks: int) -> float:
-        return SplitFFT.memory(model, 1.0, ranks)
+    def memory(cls, system: System, ranks: int) -> float:
+        return SplitFFT.memory(system, 1.0, ranks)
 
     def prepared(self, chi: Array) -> Array:
         back = self._fields.mapped(lambda energies: np.exp(0.5j * self._dt * energies))
@@ -130,17 +130,17 @@ def moments_of(
     vectors: Vectors, expansion: Expansion, method: type[Method], groups: Groups
 ) -> Array:
     """[vector, step], on all ranks. The vectors are dealt out to the groups."""
-    model, steps, comm = vectors.model, expansion.steps, groups.comm
+    system, steps, comm = vectors.system, expansion.steps, groups.comm
     rounds = -(-vectors.count // (groups.count * method.block_size))
     blocks = groups.share(np.array_split(np.arange(vectors.count), rounds * groups.count))
-    slab = Slab(groups.own, *model.lattice.size)
+    slab = Slab(groups.own, *system.lattice.size)
     reporter = Reporter("density of states", rounds * steps, comm)
     moments = np.zeros((vectors.count, steps + 1), complex)
 
     def drift_of(stepper: Method, numbers: Array) -> float:
         """Fills in this rank's part of the moments of these vectors."""
         # The vectors lie side by side in memory, as solves return them.
-        start = np.empty((len(numbers), model.spinor.size * math.prod(slab.shape)), complex, "F")
+        start = np.empty((len(numbers), system.spinor.size * math.prod(slab.shape)), complex, "F")
         for row, number in zip(start, numbers, strict=True):
             row[:] = stepper.prepared(vectors.on(int(number), slab.lines))
         block = start.copy("F")
@@ -155,7 +155,7 @@ def moments_of(
         with reporter.to_the_end(), workspace(groups.own) as space:
             if not blocks:
                 return 0.0
-            stepper = method(model, expansion, slab, space)
+            stepper = method(system, expansion, slab, space)
             return float(np.max([drift_of(stepper, numbers) for numbers in blocks]))
 
     drift = comm.raising_together(own_drift)

@@ -1,63 +1,59 @@
 """tf.density_of_states."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError
-from tfmpi.model.model import Model, system_of
+from tfmpi.model.model import Model
 from tfmpi.model.pitfalls import warn_of_seams
-from tfmpi.model.system import System
+from tfmpi.model.units import ENERGY, LENGTH, MOMENTUM, PER_ENERGY
 from tfmpi.parallel import stack
-from tfmpi.parallel.comm import Comm, resolve
+from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.groups import Layout, grouped
 from tfmpi.solvers import memory
 from tfmpi.solvers.density.expansion import Expansion
 from tfmpi.solvers.density.moments import METHODS, Method, moments_of
 from tfmpi.solvers.density.vectors import Vectors, vectors_for, warn_of_unfit_momenta
+from tfmpi.solvers.result import Result, output, positions
+from tfmpi.solvers.section import (
+    Calculation,
+    Numbers,
+    Pairs,
+    section,
+)
 
 _MAX_STEPS, _MAX_DAYS = 10**6, 30
 _SECONDS_PER_COMPONENT = 6e-8  # in one step of one vector on one core, roughly, by either method
-# For each kind of vector.
-MEANINGS = {
-    "random": "density of states per site",
-    "sites": "local density of states",
-    "momenta": "spectral function",
+_AT_POINTS = {
+    "sites": {"dims": "site energy", "meaning": "local density of states"},
+    "momenta": {"dims": "momentum energy", "meaning": "spectral function"},
 }
 
 
-@dataclass(frozen=True, eq=False)
-class DensityOfStates:
+class DensityOfStates(Result):
     """energies: in units of ħv/a.
     values: levels per unit energy. The total is per site, as [energy]. At sites or momenta it is
         summed over the spinor, as [point, energy].
     errors: the standard errors over the random vectors, or NaN for only one. Zero at points.
     """
 
-    energies: Array
-    values: Array
+    energies: Array = positions("energy", "energy", ENERGY, "$E$")
+    values: Array = output(
+        "energy",
+        "density of states per site",
+        PER_ENERGY,
+        name="density_of_states",
+        noise=("errors", "the random vectors"),
+        error="noise",
+    )
     errors: Array
-
-    def __getstate__(self) -> tuple[dict[str, Array], tuple[str, Array] | None]:
-        return vars(self), points_of(self)
-
-    def __setstate__(self, state: tuple[dict[str, Array], tuple[str, Array] | None]) -> None:
-        vars(self).update(state[0])
-        if state[1]:
-            _points[self] = state[1]
-
-
-# For figures. As a field this would spoil vars(result), which a sweep's task may return.
-_points: WeakKeyDictionary[DensityOfStates, tuple[str, Array]] = WeakKeyDictionary()
-
-
-def points_of(found: DensityOfStates) -> tuple[str, Array] | None:
-    """Either "sites" or "momenta" with their pairs, if it has them."""
-    return _points.get(found)
+    sites: Array | None = positions("site xy", "position", LENGTH)
+    momenta: Array | None = positions("momentum xy", "momentum", MOMENTUM)
 
 
 @dataclass(frozen=True)
@@ -67,14 +63,14 @@ class DensityRequest:
     method: type[Method]
 
     def layout(self, ranks: int) -> Layout:
-        model = self.vectors.model
-        per_group = self.method.memory(model, ranks)
-        return memory.fitting_layout(model, ranks, self.vectors.count, per_group)
+        system = self.vectors.system
+        per_group = self.method.memory(system, ranks)
+        return memory.fitting_layout(system, ranks, self.vectors.count, per_group)
 
     def memory(self, ranks: int) -> float:
         """Refuses also what would take absurdly long."""
-        model, steps = self.vectors.model, self.expansion.steps
-        seconds = _SECONDS_PER_COMPONENT * model.components * self.vectors.count * steps / ranks
+        system, steps = self.vectors.system, self.expansion.steps
+        seconds = _SECONDS_PER_COMPONENT * system.components * self.vectors.count * steps / ranks
         if steps > _MAX_STEPS or seconds > 86400 * _MAX_DAYS:
             raise InputError(
                 f"with this window that takes {steps:.2g} steps, and about {seconds / 3600:.2g} "
@@ -87,21 +83,22 @@ class DensityRequest:
         groups, ranks_per_group = self.layout(ranks)
         # Each rank has the moments and the densities of all vectors.
         results = ranks * self.vectors.count * (100.0 * steps + 24 * len(self.expansion.energies))
-        return groups * self.method.memory(model, ranks_per_group) + results
+        return groups * self.method.memory(system, ranks_per_group) + results
 
 
+@section
 def density_of_states(
     model: Model,
-    energies: Any,
+    energies: Numbers,
     broadening: float,
     *,
     vectors: int = 16,
-    sites: Any = None,
-    momenta: Any = None,
+    sites: Pairs = None,
+    momenta: Pairs = None,
     method: str = "ksp",
     dt: float | None = None,
     comm: Any = None,
-) -> DensityOfStates:
+) -> Calculation[DensityOfStates]:
     """The density of states, with each level as a Gaussian, without finding any level.
 
     The cost grows as the number of sites times the width of the window over the broadening.
@@ -119,58 +116,41 @@ def density_of_states(
     >>> found.values.round(2)  # two levels at zero energy
     array([[7.98, 1.08]])
     """
-    group, system = resolve(comm), system_of(model, "tf.density_of_states")
-    request = density_request(
-        system,
-        energies,
-        broadening,
-        vectors=vectors,
-        sites=sites,
-        momenta=momenta,
-        method=method,
-        dt=dt,
-    )
-    return solve(request, group)
-
-
-def density_request(
-    model: System,
-    energies: Any,
-    broadening: Any,
-    *,
-    vectors: Any,
-    sites: Any,
-    momenta: Any,
-    method: Any,
-    dt: Any,
-) -> DensityRequest:
-    model.refuse_time_dependence("a density of states")
-    warn_of_seams(model)
-    chosen = METHODS[check.choice("method", method, METHODS)]
+    system, chosen = model.system, METHODS[check.choice("method", method, METHODS)]
+    system.refuse_time_dependence("a density of states")
+    warn_of_seams(system)
     expansion = chosen.expansion(
-        model,
+        system,
         check.reals("energies", energies),
         check.positive("broadening", broadening),
         None if dt is None else check.positive("dt", dt),
     )
-    starts = vectors_for(model, vectors, sites, momenta)
+    starts = vectors_for(system, vectors, sites, momenta)
     if starts.kind == "momenta":
-        warn_of_unfit_momenta(model, starts.points, expansion.broadening)
-    return DensityRequest(starts, expansion, chosen)
+        warn_of_unfit_momenta(system, starts.points, expansion.broadening)
+    request, is_random = DensityRequest(starts, expansion, chosen), starts.kind == "random"
+    has_noise = is_random and starts.count > 1
+    return Calculation(
+        partial(solve, request),
+        request.memory,
+        axes={"energies": expansion.energies} | ({} if is_random else {starts.kind: starts.points}),
+        without=[*_AT_POINTS.keys() - {starts.kind}] + ["noise"] * (not has_noise),
+        changed={"density_of_states": _AT_POINTS.get(starts.kind, {})},
+        is_random=is_random,
+    )
 
 
 def solve(request: DensityRequest, group: Comm) -> DensityOfStates:
     vectors, expansion = request.vectors, request.expansion
     shape = group.on_root(request.layout, group.size)
-    memory.refuse_excess(vectors.model.lattice, request.memory(shape.ranks), shape.ranks)
+    memory.refuse_excess(vectors.system.lattice, request.memory(shape.ranks), shape.ranks)
     with stack.ONE_AT_A_TIME, stack.one_thread(), grouped(group, shape) as groups:
         each = expansion.densities(moments_of(vectors, expansion, request.method, groups))
     if vectors.kind != "random":
         values = each.reshape(len(vectors.points), -1, each.shape[1]).sum(axis=1)
-        found = DensityOfStates(expansion.energies, values, np.zeros_like(values))
-        _points[found] = vectors.kind, vectors.points
-        return found
+        points = (vectors.points if vectors.kind == kind else None for kind in _AT_POINTS)
+        return DensityOfStates(expansion.energies, values, np.zeros_like(values), *points)
     mean = each.mean(axis=0)
     pairs = len(each) * (len(each) - 1) if len(each) > 1 else np.nan
     errors = np.sqrt(((each - mean) ** 2).sum(axis=0) / pairs)
-    return DensityOfStates(expansion.energies, mean, errors)
+    return DensityOfStates(expansion.energies, mean, errors, None, None)

@@ -11,8 +11,9 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi._warnings import warn_on_first_rank
 from tfmpi.errors import InputError
+from tfmpi.model.declared_fields import RANDOM_VECTORS
 from tfmpi.model.disorder import uniform_numbers
-from tfmpi.model.system import RANDOM_VECTORS, System
+from tfmpi.model.system import System
 
 _MAX_STRAY_WEIGHT = 0.01
 
@@ -21,20 +22,20 @@ _MAX_STRAY_WEIGHT = 0.01
 class Vectors:
     """For sites and momenta, each point has one vector for each component of the spinor."""
 
-    model: System
+    system: System
     kind: Literal["random", "sites", "momenta"]
     count: int
     points: Array
 
     def on(self, number: int, lines: range) -> Array:
         """As [line, y, component]. It does not depend on how the lines are shared out."""
-        model, (nx, ny), size = self.model, self.model.lattice.size, self.model.spinor.size
-        inside = model.lattice.inside(lines)
+        system, (nx, ny), size = self.system, self.system.lattice.size, self.system.spinor.size
+        inside = system.lattice.inside(lines)
         if self.kind == "random":
-            identity = model.seed, model.sample, RANDOM_VECTORS, number, nx, ny
+            identity = system.seed, system.sample, RANDOM_VECTORS, number, nx, ny
             turns = uniform_numbers(identity, lines.start * ny * size, len(lines) * ny * size)
             chi = np.exp(2j * np.pi * turns).reshape(len(lines), ny, size)
-            chi *= inside[..., None] / np.sqrt(model.lattice.sites)
+            chi *= inside[..., None] / np.sqrt(system.lattice.sites)
             return chi
         first, second = self.points[number // size]
         x, y = np.array(lines)[:, None], np.arange(ny)
@@ -43,38 +44,38 @@ class Vectors:
             chi[..., number % size] = (x == first) & (y == second)
         else:
             wave = np.exp(1j * (first * x + second * y))
-            chi[..., number % size] = wave * inside / np.sqrt(model.lattice.sites)
+            chi[..., number % size] = wave * inside / np.sqrt(system.lattice.sites)
         return chi
 
 
-def vectors_for(model: System, count: Any, sites: Any, momenta: Any) -> Vectors:
+def vectors_for(system: System, count: Any, sites: Any, momenta: Any) -> Vectors:
     count = check.whole("vectors", count, most=check.MAX_COUNT)
     if sites is not None and momenta is not None:
         raise InputError("give either sites or momenta, and call again for the other.", "momenta")
     if sites is None and momenta is None:
-        return Vectors(model, "random", count, np.empty((0, 2)))
+        return Vectors(system, "random", count, np.empty((0, 2)))
     kind: Literal["sites", "momenta"] = "momenta" if sites is None else "sites"
     if sites is None:
         points = np.array(check.pairs(kind, momenta, "[[0, 0], [1, 0]]"))
     else:
-        points = model.lattice.checked_sites(kind, sites)
-    return Vectors(model, kind, len(points) * model.spinor.size, points)
+        points = system.lattice.checked_sites(kind, sites)
+    return Vectors(system, kind, len(points) * system.spinor.size, points)
 
 
-def warn_of_unfit_momenta(model: System, momenta: Array, broadening: float) -> None:
-    if model.has("flux"):
+def warn_of_unfit_momenta(system: System, momenta: Array, broadening: float) -> None:
+    if system.has("flux"):
         warn_on_first_rank(
             "momenta in a hidden gauge",
             "in a magnetic field, the spectral function at given momenta depends on the gauge, "
             "which tfmpi chose for flux. To choose it yourself, give vector_potential instead.",
         )
         return
-    lattice, charges = model.lattice, set(model.spinor.charges)
+    lattice, charges = system.lattice, set(system.spinor.charges)
     for momentum, axis in itertools.product(momenta, filter(lattice.wraps, (0, 1))):
         k, size, twist, name = momentum[axis], lattice.size[axis], lattice.twist(axis), "xy"[axis]
         # The jump at the seam spreads the wave over the lattice's momenta, with tails of 1/m².
         misfit = max(math.sin((k * size - charge * twist) / 2) ** 2 for charge in charges)
-        resolution = broadening / max(map(abs, model.cones))  # as a momentum
+        resolution = broadening / max(map(abs, system.cones))  # as a momentum
         stray_weight = misfit * min(0.4 * math.pi / size / resolution, 1)
         nearest = k - math.remainder(k * size - twist, 2 * math.pi) / size
         if stray_weight > _MAX_STRAY_WEIGHT or abs(k - nearest) > 0.3 * resolution:
@@ -82,7 +83,7 @@ def warn_of_unfit_momenta(model: System, momenta: Array, broadening: float) -> N
                 f"Give momenta (2π m + twist)/n{name}, such as {nearest:.10g}, or choose the "
                 "size or the twist to fit."
             )
-            if model.spinor.has_holes:
+            if system.spinor.has_holes:
                 way_out += " Holes have the opposite twist, so both fit only for 0 or π."
             warn_on_first_rank(
                 "momenta that do not fit",

@@ -11,7 +11,7 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.linalg.operators import Workspace, workspace
-from tfmpi.model.model import Model, system_of
+from tfmpi.model.model import Model
 from tfmpi.model.packet import WavePacket, refuse_unfit
 from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.site_arrays import as_numpy
@@ -26,7 +26,8 @@ from tfmpi.solvers.evolution.fourier import SplitFFT
 from tfmpi.solvers.evolution.implicit import CrankNicolson, SplitCrankNicolson
 from tfmpi.solvers.evolution.leapfrog import Leapfrog
 from tfmpi.solvers.evolution.stepper import Stepper
-from tfmpi.solvers.state import LocalField, State, density_of, local_field
+from tfmpi.solvers.section import refuse_other_than_a_model
+from tfmpi.solvers.state import State, density_of
 
 METHODS: dict[str, type[Stepper]] = {
     "ksp": CrankNicolson,
@@ -51,16 +52,16 @@ class Schedule:
         return min(frame * self.every, self.steps)
 
 
-def schedule(model: System, dt: Any, steps: Any, every: Any, method: Any) -> Schedule:
+def schedule(system: System, dt: Any, steps: Any, every: Any, method: Any) -> Schedule:
     plan = Schedule(
         check.positive("dt", dt),
         check.whole("steps", steps, least=0),
         check.whole("every", every),
         check.choice("method", method, METHODS),
     )
-    METHODS[plan.method].refuse_unsuited(model, plan.dt)
-    duration = plan.dt * plan.steps if model.kinetic_part_changes else 0.0
-    warn_of_seams(model, np.unique(np.linspace(0, duration, 12)))
+    METHODS[plan.method].refuse_unsuited(system, plan.dt)
+    duration = plan.dt * plan.steps if system.kinetic_part_changes else 0.0
+    warn_of_seams(system, np.unique(np.linspace(0, duration, 12)))
     return plan
 
 
@@ -86,7 +87,8 @@ def evolve(
     >>> [time for time, state in tf.evolve(model, packet, dt=0.5, steps=4, every=2)]
     [0.0, 1.0, 2.0]
     """
-    group, system = resolve(comm), system_of(model, "tf.evolve")
+    refuse_other_than_a_model(model, "tf.evolve")
+    group, system = resolve(comm), model.system
     plan = schedule(system, dt, steps, every, method)
     working = layout(group.size, 1, system.cone_sites).ranks
     needed = METHODS[plan.method].memory(system, plan.dt, working)
@@ -99,25 +101,25 @@ def evolve(
             for frame in range(plan.frames):
                 group.check_in()
                 running.advance_to(plan.step_of(frame))
-                yield running.step * plan.dt, State(running.field())
+                yield running.step * plan.dt, running.field()
 
     return frames()
 
 
-def starting_point(model: System, initial: Any, comm: Comm) -> WavePacket | Array:
+def starting_point(system: System, initial: Any, comm: Comm) -> WavePacket | Array:
     """A checked packet, or this rank's lines of a checked field."""
-    lattice, slab = model.lattice, Slab(comm, *model.lattice.size)
+    lattice, slab = system.lattice, Slab(comm, *system.lattice.size)
     if isinstance(initial, WavePacket):
-        refuse_unfit(initial, model)
+        refuse_unfit(initial, system)
         return initial
-    field = local_field(initial) if isinstance(initial, State) else None
-    if field and field.model is model and field.time and model.depends_on_time:
+    field = initial if isinstance(initial, State) else None
+    if field and field.system is system and field.time and system.depends_on_time:
         raise InputError(
             f"this state is at t = {field.time:g}, but the fields would begin at t = 0 again. "
             "Evolve in one call, or in a model with t shifted.",
             "initial",
         )
-    shape = (*lattice.size, model.spinor.size)
+    shape = (*lattice.size, system.spinor.size)
     if field and field.slab.is_like(slab) and field.chi.shape[-1] == shape[-1]:
         part = field.chi.copy()
     else:
@@ -149,15 +151,15 @@ class Integrator:
     them to the first few for each stretch of steps, and have no stepper of their own.
     """
 
-    def __init__(self, model: System, plan: Schedule, groups: Groups, space: Workspace) -> None:
-        comm, size = groups.comm, model.lattice.size
-        self._model, self._dt = model, plan.dt
+    def __init__(self, system: System, plan: Schedule, groups: Groups, space: Workspace) -> None:
+        comm, size = groups.comm, system.lattice.size
+        self._system, self._dt = system, plan.dt
         self._route: Route | None = None  # to the ranks that work, unless all do
         self.slab, self.step = Slab(comm, *size), 0
         self.variables: Array = np.empty(0)
         method, own = METHODS[plan.method], Slab(groups.own, *size)
         self._stepper = comm.raising_together(
-            lambda: None if groups.index else method(model, own, plan.dt, space)
+            lambda: None if groups.index else method(system, own, plan.dt, space)
         )
         self.min_steps_between_checkpoints = method.min_steps_between_checkpoints
         if groups.layout.ranks < comm.size:
@@ -185,11 +187,11 @@ class Integrator:
                 self.variables = self._by_stepper(advanced, self.variables)
                 self.step = step
 
-    def field(self) -> LocalField:
+    def field(self) -> State:
         chi = self._by_stepper(
             lambda stepper, own: stepper.to_field(own, self.step), self.variables
         )
-        return LocalField(self._model, self.slab, chi, self.step * self._dt)
+        return State(self._system, self.slab, chi, self.step * self._dt)
 
     def _by_stepper(self, action: Callable[[Stepper, Array], Array], lines: Array) -> Array:
         comm, stepper = self.slab.comm, self._stepper
@@ -206,10 +208,10 @@ class Integrator:
 
 @contextmanager
 def integrator(
-    model: System, plan: Schedule, comm: Comm, working_ranks: int | None = None
+    system: System, plan: Schedule, comm: Comm, working_ranks: int | None = None
 ) -> Iterator[Integrator]:
-    shape = Layout(1, working_ranks) if working_ranks else layout(comm.size, 1, model.cone_sites)
+    shape = Layout(1, working_ranks) if working_ranks else layout(comm.size, 1, system.cone_sites)
     with grouped(comm, shape) as groups, workspace(groups.own) as space:
         with stack.ONE_AT_A_TIME, stack.one_thread():
-            running = Integrator(model, plan, groups, space)
+            running = Integrator(system, plan, groups, space)
         yield running

@@ -71,28 +71,28 @@ class _StepAlongX:
 class FreeStep:
     """(1 − iτH)/(1 + iτH) with τ = dt/2, on the components of a field without its twist."""
 
-    def __init__(self, model: System, slab: Slab, dt: float, solver: str = "evolution") -> None:
+    def __init__(self, system: System, slab: Slab, dt: float, solver: str = "evolution") -> None:
         note_algorithm(solver, "fft")
-        self._model, self._slab, self._dt = model, slab, dt
+        self._system, self._slab, self._dt = system, slab, dt
         self._room = np.empty(slab.shape, complex)
         self.set_time(dt / 2)
-        lattice = model.lattice
+        lattice = system.lattice
         x, y = np.arange(slab.lines.start, slab.lines.stop)[:, None], np.arange(lattice.ny)
         self._twist = self._twist_of_holes = None
         if lattice.twist(0) or lattice.twist(1):
             angle = lattice.twist(0) * x / lattice.nx + lattice.twist(1) * y / lattice.ny
             self._twist = np.exp(1j * angle)
             # Theirs is the opposite, but between steps the pairing needs both in one frame.
-            self._twist_of_holes = np.exp(-2j * angle) if model.spinor.has_holes else None
+            self._twist_of_holes = np.exp(-2j * angle) if system.spinor.has_holes else None
 
     def set_time(self, time: float) -> None:
         """Take the vector potential of that time."""
-        lattice = self._model.lattice
+        lattice = self._system.lattice
         shifts = np.array([self._uniform_value(name, time) for name in ("a_x", "a_y")])
         shifts += [lattice.twist(0) / lattice.nx, lattice.twist(1) / lattice.ny]
         self._steps = [
             _StepAlongX(self._slab, flavour.velocity * self._dt, flavour.charge * shifts)
-            for flavour in self._model.spinor.flavours
+            for flavour in self._system.spinor.flavours
         ]
 
     def components(self, chi: Array) -> Array:
@@ -124,10 +124,10 @@ class FreeStep:
         return components
 
     def _uniform_value(self, name: str, time: float) -> float:
-        if not self._model.has(name):
+        if not self._system.has(name):
             return 0.0
         comm = self._slab.comm
-        values = comm.raising_together(self._model.fields[name].on, self._slab.lines, time)
+        values = comm.raising_together(self._system.fields[name].on, self._slab.lines, time)
         highest, lowest = comm.max([values.max(initial=-np.inf), -values.min(initial=np.inf)])
         if highest != -lowest:
             raise _uneven_vector_potential()
@@ -139,22 +139,22 @@ class SplitFFT(Stepper):
 
     min_steps_between_checkpoints = 10  # each pause costs two more half steps and two copies
 
-    def __init__(self, model: System, slab: Slab, dt: float, space: Workspace) -> None:
-        super().__init__(model, slab, dt, space)
-        self._free = FreeStep(model, slab, dt)
+    def __init__(self, system: System, slab: Slab, dt: float, space: Workspace) -> None:
+        super().__init__(system, slab, dt, space)
+        self._free = FreeStep(system, slab, dt)
         self._half = self.onsite_propagator(dt / 2, dt / 2)
         self._whole = self._half if self.fields_change else self.onsite_propagator(dt / 2, dt)
 
     @classmethod
-    def refuse_unsuited(cls, model: System, dt: float) -> None:
+    def refuse_unsuited(cls, system: System, dt: float) -> None:
         features = "vector_potential", "cones", "pairing", "terms"
-        refuse_all_but(model, "split-fft", ("tangent", "link", "paper"), features)
-        if model.has_uneven_link_phases:
+        refuse_all_but(system, "split-fft", ("tangent", "link", "paper"), features)
+        if system.has_uneven_link_phases:
             raise _uneven_vector_potential()
 
     @classmethod
-    def memory(cls, model: System, dt: float, ranks: int) -> float:
-        return memory.vectors(model, 9) + memory.site_matrices(model, 5)
+    def memory(cls, system: System, dt: float, ranks: int) -> float:
+        return memory.vectors(system, 9) + memory.site_matrices(system, 5)
 
     def advance(self, variables: Array, first: int, last: int) -> Array:
         components = self._free.components(variables)
@@ -162,7 +162,7 @@ class SplitFFT(Stepper):
             middle = (step + 0.5) * self.dt
             if self.fields_change:
                 self._half = self.onsite_propagator(middle, self.dt / 2)
-            if self.model.kinetic_part_changes:
+            if self.system.kinetic_part_changes:
                 self._free.set_time(middle)
             if self.fields_change or step == first:
                 self._half.apply(components)

@@ -25,15 +25,15 @@ _MAX_FACTORIZED_SITES = 10**6
 _TOLERANCE = 2e-14
 
 
-def _uses_fft(model: System, dt: float) -> bool:
+def _uses_fft(system: System, dt: float) -> bool:
     """Whether the free step is made by FFT, and nothing is factorized."""
-    sites = model.cone_sites
-    is_free = not (model.has_link_phases or model.has("regulator") or model.lattice.has_walls)
-    if not (model.is_tangent and is_free):
+    sites = system.cone_sites
+    is_free = not (system.has_link_phases or system.has("regulator") or system.lattice.has_walls)
+    if not (system.is_tangent and is_free):
         return False
     if sites <= MAX_DIRECT_SITES:
         return False
-    phase = dt * sum(term.largest() for term in model.terms)
+    phase = dt * sum(term.largest() for term in system.terms)
     return bool(phase <= _MAX_ITERATED_PHASE or sites > _MAX_FACTORIZED_SITES)
 
 
@@ -44,15 +44,15 @@ class CrankNicolson(Stepper):
 
     takes_fields = True
 
-    def __init__(self, model: System, slab: Slab, dt: float, space: Workspace) -> None:
-        super().__init__(model, slab, dt, space)
+    def __init__(self, system: System, slab: Slab, dt: float, space: Workspace) -> None:
+        super().__init__(system, slab, dt, space)
         self._has_remainder = False
-        if model.kinetic_part_changes:
+        if system.kinetic_part_changes:
             return
-        by_fft = _uses_fft(model, dt)
-        self._base = FreeStep(model, slab, dt) if by_fft else self._factorized(space, 0.0)
+        by_fft = _uses_fft(system, dt)
+        self._base = FreeStep(system, slab, dt) if by_fft else self._factorized(space, 0.0)
         self._has_remainder = self.takes_fields and (
-            self.fields_change or (by_fft and bool(model.terms))
+            self.fields_change or (by_fft and bool(system.terms))
         )
         if self._has_remainder:
             self._fields_in_base = 0.0 if by_fft else self.fields_at(0.0).values
@@ -60,19 +60,19 @@ class CrankNicolson(Stepper):
             self._last_step: tuple[Array, Array] = np.empty(0), np.empty(0)
             driver = ["ksp"] if given_options().has_petsc else []
             note_algorithm("evolution", *driver, "richardson")
-            self._shape = model.spinor.size, *slab.shape
+            self._shape = system.spinor.size, *slab.shape
             self._solve = iterate(space, self._operator, math.prod(self._shape), _TOLERANCE)
 
     @classmethod
-    def refuse_unsuited(cls, model: System, dt: float) -> None:
-        pencil.refuse_singular_metric(model)
+    def refuse_unsuited(cls, system: System, dt: float) -> None:
+        pencil.refuse_singular_metric(system)
 
     @classmethod
-    def memory(cls, model: System, dt: float, ranks: int) -> float:
-        if _uses_fft(model, dt):
-            return memory.vectors(model, 18) + memory.site_matrices(model, 5)
-        pencil.refuse_index_overflow(model, ranks)
-        return memory.factors(model) + memory.vectors(model, 10)
+    def memory(cls, system: System, dt: float, ranks: int) -> float:
+        if _uses_fft(system, dt):
+            return memory.vectors(system, 18) + memory.site_matrices(system, 5)
+        pencil.refuse_index_overflow(system, ranks)
+        return memory.factors(system) + memory.vectors(system, 10)
 
     def advance(self, variables: Array, first: int, last: int) -> Array:
         for step in range(first, last):
@@ -89,7 +89,7 @@ class CrankNicolson(Stepper):
         """Fields are taken at the middle of the step, which keeps it of second order."""
         if self._has_remainder and self.fields_change:
             self._set_remainder(middle)
-        if self.model.kinetic_part_changes or (self._has_remainder and self._remainder_is_strong):
+        if self.system.kinetic_part_changes or (self._has_remainder and self._remainder_is_strong):
             with workspace(self.slab.comm) as space:
                 now = self._factorized(space, middle)
                 return now.field(now(now.components(chi)))
@@ -108,7 +108,7 @@ class CrankNicolson(Stepper):
         fields = self.fields_at(time)
         remainder = SiteMatrices(fields.values - self._fields_in_base, fields.size)
         strongest = self.slab.comm.max(self.dt * remainder.largest())
-        can_factorize = self.model.cone_sites <= _MAX_FACTORIZED_SITES
+        can_factorize = self.system.cone_sites <= _MAX_FACTORIZED_SITES
         self._remainder_is_strong = can_factorize and strongest > _MAX_ITERATED_PHASE
         self._coupling = remainder.mapped(lambda energies: energies / (energies - 4j / self.dt))
 
@@ -121,7 +121,7 @@ class CrankNicolson(Stepper):
 
     def _factorized(self, space: Workspace, time: float) -> FactorizedStep:
         def assemble() -> pencil.Pencil:
-            return pencil.assemble(self.model, self.slab.lines, time, free=not self.takes_fields)
+            return pencil.assemble(self.system, self.slab.lines, time, free=not self.takes_fields)
 
         return FactorizedStep(space, assemble, self.dt)
 

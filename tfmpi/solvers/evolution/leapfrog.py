@@ -27,8 +27,8 @@ _OFFSETS = ((0, 0), (0.5, 0.5), (0.5, 0), (0, 0.5))
 class Leapfrog(Stepper):
     variables_per_component = 2  # one on each of two sublattices
 
-    def __init__(self, model: System, slab: Slab, dt: float, space: Workspace) -> None:
-        super().__init__(model, slab, dt, space)
+    def __init__(self, system: System, slab: Slab, dt: float, space: Workspace) -> None:
+        super().__init__(system, slab, dt, space)
         note_algorithm("evolution", "leapfrog")
         self._initial_norm, self._has_warned = 0.0, False
         self._static = (
@@ -36,16 +36,16 @@ class Leapfrog(Stepper):
         )
 
     @classmethod
-    def refuse_unsuited(cls, model: System, dt: float) -> None:
+    def refuse_unsuited(cls, system: System, dt: float) -> None:
         # It is a scheme of its own, which is nearest to Susskind's.
-        features = ["terms"] if all(term.is_diagonal for term in model.terms) else []
-        refuse_all_but(model, "leapfrog", ("tangent", "link", "paper", "susskind"), features)
+        features = ["terms"] if all(term.is_diagonal for term in system.terms) else []
+        refuse_all_but(system, "leapfrog", ("tangent", "link", "paper", "susskind"), features)
         if abs(dt) > np.sqrt(0.5) * (1 + 1e-12):
             raise InputError("leapfrog is unstable above 1/√2 = 0.70710678. Use less.", "dt", dt)
 
     @classmethod
-    def memory(cls, model: System, dt: float, ranks: int) -> float:
-        return memory.vectors(model, 14)
+    def memory(cls, system: System, dt: float, ranks: int) -> float:
+        return memory.vectors(system, 14)
 
     def advance(self, variables: Array, first: int, last: int) -> Array:
         u, v = np.split(np.moveaxis(variables, -1, 0).copy(), 2)
@@ -69,8 +69,8 @@ class Leapfrog(Stepper):
                 )
 
     def from_packet(self, packet: WavePacket) -> Array:
-        spinor = np.repeat(spinor_of(packet, self.model, "slac"), 2)  # that of the continuum
-        fields = [envelope(packet, self.model, self.slab.lines, offset) for offset in _OFFSETS]
+        spinor = np.repeat(spinor_of(packet, self.system, "slac"), 2)  # that of the continuum
+        fields = [envelope(packet, self.system, self.slab.lines, offset) for offset in _OFFSETS]
         return self.normalized(self._staggered_in_time(np.stack(fields, axis=-1) * spinor))
 
     def from_field(self, chi: Array) -> Array:
@@ -140,7 +140,7 @@ class Leapfrog(Stepper):
         """The field at the next site (step 1) or the one before (step -1)."""
         lines, result = self.slab.lines, np.roll(field, -step, axis)
         edge = -1 if step > 0 else 0
-        twist = np.exp(1j * step * self.model.lattice.twist(axis)) if twisted else 1
+        twist = np.exp(1j * step * self.system.lattice.twist(axis)) if twisted else 1
         if axis == 1:
             result[:, edge] *= twist
         elif lines:

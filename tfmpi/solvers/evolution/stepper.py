@@ -27,17 +27,17 @@ class Stepper(ABC):
     min_steps_between_checkpoints = 1
     variables_per_component = 1
 
-    def __init__(self, model: System, slab: Slab, dt: float, space: Workspace) -> None:
-        self.model, self.slab, self.dt = model, slab, dt
-        self.fields_change = any(term.depends_on_time for term in model.terms)
+    def __init__(self, system: System, slab: Slab, dt: float, space: Workspace) -> None:
+        self.system, self.slab, self.dt = system, slab, dt
+        self.fields_change = any(term.depends_on_time for term in system.terms)
 
     @classmethod
     @abstractmethod
-    def refuse_unsuited(cls, model: System, dt: float) -> None: ...
+    def refuse_unsuited(cls, system: System, dt: float) -> None: ...
 
     @classmethod
     @abstractmethod
-    def memory(cls, model: System, dt: float, ranks: int) -> float: ...
+    def memory(cls, system: System, dt: float, ranks: int) -> float: ...
 
     @abstractmethod
     def advance(self, variables: Array, first: int, last: int) -> Array:
@@ -75,7 +75,7 @@ class Stepper(ABC):
         return variables
 
     def from_packet(self, packet: WavePacket) -> Array:
-        return self.normalized(field_of(packet, self.model, self.slab.lines))
+        return self.normalized(field_of(packet, self.system, self.slab.lines))
 
     def normalized(self, variables: Array) -> Array:
         norm = np.sqrt(self.slab.comm.sum(density_of(self.to_field(variables, 0)).sum()))
@@ -85,7 +85,7 @@ class Stepper(ABC):
 
     def fields_at(self, time: float) -> SiteMatrices:
         """The on-site terms on this rank's lines. A fault on any line is raised on all ranks."""
-        return self.slab.comm.raising_together(self.model.onsite, self.slab.lines, time)
+        return self.slab.comm.raising_together(self.system.onsite, self.slab.lines, time)
 
     def onsite_propagator(self, time: float, duration: float) -> SiteMatrices:
         """exp(−iW duration), with the on-site terms W of that time."""
@@ -93,11 +93,11 @@ class Stepper(ABC):
 
 
 def refuse_all_but(
-    model: System, method: str, schemes: Collection[str], features: Collection[str]
+    system: System, method: str, schemes: Collection[str], features: Collection[str]
 ) -> None:
     """For a method that needs a torus."""
-    unsuited = [f'the "{model.scheme}" scheme'] if model.scheme not in schemes else []
-    unsuited += [feature for feature in model.features() if feature not in features]
-    unsuited += ["walls or shapes"] if model.lattice.has_walls else []
+    unsuited = [f'the "{system.scheme}" scheme'] if system.scheme not in schemes else []
+    unsuited += [feature for feature in system.features() if feature not in features]
+    unsuited += ["walls or shapes"] if system.lattice.has_walls else []
     if unsuited:
         raise InputError(f'this method cannot take {unsuited[0]}. Use "ksp".', "method", method)

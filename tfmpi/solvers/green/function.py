@@ -1,7 +1,8 @@
 """tf.green_function."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -9,29 +10,46 @@ import numpy as np
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
-from tfmpi.model.model import Model, system_of
+from tfmpi.model.model import Model
 from tfmpi.model.spinor import Spinor, checked_matrix
 from tfmpi.model.system import System
-from tfmpi.parallel.comm import Comm, resolve
+from tfmpi.model.units import ENERGY, LENGTH, PER_ENERGY
+from tfmpi.parallel.comm import Comm
 from tfmpi.solvers import memory
 from tfmpi.solvers.green import inverse
 from tfmpi.solvers.green.inverse import GreenPencil
+from tfmpi.solvers.result import Output, Result, computed, output, positions
+from tfmpi.solvers.section import (
+    Calculation,
+    Matrices,
+    Numbers,
+    Pairs,
+    Switch,
+    section,
+)
 
 _MAX_ERROR = 1e-5  # relative to the largest entry of the map
 
 
-@dataclass(frozen=True, eq=False)
-class GreenFunction:
+class GreenFunction(Result):
     """G = (E + i broadening − H)⁻¹, in units of a/ħv. It is zero outside the sample.
 
     local: its blocks on the sites, as [energy, x, y, component, component].
     from_sources: [energy, source, x, y, component there, component at the source].
     """
 
-    energies: Array
-    local: Array = field(repr=False)
-    from_sources: Array = field(repr=False)
-    _spinor: Spinor = field(repr=False)
+    energies: Array = positions("energy", "energy", ENERGY, "$E$")
+    local: Array = output(
+        "energy x y row column", "Green's function", PER_ENERGY, dtype="complex128", role="detail"
+    )
+    from_sources: Array = output(
+        "energy source x y row column", "propagator", PER_ENERGY, dtype="complex128", role="detail"
+    )
+    sources: Array = positions("source xy", "position", LENGTH)
+    _spinor: Spinor
+    _maps: Array  # for the matrices of the request, as [energy, x, y, matrix]
+
+    view_of_named = "transform"
 
     def density_of_states(self, matrix: Any = None) -> Array:
         """−Im Tr(matrix G)/π, as [energy, x, y].
@@ -40,6 +58,10 @@ class GreenFunction:
             component, holes included. By default it is 1 on all components.
         """
         return local_density(self.local, observable("matrix", matrix, self._spinor))
+
+    @computed("energy x y", "local density of states", PER_ENERGY, view="transform")
+    def _density_of_states(self, number: int = 0) -> Array:
+        return self._maps[..., number]
 
 
 def observable(key: str, given: Any, spinor: Spinor) -> Array:
@@ -61,22 +83,23 @@ def local_density(local: Array, matrix: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class GreenRequest:
-    model: System
+    system: System
     energies: Array
     broadening: float
     sources: Array
 
-    def memory(self, ranks: int, kept: float) -> float:
-        """kept: the complex numbers that are kept of each site's block."""
-        size = self.model.spinor.size
-        per_energy = memory.vectors(self.model, kept / size + size * len(self.sources))
-        count = len(self.energies)
-        return inverse.memory_of(self.model, ranks, count, (count + 1) * per_energy)
 
-
+@section
 def green_function(
-    model: Model, energies: Any, broadening: float, *, sources: Any = (), comm: Any = None
-) -> GreenFunction:
+    model: Model,
+    energies: Numbers,
+    broadening: float,
+    *,
+    sources: Pairs = (),
+    matrices: Matrices = None,
+    local: Switch = True,
+    comm: Any = None,
+) -> Calculation[GreenFunction]:
     """The retarded Green's function on every site, and from chosen sites to all others.
 
     Each energy costs about three factorizations, on one rank.
@@ -90,22 +113,42 @@ def green_function(
     >>> tf.green_function(model, [0.3, 0.5], 0.1).density_of_states().shape
     (2, 21, 21)
     """
-    group, system = resolve(comm), system_of(model, "tf.green_function")
-    request = green_request(system, energies, broadening, sources)
-    request.memory(group.size, kept=system.spinor.size**2)
-    local, from_sources = solve(request, group, lambda blocks: blocks)
-    return GreenFunction(request.energies, local, from_sources, system.spinor)
-
-
-def green_request(model: System, energies: Any, broadening: Any, sources: Any) -> GreenRequest:
-    inverse.refuse_unsuited(model, "a Green's function")
-    sources = check.listed(sources)
+    system, sources, matrices = model.system, check.listed(sources), matrices or {}
+    inverse.refuse_unsuited(system, "a Green's function")
     has_none = sources is None or not np.asarray(sources, object).size
-    return GreenRequest(
-        model,
-        check.reals("energies", energies),
-        inverse.checked_width("broadening", broadening),
-        np.empty((0, 2), int) if has_none else model.lattice.checked_sites("sources", sources),
+    sources = (
+        np.empty((0, 2), int) if has_none else system.lattice.checked_sites("sources", sources)
+    )
+    energies, size = check.reals("energies", energies), system.spinor.size
+    request = GreenRequest(
+        system, energies, inverse.checked_width("broadening", broadening), sources
+    )
+    traced, named = [np.eye(size)], {}
+    for number, (name, matrix) in enumerate(matrices.items(), 1):
+        traced.append(observable(key := f"matrices.{name}", matrix, system.spinor))
+        get = methodcaller("_density_of_states", number)
+        named[key] = Output("energy x y", name, PER_ENERGY, get=get)
+
+    def needed(ranks: int) -> float:
+        per_energy = memory.vectors(system, size * (local + len(sources)) + len(traced) / size)
+        return inverse.memory_of(system, ranks, len(energies), (len(energies) + 1) * per_energy)
+
+    def maps(blocks: Array) -> Array:
+        return np.stack([local_density(blocks, matrix) for matrix in traced], axis=-1)
+
+    def found(comm: Comm) -> GreenFunction:
+        needed(comm.size)
+        kept, from_sources = solve(request, comm, np.asarray if local else maps)
+        densities = maps(kept) if local else kept
+        return GreenFunction(energies, kept, from_sources, sources, system.spinor, densities)
+
+    return Calculation(
+        found,
+        needed,
+        axes={"energies": energies, "sources": sources},
+        sizes={"row": size, "column": size},
+        without=["from_sources", "sources"] * has_none,
+        named=named,
     )
 
 
@@ -113,14 +156,14 @@ def solve(
     request: GreenRequest, group: Comm, kept: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
     """What is `kept` of the blocks [..., component, component], and G from the sources."""
-    model, count = request.model, len(request.energies)
-    (nx, ny), size = model.lattice.size, model.spinor.size
+    system, count = request.system, len(request.energies)
+    (nx, ny), size = system.lattice.size, system.spinor.size
     example = kept(np.zeros((size, size), complex))
     local = np.zeros((count, nx, ny, *example.shape), example.dtype)
     from_sources = np.zeros((count, len(request.sources), nx, ny, size, size), complex)
 
     def work(comm: Comm, numbers: Iterator[int]) -> None:
-        pencil = GreenPencil(model, comm)
+        pencil = GreenPencil(system, comm)
         for number in numbers:
             blocks = _at(pencil, request, request.energies[number], from_sources[number])
             local[number] = kept(blocks)
@@ -134,7 +177,7 @@ def solve(
 
 def _at(pencil: GreenPencil, request: GreenRequest, energy: float, from_sources: Array) -> Array:
     """Returns the blocks on the sites, and fills in G from the sources."""
-    ny, size = request.model.lattice.ny, request.model.spinor.size
+    ny, size = request.system.lattice.ny, request.system.spinor.size
     with pencil.factorized(energy + 1j * request.broadening) as factorization:
         found = pencil.inverse(factorization)
         largest = abs(found.local).max()
@@ -142,7 +185,7 @@ def _at(pencil: GreenPencil, request: GreenRequest, energy: float, from_sources:
             raise ConvergenceError(
                 f"at the energy {energy:g}, rounding has spoiled the Green's function by "
                 f"{found.error / largest:.0e} of its size. Use a larger broadening"
-                f"{inverse.other_way(request.model)}."
+                f"{inverse.other_way(request.system)}."
             )
         for (x, y), target in zip(request.sources, from_sources, strict=True):
             columns = pencil.columns(factorization, (x * ny + y) * size + np.arange(size))

@@ -46,14 +46,14 @@ class GreenPencil:
     """M on a pattern that holds all pairs of unknowns of each site, and any `wanted` entries."""
 
     def __init__(
-        self, model: System, comm: Comm, fermi_energy: float = 0.0, wanted: Sparse | None = None
+        self, system: System, comm: Comm, fermi_energy: float = 0.0, wanted: Sparse | None = None
     ) -> None:
-        self._model, self._comm = model, comm
-        whole, size = pencil.assemble(model, range(model.lattice.nx)), model.spinor.size
+        self._system, self._comm = system, comm
+        whole, size = pencil.assemble(system, range(system.lattice.nx)), system.spinor.size
         self.grid, self._phi = whole.grid, whole.p if whole.phi is None else whole.phi
         h, sites = whole.h, self._phi.shape[0] // size
         if fermi_energy:
-            charges = diagonal(np.tile(1.0 * model.spinor.charges, sites))
+            charges = diagonal(np.tile(1.0 * system.spinor.charges, sites))
             h = h - fermi_energy * dagger(self._phi) @ charges @ self._phi
         entries = np.ones(self._phi.nnz, bool), self._phi.indices, self._phi.indptr[::size]
         of_sites = sparse.csr_array(entries, (sites, h.shape[1]), copy=True)
@@ -72,7 +72,7 @@ class GreenPencil:
 
     def inverse(self, factorization: Factorization) -> Inverse:
         note_algorithm("green function", "selected inversion", "multifrontal")
-        size = self._model.spinor.size
+        size = self._system.spinor.size
         entries, residuals = factorization.selected_inverse()
         entries = entries.tocsr()
         local = np.empty((self._phi.shape[0] // size, size, size), complex)
@@ -88,7 +88,7 @@ class GreenPencil:
         sites, components = np.divmod(probes, size)
         solved = self.columns(factorization, probes, _PROBE_TOLERANCE).reshape(_PROBES, -1, size)
         error = abs(solved[range(_PROBES), sites] - local[sites, :, components]).max()
-        local = local.reshape(*self._model.lattice.size, size, size)
+        local = local.reshape(*self._system.lattice.size, size, size)
         return Inverse(entries, local, float(error), float(residuals.max()))
 
     def columns(self, factorization: Factorization, numbers: Array, tolerance: float = 0) -> Array:
@@ -98,7 +98,7 @@ class GreenPencil:
 
     @cached_property
     def _components(self) -> list[Sparse]:
-        size = self._model.spinor.size
+        size = self._system.spinor.size
         return [self._phi[component::size] for component in range(size)]
 
 
@@ -115,19 +115,19 @@ def checked_width(key: str, given: object) -> float:
     return width
 
 
-def refuse_unsuited(model: System, solver: str) -> None:
-    model.refuse_time_dependence(solver)
-    pencil.refuse_singular_metric(model)
-    warn_of_seams(model)
+def refuse_unsuited(system: System, solver: str) -> None:
+    system.refuse_time_dependence(solver)
+    pencil.refuse_singular_metric(system)
+    warn_of_seams(system)
 
 
-def memory_of(model: System, ranks: int, energies: int, results: float) -> float:
+def memory_of(system: System, ranks: int, energies: int, results: float) -> float:
     """With `results` on each rank. Refuses what does not fit, since more ranks would not help."""
     working = min(ranks, energies)
-    needed = (0.8 if model.uses_link_form else 1.3) * memory.factors(model)
-    needed += memory.vectors(model, 12 + 8 * model.spinor.size)
-    memory.refuse_excess(model.lattice, working * (needed + results), working, is_shared=False)
-    pencil.refuse_index_overflow(model, 1)
+    needed = (0.8 if system.uses_link_form else 1.3) * memory.factors(system)
+    needed += memory.vectors(system, 12 + 8 * system.spinor.size)
+    memory.refuse_excess(system.lattice, working * (needed + results), working, is_shared=False)
+    pencil.refuse_index_overflow(system, 1)
     return working * needed + ranks * results
 
 
@@ -153,10 +153,10 @@ def share_out(
         group.raising_together(own_part, groups.own, groups.share(range(count)))
 
 
-def other_way(model: System) -> str:
+def other_way(system: System) -> str:
     """The end of the advice where rounding has spoiled a result. Φ is then nearly singular."""
-    if model.is_tangent and not model.uses_link_form:
+    if system.is_tangent and not system.uses_link_form:
         return ", or the default scheme"
-    if model.is_tangent and model.lattice.has_pole(0) and model.lattice.has_pole(1):
+    if system.is_tangent and system.lattice.has_pole(0) and system.lattice.has_pole(1):
         return ", or a size or boundary without the momentum (π, π)"
     return ""

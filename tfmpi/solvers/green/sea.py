@@ -19,22 +19,22 @@ _TINY = 1e-4  # a regulator or a momentum whose square is negligible, and costs 
 _HEAVY = 2.0  # a mass under which the physical cone follows the field from site to site
 
 
-def for_densities(model: System) -> Mixture:
+def for_densities(system: System) -> Mixture:
     """The mean over both signs of M."""
-    return _scaled(model, {1: 0.5, -1: 0.5})
+    return _scaled(system, {1: 0.5, -1: 0.5})
 
 
-def for_free_energy(model: System) -> Mixture:
+def for_free_energy(system: System) -> Mixture:
     """The limit M → 0 of a parabola. The cutoff leaves out the doubler's levels, unless they come
     down along a wall. So M must keep the wall's sign."""
-    return _scaled(model, {1: 3, 2: -3, 3: 1})
+    return _scaled(system, {1: 3, 2: -3, 3: 1})
 
 
-def for_currents(model: System) -> Mixture:
+def for_currents(system: System) -> Mixture:
     """The derivatives by the link phases have no limit on a vector without a physical field, as an
     even torus has. Tiny twists along the diagonals remove it, or else a tiny M of each sign."""
-    mixture, lattice = for_free_energy(model), model.lattice
-    if not has_null_vectors(model):
+    mixture, lattice = for_free_energy(system), system.lattice
+    if not has_null_vectors(system):
         return mixture
     found: Mixture = []
     for weight, each in mixture:
@@ -49,39 +49,39 @@ def for_currents(model: System) -> Mixture:
     return found
 
 
-def doubler_alone(model: System) -> tuple[System, Array] | None:
+def doubler_alone(system: System) -> tuple[System, Array] | None:
     """Walls of one sign fix the doubler's, so that no mean removes the charge that they give it.
 
     For those, this gives one cone whose doubler is the same, but whose physical charge is known:
     under a heavy mass it is half an electron for each flux quantum. That density comes with it.
     """
-    sign, lines = model.regulator.sign, range(model.lattice.nx)
-    angles = np.array(list(model.bare_walls.values()))
+    sign, lines = system.regulator.sign, range(system.lattice.nx)
+    angles = np.array(list(system.bare_walls.values()))
     if not (len(angles) and (sign * np.sin(angles) > 1e-9).all()):
         return None
     # Only an infinite-mass wall keeps charge conjugation, and so a neutral doubler without a field.
-    is_charged = model.regulator.is_default and abs(np.cos(angles)).max() > 1e-9
-    if len(for_densities(model)) == 1 and not is_charged:
+    is_charged = system.regulator.is_default and abs(np.cos(angles)).max() > 1e-9
+    if len(for_densities(system)) == 1 and not is_charged:
         return None
-    held = model.regulator.on(lines)
-    given = dict(zip(("a_x", "a_y"), model.gauge.links(lines), strict=True))
+    held = system.regulator.on(lines)
+    given = dict(zip(("a_x", "a_y"), system.gauge.links(lines), strict=True))
     heavy = System(
-        model.lattice.at_momentum((0, 0)),
+        system.lattice.at_momentum((0, 0)),
         "link",
-        model.wilson_mass,
+        system.wilson_mass,
         given | {"mass": sign * _HEAVY},
         held_regulator=held,
     )
-    return heavy, sign * held.flux / (4 * np.pi) * model.lattice.inside(lines)
+    return heavy, sign * held.flux / (4 * np.pi) * system.lattice.inside(lines)
 
 
-def _scaled(model: System, weights: dict[float, float]) -> Mixture:
+def _scaled(system: System, weights: dict[float, float]) -> Mixture:
     """With multiples of M, but not of its layer along a shape's edge, which is part of the wall."""
-    lines = range(model.lattice.nx)
-    if not model.regulator.acts() or not (bulk := model.regulator.in_the_bulk(lines).mass).any():
-        return [(1.0, model)]
-    held = model.regulator.on(lines)
+    lines = range(system.lattice.nx)
+    if not system.regulator.acts() or not (bulk := system.regulator.in_the_bulk(lines).mass).any():
+        return [(1.0, system)]
+    held = system.regulator.on(lines)
     return [
-        (weight, model.with_regulator(held._replace(mass=held.mass + (factor - 1) * bulk)))
+        (weight, system.with_regulator(held._replace(mass=held.mass + (factor - 1) * bulk)))
         for factor, weight in weights.items()
     ]

@@ -20,9 +20,9 @@ _COLUMNS_AT_ONCE = 16
 class Levels:
     """xx: |⟨n|G₀ X G₀|m⟩|²."""
 
-    def __init__(self, model: System, comm: Comm, with_hall: bool) -> None:
-        matrices = Velocities(model, comm)
-        speed, size = max(map(abs, model.cones)), matrices.phi.shape[0]
+    def __init__(self, system: System, comm: Comm, with_hall: bool) -> None:
+        matrices = Velocities(system, comm)
+        speed, size = max(map(abs, system.cones)), matrices.phi.shape[0]
         self._shift = min((speed * z for z in _SHIFTS), key=lambda z: _norm(matrices, z, size))
         parts = np.array_split(np.arange(size), -(-size // _COLUMNS_AT_ONCE))
         with matrices.at(self._shift, 0.0) as green:

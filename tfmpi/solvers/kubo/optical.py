@@ -9,7 +9,7 @@ kernel, and so a geometric series in the unitary U = 1 − 2iΛ G₀ and in U†
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,17 +17,23 @@ from scipy import linalg, special
 
 from tfmpi import _arguments as check
 from tfmpi._types import Array
-from tfmpi._warnings import warn_on_first_rank
 from tfmpi.errors import InputError
-from tfmpi.model.model import Model, system_of
-from tfmpi.model.system import System
-from tfmpi.parallel.comm import Comm, resolve
-from tfmpi.solvers.density.counts import CountingRequest, count_levels
+from tfmpi.model.model import Model
+from tfmpi.model.units import CONDUCTANCE, ENERGY
+from tfmpi.parallel.comm import Comm
+from tfmpi.solvers.density.counts import count_levels
 from tfmpi.solvers.green.inverse import checked_width, share_out
 from tfmpi.solvers.kubo.levels import Levels
 from tfmpi.solvers.kubo.traces import Trace, level_spacings, trace_for
 from tfmpi.solvers.kubo.velocity import Green, Velocities
 from tfmpi.solvers.record import note_algorithm
+from tfmpi.solvers.result import Result, output, positions
+from tfmpi.solvers.section import (
+    Calculation,
+    Numbers,
+    Vectors,
+    section,
+)
 
 _TOLERANCE = 1e-4  # of the series
 _SOLVE_TOLERANCE = 1e-8
@@ -39,19 +45,25 @@ _SPACINGS_IN_A_GAP = 10
 _GAUSS = np.polynomial.legendre.leggauss(8)
 
 
-@dataclass(frozen=True, eq=False)
-class OpticalConductivity:
+class OpticalConductivity(Result):
     """frequencies: ħΩ in units of ħv/a.
     values: the real part of σ_xx(Ω), in units of e²/h. A clean cone has π/8.
     errors: the standard errors over the random vectors. They are NaN for only one, and zero for
         the exact trace.
-    suspect: whether a warning has said that the broadening shows the lattice's single levels.
     """
 
-    frequencies: Array
-    values: Array
+    frequencies: Array = positions("frequency", "photon energy", ENERGY, r"$\hbar\Omega$")
+    values: Array = output(
+        "frequency",
+        "optical conductivity",
+        CONDUCTANCE,
+        r"optical conductivity $\sigma_{xx}$",
+        name="optical_conductivity",
+        noise=("errors", "the random vectors"),
+    )
     errors: Array
-    suspect: bool
+
+    suspicion = "a broadening that shows single levels"
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,22 +129,23 @@ class OpticalRequest:
         dense = powers * (2 * columns * upper + 8 * upper)
         return self.trace.checked_memory(
             max(min(ranks, math.ceil(columns / _COLUMNS_AT_ONCE)), 1),
-            vectors=fields + dense / self.trace.model.components,
+            vectors=fields + dense / self.trace.system.components,
             solves=columns * (2 * powers + 3 * upper),
             products=2 * upper * len(self.frequencies),
         )
 
 
+@section
 def optical_conductivity(
     model: Model,
-    frequencies: Any,
+    frequencies: Numbers,
     broadening: float,
     *,
     fermi_energy: float = 0.0,
     temperature: float = 0.0,
-    vectors: int | None = 16,
+    vectors: Vectors = 16,
     comm: Any = None,
-) -> OpticalConductivity:
+) -> Calculation[OpticalConductivity]:
     """The absorptive part of the conductivity along x, from the Kubo formula.
 
     The cost grows as the number of sites times the highest frequency over the broadening.
@@ -147,28 +160,8 @@ def optical_conductivity(
     >>> tf.optical_conductivity(cone, [1.0], 0.3, vectors=None).values.round(1)  # π/8
     array([0.4])
     """
-    request = optical_request(
-        system_of(model, "tf.optical_conductivity"),
-        frequencies,
-        broadening,
-        fermi_energy=fermi_energy,
-        temperature=temperature,
-        vectors=vectors,
-    )
-    return solve(request, resolve(comm))
-
-
-def optical_request(
-    model: System,
-    frequencies: Any,
-    broadening: Any,
-    *,
-    fermi_energy: Any,
-    temperature: Any,
-    vectors: Any,
-) -> OpticalRequest:
     request = OpticalRequest(
-        trace_for(model, vectors),
+        trace_for(model.system, vectors),
         check.reals("frequencies", frequencies),
         checked_width("broadening", broadening),
         check.real("fermi_energy", fermi_energy),
@@ -183,27 +176,30 @@ def optical_request(
             "broadening",
             broadening,
         )
-    return request
+    axes, is_random = {"frequencies": request.frequencies}, request.trace.count is not None
+    return Calculation(partial(solve, request), request.memory, axes, is_random=is_random)
 
 
-def _of_single_levels(request: OpticalRequest, group: Comm) -> str:
-    """A warning, or nothing."""
-    model, eta, frequencies = request.trace.model, request.broadening, abs(request.frequencies)
+def _of_single_levels(request: OpticalRequest, group: Comm) -> list[str]:
+    system, eta, frequencies = request.trace.system, request.broadening, abs(request.frequencies)
     energies = np.maximum(frequencies / 2, abs(request.fermi_energy))
-    highest = float(frequencies[eta < level_spacings(model, energies, eta)].max(initial=-1))
+    highest = float(frequencies[eta < level_spacings(system, energies, eta)].max(initial=-1))
     if highest < 0:
-        return ""
-    # A true gap holds all these transitions, and is wider than the size of the lattice makes one.
-    least: float = _SPACINGS_IN_A_GAP * max(map(abs, model.cones)) / math.sqrt(model.lattice.sites)
+        return []
+    # A true gap holds all these transitions. A term opens it, or else it is wider than the size of
+    # the lattice would make one.
+    least: float = _SPACINGS_IN_A_GAP * max(map(abs, system.cones)) / system.lattice.sites**0.5
+    if highest + 2 * eta < 2 * np.median(system.gaps.sizes(range(system.lattice.nx))):
+        least = 0
     edges = request.fermi_energy + max(highest + 2 * eta, least) * np.linspace(-1, 1, 9)
-    counts = count_levels(CountingRequest(model, edges), group)
+    counts = count_levels(system, edges, group)
     if not np.convolve(counts, np.ones(4), "valid").all():
-        return ""
-    return (
+        return []
+    return [
         f"up to the frequency {highest:g}, the broadening {eta:g} lies below the level spacing, so "
         "the conductivity shows the single levels of this lattice. Use a larger broadening or a "
         "larger lattice."
-    )
+    ]
 
 
 def solve(request: OpticalRequest, group: Comm) -> OpticalConductivity:
@@ -215,9 +211,8 @@ def solve(request: OpticalRequest, group: Comm) -> OpticalConductivity:
         note_algorithm("optical conductivity", "random vectors", "multifrontal")
         each = request.trace.by_vector(_with_random_vectors(request, group))
     values, errors = request.trace.mean_and_error(each)
-    if problem := _of_single_levels(request, group):
-        warn_on_first_rank("broadening below the spacing", problem)
-    return OpticalConductivity(request.frequencies, values, errors, bool(problem))
+    findings = _of_single_levels(request, group)
+    return OpticalConductivity(request.frequencies, values, errors, findings=findings)
 
 
 def _integrals(
@@ -236,7 +231,7 @@ def _integrals(
 
 
 def _exactly(request: OpticalRequest, comm: Comm) -> Array:
-    levels, eta = Levels(request.trace.model, comm, with_hall=False), request.broadening
+    levels, eta = Levels(request.trace.system, comm, with_hall=False), request.broadening
 
     def peaks(energies: Array) -> Array:
         factors = levels.factors(request.fermi_energy + energies + 1j * eta)
@@ -251,7 +246,7 @@ def _with_random_vectors(request: OpticalRequest, group: Comm) -> Array:
     moments = np.zeros((trace.columns, len(request.powers), len(basis)), complex)
 
     def work(comm: Comm, numbers: Iterator[int]) -> None:
-        matrices, z = Velocities(trace.model, comm), request.fermi_energy + 1j * request.reach
+        matrices, z = Velocities(trace.system, comm), request.fermi_energy + 1j * request.reach
         with (
             matrices.at(z - request.offset, _SOLVE_TOLERANCE) as lower,
             matrices.at(z + request.offset, _SOLVE_TOLERANCE) as upper,

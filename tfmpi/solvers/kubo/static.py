@@ -3,16 +3,17 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from tfmpi import _arguments as check
 from tfmpi._types import Array
-from tfmpi._warnings import warn_once
-from tfmpi.model.model import Model, system_of
+from tfmpi.model.model import Model
 from tfmpi.model.system import System
-from tfmpi.parallel.comm import Comm, resolve
+from tfmpi.model.units import CONDUCTANCE, ENERGY
+from tfmpi.parallel.comm import Comm
 from tfmpi.solvers.green.inverse import checked_width, share_out
 from tfmpi.solvers.kubo import streda
 from tfmpi.solvers.kubo.contour import Contour, contour
@@ -20,6 +21,13 @@ from tfmpi.solvers.kubo.levels import Levels
 from tfmpi.solvers.kubo.traces import SOLVES_PER_FACTORIZATION, Trace, level_spacings, trace_for
 from tfmpi.solvers.kubo.velocity import Green, Velocities, dots
 from tfmpi.solvers.record import note_algorithm
+from tfmpi.solvers.result import Result, output, positions
+from tfmpi.solvers.section import (
+    Calculation,
+    Numbers,
+    Vectors,
+    section,
+)
 
 _COLUMNS_AT_ONCE = 8
 _SOLVE_TOLERANCE = 1e-8
@@ -27,8 +35,7 @@ _QUADRATURE_TOLERANCE, _EXACT_TOLERANCE = 1e-4, 1e-13
 _NODES_AT_ONCE = 256
 
 
-@dataclass(frozen=True, eq=False)
-class Conductivity:
+class Conductivity(Result):
     """The arrays are given as [Fermi energy].
 
     fermi_energies: in units of ħv/a.
@@ -36,15 +43,27 @@ class Conductivity:
         Between walls xy is NaN, since the currents along them cancel it.
     xx_errors, xy_errors: the standard errors over the random vectors. They are NaN for only one,
         and zero for the exact trace.
-    suspect: whether a warning has said that the broadening shows the lattice's single levels.
     """
 
-    fermi_energies: Array
-    xx: Array
-    xy: Array
-    xx_errors: Array
+    fermi_energies: Array = positions("fermi_energy", "Fermi energy", ENERGY, "$E_F$")
+    xy: Array = output(
+        "fermi_energy",
+        "Hall conductivity",
+        CONDUCTANCE,
+        r"Hall conductivity $\sigma_{xy}$",
+        noise=("xy_errors", "the random vectors"),
+    )
+    xx: Array = output(
+        "fermi_energy",
+        "conductivity",
+        CONDUCTANCE,
+        r"conductivity $\sigma_{xx}$",
+        noise=("xx_errors", "the random vectors"),
+    )
     xy_errors: Array
-    suspect: bool
+    xx_errors: Array
+
+    suspicion = "a broadening that shows single levels"
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,14 +97,15 @@ class ConductivityRequest:
         )
 
 
+@section
 def conductivity(
     model: Model,
-    fermi_energies: Any,
+    fermi_energies: Numbers,
     broadening: float,
     *,
-    vectors: int | None = 16,
+    vectors: Vectors = 16,
     comm: Any = None,
-) -> Conductivity:
+) -> Calculation[Conductivity]:
     """The longitudinal conductivity, and on a torus the Hall conductivity, from the Kubo formula.
 
     fermi_energies: in units of ħv/a. Many in one call cost far less than a call for each.
@@ -98,23 +118,29 @@ def conductivity(
     >>> tf.conductivity(cone, [0.0], 0.001, vectors=None).xy.round(1)
     array([-0.5])
     """
-    system = system_of(model, "tf.conductivity")
-    return solve(conductivity_request(system, fermi_energies, broadening, vectors), resolve(comm))
+    request = conductivity_request(model.system, fermi_energies, broadening, vectors)
+    return Calculation(
+        partial(solve, request),
+        request.memory,
+        axes={"fermi_energies": request.fermi_energies},
+        without=[] if model.lattice.is_torus else ["xy", "xy_noise"],
+        is_random=request.trace.count is not None,
+    )
 
 
 def conductivity_request(
-    model: System, fermi_energies: Any, broadening: Any, vectors: Any
+    system: System, fermi_energies: Any, broadening: Any, vectors: Any
 ) -> ConductivityRequest:
-    trace = trace_for(model, vectors)
+    trace = trace_for(system, vectors)
     fermi_energies = check.reals("fermi_energies", fermi_energies)
     energies, eta = np.unique(fermi_energies), checked_width("broadening", broadening)
-    if model.keeps_time_reversal or not model.lattice.is_torus:
+    if system.keeps_time_reversal or not system.lattice.is_torus:
         return ConductivityRequest(trace, fermi_energies, eta, energies, np.empty(0))
-    top = streda.smallest_broadening(model)
+    top = streda.smallest_broadening(system)
     if eta >= top:
         return ConductivityRequest(trace, fermi_energies, eta, energies, energies + 1j * eta)
     # Near single levels the integrand is far larger than its integral.
-    in_spacings = min(eta * min(model.lattice.size) / 3.5, 1)
+    in_spacings = min(eta * min(system.lattice.size) / 3.5, 1)
     tolerance = 0 if trace.count is None else _QUADRATURE_TOLERANCE * in_spacings
     path = contour(energies, eta, top, max(tolerance, _EXACT_TOLERANCE))
     return ConductivityRequest(trace, fermi_energies, eta, energies, energies[-1:] + 1j * top, path)
@@ -123,12 +149,12 @@ def conductivity_request(
 def solve(request: ConductivityRequest, group: Comm) -> Conductivity:
     request.memory(group.size)
     trace, energies, eta = request.trace, request.energies, request.broadening
-    is_torus = trace.model.lattice.is_torus
-    models = streda.hall_models(trace.model) if is_torus else [trace.model]
-    traces = own = np.mean([_traces(request, model, group) for model in models], axis=0)
-    if len(models) > 1:
+    is_torus = trace.system.lattice.is_torus
+    systems = streda.hall_systems(trace.system) if is_torus else [trace.system]
+    traces = own = np.mean([_traces(request, system, group) for system in systems], axis=0)
+    if len(systems) > 1:
         # Their regulator would spoil the weak antilocalization that a weak field leaves in σ_xx.
-        own = _traces(replace(request, path=None), trace.model, group)
+        own = _traces(replace(request, path=None), trace.system, group)
     spread, weight = own[: len(energies), 2:].transpose(1, 0, 2)
     xx, xx_errors = trace.mean_and_error(2 * eta**2 * spread.real / trace.area)
     hall = 1j * eta * traces[: len(energies), 1]
@@ -138,37 +164,37 @@ def solve(request: ConductivityRequest, group: Comm) -> Conductivity:
     if not is_torus:
         xy[:] = xy_errors[:] = np.nan
     if len(request.anchors):
-        xy += np.mean([streda.fermi_sea(model, request.anchors, group) for model in models], axis=0)
-    problem = _of_single_levels(request, spread.real.sum(axis=1) / weight.real.sum(axis=1))
-    if problem and group.rank == 0:
-        warn_once("broadening below the spacing", problem)
+        xy += np.mean(
+            [streda.fermi_sea(system, request.anchors, group) for system in systems], axis=0
+        )
+    findings = _of_single_levels(request, spread.real.sum(axis=1) / weight.real.sum(axis=1))
     places = np.searchsorted(energies, request.fermi_energies)
-    errors = xx_errors[places], xy_errors[places]
-    return Conductivity(request.fermi_energies, xx[places], xy[places], *errors, bool(problem))
+    found = (values[places] for values in (xy, xx, xy_errors, xx_errors))
+    return Conductivity(request.fermi_energies, *found, findings=findings)
 
 
-def _traces(request: ConductivityRequest, model: System, group: Comm) -> Array:
+def _traces(request: ConductivityRequest, system: System, group: Comm) -> Array:
     """As [node, kind, vector]."""
     if request.trace.count is None:
         note_algorithm("conductivity", "dense")
-        return np.asarray(group.on_root(_exact_traces, request, model, group.alone())[..., None])
+        return np.asarray(group.on_root(_exact_traces, request, system, group.alone())[..., None])
     note_algorithm("conductivity", "random vectors", "multifrontal")
-    return request.trace.by_vector(_random_traces(request, model, group))
+    return request.trace.by_vector(_random_traces(request, system, group))
 
 
-def _exact_traces(request: ConductivityRequest, model: System, comm: Comm) -> Array:
-    levels, nodes = Levels(model, comm, with_hall=True), request.nodes
+def _exact_traces(request: ConductivityRequest, system: System, comm: Comm) -> Array:
+    levels, nodes = Levels(system, comm, with_hall=True), request.nodes
     parts = np.array_split(nodes, math.ceil(len(nodes) / _NODES_AT_ONCE))
     return np.concatenate([levels.traces(part) for part in parts])
 
 
-def _random_traces(request: ConductivityRequest, model: System, group: Comm) -> Array:
+def _random_traces(request: ConductivityRequest, system: System, group: Comm) -> Array:
     """As [node, kind, column]."""
     trace, nodes = request.trace, request.nodes
     traces = np.zeros((len(nodes), 4, trace.columns), complex)
 
     def work(comm: Comm, numbers: Iterator[int]) -> None:
-        matrices = Velocities(model, comm)
+        matrices = Velocities(system, comm)
         for number in numbers:
             with matrices.at(nodes[number], _SOLVE_TOLERANCE) as green:
                 for first in range(0, trace.columns, _COLUMNS_AT_ONCE):
@@ -195,43 +221,42 @@ def _estimates(green: Green, vectors: Array, is_at_fermi_energy: bool, is_on_pat
     return found
 
 
-def _of_single_levels(request: ConductivityRequest, squares: Array) -> str:
-    """A warning, or nothing. squares: of the distance along x over which G spreads, which is short
-    in a gap."""
-    model, energies, broadening = request.trace.model, request.energies, request.broadening
-    spacings = level_spacings(model, energies, broadening)
+def _of_single_levels(request: ConductivityRequest, squares: Array) -> list[str]:
+    """squares: of the distance along x over which G spreads, which is short in a gap."""
+    system, energies, broadening = request.trace.system, request.energies, request.broadening
+    spacings = level_spacings(system, energies, broadening)
     is_resolved = broadening < spacings
     if is_resolved.any():
-        width = min(model.lattice.size)
-        spreads = squares > (width / 4) ** 2 + 2 * _cyclotron_radii(model, energies, width) ** 2
-        is_resolved &= spreads | _cuts_a_band(model, energies)
+        width = min(system.lattice.size)
+        spreads = squares > (width / 4) ** 2 + 2 * _cyclotron_radii(system, energies, width) ** 2
+        is_resolved &= spreads | _cuts_a_band(system, energies)
     if not is_resolved.any():
-        return ""
-    return (
+        return []
+    return [
         f"at the Fermi energy {energies[is_resolved][0]:g}, the broadening {broadening:g} lies "
         "below the level spacing, so the conductivity shows the single levels of this lattice. "
         "Use a larger broadening or a larger lattice."
-    )
+    ]
 
 
-def _cyclotron_radii(model: System, energies: Array, largest: float) -> Array:
+def _cyclotron_radii(system: System, energies: Array, largest: float) -> Array:
     """Over these G spreads between two Landau levels. They are 0 where no such orbit fits."""
-    field = 2 * math.pi * streda.net_quanta(model) / model.lattice.sites
+    field = 2 * math.pi * streda.net_quanta(system) / system.lattice.sites
     if not field:
         return np.zeros(len(energies))
-    radii = np.sqrt((energies / min(map(abs, model.cones))) ** 2 + field) / field
+    radii = np.sqrt((energies / min(map(abs, system.cones))) ** 2 + field) / field
     return np.asarray(radii * (radii < largest))
 
 
-def _cuts_a_band(model: System, energies: Array) -> Array:
+def _cuts_a_band(system: System, energies: Array) -> Array:
     """Whether each energy does so on every site. G does not show that near a level at rest.
 
     From the on-site levels at k = 0, half of the bands rise and half of them fall.
     """
-    lines = range(model.lattice.nx)
-    if model.has_uneven_link_phases or not model.lattice.inside(lines).all():
+    lines = range(system.lattice.nx)
+    if system.has_uneven_link_phases or not system.lattice.inside(lines).all():
         return np.zeros(len(energies), bool)
-    levels, half = np.linalg.eigvalsh(model.onsite(lines).stacked()), model.spinor.size // 2
+    levels, half = np.linalg.eigvalsh(system.onsite(lines).stacked()), system.spinor.size // 2
     return np.asarray(
         (energies > levels[..., half].max()) | (energies < levels[..., half - 1].min())
     )

@@ -29,42 +29,42 @@ _SPREADING = 8  # the uniform regulator times the width of the lattice
 _FEW_QUANTA = 2.5
 
 
-def hall_models(model: System) -> list[System]:
+def hall_systems(system: System) -> list[System]:
     """Those over which σ_xy is averaged."""
-    regulation, quanta = model.regulator.in_the_bulk(range(model.lattice.nx)), net_quanta(model)
-    is_mixed = model.bare_walls or regulation.flux.any() or regulation.mass.any()
+    regulation, quanta = system.regulator.in_the_bulk(range(system.lattice.nx)), net_quanta(system)
+    is_mixed = system.bare_walls or regulation.flux.any() or regulation.mass.any()
     sizes = abs(regulation.mass)
     least = np.quantile(sizes, 0.25)
     is_patchy = least < sizes.mean() / 2  # which leaves the doubler free in a part of the sample
-    is_weak = is_patchy or quanta < (_FEW_QUANTA if model.regulator.acts() else 0.5)
-    lacking = _SPREADING / min(model.lattice.size) - least
-    if not (model.is_tangent and is_mixed and is_weak and lacking > 0):
-        return [model]
-    return _with_more_regulator(model, float(lacking))
+    is_weak = is_patchy or quanta < (_FEW_QUANTA if system.regulator.acts() else 0.5)
+    lacking = _SPREADING / min(system.lattice.size) - least
+    if not (system.is_tangent and is_mixed and is_weak and lacking > 0):
+        return [system]
+    return _with_more_regulator(system, float(lacking))
 
 
-def smallest_broadening(model: System) -> float:
+def smallest_broadening(system: System) -> float:
     """At which a difference of one flux quantum is as good as a derivative."""
-    field = 2 * math.pi * (net_quanta(model) + 1)
-    area, speed = math.prod(model.lattice.size), max(map(abs, model.cones))
+    field = 2 * math.pi * (net_quanta(system) + 1)
+    area, speed = math.prod(system.lattice.size), max(map(abs, system.cones))
     return _HEIGHT * speed * math.sqrt(2 * field / area)
 
 
-def fermi_sea(model: System, energies: Array, group: Comm) -> Array:
+def fermi_sea(system: System, energies: Array, group: Comm) -> Array:
     """At each of these complex energies."""
-    quantum, models = 2 * math.pi / math.prod(model.lattice.size), [model]
-    held = model.regulator.on(range(model.lattice.nx))
-    of_doubler = np.sign(held.mass.sum()) * len(model.cones) / 2
+    quantum, systems = 2 * math.pi / math.prod(system.lattice.size), [system]
+    held = system.regulator.on(range(system.lattice.nx))
+    of_doubler = np.sign(held.mass.sum()) * len(system.cones) / 2
     if held.mass.any():
-        models = [model.with_regulator(held)]  # which the added flux must not change
-    elif model.is_tangent and net_quanta(model) < 0.5:
-        models = _with_more_regulator(model, 2 * quantum)
-    models = [_with_more_flux(each, n * quantum) for each in models for n in (1, -1)]
-    phases = np.zeros((len(models), len(energies)))
+        systems = [system.with_regulator(held)]  # which the added flux must not change
+    elif system.is_tangent and net_quanta(system) < 0.5:
+        systems = _with_more_regulator(system, 2 * quantum)
+    systems = [_with_more_flux(each, n * quantum) for each in systems for n in (1, -1)]
+    phases = np.zeros((len(systems), len(energies)))
 
     def work(comm: Comm, numbers: Iterator[int]) -> None:
         for index, own in groupby(numbers, lambda number: number // len(energies)):
-            pencil = assemble(models[index], range(model.lattice.nx))
+            pencil = assemble(systems[index], range(system.lattice.nx))
             for place in (number % len(energies) for number in own):
                 matrix = energies[place] * pencil.p - pencil.h
                 with workspace(comm) as space:
@@ -76,21 +76,21 @@ def fermi_sea(model: System, energies: Array, group: Comm) -> Array:
     return np.asarray(-(levels[::2] - levels[1::2]).mean(axis=0) / 2 - of_doubler)
 
 
-def _with_more_regulator(model: System, size: float) -> list[System]:
-    held = model.regulator.on(range(model.lattice.nx))
-    mass = held.mass + model.regulator.sign * size
-    signs = (1,) if model.bare_walls else (1, -1)
-    return [model.with_regulator(held._replace(mass=sign * mass)) for sign in signs]
+def _with_more_regulator(system: System, size: float) -> list[System]:
+    held = system.regulator.on(range(system.lattice.nx))
+    mass = held.mass + system.regulator.sign * size
+    signs = (1,) if system.bare_walls else (1, -1)
+    return [system.with_regulator(held._replace(mass=sign * mass)) for sign in signs]
 
 
-def net_quanta(model: System) -> float:
+def net_quanta(system: System) -> float:
     """The size of the net flux through the sample, without its holes."""
-    flux = model.regulator.in_the_bulk(range(model.lattice.nx)).flux
+    flux = system.regulator.in_the_bulk(range(system.lattice.nx)).flux
     return float(abs(flux.sum()) / (2 * math.pi))
 
 
-def _with_more_flux(model: System, added: float) -> System:
+def _with_more_flux(system: System, added: float) -> System:
     """Disorder depends on its place in a sum, so the new term comes last."""
-    given = model.given.get("flux", 0)
+    given = system.given.get("flux", 0)
     parts = [*given, added] if isinstance(given, list | tuple) else [given, added]
-    return dataclasses.replace(model, given=model.given | {"flux": parts})
+    return dataclasses.replace(system, given=system.given | {"flux": parts})

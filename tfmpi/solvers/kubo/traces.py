@@ -10,8 +10,9 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model import pencil
+from tfmpi.model.declared_fields import RANDOM_VECTORS
 from tfmpi.model.disorder import uniform_numbers
-from tfmpi.model.system import RANDOM_VECTORS, System
+from tfmpi.model.system import System
 from tfmpi.solvers import memory
 from tfmpi.solvers.green.inverse import refuse_unsuited
 from tfmpi.solvers.spectrum.estimates import weyl_count
@@ -31,34 +32,34 @@ class Trace:
     That cancels the noise of all terms that mix the components.
     """
 
-    model: System
+    system: System
     count: int | None
 
     @property
     def area(self) -> int:
         """The holes of a torus are part of the material."""
-        lattice = self.model.lattice
+        lattice = self.system.lattice
         return lattice.nx * lattice.ny if lattice.is_torus else lattice.sites
 
     @property
     def columns(self) -> int:
-        return (self.count or 0) * self.model.spinor.size
+        return (self.count or 0) * self.system.spinor.size
 
     def block(self, columns: range) -> Array:
         """As [component of the field, column]."""
-        model, (nx, ny), size = self.model, self.model.lattice.size, self.model.spinor.size
+        system, (nx, ny), size = self.system, self.system.lattice.size, self.system.spinor.size
         block = np.zeros((nx * ny, size, len(columns)), complex)
         for place, column in enumerate(columns):
             number, component = divmod(column, size)
             if not (place and component):
-                identity = model.seed, model.sample, RANDOM_VECTORS, number, nx, ny
+                identity = system.seed, system.sample, RANDOM_VECTORS, number, nx, ny
                 phases = np.exp(2j * np.pi * uniform_numbers(identity, 0, nx * ny))
             block[:, component, place] = phases
         return block.reshape(-1, len(columns))
 
     def by_vector(self, of_columns: Array) -> Array:
         """Along the last axis."""
-        shape = *of_columns.shape[:-1], -1, self.model.spinor.size
+        shape = *of_columns.shape[:-1], -1, self.system.spinor.size
         return np.asarray(of_columns.reshape(shape).sum(axis=-1))
 
     def mean_and_error(self, of_vectors: Array) -> tuple[Array, Array]:
@@ -75,13 +76,13 @@ class Trace:
         solves: on all ranks together, with random vectors.
         products: of a vector with a dense matrix, in an exact trace.
         """
-        model = self.model
-        size = model.spinor.size * model.lattice.nx * model.lattice.ny
-        seconds = _SECONDS_PER_UNKNOWN * size * len(model.spinor.flavours) * solves / ranks
+        system = self.system
+        size = system.spinor.size * system.lattice.nx * system.lattice.ny
+        seconds = _SECONDS_PER_UNKNOWN * size * len(system.spinor.flavours) * solves / ranks
         if self.count is None:
             ranks, vectors = 1, 5 * size
             seconds = _SECONDS_PER_CUBE * size**2 * (size + products / 10)
-        needed = ranks * (memory.factors(model) + memory.vectors(model, 100 + vectors))
+        needed = ranks * (memory.factors(system) + memory.vectors(system, 100 + vectors))
         if seconds > 86400 * _MAX_DAYS:
             raise InputError(
                 f"that would take about {seconds / 86400:.2g} days on {ranks} rank(s), and the "
@@ -89,28 +90,28 @@ class Trace:
                 "vectors",
                 self.count,
             )
-        memory.refuse_excess(model.lattice, needed, ranks, is_shared=False)
-        pencil.refuse_index_overflow(model, 1)
+        memory.refuse_excess(system.lattice, needed, ranks, is_shared=False)
+        pencil.refuse_index_overflow(system, 1)
         return needed
 
 
-def trace_for(model: System, vectors: Any) -> Trace:
-    if model.spinor.has_holes:
+def trace_for(system: System, vectors: Any) -> Trace:
+    if system.spinor.has_holes:
         problem = (
             "these Kubo formulas do not hold for a superconductor. "
             "Use tf.scattering, or in an input file [scattering]."
         )
         raise InputError(problem, "pairing")
-    if model.is_tangent and not model.uses_link_form:
+    if system.is_tangent and not system.uses_link_form:
         problem = 'tfmpi has no Kubo formula for the paper\'s operator in a field. Use "tangent".'
-        raise InputError(problem, "scheme", model.scheme)
-    if not (model.is_tangent or model.scheme in ("sine", "wilson")):
+        raise InputError(problem, "scheme", system.scheme)
+    if not (system.is_tangent or system.scheme in ("sine", "wilson")):
         problem = 'tfmpi has no Kubo formula for this scheme. Use "tangent", "wilson" or "sine".'
-        raise InputError(problem, "scheme", model.scheme)
-    refuse_unsuited(model, "a conductivity")
+        raise InputError(problem, "scheme", system.scheme)
+    refuse_unsuited(system, "a conductivity")
     if not (vectors is None or (isinstance(vectors, str) and vectors == EXACT)):
-        return Trace(model, check.whole("vectors", vectors, most=check.MAX_COUNT))
-    size = model.spinor.size * model.lattice.nx * model.lattice.ny
+        return Trace(system, check.whole("vectors", vectors, most=check.MAX_COUNT))
+    size = system.spinor.size * system.lattice.nx * system.lattice.ny
     if size > _MAX_EXACT_COMPONENTS:
         raise InputError(
             f"the exact trace of {size} components would take about "
@@ -118,10 +119,10 @@ def trace_for(model: System, vectors: Any) -> Trace:
             f"limit is {_MAX_EXACT_COMPONENTS} components. Give a number of random vectors.",
             "vectors",
         )
-    return Trace(model, None)
+    return Trace(system, None)
 
 
-def level_spacings(model: System, energies: Array, broadening: float) -> Array:
+def level_spacings(system: System, energies: Array, broadening: float) -> Array:
     """The mean ones of the clean model, within the broadening of each energy."""
-    levels = weyl_count(model, energies + broadening) - weyl_count(model, energies - broadening)
+    levels = weyl_count(system, energies + broadening) - weyl_count(system, energies - broadening)
     return np.asarray(2 * broadening / np.maximum(levels, 1e-300))

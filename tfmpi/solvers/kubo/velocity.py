@@ -32,15 +32,15 @@ from tfmpi.parallel.comm import Comm
 class Velocities:
     """The matrices of a model that do not depend on z, whole on one rank."""
 
-    def __init__(self, model: System, comm: Comm) -> None:
+    def __init__(self, system: System, comm: Comm) -> None:
         self._comm = comm
-        self.pencil = whole = pencil.assemble(model, range(model.lattice.nx))
+        self.pencil = whole = pencil.assemble(system, range(system.lattice.nx))
         self.phi = whole.p if whole.phi is None else whole.phi
         self.phi_dagger = dagger(self.phi)
-        self.derivatives, *mixed = pencil.uniform_derivatives(model)
+        self.derivatives, *mixed = pencil.uniform_derivatives(system)
         self.derivatives_of_phi_dagger = [dagger(along.phi) for along in self.derivatives]
         self.curls = [matrix - dagger(matrix) for matrix in mixed]  # of H and of P
-        self.pins = pencil.pinned_unknowns(model, whole.grid)
+        self.pins = pencil.pinned_unknowns(system, whole.grid)
 
     @contextmanager
     def at(self, z: complex, tolerance: float) -> Iterator["Green"]:

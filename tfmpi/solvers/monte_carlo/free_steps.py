@@ -23,7 +23,7 @@ class FreeSteps:
     def __init__(self, hubbard: Hubbard, dt: float, slices: int) -> None:
         matrices, (nx, ny) = hubbard.hamiltonian(), hubbard.lattice.size
         # Without a potential, a plane falls apart into one small block for each momentum along x.
-        has_blocks = not (hubbard.is_ring or hubbard.model.has("potential"))
+        has_blocks = not (hubbard.is_ring or hubbard.system.has("potential"))
         self._waves = np.exp(1j * np.outer(np.arange(nx), hubbard.lattice.momenta(0))) / nx**0.5
         if has_blocks:
             by_line = matrices.reshape(2, nx, ny, 2, nx, ny)

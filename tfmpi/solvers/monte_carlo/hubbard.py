@@ -15,7 +15,7 @@ import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.errors import InputError
-from tfmpi.model.geometry import Geometry
+from tfmpi.model.lattice import Lattice
 from tfmpi.model.spinor import SIGMA_0, SIGMA_X, SIGMA_Y
 from tfmpi.model.system import System
 
@@ -31,15 +31,15 @@ _SIGN_PROBLEM = "which gives Monte Carlo a sign problem"
 class Hubbard:
     """The free model, plus U Σ (n↑ − ½)(n↓ − ½)."""
 
-    model: System
+    system: System
     interaction: float
 
     @cached_property
-    def lattice(self) -> Geometry:
+    def lattice(self) -> Lattice:
         """Nothing moves along an axis of one site, whatever its boundary."""
-        given = self.model.lattice
+        given = self.system.lattice
         along_x, along_y = (given.twist(axis) * (given.size[axis] > 1) for axis in (0, 1))
-        return Geometry(given.nx, given.ny, (along_x, along_y))
+        return Lattice(given.nx, given.ny, (along_x, along_y))
 
     @cached_property
     def is_ring(self) -> bool:
@@ -48,7 +48,7 @@ class Hubbard:
     @property
     def is_symmetric(self) -> bool:
         """Under the exchange of particles and holes, which reverses the whole Ising field."""
-        return not self.model.has("potential")
+        return not self.system.has("potential")
 
     @property
     def size(self) -> int:
@@ -63,9 +63,9 @@ class Hubbard:
     @property
     def luttinger_parameter(self) -> float | None:
         """K by bosonization, where that applies."""
-        strength = self.interaction / (2 * math.pi * abs(self.model.cones[0]))
-        is_helical = self.is_ring and self.model.scheme != "sine"
-        if not is_helical or self.model.has("potential") or abs(strength) >= 1:
+        strength = self.interaction / (2 * math.pi * abs(self.system.cones[0]))
+        is_helical = self.is_ring and self.system.scheme != "sine"
+        if not is_helical or self.system.has("potential") or abs(strength) >= 1:
             return None
         return math.sqrt((1 - strength) / (1 + strength))
 
@@ -79,9 +79,9 @@ class Hubbard:
 
     def hamiltonian(self) -> Array:
         """Without the interaction. On a ring, that of the spin `forward`."""
-        (velocity,), dispersion = self.model.cones, DISPERSIONS[self.model.scheme]
+        (velocity,), dispersion = self.system.cones, DISPERSIONS[self.system.scheme]
         k_x, k_y = (velocity * self.of_momentum(dispersion, axis) for axis in (0, 1))
-        potential = np.diag(self.model.fields["potential"].whole().ravel())
+        potential = np.diag(self.system.fields["potential"].whole().ravel())
         if self.is_ring:
             return np.asarray(k_x + k_y + potential)
         return np.kron(SIGMA_X, k_x) + np.kron(SIGMA_Y, k_y) + np.kron(SIGMA_0, potential)
@@ -119,13 +119,13 @@ class Hubbard:
         return np.asarray(parts + np.multiply.outer(SIGMA_0, backward))
 
 
-def checked_hubbard(model: System, interaction: float) -> Hubbard:
-    model.refuse_time_dependence("Monte Carlo")
-    _refuse_broken_time_reversal(model)
-    hubbard = Hubbard(model, interaction)
-    if model.scheme != "sine":
+def checked_hubbard(system: System, interaction: float) -> Hubbard:
+    system.refuse_time_dependence("Monte Carlo")
+    _refuse_broken_time_reversal(system)
+    hubbard = Hubbard(system, interaction)
+    if system.scheme != "sine":
         _refuse_the_zone_edge(hubbard.lattice)
-    if interaction > 0 and (model.has("potential") or not hubbard.is_ring):
+    if interaction > 0 and (system.has("potential") or not hubbard.is_ring):
         raise InputError(
             "repulsion has a sign problem, except on a ring (ny = 1) without a potential. Use such "
             "a ring, or an attraction, which is negative.",
@@ -135,27 +135,27 @@ def checked_hubbard(model: System, interaction: float) -> Hubbard:
     return hubbard
 
 
-def _refuse_broken_time_reversal(model: System) -> None:
-    if model.scheme not in DISPERSIONS:
+def _refuse_broken_time_reversal(system: System) -> None:
+    if system.scheme not in DISPERSIONS:
         problem = f"this scheme breaks time reversal, {_SIGN_PROBLEM}."
-        raise InputError(f'{problem} Use "tangent", "slac" or "sine".', "scheme", model.scheme)
-    if len(model.cones) > 1:
-        raise InputError("Monte Carlo is for one cone. Give one velocity.", "cones", model.cones)
-    if model.spinor.has_holes:
+        raise InputError(f'{problem} Use "tangent", "slac" or "sine".', "scheme", system.scheme)
+    if len(system.cones) > 1:
+        raise InputError("Monte Carlo is for one cone. Give one velocity.", "cones", system.cones)
+    if system.spinor.has_holes:
         problem = "Monte Carlo needs a conserved charge, and finds the pairing by itself."
         raise InputError(f"{problem} Leave this out.", "pairing")
-    others = ["mass"] * model.has("mass") + [name for name in model.features() if name != "cones"]
+    others = ["mass"] * system.has("mass") + [name for name in system.features() if name != "cones"]
     if others:
         problem = f"every field but the potential breaks time reversal, {_SIGN_PROBLEM}."
         raise InputError(f"{problem} Leave this out.", others[0])
-    lattice = model.lattice
+    lattice = system.lattice
     if lattice.has_walls or any(abs(math.sin(lattice.twist(axis))) > 1e-12 for axis in (0, 1)):
         problem = f"walls and twists break time reversal, {_SIGN_PROBLEM}."
         key = "boundary" if lattice.region is None else "shape"
         raise InputError(f"{problem} Use a periodic or an antiperiodic rectangle.", key)
 
 
-def _refuse_the_zone_edge(lattice: Geometry) -> None:
+def _refuse_the_zone_edge(lattice: Lattice) -> None:
     for axis in filter(lattice.has_pole, (0, 1)):
         raise InputError(
             "this lattice contains k = π, where tangent and SLAC fermions have no time reversal. "

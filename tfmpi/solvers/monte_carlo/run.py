@@ -4,11 +4,13 @@ Measured sweeps have their fields on the density. Every few of them, a *detour* 
 takes all fields to the spin and back, which lets the number of particles change.
 
 Very cold chains may keep that number all the same, and then no autocorrelation shows that they are
-stuck. So two short trials follow a chain. Each pushes the field until the lattice has fewer, or
-more, particles than the chain has seen. From there it has to come back by itself.
+stuck. So a few short trials follow a chain. Each pushes the field until the lattice has fewer, or
+more, particles than the chain usually has. The time that it takes to come back bounds the
+autocorrelation time from below.
 """
 
 import hashlib
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -16,8 +18,8 @@ from typing import Any
 import numpy as np
 
 from tfmpi._types import Array
+from tfmpi.model.declared_fields import MARKOV_CHAIN
 from tfmpi.model.disorder import uniform_numbers
-from tfmpi.model.system import MARKOV_CHAIN
 from tfmpi.solvers.monte_carlo import observables, statistics
 from tfmpi.solvers.monte_carlo.chain import Chain, edges_for
 from tfmpi.solvers.monte_carlo.hubbard import Hubbard
@@ -25,7 +27,7 @@ from tfmpi.solvers.monte_carlo.observables import CORRELATIONS, Observables
 from tfmpi.solvers.progress import checkpoints_of_task
 
 DETOUR_EVERY = 2  # sweeps
-_SHORTEST_TRIAL, _TRIAL_SHARE = 30, 0.03  # in sweeps, and of the chain's
+_TRIALS, _SHORTEST_TRIAL, _TRIAL_SHARE = 5, 15, 0.015  # in detours, and of the chain's sweeps
 
 
 @dataclass(frozen=True)
@@ -44,15 +46,15 @@ class Run:
     """done: the number of sweeps so far, with the warm-up. drift: the largest in any of them."""
 
     def __init__(self, hubbard: Hubbard, schedule: Schedule) -> None:
-        self._hubbard, self._schedule, model = hubbard, schedule, hubbard.model
+        self._hubbard, self._schedule, system = hubbard, schedule, hubbard.system
         self._chain = Chain(hubbard, schedule.dt, schedule.slices)
         self._observables, self._checkpoints = Observables(hubbard), checkpoints_of_task()
-        self._identity = model.seed, model.sample, MARKOV_CHAIN
+        self._identity = system.seed, system.sample, MARKOV_CHAIN
         self._shape = schedule.slices, hubbard.lattice.sites
         self._bin_of = np.arange(schedule.sweeps) * statistics.BINS // schedule.sweeps
         # A task may have several chains, and only equal ones may share a checkpoint.
-        given = schedule, hubbard.interaction, model.scheme, model.cones, hubbard.lattice
-        potential = model.fields["potential"].whole().round(12).tobytes()
+        given = schedule, hubbard.interaction, system.scheme, system.cones, hubbard.lattice
+        potential = system.fields["potential"].whole().round(12).tobytes()
         digest = hashlib.sha256(repr((given, self._identity)).encode() + potential)
         self._name = digest.hexdigest()[:16]
 
@@ -100,17 +102,20 @@ class Run:
     def autocorrelation_time(self) -> float:
         return statistics.autocorrelation_time(self._series)
 
-    def is_stuck(self) -> bool:
-        """Runs the trials, which spoil the chain."""
-        schedule, (low, high) = self._schedule, self._visited()
-        length = max(round(_TRIAL_SHARE * schedule.sweeps), _SHORTEST_TRIAL)
+    def return_time(self) -> float:
+        """The mean sweeps that the trials of the slower direction take to come back. It is infinite
+        if most of them never do. They spoil the chain."""
+        schedule, (low, high), means = self._schedule, self._usual_excess(), []
+        length = DETOUR_EVERY * max(round(_TRIAL_SHARE * schedule.sweeps), _SHORTEST_TRIAL)
+        firsts = itertools.count(DETOUR_EVERY * schedule.total, length + DETOUR_EVERY)
         for sign, goal in ((-1, -low), (1, high)):
-            first = schedule.total + (sign > 0) * (length + 1)
-            self._push(sign, goal, self._chances(first + length)[0])
-            seen = (self._excess(self._advance(first + number)) for number in range(length))
-            if not any(low <= excess <= high for excess in seen):
-                return True
-        return False
+            times = []
+            for first in itertools.islice(firsts, _TRIALS):
+                self._push(sign, goal, self._chances(first + length)[0])
+                seen = (self._excess(self._advance(first + number)) for number in range(length))
+                times.append(next((n for n, x in enumerate(seen) if low <= x <= high), length))
+            means.append(math.inf if np.median(times) == length else np.mean(times))
+        return float(max(means))
 
     def _advance(self, number: int) -> list[Array]:
         chain = self._chain
@@ -124,12 +129,13 @@ class Run:
     def _excess(self, greens: list[Array]) -> float:
         return float(np.mean([self._hubbard.excess(green) for green in greens]))
 
-    def _visited(self) -> tuple[float, float]:
+    def _usual_excess(self) -> tuple[float, float]:
         """The bounds of the excess of particles, with a margin of half a pair."""
         excess = self._particles[self._schedule.warmup :]
         if self._hubbard.is_symmetric:  # so that the measurements hold both signs
             excess = np.append(excess, -excess)
-        return excess.min() - 1, excess.max() + 1
+        low, high = np.quantile(excess, [0.1, 0.9])
+        return low - 1, high + 1
 
     def _push(self, sign: int, goal: float, chances: Array) -> None:
         """Gives more and more of the field this sign."""

@@ -1,17 +1,17 @@
 """tf.monte_carlo."""
 
 import math
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from tfmpi import _arguments as check
 from tfmpi._types import Array
-from tfmpi._warnings import warn_once
 from tfmpi.errors import ConvergenceError, InputError
-from tfmpi.model.model import Model, system_of
-from tfmpi.model.system import System
+from tfmpi.model.model import Model
 from tfmpi.parallel import stack
-from tfmpi.parallel.comm import Comm, resolve
+from tfmpi.parallel.comm import Comm
 from tfmpi.solvers import memory
 from tfmpi.solvers.monte_carlo import observables, statistics
 from tfmpi.solvers.monte_carlo.hubbard import Hubbard, checked_hubbard
@@ -20,27 +20,42 @@ from tfmpi.solvers.monte_carlo.run import DETOUR_EVERY, Run, Schedule
 from tfmpi.solvers.monte_carlo.statistics import Estimate, estimate
 from tfmpi.solvers.progress import Reporter, Stopped
 from tfmpi.solvers.record import note_algorithm
+from tfmpi.solvers.result import Result, computed, output
+from tfmpi.solvers.section import (
+    Calculation,
+    SwitchOn,
+    section,
+)
 
+if TYPE_CHECKING:
+    import xarray as xr
+
+_BINS = "", "the bins of the chain"
 _MAX_DAYS, _MAX_SLICES, _MAX_SWEEPS = 365, 1e7, 1e8
 _MAX_STEP = 2.0  # of |U| dt
 _SECONDS_PER_SLICE, _SECONDS_PER_CUBE = 1e-4, 1e-9  # on one core, roughly
 
 
-@dataclass(frozen=True, eq=False)
-class MonteCarlo:
+class MonteCarlo(Result):
     """density, double_occupancy: each has .values and .errors, as [x, y].
     autocorrelation_time: the longest among the sums over the lattice, in sweeps.
     drift: the largest relative error that rounding caused in the Green's function.
-    suspect: whether the chain is too short for its autocorrelation time.
     """
 
-    density: Estimate
-    double_occupancy: Estimate
-    autocorrelation_time: float
-    drift: float
-    suspect: bool
-    _correlations: Array = field(repr=False)  # [bin, smooth, name, x, y]
-    _lengths: Array = field(repr=False)
+    density: Estimate = output("x y", "density", noise=_BINS)
+    double_occupancy: Estimate = output("x y", "double occupancy", noise=_BINS)
+    autocorrelation_time: float = output("", "autocorrelation time in sweeps", role="detail")
+    drift: float = output("", "largest error from rounding", role="detail")
+    _luttinger_parameter: float | None = output("", "K by bosonization", role="detail")
+    _correlations: Array  # [bin, smooth, name, x, y]
+    _lengths: Array
+    _smooth: bool  # for the outputs
+
+    suspicion = "a chain that is too short"
+
+    @staticmethod
+    def shown(data: "xr.Dataset", has_sweep: bool) -> list[str]:
+        return ["pair_structure_factor"] if has_sweep else ["density", "pair_correlation"]
 
     def correlation(self, name: str, smooth: bool = True) -> Estimate:
         """At equal times, and averaged over the first site, as [x, y] of the displacement.
@@ -51,6 +66,35 @@ class MonteCarlo:
         row = CORRELATIONS.index(check.choice("name", name, CORRELATIONS))
         bins = self._correlations[:, int(check.flag("smooth", smooth)), row]
         return estimate(bins if name == "propagator" else bins.real, self._lengths)
+
+    @computed("", "pair structure factor", noise=_BINS)
+    def _pair_structure_factor(self) -> Estimate:
+        return self._pair_correlation().sum()
+
+    @computed("", "mean density", noise=_BINS)
+    def _mean_density(self) -> Estimate:
+        return estimate(self.density.bins.mean(axis=(1, 2)), self._lengths)
+
+    @computed("", "mean double occupancy", noise=_BINS)
+    def _mean_double_occupancy(self) -> Estimate:
+        return estimate(self.double_occupancy.bins.mean(axis=(1, 2)), self._lengths)
+
+    @computed("x y", "propagator", dtype="complex128", noise=_BINS)
+    def _propagator(self) -> Estimate:
+        return self.correlation("propagator", self._smooth)
+
+    @computed("x y", "pair correlation", noise=_BINS)
+    def _pair_correlation(self) -> Estimate:
+        return self.correlation("pair", self._smooth)
+
+    @computed("x y", "density correlation", noise=_BINS)
+    def _density_correlation(self) -> Estimate:
+        return self.correlation("density", self._smooth)
+
+    @computed("x y xyz", "spin correlation", noise=_BINS)
+    def _spin_correlation(self) -> Estimate:
+        bins = [self.correlation(f"spin-{axis}", self._smooth).bins for axis in "xyz"]
+        return estimate(np.stack(bins, axis=-1), self._lengths)
 
 
 class ChainRequest(NamedTuple):
@@ -77,6 +121,7 @@ class ChainRequest(NamedTuple):
         return needed
 
 
+@section
 def monte_carlo(
     model: Model,
     interaction: float,
@@ -85,8 +130,9 @@ def monte_carlo(
     dt: float | None = None,
     sweeps: int = 1000,
     warmup: int | None = None,
+    smooth: SwitchOn = True,
     comm: Any = None,
-) -> MonteCarlo:
+) -> Calculation[MonteCarlo]:
     """One cone with the interaction U Σ (n↑ − ½)(n↓ − ½), at chemical potential 0.
 
     It runs one Markov chain, whose random numbers depend on the model's seed and sample. The cost
@@ -102,15 +148,7 @@ def monte_carlo(
     >>> print(found.double_occupancy.values.mean().round(1))  # without attraction, 0.25
     0.3
     """
-    system = system_of(model, "tf.monte_carlo")
-    request = chain_request(system, interaction, temperature, dt, sweeps, warmup)
-    return solve(request, resolve(comm))
-
-
-def chain_request(
-    model: System, interaction: Any, temperature: Any, dt: Any, sweeps: Any, warmup: Any
-) -> ChainRequest:
-    hubbard = checked_hubbard(model, check.real("interaction", interaction))
+    hubbard = checked_hubbard(model.system, check.real("interaction", interaction))
     duration, strength = 1 / check.positive("temperature", temperature), abs(hubbard.interaction)
     dt = _default_step(strength) if dt is None else check.positive("dt", dt)
     if duration / dt > _MAX_SLICES:
@@ -123,7 +161,8 @@ def chain_request(
     sweeps = check.whole("sweeps", sweeps, least=2, most=_MAX_SWEEPS)
     warmup = max(sweeps // 10, 20) if warmup is None else warmup
     warmup = check.whole("warmup", warmup, least=0, most=_MAX_SWEEPS)
-    return ChainRequest(hubbard, Schedule(duration / slices, slices, sweeps, warmup))
+    request = ChainRequest(hubbard, Schedule(duration / slices, slices, sweeps, warmup))
+    return Calculation(partial(solve, request, smooth), lambda _: request.memory(), is_random=True)
 
 
 def _default_step(strength: float) -> float:
@@ -131,7 +170,7 @@ def _default_step(strength: float) -> float:
     return min(0.1, 0.08 / math.sqrt(strength + strength**2 / 25 + 1e-12))
 
 
-def solve(request: ChainRequest, group: Comm) -> MonteCarlo:
+def solve(request: ChainRequest, smooth: bool, group: Comm) -> MonteCarlo:
     group.on_root(request.memory)
     note_algorithm("monte carlo", "determinant")
     with stack.one_thread():
@@ -145,29 +184,31 @@ def solve(request: ChainRequest, group: Comm) -> MonteCarlo:
         except Stopped:
             group.on_root(Run.save, run)
             raise
-        return group.on_root(_result, run, request.schedule)
+        return group.on_root(_result, run, request, smooth)
 
 
-def _result(run: Run, schedule: Schedule) -> MonteCarlo:
-    if schedule.warmup and run.is_stuck():
+def _result(run: Run, request: ChainRequest, smooth: bool) -> MonteCarlo:
+    schedule = request.schedule
+    time = max(run.autocorrelation_time(), run.return_time() if schedule.warmup else 0)
+    if time == math.inf:
         raise ConvergenceError(
             "this chain is stuck at one number of particles, since it did not come back from "
             "another. Raise the temperature, or give more sweeps."
         )
-    (bins, lengths), time, sweeps = run.bins(), run.autocorrelation_time(), schedule.sweeps
+    (bins, lengths), sweeps = run.bins(), schedule.sweeps
     needed = math.ceil(statistics.BINS * statistics.TIMES_PER_BIN * time)
-    if is_short := sweeps < needed:
-        warn_once(
-            "short chain",
-            f"this chain of {sweeps} sweeps is too short for its autocorrelation time "
-            f"of {time:.2g} or more, so its errors may be too small. Give at least {needed}.",
-        )
+    too_short = (
+        f"this chain of {sweeps} sweeps is too short for its autocorrelation time of {time:.2g} or "
+        f"more, so its errors may be too small. Give at least {needed}."
+    )
     return MonteCarlo(
         density=estimate(bins[:, 0, observables.DENSITY].real, lengths),
         double_occupancy=estimate(bins[:, 0, observables.DOUBLE_OCCUPANCY].real, lengths),
         autocorrelation_time=time,
         drift=run.drift,
-        suspect=is_short,
+        findings=[too_short] * (sweeps < needed),
+        _luttinger_parameter=request.hubbard.luttinger_parameter,
+        _smooth=smooth,
         _correlations=bins[:, :, : len(CORRELATIONS)],
         _lengths=lengths,
     )

@@ -7,14 +7,13 @@ found at several twists, and the loop is made of smaller steps.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.linalg.blocks import overlaps
-from tfmpi.model.geometry import Geometry
+from tfmpi.model.lattice import Lattice
 from tfmpi.model.schemes import SCHEMES
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
@@ -22,38 +21,38 @@ from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.groups import grouped, layout
 from tfmpi.solvers.spectrum.counting import LevelCounter
 from tfmpi.solvers.spectrum.request import Nearest, Window
-from tfmpi.solvers.state import LocalField
+from tfmpi.solvers.state import State
 
 _LEAST_OVERLAP = 0.5  # below this, Landau levels begin to give wrong numbers
 _STEPS = 1, 2, 4
 _MAX_KINETIC_ENERGY = 4  # in units of the velocity, at a momentum of 0.7 π
 
-StatesOf = Callable[[System, Nearest], list[LocalField]]
+StatesOf = Callable[[System, Nearest], list[State]]
 
 
-def refuse_open_lattice(lattice: Geometry) -> None:
+def refuse_open_lattice(lattice: Lattice) -> None:
     if not lattice.is_torus:
         raise InputError("a Chern number needs a torus. Use no walls.", "boundary", lattice.ends)
 
 
-def chern_number(states: list[LocalField], energies: Array, solve: StatesOf | None) -> int:
+def chern_number(states: list[State], energies: Array, solve: StatesOf | None) -> int:
     if not states:
         return 0
-    model = states[0].model
-    refuse_open_lattice(model.lattice)
-    _refuse_filled_sea(model, energies)
-    _refuse_cut_level(model, energies, states[0].slab.comm)
+    system = states[0].system
+    refuse_open_lattice(system.lattice)
+    _refuse_filled_sea(system, energies)
+    _refuse_cut_level(system, energies, states[0].slab.comm)
     wanted = Nearest(len(states), (energies[0] + energies[-1]) / 2, needs_all=True)
-    twists = np.array([model.lattice.twist(axis) for axis in (0, 1)])
+    twists = np.array([system.lattice.twist(axis) for axis in (0, 1)])
     # The holes of a unit cell share its twists, so these must be their own opposites.
-    can_twist = not model.spinor.has_holes or np.allclose(np.sin(twists), 0)
+    can_twist = not system.spinor.has_holes or np.allclose(np.sin(twists), 0)
     found = {(0.0, 0.0): states}
     for steps in _STEPS if solve and can_twist else _STEPS[:1]:
         grid = [[(i / steps, j / steps) for j in range(steps)] for i in range(steps)]
         for turns in (turns for row in grid for turns in row if turns not in found):
             assert solve is not None
             ends = tuple(twists + 2 * np.pi * np.array(turns))
-            found[turns] = solve(model.as_unit_cell(replace(model.lattice, ends=ends)), wanted)
+            found[turns] = solve(system.as_unit_cell(system.lattice.with_ends(ends)), wanted)
         if (winding := _winding([[found[turns] for turns in row] for row in grid])) is not None:
             return winding
     raise ConvergenceError(
@@ -63,14 +62,14 @@ def chern_number(states: list[LocalField], energies: Array, solve: StatesOf | No
     )
 
 
-def _refuse_filled_sea(model: System, energies: Array) -> None:
+def _refuse_filled_sea(system: System, energies: Array) -> None:
     """At the edge of the zone the spin of tangent and SLAC fermions jumps. That adds as much to the
     Chern number of a band as the cone does, with the opposite sign."""
-    if SCHEMES[model.scheme].is_local and not model.is_tangent:
+    if SCHEMES[system.scheme].is_local and not system.is_tangent:
         return
-    kinetic = abs(energies).max() - sum(term.largest() for term in model.terms)
-    is_whole_band = len(energies) >= model.lattice.sites - sum(model.lattice.size) + 1
-    if is_whole_band or kinetic > _MAX_KINETIC_ENERGY * max(map(abs, model.cones)):
+    kinetic = abs(energies).max() - sum(term.largest() for term in system.terms)
+    is_whole_band = len(energies) >= system.lattice.sites - sum(system.lattice.size) + 1
+    if is_whole_band or kinetic > _MAX_KINETIC_ENERGY * max(map(abs, system.cones)):
         raise InputError(
             "these levels reach the edge of the Brillouin zone, where the tangent's pole, or the "
             "jump of SLAC fermions, cancels the cone's Chern number. Ask for Landau levels or "
@@ -80,12 +79,12 @@ def _refuse_filled_sea(model: System, energies: Array) -> None:
         )
 
 
-def _refuse_cut_level(model: System, energies: Array, comm: Comm) -> None:
-    margin = 1e-8 if model.is_random else 1e-6
+def _refuse_cut_level(system: System, energies: Array, comm: Comm) -> None:
+    margin = 1e-8 if system.is_random else 1e-6
     window = Window(energies[0] - margin, energies[-1] + margin)
-    shape = layout(comm.size, 2, model.cone_sites)
+    shape = layout(comm.size, 2, system.cone_sites)
     with stack.ONE_AT_A_TIME, stack.one_thread(), grouped(comm, shape) as groups:
-        counter = LevelCounter(model, groups)
+        counter = LevelCounter(system, groups)
         count = counter.between(counter.countable(window, margin))
     if count != len(energies):
         raise ConvergenceError(
@@ -95,7 +94,7 @@ def _refuse_cut_level(model: System, energies: Array, comm: Comm) -> None:
         )
 
 
-def _winding(grid: list[list[list[LocalField]]]) -> int | None:
+def _winding(grid: list[list[list[State]]]) -> int | None:
     """Of the states on a square grid of twists. None if a step loses too much of a state."""
     steps, slab = len(grid), grid[0][0][0].slab
     positions = np.array(slab.lines)[:, None] / slab.nx, np.arange(slab.ny) / slab.ny

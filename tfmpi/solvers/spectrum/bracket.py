@@ -46,8 +46,8 @@ class Bracket:
     core: the part of it whose levels are all to be found. What lies beyond is a dense shell.
     """
 
-    def __init__(self, model: System, request: Request, plan: Plan, counter: LevelCounter) -> None:
-        self._model, self._request, self._plan, self._counter = model, request, plan, counter
+    def __init__(self, system: System, request: Request, plan: Plan, counter: LevelCounter) -> None:
+        self._system, self._request, self._plan, self._counter = system, request, plan, counter
         if isinstance(request, Nearest):
             self.core, self.window = self._around_centre(request)
         else:
@@ -107,7 +107,7 @@ class Bracket:
         is_one_slice = best is None or count <= 1.4 * best
         spare = 2 * count + 10 if is_one_slice else max(count // 16, 10)
         goal = count + min(spare / 2, count / 4 + 4)
-        radius = expected_radius(self._model, Nearest(round(goal), centre))
+        radius = expected_radius(self._system, Nearest(round(goal), centre))
         inner, stalls = _Probe(0.0, 0), 0  # the widest that holds too few
         outer: list[_Probe] = []  # those that hold too many, the narrowest last
         core: Window | None = None
@@ -189,7 +189,7 @@ class Bracket:
         """Levels that are few, or stay together, may lie in a gap and beside a band."""
         levels = self._levels(piece)
         energies, counts = self._counts()
-        clean = np.ptp(weyl_count(self._model, np.array([piece.low, piece.high])))
+        clean = np.ptp(weyl_count(self._system, np.array([piece.low, piece.high])))
         if not (stalls or _is_cluster(clean / 6, levels)):
             return []
         unknown = []
@@ -203,8 +203,8 @@ class Bracket:
         """By the counts that are known, and between these by the density of the clean model."""
         energies = np.linspace(piece.low, piece.high, 50 * parts)
         known, counts = self._counts()
-        slope = (0.1 * np.ptp(weyl_count(self._model, energies)) + 1) / (piece.high - piece.low)
-        clean = [weyl_count(self._model, some) + slope * some for some in (energies, known)]
+        slope = (0.1 * np.ptp(weyl_count(self._system, energies)) + 1) / (piece.high - piece.low)
+        clean = [weyl_count(self._system, some) + slope * some for some in (energies, known)]
         below = np.interp(clean[0], clean[1], counts)
         shares = (np.arange(1, parts) + 1 - 2 * _HALF) / parts
         return list(np.interp(below[0] + shares * np.ptp(below), below, energies).tolist())

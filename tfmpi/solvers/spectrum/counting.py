@@ -30,20 +30,20 @@ class LevelCounter:
     known: the counts that all groups know, by their energy.
     """
 
-    def __init__(self, model: System, groups: Groups) -> None:
-        self._model, self._groups = model, groups
-        self.slab = Slab(groups.own, *model.lattice.size)
+    def __init__(self, system: System, groups: Groups) -> None:
+        self._system, self._groups = system, groups
+        self.slab = Slab(groups.own, *system.lattice.size)
         self.known: dict[float, int | None] = {}
         self._of_group: dict[float, int | None] = {}
-        lattice = model.lattice
+        lattice = system.lattice
         has_infinite_levels = lattice.has_walls or lattice.has_pole(0) or lattice.has_pole(1)
         # Then a symmetry turns H − sP into −(H + sP).
-        self._is_symmetric = is_chiral(model) or (is_majorana(model) and not has_infinite_levels)
+        self._is_symmetric = is_chiral(system) or (is_majorana(system) and not has_infinite_levels)
 
     @cached_property
     def pencil(self) -> Pencil:
         """This rank's rows, within its group."""
-        return self.slab.comm.raising_together(assemble, self._model, self.slab.lines)
+        return self.slab.comm.raising_together(assemble, self._system, self.slab.lines)
 
     def below(self, energies: Sequence[float]) -> list[int | None]:
         """All ranks call this, and the groups share out the energies."""
@@ -81,7 +81,7 @@ class LevelCounter:
     def _with_mirror_image(self, energy: float, count: int | None) -> dict[float, int | None]:
         if not self._is_symmetric:
             return {energy: count}
-        return {-energy: None if count is None else self._model.components - count, energy: count}
+        return {-energy: None if count is None else self._system.components - count, energy: count}
 
     def _by_inertia(self, energy: float) -> int | None:
         note_algorithm("count", "multifrontal")
@@ -106,7 +106,7 @@ class LevelCounter:
         new_starts = (np.cumsum(sizes) - sizes.ravel()).reshape(-1, 2).T.ravel()
         moves = (new_starts - old_starts)[old_starts.searchsorted(rows.indices, "right") - 1]
         rows = csr((rows.data, rows.indices + moves, rows.indptr), rows.shape)
-        x, y, _ = np.indices((*slab.shape, self._model.spinor.size)).reshape(3, -1)
+        x, y, _ = np.indices((*slab.shape, self._system.spinor.size)).reshape(3, -1)
         centres = grid.step * np.column_stack([x + slab.lines.start, y]) + grid.step - 1
         positions = np.vstack([grid.positions, centres])
         return rows.sorted_indices(), Grid(positions, grid.step, grid.is_ring)

@@ -18,11 +18,11 @@ from tfmpi.solvers.spectrum.states import checked, no_levels
 _FIRST_SHIFT = 0.2137  # any will do that is not a level
 
 
-def dense_levels(model: System, request: Request, alone: Comm) -> Levels:
+def dense_levels(system: System, request: Request, alone: Comm) -> Levels:
     note_algorithm("spectrum", "dense")
-    lines = range(model.lattice.nx)
-    pencil = assemble(model, lines)
-    inside = np.repeat(model.lattice.inside(lines).ravel(), model.spinor.size)
+    lines = range(system.lattice.nx)
+    pencil = assemble(system, lines)
+    inside = np.repeat(system.lattice.inside(lines).ravel(), system.spinor.size)
     if not pencil.h.shape[0]:
         return no_levels(len(inside))
     levels = _diagonalize(pencil, inside, _FIRST_SHIFT, alone)

@@ -21,43 +21,43 @@ from tfmpi.solvers.spectrum.search import solve_slice
 from tfmpi.solvers.spectrum.states import select
 
 
-def find_levels(model: System, request: Request, plan: Plan, slab: Slab) -> list[Levels]:
+def find_levels(system: System, request: Request, plan: Plan, slab: Slab) -> list[Levels]:
     """The wanted levels as consecutive pieces. They are fewer only if the others are infinite."""
     comm, method = slab.comm, plan.method
     if method == "dense":
-        return [_dense(model, request, slab)]
+        return [_dense(system, request, slab)]
     with grouped(comm, plan.layout) as groups:
-        counter = LevelCounter(model, groups)
-        bracket = Bracket(model, request, plan, counter)
+        counter = LevelCounter(system, groups)
+        bracket = Bracket(system, request, plan, counter)
         levels = (
             min(bracket.levels, request.count) if isinstance(request, Nearest) else bracket.levels
         )
-        counted = make_plan(model, request, comm.size, method, levels=levels)
+        counted = make_plan(system, request, comm.size, method, levels=levels)
         if counted.method == "dense":
-            memory.refuse_excess(model.lattice, counted.memory(model), 1)
-            return [_dense(model, request, slab)]
+            memory.refuse_excess(system.lattice, counted.memory(system), 1)
+            return [_dense(system, request, slab)]
         if plan.symmetry != "chiral":
-            return _wanted(request, _solved(model, bracket.slices(), plan, counter, groups, slab))
+            return _wanted(request, _solved(system, bracket.slices(), plan, counter, groups, slab))
         if counted.symmetry == "chiral":
             # Exact zero modes defeat the chiral block, which its checks show.
             with suppress(ConvergenceError):
                 return _wanted(
-                    request, _solved(model, bracket.slices(), plan, counter, groups, slab)
+                    request, _solved(system, bracket.slices(), plan, counter, groups, slab)
                 )
-    plan = make_plan(model, request, comm.size, method, levels=levels, may_be_chiral=False)
-    return find_levels(model, request, comm.broadcast(plan, 0), slab)
+    plan = make_plan(system, request, comm.size, method, levels=levels, may_be_chiral=False)
+    return find_levels(system, request, comm.broadcast(plan, 0), slab)
 
 
-def _dense(model: System, request: Request, slab: Slab) -> Levels:
+def _dense(system: System, request: Request, slab: Slab) -> Levels:
     with grouped(slab.comm, Layout(1, 1)) as groups:
         levels = slab.comm.raising_together(
-            lambda: None if groups.index else dense_levels(model, request, groups.own)
+            lambda: None if groups.index else dense_levels(system, request, groups.own)
         )
-        return gathered(groups, 0, levels, slab, model.spinor.size)
+        return gathered(groups, 0, levels, slab, system.spinor.size)
 
 
 def _solved(
-    model: System,
+    system: System,
     slices: list[Slice],
     plan: Plan,
     counter: LevelCounter,
@@ -73,9 +73,9 @@ def _solved(
         )
         for owner, one in enumerate(batch):
             levels = own.pop() if owner == groups.index else None
-            pieces.append(gathered(groups, owner, levels, slab, model.spinor.size))
+            pieces.append(gathered(groups, owner, levels, slab, system.spinor.size))
             if one.is_mirrored:
-                pieces.append(mirrored(model, pieces[-1]))
+                pieces.append(mirrored(system, pieces[-1]))
     return pieces
 
 

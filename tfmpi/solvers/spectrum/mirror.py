@@ -8,11 +8,11 @@ from tfmpi.solvers.record import note_algorithm
 from tfmpi.solvers.spectrum.request import Levels
 
 
-def mirrored(model: System, levels: Levels) -> Levels:
+def mirrored(system: System, levels: Levels) -> Levels:
     """σ_z χ for a chiral model, and σ_x χ* for one with a mass alone."""
     count, length = levels.vectors.shape
     spinors = levels.vectors[::-1].reshape(count, length // 2, 2)
-    if is_chiral(model):
+    if is_chiral(system):
         note_algorithm("symmetry", "chiral")
         spinors = spinors * [1, -1]
     else:

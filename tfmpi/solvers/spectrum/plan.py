@@ -37,15 +37,15 @@ class Plan:
     layout: Layout
     shift: float | None
 
-    def memory(self, model: System) -> float:
+    def memory(self, system: System) -> float:
         if self.method == "dense":
-            return 100.0 * model.components**2
-        search = _memory_of_search(model, self.levels, self.levels_per_slice, self.symmetry)
-        return self.layout.groups * search + memory.vectors(model, self.levels)
+            return 100.0 * system.components**2
+        search = _memory_of_search(system, self.levels, self.levels_per_slice, self.symmetry)
+        return self.layout.groups * search + memory.vectors(system, self.levels)
 
 
 def make_plan(
-    model: System,
+    system: System,
     request: Request,
     ranks: int,
     eigensolver: str | None = None,
@@ -53,9 +53,9 @@ def make_plan(
     levels: int | None = None,
     may_be_chiral: bool = True,
 ) -> Plan:
-    options, sites = given_options(), model.components // 2  # once for each cone, and for holes
+    options, sites = given_options(), system.components // 2  # once for each cone, and for holes
     is_known = levels is not None or isinstance(request, Nearest)  # a window may span a gap
-    levels = expected_levels(model, request) if levels is None else levels
+    levels = expected_levels(system, request) if levels is None else levels
     if eigensolver == "slepc" and not options.has_petsc:
         problem = "SLEPc is not installed. Run through ./with-env, or leave this out."
         raise InputError(problem, "eigensolver", eigensolver)
@@ -70,26 +70,26 @@ def make_plan(
     method: Method = "slepc" if by_slepc else "block-lanczos"
     symmetry: Symmetry = "none"
     if abs(request.centre) < resolution(0) and options.shift is None:
-        symmetry = "mirror" if is_chiral(model) or is_majorana(model) else "none"
+        symmetry = "mirror" if is_chiral(system) or is_majorana(system) else "none"
         pays = levels <= MAX_CHIRAL_LEVELS and (options.for_svd or sites > MIN_CHIRAL_SITES)
         # Only the paper's operator: the others' blocks are nearly singular on every piece.
-        has_regular_block = model.is_tangent and not model.uses_link_form and is_chiral(model)
+        has_regular_block = system.is_tangent and not system.uses_link_form and is_chiral(system)
         if may_be_chiral and pays and has_regular_block and not options.for_eigensolver:
             symmetry = "chiral"
     per_slice, slices = None, 1
     if symmetry != "chiral" and options.shift is None:
         per_slice = LEVELS_PER_SLICE[method]
         slices = round(levels / per_slice / (2 if symmetry == "mirror" else 1))
-    search = _memory_of_search(model, levels, per_slice, symmetry)
-    results = memory.vectors(model, levels) / max(min(slices, ranks), 1)
-    shape = memory.fitting_layout(model, ranks, slices, search + results)
+    search = _memory_of_search(system, levels, per_slice, symmetry)
+    results = memory.vectors(system, levels) / max(min(slices, ranks), 1)
+    shape = memory.fitting_layout(system, ranks, slices, search + results)
     return Plan(method, levels, symmetry, per_slice, shape, options.shift)
 
 
 def _memory_of_search(
-    model: System, levels: int, per_slice: int | None, symmetry: Symmetry
+    system: System, levels: int, per_slice: int | None, symmetry: Symmetry
 ) -> float:
     at_once = min(levels, 1.2 * (per_slice or levels))
     basis = 0.7 * at_once if symmetry == "chiral" else 3 * at_once + 30
     # A count may factorize again, while the search still holds its own factors.
-    return 1.3 * memory.factors(model, is_hermitian=True) + memory.vectors(model, basis)
+    return 1.3 * memory.factors(system, is_hermitian=True) + memory.vectors(system, basis)

@@ -1,8 +1,7 @@
 """What tf.spectrum returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,14 +9,20 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.system import System
+from tfmpi.model.units import ENERGY
 from tfmpi.parallel.slab import Slab
+from tfmpi.solvers.result import OnLattice, Result, computed, output
 from tfmpi.solvers.spectrum.bott import chern_number
 from tfmpi.solvers.spectrum.request import Levels, Request, Window
-from tfmpi.solvers.state import LocalField, State, density_of, local_field
+from tfmpi.solvers.state import State, density_of
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_OF_A_STATE: dict[str, Any] = {"view": "first", "has_mean": False}
 
 
-@dataclass(frozen=True, eq=False)
-class Spectrum:
+class Spectrum(Result):
     """Levels in ascending order, with one entry of each array for each level.
 
     energies: in units of ħv/a.
@@ -26,16 +31,31 @@ class Spectrum:
     participation_ratio: 1/(N Σ|χ|⁴), the fraction of the N sites that a state covers.
     """
 
-    energies: Array
-    residuals: Array
-    chirality: Array
-    participation_ratio: Array
-    _sites: int = field(repr=False)
-    _slab: Slab = field(repr=False)
-    _own_density: Array = field(repr=False)
-    _states: list[State] | None = field(repr=False)
-    _request: Request = field(repr=False)
-    _solve: "Callable[..., Spectrum] | None" = field(repr=False)  # again, with the states
+    energies: Array = output("level", "energy", ENERGY, "$E$")
+    residuals: Array = output("level", "bound on the error of the energy", ENERGY, role="detail")
+    chirality: Array = output(
+        "level", "mean of sigma_z", "1", r"chirality $\langle\sigma_z\rangle$"
+    )
+    participation_ratio: Array = output("level", "participation ratio")
+    _sites: int = output(
+        "", "number of sites inside the shape", role="bookkeeping", name="sites_inside"
+    )
+    _slab: Slab
+    _own_density: Array
+    _states: list[State] | None
+    _solve: "Callable[..., Spectrum] | None"  # again, with the states
+    window: Window | None
+
+    @staticmethod
+    def shown(data: "xr.Dataset", has_sweep: bool) -> list[str]:
+        """A long sweep shows one number where it has one, since maps would be too many."""
+        numbers = [name for name in ("chern_number", "levels") if name in data]
+        if "local_density" in data and max(data["finished"].shape[:-1], default=1) > 4:
+            return ["geometric_density"]
+        if "energies" not in data or not data["energies"].count():
+            return numbers[:1]
+        maps = [name for name in ("states", "current") if name in data]
+        return maps or ["energies"] + ["local_density"] * ("local_density" in data)
 
     def __getstate__(self) -> dict[str, Any]:
         """All ranks that share the spectrum pickle it together, and each gets the whole."""
@@ -49,10 +69,12 @@ class Spectrum:
             raise InputError("the states were not kept. Call tf.spectrum with states=True.")
         return self._states
 
+    @computed("x y", "density, summed over the levels")
     def local_density(self) -> Array:
         """Σ|χ|² over these levels, as [x, y]: the local density of states, integrated over them."""
         return self._slab.gather(self._own_density)
 
+    @computed("", "Chern number")
     def chern_number(self) -> int:
         """That of these levels, on a torus. It is −1 for a Landau level at B > 0.
 
@@ -64,12 +86,11 @@ class Spectrum:
         solve = self._solve
         found = solve() if self._states is None and solve else self
 
-        def twisted(model: System, request: Request) -> list[LocalField]:
+        def twisted(system: System, request: Request) -> list[State]:
             assert solve is not None
-            return list(map(local_field, solve(model, request).states))
+            return solve(system, request).states
 
-        states = list(map(local_field, found.states))
-        return chern_number(states, found.energies, twisted if solve else None)
+        return chern_number(found.states, found.energies, twisted if solve else None)
 
     def density_of_states(self, energies: Any, broadening: float) -> Array:
         """Levels per site and unit energy, each a Gaussian with this standard deviation.
@@ -82,21 +103,28 @@ class Spectrum:
         peaks = np.exp(-(distances**2) / 2) / (width * np.sqrt(2 * np.pi))
         return np.asarray(peaks.sum(axis=-1) / self._sites)
 
+    @computed("", "number of levels in the window")
+    def _levels(self) -> int:
+        return len(self.energies)
 
-def sites_and_window(found: Spectrum) -> tuple[int, Window | None]:
-    """What a density of states needs beside the levels."""
-    return found._sites, found._request if isinstance(found._request, Window) else None
+    @computed("level x y spinor", "eigenstate", name="states", dtype="complex128", **_OF_A_STATE)
+    def _fields(self) -> OnLattice:
+        return OnLattice(self._slab, [state.chi for state in self.states])
+
+    @computed("level x y xy", "current on the links", "v/a", **_OF_A_STATE)
+    def _current(self) -> OnLattice:
+        return OnLattice(self._slab, [state.own_current() for state in self.states])
 
 
 def spectrum_from(
-    model: System,
+    system: System,
     request: Request,
     slab: Slab,
     pieces: list[Levels],
     keep_states: bool,
     solve: Callable[..., Spectrum],
 ) -> Spectrum:
-    shape = *slab.shape, model.spinor.size
+    shape = *slab.shape, system.spinor.size
     fields = [vector.reshape(shape) for piece in pieces for vector in piece.vectors]
     total, sums = np.zeros(slab.shape), np.empty((2, len(fields)))
     for index, chi in enumerate(fields):
@@ -106,7 +134,7 @@ def spectrum_from(
         sums[0, index] = 2 * np.vdot(spin_up, spin_up).real - density.sum()
         sums[1, index] = np.vdot(density, density)
     chirality, fourth_moment = slab.comm.sum(sums)
-    sites = model.lattice.sites
+    sites = system.lattice.sites
     return Spectrum(
         energies=np.concatenate([[], *(piece.energies for piece in pieces)]),
         residuals=np.concatenate([[], *(piece.residuals for piece in pieces)]),
@@ -115,7 +143,7 @@ def spectrum_from(
         _sites=sites,
         _slab=slab,
         _own_density=total,
-        _states=[State(LocalField(model, slab, chi)) for chi in fields] if keep_states else None,
+        _states=[State(system, slab, chi) for chi in fields] if keep_states else None,
         _solve=solve,
-        _request=request,
+        window=request if isinstance(request, Window) else None,
     )

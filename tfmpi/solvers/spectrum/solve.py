@@ -1,17 +1,26 @@
-"""tf.spectrum: its arguments."""
+"""tf.spectrum."""
 
 from typing import Any
 
 from tfmpi import _arguments as check
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model import pencil
-from tfmpi.model.model import Model, system_of
+from tfmpi.model.model import Model
 from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
-from tfmpi.parallel.comm import Comm, resolve
+from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
+from tfmpi.solvers.current import refuse_missing_current
+from tfmpi.solvers.section import (
+    Calculation,
+    Pair,
+    Switch,
+    section,
+)
+from tfmpi.solvers.spectrum.bott import refuse_open_lattice
+from tfmpi.solvers.spectrum.estimates import expected_levels
 from tfmpi.solvers.spectrum.levels import find_levels
 from tfmpi.solvers.spectrum.plan import EIGENSOLVERS, make_plan
 from tfmpi.solvers.spectrum.request import Nearest, Request, closed_window
@@ -20,16 +29,20 @@ from tfmpi.solvers.spectrum.result import Spectrum, spectrum_from
 DEFAULT_COUNT = 10
 
 
+@section
 def spectrum(
     model: Model,
     count: int | None = None,
     *,
     near: float = 0.0,
-    window: tuple[float, float] | None = None,
+    window: Pair = None,
     states: bool = False,
     eigensolver: str | None = None,
+    local_density: Switch = False,
+    current: Switch = False,
+    chern_number: Switch = False,
     comm: Any = None,
-) -> Spectrum:
+) -> Calculation[Spectrum]:
     """The `count` levels nearest to `near` (10 by default), or all in window=(low, high).
 
     Every copy of a degenerate level counts. The result is checked, and is the same on all ranks.
@@ -43,30 +56,49 @@ def spectrum(
     >>> tf.spectrum(tf.Model(tf.Lattice(21, 21), mass=0.2), 2).energies.round(6)
     array([-0.2,  0.2])
     """
-    group = resolve(comm)
-    system = system_of(model, "tf.spectrum")
+    system, keeps_states = model.system, check.flag("states", states) or current or chern_number
     request = spectrum_request(system, count, near, window)
-    return solve(
-        system, request, group, check.flag("states", states), chosen_eigensolver(eigensolver)
+    if eigensolver is not None:
+        eigensolver = check.choice("eigensolver", eigensolver, EIGENSOLVERS)
+    if current:
+        refuse_missing_current(system)
+    if chern_number:
+        refuse_open_lattice(system.lattice)
+    levels, is_window = max(expected_levels(system, request), 1), window is not None
+
+    def needed(ranks: int) -> float:
+        plan = make_plan(system, request, ranks, eigensolver)
+        pencil.refuse_index_overflow(system, plan.layout.ranks_per_group)
+        return plan.memory(system) + current * memory.currents(system, levels)
+
+    # The nth level in a window is not the same thing from one sample to the next.
+    per_level = [name for name, each in Spectrum.declared.items() if each.dims == ("level",)]
+    return Calculation(
+        lambda comm: solve(system, request, comm, keeps_states, eigensolver),
+        needed,
+        sizes={"level": 1 if is_window else levels},
+        estimated_sizes={"level": levels},
+        without=[] if is_window else ["levels"],
+        changed={name: {"has_mean": not is_window} for name in per_level},
     )
 
 
 def solve(
-    model: System, request: Request, group: Comm, keep_states: bool, eigensolver: str | None = None
+    system: System, request: Request, group: Comm, keep_states: bool, eigensolver: str | None = None
 ) -> Spectrum:
-    plan = group.on_root(make_plan, model, request, group.size, eigensolver)
-    pencil.refuse_index_overflow(model, plan.layout.ranks_per_group)
-    memory.refuse_excess(model.lattice, plan.memory(model), plan.layout.ranks)
-    slab = Slab(group, *model.lattice.size)
+    plan = group.on_root(make_plan, system, request, group.size, eigensolver)
+    pencil.refuse_index_overflow(system, plan.layout.ranks_per_group)
+    memory.refuse_excess(system.lattice, plan.memory(system), plan.layout.ranks)
+    slab = Slab(group, *system.lattice.size)
     with stack.ONE_AT_A_TIME, stack.one_thread():
-        pieces = find_levels(model, request, plan, slab)
+        pieces = find_levels(system, request, plan, slab)
         found = spectrum_from(
-            model,
+            system,
             request,
             slab,
             pieces,
             keep_states,
-            lambda model=model, request=request: solve(model, request, group, True, eigensolver),
+            lambda system=system, request=request: solve(system, request, group, True, eigensolver),
         )
     if isinstance(request, Nearest) and request.needs_all and len(found.energies) < request.count:
         raise ConvergenceError(
@@ -75,11 +107,11 @@ def solve(
     return found
 
 
-def spectrum_request(model: System, count: Any, near: Any, window: Any) -> Request:
-    model.refuse_time_dependence("a spectrum")
-    pencil.refuse_singular_metric(model)
-    warn_of_seams(model)
-    centre, levels = check.real("near", near), _most_levels(model)
+def spectrum_request(system: System, count: Any, near: Any, window: Any) -> Request:
+    system.refuse_time_dependence("a spectrum")
+    pencil.refuse_singular_metric(system)
+    warn_of_seams(system)
+    centre, levels = check.real("near", near), _most_levels(system)
     if window is None and count is None:
         return Nearest(min(DEFAULT_COUNT, levels), centre)
     if window is None:
@@ -97,19 +129,15 @@ def spectrum_request(model: System, count: Any, near: Any, window: Any) -> Reque
     return closed_window(low, high)
 
 
-def _most_levels(model: System) -> int:
+def _most_levels(system: System) -> int:
     """Modes on the tangent's pole have infinite energy, and drop out."""
-    lattice = model.lattice
+    lattice = system.lattice
     if (
         lattice.region
-        or not model.uses_link_form
-        or model.has_link_phases
-        or model.regulator.acts()
+        or not system.uses_link_form
+        or system.has_link_phases
+        or system.regulator.acts()
     ):
-        return model.components
+        return system.components
     nx, ny = (n - 1 if lattice.has_pole(axis) else n for axis, n in enumerate(lattice.size))
-    return model.spinor.size * nx * ny
-
-
-def chosen_eigensolver(eigensolver: Any) -> str | None:
-    return None if eigensolver is None else check.choice("eigensolver", eigensolver, EIGENSOLVERS)
+    return system.spinor.size * nx * ny

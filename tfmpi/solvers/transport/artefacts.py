@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from tfmpi.model.geometry import Geometry
+from tfmpi.model.lattice import Lattice
 from tfmpi.model.system import System
 from tfmpi.model.walls import wall_angles
 
 
-def has_spurious_edge_mode(lattice: Geometry, sides: list[int]) -> bool:
+def has_spurious_edge_mode(lattice: Lattice, sides: list[int]) -> bool:
     """Of the walls that face these sides. A wall's mode at (π, π) decays as exp(−2x sin t), and not
     at all between walls of opposite sign: their net chiral current has to return somehow."""
     sines = np.sin([wall_angles(lattice, side // 2)[side % 2] for side in sides])
@@ -16,14 +16,14 @@ def has_spurious_edge_mode(lattice: Geometry, sides: list[int]) -> bool:
     return bool(is_near_zigzag or sines.min(initial=0) < 0 < sines.max(initial=0))
 
 
-def spurious_edge_mode(device: System) -> str:
-    """A warning about the walls that the contacts leave bare, or else nothing."""
+def spurious_edge_mode(device: System) -> list[str]:
+    """A finding about the walls that the contacts leave bare, if there is one."""
     if not has_spurious_edge_mode(device.lattice, list(device.bare_walls)):
-        return ""
-    return (
+        return []
+    return [
         "walls near zigzag, or of opposite sign, carry a spurious mode that can add about e²/h to "
         "a conductance. Use angles of one sign, away from 0 and π."
-    )
+    ]
 
 
 def resonant_level(device: System, energy: float) -> str:

@@ -136,16 +136,16 @@ def _solved(line: LeadLine, energy: float) -> _Solved:
 
 def _solve(line: LeadLine, energy: float) -> _Solved:
     """Without pairing, electrons and holes are solved apart, so that no channel mixes them."""
-    model, cells = line.model, len(line.links)
-    charges = np.tile(np.repeat([flavour.charge for flavour in model.spinor.flavours], cells), 2)
-    halves = np.outer([-0.5, 0.5], np.tile(line.links, len(model.spinor.flavours))).ravel()
+    system, cells = line.system, len(line.links)
+    charges = np.tile(np.repeat([flavour.charge for flavour in system.spinor.flavours], cells), 2)
+    halves = np.outer([-0.5, 0.5], np.tile(line.links, len(system.spinor.flavours))).ravel()
     phases = np.exp(1j * charges * halves)
-    is_plain = not (np.ptp(line.links) or model.regulator.acts() or model.lattice.region)
-    has_pole = is_plain and model.lattice.has_pole(1 - model.terminals[0].axis)
+    is_plain = not (np.ptp(line.links) or system.regulator.acts() or system.lattice.region)
+    has_pole = is_plain and system.lattice.has_pole(1 - system.terminals[0].axis)
 
     @functools.cache
     def whole_line(energy: float) -> Array:
-        matrix = np.outer(phases.conj(), phases) * between_terminals(model, energy)
+        matrix = np.outer(phases.conj(), phases) * between_terminals(system, energy)
         return _with_the_pole_closed(matrix, cells) if has_pole else matrix
 
     def of_ports(is_used: Array) -> list[Array]:
@@ -156,7 +156,9 @@ def _solve(line: LeadLine, energy: float) -> _Solved:
             target[is_used] = basis
         return padded
 
-    sectors = [charges != 0] if model.has("pairing") else [charges == q for q in np.unique(charges)]
+    sectors = (
+        [charges != 0] if system.has("pairing") else [charges == q for q in np.unique(charges)]
+    )
     *channels, forwards, backwards = map(np.hstack, zip(*map(of_ports, sectors), strict=True))
     is_hole = [charges @ abs(basis) ** 2 < 0 for basis in channels]
     first, second = (

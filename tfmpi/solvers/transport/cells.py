@@ -10,8 +10,9 @@ import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.model.cell import MASSIVE, OPPOSITE, PLAIN, Cell, counter_term, edge_masses
+from tfmpi.model.contacts import Terminal
 from tfmpi.model.fields import chunks
-from tfmpi.model.geometry import Wall
+from tfmpi.model.lattice import Wall
 from tfmpi.model.onsite import SiteMatrices
 from tfmpi.model.pencil import is_majorana
 from tfmpi.model.system import System
@@ -25,27 +26,27 @@ _MAJORANA_PHASES = np.exp(0.25j * np.pi * np.array([0, 2, 1, -1]))
 _TO_REAL = np.outer(_MAJORANA_PHASES[OPPOSITE].conj(), _MAJORANA_PHASES)
 
 
-def between_terminals(model: System, energy: float, comm: Comm | None = None) -> Array:
+def between_terminals(system: System, energy: float, comm: Comm | None = None) -> Array:
     """The scattering matrix of the open edges, ordered by contact, flavour and cell."""
-    cells, sides = cells_and_sides(model, energy, comm or Comm())
-    size, flavours = model.lattice.size, len(model.spinor.flavours)
-    if not _can_be_real(model, energy):
+    cells, sides = cells_and_sides(system, energy, comm or Comm())
+    size, flavours = system.lattice.size, len(system.spinor.flavours)
+    if not _can_be_real(system, energy):
         return rectangle.Network(cells, size, flavours, sides, comm).matrix
     real_cells, real_sides = _real_network(cells, sides)
     matrix = rectangle.Network(real_cells, size, flavours, real_sides, comm).matrix
-    side_of = [terminal.side for terminal in model.terminals for _ in terminal.cells]
+    side_of = [terminal.side for terminal in system.terminals for _ in terminal.cells]
     return np.asarray(matrix * _TO_REAL.conj()[side_of][:, side_of])
 
 
 def cells_and_sides(
-    model: System, energy: float, comm: Comm
+    system: System, energy: float, comm: Comm
 ) -> tuple["TangentCells", list[rectangle.Side | None]]:
     cells = comm.raising_together(
-        TangentCells, model, energy, rectangle.own_tile(model.lattice.size, comm)
+        TangentCells, system, energy, rectangle.own_tile(system.lattice.size, comm)
     )
-    sides = [wall_of(model, number, range(model.lattice.nx)) for number in range(4)]
-    first, count = 0, len(model.spinor.flavours)
-    for terminal in model.terminals:
+    sides = [wall_of(system, number, range(system.lattice.nx)) for number in range(4)]
+    first, count = 0, len(system.spinor.flavours)
+    for terminal in system.terminals:
         side, length = sides[terminal.side], len(terminal.cells)
         assert side is not None
         side.ports[terminal.cells] = first + np.arange(count * length).reshape(count, length).T
@@ -53,22 +54,22 @@ def cells_and_sides(
     return cells, sides
 
 
-def slices_of_wire(model: System, energy: float, lines: range, length: int) -> list[Array]:
+def slices_of_wire(system: System, energy: float, lines: range, length: int) -> list[Array]:
     """The scattering matrices of these lines, so many at a time."""
-    size = len(lines), model.lattice.ny
-    cells: network.Cells = TangentCells(model, energy, (lines.start, 0, size))
-    sides = [None, None, *(wall_of(model, side, lines) for side in (2, 3))]
-    if _can_be_real(model, energy):
+    size = len(lines), system.lattice.ny
+    cells: network.Cells = TangentCells(system, energy, (lines.start, 0, size))
+    sides = [None, None, *(wall_of(system, side, lines) for side in (2, 3))]
+    if _can_be_real(system, energy):
         cells, sides = _real_network(cells, sides)
-    flavours = len(model.spinor.flavours)
+    flavours = len(system.spinor.flavours)
     return rectangle.slices(
         lambda x, y: cells(x + lines.start, y), size, flavours, sides[2:], length
     )
 
 
-def wall_of(model: System, side: int, lines: range) -> rectangle.Side | None:
+def wall_of(system: System, side: int, lines: range) -> rectangle.Side | None:
     """A side of the box. Of the bottom and the top, only the part along these lines."""
-    (axis, is_high), lattice = divmod(side, 2), model.lattice
+    (axis, is_high), lattice = divmod(side, 2), system.lattice
     if not isinstance(lattice.ends[axis], Wall):
         return None
     if axis == 0:
@@ -76,18 +77,20 @@ def wall_of(model: System, side: int, lines: range) -> rectangle.Side | None:
     else:
         stretches = (lines[s.start : s.stop] for s in chunks((len(lines), lattice.ny)))
         inside = np.concatenate([lattice.inside(s)[:, -is_high].copy() for s in stretches])
-    reflections = np.where(inside[:, None], _reflection(model, axis, is_high), 1 if is_high else -1)
+    reflections = np.where(
+        inside[:, None], _reflection(system, axis, is_high), 1 if is_high else -1
+    )
     return rectangle.Side(np.full(reflections.shape, -1), reflections)
 
 
-def _reflection(model: System, axis: int, is_high: int) -> Array:
+def _reflection(system: System, axis: int, is_high: int) -> Array:
     """Of each flavour, at a wall on the low or the high side of the sample."""
-    angle = wall_angles(model.lattice, axis)[is_high]
-    return np.asarray(edge_reflection(axis, angle) ** model.spinor.charges[::2])
+    angle = wall_angles(system.lattice, axis)[is_high]
+    return np.asarray(edge_reflection(axis, angle) ** system.spinor.charges[::2])
 
 
-def _can_be_real(model: System, energy: float) -> bool:
-    return energy == 0 and is_majorana(model) and not model.lattice.region
+def _can_be_real(system: System, energy: float) -> bool:
+    return energy == 0 and is_majorana(system) and not system.lattice.region
 
 
 def _real_network(
@@ -123,9 +126,9 @@ _OUTGOING, _INCOMING, _STRAIGHT_ON = _scatterer(PLAIN)
 class TangentCells:
     """The cells of a tile. A regulator adds W_M to each, and a mass to each of its ports."""
 
-    def __init__(self, model: System, energy: float, tile: rectangle.Tile) -> None:
-        self._model, self._energy = model, energy
-        flavours, size = model.spinor.flavours, model.spinor.size
+    def __init__(self, system: System, energy: float, tile: rectangle.Tile) -> None:
+        self._system, self._energy = system, energy
+        flavours, size = system.spinor.flavours, system.spinor.size
         self._charges = np.array([flavour.charge for flavour in flavours])
         self._speeds = np.array([abs(flavour.scale) for flavour in flavours])
         incoming = np.zeros((2, size, 4, len(flavours)), complex)
@@ -138,7 +141,7 @@ class TangentCells:
         self._straight_on = np.kron(_STRAIGHT_ON, np.eye(len(flavours)))
         x, y, (width, height) = tile
         self._corner, own = (x, y), slice(y, y + height)
-        stretches = [range(x + s.start, x + s.stop) for s in chunks((width, model.lattice.ny))]
+        stretches = [range(x + s.start, x + s.stop) for s in chunks((width, system.lattice.ny))]
 
         def on_tile(values_on: Callable[[range], Array]) -> Array:
             return np.concatenate(
@@ -147,13 +150,13 @@ class TangentCells:
 
         # With one more line on either side.
         margins = [range(x - 1, x), *stretches, range(x + width, x + width + 1)]
-        self._inside = np.vstack([model.lattice.inside(lines) for lines in margins])
-        fields = on_tile(lambda lines: model.onsite(lines).values)
-        self._fields = SiteMatrices(fields, model.spinor.size)
-        self._phases = on_tile(lambda lines: np.array(model.gauge.links(lines)))
+        self._inside = np.vstack([system.lattice.inside(lines) for lines in margins])
+        fields = on_tile(lambda lines: system.onsite(lines).values)
+        self._fields = SiteMatrices(fields, system.spinor.size)
+        self._phases = on_tile(lambda lines: np.array(system.gauge.links(lines)))
         self._regulation = None
-        if model.regulator.acts():
-            self._regulation = on_tile(lambda lines: np.array(model.regulator.on(lines)))
+        if system.regulator.acts():
+            self._regulation = on_tile(lambda lines: np.array(system.regulator.on(lines)))
 
     def __call__(self, x: Array, y: Array) -> Array:
         own = x - self._corner[0], y - self._corner[1]
@@ -243,7 +246,7 @@ class TangentCells:
     def _mirrors(self, x: Array, y: Array) -> Array:
         """A cell outside the shape reflects as a wall does. Between two such cells, or at the side
         of the box, the round trip is −1, which cannot resonate."""
-        lattice, mirrors = self._model.lattice, []
+        lattice, mirrors = self._system.lattice, []
         for axis, is_high in np.ndindex(2, 2):
             neighbour = [x, y]
             neighbour[axis] = neighbour[axis] + (1 if is_high else -1)
@@ -251,6 +254,15 @@ class TangentCells:
             is_inside = self._is_inside(neighbour[0], neighbour[1] % lattice.ny)
             if isinstance(lattice.ends[axis], Wall):
                 is_inside &= is_in_box
-            wall = _reflection(self._model, axis, 1 - is_high)
+            wall = _reflection(self._system, axis, 1 - is_high)
             mirrors.append(np.where(is_inside[:, None], wall, -1 if is_high else 1))
         return np.hstack(mirrors)
+
+
+def with_open_ends(system: System) -> System:
+    """With terminals on the left and on the right, which may be empty."""
+    lattice = system.lattice
+    ends = lattice.inside(range(-1, 1))[::-1]
+    return system.with_terminals(
+        tuple(Terminal(side, np.flatnonzero(ends[side])) for side in (0, 1))
+    )

@@ -31,10 +31,12 @@ T = TypeVar("T")
 class Leak(NamedTuple):
     """share: that of the doubler in what crosses the insulator. NaN if the contacts cannot tell.
     rate: at which the amplitude falls from site to site.
+    needs_floor: whether the doubler would decay just as a physical wave does, under the local gap.
     """
 
     share: float = 0.0
     rate: float = 0.0
+    needs_floor: bool = False
 
 
 class Cut(NamedTuple):
@@ -54,7 +56,7 @@ def without_the_doubler(
     gap, is_unknown = _largest_gap(device), math.isnan(first.share)
     if is_unknown and not gap:
         return found, first
-    again, leak, size = _gapped(device, solve, gap, first.rate)
+    again, leak, size = _gapped(device, solve, gap, first)
     # A regulator M changes the physical rate too, by about M/8 times its square. Where the doubler
     # was only suspected, the change must be clearly larger than that.
     margin = 0.02 + size * first.rate / 4 if is_unknown or not gap else 0
@@ -66,11 +68,11 @@ def without_the_doubler(
 
 
 def _gapped(
-    device: System, solve: Callable[[System], tuple[T, Leak]], gap: float, rate: float
+    device: System, solve: Callable[[System], tuple[T, Leak]], gap: float, first: Leak
 ) -> tuple[T, Leak, float]:
     """With the least regulator that stops the doubler, and its size. It follows the local gap, and
     has a uniform floor where something else has opened the gap."""
-    floor = 0.0 if gap else min(2 * rate, MAX_FOR_A_GAP)
+    floor = 0.0 if gap and not first.needs_floor else min(2 * first.rate, MAX_FOR_A_GAP)
     found, leak = least = solve(dataclasses.replace(device, gap_floor=floor))
     while leak.share > _MAX_GAPPED_SHARE and floor < MAX_FOR_A_GAP:
         floor = min(2 * max(floor, gap, leak.rate), MAX_FOR_A_GAP)
@@ -93,14 +95,14 @@ def failure(device: System) -> ConvergenceError:
     )
 
 
-def warning(device: System, leak: Leak) -> str:
-    """For a user who has turned the default regulator off, or else nothing."""
+def findings(device: System, leak: Leak) -> list[str]:
+    """For a user who has turned the default regulator off."""
     if device.regulator.is_default or not leak.share > MAX_SHARE:
-        return ""
-    return (
+        return []
+    return [
         "the lattice's second cone at (π, π) carries this result, since it decays slowly whatever "
         "the gap. Use the default scheme and regulator, which gap it."
-    )
+    ]
 
 
 def _largest_gap(device: System) -> float:

@@ -90,7 +90,7 @@ def coupling(modes: Modes, is_high: bool, energy: float) -> Coupling:
 def band_edge(energy: float) -> ConvergenceError:
     return ConvergenceError(
         f"the energy {energy:g} lies on a band edge or a flat band of a lead, where a channel has "
-        "no velocity. Move the energy a little."
+        "no velocity, or a tiny twist puts a mode next to the pole. Move either a little."
     )
 
 

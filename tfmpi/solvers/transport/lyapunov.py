@@ -3,30 +3,40 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tfmpi import _arguments as check
 from tfmpi._types import Array
-from tfmpi._warnings import warn, warn_on_first_rank
+from tfmpi._warnings import warn_on_first_rank
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.linalg.blocks import random_block
-from tfmpi.model.model import Model, system_of
+from tfmpi.model.model import Model
 from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.system import System
+from tfmpi.model.units import MOMENTUM
 from tfmpi.parallel import stack
-from tfmpi.parallel.comm import Comm, resolve
+from tfmpi.parallel.comm import Comm
 from tfmpi.solvers import memory
 from tfmpi.solvers.progress import Reporter
 from tfmpi.solvers.record import note_algorithm
+from tfmpi.solvers.result import Result, computed, output
+from tfmpi.solvers.section import (
+    Calculation,
+    section,
+)
 from tfmpi.solvers.transport import artefacts, insulators
-from tfmpi.solvers.transport.cells import slices_of_wire
+from tfmpi.solvers.transport.cells import slices_of_wire, with_open_ends
 from tfmpi.solvers.transport.leads import refuse_loss_of_current, resonances_reported
 from tfmpi.solvers.transport.scattering import refuse_unfit_for_transport
 from tfmpi.solvers.transport.star import round_trips
-from tfmpi.solvers.transport.tangent import with_open_ends
 
+if TYPE_CHECKING:
+    import xarray as xr
+
+_OVER = "stretches of the wire"
 _FEWEST_STRETCHES, _MOST_STRETCHES = 8, 64
 _WIDTHS_PER_STRETCH = 20  # so that neighbouring stretches are independent
 _WIDTHS_OF_WARM_UP, _FEWEST_WIDTHS = 16, 100
@@ -36,16 +46,33 @@ _PROBES = 256  # lines on which the waves' momenta are measured
 _STAGGERED = -0.3  # a wave whose mean of cos k_y is below this belongs to the doubler
 
 
-@dataclass(frozen=True, eq=False)
-class Lyapunov:
+class Lyapunov(Result):
     """exponents: ascending, in units of 1/a. A transmission eigenvalue falls as exp(−2γ nx).
     errors: their standard errors, from the scatter between stretches of the wire.
-    suspect: for each, whether a warning has said that it belongs to the lattice.
     """
 
-    exponents: Array
+    exponents: Array = output("channel", "Lyapunov exponent", MOMENTUM, noise=("errors", _OVER))
     errors: Array
-    suspect: Array
+    _suspect_exponents: Array = output("channel", "1 for a lattice artefact", role="bookkeeping")
+    _width: int
+
+    suspicion = "a lattice artefact"
+
+    @staticmethod
+    def shown(data: "xr.Dataset", has_sweep: bool) -> list[str]:
+        return ["scaled_exponent" if has_sweep else "exponents"]
+
+    @property
+    def suspect(self) -> Array:
+        """For each exponent, whether a warning has said that it belongs to the lattice."""
+        return self._suspect_exponents
+
+    @computed("", "smallest exponent times ny", "1", r"$n_y\gamma_1$", noise=("_error", _OVER))
+    def _scaled_exponent(self) -> float:
+        return float(self._width * self.exponents[0])
+
+    def _error(self) -> float:
+        return float(self._width * self.errors[0])
 
 
 @dataclass(frozen=True)
@@ -63,7 +90,10 @@ class _TooLongError(Exception):
     """Within one block, rounding has drowned the wave that decays fastest."""
 
 
-def lyapunov(model: Model, energy: float = 0.0, count: int = 1, *, comm: Any = None) -> Lyapunov:
+@section
+def lyapunov(
+    model: Model, energy: float = 0.0, count: int = 1, *, comm: Any = None
+) -> Calculation[Lyapunov]:
     """The smallest Lyapunov exponents of a long wire or cylinder along x.
 
     The memory does not grow with nx, and the relative error is about √(ny/nx).
@@ -76,13 +106,8 @@ def lyapunov(model: Model, energy: float = 0.0, count: int = 1, *, comm: Any = N
     >>> tf.lyapunov(wire).exponents.round(5)  # ln((2 + m)/(2 − m))
     array([0.20067])
     """
-    group, system = resolve(comm), system_of(model, "tf.lyapunov")
-    return solve(lyapunov_request(system, energy, count), group)
-
-
-def lyapunov_request(model: System, energy: Any, count: Any) -> LyapunovRequest:
-    refuse_unfit_for_transport(model)
-    wire, (nx, ny) = with_open_ends(model), model.lattice.size
+    refuse_unfit_for_transport(system := model.system)
+    wire, (nx, ny) = with_open_ends(system), system.lattice.size
     warn_of_seams(wire)
     if nx < max(_FEWEST_STRETCHES, 2 * ny):
         problem = "the wire runs along x, and must be far longer than wide."
@@ -99,7 +124,8 @@ def lyapunov_request(model: System, energy: Any, count: Any) -> LyapunovRequest:
     )
     if count > most:
         raise InputError(f"this wire has only {most} exponents.", "count", count)
-    return LyapunovRequest(wire, check.real("energy", energy), count)
+    request = LyapunovRequest(wire, check.real("energy", energy), count)
+    return Calculation(partial(solve, request), request.memory, sizes={"channel": count})
 
 
 def _has_idle_wave(wire: System) -> bool:
@@ -118,11 +144,11 @@ def solve(request: LyapunovRequest, group: Comm) -> Lyapunov:
     )
     if wire.regulator.is_default and leak.share:
         raise insulators.failure(wire)
-    if warning := artefacts.spurious_edge_mode(wire):
+    if findings := artefacts.spurious_edge_mode(wire):
         found.suspect[:] = True
-    if (warning := warning or insulators.warning(wire, leak)) and group.rank == 0:
-        warn(warning)
-    return found
+    findings = findings or insulators.findings(wire, leak)
+    found.suspect[:] &= bool(findings)  # which a second solve may have cleared
+    return replace(found, findings=findings)
 
 
 def _exponents(request: LyapunovRequest, group: Comm) -> tuple[Lyapunov, insulators.Leak]:
@@ -147,8 +173,9 @@ def _exponents(request: LyapunovRequest, group: Comm) -> tuple[Lyapunov, insulat
     scatter = (decays - np.outer(lengths, exponents)) ** 2 / lengths[:, None]
     errors, order = np.sqrt(scatter.sum(axis=0) / (stretches - 1) / nx), np.argsort(exponents)
     is_doubler = group.broadcast(cosines[order] < _STAGGERED, 0)
-    leak = insulators.Leak(float(is_doubler.any()), group.broadcast(exponents.max(), 0))
-    return Lyapunov(exponents[order], errors[order], is_doubler), leak
+    rate, has_pole = group.broadcast(exponents.max(), 0), request.wire.lattice.has_pole(1)
+    leak = insulators.Leak(float(is_doubler.any()), rate, needs_floor=has_pole)
+    return Lyapunov(exponents[order], errors[order], is_doubler, ny), leak
 
 
 def _decays(

@@ -17,7 +17,7 @@ from scipy import fft
 from tfmpi._types import Array
 from tfmpi.model.contacts import Terminal
 from tfmpi.model.fields import chunks
-from tfmpi.model.geometry import Wall
+from tfmpi.model.lattice import Wall
 from tfmpi.model.spinor import SIGMA_X, SIGMA_Y
 from tfmpi.model.system import System
 from tfmpi.model.walls import EDGE_MOVERS, edge_reflection
@@ -105,17 +105,17 @@ def _movers(terminal: Terminal) -> Array:
     return forwards_and_back[::-1] if terminal.is_high else forwards_and_back
 
 
-def _lines(model: System, terminal: Terminal) -> list[_Line]:
-    lattice, along = model.lattice, 1 - terminal.axis
+def _lines(system: System, terminal: Terminal) -> list[_Line]:
+    lattice, along = system.lattice, 1 - terminal.axis
     x, y = terminal.sites(lattice)
     if along == 1:
-        phases = model.gauge.links(range(x[0], x[0] + 1))[1][0, y]
+        phases = system.gauge.links(range(x[0], x[0] + 1))[1][0, y]
     else:
-        rows = [model.gauge.links(lines)[0][:, y[0]] for lines in chunks(lattice.size)]
+        rows = [system.gauge.links(lines)[0][:, y[0]] for lines in chunks(lattice.size)]
         phases = np.concatenate(rows)[x]
     if len(phases) == lattice.size[along] and not isinstance(lattice.ends[along], Wall):
         return [_Ring(terminal, phases)]
-    given = model.closed_lattice.ends
+    given = system.closed_lattice.ends
     walls = [end for end in (given[along], given[terminal.axis], Wall()) if isinstance(end, Wall)]
     sign = -1 if np.sin(walls[0].angle) < -1e-9 else 1
     gaps = np.flatnonzero(np.diff(terminal.cells) > 1) + 1
@@ -138,16 +138,16 @@ class ContactModes:
     channels: for the contacts that are leads, the charge of each channel. Otherwise they are ideal.
     """
 
-    def __init__(self, model: System, channels: dict[int, Array]) -> None:
+    def __init__(self, system: System, channels: dict[int, Array]) -> None:
         self._lines: list[tuple[_Line, int]] = []  # each with its charge
         contacts = []
-        for number, terminal in enumerate(model.terminals):
+        for number, terminal in enumerate(system.terminals):
             own: list[tuple[_Line, int]]
             if number in channels:
                 own = [(_Channels(int(sum(channels[number] == q))), q) for q in (1, -1)]
             else:
-                lines = _lines(model, terminal)
-                own = [(line, f.charge) for f in model.spinor.flavours for line in lines]
+                lines = _lines(system, terminal)
+                own = [(line, f.charge) for f in system.spinor.flavours for line in lines]
             self._lines += own
             contacts.append(np.full(sum(len(line.momenta) for line, _ in own), number))
         self.contact = np.concatenate(contacts)

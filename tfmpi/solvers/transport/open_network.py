@@ -13,22 +13,22 @@ from tfmpi.solvers.transport.cells import TangentCells, between_terminals, cells
 from tfmpi.solvers.transport.rectangle import Network
 
 
-def working_ranks(model: System, ranks: int) -> int:
-    return min(layout(ranks, 1, model.cone_sites).ranks_per_group, max(model.lattice.size))
+def working_ranks(system: System, ranks: int) -> int:
+    return min(layout(ranks, 1, system.cone_sites).ranks_per_group, max(system.lattice.size))
 
 
 class OpenNetwork:
     """Open edges are ordered by contact, then by flavour, then by cell."""
 
-    def __init__(self, model: System, energy: float, slab: Slab, keeps_states: bool) -> None:
-        self._model, self._energy, self._slab = model, energy, slab
+    def __init__(self, system: System, energy: float, slab: Slab, keeps_states: bool) -> None:
+        self._system, self._energy, self._slab = system, energy, slab
         self._keeps_states = keeps_states
         self._inside: tuple[Network, TangentCells] | None = None  # it stays so on an idle rank
 
     def scattering_matrix(self) -> Array:
         note_algorithm("scattering", "network")
         comm = self._slab.comm
-        with grouped(comm, Layout(1, working_ranks(self._model, comm.size))) as groups:
+        with grouped(comm, Layout(1, working_ranks(self._system, comm.size))) as groups:
             matrix = comm.raising_together(
                 lambda: None if groups.index else self._solved(groups.own)
             )
@@ -53,12 +53,12 @@ class OpenNetwork:
         return found[..., 0].copy(), found[..., 1:].copy()
 
     def _solved(self, comm: Comm) -> Array:
-        model = self._model
+        system = self._system
         if not self._keeps_states:
-            return between_terminals(model, self._energy, comm)
-        cells, sides = cells_and_sides(model, self._energy, comm)
+            return between_terminals(system, self._energy, comm)
+        cells, sides = cells_and_sides(system, self._energy, comm)
         network = Network(
-            cells, model.lattice.size, len(model.spinor.flavours), sides, comm, keeps_states=True
+            cells, system.lattice.size, len(system.spinor.flavours), sides, comm, keeps_states=True
         )
         self._inside = network, cells
         return network.matrix

@@ -3,33 +3,42 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
+from operator import methodcaller
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tfmpi import _arguments as check
 from tfmpi._types import Array
-from tfmpi._warnings import warn
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.linalg.blocks import random_block
 from tfmpi.linalg.operators import Workspace, workspace
 from tfmpi.model.contacts import terminals_of
 from tfmpi.model.lead import LeadLine
-from tfmpi.model.model import Model, system_of
+from tfmpi.model.model import Model
 from tfmpi.model.pencil import refuse_index_overflow
 from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.system import System
+from tfmpi.model.units import RESISTANCE
 from tfmpi.parallel import stack
-from tfmpi.parallel.comm import Comm, resolve
+from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
+from tfmpi.solvers.result import Output
+from tfmpi.solvers.section import (
+    Calculation,
+    Contacts,
+    Probes,
+    section,
+)
 from tfmpi.solvers.transport import artefacts, insulators
 from tfmpi.solvers.transport.attached import LeadEnd, attach, ends_near, lead_lines
 from tfmpi.solvers.transport.leads import MAX_UNITARITY_ERROR
 from tfmpi.solvers.transport.modes import Closed, ContactModes
 from tfmpi.solvers.transport.open_network import OpenNetwork, working_ranks
 from tfmpi.solvers.transport.open_pencil import OpenPencil
-from tfmpi.solvers.transport.smatrix import Scattering
+from tfmpi.solvers.transport.smatrix import Scattering, checked_contact
 
 Fields = list[tuple[Array, Array]]  # the density and the current that each contact injects
 
@@ -40,6 +49,10 @@ class ScatteringRequest:
     energy: float
     states: bool
     leads: dict[int, LeadLine]
+
+    @property
+    def most_channels(self) -> int:
+        return len(self.device.cones) * min(len(each.cells) for each in self.device.terminals[:2])
 
     def memory(self, ranks: int) -> float:
         device = self.device
@@ -57,14 +70,16 @@ class ScatteringRequest:
         return needed + nx * ny * (inflows + 24 * len(device.terminals) + 100)
 
 
+@section
 def scattering(
     model: Model,
     energy: float = 0.0,
-    contacts: Any = ("left", "right"),
+    contacts: Contacts = ("left", "right"),
     *,
     states: bool = False,
+    resistances: Probes = None,
     comm: Any = None,
-) -> Scattering:
+) -> Calculation[Scattering]:
     """The scattering matrix of tangent fermions between contacts, and what follows from it.
 
     energy: the Fermi energy, in units of ħv/a. With pairing it is the bias.
@@ -77,8 +92,27 @@ def scattering(
     >>> round(s.conductance, 2), round(s.fano, 2)  # in e²/h; near 5/π and 1/3
     (1.61, 0.28)
     """
-    group, system = resolve(comm), system_of(model, "tf.scattering")
-    return solve(scattering_request(system, energy, contacts, states), group)
+    request = scattering_request(model.system, energy, contacts, states)
+    count, named = len(request.device.terminals), {}
+    for name, probes in (resistances or {}).items():
+        key = f"resistances.{name}"
+        if len(probes) != 4 or probes[0] == probes[1]:
+            problem = "give four contacts: source, another as drain, and the two voltage probes."
+            raise InputError(problem, key, probes)
+        probes = [checked_contact(key, number, count) for number in probes]
+        named[key] = Output(
+            "", name, RESISTANCE, get=methodcaller("_named_resistance", key, probes)
+        )
+    has = {"andreev": request.device.spinor.has_holes, "eigenvalues": count > 1}
+    has |= {"injected_density": states, "current": states}
+    has["channels"] = bool(request.leads)
+    return Calculation(
+        partial(solve, request),
+        request.memory,
+        sizes={"to": count, "source": count, "channel": request.most_channels},
+        without=[name for name in has if not has[name]],
+        named=named,
+    )
 
 
 class _Joined(NamedTuple):
@@ -112,16 +146,21 @@ def solve(request: ScatteringRequest, group: Comm) -> Scattering:
             return (joined.closed, fields or None), group.on_root(_leak, device, modes, joined)
 
         (closed, fields), leak = insulators.without_the_doubler(device, solved)
-    warning = artefacts.spurious_edge_mode(device) or insulators.warning(device, leak)
-    if warning and group.rank == 0:
-        warn(warning)
+    findings = artefacts.spurious_edge_mode(device) or insulators.findings(device, leak)
+    superconducting = [n for n, line in request.leads.items() if line.system.has("pairing")]
+    if len(superconducting) == len(device.terminals):
+        findings.append(
+            "all contacts are superconducting leads, which are one node, so every conductance is "
+            "0. For a supercurrent use tf.equilibrium, and for a normal lead end the pairing."
+        )
     return Scattering(
-        suspect=bool(warning),
+        findings=findings,
+        _most_channels=request.most_channels,
         _matrix=closed.matrix,
         _contact=modes.contact[closed.modes],
         _is_electron=modes.charge[closed.modes] > 0,
         _contacts=len(device.terminals),
-        _superconducting=[n for n, line in request.leads.items() if line.model.has("pairing")],
+        _superconducting=superconducting,
         _slab=slab,
         _own_fields=fields,
     )
@@ -151,16 +190,18 @@ def _checked(
     return solver, joined
 
 
-def refuse_unfit_for_transport(model: System) -> None:
-    model.refuse_time_dependence("transport")
-    if not model.is_tangent:
+def refuse_unfit_for_transport(system: System) -> None:
+    system.refuse_time_dependence("transport")
+    if not system.is_tangent:
         problem = 'transport is for tangent fermions alone. Use "tangent".'
-        raise InputError(problem, "scheme", model.scheme)
+        raise InputError(problem, "scheme", system.scheme)
 
 
-def scattering_request(model: System, energy: Any, contacts: Any, states: Any) -> ScatteringRequest:
-    refuse_unfit_for_transport(model)
-    device = model.with_terminals(terminals_of(model.lattice, contacts))
+def scattering_request(
+    system: System, energy: Any, contacts: Any, states: Any
+) -> ScatteringRequest:
+    refuse_unfit_for_transport(system)
+    device = system.with_terminals(terminals_of(system.lattice, contacts))
     warn_of_seams(device)
     energy, states = check.real("energy", energy), check.flag("states", states)
     return ScatteringRequest(device, energy, states, lead_lines(device))

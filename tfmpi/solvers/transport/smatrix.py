@@ -1,45 +1,47 @@
 """What tf.scattering returns."""
 
-from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.sparse import csgraph
 
 from tfmpi import _arguments as check
 from tfmpi._types import Array
-from tfmpi.errors import InputError
+from tfmpi.errors import InputError, keys_within
+from tfmpi.model.units import CONDUCTANCE, RESISTANCE
 from tfmpi.parallel.slab import Slab
+from tfmpi.solvers.result import OnLattice, Result, computed
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _CONNECTED = 1e-30  # in e²/h. Below this, a conductance cannot be told from none
 _MAX_CONDITION = 1e14
 
 
-@dataclass(frozen=True, eq=False)
-class Scattering:
-    """The scattering matrix between contacts, which are numbered in the order they were given.
+class Scattering(Result):
+    """The scattering matrix between contacts, which are numbered in the order they were given."""
 
-    suspect: whether a warning has said that the lattice misleads in this sample.
-    """
-
-    suspect: bool
-    _matrix: Array = field(repr=False)
-    _contact: Array = field(repr=False)  # of each open mode
-    _is_electron: Array = field(repr=False)
-    _contacts: int = field(repr=False)
-    _superconducting: list[int] = field(repr=False)  # the leads that have pairing
-    _slab: Slab = field(repr=False)
+    _matrix: Array
+    _contact: Array  # of each open mode
+    _is_electron: Array
+    _contacts: int
+    _superconducting: list[int]  # the leads that have pairing
+    _most_channels: int  # between the first two contacts, at any energy
+    _slab: Slab
     # Of the states from each contact, on this rank's lines.
-    _own_fields: list[tuple[Array, Array]] | None = field(repr=False)
+    _own_fields: list[tuple[Array, Array]] | None
 
-    def __repr__(self) -> str:
-        with np.printoptions(precision=4):
-            matrix = self.conductance_matrix
-            return (
-                f"Scattering(channels={self.channels}, suspect={self.suspect}, "
-                f"conductance_matrix=\n{matrix})"
-            )
+    suspicion = "a lattice artefact"
+
+    @staticmethod
+    def shown(data: "xr.Dataset", has_sweep: bool) -> list[str]:
+        resistances = [str(name) for name in data.filter_by_attrs(units=RESISTANCE)]
+        numbers = [name for name in resistances if data[name].long_name == name]
+        if not has_sweep and not numbers and "eigenvalues" in data:
+            return ["current" if "current" in data else "eigenvalues"]
+        return (numbers or ["conductance", "fano"]) + ["current"] * ("current" in data)
 
     def __getstate__(self) -> dict[str, Any]:
         """All ranks that share it pickle it together, and each gets the whole."""
@@ -48,6 +50,7 @@ class Scattering:
         return vars(self) | {"_slab": self._slab.whole(), "_own_fields": fields}
 
     @property
+    @computed("source", "number of open channels", role="detail")
     def channels(self) -> list[int]:
         """The number of open channels of each contact, those of holes included."""
         return [int((self._contact == number).sum()) for number in range(self._contacts)]
@@ -76,6 +79,7 @@ class Scattering:
         return np.minimum(np.linalg.svd(t, compute_uv=False) ** 2, 1) if t.size else np.empty(0)
 
     @property
+    @computed("to source", "conductance matrix", CONDUCTANCE)
     def conductance_matrix(self) -> Array:
         """G in e²/h, with I = G V for currents into the sample. A superconductor is grounded unless
         it has leads. The first of those then stands for them all, and for the condensate."""
@@ -90,11 +94,13 @@ class Scattering:
         return np.asarray(matrix)
 
     @property
+    @computed("", "conductance", CONDUCTANCE, "conductance $G$")
     def conductance(self) -> float:
         """G[0, 0] in e²/h: the current from the first contact, with all others grounded."""
         return float(self.conductance_matrix[0, 0])
 
     @property
+    @computed("", "Fano factor")
     def fano(self) -> float:
         """The shot noise of that current over 2eI. For two contacts it is ΣT(1 − T)/ΣT."""
         is_first = self._contact == 0
@@ -162,6 +168,33 @@ class Scattering:
         """Their particle currents to (x + 1, y) and to (x, y + 1), as [x, y, direction]."""
         return self._slab.gather(self._fields_of(source)[1])
 
+    @computed("to source", "transmission into electrons")
+    def _transmission(self) -> Array:
+        return np.asarray(self._probabilities[0])
+
+    @computed("to source", "transmission into holes")
+    def _andreev(self) -> Array:
+        return np.asarray(self._probabilities[1])
+
+    @computed(
+        "channel", "transmission eigenvalue", label="transmission eigenvalue $T$", has_mean=False
+    )
+    def _eigenvalues(self) -> Array:
+        eigenvalues = self.eigenvalues(1, 0)[: self._most_channels]
+        return np.pad(eigenvalues, (0, self._most_channels - len(eigenvalues)))
+
+    @computed("source x y", "density of the injected states", "a/v", has_mean=False)
+    def _injected_density(self) -> OnLattice:
+        return OnLattice(self._slab, [self._fields_of(n)[0] for n in range(self._contacts)])
+
+    @computed("source x y xy", "current on the links", has_mean=False, view="first")
+    def _current(self) -> OnLattice:
+        return OnLattice(self._slab, [self._fields_of(n)[1] for n in range(self._contacts)])
+
+    def _named_resistance(self, key: str, probes: list[int]) -> float:
+        with keys_within(f"scattering.{key}"):
+            return self.resistance(*probes)
+
     @cached_property
     def _probabilities(self) -> Array:
         """From electrons, as [into electrons or holes, to, source]."""
@@ -187,12 +220,3 @@ def checked_contact(key: str, contact: Any, count: int) -> int:
     if number >= count:
         raise InputError(f"there are only the contacts 0 to {count - 1}.", key, contact)
     return number
-
-
-def has_states(result: Scattering) -> bool:
-    return result._own_fields is not None
-
-
-def own_fields(result: Scattering) -> tuple[Slab, list[tuple[Array, Array]]]:
-    """The density and current from each contact, on this rank's lines."""
-    return result._slab, result._own_fields or []

@@ -8,9 +8,10 @@ from scipy import linalg
 
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
-from tfmpi.model.graphene import Graphene, site_potential
+from tfmpi.paper.filters import lead_from_reflection
+from tfmpi.paper.graphene import Graphene, site_potential
 from tfmpi.solvers.transport import rectangle
-from tfmpi.solvers.transport.leads import Coupling, lead_from_reflection
+from tfmpi.solvers.transport.leads import Coupling
 
 # An imaginary energy that makes outgoing waves decay, and so tells them from incoming ones.
 _ABSORPTION = 1e-12

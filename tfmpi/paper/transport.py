@@ -3,46 +3,63 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tfmpi import _arguments as check
 from tfmpi._types import Array
-from tfmpi._warnings import warn
 from tfmpi.errors import InputError
-from tfmpi.model.geometry import Geometry, Wall
-from tfmpi.model.graphene import Graphene
-from tfmpi.model.model import Model, system_of
+from tfmpi.model.lattice import Lattice, Wall
+from tfmpi.model.model import Model
 from tfmpi.model.reading import for_this_task
 from tfmpi.model.system import System
+from tfmpi.model.units import CONDUCTANCE
+from tfmpi.paper import honeycomb, tangent
+from tfmpi.paper.filters import transmission_eigenvalues
+from tfmpi.paper.graphene import Graphene
 from tfmpi.parallel import stack
 from tfmpi.solvers import memory
 from tfmpi.solvers.record import note_algorithm
-from tfmpi.solvers.transport import artefacts, honeycomb, insulators, tangent
-from tfmpi.solvers.transport.leads import resonances_reported, transmission_eigenvalues
+from tfmpi.solvers.result import Result, output
+from tfmpi.solvers.section import Calculation, section
+from tfmpi.solvers.transport import artefacts, insulators
+from tfmpi.solvers.transport.cells import with_open_ends
+from tfmpi.solvers.transport.leads import resonances_reported
 from tfmpi.solvers.transport.modes import ContactModes
 from tfmpi.solvers.transport.scattering import refuse_unfit_for_transport
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 METHODS = {"network": tangent.by_network, "transfer": tangent.by_slices}
 _LEAST_CONDUCTANCE = 1e-60  # for which the filters still grow
 _USE_SCATTERING = "Use tf.scattering, or in an input file [scattering]."
 
 
-@dataclass(frozen=True, eq=False)
-class Transport:
+class Transport(Result):
     """conductance: ΣT in e²/h. For graphene, that is per spin.
     conductivity: the conductance times length over width.
     fano: ΣT(1 − T)/ΣT.
     eigenvalues: the transmission eigenvalues T in descending order, ny of them.
-    suspect: whether a warning has said that the user's scheme or regulator leaves the doubler.
     """
 
-    conductance: float
-    conductivity: float
-    fano: float
-    eigenvalues: Array
-    suspect: bool = False
+    conductance: float = output("", "conductance", CONDUCTANCE, "conductance $G$")
+    conductivity: float = output("", "conductivity", CONDUCTANCE, r"conductivity $\sigma$")
+    fano: float = output("", "Fano factor")
+    eigenvalues: Array = output(
+        "channel", "transmission eigenvalue", label="transmission eigenvalue $T$", has_mean=False
+    )
+
+    suspicion = "a lattice artefact"
+
+    @staticmethod
+    def shown(data: "xr.Dataset", has_sweep: bool) -> list[str]:
+        """A wire has a conductance, and a sample at least as wide as long a conductivity."""
+        if not has_sweep and "eigenvalues" in data:
+            return ["eigenvalues"]
+        is_wire = (data["conductivity"] > (1 + 1e-9) * data["conductance"]).any()
+        return ["conductance" if is_wire else "conductivity", "fano"]
 
 
 @dataclass(frozen=True)
@@ -54,13 +71,14 @@ class TransportRequest:
     has_default_filters: bool = False
 
 
+@section
 def transport(
     model: Model | Graphene,
     energy: float = 0.0,
     *,
     filter_length: int | None = None,
     method: str = "network",
-) -> Transport:
+) -> Calculation[Transport]:
     """Transmission from x < 0 to x ≥ nx, where leads replace the boundary. Runs on one rank.
 
     This is the paper's method. Its filters are n-doped contacts, so that G(E) and G(−E) differ by
@@ -75,14 +93,24 @@ def transport(
     >>> round(tf.transport(tf.Model(tf.Lattice(33, 99))).conductivity, 2)  # in e²/h
     0.37
     """
-    sample = (
-        for_this_task(model) if isinstance(model, Graphene) else system_of(model, "tf.transport")
+    sample = for_this_task(model) if isinstance(model, Graphene) else model.system
+    request, lattice = _request(sample, energy, filter_length, method), model.lattice
+
+    def needed(ranks: int) -> float:
+        if ranks > 1:
+            problem = "a [transport] sample runs on one rank. Use 1, or else [scattering]."
+            raise InputError(problem, "ranks_per_task", ranks)
+        return memory.network(lattice.size, 2 * lattice.ny)
+
+    memory.refuse_excess(lattice, needed(1), 1)
+    without = ["suspect"] * isinstance(model, Graphene)
+    return Calculation(
+        lambda _: solve(request), needed, sizes={"channel": lattice.ny}, without=without
     )
-    return solve(transport_request(sample, energy, filter_length, method))
 
 
 def solve(request: TransportRequest) -> Transport:
-    sample, warning = request.sample, ""
+    sample, findings = request.sample, []
     note_algorithm("transport", request.method)
     with stack.one_thread(), resonances_reported():
         if isinstance(sample, Graphene):
@@ -90,20 +118,16 @@ def solve(request: TransportRequest) -> Transport:
             eigenvalues = transmission_eigenvalues(*parts)
             aspect = sample.nx / (math.sqrt(3) * sample.ny)
         else:
-            device, solved = tangent.with_open_ends(sample), partial(_between_filters, request)
+            device, solved = with_open_ends(sample), partial(_between_filters, request)
             eigenvalues, leak = insulators.without_the_doubler(device, solved)
-            aspect, warning = (
-                sample.lattice.nx / sample.lattice.ny,
-                insulators.warning(device, leak),
-            )
+            aspect = sample.lattice.nx / sample.lattice.ny
+            findings = insulators.findings(device, leak)
     conductance = float(eigenvalues.sum())
-    if warning:
-        warn(warning)
     fano = float(eigenvalues @ (1 - eigenvalues) / conductance) if conductance else 1.0
-    return Transport(conductance, conductance * aspect, fano, eigenvalues, bool(warning))
+    return Transport(conductance, conductance * aspect, fano, eigenvalues, findings=findings)
 
 
-def transport_request(
+def _request(
     model: System | Graphene, energy: Any, filter_length: Any, method: Any
 ) -> TransportRequest:
     energy, method = check.real("energy", energy), check.choice("method", method, METHODS)
@@ -114,7 +138,6 @@ def transport_request(
             )
         if method != "network":
             raise InputError('graphene has only the method "network".', "method", method)
-        memory.refuse_excess(Geometry(model.nx, model.ny), transport_memory(model), 1)
         return TransportRequest(model, energy, method)
     refuse_unfit_for_transport(model)
     if unsupported := model.features():
@@ -126,8 +149,7 @@ def transport_request(
     if method == "transfer" and (lattice.region or not lattice.wraps(1)):
         raise InputError('this method has no walls or shapes. Use "network".', "method", method)
     # A mode on the pole passes any sample and any filter.
-    Geometry(1, lattice.ny, (0, lattice.ends[1])).refuse_pole((1,), ", or tf.scattering")
-    memory.refuse_excess(lattice, transport_memory(model), 1)
+    Lattice(1, lattice.ny, (0, lattice.ends[1])).refuse_pole((1,), ", or tf.scattering")
     length = tangent.FILTER_OVER_LENGTH * lattice.nx if filter_length is None else filter_length
     length = check.whole("filter_length", length, least=0)
     has_side_walls = isinstance(lattice.ends[1], Wall)
@@ -141,11 +163,6 @@ def transport_request(
     return TransportRequest(
         model, energy, method, length, has_default_filters=filter_length is None
     )
-
-
-def transport_memory(model: System | Graphene) -> float:
-    size = (model.nx, model.ny) if isinstance(model, Graphene) else model.lattice.size
-    return memory.network(size, 2 * size[1])
 
 
 def _between_filters(request: TransportRequest, device: System) -> tuple[Array, insulators.Leak]:

@@ -11,13 +11,13 @@ from tfmpi import _arguments as check
 from tfmpi._running_task import UngivenSample, checked_sample
 from tfmpi._types import Array
 from tfmpi.errors import InputError
+from tfmpi.model.declared_fields import IMPURITIES
 from tfmpi.model.disorder import Disorder, uniform_numbers
 from tfmpi.model.fields import Field
-from tfmpi.model.lattice import Lattice, geometry_of
+from tfmpi.model.lattice import Lattice
 from tfmpi.model.reading import ReadsFunctionsOnce
 
 _GAUSSIAN_REACH = 8.5  # widths, beyond which it is below rounding error
-_STREAM = 3  # after those of a Model's fields
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Graphene(ReadsFunctionsOnce):
     sample: int = UngivenSample(0)
 
     def __post_init__(self) -> None:
-        nx, ny = geometry_of(Lattice(self.nx, self.ny)).size
+        nx, ny = self.lattice.size
         vars(self).update(
             nx=nx,
             ny=ny,
@@ -88,6 +88,16 @@ class Graphene(ReadsFunctionsOnce):
         """A copy with some arguments changed."""
         return self._replaced(changes)
 
+    @property
+    def lattice(self) -> Lattice:
+        """Of the brick-wall indices."""
+        return Lattice(self.nx, self.ny)
+
+    @property
+    def is_random(self) -> bool:
+        is_impure = any(isinstance(term, Impurities) and term.strength for term in self._terms)
+        return is_impure or self._field.is_random
+
     @cached_property
     def _terms(self) -> list[Any]:
         potential = self._read("potential", (self.nx, self.ny))
@@ -99,16 +109,11 @@ class Graphene(ReadsFunctionsOnce):
         return Field("potential", others, (self.nx, self.ny), (self.seed, self.sample, 0))
 
 
-def is_random(strip: Graphene) -> bool:
-    is_impure = any(isinstance(term, Impurities) and term.strength for term in strip._terms)
-    return is_impure or strip._field.is_random
-
-
 def site_potential(strip: Graphene) -> Array:
     total = strip._field.whole()
     for index, term in enumerate(strip._terms):
         if isinstance(term, Impurities):
-            _add(total, term, (strip.seed, strip.sample, _STREAM, index, strip.nx, strip.ny))
+            _add(total, term, (strip.seed, strip.sample, IMPURITIES, index, strip.nx, strip.ny))
     return total
 
 

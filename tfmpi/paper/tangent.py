@@ -6,34 +6,25 @@ import numpy as np
 from scipy import fft, linalg
 
 from tfmpi._types import Array
-from tfmpi.model.contacts import Terminal
-from tfmpi.model.geometry import Geometry, Wall
+from tfmpi.model.lattice import Lattice, Wall
 from tfmpi.model.spinor import SIGMA_X, SIGMA_Z
 from tfmpi.model.system import System
 from tfmpi.model.walls import edge_reflection, reflections, wall_angles
+from tfmpi.paper.filters import diagonal_lead, lead_from_reflection
 from tfmpi.solvers.transport import network
-from tfmpi.solvers.transport.cells import TangentCells, between_terminals
-from tfmpi.solvers.transport.leads import Coupling, diagonal_lead, lead_from_reflection
+from tfmpi.solvers.transport.cells import TangentCells, between_terminals, with_open_ends
+from tfmpi.solvers.transport.leads import Coupling
 
 FILTER_ENERGY = 2.0  # E − V, at which a filter passes the lowest modes without reflection
 FILTER_OVER_LENGTH = 10  # the default filters are at least so many times as long as the sample
 
 
-def with_open_ends(model: System) -> System:
-    """With terminals on the left and on the right, which may be empty."""
-    lattice = model.lattice
-    ends = lattice.inside(range(-1, 1))[::-1]
-    return model.with_terminals(
-        tuple(Terminal(side, np.flatnonzero(ends[side])) for side in (0, 1))
-    )
-
-
-def by_network(model: System, energy: float) -> Array:
+def by_network(system: System, energy: float) -> Array:
     """With open ends. Where the shape leaves out a cell next to a lead, that meets a wall."""
-    lattice, matrix = model.lattice, between_terminals(model, energy)
+    lattice, matrix = system.lattice, between_terminals(system, energy)
     if len(matrix) == 2 * lattice.ny:
         return matrix
-    left, right = model.terminals
+    left, right = system.terminals
     ports = np.concatenate([left.cells, lattice.ny + right.cells])
     mirrors = [edge_reflection(0, angle) for angle in reversed(wall_angles(lattice, 0))]
     whole = np.diag(np.repeat(mirrors, lattice.ny))
@@ -41,11 +32,11 @@ def by_network(model: System, energy: float) -> Array:
     return whole
 
 
-def by_slices(model: System, energy: float) -> Array:
+def by_slices(system: System, energy: float) -> Array:
     """The paper's method: each slice's transfer matrix, made unitary, and the star product."""
-    ny, total = model.lattice.ny, None
-    for fields in model.onsite(range(model.lattice.nx)).diagonal() - energy:
-        transfer = transfer_matrix(model.lattice, fields)
+    ny, total = system.lattice.ny, None
+    for fields in system.onsite(range(system.lattice.nx)).diagonal() - energy:
+        transfer = transfer_matrix(system.lattice, fields)
         a, b, c, d = transfer[:ny, :ny], transfer[:ny, ny:], transfer[ny:, :ny], transfer[ny:, ny:]
         inverse = linalg.inv(d)
         reflection = -inverse @ c
@@ -55,7 +46,7 @@ def by_slices(model: System, energy: float) -> Array:
     return np.asarray(total[0])
 
 
-def transfer_matrix(lattice: Geometry, fields: Array) -> Array:
+def transfer_matrix(lattice: Lattice, fields: Array) -> Array:
     """Eq. 6.2 for V + mσ_z − E as [y, spin]. It acts on Φ_y ψ, with the right-movers first, so
     that the current is diag(1, −1)."""
     ny, k = lattice.ny, lattice.momenta(1)
@@ -69,7 +60,7 @@ def transfer_matrix(lattice: Geometry, fields: Array) -> Array:
 
 
 def between_filters(
-    sample: Array, lattice: Geometry, length: int
+    sample: Array, lattice: Lattice, length: int
 ) -> tuple[Array, Coupling, Coupling]:
     """The sample's matrix in the basis that suits its filters, and those as leads."""
     ny, end = lattice.ny, lattice.ends[1]
@@ -89,8 +80,8 @@ def between_filters(
 @functools.lru_cache(maxsize=8)
 def _periodic_filters(ny: int, twist: float, length: int) -> tuple[Coupling, Coupling]:
     """Each transverse momentum sees a ring of one cell, twisted by that momentum."""
-    phases = np.exp(1j * Geometry(1, ny, (0, twist)).momenta(1))
-    clean = System(Geometry(1, 1), "link", wilson_mass=1.0)
+    phases = np.exp(1j * Lattice(1, ny, (0, twist)).momenta(1))
+    clean = System(Lattice(1, 1), "link", wilson_mass=1.0)
     cells, origin = TangentCells(clean, FILTER_ENERGY, tile=(0, 0, (1, 1))), np.zeros(1, int)
     cell = cells(origin, origin)[0]
     closure = np.zeros((ny, 2, 2), complex)
@@ -103,13 +94,13 @@ def _periodic_filters(ny: int, twist: float, length: int) -> tuple[Coupling, Cou
 
 @functools.lru_cache(maxsize=2)
 def _walled_filters(ny: int, wall: Wall, length: int) -> tuple[Coupling, Coupling]:
-    clean = System(Geometry(1, ny, (wall, wall)), "link", wilson_mass=1.0)
+    clean = System(Lattice(1, ny, (wall, wall)), "link", wilson_mass=1.0)
     column = by_network(with_open_ends(clean), FILTER_ENERGY)
     whole = network.repeated(column[None], length)[0]
     return lead_from_reflection(whole[ny:, ny:]), lead_from_reflection(whole[:ny, :ny])
 
 
-def filter_leak(lattice: Geometry, length: int) -> float:
+def filter_leak(lattice: Lattice, length: int) -> float:
     """Roughly what the modes near k_y = π still add to the conductance. At a distance δ from the
     pole they decay as exp(−δx), whatever the fields."""
     ny, turns = lattice.ny, 2 * np.pi * np.arange(-(lattice.ny // 4), lattice.ny // 4 + 1)

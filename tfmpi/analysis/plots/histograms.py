@@ -1,0 +1,156 @@
+"""Histograms: of any result over its samples, of counts between edges, and of levels."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from tfmpi._types import Array
+from tfmpi.analysis import averages
+from tfmpi.analysis.dataset import settings, sweep_names
+from tfmpi.analysis.plots import labels, layout, panels
+from tfmpi.analysis.plots.layout import Panel
+from tfmpi.analysis.plots.options import Options
+from tfmpi.analysis.units import lattice_values_of, unit_for
+from tfmpi.calculations.input_file import InputFile
+from tfmpi.errors import InputError
+from tfmpi.model.units import ENERGY, PER_ENERGY
+
+_MIN_BINS, _MAX_BINS = 3, 101
+
+# From a place in the sweep to the edges, and to the height and the error of each bin.
+_Bins = Callable[[dict[str, int]], tuple[Array, Array, Array]]
+
+
+def of_samples(data: xr.Dataset, name: str, options: Options) -> list[Panel]:
+    averages.refuse_means(data, "bins")
+    if options.x or name not in data:
+        raise InputError("a histogram takes one result of each sample, and no x.", "bins")
+    values = (averages.last_frame(data, [name]) if "frame_marker" in data.attrs else data)[name]
+    values = values.compute().real
+    shown = values.where(np.isfinite(values) & (values > 0 if options.logx else True))
+    if not shown.count():
+        raise InputError(f"{name} has no values for a histogram on this axis.", "bins")
+    low, high = float(shown.min()), float(shown.max())
+    edges = options.edges(low, high if high > low else low + max(abs(low), 1) * 1e-3, 0)
+
+    def bins(at: dict[str, int]) -> tuple[Array, Array, Array]:
+        own = values.isel(at).values.ravel()
+        own = own[np.isfinite(own)]
+        counts, scale = np.histogram(own, edges)[0], max(len(own), 1) * np.diff(edges)
+        return edges, counts / scale, np.sqrt(counts) / scale
+
+    texts = {"xlabel": labels.of(data, name), "ylabel": "probability density"}
+    return _panels(data, options, sweep_names(data), bins, texts)
+
+
+def of_counts(data: xr.Dataset, name: str, options: Options) -> list[Panel]:
+    """Edges that rise by equal ratios get logarithmic axes."""
+    ends = [averages.average(data, f"{end}_edge").mean for end in ("lower", "upper")]
+    parts = *ends, *averages.average(data, name)[:2]
+
+    def bins(at: dict[str, int]) -> tuple[Array, Array, Array]:
+        is_given = ends[0].isel(at).notnull().values
+        low, high, mean, error = (part.isel(at).values[is_given] for part in parts)
+        widths = _per_energy(data) * (high - low)
+        return np.append(low, high[-1:] if len(low) else 0), mean / widths, error / widths
+
+    texts = _labels(data, "levels per unit energy")
+    ratios = (ends[1] / ends[0].where(ends[0] > 0)).values
+    if float(ends[0].min()) > 0 and ratios.shape[-1] > 2 and np.nanstd(ratios) < 1e-9:
+        texts |= {"xscale": "log", "yscale": "log"}
+    return _panels(data, options, sweep_names(data), bins, texts)
+
+
+def of_levels(data: xr.Dataset, name: str, options: Options) -> list[Panel]:
+    """Their density. A bin that reaches beyond the levels that were computed is left out."""
+    averages.refuse_means(data, "bins")
+    every = [at for _, at in panels.points(data, sweep_names(data), 200)]
+    ranges = [_complete_range(data, name, at) for at in every]
+    low, high = np.nanmin(ranges), np.nanmax(ranges)
+    edges = options.edges(
+        low, high, _natural_bins([_levels(data, name, at) for at in every], high - low)
+    )
+
+    def bins(at: dict[str, int]) -> tuple[Array, Array, Array]:
+        counts = [np.histogram(own[np.isfinite(own)], edges)[0] for own in _levels(data, name, at)]
+        sites = float(data["sites_inside"].isel(at).max()) if "sites_inside" in data else 1
+        density = np.reshape(counts, (-1, len(edges) - 1)) / np.diff(edges) / _per_energy(data)
+        mean, error, _ = averages.over_samples(
+            xr.DataArray(density / sites, dims=("sample", "bin"))
+        )
+        (low, high), slack = _complete_range(data, name, at), 1e-3 * np.diff(edges)
+        is_whole = (edges[:-1] >= low - slack) & (edges[1:] <= high + slack)
+        return edges, np.where(is_whole, mean, np.nan), error.values
+
+    texts = _labels(data, "density of states" + " per site" * ("sites_inside" in data))
+    return _panels(data, options, panels.split_sweeps(data)[1], bins, texts)
+
+
+def _panels(
+    data: xr.Dataset, options: Options, curves: list[str], bins: _Bins, texts: dict[str, str]
+) -> list[Panel]:
+    by, rest = options.groups(sweep_names(data), curves)
+
+    def draw(title: str, place: dict[str, int], axes: Any) -> None:
+        for text, at, colour in panels.coloured(panels.points(data, by)):
+            edges, mean, error = bins(at | place)
+            axes.stairs(mean, edges, baseline=None, color=colour, label=text)
+            if (error := np.nan_to_num(error)).any():
+                # Clipped, or a logarithmic axis would show the band down to its bottom.
+                low = np.where(mean > 0, np.maximum(mean - error, mean / 10), 0)
+                band = {"fill": True, "color": colour, "alpha": 0.25, "linewidth": 0}
+                axes.stairs(mean + error, edges, baseline=low, **band)
+                layout.remark(axes.figure, "Bands are ± one standard error.")
+        axes.set(title=title, **texts)
+
+    return [Panel(partial(draw, *place)) for place in panels.points(data, rest, panels.MAX_PANELS)]
+
+
+def _labels(data: xr.Dataset, height: str) -> dict[str, str]:
+    return {
+        "xlabel": labels.quantity(data, "$E$", ENERGY),
+        "ylabel": labels.quantity(data, height, PER_ENERGY),
+    }
+
+
+def _per_energy(data: xr.Dataset) -> float:
+    return unit_for(data, ENERGY).size * unit_for(data, PER_ENERGY).size
+
+
+def _levels(data: xr.Dataset, name: str, at: dict[str, int]) -> Array:
+    """[sample, level], of the finished samples."""
+    return np.sort(data[name].isel(at).values[data["finished"].isel(at).values])
+
+
+def _complete_range(data: xr.Dataset, name: str, at: dict[str, int]) -> Array:
+    """Where every sample has all its levels: the window, or as far as each count reaches."""
+    levels, unit = _levels(data, name, at), unit_for(data, ENERGY).size
+    if "window" in data.attrs:  # of a spectrum that has no input file
+        return np.asarray(np.divide(data.attrs["window"], unit))
+    has_all = "levels" in data and np.isfinite(levels).sum() == data["levels"].isel(at).sum()
+    if has_all and "window" in settings(data).get(data.attrs["kind"], ()):
+        source = InputFile.recorded(settings(data), dict.fromkeys(sweep_names(data), np.empty(0)))
+        point = {name: lattice_values_of(data[name])[index].item() for name, index in at.items()}
+        return np.asarray(np.divide(source.value("window", point), unit))
+    if not (levels := levels[np.isfinite(levels).any(axis=1)]).size:
+        return np.full(2, np.nan)
+    low, high = np.nanmin(levels, axis=1).max(), np.nanmax(levels, axis=1).min()
+    if not low < high:
+        low, high = np.nanmin(levels), np.nanmax(levels)
+    margin = 1e-6 * (high - low) or 1e-6
+    return np.array([low - margin, high + margin])
+
+
+def _natural_bins(levels: list[Array], span: float) -> int:
+    """Several level spacings wide, and an odd number so that one lies on the middle."""
+    widths = [span / _MAX_BINS]
+    for own in filter(len, levels):
+        gaps = (own[:, 4:] - own[:, :-4]) / 4  # since levels come in pairs and quartets
+        spacing = np.nanmedian(gaps) if np.isfinite(gaps).any() else span
+        widths.append(spacing * max(8 / math.sqrt(len(own)), 3))
+    count = max(int(span / max(widths)), _MIN_BINS)
+    return count - (count + 1) % 2

@@ -1,0 +1,1 @@
+"""The paper's own forms: its matrices, its transport between filters, and its graphene."""

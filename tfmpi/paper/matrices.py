@@ -1,0 +1,31 @@
+"""tf.matrices: the H and P of the paper."""
+
+from typing import Any
+
+from tfmpi.linalg.petsc import sparse_matrix
+from tfmpi.model.model import Model
+from tfmpi.model.pencil import assemble, hamiltonian, refuse_index_overflow
+from tfmpi.model.site_form import SiteForm
+from tfmpi.model.spinor_form import SpinorForm
+from tfmpi.solvers.matrices import own_lines
+
+
+def matrices(model: Model, comm: Any = None) -> tuple[Any, Any]:
+    """H and P of Hψ = EPψ as PETSc matrices, with rows ordered by x, y and component.
+
+    These are the paper's for scheme="paper", and for a default model that needs no regulator.
+    Between walls they are not Hermitian, though their eigenvalues are real. Destroy them after use.
+    H is in units of ħv/a, and its rows are shared among the ranks of `comm`.
+
+    >>> h, p = tf.matrices(tf.Model(tf.Lattice(5, 5)))
+    """
+    system, group, lines = own_lines(model, comm, "tf.matrices")
+    refuse_index_overflow(system, group.size, per_site=36)
+    is_another = system.scheme == "link" or system.has_uneven_link_phases  # than the paper's
+    if system.regulator.acts() or (
+        system.uses_link_form and is_another and not system.lattice.has_walls
+    ):
+        rows = assemble(system, lines)
+        return sparse_matrix(rows.h, group), sparse_matrix(rows.p, group)
+    form = SpinorForm(SiteForm, system, lines)
+    return sparse_matrix(hamiltonian(form, system), group), sparse_matrix(form.metric, group)
