@@ -27,7 +27,7 @@ def billiard(deformation):
 
 
 def levels(sample, deformation):
-    lattice, inside = billiard(deformation)
+    lattice, _ = billiard(deformation)
     found = tf.spectrum(tf.Model(lattice), window=(0, 1.1))
     return found.to_dataset("energies")
 

@@ -109,6 +109,8 @@ def test_the_readmes_picture(cli):
         assert cli("run", ROOT / "inputs" / f"{name}.toml", *changes)[0] == 0
     figure = runpy.run_path(driver)["figure"]
     assert [panel.has_data() for panel in panels(figure)] == [True] * 8
+    figure = runpy.run_path(driver.with_name("luttinger.py"))["figure"]
+    assert len(panels(figure)) == 6 and panels(figure)[0].has_data()
 
 
 @pytest.mark.parametrize("name", names("inputs/paper", "*.toml"))
@@ -123,7 +125,9 @@ def test_the_input_for_a_cluster_is_valid(cli):
     assert code == 0 and "tasks: 6272" in output, output
 
 
-@pytest.mark.parametrize("name", sorted({*names("drivers", "*.py")} - {"schemes", "overview"}))
+@pytest.mark.parametrize(
+    "name", sorted({*names("drivers", "*.py")} - {"schemes", "overview", "luttinger"})
+)
 @pytest.mark.long
 def test_drivers(name):
     code, output = run([sys.executable, ROOT / "drivers" / f"{name}.py", *TINY_DRIVERS[name]], 2)

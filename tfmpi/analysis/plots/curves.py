@@ -186,7 +186,7 @@ def _colour_map(
     if _is_geometric(y[cells]):
         axes.set_yscale("log")
         axes.set_ylim(y[cells].min(), y[cells].max())
-    maps.colour_bar(axes, image, labels.of(data, name), extend="max")
+    maps.colour_bar(axes, image, labels.of(data, name), extend="both")
 
     marks = _suspects(data, place, parts[0], parts[1])
     if len(marks[0]):

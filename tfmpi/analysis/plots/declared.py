@@ -21,7 +21,7 @@ def draw(data: xr.Dataset, options: Options) -> Figure:
     """A number is drawn against the sweep, an array as curves, and a field as a map."""
     sweep = curves.longest_sweep(data, options)
     is_long = sweep is not None and (data.sizes[sweep] > 4 or options.by)
-    has_regions = "frame_marker" in data.attrs and data.attrs["frame_marker"] not in shown(data)
+    has_regions = "frame_marker" in data.attrs and {*shown(data)} & {*_scalars(data)}
     if is_final := is_long and has_regions and not (options.y or options.x):
         options = dataclasses.replace(options, x=sweep)
     names = list(options.y) or default_names(data, options)

@@ -72,8 +72,10 @@ def panels_of(data: xr.Dataset, name: str, options: Options, most: int) -> list[
         if data.attrs.get("is_one_of_many"):
             layout.remark(axes.figure, "The maps are those of the first sample.")
 
-    height, row = 1.1 + 3 * maps.height_over_width(data), 2 * (len(views) - 1)
-    return [Panel(partial(draw, view, *place), height, row) for place in places for view in views]
+    height = 1 + 2.8 * maps.height_over_width(data)
+    return [
+        Panel(partial(draw, view, *place), height, len(views)) for place in places for view in views
+    ]
 
 
 def _some(data: xr.Dataset, dims: list[str]) -> list[Place]:
@@ -81,7 +83,10 @@ def _some(data: xr.Dataset, dims: list[str]) -> list[Place]:
 
 
 def _chosen_places(data: xr.Dataset, name: str, dims: list[str]) -> list[Place]:
-    """For each of a few points, three frames of an evolution, or the middle one of the levels."""
+    """At a few points: three frames of an evolution, the middle level, or the first source."""
+    if dims[-1:] == ["source"] and data[name].attrs["view"] == "first":
+        firsts = (at | {"source": 0} for _, at in panels.points(data, dims[:-1], 2))
+        return [(labels.point(data, at), at) for at in firsts]
     if (
         not dims
         or dims[-1] not in ("time", "frame", "level")

@@ -19,7 +19,7 @@ from tfmpi.calculations.input_file import InputFile
 from tfmpi.errors import InputError
 from tfmpi.model.units import ENERGY, PER_ENERGY
 
-_MIN_BINS, _MAX_BINS = 3, 101
+_MIN_BINS, _MAX_BINS, _BINS_ON_PEAKS = 3, 101, 41
 
 # From a place in the sweep to the edges, and to the height and the error of each bin.
 _Bins = Callable[[dict[str, int]], tuple[Array, Array, Array]]
@@ -71,11 +71,10 @@ def of_levels(data: xr.Dataset, name: str, options: Options) -> list[Panel]:
     every = [at for _, at in panels.points(data, sweep_names(data), 200)]
     ranges = [_complete_range(data, name, at) for at in every]
     low, high = np.nanmin(ranges), np.nanmax(ranges)
-    edges = options.edges(
-        low, high, _natural_bins([_levels(data, name, at) for at in every], high - low)
-    )
+    levels = [_levels(data, name, at) for at in every]
+    coarse = options.edges(low, high, _natural_bins(levels, high - low))
 
-    def bins(at: dict[str, int]) -> tuple[Array, Array, Array]:
+    def bins(edges: Array, at: dict[str, int]) -> tuple[Array, Array, Array]:
         counts = [np.histogram(own[np.isfinite(own)], edges)[0] for own in _levels(data, name, at)]
         sites = float(data["sites_inside"].isel(at).max()) if "sites_inside" in data else 1
         density = np.reshape(counts, (-1, len(edges) - 1)) / np.diff(edges) / _per_energy(data)
@@ -87,7 +86,12 @@ def of_levels(data: xr.Dataset, name: str, options: Options) -> list[Panel]:
         return edges, np.where(is_whole, mean, np.nan), error.values
 
     texts = _labels(data, "density of states" + " per site" * ("sites_inside" in data))
-    return _panels(data, options, panels.split_sweeps(data)[1], bins, texts)
+    curves = panels.split_sweeps(data)[1]
+    found = _panels(data, options, curves, partial(bins, coarse), texts)
+    if options.bins is None and not options.logx and (fine := _round_a_peak(levels, coarse)).size:
+        texts = texts | {"yscale": "log", "xlabel": f"{texts['xlabel']}, round the peak"}
+        found += _panels(data, options, curves, partial(bins, fine), texts)
+    return found
 
 
 def _panels(
@@ -154,3 +158,16 @@ def _natural_bins(levels: list[Array], span: float) -> int:
         widths.append(spacing * max(8 / math.sqrt(len(own)), 3))
     count = max(int(span / max(widths)), _MIN_BINS)
     return count - (count + 1) % 2
+
+
+def _round_a_peak(levels: list[Array], edges: Array) -> Array:
+    """Finer edges, if tall peaks lie together and these bins do not resolve them. Or else none."""
+    counts = np.array([np.histogram(own[np.isfinite(own)], edges)[0] for own in levels])
+    peaks, total = np.flatnonzero((counts > 5 * counts.mean() + 20).any(axis=0)), len(edges) - 1
+    if not len(peaks) or peaks[-1] - peaks[0] > total / 3:
+        return np.empty(0)
+    first, last = max(peaks[0] - 1, 0), min(peaks[-1] + 2, total)
+    near = counts[:, first:last]
+    is_unresolved = (near.max(axis=1) > 0.6 * near.sum(axis=1)).any()
+    bins = int(np.clip(near.sum(axis=1).max() // 8, 9, _BINS_ON_PEAKS)) | 1
+    return np.linspace(edges[first], edges[last], (bins + 1) * is_unresolved)

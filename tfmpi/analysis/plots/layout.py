@@ -23,7 +23,7 @@ _TITLE_LENGTH = 36
 class Panel(NamedTuple):
     draw: Callable[[Any], None]  # into the axes that it is given
     height: float = 3.5  # in inches
-    row: int = 0  # the number of panels that belong in one row with it
+    group: int = 1  # the number of panels that belong side by side with it
 
 
 class NotebookFigure(Figure):
@@ -58,15 +58,16 @@ def wrapped(count: int, most: int, **options: Any) -> tuple[Figure, list[Any]]:
 
 
 def filled(results: list[list[Panel]]) -> Figure:
-    """Several results get a column each if they have equally many panels, and else follow on."""
-    if 1 < len(results) <= 4 and len({len(own) for own in results}) == 1:
-        in_order = [panel for row in zip(*results, strict=True) for panel in row]
-        columns = len(results)
+    """Results get columns of their own if they have equally many panels, and else follow on."""
+    group = results[0][0].group
+    if 1 < len(results) <= 4 // group and len({len(own) for own in results}) == 1:
+        starts, columns = range(0, len(results[0]), group), group * len(results)
+        in_order = [panel for n in starts for own in results for panel in own[n : n + group]]
     else:
         in_order = [panel for own in results for panel in own]
-        columns = in_order[0].row or (2 if len(in_order) == 4 else 3)
+        columns = 2 if len(in_order) == 4 or (group == 2 and len(in_order) != 3) else 3
     height = max(panel.height for panel in in_order)
-    figure, axes = wrapped(len(in_order), columns, height=height, width=4.9)
+    figure, axes = wrapped(len(in_order), columns, height=height, width=5.2)
     for panel, place in zip(in_order, axes, strict=True):
         panel.draw(place)
     return figure

@@ -34,7 +34,7 @@ def panels_of(data: xr.Dataset, name: str, options: Options) -> list[Panel]:
         places = panels.points(data, sweep_names(data), 3)
         views = (_counting, _ratios) if "sites_inside" in data else (_ratios,)
         return [
-            Panel(partial(view, data, name, *place), row=2) for place in places for view in views
+            Panel(partial(view, data, name, *place), group=2) for place in places for view in views
         ]
     is_along = sweep is not None and data.sizes[sweep] > 4 and count <= _MOST_ALONG_A_SWEEP
     if is_free and not is_along and count * data.sizes["sample"] >= _FOR_A_HISTOGRAM:

@@ -42,7 +42,7 @@ def field(axes: Any, data: xr.Dataset, values: Array, name: str, **style: Any) -
         )
     else:
         is_clipped = np.nanmax(values, initial=-np.inf) > style.get("vmax", np.inf)
-        extend = "max" if is_clipped else "neither"
+        extend = "both" if is_clipped else "neither"
         colour_bar(axes, image(axes, data, values, **style), name, extend=extend)
 
 
@@ -52,11 +52,11 @@ def colour_bar(axes: Any, shown: Any, name: str, **style: Any) -> None:
 
 
 def colours(values: Array, clipped: float = 0.0) -> dict[str, Any]:
-    """White at zero if both signs matter. The fraction `clipped` lies beyond each end but 0."""
+    """White at zero if both signs matter. The fraction `clipped` lies beyond each end."""
     finite = values[np.isfinite(values)]
     if not finite.size:
         return {}
-    low, high = np.quantile(finite, [clipped * (finite.min() < 0), 1 - clipped])
+    low, high = np.quantile(finite, [clipped, 1 - clipped])
     low, high = (low, high) if high > low else (finite.min(), finite.max())
     if min(-low, high) > 0.05 * max(-low, high):
         return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}

@@ -46,7 +46,7 @@ class Frame(Result):
     def shown(data: "xr.Dataset", has_sweep: bool) -> list[str]:
         meanings = {str(name): each.attrs.get("long_name", "") for name, each in data.items()}
         regions = [name for name in meanings if meanings[name].startswith("probability in")]
-        return ["density"] * ("density" in data) + (regions or ["norm"]) + ["position", "spin"]
+        return ["density"] * ("density" in data) + regions + ["position", "spin"]
 
     @computed("frame", "norm", view="first")
     def _norm(self) -> float:
