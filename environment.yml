@@ -13,6 +13,7 @@ dependencies:
   - libblas=*=*openblas  # the solver would otherwise pick a generic BLIS, five times slower
   - numpy
   - scipy
+  - cachetools
   - numba
   - matplotlib-base
   - pydantic

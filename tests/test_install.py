@@ -161,8 +161,10 @@ def assert_an_environment_outlives_edits(copy, bare):
         (copy / name).write_text((copy / name).read_text() + "# no new dependency\n")
     assert python(where) == before
     (copy / "environment.yml").write_text(recipe + "  - python=1.0\n")  # which cannot be installed
-    assert python(where).endswith(f"earlier environment {before.split('/lib/')[0]}.\n{before}")
+    code, output = run([copy / "with-env", "python", "-c", where], env=bare)
+    assert code == 1 and "the install stopped" in output
     (copy / "environment.yml").write_text(recipe)
+    assert python(where) == before
     Path("site").mkdir()
     for name in ("numpy", "tfmpi", "mine"):
         Path("site", f"{name}.py").write_text("print('from the site')")

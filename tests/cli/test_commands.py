@@ -193,7 +193,7 @@ def test_a_bar_on_a_terminal_and_lines_in_a_log():
     assert code == 0 and "10 of 10 tasks in" in output and "Option left: name:-ksp_rtoll" in output
     screen, terminal = pty.openpty()
     subprocess.run(
-        command,
+        command[3:],
         stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,
         stderr=terminal,

@@ -38,7 +38,7 @@ PLACES = {
 }
 FAULTS = {
     "raise ValueError('a bug')": "a bug",
-    "sys.exit(3)": "sys.exit(3)",
+    "sys.exit(3)": "sys.exit",
     "sys.exit()": "sys.exit",
 }
 

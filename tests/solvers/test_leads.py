@@ -246,15 +246,14 @@ def test_a_deep_insulator_between_leads_is_right_or_else_suspect():
         assert tf.scattering(model.replace(regulator=0), 0.05, BOTH).suspect
 
 
-def test_samples_and_both_sides_share_the_modes(monkeypatch):
-    calls, solve = [], attached._solve
-    monkeypatch.setattr(attached, "_solve", lambda *given: calls.append(1) or solve(*given))
+def test_samples_and_both_sides_share_the_modes():
+    before = attached.solved_line.cache_info().misses
     noise = {"potential": tf.Disorder(1), "flux": [0.05, tf.Disorder(0.1)], "regulator": 0.05}
     models = [tf.Model(tf.Lattice(9, 8, "wall"), sample=n, **noise) for n in range(3)]
     found = {
         tf.scattering(m, 0.777, [tf.Lead("top"), tf.Lead("bottom")]).conductance for m in models
     }
-    assert len(found) == 3 and len(calls) == 1
+    assert len(found) == 3 and attached.solved_line.cache_info().misses == before + 1
 
 
 def shared_results():

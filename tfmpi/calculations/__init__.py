@@ -1,1 +1,14 @@
-"""One module for each section of an input file that says what to compute."""
+"""Input files as calculations. Importing a solver's module declares its section."""
+
+import tfmpi.paper.transport
+import tfmpi.solvers.density.counts
+import tfmpi.solvers.density.solve
+import tfmpi.solvers.evolution.frames
+import tfmpi.solvers.green.equilibrium
+import tfmpi.solvers.green.function
+import tfmpi.solvers.kubo.optical
+import tfmpi.solvers.kubo.static
+import tfmpi.solvers.monte_carlo.solve
+import tfmpi.solvers.spectrum.bands
+import tfmpi.solvers.transport.lyapunov
+import tfmpi.solvers.transport.warm  # noqa: F401

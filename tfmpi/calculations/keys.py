@@ -14,10 +14,8 @@ from tfmpi.config.scope import AnyModel, Scope
 from tfmpi.errors import keys_within
 from tfmpi.model.contacts import Contact, Lead
 from tfmpi.model.packet import WavePacket
-from tfmpi.solvers.evolution import frames  # noqa: F401  (these two have no public function)
 from tfmpi.solvers.kubo.traces import EXACT
 from tfmpi.solvers.section import SECTIONS, kind_of
-from tfmpi.solvers.transport import warm  # noqa: F401
 
 _Reader = Callable[[Scope, str, Any], Any]
 

@@ -14,7 +14,6 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from tfmpi import _signals
 from tfmpi.cli import commands
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.parallel import guard, stack
@@ -25,18 +24,13 @@ _SPELLINGS = {"±": "+-", "−": "-", "²": "^2", "σ": "sigma", "π": "pi", "Δ
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, by default the one in sys.argv, and return its exit code.
-
-    arguments: the words after `tfmpi`, as in main(["run", "landau.toml", "-eps_monitor"]).
-    """
+def run_command(arguments: Sequence[str] | None) -> int:
     _tolerate_any_encoding()
     given = sys.argv[1:] if arguments is None else list(arguments)
     for_petsc, for_tfmpi = stack.petsc_arguments(given)
     options = vars(_parser().parse_args(for_tfmpi))
     command = options.pop("command")
     try:
-        _signals.end_of_start()
         with warnings.catch_warnings(), stack.extra_options([] if arguments is None else for_petsc):
             warnings.showwarning = functools.partial(_show_warning, set())
             return command(**options) or 0

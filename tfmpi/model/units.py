@@ -4,13 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import constants
 
 from tfmpi import _arguments as check
 from tfmpi.errors import InputError
 
-# Exact, by the definition of the SI.
-_CHARGE, _LIGHT_SPEED, _BOLTZMANN = 1.602176634e-19, 299792458.0, 1.380649e-23
-_HBAR = 6.62607015e-34 / 6.283185307179586
+_CHARGE, _BOLTZMANN, _HBAR = map(float, (constants.e, constants.k, constants.hbar))
 
 # The lattice's units, as a result file names them.
 ENERGY, LENGTH, TIME, MOMENTUM, FLUX = "hbar v/a", "a", "a/v", "1/a", "hbar/(e a^2)"
@@ -55,7 +54,7 @@ class Units:
         if self.lattice_constant >= 0.1:
             problem = "this is too large for a length in metres. For 2 nm, give 2e-9."
             raise InputError(problem, "lattice_constant", self.lattice_constant)
-        if self.velocity > 1.01 * _LIGHT_SPEED:
+        if self.velocity > 1.01 * constants.c:
             problem = "this is faster than light. Give metres per second, such as 1e6."
             raise InputError(problem, "velocity", self.velocity)
 

@@ -30,7 +30,6 @@ _GOODBYE_TAG = 32_749
 @dataclass
 class _Job:
     watch: Any = None  # a communicator for check-ins alone
-    exit_code: int | None = None  # as given to sys.exit
     has_left: bool = False
 
 
@@ -38,8 +37,9 @@ _job = _Job()
 
 
 def install() -> None:
-    """Watch for exceptions and exits, if this is one of several ranks. Starts nothing."""
-    if launched()[1] > 1:
+    """Watch for exceptions and exits of one of several ranks. Starts nothing."""
+    # A rank's child processes inherit the launcher's variables, but are no ranks.
+    if os.environ.setdefault("TFMPI_RANK_PROCESS", str(os.getpid())) == str(os.getpid()):
         _install_hooks()
 
 
@@ -146,9 +146,7 @@ def _running_world() -> Any:
 
 
 def _install_hooks() -> None:
-    if sys.excepthook is not _on_exception:
-        sys.excepthook = _on_exception
-        sys.exit = _on_sys_exit
+    sys.excepthook = _on_exception
     # Last in, first out: this must run before PETSc's own collective clean-up.
     atexit.unregister(_on_exit)
     atexit.register(_on_exit)
@@ -159,11 +157,6 @@ def _on_exception(kind: type[BaseException], error: BaseException, _: TracebackT
     fail(*describe(error))
 
 
-def _on_sys_exit(code: Any = None, /) -> NoReturn:
-    _job.exit_code = code if isinstance(code, int) else int(code is not None)
-    raise SystemExit(code)
-
-
 def _join_late() -> None:
     """Start MPI only to leave it: other ranks may be waiting for this one in MPI_Init."""
     with suppress(InputError):
@@ -171,18 +164,13 @@ def _join_late() -> None:
 
 
 def _on_exit() -> None:
+    """The others abort if they come to check in, and otherwise leave with this rank."""
     if _job.has_left:
         return
-    if _job.exit_code is not None:
-        _join_late()
-    world = _running_world()
-    if world is None or world.size == 1:
+    _join_late()
+    if (world := _running_world()) is None or world.size == 1:
         return
-    if _job.exit_code:
-        roll = _roll_call(True, "", _job.exit_code, _PATIENCE) if _job.watch else None
-        if roll is None or not roll.all_leave:
-            abort(f"rank {world.rank} called sys.exit({_job.exit_code}).", _job.exit_code)
-    elif _job.watch:
+    if _job.watch:
         _roll_call(leaving=True)
-    elif _job.exit_code == 0:
+    else:
         world.Isend(b"", (world.rank + 1) % world.size, _GOODBYE_TAG).Free()

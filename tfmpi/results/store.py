@@ -2,8 +2,6 @@
 
 import errno
 import json
-import mmap
-import os
 import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -116,7 +114,7 @@ def lay_out(file: Any, layout: Layout) -> None:
     attributes = layout.attributes | {"task_dimensions": list(layout.axes)}
     for name, value in ({"format_version": file_format.VERSION} | attributes).items():
         value = json.dumps(value) if name in file_format.JSON_ATTRIBUTES else value
-        file.attrs[name] = f"{value}{' ' * _SOLVER_ROOM}" if name == "solver" else value
+        file.attrs[name] = np.bytes_(f"{value}{' ' * _SOLVER_ROOM}") if name == "solver" else value
     for name, values in (layout.axes | layout.coordinates).items():
         is_text = values.dtype.kind == "U"
         file[name] = values.astype(h5py.string_dtype()) if is_text else values
@@ -173,13 +171,8 @@ def _copy(old: Any, task_maps: list[Array], taken: Array | None, box: Box, value
 
 
 def update_solver(path: Path, solver: dict[str, Any]) -> None:
-    """Overwrite the text of that attribute, which was given room for it.
-
-    Only those bytes change. So a kill cannot spoil the file, as it could while HDF5 sets one.
-    """
-    with file_format.read(path) as result:
-        old = result.file.attrs["solver"].encode()
-    new = json.dumps(solver).encode().ljust(len(old))
-    with path.open("r+b") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        if new != old and len(new) == len(old) and (start := data.find(old)) >= 0:
-            os.pwrite(stream.fileno(), new, start)
+    """That attribute has a fixed length, so HDF5 allocates nothing, and a kill spoils nothing."""
+    with h5py.File(path, "r+", locking=False) as file:
+        old, new = file.attrs["solver"], json.dumps(solver).encode()
+        if isinstance(old, bytes) and len(new) <= len(old):
+            file.attrs.modify("solver", np.bytes_(new.ljust(len(old))))

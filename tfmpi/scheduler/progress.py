@@ -1,33 +1,12 @@
 """A bar on a terminal, and lines in a log otherwise."""
 
-import os
 import sys
 import time
-from pathlib import Path
 
 from tqdm import tqdm
 
 from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.mailbox import Mailbox
-
-_LAUNCHERS = ("mpirun", "mpiexec", "srun", "prterun", "orterun")
-
-
-def _is_on_terminal() -> bool:
-    """A launcher puts a pipe between its ranks and the terminal, so ask the launcher too."""
-    if sys.stderr.isatty():
-        return True
-    process = os.getppid()
-    try:
-        for _ in range(3):
-            folder = Path(f"/proc/{process}")
-            if (folder / "comm").read_text().startswith(_LAUNCHERS):
-                return str((folder / "fd" / "2").readlink()).startswith(("/dev/pts", "/dev/tty"))
-            # On to its parent, whose id follows the name and the state.
-            process = int((folder / "stat").read_text().rsplit(")", 1)[1].split()[1])
-    except OSError:
-        pass
-    return False
 
 
 class Progress:
@@ -62,7 +41,7 @@ class _Display:
     def __init__(self, total: int) -> None:
         self._total, self._start, self._next_line = total, time.monotonic(), 0.0
         self._bar = (
-            tqdm(total=total, unit="task", ncols=80) if total and _is_on_terminal() else None
+            tqdm(total=total, unit="task", ncols=80) if total and sys.stderr.isatty() else None
         )
         self._shown = (0, "")
 

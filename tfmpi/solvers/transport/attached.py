@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
+import cachetools
 import numpy as np
 from scipy import linalg
 
@@ -39,9 +40,6 @@ class _Solved:
         return 8 * self.modes.decaying[0].nbytes + 8 * self.modes.channels[0].nbytes
 
 
-_kept: dict[tuple[bytes, float], _Solved] = {}
-
-
 def lead_lines(device: System) -> dict[int, LeadLine]:
     """By the number of their contact."""
     lines = {}
@@ -72,7 +70,7 @@ def _lead_ends(device: System, lines: dict[int, LeadLine], energy: float) -> dic
     ends, flavours = {}, device.spinor.flavours
     for number, line in lines.items():
         with keys_within(f"contacts.{number}"):
-            solved, is_high = _solved(line, energy), device.terminals[number].is_high
+            solved, is_high = solved_line(line, energy), device.terminals[number].is_high
         if is_high not in solved.ends:
             solved.ends[is_high] = coupling(solved.modes, is_high, energy)
         back, inject, collect, direct = solved.ends[is_high]
@@ -126,15 +124,12 @@ def attach(device: System, ends: dict[int, LeadEnd], of_edges: Array) -> tuple[A
     return -result, entering
 
 
-def _solved(line: LeadLine, energy: float) -> _Solved:
-    key = line.digest, energy
-    _kept[key] = _kept.pop(key) if key in _kept else _solve(line, energy)  # which is now the last
-    while len(_kept) > 4 and sum(solved.size + 1e4 for solved in _kept.values()) > _MAX_KEPT_BYTES:
-        del _kept[next(iter(_kept))]
-    return _kept[key]
-
-
-def _solve(line: LeadLine, energy: float) -> _Solved:
+@cachetools.cached(  # type: ignore[untyped-decorator]
+    cachetools.LRUCache(_MAX_KEPT_BYTES, getsizeof=lambda solved: solved.size + 1e4),
+    key=lambda line, energy: (line.digest, energy),
+    info=True,
+)
+def solved_line(line: LeadLine, energy: float) -> _Solved:
     """Without pairing, electrons and holes are solved apart, so that no channel mixes them."""
     system, cells = line.system, len(line.links)
     charges = np.tile(np.repeat([flavour.charge for flavour in system.spinor.flavours], cells), 2)
