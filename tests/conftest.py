@@ -1,3 +1,5 @@
+import warnings
+
 import pytest
 from hypothesis import settings
 
@@ -29,7 +31,9 @@ def cli(capsys):
 
     def run(*arguments):
         try:
-            code = main([str(argument) for argument in arguments])
+            # The command prints its warnings, and tests read them there.
+            with warnings.catch_warnings(action="always", category=UserWarning):
+                code = main([str(argument) for argument in arguments])
         except SystemExit as stop:
             code = stop.code
         return code, "".join(capsys.readouterr())

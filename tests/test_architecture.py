@@ -1,7 +1,7 @@
 import ast
 import graphlib
 
-from launch import ROOT
+from launch import ROOT, run, script
 
 import tfmpi as tf
 
@@ -56,3 +56,20 @@ def test_no_module_uses_the_private_members_of_another():
 def test_the_manual_names_all_that_is_public():
     manual = (ROOT / "docs" / "api.md").read_text()
     assert [name for name in tf.__all__ if f"tf.{name}" not in manual] == []
+
+
+def test_no_test_imports_another():
+    for path in (ROOT / "tests").rglob("*.py"):
+        assert not [top for top, *_ in imports(ast.parse(path.read_text())) if "test_" in top], path
+
+
+def test_importing_leaves_the_process_alone():
+    code, output = run(
+        script("""
+        assert sys.exit.__module__ == "sys" and "scipy" not in sys.modules
+        tf.spectrum(tf.Model(tf.Lattice(3, 3)))
+        assert sys.exit.__module__ == "sys"
+        """),
+        2,
+    )
+    assert code == 0, output

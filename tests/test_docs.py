@@ -2,6 +2,7 @@
 
 import doctest
 import re
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,12 @@ import tfmpi as tf
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+def as_assertion(match):
+    """The value in a comment holds to half a unit of its last digit."""
+    digits = max(map(len, re.findall(r"\.(\d+)", match[2])), default=0)
+    return f"np.testing.assert_allclose({match[1]}, {match[2]}, atol={0.5 * 10**-digits})"
+
+
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
@@ -23,7 +30,8 @@ def blocks(page, language):
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem
 )
 def test_python_examples(page):
-    code, output = run(script("\n".join(blocks(page, "python"))), 2)
+    text = re.sub(r"print\((.*)\)  # ≈ (.*)", as_assertion, "\n".join(blocks(page, "python")))
+    code, output = run(script(text), 2)
     assert code == 0, output
 
 
@@ -54,6 +62,11 @@ def test_the_recipes():
 def test_the_input_references_example(cli):
     Path("in.toml").write_text(blocks(ROOT / "docs" / "input.md", "toml")[0])
     assert cli("run", "in.toml", "--plot")[0] == 0
+
+
+def test_the_page_of_sections_is_that_of_the_declarations():
+    page = runpy.run_path(ROOT / "docs" / "generate.py")["page"]()
+    assert page == (ROOT / "docs" / "sections.md").read_text()
 
 
 def test_links():

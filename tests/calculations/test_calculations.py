@@ -36,7 +36,7 @@ print(maps[1].get_title(), image.colorbar.ax.get_ylabel(), image.get_array()[0, 
     assert code == 0, output
     for words in (
         "1 of 1 tasks in",
-        "Moments(peak=2.0, moments=[1.  ",
+        "Moments(peak=2., moments=[1.  ",
         "highest was 1",
         'Did you mean "highest"',
     ):

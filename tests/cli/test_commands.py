@@ -5,11 +5,13 @@ import pty
 import re
 import signal
 import subprocess
+import termios
 from pathlib import Path
 
 import numpy as np
 import pytest
 from dense import assert_close
+from input_files import PACKET, frames
 from launch import TFMPI, finish, kill, run, script, started, wait_until, write
 from PIL import Image
 
@@ -27,22 +29,6 @@ ENSEMBLE = """
     [spectrum]
     window = [-1.5, "m"]
     local_density = true
-"""
-PACKET = """
-    checkpoint_seconds = 0
-    [lattice]
-    nx = 41
-    ny = 31
-    [model]
-    potential = "0.3 * (x > 20) * cos(t)"
-    [evolution]
-    method = "%s"
-    dt = 0.5
-    steps = %d
-    every = 70
-    field = true
-    initial = { centre = [10, "ny / 2"], momentum = [0.6, 0.1], width = 3 }
-    regions = { right = "x > 20" }
 """
 
 
@@ -112,10 +98,6 @@ def test_an_evolution_records_what_python_gives(cli):
     assert cli("plot", "in.h5", "-o", "film.gif")[0] == 0
     assert Image.open("film.gif").n_frames == 3
     assert cli("export", "in.h5")[1].startswith("time,norm,")
-
-
-def frames():
-    return int(tf.load("in.h5", "norm").norm.count()) if Path("in.h5").exists() else 0
 
 
 @pytest.mark.parametrize("method", ["split-fft", "leapfrog"])
@@ -192,6 +174,7 @@ def test_a_bar_on_a_terminal_and_lines_in_a_log():
     code, output = run(command)
     assert code == 0 and "10 of 10 tasks in" in output and "Option left: name:-ksp_rtoll" in output
     screen, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
     subprocess.run(
         command[3:],
         stdin=subprocess.DEVNULL,

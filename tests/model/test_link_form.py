@@ -80,6 +80,7 @@ def test_a_null_vector_of_both_matrices_is_removed_and_changes_nothing(lattice):
     assert_close(*(np.sort(abs(v))[-12:] for v in (found, values)), 1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:dt = .* is too long")
 def test_no_part_of_the_lattice_makes_a_pivot_vanish():
     rng = np.random.default_rng(0)
     ends = [0, np.pi, tf.Wall(), tf.Wall(0), tf.Wall(np.pi), tf.Wall(0, np.pi), tf.Wall(1, -1)]

@@ -8,6 +8,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from input_files import TINY
 from launch import TFMPI, on_ranks, run, script, write
 
 import tfmpi as tf
@@ -79,18 +80,6 @@ def test_ranks_may_leave_early_when_nothing_is_shared_any_more():
         2,
     )
     assert (code, output) == (0, "plotted\n")
-
-
-TINY = """
-    samples = 4
-    [lattice]
-    nx = 5
-    ny = 5
-    [model]
-    mass = { disorder = 1 }
-    [spectrum]
-    states = true
-"""
 
 
 def assert_refused(result, words):

@@ -1,10 +1,8 @@
 """Every solver gives on any number of ranks what it gives on one."""
 
-import warnings
-
-import numpy as np
 import pytest
-from launch import on_ranks, share_small_lattices
+from every_solver import MODELS, assert_equal_results, every_solver
+from launch import on_ranks
 
 import tfmpi as tf
 from tfmpi.parallel import resources
@@ -12,75 +10,6 @@ from tfmpi.parallel.comm import world
 from tfmpi.parallel.groups import Layout, grouped, layout
 from tfmpi.solvers import memory
 from tfmpi.solvers.density.counts import layout_for
-from tfmpi.solvers.spectrum import plan
-
-ROUGH = {"potential": tf.Disorder(1), "mass": tf.Disorder(1)}
-MODELS = {
-    "even torus": tf.Model(tf.Lattice(12, 10), **ROUGH),
-    "walls and a field": tf.Model(tf.Lattice(11, 13, "wall"), flux=0.1, regulator=0.1, **ROUGH),
-    "ring": tf.Model(tf.Lattice(15, 15, "wall", "2 < hypot(x - 7, y - 7) < 7.5"), **ROUGH),
-    "pairing": tf.Model(tf.Lattice(8, 7, ("wall", 0.3)), pairing=0.3, **ROUGH),
-    "vortex": tf.Model(
-        tf.Lattice(8, 7, "wall"),
-        pairing="x < 6",
-        flux=0.1,
-        regulator=0.1,
-        vortices=[(3, 3)],
-        **ROUGH,
-    ),
-    "ranks without a line": tf.Model(tf.Lattice(1, 120, ("wall", "periodic")), **ROUGH),
-}
-
-
-def every_solver(shares_lattice=True):
-    """Without sharing, the ranks deal out the work or stay idle, since the lattices are small."""
-    warnings.simplefilter("ignore")
-    if shares_lattice:
-        share_small_lattices()
-    found = {}
-    for number, (name, model) in enumerate(MODELS.items()):
-        levels = tf.spectrum(model, 3, near=0.1, eigensolver=plan.EIGENSOLVERS[number % 2])
-        found[name, "levels"] = levels.energies, levels.local_density()
-        found[name, "counts"] = [tf.level_counts(model, [-0.4, 0, 1e8])]
-        found[name, "density"] = [tf.density_of_states(model, [0, 0.2], 0.8, vectors=2).values]
-        *_, (_, state) = tf.evolve(model, start_of(levels), dt=0.5, steps=2, every=2)
-        found[name, "evolution"] = [state.gather()]
-        scattered = tf.scattering(model, 0.2, states=True)
-        found[name, "scattering"] = (
-            scattered.matrix(1, 0),
-            scattered.local_density(0),
-            scattered.current(1),
-        )
-    torus = MODELS["even torus"]
-    for method in ("split-ksp", "split-fft", "leapfrog"):
-        *_, (_, state) = tf.evolve(torus, np.ones((12, 10, 2)), dt=0.5, steps=2, method=method)
-        found[method] = [state.gather()]
-    found["majorana"] = [tf.scattering(torus.replace(potential=0)).matrix(1, 0)]
-    found["bands"] = [tf.bands(tf.Model(tf.Lattice(2, 3), **ROUGH), [[0.1, 0], [0.2, 0.3]])]
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(plan, "MIN_CHIRAL_SITES", 0)
-        patch.setitem(plan.LEVELS_PER_SLICE, "slepc", 3)
-        chiral = tf.Model(tf.Lattice(11, 11, 0.4), flux=tf.Disorder(0.3, zero_mean=True))
-        for name, model in (("chiral block", chiral), ("slices", torus)):
-            levels = tf.spectrum(model, 8)
-            found[name] = levels.energies, levels.local_density()
-    return found
-
-
-def start_of(levels):
-    density = levels.local_density()
-    spinor = 4 if density.shape == (8, 7) else 2
-    return (
-        np.cos(np.arange(density.size * spinor)).reshape(*density.shape, -1)
-        * (density > 0)[..., None]
-    )
-
-
-def assert_equal_results(shared, alone):
-    assert shared.keys() == alone.keys()
-    for name in alone:
-        for found, expected in zip(shared[name], alone[name], strict=True):
-            np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9, err_msg=str(name))
 
 
 @pytest.mark.parametrize("shares_lattice", [True, False])

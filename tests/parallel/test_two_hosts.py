@@ -10,6 +10,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from dense import assert_close
+from densities import results_of_all_kinds
+from devices import DEVICE, both_ways_for_several
+from every_solver import assert_equal_results, every_solver
+from input_files import PACKET, frames
 from launch import (
     ROOT,
     TFMPI,
@@ -24,11 +28,7 @@ from launch import (
     wait_until,
     write,
 )
-from test_commands import PACKET, frames
-from test_density import results_of_all_kinds
-from test_dirac_models import several_random_models
-from test_ranks import assert_equal_results, every_solver
-from test_scattering import DEVICE, both_ways_for_several
+from random_models import several_random_models
 
 import tfmpi as tf
 from tfmpi.parallel.comm import world

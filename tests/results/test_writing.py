@@ -10,9 +10,9 @@ import pytest
 from dense import assert_close
 from hypothesis import given
 from hypothesis import strategies as st
+from input_files import PACKET
 from launch import TFMPI, on_ranks, run, write
-from test_commands import PACKET
-from test_sweep import assert_toy, toy
+from toy_sweep import assert_toy, toy
 
 import tfmpi as tf
 from tfmpi.parallel.comm import world

@@ -6,8 +6,8 @@ import time
 from pathlib import Path
 
 import pytest
+from input_files import TINY
 from launch import TFMPI, catches, family, finish, run, script, started, wait_until, write
-from test_faults import TINY
 
 import tfmpi as tf
 

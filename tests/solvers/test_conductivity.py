@@ -10,8 +10,8 @@ import pytest
 from dense import assert_close
 from figures import assert_readable, panels
 from launch import on_ranks, write
+from random_models import dense_model
 from scipy import integrate, special
-from test_dirac_models import dense_model
 
 import tfmpi as tf
 from tfmpi.solvers.kubo import streda

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from dense import SIGMA_X, assert_close, covariant_tangent, flux_on_sites, nearest
+from devices import check_both_ways
 from launch import on_ranks, share_small_lattices
 from scipy import linalg, optimize, special
-from test_scattering import check_both_ways
 
 import tfmpi as tf
 

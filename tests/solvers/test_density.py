@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from dense import assert_close, clean_levels
-from launch import TFMPI, finish, on_ranks, share_small_lattices, started, write
-from test_dirac_models import dense_model, random_model
+from densities import ENERGIES, results_of_all_kinds
+from launch import TFMPI, finish, on_ranks, started, write
+from random_models import dense_model, random_model
 
 import tfmpi as tf
 
 pytestmark = pytest.mark.filterwarnings("ignore:this shape touches")
-ENERGIES = np.linspace(-0.6, 1, 17)
 
 
 def gaussians(levels, energies=ENERGIES, width=0.1):
@@ -105,22 +105,6 @@ def test_a_clean_cone_has_the_density_e_over_two_pi(method):
     ).all()
     variance = gaussians(clean_levels((100, 100)), energies, 0.05) ** 2 / 100**4
     assert found.errors == pytest.approx(np.sqrt(variance.sum(axis=0) / 16), rel=0.5)
-
-
-def results_of_all_kinds(shares_lattice=False):
-    if shares_lattice:
-        share_small_lattices()
-    model, found = random_model(3, (9, 7), is_free=True), []
-    for method in ("ksp", "split-fft"):
-        for options in (
-            {"vectors": 3},
-            {"vectors": 1},
-            {"sites": [(8, 1)]},
-            {"momenta": [(0.2, 1)]},
-        ):
-            result = tf.density_of_states(model, ENERGIES, 0.4, method=method, **options)
-            found += [result.values, result.errors]
-    return [*found, tf.level_counts(model, ENERGIES)]
 
 
 @pytest.mark.long

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from currents import divergence
 from dense import assert_close
 from scipy import optimize, special
-from test_green import divergence
 
 import tfmpi as tf
 
@@ -38,6 +38,7 @@ def test_two_junctions_in_a_ring(temperature, expected, continuum):
     assert current[80] - current[10] == pytest.approx(2 * slope, abs=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:the (current|free energy) depends")
 def test_the_current_is_gauge_invariant_and_has_sources_only_in_the_superconductor():
     rng = np.random.default_rng(0)
     a, turn, phase = rng.normal(size=(2, 9, 8)), *rng.uniform(0, 6, (2, 9, 8))
@@ -63,6 +64,7 @@ def test_the_current_is_gauge_invariant_and_has_sources_only_in_the_superconduct
     assert abs(sources[gap == 0]).max() < 1e-11 and abs(sources).max() > 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:the (current|free energy) depends")
 def test_the_current_is_that_of_the_states_and_a_pairing_of_zero_changes_nothing():
     model = tf.Model(tf.Lattice(6, 5, "wall"), potential=tf.Disorder(1), flux=0.2, regulator=0)
     levels = tf.spectrum(model, window=(-1e3, 1e3), states=True)

@@ -35,6 +35,7 @@ def test_frames_come_when_asked_and_stay_valid():
 @pytest.mark.parametrize(
     ("method", "flux"), [("ksp", 1), ("split-ksp", 1), ("ksp", 0), ("split-fft", 0)]
 )
+@pytest.mark.filterwarnings("ignore:dt = .* is too long")
 def test_the_norm_is_kept_for_a_thousand_steps(method, flux):
     model = tf.Model(
         tf.Lattice(21, 19),
@@ -48,6 +49,7 @@ def test_the_norm_is_kept_for_a_thousand_steps(method, flux):
 
 
 @pytest.mark.parametrize("method", METHODS[:3])
+@pytest.mark.filterwarnings("ignore:dt = .* is too long")
 def test_quasi_energies_of_equation_5_2(method):
     (x, y), dt = np.indices((9, 7)), 0.8
     k_x, k_y = (6 * np.pi + 0.3) / 9, (-2 * np.pi + 1) / 7
@@ -340,6 +342,7 @@ def test_refusals_come_at_the_call(fields, initial, arguments, words):
         )
 
 
+@pytest.mark.filterwarnings("ignore:dt = .* is too long")
 def test_a_huge_mass_that_is_switched_on():
     lattice, start = tf.Lattice(9, 9), random_field((9, 9))
     switched, static = (
@@ -373,6 +376,7 @@ def errors_of_free_steps(dt):
 
 
 @pytest.mark.parametrize("dt", [1e-7, 1e-3, 0.7, 1, 300])
+@pytest.mark.filterwarnings("ignore:dt = .* is too long")
 def test_the_free_step_is_exact_at_every_momentum(dt):
     """On the pole, rounding π alone changes the expected step by 10⁻¹⁵/dt."""
     assert max(errors_of_free_steps(dt)) < 1e-13 + 2e-15 / dt

@@ -5,10 +5,11 @@ import warnings
 
 import numpy as np
 import pytest
+from currents import divergence
 from dense import SIGMA_X, SIGMA_Y, SIGMA_Z, assert_close, finite_tangent, links
 from launch import on_ranks
+from random_models import dense_model, random_model
 from scipy import integrate, linalg
-from test_dirac_models import dense_model, random_model
 
 import tfmpi as tf
 from tfmpi.linalg.multifrontal.factors import Multifrontal
@@ -127,6 +128,7 @@ def test_green_functions_of_random_models(seed, scheme):
 
 
 @pytest.mark.parametrize(("seed", "scheme"), CASES)
+@pytest.mark.filterwarnings("ignore:the (current|free energy) depends")
 def test_equilibria_of_random_models(seed, scheme):
     compare_equilibria(seed, scheme)
 
@@ -163,6 +165,7 @@ def test_on_several_ranks(ranks):
 @pytest.mark.parametrize(
     ("size", "walls"), [((6, 4), (None, None)), ((4, 5), (None, None)), ((5, 4), ((0, 0), (0, 0)))]
 )
+@pytest.mark.filterwarnings("ignore:the (current|free energy) depends")
 def test_lattices_with_modes_of_infinite_energy(size, walls):
     boundary = [tf.Wall(*angles) if angles else 0 for angles in walls]
     model = tf.Model(tf.Lattice(*size, boundary), potential=tf.Disorder(1), mass=tf.Disorder(1))
@@ -185,11 +188,8 @@ def test_lattices_with_modes_of_infinite_energy(size, walls):
     assert_close(divergence(found.current()), 0, 1e-9)
 
 
-def divergence(current):
-    return sum(current[..., axis] - np.roll(current[..., axis], 1, axis) for axis in (0, 1))
-
-
 @pytest.mark.filterwarnings("ignore:a gap of")
+@pytest.mark.filterwarnings("ignore:the (current|free energy) depends")
 def test_the_current_of_an_even_torus_moves_with_the_sample_and_follows_from_a_twist():
     rough = np.random.default_rng(0).uniform(-1, 1, (2, 6, 8))
 
@@ -209,6 +209,7 @@ def test_the_current_of_an_even_torus_moves_with_the_sample_and_follows_from_a_t
 
 @pytest.mark.parametrize("size", [(1, 1), (2, 1), (1, 7), (2, 3), (3, 2)])
 @pytest.mark.parametrize("scheme", ["link", "sine"])
+@pytest.mark.filterwarnings("ignore:the (current|free energy) depends")
 def test_the_current_of_tiny_rings(size, scheme):
     def at(twists):
         lattice = tf.Lattice(*size, twists)

@@ -7,9 +7,9 @@ import warnings
 import numpy as np
 import pytest
 from dense import assert_close
+from devices import by_pencil, whole_matrix
 from launch import ROOT, on_ranks, share_small_lattices, write
-from test_dirac_models import random_model
-from test_scattering import by_pencil, whole_matrix
+from random_models import random_model
 
 import tfmpi as tf
 from tfmpi.solvers.transport import attached
@@ -328,5 +328,3 @@ def test_the_scattering_matrix_is_smooth_in_the_energy(lattice, fields, energy):
 def test_the_tail_of_a_smooth_pairing_leaves_a_lead_normal(energy):
     model = tf.Model(tf.Lattice(40, 9), pairing="0.1 * (1 + tanh((x - 20) / 4))")
     assert tf.scattering(model, energy, BOTH).conductance == pytest.approx(2, abs=0.01)
-    with pytest.warns(match="all contacts are superconducting"):
-        assert tf.scattering(model.replace(pairing=0.1), energy, BOTH).suspect

@@ -87,6 +87,7 @@ def test_kramers_pairs_and_the_perfectly_conducting_channel():
 
 
 @pytest.mark.parametrize("length", [400, pytest.param(4000, marks=pytest.mark.long)])
+@pytest.mark.filterwarnings("ignore:this wire is so short")
 def test_the_errors_match_the_scatter_over_seeds(length):
     found = [tf.lyapunov(tf.Model(tf.Lattice(length, 5), seed=n, **ROUGH)) for n in range(60)]
     scatter = np.std([result.exponents for result in found], ddof=1)
@@ -108,6 +109,7 @@ def test_the_doublers_exponents_are_suspect_in_the_bare_form():
             tf.lyapunov(tf.Model(lattice), count=count)
 
 
+@pytest.mark.filterwarnings("ignore:this wire is so short")
 def test_a_shape_narrows_the_wire_or_cuts_it():
     narrow = tf.Model(tf.Lattice(600, 4, "wall"), mass=0.1)
     shaped = tf.Model(tf.Lattice(600, 7, "wall", "1 <= y < 5"), mass=0.1)

@@ -3,8 +3,7 @@ import pytest
 from dense import REFERENCE, SIGMA_X, SIGMA_Z, assert_close, links, translations
 
 import tfmpi as tf
-from tfmpi.paper import tangent
-from tfmpi.solvers.transport import leads
+from tfmpi.paper import filters, tangent
 
 
 @pytest.mark.parametrize("size", [(1, 1), (2, 3), (9, 4), (13, 27), (32, 21)])
@@ -102,9 +101,9 @@ def test_a_shape_is_a_narrower_strip(boundary):
 
 
 def test_a_loss_of_current_is_an_error():
-    ideal = leads.diagonal_lead(np.zeros(1), np.ones(1))
+    ideal = filters.diagonal_lead(np.zeros(1), np.ones(1))
     with pytest.raises(tf.ConvergenceError, match="unitarity"):
-        leads.transmission_eigenvalues(np.array([[0, 1], [1 - 1e-8, 0]], complex), ideal, ideal)
+        filters.transmission_eigenvalues(np.array([[0, 1], [1 - 1e-8, 0]], complex), ideal, ideal)
 
 
 @pytest.mark.parametrize("case", REFERENCE["graphene"]["cases"])

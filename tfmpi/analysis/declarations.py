@@ -66,7 +66,7 @@ def suspicion(data: xr.Dataset) -> str:
 
 def are_levels(values: xr.DataArray) -> bool:
     is_energy = lattice_unit_of(values) == ENERGY and values.attrs["role"] == "result"
-    return is_energy and values.dims[-1] in RANKINGS
+    return is_energy and any(dim in RANKINGS for dim in values.dims[-1:])
 
 
 def has_standard_error(data: xr.Dataset, name: Hashable) -> bool:
@@ -104,8 +104,13 @@ def _outputs(data: xr.Dataset) -> dict[Any, Output]:
     """A script's result is one of ours if it has that name and meaning, as from to_dataset()."""
     if data.attrs["kind"] in SECTIONS:
         return SECTIONS[data.attrs["kind"]].result.declared
-    meanings = {name: variable.attrs.get("long_name") for name, variable in data.items()}
-    return {name: each for name, each in _every_output() if meanings.get(name) == each.meaning}
+    return {
+        name: each
+        for name, each in _every_output()
+        if name in data.data_vars
+        and data[name].attrs.get("long_name") == each.meaning
+        and data[name].dims[data[name].ndim - len(each.dims) :] == each.dims
+    }
 
 
 def _attributes(output: Output) -> dict[str, str]:

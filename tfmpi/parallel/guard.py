@@ -39,7 +39,8 @@ _job = _Job()
 def install() -> None:
     """Watch for exceptions and exits of one of several ranks. Starts nothing."""
     # A rank's child processes inherit the launcher's variables, but are no ranks.
-    if os.environ.setdefault("TFMPI_RANK_PROCESS", str(os.getpid())) == str(os.getpid()):
+    own = str(os.getpid())
+    if launched()[1] > 1 and os.environ.setdefault("TFMPI_RANK_PROCESS", own) == own:
         _install_hooks()
 
 

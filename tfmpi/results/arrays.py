@@ -24,7 +24,7 @@ from tfmpi.results.labels import (
     undeclared,
     warn_of_lost_labels,
 )
-from tfmpi.solvers.result import Result
+from tfmpi.solvers.result import PlainArray, Result
 from tfmpi.solvers.state import State
 
 RESERVED_NAMES = ("tasks", "sample", "failure", "finished", "included")
@@ -80,7 +80,7 @@ def on_lattice(
 
 
 def arrays_of(results: Any, layout: Layout) -> dict[str, ResultArray]:
-    results = results.to_dataset() if isinstance(results, Result) else results
+    results = results.to_dataset() if isinstance(results, Result | PlainArray) else results
     if not isinstance(results, Mapping):
         raise InputError('a task returns a dict, such as {"conductance": 1.2}.', "result", results)
     arrays: dict[str, ResultArray] = {}

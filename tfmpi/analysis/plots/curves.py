@@ -50,7 +50,8 @@ def panels_of(data: xr.Dataset, name: str, options: Options) -> list[Panel]:
         draw = partial(_colour_map, data, name, average.mean.real, horizontal, vertical)
     else:
         separate = [dim for dim in others if not _is_ranking(data, dim) or dim in options.by]
-        by, rest = options.groups(separate, [] if "band" in others else separate)
+        is_apart = "band" in others and not (options.y or data.attrs.get("is_partial"))
+        by, rest = options.groups(separate, [] if is_apart else separate)
         places = panels.points(data, rest, panels.MAX_PANELS)
         draw = partial(_curves, data, name, average, x, by)
     return [Panel(partial(draw, *place)) for place in places]

@@ -102,7 +102,14 @@ def evolution(
     field: Switch = False,
     current: Switch = False,
 ) -> Calculation[Frame]:
-    """initial: as for tf.evolve, or the energy of an eigenstate."""
+    """A wave in time. The dimension `frame` is named `time`, unless a sweep changes the times.
+
+    initial: as for tf.evolve, or the energy of an eigenstate.
+    dt: the time step, in units of a/v.
+    steps: the number of steps.
+    every: the steps from one frame to the next.
+    method: "ksp", "split-ksp", "split-fft" or "leapfrog".
+    """
     system, lattice = model.system, model.lattice
     plan = schedule(system, dt, steps, every, method)
     with keys_within("initial", only=("eigenstate", "centre", "spinor")):

@@ -150,7 +150,8 @@ def optical_conductivity(
 
     The cost grows as the number of sites times the highest frequency over the broadening.
 
-    frequencies: ħΩ in units of ħv/a, as are the Fermi energy and the temperature.
+    frequencies: ħΩ in units of ħv/a.
+    fermi_energy, temperature: in units of ħv/a.
     broadening: the half-width of each level's Lorentzian. A transition is twice as wide.
     vectors: the number of random vectors, which depend on the model's seed and sample. None takes
         the exact trace, for up to a few thousand sites.

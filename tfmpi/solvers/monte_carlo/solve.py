@@ -139,6 +139,7 @@ def monte_carlo(
     grows as the cube of the number of sites, over the temperature.
 
     interaction: U, in units of ħv/a. Repulsion needs a ring (ny = 1) without a potential.
+    temperature: in units of ħv/a.
     dt: the largest step in imaginary time. Its error grows as the square. The default follows U.
     sweeps: how many are measured. Each offers a change to every site at every time.
     warmup: the sweeps before those. By default a tenth as many, and at least 20.

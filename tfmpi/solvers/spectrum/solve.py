@@ -47,7 +47,9 @@ def spectrum(
 
     Every copy of a degenerate level counts. The result is checked, and is the same on all ranks.
 
-    near, window: energies in units of ħv/a. The window includes its edges.
+    count: the number of levels, which is 10 unless a window is given.
+    near: the energy to which they are nearest, in units of ħv/a.
+    window: all levels from the first energy to the second, both included.
     states: keep the eigenstates too.
     eigensolver: "slepc", the default where it is installed, or "block-lanczos", which is faster for
         many levels of a large lattice. A tiny lattice is diagonalized whole by either.

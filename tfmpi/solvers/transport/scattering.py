@@ -146,21 +146,14 @@ def solve(request: ScatteringRequest, group: Comm) -> Scattering:
             return (joined.closed, fields or None), group.on_root(_leak, device, modes, joined)
 
         (closed, fields), leak = insulators.without_the_doubler(device, solved)
-    findings = artefacts.spurious_edge_mode(device) or insulators.findings(device, leak)
-    superconducting = [n for n, line in request.leads.items() if line.system.has("pairing")]
-    if len(superconducting) == len(device.terminals):
-        findings.append(
-            "all contacts are superconducting leads, which are one node, so every conductance is "
-            "0. For a supercurrent use tf.equilibrium, and for a normal lead end the pairing."
-        )
     return Scattering(
-        findings=findings,
+        findings=artefacts.spurious_edge_mode(device) or insulators.findings(device, leak),
         _most_channels=request.most_channels,
         _matrix=closed.matrix,
         _contact=modes.contact[closed.modes],
         _is_electron=modes.charge[closed.modes] > 0,
         _contacts=len(device.terminals),
-        _superconducting=superconducting,
+        _superconducting=[n for n, line in request.leads.items() if line.system.has("pairing")],
         _slab=slab,
         _own_fields=fields,
     )

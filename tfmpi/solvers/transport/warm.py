@@ -40,6 +40,11 @@ def thermoelectric(
     fermi_energies: Numbers,
     contacts: Contacts = ("left", "right"),
 ) -> Calculation[Thermoelectric]:
+    """Transport between two contacts at a temperature, from tf.scattering at many energies.
+
+    energies: the first grid, which must reach ten temperatures beyond each Fermi energy.
+    temperature, fermi_energies: in units of ħv/a.
+    """
     if model.system.spinor.has_holes:
         problem = "these formulas do not hold for a superconductor. Use [scattering]."
         raise InputError(problem, "pairing")

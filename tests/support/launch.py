@@ -10,8 +10,8 @@ import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
-TEST_FOLDERS = os.pathsep.join({str(path.parent) for path in (ROOT / "tests").rglob("test_*.py")})
+ROOT = Path(__file__).parents[2]
+TEST_FOLDERS = os.pathsep.join({str(path.parent) for path in (ROOT / "tests").rglob("*.py")})
 TFMPI = [sys.executable, "-m", "tfmpi"]
 TWO_HOSTS = "one rank on each of two hosts"  # for `ranks`, under .ci/two-hosts
 
