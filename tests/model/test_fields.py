@@ -10,7 +10,7 @@ from dense import assert_close
 from scipy import interpolate
 
 import tfmpi as tf
-from tfmpi.model.disorder import recording_draws
+from tfmpi.model import disorder
 
 NX, NY = 11, 15
 X, Y = np.mgrid[:NX, :NY].astype(float)
@@ -217,9 +217,10 @@ def test_units_give_graphenes_first_landau_level_and_the_speed_of_a_packet():
         tf.Units(2, 1e6)
 
 
-def test_a_model_checks_the_region_of_its_disorder_and_draws_nothing():
-    with recording_draws() as draws:
-        tf.Model(tf.Lattice(NX, NY), mass=[0.1, tf.Disorder(1, where="x < 2")])
+def test_a_model_checks_the_region_of_its_disorder_and_draws_nothing(monkeypatch):
+    draws = []
+    monkeypatch.setattr(disorder, "uniform_numbers", lambda *given: draws.append(given))
+    tf.Model(tf.Lattice(NX, NY), mass=[0.1, tf.Disorder(1, where="x < 2")])
     assert not draws
     with pytest.raises(tf.InputError, match="true or false"):
         tf.Model(tf.Lattice(NX, NY), mass=tf.Disorder(1, where="x / 3"))

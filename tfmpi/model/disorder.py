@@ -1,8 +1,6 @@
 """Random fields that are pure functions of the site, whichever lines are asked for."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -14,7 +12,6 @@ from tfmpi._types import Array
 
 # The smoothing kernel exp(-r²/ξ²) is below rounding error beyond this many correlation lengths.
 _KERNEL_REACH = 6
-_records: list[set[tuple[int, ...]]] = []
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,20 +45,8 @@ class Disorder:
         )
 
 
-@contextmanager
-def recording_draws() -> Iterator[set[tuple[int, ...]]]:
-    """The pairs of a seed and a sample for which random numbers are drawn."""
-    _records.append(set())
-    try:
-        yield _records[-1]
-    finally:
-        _records.pop()
-
-
 def uniform_numbers(identity: tuple[int, ...], start: int, count: int) -> Array:
     """Numbers in (0, 1): a stretch of the stream that belongs to `identity`."""
-    for record in _records:
-        record.add(identity[:2])
     # Raw bits, because NumPy promises that they never change, unlike its distributions.
     seed, *rest = identity
     bits = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=rest))

@@ -15,7 +15,6 @@ from tfmpi.errors import InputError
 from tfmpi.parallel.comm import resolve, world
 from tfmpi.scheduler.plan import Plan, axis_values
 from tfmpi.scheduler.recheck import changed_numbers
-from tfmpi.scheduler.repeats import RepeatWatch
 from tfmpi.scheduler.run import conclude, run, runner_of
 from tfmpi.scheduler.stopping import watching_for_stop
 from tfmpi.scheduler.task import Point
@@ -82,10 +81,7 @@ def sweep(
     _refuse_wrong_signature(task, over)
     seconds = math.inf if time_limit is None else check.positive("time_limit", time_limit)
     with watching_for_stop(seconds) as signals:
-        watched = RepeatWatch(function)
-        status = run(plan, runner_of(watched, plan), signals)
-        watched.warn(world())
-        conclude(plan, status)
+        conclude(plan, run(plan, runner_of(function, plan), signals))
 
 
 def rank() -> int:

@@ -116,6 +116,7 @@ class Result:
         cls.declared = {}
         for member, declared in members.items():
             cls.declared |= _with_its_noise(member, declared) if declared else {}
+        cls.declared = dict(sorted(cls.declared.items(), key=lambda item: item[1].role != "result"))
         if cls.suspicion:
             meaning = f"1 for a sample with {cls.suspicion}"
             cls.declared["suspect"] = Output("", meaning, role="bookkeeping", get=_has_findings)
