@@ -67,7 +67,7 @@ def test_importing_leaves_the_process_alone():
     code, output = run(
         script("""
         assert sys.exit.__module__ == "sys" and "scipy" not in sys.modules
-        tf.spectrum(tf.Model(tf.Lattice(3, 3)))
+        tf.Model(tf.Lattice(3, 3))
         assert sys.exit.__module__ == "sys"
         """),
         2,

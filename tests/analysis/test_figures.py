@@ -309,3 +309,14 @@ def test_a_forgotten_unit_gets_a_warning(cli, change, advice):
     code, output = cli("check", write("in.toml", UNITS + CONTACTS), "--set", change)
     assert code == 0
     assert re.findall('has no unit.*Did you mean "(.*)"', output) == [advice] * bool(advice)
+
+
+def test_x_or_by_alone_keep_the_quantity_and_all_its_values(result):
+    initial = "{ centre = [20, 0], momentum = [0.5, 0], width = 4 }"
+    text = "lattice = { nx = 61, ny = 1 }\n[evolution]\ndt = 1\nsteps = 4\n"
+    result(f"{text}initial = {initial}")
+    assert "position" in drawn(x="time")[0].get_ylabel()
+    assert len(drawn(y="density", by="time")[0].lines) == 5
+    Path("in.h5").unlink()
+    result(LEVELS, "spectrum.window=[0, 'top']", "sweep.top=[0.5, 0.6]")
+    assert "number of levels" not in drawn(by="top")[0].get_ylabel()

@@ -242,3 +242,14 @@ def test_a_sample_that_fails_on_one_rank_of_its_group_ends_the_job(average):
         [*script(PRELUDE.format(fault="1 / 0") + f"\n    {sweep}"), ""], 2, seconds=40
     )
     assert code == 1 and "rank 1" in output and "ZeroDivisionError" in output
+
+
+def test_an_exit_with_a_fault_ends_ranks_that_wait_in_a_call_of_their_own():
+    command = script("""
+        if tf.rank() == 0:
+            sys.exit("no such file")
+        from mpi4py import MPI
+        MPI.COMM_WORLD.bcast(None)
+    """)
+    code, output = run(command, 2, seconds=40)
+    assert code != 0 and "no such file" in output and "rank 0" in output

@@ -44,4 +44,6 @@ def test_a_task_may_return_a_result(name):
 def test_what_is_made_of_an_array_result_is_an_ordinary_array():
     bands = solved("bands")
     assert {type(bands[0]), type(2 * bands)} == {np.ndarray} and type(bands.max()) is np.float64
+    with pytest.raises(tf.InputError, match="made from a solver"):
+        bands.T.to_dataset()
     assert pickle.loads(pickle.dumps(bands)).tolist() == bands.tolist()

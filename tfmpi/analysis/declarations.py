@@ -1,4 +1,9 @@
-"""What each result and dimension of a dataset means, as attributes that figures and tables read."""
+"""What each result and dimension of a dataset means, as attributes that figures and tables read.
+
+Beside those of its file, a dataset may have these attributes: `is_partial` if a user has cut it
+from a result, and then `has_only_means` if that was averaged; `is_one_of_many` if it is the first
+of several samples; and the `window` of a spectrum that has no file.
+"""
 
 import json
 from collections.abc import Hashable, Iterator

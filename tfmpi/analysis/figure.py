@@ -13,7 +13,7 @@ from tfmpi.analysis.dataset import opened
 from tfmpi.calculations.input_file import InputFile
 from tfmpi.config.scope import AnyModel
 from tfmpi.config.text import read_toml
-from tfmpi.errors import InputError
+from tfmpi.errors import InputError, suggestion
 from tfmpi.model.units import Units
 from tfmpi.solvers.result import PlainArray, Result
 from tfmpi.solvers.section import SECTIONS
@@ -130,7 +130,12 @@ def _dataset_of(given: Any, options: "Options") -> tuple["xr.Dataset", str]:
     names = [name for name, each in found.outputs.items() if "spinor" not in each.dims]
     if options.y:
         names = [*options.y, *(name for name in found.outputs if name == options.x)]
+    if unknown := [name for name in names if name not in found.declared | found.outputs]:
+        problem = f"this result has no such name. {suggestion(unknown[0], found.declared)}"
+        raise InputError(problem, "y", unknown[0])
     data = found.to_dataset(names)
+    if data.sizes.get("level") == 0:
+        raise InputError("this spectrum has no levels, so there is nothing to draw.")
     if window := getattr(found, "window", None):
         data.attrs["window"] = window.low, window.high
     return data, next(kind for kind, each in SECTIONS.items() if each.result is type(found))

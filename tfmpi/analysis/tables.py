@@ -120,7 +120,7 @@ def _aligned(data: xr.Dataset, columns: dict[str, Average]) -> list[str]:
             for mean, error, count in cells
         ]
         rows.append([*point, str(most), *values])
-    table = pd.DataFrame(rows[1:], columns=rows[0]).to_string(index=False)
+    table = pd.DataFrame(rows[1:], columns=rows[0]).add_prefix(" ").to_string(index=False)
     lines = [f"  {line}" for line in table.splitlines()]
     if total > _MAX_ROWS:
         lines.append(f"  These are {_MAX_ROWS} of {total} points; tfmpi export gives all.")

@@ -30,6 +30,7 @@ _GOODBYE_TAG = 32_749
 @dataclass
 class _Job:
     watch: Any = None  # a communicator for check-ins alone
+    exit_code: int = 0  # as given to sys.exit
     has_left: bool = False
 
 
@@ -62,6 +63,8 @@ def check_in() -> None:
     world = mpi.COMM_WORLD
     if _job.watch is None:
         _install_hooks()
+        # Python tells no exit handler the code, and other ranks may wait in calls of their own.
+        sys.exit = _on_sys_exit
         watch, request = world.Idup()
         status = mpi.Status()
         wait(lambda: request.Test() or world.Iprobe(tag=_GOODBYE_TAG, status=status))
@@ -158,6 +161,11 @@ def _on_exception(kind: type[BaseException], error: BaseException, _: TracebackT
     fail(*describe(error))
 
 
+def _on_sys_exit(code: Any = None, /) -> NoReturn:
+    _job.exit_code = code if isinstance(code, int) else int(code is not None)
+    raise SystemExit(code)
+
+
 def _join_late() -> None:
     """Start MPI only to leave it: other ranks may be waiting for this one in MPI_Init."""
     with suppress(InputError):
@@ -165,13 +173,16 @@ def _join_late() -> None:
 
 
 def _on_exit() -> None:
-    """The others abort if they come to check in, and otherwise leave with this rank."""
     if _job.has_left:
         return
     _join_late()
     if (world := _running_world()) is None or world.size == 1:
         return
-    if _job.watch:
+    if _job.exit_code:
+        roll = _roll_call(True, "", _job.exit_code, _PATIENCE) if _job.watch else None
+        if roll is None or not roll.all_leave:
+            abort(f"rank {world.rank} called sys.exit({_job.exit_code}).", _job.exit_code)
+    elif _job.watch:
         _roll_call(leaving=True)
     else:
         world.Isend(b"", (world.rank + 1) % world.size, _GOODBYE_TAG).Free()

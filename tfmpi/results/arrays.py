@@ -80,7 +80,8 @@ def on_lattice(
 
 
 def arrays_of(results: Any, layout: Layout) -> dict[str, ResultArray]:
-    results = results.to_dataset() if isinstance(results, Result | PlainArray) else results
+    if isinstance(results, Result | PlainArray):
+        results = results.to_dataset()
     if not isinstance(results, Mapping):
         raise InputError('a task returns a dict, such as {"conductance": 1.2}.', "result", results)
     arrays: dict[str, ResultArray] = {}

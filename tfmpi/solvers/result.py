@@ -35,11 +35,13 @@ class Output:
     """What one quantity is. Figures and tables follow this, and not its name.
 
     dims: their names, with spaces between them.
+    meaning: its long name. By this a script's file is known to hold it, so keep the words.
     label: the meaning as typeset for an axis, where that differs.
     role: a "result" is drawn by default, a "detail" on request, and "bookkeeping" is not averaged.
     axis: the dimension along which it gives the positions.
-    view: "first" to draw the first sample in place of the mean, "transform" to draw a map beside
-        its Fourier transform, or "bins" for counts between lower_edge and upper_edge.
+    view: "first" for what belongs to one sample, of which the default figure shows the first, at a
+        few places. "transform" to draw a map beside its Fourier transform. Or
+        "bins" for counts between lower_edge and upper_edge.
     has_mean: whether a run that keeps only the mean over its samples can have it.
     noise: the member that holds its standard error within one sample, and what that is over. If
         the member is "", the value has `.values` and `.errors` itself.
@@ -137,13 +139,13 @@ class Result:
         return dict(vars(self).get("outputs", self.declared))
 
     def __repr__(self) -> str:
-        small = {n: o for n, o in self.outputs.items() if "x" not in o.dims and o.role == "result"}
+        outputs = {
+            n: each for n, each in self.outputs.items() if each.role == "result" or each.axis
+        }
+        values = values_of(self, {n: each for n, each in outputs.items() if "x" not in each.dims})
         with np.printoptions(precision=4, threshold=8, edgeitems=2):
-            parts = [
-                f"{name}={np.array2string(np.asarray(value))}"
-                for name, value in values_of(self, small).items()
-            ]
-        return f"{type(self).__name__}({', '.join(parts)}, suspect={self.suspect})"
+            parts = [f"{n}={np.array2string(np.asarray(value))}" for n, value in values.items()]
+        return f"{type(self).__name__}({', '.join([*parts, f'suspect={self.suspect}'])})"
 
     def to_dataset(self, names: str | Iterable[str] | None = None) -> "xr.Dataset":
         """The outputs as a result file would name them, with their labels and units.
@@ -178,15 +180,17 @@ class Result:
 
 
 class PlainArray(np.ndarray[Any, Any]):
-    """For a solver that returns an array. What is made of it is an ordinary one."""
+    """For a solver that returns an array. Copies and views of it have no `result`."""
 
-    result: Result
+    result: Result | None = None
 
     @property
     def suspect(self) -> Any:
-        return self.result.suspect
+        return bool(self.result and self.result.suspect)
 
     def to_dataset(self, names: str | Iterable[str] | None = None) -> "xr.Dataset":
+        if self.result is None:
+            raise InputError("this array was made from a solver's result. Ask that for a dataset.")
         return self.result.to_dataset(names)
 
     def __repr__(self) -> str:

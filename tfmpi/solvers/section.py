@@ -28,8 +28,8 @@ Pair = Annotated[Any, "pair"]
 Pairs = Annotated[Any, "pairs"]
 Contacts = Annotated[Any, "contacts"]
 Vectors = Annotated[int | None, "vectors"]
-# Keys that the public function does not show. A switch keeps the output of its name, and its
-# default here is the one for Python.
+# Keys "in a file", which the public signature does not show. A switch keeps the output of its
+# name, and its default here is the one for Python.
 Switch = Annotated[bool, "off in a file"]
 SwitchOn = Annotated[bool, "on in a file"]
 Matrices = Annotated[Any, "matrices in a file"]
@@ -46,7 +46,8 @@ class Calculation(Generic[R]):
     solve: from a Comm to the result. If the outputs have frames, it also takes a Checkpoint or
         None, and yields the result of each frame, and between them checkpoints.
     memory: in bytes, summed over so many ranks.
-    axes: the values of outputs that give positions. sizes: of other dimensions, but for the
+    axes: the values of outputs that give positions, each named as its argument.
+    sizes: of other dimensions, but for the
         lattice's. estimated_sizes: of those that only the run can tell.
     without: the outputs that this request lacks. changed: the parts of others that differ.
     named: outputs that the user has named, by their keys, such as "cuts.I".
@@ -73,7 +74,7 @@ class Section(NamedTuple):
         return isinstance(model, self.parameters["model"].annotation)
 
     def checked(self, arguments: Mapping[str, Any]) -> tuple[Calculation[Any], dict[str, Output]]:
-        """With the outputs that it will have. All arguments are given."""
+        """With its outputs, less those that an argument of the same name switches off."""
         calculation, outputs = self.check(**arguments), {}
         is_off = {name for name, value in arguments.items() if value is False}
         for name, output in self.result.declared.items():
@@ -93,7 +94,8 @@ def in_files(check: Callable[P, Calculation[R]]) -> Section:
     """Declares the section alone. It has the name of the function."""
     signature = inspect.signature(check)
     declared = Section(check, get_args(signature.return_annotation)[0], signature.parameters)
-    return SECTIONS.setdefault(check.__name__, declared)
+    SECTIONS[check.__name__] = declared
+    return declared
 
 
 def section(check: Callable[P, Calculation[R]]) -> Callable[P, R]:
@@ -131,6 +133,7 @@ def as_array(member: str) -> Callable[[Callable[P, Result]], Callable[P, PlainAr
             array.result = found
             return array
 
+        vars(plain)["__signature__"] = inspect.signature(solver).replace(return_annotation=Array)
         return plain
 
     return decorate

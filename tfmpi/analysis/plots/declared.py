@@ -51,7 +51,7 @@ def panels_of(data: xr.Dataset, names: list[str], options: Options) -> list[list
         part = first_sample(data) if is_alone else data
         if fields.is_field(data, name):
             # Beside other results, the first and the last map are enough.
-            most = MAX_PANELS if options.y or len(names) == 1 else 2
+            most = MAX_PANELS if options.y or len(names) == 1 or view == "transform" else 2
             found.append(fields.panels_of(part, name, own, most))
         elif name in data and are_levels(data[name]) and averages.own_dims(data, name) == ["level"]:
             found.append(levels.panels_of(data, name, own))
@@ -65,19 +65,21 @@ def panels_of(data: xr.Dataset, names: list[str], options: Options) -> list[list
 
 
 def default_names(data: xr.Dataset, options: Options) -> list[str]:
-    chosen = shown(data, is_swept=options.bins is not None)
-    results = [name for name in chosen or averages.main_results(data) if name != options.x]
-    lists = [
-        n for n in averages.main_results(data) if are_levels(data[n]) and "level" in data[n].dims
-    ]
-    if lists and (options.x or options.bins is not None or not chosen) and data[lists[0]].count():
-        return lists[:1]
-    if chosen and not (options.x or options.by or options.bins is not None):
+    """The first that applies: a result along x, the levels, what the calculation chooses, or else
+    a few numbers and arrays."""
+    chosen, every = shown(data, is_swept=options.bins is not None), averages.main_results(data)
+    results = [name for name in chosen or every if name != options.x]
+    if own_dim := _own_dim_of(data, options.x):
+        along = [*results, *every, *averages.result_names(data)]
+        along = [name for name in along if own_dim in averages.own_dims(data, name)]
+        return sorted(along, key=lambda name: fields.is_field(data, name))[:1]
+    is_steered = options.x or options.by or options.bins is not None
+    lists = [name for name in every if are_levels(data[name]) and "level" in data[name].dims]
+    if lists and (is_steered or not chosen):
+        if data[lists[0]].count():
+            return lists[:1]
+    elif chosen and not is_steered:
         return chosen
-    own_dim = _own_dim_of(data, options.x)
-    if own_dim:
-        candidates = [*results, *averages.main_results(data), *averages.result_names(data)]
-        return [name for name in candidates if own_dim in averages.own_dims(data, name)][:1]
 
     every_scalar = [name for name in _scalars(data) if name != options.x]
     scalars = ([name for name in results if name in every_scalar] or every_scalar)[:_MAX_SCALARS]

@@ -48,6 +48,8 @@ def panels_of(data: xr.Dataset, name: str, options: Options, most: int) -> list[
     dims = [str(dim) for dim in field.dims if dim not in summed]
     by = options.groups(*[dims if maps.is_line(data) else []] * 2)[0]
     places = panels.points(data, [dim for dim in dims if dim not in by], most)
+    profiles = panels.points(data, by, _MAX_PROFILES) if options.y or options.by else []
+    profiles = profiles or _chosen_places(data, name, by) or panels.points(data, by, _MAX_PROFILES)
     if not options.y:
         places = _chosen_places(data, name, [dim for dim in dims if dim not in by]) or places
         is_whole = all((np.diff(lattice_values_of(data[axis])) == 1).all() for axis in "xy")
@@ -62,9 +64,7 @@ def panels_of(data: xr.Dataset, name: str, options: Options, most: int) -> list[
 
     def draw(view: Any, title: str, place: dict[str, int], axes: Any) -> None:
         axes.set_title(title)
-        for legend, at, colour in panels.coloured(
-            _chosen_places(data, name, by) or _some(data, by)
-        ):
+        for legend, at, colour in panels.coloured(profiles):
             values = field.isel(at | place).compute()
             values = values if "sample" in values.dims else values.expand_dims("sample")
             style = {"color": colour, "label": legend} if maps.is_line(data) else {}
@@ -76,10 +76,6 @@ def panels_of(data: xr.Dataset, name: str, options: Options, most: int) -> list[
     return [
         Panel(partial(draw, view, *place), height, len(views)) for place in places for view in views
     ]
-
-
-def _some(data: xr.Dataset, dims: list[str]) -> list[Place]:
-    return panels.points(data, dims, _MAX_PROFILES)
 
 
 def _chosen_places(data: xr.Dataset, name: str, dims: list[str]) -> list[Place]:
@@ -114,7 +110,7 @@ def _size(axes: Any, data: xr.Dataset, field: xr.DataArray, style: dict[str, Any
     values = sizes.mean("sample").values
     vectors = maps.on_sites(values) if "xy" in field.dims else None
     values = values if vectors is None else np.linalg.norm(vectors, axis=-1)
-    clipped = 0.0
+    text, clipped = text if vectors is None else f"size of the {text}", 0.0
     if field.attrs["view"] == "transform":
         values, clipped = _without_rounding(data, values), _CLIPPED
     style = style or maps.colours(values, clipped)

@@ -187,7 +187,13 @@ class Scattering(Result):
     def _injected_density(self) -> OnLattice:
         return OnLattice(self._slab, [self._fields_of(n)[0] for n in range(self._contacts)])
 
-    @computed("source x y xy", "current on the links", has_mean=False, view="first")
+    @computed(
+        "source x y xy",
+        "current on the links",
+        label="injected current",
+        has_mean=False,
+        view="first",
+    )
     def _current(self) -> OnLattice:
         return OnLattice(self._slab, [self._fields_of(n)[1] for n in range(self._contacts)])
 
