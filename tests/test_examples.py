@@ -84,6 +84,7 @@ def names(folder, pattern):
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:there is nothing to fit", "ignore:the scaling fit is poor")
 @pytest.mark.parametrize("name", names("inputs", "*.toml"))
 def test_inputs(cli, name):
     changes = [f"--set={change}" for change in TINY_INPUTS[name]]

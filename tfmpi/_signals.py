@@ -18,8 +18,8 @@ _received: list[int] = []
 
 
 def protect_a_script() -> None:
-    """It keeps its own signals, but for Slurm's warning, which would only kill it. As one of several
-    ranks, it gets the hooks by which its failure ends the others."""
+    """It keeps its own signals, but for Slurm's warning, which would only kill it. As one of
+    several ranks, it gets the hooks by which its failure ends the others."""
     if "SLURM_JOB_ID" in os.environ:
         remember(signal.SIGUSR1)
     if launched()[1] > 1:

@@ -118,6 +118,7 @@ SECTIONS = [
 
 @pytest.mark.long
 @pytest.mark.parametrize("section", SECTIONS)
+@pytest.mark.filterwarnings("ignore:the figure shows")
 def test_a_dataset_gives_the_figure_of_its_file(cli, section):
     assert cli("run", write("in.toml", SWEEP + section))[0] == 0
     data = tf.load("in.h5")

@@ -53,6 +53,7 @@ def test_an_average_is_exported_and_swept_energies_are_named(cli):
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:the (current|free energy) depends")
 def test_the_equilibriums_section_on_two_ranks_and_its_average(cli):
     code, output = run([*TFMPI, "run", write("in.toml", EQUILIBRIUM), "--ranks-per-task", 2], 2)
     assert code == 0, output

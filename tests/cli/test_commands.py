@@ -96,7 +96,8 @@ def test_an_evolution_records_what_python_gives(cli):
     assert_close(last.spin, state.spin().sum((0, 1)), 1e-12)
     assert_close([last.right, last.norm], [state.density()[21:].sum(), 1], 1e-12)
     assert cli("plot", "in.h5", "-o", "film.gif")[0] == 0
-    assert Image.open("film.gif").n_frames == 3
+    with Image.open("film.gif") as film:
+        assert film.n_frames == 3
     assert cli("export", "in.h5")[1].startswith("time,norm,")
 
 
@@ -127,7 +128,7 @@ def test_an_evolution_resumes_in_the_middle_on_other_ranks(cli, method):
 def test_a_sweep_may_change_the_number_of_frames(cli):
     changes = ["--set", "sweep.n=[70, 140]", "--set", "evolution.steps=n"]
     code, output = cli("run", write("in.toml", PACKET % ("split-fft", 0)), *changes, "--plot")
-    assert code == 0 and re.search(r"70 +1 +35 ", output)
+    assert code == 0 and re.search(r"70 +1 +1 +35 ", output)
     assert_close(tf.load("in.h5").time.squeeze(), [[0, 35, np.nan], [0, 35, 70]], 0)
 
 

@@ -1,4 +1,4 @@
-"""A sweep keeps the coordinates of a task's DataArray, and notices a forgotten sample."""
+"""A sweep keeps the coordinates of a task's DataArray, and gives a model its sample."""
 
 import warnings
 
@@ -83,33 +83,6 @@ def test_a_file_with_numbered_entries_goes_on():
     with pytest.warns(UserWarning, match='along "dos_0"|the task has changed') as caught:
         tf.sweep(lambda sample: {"dos": dos}, {}, samples=2, output="a.h5")
     assert len(caught) == 2 and tf.load("a.h5").dos.sum() == 10
-
-
-def warnings_of_a_sweep(how, samples=2, average=False):
-    def task(sample, mass):
-        given = {"passed": {"sample": sample}, "as seed": {"seed": sample, "sample": 0}}
-        given = given.get(how, {"sample": 0})
-        noise = tf.Disorder(0 if how == "clean" else 1)
-        model = tf.Model(tf.Lattice(3, 3), mass=mass, potential=noise, **given)
-        levels = tf.spectrum(model, 2).energies
-        return {"result": {"fixed": levels, "own noise": levels + sample}.get(how, 1)}
-
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        output = f"{how} {samples} {average}.h5"
-        tf.sweep(task, {"mass": [1, 2]}, samples=samples, output=output, average=average)
-    return [str(warning.message) for warning in caught]
-
-
-def test_a_sweep_warns_if_its_task_always_has_one_sample():
-    for found in (
-        warnings_of_a_sweep("fixed", average=True),
-        on_ranks(2, warnings_of_a_sweep, "fixed"),
-    ):
-        assert len(found) == 1 and "sample=sample" in found[0]
-    assert not warnings_of_a_sweep("fixed", samples=1)
-    for how in ("passed", "as seed", "clean", "own noise"):
-        assert not warnings_of_a_sweep(how)
 
 
 def test_a_model_without_a_sample_takes_its_tasks():

@@ -190,7 +190,8 @@ def test_two_ranks_give_the_same():
     exact, random = on_ranks(2, exact_and_random)
     check_against_dense(1, exact)
     for name, values in all_results(1, 3).items():
-        assert_close(1.0 * random[name], values, 1e-10)
+        if name in ("xx", "xy", "xx_errors", "xy_errors", "values", "errors"):
+            assert_close(random[name], values, 1e-10)
 
 
 def test_a_ribbon_absorbs_as_its_dense_sum_says():

@@ -73,6 +73,7 @@ def test_sites_and_momenta(seed, scheme, energies, width):
 
 @pytest.mark.parametrize("seed", [0, 1, 3])
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:the momentum k_x =")
 def test_the_split_step_has_an_error_of_second_order(seed):
     model, sites, momenta = random_model(seed, is_free=True), [(1, 2)], [(0.3, 0)]
     for points, exact in zip(
@@ -109,6 +110,7 @@ def test_a_clean_cone_has_the_density_e_over_two_pi(method):
 
 @pytest.mark.long
 @pytest.mark.parametrize("shares_lattice", [False, True])
+@pytest.mark.filterwarnings("ignore:the momentum k_x =")
 def test_two_ranks_give_what_one_gives(shares_lattice):
     shared = on_ranks(2, results_of_all_kinds, shares_lattice)
     for pair in zip(shared, results_of_all_kinds(), strict=True):

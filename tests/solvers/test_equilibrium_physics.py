@@ -112,6 +112,7 @@ def test_the_critical_current_of_a_short_junction_at_the_dirac_point():
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:the (current|free energy) depends")
 def test_the_first_zero_of_the_fraunhofer_pattern():
     def current(quanta):  # of h/2e
         links = f"-pi * {quanta} * (y - 79.5) / (160 * 4) * (8 <= x < 12)"

@@ -120,6 +120,8 @@ def faults(seeds, is_shared=False):
         ):
             try:
                 check(rng, model, levels, *known)
+            except tf.InputError as error:
+                assert "no levels of finite energy" in str(error) and not len(levels)
             except (AssertionError, tf.ConvergenceError) as error:
                 found.append(
                     f"seed {seed}, {check.__name__}: {traceback.format_exception(error)[-1]}"
