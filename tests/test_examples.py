@@ -12,6 +12,11 @@ from launch import ROOT, run
 import tfmpi as tf
 
 TINY_INPUTS = {
+    "helical-film": ["bands.momenta.count=4"],
+    "lens": ["evolution.steps=2"],
+    "snowflake": ["sweep.kx.count=9", "sweep.ky.count=9"],
+    "snowflake-impurity": ["L=15"],
+    "tilted-cone": ["L=8"],
     "andreev": ["sweep.bias_over_gap.count=3", "lattice.ny=3"],
     "antilocalization": ["samples=6", "L=[5, 9]"],
     "billiard": ["R=8"],

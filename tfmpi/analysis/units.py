@@ -8,12 +8,14 @@ import xarray as xr
 from tfmpi._types import Array
 from tfmpi.analysis.declarations import declared
 from tfmpi.model.units import (
+    COEFFICIENTS,
     CONSTANTS,
     CURRENT,
     ENERGY,
     MOMENTUM,
     PER_ENERGY,
     THERMAL_CONDUCTANCE,
+    VELOCITY,
     Units,
     nanoampere,
     picowatt_per_kelvin,
@@ -33,6 +35,9 @@ def unit_for(data: xr.Dataset, lattice_unit: str) -> Unit:
     units = Units(data.attrs["lattice_constant"], data.attrs["velocity"])
     known = {kind: Unit(symbol, getattr(units, name)) for name, (symbol, kind) in CONSTANTS.items()}
     known |= {MOMENTUM: Unit("1/nm", 1 / units.nm), PER_ENERGY: Unit("1/meV", 1 / units.meV)}
+    known[VELOCITY] = Unit("km/s", 1e3 / units.velocity)
+    for degree, name in enumerate(("meV nm", "meV nm²", "meV nm³"), 1):
+        known[COEFFICIENTS[degree]] = Unit(name, units.meV * units.nm**degree)
     known[CURRENT] = Unit("nA", nanoampere(units))
     known[THERMAL_CONDUCTANCE] = Unit("pW/K", picowatt_per_kelvin(units))
     return known.get(lattice_unit, Unit(lattice_unit))

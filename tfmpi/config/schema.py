@@ -118,6 +118,7 @@ class File(Table):
 class Term(Table):
     matrix: Matrix
     field: Field
+    momentum: Annotated[str, or_else('give a formula, such as "kx**2 + ky**2".')] | None = None
 
 
 class Lattice(Table):
@@ -129,7 +130,10 @@ class Lattice(Table):
 
 _FieldPair = Annotated[list[Field], or_else("give two fields, for x and y.")]
 _fields: dict[str, Any] = {
-    name: ((_FieldPair if kind.parts else Field) | None, kind.default)
+    name: (
+        (_FieldPair if kind.parts and not kind.may_be_single else Field) | None,
+        as_typed(kind.default),
+    )
     for name, kind in FIELDS.items()
 }
 _Fields: Any = create_model("Fields", __base__=Table, **_fields)

@@ -3,8 +3,8 @@
 import graphlib
 import keyword
 import math
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,11 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.config import schema
 from tfmpi.config.field_files import FieldFiles, Source
-from tfmpi.errors import InputError, complex_pairing_explained, keys_within
+from tfmpi.errors import InputError, complex_pairing_explained, keys_within, with_context
+from tfmpi.model.bloch import BentBand
 from tfmpi.model.declared_fields import FIELDS
 from tfmpi.model.disorder import Disorder
-from tfmpi.model.expression import VARIABLES_OF_A_FIELD, Expression, names_in
+from tfmpi.model.expression import MOMENTA, VARIABLES_OF_A_FIELD, Expression, names_in
 from tfmpi.model.lattice import BOUNDARY_NAMES, Lattice, Wall
 from tfmpi.model.model import Model
 from tfmpi.model.site_arrays import Rounded
@@ -214,11 +215,11 @@ class Scope:
             return Lattice(*size, boundary, self.field("shape", table.shape))
 
     def model(self, table: schema.Model, lattice: Lattice, seed: int) -> Model:
-        with keys_within("model"):
+        with keys_within("model"), self._lattice_constant_named():
             fields = {}
             for name, kind in FIELDS.items():
                 with complex_pairing_explained():
-                    if (given := getattr(table, name)) is not None and kind.parts:
+                    if isinstance(given := getattr(table, name), list) and kind.parts:
                         fields[name] = [self.field(name, part) for part in given]
                     else:
                         fields[name] = self.field(name, given)
@@ -236,10 +237,24 @@ class Scope:
         self.shape_of_a_state = (*lattice.size, model.system.spinor.size)
         return model
 
-    def _term(self, key: str, given: Any) -> tuple[Any, Any]:
+    def _term(self, key: str, given: Any) -> tuple[Any, ...]:
         table = schema.parse(key, given, schema.Term)
         with keys_within(key):
-            return self.matrix("matrix", table.matrix), self.field("field", table.field)
+            term = self.matrix("matrix", table.matrix), self.field("field", table.field)
+            if table.momentum is None:
+                return term
+            return *term, Expression(
+                "momentum", str(self.word(table.momentum)), MOMENTA, self._values
+            )
+
+    @contextmanager
+    def _lattice_constant_named(self) -> Iterator[None]:
+        try:
+            yield
+        except BentBand as error:
+            nm = self._values.get("nm")
+            with with_context(f"That is {1.005 * error.coarsening / nm:.3g} nm." if nm else ""):
+                raise
 
     def graphene(self, table: schema.Graphene, seed: int) -> Graphene:
         with keys_within("graphene"):

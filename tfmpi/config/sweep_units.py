@@ -129,6 +129,8 @@ def _formulas(key: str, given: Any) -> Iterator[tuple[str, str]]:
     elif isinstance(given, list):
         for item in given:
             yield from _formulas(key, item)
+    elif isinstance(given, Mapping) and {"matrix", "momentum"} <= given.keys():
+        yield from _formulas("coefficient", [given.get("field"), given["momentum"]])  # no energy
     elif isinstance(given, Mapping):
         for name, item in given.items():
             inherited = key if name in ("disorder", "start", "stop") else name

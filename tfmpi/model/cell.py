@@ -9,6 +9,10 @@ slope d across the cell, and with the matrix C whose rows are e_x† and e_y†,
 
 On χ that is σ_x 2 tan(k_x/2) + σ_y 2 tan(k_y/2) + W, for any such spinors.
 
+A cell with the velocities v_a and the tilts b_a has R_a = √(v_a + b_a σ_a). Its unknowns stand for
+e_a† R_a χ, so that R_a e_a replaces e_a in C, and R_a σ_a e_a replaces σ_a e_a in G. On χ that is
+Σ R_a σ_a 2 tan(k_a/2) R_a + W. The edges carry the same current as before, and walls stay the same.
+
 A regulator M multiplies the near edges by exp(−M/4), and the far ones by exp(M/4). With the
 spinors of MASSIVE that is a mass M/4 on each edge, which the physical cone and the doubler both
 feel. The on-site term W_M takes it back from the physical cone.
@@ -29,6 +33,7 @@ SIGMAS = np.array([SIGMA_X, SIGMA_Y])
 # The spinors that move forwards and backwards along each axis: eigenvectors of σ_x and of σ_y.
 MOVERS = np.array([[[1, 1], [1, -1]], [[1, 1j], [1, -1j]]]) / np.sqrt(2)
 
+UNIT_SPEEDS = np.ones(4)
 _MEAN, _SLOPE = np.full(4, 0.5), SIDES  # the weights of the edges
 _FORBIDDEN = 1e-11  # a wall whose spinor has less than this of an unknown leaves it out
 
@@ -39,15 +44,20 @@ class Cell:
 
     spinors: Array
 
-    @cached_property
-    def phi(self) -> Array:
-        """As [spin, edge], without link phases or a regulator."""
-        return np.asarray(np.linalg.inv(self.spinors.conj())[:, AXES] * _MEAN)
+    def phi(self, speeds: Array = UNIT_SPEEDS) -> Array:
+        """As [..., spin, edge], without link phases or a regulator.
 
-    @cached_property
-    def slopes(self) -> Array:
+        speeds: of the wave that enters by each edge, as [..., edge].
+        """
+        rows = _times_roots(speeds, self.spinors, self._partners).conj()
+        (a, b), (c, d) = np.moveaxis(rows, (-2, -1), (0, 1))
+        inverse = np.array([[d, -b], [-c, a]]) / (a * d - b * c)
+        return np.asarray(np.moveaxis(inverse, (0, 1), (-2, -1))[..., AXES] * _MEAN)
+
+    def slopes(self, speeds: Array = UNIT_SPEEDS) -> Array:
         """G, likewise."""
-        return np.asarray(-1j * self._partners.T[:, AXES] * _SLOPE)
+        columns = _times_roots(speeds, self._partners, self.spinors).swapaxes(-1, -2)
+        return np.asarray(columns[..., AXES] * (-1j * _SLOPE))
 
     @cached_property
     def movers(self) -> Array:
@@ -76,6 +86,18 @@ class Cell:
         return np.asarray(np.einsum("aij,aj->ai", SIGMAS, self.spinors))
 
 
+def roots(speeds: Array) -> tuple[Array, Array]:
+    """The two parts of R_a = even + odd σ_a, each as [..., axis, 1]."""
+    forwards, backwards = np.sqrt(speeds[..., ::2, None]), np.sqrt(speeds[..., 1::2, None])
+    return (forwards + backwards) / 2, (forwards - backwards) / 2
+
+
+def _times_roots(speeds: Array, spinors: Array, partners: Array) -> Array:
+    """R_a times the spinor of each axis, whose partner is σ_a times it."""
+    even, odd = roots(speeds)
+    return np.asarray(even * spinors + odd * partners)
+
+
 # Without a regulator both give the same χ, and the first has half as many entries in Φ and P.
 PLAIN = Cell(np.eye(2))
 MASSIVE = Cell(np.array([[1, 1j], [1, -1]]) / np.sqrt(2))
@@ -86,8 +108,9 @@ def edge_masses(regulator: Array) -> Array:
     return np.asarray(regulator[..., None] * SIDES / 4)
 
 
-def counter_term(regulator: Array, flux: Array, excess: Array) -> Array:
+def counter_term(regulator: Array, flux: Array, excess: Array, speeds: Array) -> Array:
     """The diagonal of W_M, as [..., spin]. Its part with the flux cancels the shift of the zeroth
     Landau level. `excess` is a mass that the physical cone would otherwise still feel."""
     mass, shift = -4 * np.tanh(regulator / 4) - excess, regulator * flux / 8
-    return np.stack([shift + mass, shift - mass], axis=-1)
+    velocity = np.sqrt(speeds[..., ::2] * speeds[..., 1::2]).mean(axis=-1, keepdims=True)
+    return np.asarray(velocity * np.stack([shift + mass, shift - mass], axis=-1))

@@ -6,7 +6,7 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from tfmpi.model.units import ENERGY, FLUX
+from tfmpi.model.units import ENERGY, FLUX, VELOCITY
 
 # Each field draws its disorder from a stream of its own, whose number must never change. These are
 # the streams that belong to no field.
@@ -15,6 +15,7 @@ IMPURITIES, RANDOM_VECTORS, MARKOV_CHAIN, FIRST_TERM = 3, 9, 10, 100
 
 class Kind(NamedTuple):
     """parts: for a vector, the names of its components, which take consecutive streams.
+    may_be_single: whether one field may stand for both components.
     is_kinetic: whether it enters the links, and not only the sites.
     """
 
@@ -22,6 +23,7 @@ class Kind(NamedTuple):
     stream: int
     unit: str
     parts: tuple[str, ...] = ()
+    may_be_single: bool = False
     is_kinetic: bool = False
 
 
@@ -40,6 +42,17 @@ class DeclaredFields:
         default=None, stream=6, unit="rad", parts=("a_x", "a_y"), is_kinetic=True
     )
     regulator: Any = _field(default=None, stream=8, unit=FLUX, is_kinetic=True)
+    velocity: Any = _field(
+        default=1,
+        stream=11,
+        unit=VELOCITY,
+        parts=("velocity_x", "velocity_y"),
+        may_be_single=True,
+        is_kinetic=True,
+    )
+    tilt: Any = _field(
+        default=(0, 0), stream=13, unit=VELOCITY, parts=("tilt_x", "tilt_y"), is_kinetic=True
+    )
 
 
 FIELDS: dict[str, Kind] = {f.name: f.metadata["kind"] for f in dataclasses.fields(DeclaredFields)}

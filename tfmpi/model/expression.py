@@ -18,6 +18,11 @@ MAX_DEPTH = 100
 
 CONSTANTS = {"pi": np.pi, "e": np.e}
 VARIABLES_OF_A_FIELD = ("x", "y", "t", "nx", "ny")
+MOMENTA = ("kx", "ky")
+NO_MOMENTUM = (
+    "A field depends on the position. Give a momentum as the third entry of one of the terms, "
+    'as in ("z", 0.1, "kx**2 + ky**2"), or in an input file as its key momentum.'
+)
 
 
 def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
@@ -132,10 +137,15 @@ def names_in(text: str) -> frozenset[str]:
         return frozenset()
 
 
+def is_momentum(name: str) -> bool:
+    return name.lower().replace("_", "") in MOMENTA
+
+
 def _constant(name: str, known: Mapping[str, Any], variables: Iterable[str]) -> float:
     if name not in known:
         advice = suggestion(name, [*variables, *known])
         advice = "A formula holds only real numbers." if name.lower() in ("i", "j") else advice
+        advice = NO_MOMENTUM if is_momentum(name) and "x" in variables else advice
         raise ValueError(f'"{name}" is not defined. {advice}')
     if not isinstance(known[name], int | float):
         raise ValueError(f'"{name}" is {known[name]!r} here. Use only numbers in a formula.')

@@ -93,7 +93,7 @@ class Field:
 
     @cached_property
     def vanishes(self) -> bool:
-        if not self._terms or self.depends_on_time:
+        if not self._terms or self.depends_on_time or isinstance(self.given, int | float):
             return not self._terms
         return not any(values.any() for values in self.scan())
 
@@ -127,7 +127,7 @@ class Field:
 
     def check(self) -> None:
         """Evaluate every site, so that all ranks meet the same fault."""
-        if not self._terms:
+        if not self._terms or isinstance(self.given, int | float):
             return
         with self._named_faults():
             for function in self.functions:

@@ -22,6 +22,7 @@ import numpy as np
 from tfmpi._fingerprint import inverts_bits, variables_of
 from tfmpi._types import Array
 from tfmpi._warnings import warn_on_first_rank
+from tfmpi.model.expression import NO_MOMENTUM, is_momentum
 from tfmpi.model.site_arrays import as_numpy, broadcast, real_values
 
 _SITES_COMPARED_AT_THE_CHECK = 1024
@@ -283,6 +284,9 @@ def _takes_time(function: Callable[..., Any]) -> bool:
         for parameter in signature.parameters.values()
         if parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD)
     ]
+    given = positional[:2] + [each for each in positional if each.default is each.empty]
+    if any(is_momentum(parameter.name) for parameter in given):
+        raise ValueError(f"this is a function of the momentum. {NO_MOMENTUM}")
     third = positional[2] if len(positional) > 2 else None
     is_timed = third is not None and (third.default is third.empty or third.name == "t")
     arguments = ("x", "y", "t") if is_timed else ("x", "y")

@@ -11,19 +11,19 @@ import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.model.fields import chunks
-from tfmpi.model.lattice import Lattice
 from tfmpi.model.onsite import SiteMatrices, Term, summed
 from tfmpi.model.spinor import SIGMA_X, SIGMA_Y, Spinor
+from tfmpi.model.velocity import Velocity
 
 MAX_GAP = 2.0
 _SITES_AT_ONCE = 2**14
 
 
 class Gaps:
-    """Of the terms without their tf.Disorder. Sizes are in units of the cones' velocities."""
+    """Of the terms without their tf.Disorder. Sizes are in units of the local velocities."""
 
-    def __init__(self, terms: Sequence[Term], spinor: Spinor, lattice: Lattice) -> None:
-        self._size, self._lattice = spinor.size, lattice
+    def __init__(self, terms: Sequence[Term], spinor: Spinor, velocity: Velocity) -> None:
+        self._size, self._lattice, self._velocity = spinor.size, velocity.lattice, velocity
         velocities = np.array([flavour.velocity for flavour in spinor.flavours])
         speeds = abs(velocities).repeat(2)
         self._speeds, self._slowest = np.sqrt(np.outer(speeds, speeds)), speeds.min()
@@ -54,7 +54,10 @@ class Gaps:
         """The sum of all terms, with its gap cut off. The step that the other terms take into such
         a gap shrinks with it, since their ratio says which wall they stand for."""
         is_random = any(term.field.is_random for term in self._opening)
-        if self.are_absent or not (is_random or total.largest() > MAX_GAP * self._slowest):
+        if self.are_absent:
+            return total
+        local = np.asarray(self._velocity.larger(lines, time))
+        if not (is_random or total.largest() > MAX_GAP * self._slowest * local.min(initial=np.inf)):
             return total
         gap = self._gap(lines, time)
         if gap.largest() <= MAX_GAP:
@@ -62,6 +65,7 @@ class Gaps:
         rest = self._rest(lines, time)
         shrinking = 1 - MAX_GAP / np.maximum(gap.sizes(), MAX_GAP)
         wanted = gap.mapped(lambda values: values.clip(-MAX_GAP, MAX_GAP)).stacked()
+        wanted = wanted * local[..., None, None]
         wanted = wanted + rest - shrinking[..., None, None] * (rest - self._background(time))
         smooth = self._summed([(term, term.matrix) for term, _ in self._parts], lines, time)
         values = total.stacked() - smooth.stacked() + wanted * self._speeds
@@ -70,7 +74,8 @@ class Gaps:
         return SiteMatrices(np.moveaxis(values, (2, 3), (0, 1)).copy(), self._size)
 
     def _gap(self, lines: range, time: float) -> SiteMatrices:
-        return self._summed([(t, matrix / self._speeds) for t, matrix in self._parts], lines, time)
+        gap = self._summed([(t, matrix / self._speeds) for t, matrix in self._parts], lines, time)
+        return SiteMatrices(gap.values / self._velocity.larger(lines, time), self._size)
 
     def _rest(self, lines: range, time: float) -> Array:
         others = [(term, (term.matrix - matrix) / self._speeds) for term, matrix in self._parts]

@@ -12,8 +12,10 @@ from tfmpi.errors import InputError
 from tfmpi.model.contacts import Terminal
 from tfmpi.model.fields import chunks
 from tfmpi.model.lattice import Lattice, Wall
+from tfmpi.model.null_modes import refuse_change_of_shape
 from tfmpi.model.regulator import Regulation
 from tfmpi.model.system import System
+from tfmpi.model.velocity import NAMES
 from tfmpi.model.walls import wall_angles
 
 _DIGITS = 13  # of a phase, so that rounding in another gauge does not make it another lead
@@ -47,6 +49,7 @@ class LeadLine:
             [cells.side],
             cells.cells,
             *system.matrices,
+            *system.polynomials,
             *(system.held_regulator or ()),
             *system.given.values(),
         ):
@@ -63,6 +66,7 @@ def lead_line(device: System, terminal: Terminal) -> LeadLine:
         name: edge.values(edge.fields[name].on, edge.outermost) * inside
         for name in device.given
         if name not in ("flux", "a_x", "a_y", "pairing_phase", "regulator")
+        and not (name in NAMES and device.velocity.is_plain)
     }
     gaps = abs(given.get("pairing", np.zeros(1)))
     if gaps.any() and any(gaps.max() < _TAIL * abs(v).max() for v in edge.fields["pairing"].scan()):
@@ -85,8 +89,16 @@ def lead_line(device: System, terminal: Terminal) -> LeadLine:
         {name: values.reshape(size) for name, values in given.items()},
         cones=device.cones,
         matrices=device.matrices,
+        polynomials=device.polynomials,
         held_regulator=Regulation(*(edge.regulation() * inside).reshape(3, *size)),
     )
+    if line.hoppings:
+        raise InputError(
+            "a lead cannot take terms with momentum. Use an ideal contact, or let the terms' "
+            "fields vanish on the sites next to the lead."
+        )
+    if line.lattice.has_pole(1 - axis) and not (np.ptp(links) or line.regulator.acts()):
+        refuse_change_of_shape(line.velocity, 1 - axis)
     both_sides = tuple(Terminal(2 * axis + side, np.flatnonzero(inside)) for side in (0, 1))
     order = np.argsort(edge.cells[inside])
     gauge = (links / 2 if terminal.is_high else -links / 2) - turned[inside]

@@ -23,11 +23,14 @@ from tfmpi.model.walls import wall_spinors
 
 
 class LinkForm:
-    """The rows that belong to the lines `own`. Unknowns are numbered by x, then y, then axis."""
+    """The rows that belong to the lines `own`. Unknowns are numbered by x, then y, then axis.
+
+    is_turned: for a cone of negative velocity, whose tilt turns round too.
+    """
 
     is_on_sites = False
 
-    def __init__(self, system: System, own: range, time: float = 0.0) -> None:
+    def __init__(self, system: System, own: range, time: float, is_turned: bool = False) -> None:
         self._lattice = lattice = system.lattice
         self._terminals, self._cell = system.terminals, system.cell_at(time)
         has_wall = [isinstance(end, Wall) for end in lattice.ends]
@@ -37,8 +40,9 @@ class LinkForm:
         )
         # The edges of a line belong to its own cells, and to those of the line before.
         owned = range(own.start, self._size[0] if own and own.stop == lattice.nx else own.stop)
-        self.cell_lines = range(owned.start - 1, owned.stop)
-        lines = range(owned.start - 1, owned.stop + 1)
+        margin = 1 + system.reach
+        self.cell_lines = range(owned.start - margin, owned.stop + system.reach)
+        lines = range(owned.start - margin, owned.stop + margin)
         is_unknown, diagonal_terms = self._edges(lines)
         for line, *edge in pinned_edges(system, time):
             if line in owned:
@@ -50,35 +54,42 @@ class LinkForm:
         numbers = first[np.array(lines) % self._size[0], None] + place
         self._numbers = numbers[is_unknown.reshape(numbers.shape)]
         x, y, axis = np.nonzero(is_unknown)
-        own_edges = slice(*np.searchsorted(x, [1, len(lines) - 1]))
+        own_edges = slice(*np.searchsorted(x, [margin, len(lines) - margin]))
         # In half cells, so that a line of u or of v lies on each even position.
         positions = np.column_stack([2 * (x + lines.start) + axis, 2 * y + 1 - axis])
-        self.grid = Grid(positions[own_edges], 2, (not has_wall[0], not has_wall[1]))
+        is_ring = not has_wall[0], not has_wall[1]
+        self.grid = Grid(positions[own_edges], 2, is_ring, thickness=2 * system.reach)
 
         self._is_unknown = is_unknown
         self._weights = np.ones((len(self.cell_lines), lattice.ny, 4), complex)
         phases = np.stack(system.gauge_at(time).links(self.cell_lines), axis=-1)
         self._weights[..., 1::2] = np.exp(1j * phases)
-        self._counter_term = None
+        speeds = system.velocity.speeds(self.cell_lines, time, is_turned)
+        self._of_cells = self._cell.phi(speeds), self._cell.slopes(speeds)
         if self._cell is MASSIVE:
             regulation = system.regulator.on(self.cell_lines, time)
             self._weights *= np.exp(edge_masses(regulation.mass))
-            self._counter_term = counter_term(*regulation)
+            phi, slopes = self._of_cells
+            self._of_cells = phi, slopes + counter_term(*regulation, speeds)[..., None] / 2 * phi
         self._phi, slopes = self._means_and_slopes(np.ones(4))
-        self._phi_dagger = dagger(self._phi)[own_edges]
-        kinetic = self._phi_dagger @ slopes + dagger(slopes)[own_edges] @ self._phi
+        self.own_phi_dagger = dagger(self._phi)[own_edges]
+        kinetic = self.own_phi_dagger @ slopes + dagger(slopes)[own_edges] @ self._phi
         on_diagonal = diagonal(diagonal_terms[is_unknown])[own_edges]
         self.kinetic = self._by_unknown(kinetic + on_diagonal)
-        self.metric = self._by_unknown(self._phi_dagger @ self._phi)
-        self._own_cells = slice(2 * lattice.ny, (1 + len(own)) * 2 * lattice.ny)
+        self.metric = self._by_unknown(self.own_phi_dagger @ self._phi)
+        self._own_cells = slice(margin * 2 * lattice.ny, (margin + len(own)) * 2 * lattice.ny)
         self.phi = self._on_own_cells(self._phi)
-        self.phi_dagger = self._by_cell(self._phi_dagger)
+        self.phi_dagger = self._by_cell(self.own_phi_dagger)
         if self._terminals:
             self.ports = self._open_edges(lines, own_edges)
 
+    def wide_phi(self, axis: int | None = None) -> Sparse:
+        """Φ on all cell lines, or its derivative by the phases along an axis."""
+        return self._by_unknown(self._phi if axis is None else self._turned(axis)[0])
+
     def between(self, fields: Sparse, other: "LinkForm", conjugates: tuple[bool, bool]) -> Sparse:
         """Φ† W Φ with the other form's Φ on the right, for W on the cell lines."""
-        left, right = map(conjugated, (self._phi_dagger, other._phi), conjugates)
+        left, right = map(conjugated, (self.own_phi_dagger, other._phi), conjugates)
         return self._by_unknown(left @ (fields @ right))
 
     def derivative(self, axis: int) -> Derivative:
@@ -97,8 +108,10 @@ class LinkForm:
 
     def _by_phase(self, axis: int) -> list[Sparse]:
         """The derivatives of Φ and of G."""
-        turned = 1j * np.eye(4)[2 * axis + 1]
-        return [self._on_own_cells(matrix) for matrix in self._means_and_slopes(turned)]
+        return [self._on_own_cells(matrix) for matrix in self._turned(axis)]
+
+    def _turned(self, axis: int) -> tuple[Sparse, Sparse]:
+        return self._means_and_slopes(1j * np.eye(4)[2 * axis + 1])
 
     def _open_edges(self, lines: range, own_edges: slice) -> Sparse:
         """From the open edges to the unknowns."""
@@ -162,25 +175,22 @@ class LinkForm:
     def _means_and_slopes(self, factors: Array) -> tuple[Sparse, Sparse]:
         """Φ, and G + W_M Φ/2, with which the kinetic term is Φ†G + G†Φ. The factors multiply each
         cell's four edges."""
-        ny, is_unknown, cell = self._lattice.ny, self._is_unknown, self._cell
+        ny, is_unknown = self._lattice.ny, self._is_unknown
         local = np.where(is_unknown, np.cumsum(is_unknown).reshape(is_unknown.shape) - 1, -1)
         on_top = np.roll(local[:-1, :, 1], -1, axis=1)
         columns = np.stack([local[:-1, :, 0], local[1:, :, 0], local[:-1, :, 1], on_top], -1)
         columns = columns[:, :ny]
         is_entry = (columns >= 0) & self._inside(self.cell_lines)[:, :ny, None]
 
-        def matrix(of_cell: Array, pattern: Array) -> Sparse:
-            spins, edges = np.nonzero(pattern * factors)
+        def matrix(of_cell: Array) -> Sparse:
+            spins, edges = np.nonzero(of_cell.reshape(-1, 2, 4).any(axis=0) * factors)
             values = of_cell[..., spins, edges] * factors[edges] * self._weights[..., edges]
             kept = is_entry[..., edges]
             per_row = np.stack([kept[..., spins == spin].sum(axis=-1) for spin in (0, 1)], axis=-1)
             entries = values[kept], columns[..., edges][kept], np.append(0, np.cumsum(per_row))
             return csr(entries, (per_row.size, len(self._numbers)))
 
-        slopes = cell.slopes
-        if self._counter_term is not None:
-            slopes = slopes + self._counter_term[..., None] / 2 * cell.phi
-        return matrix(cell.phi, cell.phi), matrix(slopes, cell.slopes)
+        return matrix(self._of_cells[0]), matrix(self._of_cells[1])
 
     def _on_own_cells(self, rows: Sparse) -> Sparse:
         return self._by_unknown(rows[self._own_cells])

@@ -8,8 +8,11 @@ from tfmpi import _arguments as check
 from tfmpi._running_task import UngivenSample, checked_sample
 from tfmpi._types import Array
 from tfmpi.errors import InputError, complex_pairing_explained
-from tfmpi.model.declared_fields import FIELDS, DeclaredFields
+from tfmpi.model.bloch import refuse_bent_bands
+from tfmpi.model.declared_fields import FIELDS, DeclaredFields, Kind
+from tfmpi.model.disorder import Disorder
 from tfmpi.model.lattice import Lattice
+from tfmpi.model.momentum import CONSTANT, checked_polynomial
 from tfmpi.model.reading import ReadsFunctionsOnce, for_this_task
 from tfmpi.model.schemes import SCHEMES
 from tfmpi.model.spinor import checked_cones, checked_matrix
@@ -22,7 +25,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Model(DeclaredFields, ReadsFunctionsOnce):
-    """H = v σ·(k + A) + potential + mass σ_z + terms, discretized by `scheme`.
+    """H = Σ (v_a σ_a + b_a)(k + A)_a + potential + mass σ_z + terms, discretized by `scheme`.
 
     Units are ħ = a = e = 1, and energies are in ħv/a for a velocity of 1. A *field* is a number, an
     array that broadcasts to [nx, ny], an xarray object, a function f(x, y) or f(x, y, t), a formula
@@ -37,10 +40,13 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
     wilson_mass: m₀ of the Wilson scheme.
     seed, sample: whole numbers that select the disorder. In a task of tf.sweep, the default sample
         is the task's own.
-    cones: the velocity v of each Dirac cone.
+    cones: the velocity of each Dirac cone.
+    velocity: a field, or the pair (v_x, v_y) of fields. It multiplies each cone's own velocity.
+    tilt: the pair (b_x, b_y) of fields, which each cone's own velocity multiplies too.
     terms: pairs (matrix, field). A Hermitian 2 x 2 matrix acts on the spin of every cone, and a
         larger one has two rows a cone. "0", "x", "y" and "z" are the Pauli matrices, and "zx" is z
-        on two cones times x on the spin.
+        on two cones times x on the spin. A third entry, such as "kx**2 + ky**2", is a polynomial up
+        to the third degree that multiplies the term.
     pairing, pairing_phase: fields, for Δ = pairing exp(i pairing_phase). Giving a pairing adds the
         holes, with the Hamiltonian [[H, Δ], [Δ*, −σ_y H* σ_y]].
     vector_potential: two fields, the phases of the links along x and along y in radians. They are
@@ -52,6 +58,7 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
 
     >>> model = tf.Model(tf.Lattice(21, 21), mass=[0.2, tf.Disorder(1)], sample=3)
     >>> film = tf.Model(tf.Lattice(21, 21), cones=(1, -1), terms=[("x0", 0.1)])
+    >>> warped = tf.Model(tf.Lattice(21, 21), terms=[("z", 0.5, "kx**3 - 3 * kx * ky**2")])
     """
 
     lattice: Lattice
@@ -79,6 +86,7 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
         )
         with complex_pairing_explained():
             self._system.check()
+        refuse_bent_bands(self._system)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some arguments changed, as in model.replace(sample=4)."""
@@ -87,11 +95,12 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
     def fields(self, time: float = 0.0) -> "xr.Dataset":
         """The fields on (x, y) at this time, with this sample's disorder.
 
-        They are potential, mass and flux; the regulator in use, with its sign; a_x and a_y, the
-        link phases in use, which include the twists and the vector potential; inside, which marks
-        the shape; term_0, term_1, ... for the terms; and for a superconductor, pairing and
-        pairing_phase. With flux or vortices, that includes the London phase, and superflow_x and
-        superflow_y are the gauge-invariant phase differences on the superconductor's links.
+        They are potential, mass and flux; velocity_x, velocity_y, tilt_x and tilt_y; the regulator
+        in use, with its sign; a_x and a_y, the link phases in use, which include the twists and the
+        vector potential; inside, which marks the shape; term_0, term_1, ... for the terms; and for
+        a superconductor, pairing and pairing_phase. With flux or vortices, that includes the London
+        phase, and superflow_x and superflow_y are the gauge-invariant phase differences on the
+        superconductor's links.
 
         >>> float(tf.Model(tf.Lattice(3, 3), mass="x").fields().mass[2, 0])
         2.0
@@ -124,12 +133,17 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
         size = self.lattice.nx, self.lattice.ny
         given: dict[str, Any] = {}
         for name, kind in FIELDS.items():
-            if (field := self._read(name, size)) is not None or kind.default is not None:
-                given |= dict(zip(kind.parts, field, strict=True)) if kind.parts else {name: field}
-        matrices = []
-        for n, (matrix, field) in enumerate(self._read("terms", size)):
+            field = self._read(name, size)
+            if kind.parts and _is_pair(kind, field):
+                given |= dict(zip(kind.parts, field, strict=True))
+            elif field is not None or kind.default is not None:
+                given[kind.parts[0] if kind.parts else name] = field
+        matrices, polynomials = [], []
+        for n, (matrix, field) in enumerate(term[:2] for term in self._read("terms", size)):
             matrices.append(checked_matrix(f"terms.{n}.matrix", matrix, len(self.cones)))
-            given[f"term_{n}"] = field
+            given[f"term_{n}"], momentum = field, self.terms[n][2:]
+            key = f"terms.{n}.momentum"
+            polynomials.append(checked_polynomial(key, *momentum) if momentum else CONSTANT)
         return System(
             lattice=self.lattice,
             scheme=self.scheme,
@@ -139,6 +153,7 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
             sample=int(self.sample),
             cones=self.cones,
             matrices=tuple(matrices),
+            polynomials=tuple(polynomials),
             vortices=self.vortices,
         )
 
@@ -157,19 +172,26 @@ def field_values(system: System, time: float) -> dict[str, Array]:
     return values
 
 
-def _checked_terms(given: Any) -> tuple[tuple[Any, Any], ...]:
+def _checked_terms(given: Any) -> tuple[tuple[Any, ...], ...]:
     is_list = isinstance(given, list | tuple)
-    if not is_list or not all(isinstance(term, list | tuple) and len(term) == 2 for term in given):
-        problem = 'give a list of pairs (matrix, field), such as [("x", 0.1)].'
-        raise InputError(problem, "terms", given)
-    return tuple((check.frozen(matrix), check.frozen(field)) for matrix, field in given)
+    if not is_list or not all(isinstance(t, list | tuple) and len(t) in (2, 3) for t in given):
+        problem = 'give a list of pairs (matrix, field), such as [("x", 0.1)], or with a momentum '
+        raise InputError(problem + 'such as [("0", 0.1, "kx**2")].', "terms", given)
+    return tuple(tuple(map(check.frozen, term)) for term in given)
 
 
 def _checked_field(name: str, given: Any) -> Any:
-    given = check.listed(given)
-    if given is None or not FIELDS[name].parts:
-        return check.frozen(given)
-    is_pair = isinstance(given, list | tuple) or getattr(given, "ndim", 0) in (1, 3)
-    if not is_pair or len(given) != 2:
-        raise InputError('give two fields, such as ["-0.01 * t", 0].', name, given)
-    return check.frozen(given[0]), check.frozen(given[1])
+    given, kind = check.listed(given), FIELDS[name]
+    if kind.parts and _is_pair(kind, given):
+        return check.frozen(given[0]), check.frozen(given[1])
+    if kind.parts and not kind.may_be_single and not (given is None is kind.default):
+        raise InputError('give two fields, for x and for y, such as [0, "0.01 * x"].', name, given)
+    return check.frozen(given)
+
+
+def _is_pair(kind: Kind, given: Any) -> bool:
+    """Where one field may stand for both, a list with disorder is a sum."""
+    is_list = isinstance(given, list | tuple)
+    if not ((is_list or getattr(given, "ndim", 0) in (1, 3)) and len(given) == 2):
+        return False
+    return not (kind.may_be_single and any(isinstance(part, Disorder) for part in given))

@@ -13,18 +13,41 @@ from scipy.sparse import csgraph
 
 from tfmpi._sparse import csr
 from tfmpi._types import Array
+from tfmpi.errors import InputError
 from tfmpi.model.cell import PLAIN, Cell
 from tfmpi.model.fields import chunks
 from tfmpi.model.gauge import Gauge
 from tfmpi.model.lattice import Lattice
 from tfmpi.model.system import System
+from tfmpi.model.velocity import Velocity
 from tfmpi.model.walls import open_links, wall_spinors
 
 TOLERANCE = 1e-11  # on a phase or a wall's angle
 
 
-def pinned_edges(system: System, time: float = 0.0) -> Iterator[tuple[int, int, int]]:
+def pinned_edges(system: System, time: float = 0.0) -> list[tuple[int, int, int]]:
     """One unknown (x, y, axis) for each such vector. A contact or a regulator removes it too."""
+    edges, velocity = list(_of_a_plain_cone(system, time)), system.velocity
+    if edges and velocity.is_tilted and system.lattice.has_walls:
+        problem = "between these walls a tilt gives the lattice's second cone a spurious level."
+        raise InputError(f'{problem} Use the usual "wall", or give a regulator.', "tilt")
+    if edges and velocity.changes_shape(0, time):
+        refuse_change_of_shape(velocity, 1, time)
+    return edges
+
+
+def refuse_change_of_shape(velocity: Velocity, axis: int, time: float = 0.0) -> None:
+    """Along an axis that has the momentum π. The vector would then get a physical field."""
+    if velocity.changes_shape(axis, time):
+        raise InputError(
+            "this lattice has the momentum π, where a cone whose anisotropy or tilt varies gives "
+            "the lattice's second cone a spurious level. Use an odd number of periodic sites, "
+            'another twist or momentum, or the usual "wall".',
+            "tilt" if velocity.is_tilted else "velocity",
+        )
+
+
+def _of_a_plain_cone(system: System, time: float) -> Iterator[tuple[int, int, int]]:
     lattice, gauge, cell = system.lattice, system.gauge_at(time), system.cell_at(time)
     if lattice.region is None:
         spinors = _allowed_spinors(lattice, [axis for axis in (0, 1) if not lattice.wraps(axis)])

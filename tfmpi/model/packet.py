@@ -8,9 +8,10 @@ import numpy as np
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError
+from tfmpi.model.bloch import cones_at, hops_at, value_at
 from tfmpi.model.fields import chunks
 from tfmpi.model.lattice import Lattice, Wall
-from tfmpi.model.onsite import SiteMatrices
+from tfmpi.model.schemes import SCHEMES, Tangent
 from tfmpi.model.site_form import SiteForm
 from tfmpi.model.spinor_form import SpinorForm
 from tfmpi.model.system import System
@@ -121,15 +122,17 @@ def spinor_of(packet: WavePacket, system: System, scheme: str) -> Array:
     spinor = packet.spinor
     if spinor is None:
         x, y = (round(position) for position in packet.centre)
-        terms = np.zeros((2, 2), complex)
+        site, bloch = (x % system.lattice.nx, y % system.lattice.ny), np.zeros((2, 2), complex)
         for term in system.terms:
-            value = term.field.without_disorder.on(range(x, x + 1))[0, y % system.lattice.ny]
-            terms += value * term.matrix[:2, :2]
-        cell = Lattice(1, 1, packet.momentum)
-        cone = System(cell, scheme, system.wilson_mass, cones=system.cones[:1])
-        form = SpinorForm(SiteForm, cone, range(1))
-        bloch = form.kinetic + form.between(SiteMatrices(terms[..., None, None], 2))
-        spinor = np.linalg.eigh(bloch.toarray())[1][:, 1]
+            bloch += value_at(term.field, site) * term.matrix[:2, :2]
+        if SCHEMES[scheme] is Tangent:
+            k = np.array(packet.momentum)[:, None]
+            bloch += (cones_at(system, site, *k) + hops_at(system, site, *k))[0, :2, :2]
+        else:
+            cell = Lattice(1, 1, packet.momentum)
+            cone = System(cell, scheme, system.wilson_mass, cones=system.cones[:1])
+            bloch += SpinorForm(SiteForm, cone, range(1)).kinetic.toarray()
+        spinor = np.linalg.eigh(bloch)[1][:, 1]
         spinor *= np.exp(-1j * np.angle(spinor[0]))
     return np.pad(spinor, (0, system.spinor.size - len(spinor)))
 

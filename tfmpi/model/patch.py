@@ -12,7 +12,7 @@ from tfmpi.model.lattice import Lattice
 
 
 def spin(matrix: Array, operator: Sparse) -> Sparse:
-    """A 2 x 2 matrix times an operator on sites, with the spin index fastest."""
+    """A matrix on the spinor times an operator on sites, with the spinor's index fastest."""
     return sparse.kron(operator, sparse.coo_array(matrix), format="csr")
 
 
@@ -26,6 +26,12 @@ def conjugated(operator: Sparse, is_wanted: bool) -> Sparse:
 
 def diagonal(values: Array) -> Sparse:
     return sparse.diags_array(values.ravel(), format="csr")
+
+
+def translation(hops: Array, axis: int) -> Sparse:
+    """Σ hops(n) |n⟩⟨n + e|, round the ends of the sites [line, y]."""
+    following = np.roll(np.arange(hops.size).reshape(hops.shape), -1, axis)
+    return csr((hops.ravel(), following.ravel(), np.arange(hops.size + 1)), (hops.size, hops.size))
 
 
 class Patch:
@@ -47,13 +53,7 @@ class Patch:
         hop_x, hop_y = np.exp(1j * a_x), np.exp(1j * a_y)
         if not self._is_whole:
             hop_x[-1] = 0
-        site = np.arange(self.sites).reshape(a_x.shape)
-        starts = np.arange(self.sites + 1)
-        t_x, t_y = (
-            csr((hop.ravel(), np.roll(site, -1, axis).ravel(), starts), self.one.shape)
-            for axis, hop in enumerate((hop_x, hop_y))
-        )
-        return t_x, t_y
+        return translation(hop_x, 0), translation(hop_y, 1)
 
     def own_rows(self, operator: Sparse) -> Sparse:
         """The rank's rows of a spinor operator, with columns numbered across the whole lattice."""

@@ -53,6 +53,7 @@ def assemble(system: System, own: range, time: float = 0.0, *, free: bool = Fals
     """The pencil that the solvers use. `free` leaves out the terms on the sites."""
     lattice = system.lattice
     is_uniform = not (system.has_link_phases or lattice.region or system.regulator.acts(time))
+    is_uniform = is_uniform and system.velocity.is_plain and not system.hoppings
     if is_uniform and system.components <= _MAX_KEPT_COMPONENTS and not system.is_unit_cell:
         form = _uniform_form(
             lattice.size, lattice.ends, system.scheme, system.wilson_mass, system.spinor, own
@@ -131,14 +132,15 @@ def is_chiral(system: System) -> bool:
     """Whether H takes spin up to spin down by one square block, and has nothing else."""
     if system.spinor.size > 2 or system.lattice.has_walls or system.regulator.acts():
         return False
-    if any(term.matrix.diagonal().any() for term in system.terms):
+    matrices = [term.matrix for term in system.terms] + [term.matrix for term in system.hoppings]
+    if system.velocity.is_tilted or any(matrix.diagonal().any() for matrix in matrices):
         return False
     return SCHEMES[system.scheme].is_chiral and not has_null_vectors(system)
 
 
 def is_majorana(system: System) -> bool:
     """Whether χ → σ_x χ* takes H to −H, as it does for one cone with a mass alone."""
-    others = set(system.features()) - {"regulator"}
+    others = set(system.features()) - {"regulator", "velocity", "tilt"}
     has_mass_alone = system.is_tangent and not (others or system.has("potential"))
     return has_mass_alone and all(map(_is_its_own_conjugate, system.lattice.ends))
 
@@ -154,6 +156,8 @@ def refuse_singular_metric(system: System) -> None:
     if system.is_tangent and not system.uses_link_form:
         system.lattice.refuse_pole(other_way=", or the default scheme")
     lattice = system.lattice
+    if not system.velocity.is_plain:
+        has_null_vectors(system)  # which may refuse
     for axis in filter(lattice.has_pole, (0, 1) if system.is_tangent else ()):
         if lattice.size[axis] == 1 and not (system.has_link_phases or system.regulator.acts()):
             raise InputError(
@@ -168,6 +172,7 @@ def refuse_singular_metric(system: System) -> None:
 def refuse_index_overflow(system: System, ranks: int, per_site: int | None = None) -> None:
     (nx, ny), flavours = system.lattice.size, len(system.spinor.flavours)
     nonzeros = (per_site or (14 if system.uses_link_form else 36)) * flavours**2 * nx * ny
+    nonzeros *= (1 + system.reach) ** 2
     if system.spinor.size * nx * ny > _MAX_INDEX:
         problem = "there are more rows than 32-bit indices can count. Use a smaller lattice"
     elif nonzeros > _MAX_INDEX * ranks:

@@ -15,7 +15,7 @@ class SiteForm:
 
     is_on_sites = True
 
-    def __init__(self, system: System, own: range, time: float = 0.0) -> None:
+    def __init__(self, system: System, own: range, time: float, is_turned: bool = False) -> None:
         lattice = system.lattice
         scheme = (
             WalledTangent() if lattice.has_walls else SCHEMES[system.scheme](system.wilson_mass)

@@ -36,6 +36,11 @@ class Flavour(NamedTuple):
     def components(self) -> slice:
         return slice(2 * self.number, 2 * self.number + 2)
 
+    @property
+    def is_turned(self) -> bool:
+        """Whether its cone has a negative velocity."""
+        return self.charge * self.velocity < 0
+
     def as_electron(self, chi: Array) -> Array:
         """Its part of a field [..., component], turned so that it moves by |scale| K."""
         turned = chi[..., self.components] @ self.rotation.conj()

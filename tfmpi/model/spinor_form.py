@@ -1,6 +1,8 @@
 """The matrices of all cones, electrons and holes, put together from those of one cone."""
 
+import functools
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -8,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from tfmpi._sparse import csr
-from tfmpi._types import Array, Grid, Sparse
+from tfmpi._types import Array, Sparse
 from tfmpi.model.link import LinkForm
 from tfmpi.model.onsite import SiteMatrices
-from tfmpi.model.patch import conjugated
+from tfmpi.model.patch import conjugated, dagger
 from tfmpi.model.schemes import Derivative
 from tfmpi.model.site_form import SiteForm
 from tfmpi.model.spinor import Flavour
@@ -27,10 +29,16 @@ class SpinorForm:
         self, kind: type[LinkForm | SiteForm], system: System, own: range, time: float = 0.0
     ) -> None:
         self._spinor = system.spinor
-        electrons = kind(system, own, time)
-        self._forms: dict[int, Any] = {1: electrons, -1: electrons}
-        if system.spinor.has_holes and system.is_unit_cell:
-            self._forms[-1] = kind(system.conjugate_of_holes(), own, time)
+        self._forms: list[Any] = []  # of each flavour. Most share theirs
+        distinct: dict[tuple[bool, bool], Any] = {}
+        for flavour in system.spinor.flavours:
+            has_own_twists = flavour.charge < 0 and system.is_unit_cell
+            key = has_own_twists, flavour.is_turned and system.velocity.is_tilted
+            if key not in distinct:
+                of_flavour = system.conjugate_of_holes() if has_own_twists else system
+                distinct[key] = kind(of_flavour, own, time, is_turned=key[1])
+            self._forms.append(distinct[key])
+        electrons = self._forms[0]
         self.cell_lines, self._on_sites = electrons.cell_lines, kind.is_on_sites
         unknowns = self._on_sites, self._on_sites
         self.kinetic = self._repeated(lambda form: form.kinetic, unknowns, is_scaled=True)
@@ -41,8 +49,15 @@ class SpinorForm:
             self.phi_dagger = self._repeated(lambda form: form.phi_dagger, (self._on_sites, True))
         grid, count = electrons.grid, len(system.spinor.flavours)
         if count > 1:
-            grid = Grid(grid.positions.repeat(count, axis=0), grid.step, grid.is_ring)
+            grid = replace(grid, positions=grid.positions.repeat(count, axis=0))
         self.grid = grid
+        self._hops = system.hops(self.cell_lines, time) if system.hoppings else None
+        if self._hops:
+            width = system.spinor.size * system.lattice.ny
+            first = (own.start - self.cell_lines.start) * width
+            self._own_cells = slice(first, first + len(own) * width)
+            left = self._repeated(lambda form: form.own_phi_dagger, (False, True))
+            self.kinetic = self.kinetic + left @ (self._hops.matrix @ self._wide_phi())
 
     def between(self, fields: SiteMatrices) -> Sparse:
         """Φ† W Φ, for W on the cell lines."""
@@ -50,7 +65,7 @@ class SpinorForm:
         for row, column in product(self._spinor.flavours, repeat=2):
             if (block := fields.between(row, column)) is not None:
                 conjugates = row.charge < 0, column.charge < 0
-                left, right = self._forms[row.charge], self._forms[column.charge]
+                left, right = self._forms[row.number], self._forms[column.number]
                 blocks.append((row, column, left.between(block, right, conjugates)))
         if not blocks:  # on these lines
             return sparse.csr_array(self.kinetic.shape, dtype=complex)
@@ -58,33 +73,59 @@ class SpinorForm:
 
     def derivative(self, axis: int) -> Derivative:
         """Of a form that is not a unit cell. One on the sites must own all lines."""
-        of_one_cone = self._forms[1].derivative(axis)
+        of_forms = {form: form.derivative(axis) for form in set(self._forms)}
 
-        def repeated(
-            matrix: Sparse, is_scaled: bool = False, on_sites: bool = self._on_sites
-        ) -> Sparse:
-            return self._repeated(lambda _: matrix, (True, on_sites), is_scaled)
+        def repeated(part: int, pair: int, side: int, on_sites: bool, is_scaled: bool) -> Sparse:
+            return self._repeated(
+                lambda form: of_forms[form][part][pair][side], (True, on_sites), is_scaled
+            )
 
-        return Derivative(
-            kinetic=[(repeated(a, is_scaled=True), repeated(b)) for a, b in of_one_cone.kinetic],
-            phi=[(repeated(a, on_sites=True), repeated(b)) for a, b in of_one_cone.phi],
-        )
+        first, on_sites = of_forms[self._forms[0]], self._on_sites
+        kinetic = [
+            (repeated(0, n, 0, on_sites, True), repeated(0, n, 1, on_sites, False))
+            for n in range(len(first.kinetic))
+        ]
+        phi = [
+            (repeated(1, n, 0, True, False), repeated(1, n, 1, on_sites, False))
+            for n in range(len(first.phi))
+        ]
+        if self._hops:
+            own, wide = self._own_cells, self._wide_phi()
+            kinetic += [(self._hops.matrix[own] @ wide, phi[0][1])]
+            kinetic += [(a[own] @ wide, b[own] @ wide) for a, b in self._hops.derivative(axis)]
+        return Derivative(kinetic, phi)
 
     def mixed_derivative(self) -> Sparse:
-        """Of the link form, with all lines."""
-        return self._repeated(lambda form: form.mixed_derivative(), (False, False), is_scaled=True)
+        """Of the link form, with all lines. It leaves out that of K itself, which is symmetric."""
+        mixed = self._repeated(lambda form: form.mixed_derivative(), (False, False), is_scaled=True)
+        if not self._hops:
+            return mixed
+        hops, own, zero = self._hops, self._own_cells, 0 * self._hops.matrix
+        phi, phi_x, phi_y = map(self._wide_phi, (None, 0, 1))
+        halves = (sum((dagger(a) @ b for a, b in hops.derivative(axis)), zero) for axis in (0, 1))
+        k_x, k_y = (half + dagger(half) for half in halves)
+        for left, middle, right in (
+            (phi_x, hops.matrix, phi_y),
+            (phi, k_x, phi_y),
+            (phi_x, k_y, phi),
+        ):
+            mixed = mixed + dagger(left[own]) @ (middle[own] @ right)
+        return mixed
 
     def ports(self) -> Sparse:
         """With contacts: from the open edges, with the flavour fastest, to the unknowns."""
         return self._repeated(lambda form: form.ports, (False, False))
 
+    def _wide_phi(self, axis: int | None = None) -> Sparse:
+        return self._repeated(lambda form: form.wide_phi(axis), (True, False))
+
     def _repeated(
         self, part: Callable[[Any], Sparse], on_sites: tuple[bool, bool], is_scaled: bool = False
     ) -> Sparse:
         """is_scaled: whether each flavour's block is in proportion to its velocity."""
-        blocks = []
+        blocks, part = [], functools.cache(part)
         for flavour in self._spinor.flavours:
-            block = conjugated(part(self._forms[flavour.charge]), flavour.charge < 0)
+            block = conjugated(part(self._forms[flavour.number]), flavour.charge < 0)
             factor = flavour.scale if is_scaled else 1
             blocks.append((flavour, flavour, block if factor == 1 else factor * block))
         return self._joined(blocks, on_sites)

@@ -20,11 +20,13 @@ from tfmpi.model.gauge import CutGauge, FluxGauge, Gauge, InducedGauge, ShiftedG
 from tfmpi.model.holes import enclosed_squares
 from tfmpi.model.lattice import Lattice, Wall
 from tfmpi.model.london import London
+from tfmpi.model.momentum import CONSTANT, Hopping, Hops
 from tfmpi.model.onsite import SiteMatrices, Term, summed
 from tfmpi.model.regulator import Regulation, Regulator
 from tfmpi.model.schemes import SCHEMES, Tangent
 from tfmpi.model.spinor import SIGMA_0, SIGMA_X, SIGMA_Y, SIGMA_Z, Spinor
 from tfmpi.model.staircase import refuse_walls_near_zigzag
+from tfmpi.model.velocity import NAMES, Velocity
 from tfmpi.model.vortices import Position, placed, unfit_for_a_torus
 from tfmpi.model.walls import wall_angles
 
@@ -44,6 +46,7 @@ class System(PickledByArguments):
     sample: int = 0
     cones: tuple[float, ...] = (1.0,)
     matrices: tuple[Array, ...] = ()
+    polynomials: tuple[Array, ...] = ()  # of the momentum, one for each matrix
     vortices: tuple[Position, ...] | None = None
     is_frozen: bool = False  # whether the fields are held as they are at t = 0
     is_unit_cell: bool = False  # whether the twists are a Bloch momentum, which holes share
@@ -110,13 +113,29 @@ class System(PickledByArguments):
         named = [(name, key, kind.stream) for name, key, kind in SCALAR_FIELDS]
         for n in range(len(self.matrices)):
             named.append((f"term_{n}", f"terms.{n}.field", FIRST_TERM + n))
-        fields = {}
+        fields: dict[str, Field] = {}
+        is_round = "velocity_y" not in self.given
         for name, key, stream in named:
             identity = self.seed, self.sample, stream
             needed = self._needs_flux if name == "flux" else self.lattice.inside
-            field = Field(key, self.given.get(name, 0), self.lattice.size, identity, needed)
+            is_velocity = name.startswith("velocity")
+            key = "velocity" if is_velocity and is_round else key
+            given = self.given.get(name, int(is_velocity))
+            field = Field(key, given, self.lattice.size, identity, needed)
             fields[name] = field.held() if self.is_frozen else field
+        if is_round:
+            fields["velocity_y"] = fields["velocity_x"]  # with the very same disorder
         return fields
+
+    @cached_property
+    def velocity(self) -> Velocity:
+        fields = [self.fields[name] for name in NAMES]
+        return Velocity(fields, self.lattice)
+
+    @property
+    def cone_speeds(self) -> Array:
+        """The typical speed of each cone, for estimates."""
+        return np.asarray(np.abs(self.cones) * self.velocity.typical)
 
     def _needs_flux(self, lines: range) -> Array:
         """The flux through a hole counts. So does all of it on a tube, which it may thread."""
@@ -169,12 +188,33 @@ class System(PickledByArguments):
         """All that is on the sites and does not vanish. No solver knows more of them than this."""
         spinor, fields = self.spinor, self.fields
         matrices = {"potential": SIGMA_0, "mass": SIGMA_Z}
-        matrices |= {f"term_{n}": matrix for n, matrix in enumerate(self.matrices)}
+        for n, polynomial in enumerate(self.polynomials):
+            matrices[f"term_{n}"] = polynomial[0, 0] * self.matrices[n]
         terms = [Term(spinor.matrix(matrix), fields[name]) for name, matrix in matrices.items()]
         if spinor.has_holes:
             swap = np.kron(SIGMA_X, np.eye(spinor.size // 2))
             terms.append(Term(swap, fields["pairing"], self.pairing_phase))
         return [term for term in terms if term.matrix.any() and not term.field.vanishes]
+
+    @cached_property
+    def hoppings(self) -> list[Hopping]:
+        """The terms with momentum that do not vanish."""
+        terms = [
+            Hopping(self.spinor.matrix(matrix), self.fields[f"term_{n}"], p * (CONSTANT == 0))
+            for n, (matrix, p) in enumerate(zip(self.matrices, self.polynomials, strict=True))
+        ]
+        return [t for t in terms if t.polynomial.any() and t.matrix.any() and not t.field.vanishes]
+
+    @cached_property
+    def reach(self) -> int:
+        """The most lines that a term hops over."""
+        return max((term.reach for term in self.hoppings), default=0)
+
+    def hops(self, lines: range, time: float) -> Hops:
+        gauges = {1: self, -1: self.conjugate_of_holes() if self.is_unit_cell else self}
+        charges = self.spinor.charges
+        phases = {q: np.array(gauges[q].gauge_at(time).links(lines)) for q in set(charges)}
+        return Hops(self.hoppings, self.lattice, charges, phases, lines, time)
 
     def onsite(self, lines: range, time: float = 0.0) -> SiteMatrices:
         total = summed(self.terms, self.spinor.size, lines, self.lattice.ny, time)
@@ -182,7 +222,7 @@ class System(PickledByArguments):
 
     @cached_property
     def gaps(self) -> Gaps:
-        return Gaps(self.terms, self.spinor, self.lattice)
+        return Gaps(self.terms, self.spinor, self.velocity)
 
     @property
     def _has_default_regulator(self) -> bool:
@@ -245,8 +285,9 @@ class System(PickledByArguments):
 
     def check(self) -> None:
         self._refuse_what_the_scheme_lacks()
-        for field in self.fields.values():
+        for field in dict.fromkeys(self.fields.values()):
             field.check()
+        self.velocity.typical  # noqa: B018  (a cone that tips over is refused now)
         if self.vortices is not None and not self.spinor.has_holes:
             raise InputError("these lie in a superconductor. Give pairing too.", "vortices")
         if self.has("pairing_phase") and not self.spinor.has_holes:
@@ -295,10 +336,12 @@ class System(PickledByArguments):
     def keeps_time_reversal(self) -> bool:
         twists = np.sin([self.lattice.twist(axis) for axis in (0, 1)])
         is_odd = self.scheme == "wilson" or self.bare_walls or self.has_link_phases
-        if is_odd or abs(twists).max() > 1e-12:
+        if is_odd or self.velocity.is_tilted or abs(twists).max() > 1e-12:
             return False
         flip = np.kron(np.eye(self.spinor.size // 2), SIGMA_Y)
-        is_even = (np.allclose(flip @ t.matrix.conj() @ flip, t.matrix) for t in self.terms)
+        parts = [(term.matrix, 0) for term in self.terms]
+        parts += [(term.matrix, n) for term in self.hoppings for n in term.degrees]
+        is_even = (np.allclose(flip @ m.conj() @ flip, (-1) ** n * m) for m, n in parts)
         has_complex_gap = self.spinor.has_holes and not self.pairing_phase.is_uniform
         return all(is_even) and not (has_complex_gap or self.regulator.acts())
 
@@ -313,7 +356,7 @@ class System(PickledByArguments):
     @property
     def kinetic_part_changes(self) -> bool:
         kinetic = (self.fields[name] for name, _, kind in SCALAR_FIELDS if kind.is_kinetic)
-        return any(field.depends_on_time for field in kinetic)
+        return any(field.depends_on_time for field in (*kinetic, *(t.field for t in self.hoppings)))
 
     def features(self) -> list[str]:
         """The arguments in use that go beyond one cone with a potential and a mass."""
@@ -324,6 +367,9 @@ class System(PickledByArguments):
             "cones": self.cones != (1.0,),
             "pairing": self.spinor.has_holes,
             "terms": any(self.has(f"term_{n}") for n in range(len(self.matrices))),
+            "velocity": not self.velocity.is_one,
+            "tilt": self.velocity.is_tilted,
+            "terms with momentum": bool(self.hoppings),
         }
         return [name for name, is_used in used.items() if is_used]
 
@@ -340,6 +386,11 @@ class System(PickledByArguments):
             problem = 'this scheme has no walls or shapes. Use "tangent", or periodic boundaries.'
         elif self.has("regulator") and self.scheme not in ("tangent", "link"):
             problem = 'this scheme takes no regulator. Use "tangent", or leave the regulator out.'
+        elif (self.hoppings or not self.velocity.is_plain) and self.scheme not in (
+            "tangent",
+            "link",
+        ):
+            problem = f'this scheme takes no {self.features()[-1]}. Use "tangent".'
         elif not scheme.takes_flux and self.has_link_phases:
             problem = 'this scheme takes no flux or vector_potential. Use "tangent", or neither.'
         elif not scheme.is_local and sites > most:

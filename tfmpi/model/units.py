@@ -14,7 +14,9 @@ _CHARGE, _BOLTZMANN, _HBAR = map(float, (constants.e, constants.k, constants.hba
 # The lattice's units, as a result file names them.
 ENERGY, LENGTH, TIME, MOMENTUM, FLUX = "hbar v/a", "a", "a/v", "1/a", "hbar/(e a^2)"
 PER_ENERGY, CURRENT, THERMAL_CONDUCTANCE = "a/(hbar v)", "e v/a", "k_B hbar v/(h a)"
-CONDUCTANCE, RESISTANCE = "e^2/h", "h/e^2"
+CONDUCTANCE, RESISTANCE, VELOCITY = "e^2/h", "h/e^2", "v"
+# Of the field of a term, by its degree in the momentum.
+COEFFICIENTS = ENERGY, "hbar v", "hbar v a", "hbar v a^2"
 # The constants of Units, each with its symbol and the lattice's unit of the same kind.
 # Results are shown in the last one of each kind.
 CONSTANTS = {

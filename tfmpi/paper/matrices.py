@@ -13,17 +13,21 @@ from tfmpi.solvers.matrices import own_lines
 def matrices(model: Model, comm: Any = None) -> tuple[Any, Any]:
     """H and P of Hψ = EPψ as PETSc matrices, with rows ordered by x, y and component.
 
-    These are the paper's for scheme="paper", and for a default model that needs no regulator.
-    Between walls they are not Hermitian, though their eigenvalues are real. Destroy them after use.
-    H is in units of ħv/a, and its rows are shared among the ranks of `comm`.
+    These are the paper's for scheme="paper", and for a default model that needs no regulator and
+    has no velocity, tilt or term with momentum. Between walls they are not Hermitian, though their
+    eigenvalues are real. H is in units of ħv/a, and its rows are shared among the ranks of `comm`.
+    Destroy them after use.
 
     >>> h, p = tf.matrices(tf.Model(tf.Lattice(5, 5)))
     """
     system, group, lines = own_lines(model, comm, "tf.matrices")
     refuse_index_overflow(system, group.size, per_site=36)
     is_another = system.scheme == "link" or system.has_uneven_link_phases  # than the paper's
-    if system.regulator.acts() or (
-        system.uses_link_form and is_another and not system.lattice.has_walls
+    is_real_material = system.hoppings or not system.velocity.is_plain
+    if (
+        system.regulator.acts()
+        or is_real_material
+        or (system.uses_link_form and is_another and not system.lattice.has_walls)
     ):
         rows = assemble(system, lines)
         return sparse_matrix(rows.h, group), sparse_matrix(rows.p, group)

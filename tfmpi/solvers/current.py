@@ -1,23 +1,18 @@
 """Currents on the links, which obey the lattice continuity equation. Each rank finds its own."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from tfmpi._types import Array
+from tfmpi._types import Array, Sparse
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.linalg.products import conjugate_gradients
-from tfmpi.model.cell import counter_term
+from tfmpi.model.cell import counter_term, roots
 from tfmpi.model.edges import Runs
 from tfmpi.model.schemes import SCHEMES, Sine
 from tfmpi.model.system import System
 from tfmpi.model.walls import open_links, wall_spinors
-from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.slab import Slab
 
 _TOLERANCE = 1e-14
-
-Projector = Callable[[Array], Array]
 
 
 def refuse_missing_current(system: System) -> None:
@@ -39,19 +34,40 @@ def link_currents(system: System, slab: Slab, chi: Array, time: float) -> Array:
     refuse_missing_current(system)
     phases = system.gauge_at(time).links(slab.lines)
     scheme = SCHEMES[system.scheme](system.wilson_mass)
-    w_chi = system.onsite(slab.lines, time).times(chi)
+    w_chi, total = system.onsite(slab.lines, time).times(chi), np.zeros((*slab.shape, 2))
+    if system.hoppings:
+        k_chi, total = _of_terms(system, slab, chi, time)
+        w_chi += k_chi
     regulation = system.regulator.on(slab.lines, time)
     runs = None if isinstance(scheme, Sine) else _runs(system, slab, phases, regulation.mass)
-    total = np.zeros((*slab.shape, 2))
     for flavour in system.spinor.flavours:
         part, speed = flavour.as_electron(chi), flavour.charge * flavour.scale
         if isinstance(scheme, Sine):
             total += speed * _by_hopping(scheme, slab, part, phases)
         else:
             assert runs is not None
-            w_part = flavour.as_electron(w_chi) / flavour.scale + counter_term(*regulation) * part
-            total += speed * _through_edges(runs, slab, part, w_part)
+            speeds = system.velocity.speeds(slab.lines, time, flavour.is_turned)
+            w_part = flavour.as_electron(w_chi) / flavour.scale
+            w_part += counter_term(*regulation, speeds) * part
+            total += speed * _through_edges(runs, slab, part, w_part, speeds)
     return total
+
+
+def _of_terms(system: System, slab: Slab, chi: Array, time: float) -> tuple[Array, Array]:
+    """Kχ for the terms with momentum, and their currents."""
+    wide, reach = slab.with_margins(chi, system.reach).ravel(), system.reach
+    currents = np.zeros((*slab.shape, 2))
+    if not slab.lines:
+        return chi, currents
+    hops = system.hops(range(slab.lines.start - reach, slab.lines.stop + reach), time)
+
+    def own(matrix: Sparse) -> Array:
+        return np.reshape(matrix @ wide, (-1, *chi.shape[1:]))[reach:-reach]
+
+    for axis in (0, 1):
+        for left, right in hops.derivative(axis):
+            currents[..., axis] += 2 * (own(left).conj() * own(right)).real @ system.spinor.charges
+    return own(hops.matrix), currents
 
 
 def _by_hopping(scheme: Sine, slab: Slab, chi: Array, phases: tuple[Array, Array]) -> Array:
@@ -74,42 +90,41 @@ def _runs(
     return Runs(0, a_x, onward_x, walls[0], regulator_x), along_y
 
 
-def _through_edges(runs: tuple[Runs, Runs], slab: Slab, chi: Array, w_chi: Array) -> Array:
-    """Ψ†σΨ on the right and top edge of each cell, for one cone of velocity 1."""
-    (along_x, along_y), comm = runs, slab.comm
+def _through_edges(
+    runs: tuple[Runs, Runs], slab: Slab, chi: Array, w_chi: Array, speeds: Array
+) -> Array:
+    """Ψ†σΨ on the right and top edge of each cell, where R_a χ is the mean of two edges."""
+    (along_x, along_y), comm, (even, odd) = runs, slab.comm, roots(speeds)
 
-    def infinite_in_x(field: Array) -> Array:
-        return slab.from_rows(along_x.infinite_part(slab.to_rows(field)))
+    def spread(field: Array) -> Array:
+        """R_a times a field, as [line, y, axis, spin]."""
+        field = field.reshape(*slab.shape, 1, 2) if field.ndim == 3 else field
+        return np.asarray(even * field + odd * field[..., ::-1] * [[1, 1], [-1j, 1j]])
 
-    means = [chi, chi]
+    def infinite_part(fields: Array) -> Array:
+        in_x = slab.from_rows(along_x.infinite_part(slab.to_rows(fields[:, :, 0])))
+        return np.stack([in_x, along_y.infinite_part(fields[:, :, 1])], axis=2)
+
+    def normal(block: Array) -> Array:
+        total = spread(block.reshape(means.shape)).sum(axis=2)
+        return infinite_part(spread(total)).reshape(1, means.size)
+
+    means = spread(chi)
     has_infinite_modes = comm.max(int(along_x.has_infinite_modes or along_y.has_infinite_modes))
     if has_infinite_modes:
-        means = [chi - infinite_in_x(chi), chi - along_y.infinite_part(chi)]
-    rows = slab.to_rows(means[0])
-    slopes = [slab.from_rows(along_x.derivative(rows)), along_y.derivative(means[1])]
+        means -= infinite_part(means)
+    rows = slab.to_rows(means[:, :, 0])
+    in_x, in_y = slab.from_rows(along_x.derivative(rows)), along_y.derivative(means[:, :, 1])
+    slopes = np.stack([in_x, in_y], axis=2)
     if has_infinite_modes:
-        # Their amplitudes on the edges are free, and keep Hχ clear of infinite energies.
-        excess = _split(comm, w_chi + slopes[0] + slopes[1], infinite_in_x, along_y.infinite_part)
-        slopes = [slope - part for slope, part in zip(slopes, excess, strict=True)]
-    current_x = slab.from_rows(along_x.current(rows, slab.to_rows(slopes[0])))
-    return np.stack([current_x, along_y.current(means[1], slopes[1])], axis=-1)
-
-
-def _split(comm: Comm, field: Array, first: Projector, second: Projector) -> tuple[Array, Array]:
-    """A part in the range of each projector, such that the rest of the field lies in neither.
-
-    The second part x solves Π₂(1 − Π₁)x = Π₂(1 − Π₁)field, by conjugate gradients.
-    """
-
-    def reduced(block: Array) -> Array:
-        vector = block.reshape(field.shape)
-        return second(vector - first(vector)).reshape(1, field.size)
-
-    norm = np.sqrt(comm.sum(np.vdot(field, field).real))
-    try:
-        solution = conjugate_gradients(comm, reduced, reduced(field)[0], _TOLERANCE * norm)
-    except ConvergenceError:
-        advice = "Change the wall's angle a little."
-        raise ConvergenceError(f"the current did not converge. {advice}") from None
-    part = solution.reshape(field.shape)
-    return first(field - part), part
+        # Their amplitudes on the edges are free. A least-squares fit keeps Hχ clear of them.
+        h_chi = spread(w_chi + spread(slopes).sum(axis=2))
+        tolerance = _TOLERANCE * np.sqrt(comm.sum(np.vdot(h_chi, h_chi).real))
+        try:
+            excess = conjugate_gradients(comm, normal, infinite_part(h_chi).ravel(), tolerance)
+        except ConvergenceError:
+            advice = "Change the wall's angle a little."
+            raise ConvergenceError(f"the current did not converge. {advice}") from None
+        slopes -= excess.reshape(slopes.shape)
+    current_x = slab.from_rows(along_x.current(rows, slab.to_rows(slopes[:, :, 0])))
+    return np.stack([current_x, along_y.current(means[:, :, 1], slopes[:, :, 1])], axis=-1)

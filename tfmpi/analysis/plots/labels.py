@@ -9,7 +9,17 @@ from matplotlib.mathtext import MathTextParser
 from tfmpi.analysis import averages
 from tfmpi.analysis.declarations import GEOMETRIC_DENSITY, axis_of, swept_energies
 from tfmpi.analysis.units import unit_for
-from tfmpi.model.units import CURRENT, ENERGY, FLUX, LENGTH, MOMENTUM, PER_ENERGY, TIME
+from tfmpi.model.units import (
+    COEFFICIENTS,
+    CURRENT,
+    ENERGY,
+    FLUX,
+    LENGTH,
+    MOMENTUM,
+    PER_ENERGY,
+    TIME,
+    VELOCITY,
+)
 from tfmpi.results.format import label
 
 _GREEK = ("Delta", "Gamma", "mu", "omega", "phi", "xi", "theta")
@@ -26,6 +36,8 @@ _UNITS = {
     "k_B/e": "$k_B/e$",
     "k_B hbar v/(h a)": r"$k_B\hbar v/ha$",
     "v/a": "$v/a$",
+    VELOCITY: "$v$",
+    **dict(zip(COEFFICIENTS[1:], (r"$\hbar v$", r"$\hbar v a$", r"$\hbar v a^2$"), strict=True)),
 }
 
 

@@ -21,7 +21,7 @@ from tfmpi.model.declared_fields import SCALAR_FIELDS
 from tfmpi.model.lattice import Lattice
 from tfmpi.model.model import field_values
 from tfmpi.model.system import System
-from tfmpi.model.units import CONSTANTS, ENERGY, LENGTH, Units
+from tfmpi.model.units import COEFFICIENTS, CONSTANTS, ENERGY, LENGTH, Units
 from tfmpi.paper.graphene import Graphene, site_potential
 from tfmpi.results.format import label
 
@@ -81,6 +81,11 @@ def _fields_of(model: System, time: float, wanted: Sequence[str]) -> dict[str, t
     """Those that are wanted or do not vanish, each with its unit. The superflow is a vector."""
     values = field_values(model, time)
     shown = {*wanted, *filter(model.has, model.fields)}
+    if model.velocity.is_one:
+        shown -= {"velocity_x", "velocity_y"} - {*wanted}
+    units = dict(_UNITS)
+    for n, polynomial in enumerate(model.polynomials):
+        units[f"term_{n}"] = COEFFICIENTS[np.argwhere(polynomial).sum(axis=1).max(initial=0)]
     if model.london:
         flow = np.stack([values.pop("superflow_x"), values.pop("superflow_y")], axis=-1)
         values["superflow"] = maps.on_sites(flow)
@@ -89,7 +94,7 @@ def _fields_of(model: System, time: float, wanted: Sequence[str]) -> dict[str, t
     if unknown := shown - values.keys():
         name = min(unknown)
         raise InputError(f"there is no such field. {suggestion(name, values)}", "y", name)
-    return {name: (values[name], _UNITS.get(name, ENERGY)) for name in values if name in shown}
+    return {name: (values[name], units.get(name, ENERGY)) for name in values if name in shown}
 
 
 def _single(name: str, given: Any) -> Any:

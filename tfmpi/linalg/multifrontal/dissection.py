@@ -34,7 +34,8 @@ class Tree(NamedTuple):
 def dissect(rows: Array, columns: Array, grid: Grid, kept: int = 0) -> Tree:
     """For a matrix with these entries. Its last `kept` unknowns are not on the grid, and stay."""
     positions = np.array(grid.positions, np.int32, order="C")
-    order, pivot_starts, children = _bisect(positions, grid.step, np.array(grid.is_ring), kept)
+    is_ring = np.array(grid.is_ring)
+    order, pivot_starts, children = _bisect(positions, grid.step, grid.thickness, is_ring, kept)
     rows, columns = np.ascontiguousarray(rows, np.int32), np.ascontiguousarray(columns, np.int32)
     return Tree(
         children,
@@ -45,7 +46,9 @@ def dissect(rows: Array, columns: Array, grid: Grid, kept: int = 0) -> Tree:
 
 
 @compiled
-def _bisect(positions: Array, step: int, is_ring: Array, kept: int) -> tuple[Array, Array, Array]:
+def _bisect(
+    positions: Array, step: int, thickness: int, is_ring: Array, kept: int
+) -> tuple[Array, Array, Array]:
     """The order of elimination, where each front's pivots start in it, and its children."""
     size = len(positions)
     order, spare = np.arange(size + kept).astype(np.int32), np.empty(size, np.int32)
@@ -68,12 +71,14 @@ def _bisect(positions: Array, step: int, is_ring: Array, kept: int) -> tuple[Arr
             children.append(0)
             continue
         axis = 1 if length_y > length_x else 0
-        cut = (low[axis] + high[axis] + step) // (2 * step) * step
-        seam = 0 if (ring_y if axis else ring_x) else cut
+        is_closed = ring_y if axis else ring_x
+        cut = (low[axis] + high[axis] + step - (0 if is_closed else thickness)) // (2 * step) * step
+        seam = 0 if is_closed else cut
         below = above = 0
         for index, unknown in enumerate(part):
             position = positions[unknown, axis]
-            side = 2 if position in (cut, seam) else int(position > cut)
+            is_on = 0 <= position - cut <= thickness or 0 <= position - seam <= thickness
+            side = 2 if is_on else int(position > cut)
             sides[index], spare[index] = side, unknown
             below += side == 0
             above += side == 1

@@ -134,7 +134,7 @@ def _symbolic(
     digest = hashlib.sha1(usedforsecurity=False)
     for array in (rows.indptr, rows.indices, grid.positions):
         digest.update(np.ascontiguousarray(array))
-    key = comm.rank, grid.step, grid.is_ring, *comm.allgather(digest.digest())
+    key = comm.rank, grid.step, grid.thickness, grid.is_ring, *comm.allgather(digest.digest())
     symbolic: T | None = _last_symbolic.get(key)
     if comm.max(int(symbolic is None)) or symbolic is None:
         _last_symbolic.clear()

@@ -5,6 +5,7 @@ ranks an unknown is known by a *key*. Keys sort in the order of elimination: fir
 tiles, and then the separators, from the last cut to the first.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -58,7 +59,9 @@ def cut_into_tiles(comm: Comm, rows: Sparse, grid: Grid) -> Tile:
     is_inside = home_keys < _LEVEL
     on_separators = np.concatenate([some[some >= _LEVEL] for some in (home_keys, *ends)])
     keys = np.append(home_keys[is_inside], np.unique(on_separators))
-    inside = Grid(unknowns.send(comm, grid.positions)[is_inside], grid.step, cuts.is_ring)
+    inside = replace(
+        grid, positions=unknowns.send(comm, grid.positions)[is_inside], is_ring=cuts.is_ring
+    )
     local_rows, local_columns, at_home = (keys.searchsorted(some) for some in (*ends, home_keys))
     tree = dissect(local_rows, local_columns, inside, len(keys) - len(inside.positions))
     return Tile(tree, keys, cuts.teams, entries, unknowns, at_home)
@@ -91,8 +94,8 @@ class _Cuts:
         axis = int(lengths[1] > 1.1 * lengths[0])
         below = counts[axis].cumsum()
         cut = round(below.searchsorted(below[-1] * half / len(ranks)) / step) * step
-        along = positions[:, axis]
-        is_on = (along == cut) | (is_ring[axis] & (along == 0))
+        along, thickness = positions[:, axis], self._grid.thickness
+        is_on = (cut <= along) & (along <= cut + thickness) | is_ring[axis] & (along <= thickness)
         self.levels[part[is_on]] = level
         is_ring = is_ring[0] and axis == 1, is_ring[1] and axis == 0
         self.divide(part[~is_on & (along < cut)], ranks[:half], is_ring, level - 1)

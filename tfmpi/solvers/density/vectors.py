@@ -75,7 +75,7 @@ def warn_of_unfit_momenta(system: System, momenta: Array, broadening: float) -> 
         k, size, twist, name = momentum[axis], lattice.size[axis], lattice.twist(axis), "xy"[axis]
         # The jump at the seam spreads the wave over the lattice's momenta, with tails of 1/m².
         misfit = max(math.sin((k * size - charge * twist) / 2) ** 2 for charge in charges)
-        resolution = broadening / max(map(abs, system.cones))  # as a momentum
+        resolution = broadening / system.cone_speeds.max()  # as a momentum
         stray_weight = misfit * min(0.4 * math.pi / size / resolution, 1)
         nearest = k - math.remainder(k * size - twist, 2 * math.pi) / size
         if stray_weight > _MAX_STRAY_WEIGHT or abs(k - nearest) > 0.3 * resolution:

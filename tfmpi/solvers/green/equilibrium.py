@@ -268,7 +268,7 @@ def _change_with_the_cutoff(currents: Array, is_closed: bool) -> str:
 def _largest_gap(system: System) -> float:
     """Without disorder. What covers under a twentieth of the sample is an impurity, and no gap."""
     lines = range(system.lattice.nx)
-    sizes = system.gaps.sizes(lines)[system.lattice.inside(lines)] * max(map(abs, system.cones))
+    sizes = system.gaps.sizes(lines)[system.lattice.inside(lines)] * system.cone_speeds.max()
     return float(np.quantile(sizes, 0.95))
 
 

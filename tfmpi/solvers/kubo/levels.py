@@ -22,7 +22,7 @@ class Levels:
 
     def __init__(self, system: System, comm: Comm, with_hall: bool) -> None:
         matrices = Velocities(system, comm)
-        speed, size = max(map(abs, system.cones)), matrices.phi.shape[0]
+        speed, size = system.cone_speeds.max(), matrices.phi.shape[0]
         self._shift = min((speed * z for z in _SHIFTS), key=lambda z: _norm(matrices, z, size))
         parts = np.array_split(np.arange(size), -(-size // _COLUMNS_AT_ONCE))
         with matrices.at(self._shift, 0.0) as green:

@@ -189,7 +189,7 @@ def _of_single_levels(request: OpticalRequest, group: Comm) -> list[str]:
         return []
     # A true gap holds all these transitions. A term opens it, or else it is wider than the size of
     # the lattice would make one.
-    least: float = _SPACINGS_IN_A_GAP * max(map(abs, system.cones)) / system.lattice.sites**0.5
+    least: float = _SPACINGS_IN_A_GAP * system.cone_speeds.max() / system.lattice.sites**0.5
     if highest + 2 * eta < 2 * np.median(system.gaps.sizes(range(system.lattice.nx))):
         least = 0
     edges = request.fermi_energy + max(highest + 2 * eta, least) * np.linspace(-1, 1, 9)

@@ -244,7 +244,7 @@ def _cyclotron_radii(system: System, energies: Array, largest: float) -> Array:
     field = 2 * math.pi * streda.net_quanta(system) / system.lattice.sites
     if not field:
         return np.zeros(len(energies))
-    radii = np.sqrt((energies / min(map(abs, system.cones))) ** 2 + field) / field
+    radii = np.sqrt((energies / system.cone_speeds.min()) ** 2 + field) / field
     return np.asarray(radii * (radii < largest))
 
 

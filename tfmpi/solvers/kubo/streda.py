@@ -46,7 +46,7 @@ def hall_systems(system: System) -> list[System]:
 def smallest_broadening(system: System) -> float:
     """At which a difference of one flux quantum is as good as a derivative."""
     field = 2 * math.pi * (net_quanta(system) + 1)
-    area, speed = math.prod(system.lattice.size), max(map(abs, system.cones))
+    area, speed = math.prod(system.lattice.size), float(system.cone_speeds.max())
     return _HEIGHT * speed * math.sqrt(2 * field / area)
 
 

@@ -69,7 +69,7 @@ def _refuse_filled_sea(system: System, energies: Array) -> None:
         return
     kinetic = abs(energies).max() - sum(term.largest() for term in system.terms)
     is_whole_band = len(energies) >= system.lattice.sites - sum(system.lattice.size) + 1
-    if is_whole_band or kinetic > _MAX_KINETIC_ENERGY * max(map(abs, system.cones)):
+    if is_whole_band or kinetic > _MAX_KINETIC_ENERGY * system.cone_speeds.max():
         raise InputError(
             "these levels reach the edge of the Brillouin zone, where the tangent's pole, or the "
             "jump of SLAC fermions, cancels the cone's Chern number. Ask for Landau levels or "

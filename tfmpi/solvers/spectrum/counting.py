@@ -4,6 +4,7 @@ H − sP has one more negative eigenvalue for each level that s passes.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -109,4 +110,4 @@ class LevelCounter:
         x, y, _ = np.indices((*slab.shape, self._system.spinor.size)).reshape(3, -1)
         centres = grid.step * np.column_stack([x + slab.lines.start, y]) + grid.step - 1
         positions = np.vstack([grid.positions, centres])
-        return rows.sorted_indices(), Grid(positions, grid.step, grid.is_ring)
+        return rows.sorted_indices(), replace(grid, positions=positions)

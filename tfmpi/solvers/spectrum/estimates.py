@@ -12,7 +12,7 @@ from tfmpi.solvers.spectrum.request import Nearest, Request
 
 def weyl_count(system: System, energies: Array) -> Array:
     """The number of levels of the clean model between zero and each energy, with its sign."""
-    speeds = [abs(flavour.velocity) for flavour in system.spinor.flavours]
+    speeds = [abs(flavour.velocity) * system.velocity.typical for flavour in system.spinor.flavours]
     return np.asarray(sum(_of_one_cone(system, energies / speed) for speed in speeds))
 
 
@@ -36,5 +36,5 @@ def expected_levels(system: System, request: Request) -> int:
 def expected_radius(system: System, request: Nearest) -> float:
     """How far the wanted levels reach from the centre."""
     cones = SCHEMES[system.scheme].cones * sum(f.velocity**-2 for f in system.spinor.flavours)
-    share = math.pi * request.count / (system.lattice.sites * cones)
+    share = math.pi * request.count / (system.lattice.sites * cones) * system.velocity.typical**2
     return min(math.sqrt(2 * share), share / min(max(abs(request.centre), 1e-9), 1))

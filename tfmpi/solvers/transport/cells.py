@@ -5,11 +5,23 @@ amplitudes are those of EDGE_MOVERS, scaled to unit current.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from tfmpi._types import Array
-from tfmpi.model.cell import MASSIVE, OPPOSITE, PLAIN, Cell, counter_term, edge_masses
+from tfmpi.model.cell import (
+    AXES,
+    MASSIVE,
+    OPPOSITE,
+    PLAIN,
+    SIDES,
+    SIGMAS,
+    UNIT_SPEEDS,
+    Cell,
+    counter_term,
+    edge_masses,
+)
 from tfmpi.model.contacts import Terminal
 from tfmpi.model.fields import chunks
 from tfmpi.model.lattice import Wall
@@ -113,10 +125,12 @@ def _real_network(
 
 def _scatterer(cell: Cell) -> tuple[Array, Array, Array]:
     """A, B and X in S = A [1 − i(E − W)/4]⁻¹ B − X. That is Woodbury's form of 2 (1 + iK)⁻¹ − 1,
-    where K is the cell's part of H − EP."""
-    kinetic = cell.phi.conj().T @ cell.slopes
+    where K is the cell's part of H − EP. With velocities, (R_x² + R_y²)/2 replaces the 1, and each
+    port of A and B takes the root of its wave's speed."""
+    phi = cell.phi()
+    kinetic = phi.conj().T @ cell.slopes()
     free = np.linalg.inv(np.eye(4) + 1j * (kinetic + kinetic.conj().T))
-    outgoing, incoming = np.sqrt(8) * free @ cell.phi.conj().T, np.sqrt(8) * cell.phi @ free
+    outgoing, incoming = np.sqrt(8) * free @ phi.conj().T, np.sqrt(8) * phi @ free
     return outgoing, incoming, (np.eye(4) + outgoing @ incoming - 2 * free).real.round(12)
 
 
@@ -139,6 +153,10 @@ class TangentCells:
         self._incoming, outgoing = incoming.reshape(2, size, -1)
         self._outgoing = outgoing.conj().T
         self._straight_on = np.kron(_STRAIGHT_ON, np.eye(len(flavours)))
+        # A cone of negative velocity has the opposite tilt.
+        self._edges = np.array([OPPOSITE if each.is_turned else range(4) for each in flavours])
+        tilts = -SIDES[:, None, None] * SIGMAS[AXES] / 4  # of the speeds, in (R_x² + R_y²)/2
+        self._of_tilts = np.kron(np.diag(self._charges), tilts)
         x, y, (width, height) = tile
         self._corner, own = (x, y), slice(y, y + height)
         stretches = [range(x + s.start, x + s.stop) for s in chunks((width, system.lattice.ny))]
@@ -154,7 +172,9 @@ class TangentCells:
         fields = on_tile(lambda lines: system.onsite(lines).values)
         self._fields = SiteMatrices(fields, system.spinor.size)
         self._phases = on_tile(lambda lines: np.array(system.gauge.links(lines)))
-        self._regulation = None
+        self._regulation = self._port_speeds = None
+        if not system.velocity.is_plain:
+            self._port_speeds = on_tile(lambda n: np.moveaxis(system.velocity.speeds(n), -1, 0))
         if system.regulator.acts():
             self._regulation = on_tile(lambda lines: np.array(system.regulator.on(lines)))
 
@@ -185,7 +205,7 @@ class TangentCells:
         near, far = np.arange(4 * count).reshape(2, 2, count).swapaxes(0, 1)
         entering = np.asfortranarray(entering)
 
-        def intensities(rows: Array) -> Array:
+        def intensities(rows: Any) -> Array:
             """Of the amplitudes that these rows [cell, flavour, port] make of the entering ones."""
             mixed = sum(rows[:, :, k, None] * entering[:, None, k] for k in range(4 * count))
             return np.asarray((mixed * rows.conj()).real.sum(axis=2))
@@ -200,9 +220,15 @@ class TangentCells:
         for axis, phases in enumerate(self._phases):
             on_edges[:, :, far[axis]] *= np.exp(1j * np.outer(phases[own], self._charges))[:, None]
         found = np.zeros((len(x), 3))
+        phi = PLAIN.phi(self._speeds_of_ports(*own))
+        phi = np.where(self._charges[:, None, None] > 0, phi, phi.conj())
+        for spin in (0, 1):
+            chi = sum(
+                phi[..., spin, 2 * axis, None] * (on_edges[:, near[axis]] + on_edges[:, far[axis]])
+                for axis in (0, 1)
+            )
+            found[:, 0] += intensities(chi) @ (1 / (2 * self._speeds))
         for axis in (0, 1):
-            means = on_edges[:, near[axis]] + on_edges[:, far[axis]]
-            found[:, 0] += intensities(means) @ (1 / (8 * self._speeds))
             returning = entering[:, far[axis], far[axis]].real
             found[:, 1 + axis] = (intensities(matrices[:, far[axis]]) - returning).sum(axis=1)
         return np.asarray(found * self._is_inside(x, y)[:, None])
@@ -210,29 +236,43 @@ class TangentCells:
     def _is_inside(self, x: Array, y: Array) -> Array:
         return np.asarray(self._inside[x - self._corner[0] + 1, y])
 
+    def _speeds_of_ports(self, x: Array, y: Array) -> Array:
+        """Of the waves that enter, as [cell, flavour, edge], in units of each flavour's speed."""
+        if self._port_speeds is None:
+            return UNIT_SPEEDS[None, None]
+        return np.moveaxis(self._port_speeds[:, x, y][self._edges], -1, 0)
+
     def _bare(self, x: Array, y: Array) -> Array:
         size, speeds = len(self._incoming), self._speeds.repeat(2)
-        counter = self._counter_term(x, y)
-        if self._fields.is_diagonal:
-            kinetic = (self._energy - self._fields.diagonal()[x, y]) / speeds - counter
-            through = np.einsum("as,sb->bas", self._outgoing, self._incoming).reshape(-1, size)
-            # With the cells along the fastest axis in memory, which suits the steps that follow.
-            scattered = (through @ (1 / (1 - 0.25j * kinetic)).T).reshape(2 * size, 2 * size, -1).T
+        of_ports = UNIT_SPEEDS if self._port_speeds is None else self._port_speeds[:, x, y].T
+        free = of_ports.mean(axis=-1, keepdims=True) + 0.25j * self._counter_term(x, y, of_ports)
+        if self._fields.is_diagonal and not self._system.velocity.is_tilted:
+            inverse = 1 / (free - 0.25j * (self._energy - self._fields.diagonal()[x, y]) / speeds)
+            through = np.einsum("as,sb->bas", self._outgoing, self._incoming)
         else:
-            kinetic = self._energy * np.eye(size) - self._fields.stacked()[x, y]
-            kinetic /= np.sqrt(np.outer(speeds, speeds))
-            kinetic[:, range(size), range(size)] -= counter
-            scattered = (
-                self._outgoing @ np.linalg.inv(np.eye(size) - 0.25j * kinetic) @ self._incoming
+            fields = SiteMatrices(self._fields.values[..., x, y, None], size).stacked()[:, 0]
+            core = (
+                -0.25j * (self._energy * np.eye(size) - fields) / np.sqrt(np.outer(speeds, speeds))
             )
+            core[:, range(size), range(size)] += free
+            core += np.tensordot(of_ports, self._of_tilts, 1)
+            inverse = np.linalg.inv(core).reshape(len(x), size * size)
+            through = np.einsum("as,tb->bast", self._outgoing, self._incoming)
+        # With the cells along the fastest axis in memory, which suits the steps that follow.
+        scattered = (through.reshape(4 * size**2, -1) @ inverse.T).reshape(2 * size, 2 * size, -1).T
+        if self._port_speeds is not None:
+            roots = np.sqrt(self._speeds_of_ports(x, y)).T  # [edge, flavour, cell]
+            scattered *= roots[OPPOSITE].reshape(2 * size, -1).T[:, :, None]
+            scattered *= roots.reshape(2 * size, -1).T[:, None, :]
         scattered -= self._straight_on
         return np.asarray(scattered)
 
-    def _counter_term(self, x: Array, y: Array) -> Array | float:
+    def _counter_term(self, x: Array, y: Array, speeds: Array) -> Array | float:
         """W_M on the whole spinor, in units of each flavour's speed."""
         if self._regulation is None:
             return 0.0
-        of_electrons = counter_term(*self._regulation[:, x, y])
+        mass, flux, excess = self._regulation[:, x, y]
+        of_electrons = counter_term(mass, flux, excess, speeds)
         return np.hstack([q * of_electrons[:, ::q] for q in self._charges])
 
     def _port_masses(self, x: Array, y: Array) -> Array:

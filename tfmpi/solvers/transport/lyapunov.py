@@ -14,6 +14,7 @@ from tfmpi._warnings import warn_on_first_rank
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.linalg.blocks import random_block
 from tfmpi.model.model import Model
+from tfmpi.model.null_modes import refuse_change_of_shape
 from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.system import System
 from tfmpi.model.units import MOMENTUM
@@ -109,6 +110,12 @@ def lyapunov(
     refuse_unfit_for_transport(system := model.system)
     wire, (nx, ny) = with_open_ends(system), system.lattice.size
     warn_of_seams(wire)
+    if wire.hoppings:
+        raise InputError(
+            "a wire's slices cannot take terms with momentum. Use tf.scattering.", "terms"
+        )
+    if _has_idle_wave(wire):
+        refuse_change_of_shape(wire.velocity, 1)
     if nx < max(_FEWEST_STRETCHES, 2 * ny):
         problem = "the wire runs along x, and must be far longer than wide."
         raise InputError(f"{problem} Give {_FEWEST_WIDTHS} ny or more.", "nx", nx)

@@ -1,4 +1,4 @@
-"""Scattering by the sparse pencil with open edges, for a sample whose network misses unitarity."""
+"""Scattering by the sparse pencil with open edges, for a sample that the network cannot solve."""
 
 from collections.abc import Iterator
 

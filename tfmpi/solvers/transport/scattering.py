@@ -63,6 +63,9 @@ class ScatteringRequest:
         needed += 64.0 * (ranks - working) * ports**2
         widest = flavours * max((len(line.links) for line in self.leads.values()), default=0)
         needed += 16.0 * (25 + 15 * len(self.leads)) * widest**2
+        if device.hoppings:
+            refuse_index_overflow(device, ranks)
+            return needed + _memory_of_pencil(device)
         if not self.states:
             return needed
         # Each round of joins keeps what enters its seams.
@@ -170,10 +173,13 @@ def _checked(
 ) -> tuple[OpenNetwork | OpenPencil, _Joined]:
     solver: OpenNetwork | OpenPencil = OpenNetwork(device, energy, slab, states)
     joined = None
-    with suppress(np.linalg.LinAlgError):
-        joined = _with_contacts(device, ends, modes, solver.scattering_matrix())
+    if not device.hoppings:  # which join cells by more than their edges
+        with suppress(np.linalg.LinAlgError):
+            joined = _with_contacts(device, ends, modes, solver.scattering_matrix())
     # A part of the network may resonate although the whole does not. Pivoting avoids that.
-    if _has_failed(joined, slab.comm) and _has_room_for_pencil(device, slab.comm.size):
+    if _has_failed(joined, slab.comm) and (
+        device.hoppings or _has_room_for_pencil(device, slab.comm.size)
+    ):
         with suppress(np.linalg.LinAlgError, ConvergenceError):
             solver = OpenPencil(device, energy, slab, space)
             joined = _with_contacts(device, ends, modes, solver.scattering_matrix())
@@ -204,11 +210,14 @@ def _has_room_for_pencil(device: System, ranks: int) -> bool:
     """If not, the sample is reported as a numerical failure, which does not end a sweep."""
     try:
         refuse_index_overflow(device, ranks)
-        needed = memory.factors(device) + memory.vectors(device, 80)
-        memory.refuse_excess(device.lattice, needed, ranks)
+        memory.refuse_excess(device.lattice, _memory_of_pencil(device), ranks)
     except InputError:
         return False
     return True
+
+
+def _memory_of_pencil(device: System) -> float:
+    return memory.factors(device) + memory.vectors(device, 80)
 
 
 def _with_contacts(
