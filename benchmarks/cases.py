@@ -78,9 +78,24 @@ def disordered(size):
     return tf.Model(tf.Lattice(size, size), potential=tf.Disorder(1), mass=tf.Disorder(0.5))
 
 
+def material(size, kind):
+    model, noise = disordered(size), tf.Disorder(0.1, correlation_length=5)
+    if kind == "warped":
+        return model.replace(terms=[("z", 0.5, "kx**3 - 3 * kx * ky**2")])
+    return model.replace(
+        velocity=[1, noise], tilt=([0.3, noise], 0.1) if kind == "tilted" else (0, 0)
+    )
+
+
 def by_pardiso(task, model, *arguments):
-    with tempfile.NamedTemporaryFile(suffix=".npy") as file:
-        np.save(file.name, fields_of(globals()[model](*arguments)))
+    model = globals()[model](*arguments)
+    arrays = {"fields": fields_of(model)}
+    if task[0] == "levels_of_matrices":
+        rows = assemble(model.system, range(model.lattice.nx))
+        for name, m in (("h", rows.h), ("p", rows.p)):
+            arrays |= {f"{name}_0": m.data, f"{name}_1": m.indices, f"{name}_2": m.indptr}
+    with tempfile.NamedTemporaryFile(suffix=".npz") as file:
+        np.savez(file.name, **arrays)
         peer = os.environ["PARDISO_PYTHON"], Path(__file__).with_name("pardiso_peer.py")
         return json.loads(subprocess.check_output([*peer, json.dumps(task), file.name]))
 
@@ -163,6 +178,13 @@ def strip(nx, ny, field):
     lattice = tf.Lattice(nx, ny, ("wall", "periodic"))
     model = tf.Model(lattice, potential=tf.Disorder(3), flux=field)
     return (second_call if nx * ny < 10**6 else timed)(lambda: [tf.scattering(model).conductance])
+
+
+def strained_strip(is_tilted):
+    model = tf.Model(tf.Lattice(128, 385, ("wall", "periodic")), potential=tf.Disorder(3))
+    strain = "0.2 * sin(x / 9) * cos(2 * pi * y / 77)"
+    model = model.replace(velocity=f"1 + {strain}", tilt=(strain, 0.1) if is_tilted else (0, 0))
+    return second_call(lambda: [tf.scattering(model).conductance])
 
 
 def between_leads():
@@ -450,6 +472,7 @@ def ellipse(by):
 WITHOUT_FACTORS = {
     *("transport", "strip", "with_states", "thermal_metal", "hall_bar", "graphene", "ensemble"),
     *("empty_tasks", "write_calls", "fft_step", "large_evolution", "between_leads", "wire"),
+    "strained_strip",
 }
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The baselines with Intel's PARDISO as their factorization, in an environment that has pydiso:
 
-    python pardiso_peer.py '["NAME", ARGUMENT, ...]' FIELDS.npy
+    python pardiso_peer.py '["NAME", ARGUMENT, ...]' ARRAYS.npz
 
 prints the seconds, and numbers by which the result can be compared. PARDISO orders by METIS, and
 does no matching, which would only cost time here.
@@ -45,6 +45,13 @@ def levels(form, count, in_slices):
     return time.perf_counter() - start, np.sort(abs(energies))[: count - 4]
 
 
+def levels_of_matrices(count):
+    """The file holds H and P, whose assembly is not timed."""
+    start = time.perf_counter()
+    energies, _ = baselines.levels_by_eigsh(*given, count, pardiso)
+    return time.perf_counter() - start, np.sort(abs(energies))[: count - 4]
+
+
 def steps(form, dt, count):
     start = time.perf_counter()
     pencil, chi = getattr(baselines, form)(fields), baselines.packet(len(fields.mass))
@@ -53,6 +60,10 @@ def steps(form, dt, count):
 
 
 name, *arguments = json.loads(sys.argv[1])
-fields = baselines.Fields(*np.load(sys.argv[2]))
+given = np.load(sys.argv[2])
+if name == "levels_of_matrices":
+    given = [sparse.csr_matrix(tuple(given[f"{m}_{part}"] for part in range(3))) for m in "hp"]
+else:
+    fields = baselines.Fields(*given["fields"])
 seconds, values = globals()[name](*arguments)
 print(json.dumps([seconds, np.asarray(values).tolist()]))

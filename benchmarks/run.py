@@ -130,6 +130,36 @@ def spectrum():
     row("10 levels of 201 x 201 at mass 2, against mass 0.01", gapped, gapless, ratio, "1.5")
 
 
+def materials():
+    levels = "levels", "slepc", 20
+    kinds = {"a velocity that varies": "strained", "a velocity and a tilt that vary": "tilted"}
+    for name, plain, cases, aim in (
+        (
+            "20 levels of 201 x 201",
+            (*levels, "disordered", 201),
+            [(*levels, "material", 201, kind) for kind in kinds.values()],
+            "1.15",
+        ),
+        (
+            "`tf.scattering` on 128 x 385",
+            ("strip", 128, 385, 0),
+            [("strained_strip", kind == "tilted") for kind in kinds.values()],
+            "1.5",
+        ),
+    ):
+        theirs, *found = in_turns(plain, *cases, turns=4)
+        for text, ours in zip(kinds, found, strict=True):
+            ratio = f"{ours.seconds / theirs.seconds:.3g} times as long"
+            row(f"{name} with {text}, against a plain cone", ours, theirs, ratio, aim)
+    if HAS_PARDISO:
+        warped = "material", 151, "warped"
+        by_peer = "by_pardiso", ("levels_of_matrices", 20), *warped
+        ours, theirs = in_turns((*levels, *warped), by_peer, turns=3)
+        compare(
+            "20 levels of a warped cone on 151 x 151, against PARDISO", ours, theirs, 1e-7, "2x"
+        )
+
+
 def ellipse():
     ours = [measure("ellipse", by) for by in SOLVERS]
     name = "1156 levels and states of an ellipse"
@@ -480,6 +510,7 @@ GROUPS = {
     group.__name__: group
     for group in (
         spectrum,
+        materials,
         ellipse,
         release,
         own_code,

@@ -65,6 +65,8 @@ def sweep_units(tables: Mapping[str, Any], sweep: Mapping[str, Any]) -> dict[str
             # flux = "B * tesla" makes B a number of teslas.
             if any(_is_given_in(constant, name, text) for _, text in uses):
                 units.add(symbol)
+        if constants and _are_multiples(values, "1 / (nm)"):
+            units.add(MOMENTUM)
         if len(units) == 1:
             found[name] = units.pop()
     return found

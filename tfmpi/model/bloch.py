@@ -75,9 +75,9 @@ def refuse_bent_bands(system: System) -> None:
     place = bisect.bisect(_COARSER, False, hi=len(_COARSER) - 1, key=lambda n: not bent(n))
     factor = float(f"{1.005 * _COARSER[place]:.3g}")
     error = BentBand(
-        f"at x = {sites[0][0]}, y = {sites[0][1]} these bend a band back to the energy of the node, "
-        "far from k = 0, where the expansion in k no longer holds.\nUse a lattice constant at least "
-        f"{factor:g} times as large, on which the same material has smaller terms.",
+        f"at x = {sites[0][0]}, y = {sites[0][1]} these bend a band back to the node's energy, "
+        "far from k = 0, where the expansion in k no longer holds.\nUse a lattice constant at "
+        f"least {factor:g} times as large, on which the same material has smaller terms.",
         "terms",
     )
     error.coarsening = factor
