@@ -122,7 +122,7 @@ def test_ctrl_c_while_the_command_starts_prints_no_traceback():
         next(line for line in process.stderr if line.split()[-1] == "numpy")
         process.send_signal(signal.SIGINT)
         assert "Traceback" not in process.stderr.read()
-    assert process.returncode == 130
+    assert process.returncode == -signal.SIGINT  # which a shell reports as 130
 
 
 @pytest.mark.parametrize(

@@ -91,8 +91,7 @@ def _outside_values(function: Any) -> dict[str, Any]:
         if _holds_settings(value, function.__module__):
             values[name] = {key: v for key, v in vars(value).items() if f"{name}.{key}" in source}
     changed = re.findall(
-        r"(\w+)(?:\.(?:append|extend|add|update|setdefault|pop)\(|\[.*\] *[-+]?=[^=])",
-        source,
+        r"(\w+)(?:\.(?:append|extend|add|update|setdefault|pop)\(|\[.*\] *[-+]?=[^=])", source
     )
     return {name: value for name, value in values.items() if name not in changed}
 

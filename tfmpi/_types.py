@@ -16,4 +16,4 @@ class Grid:
     positions: Array  # [unknown, axis], from 0 up
     step: int  # the unknowns at any multiple of this separate those before from those after
     is_ring: tuple[bool, bool]
-    thickness: int = 0  # a separator also takes in so many of the following positions
+    thickness: tuple[int, int] = (0, 0)  # a separator takes in so many more positions

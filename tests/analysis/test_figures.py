@@ -202,7 +202,7 @@ def test_levels_in_units(cli, result):
 
 def test_an_inverse_unit_is_not_taken_for_the_unit(cli, result):
     result(UNITS + CONTACTS, "sweep.q=['1 / nm']", "model.potential=0.1 * cos(q * x)")
-    assert cli("export", "in.h5")[1].startswith("E [meV],B [T],q,")
+    assert cli("export", "in.h5")[1].startswith("E [meV],B [T],q [1/nm],")
 
 
 def test_each_point_has_its_own_momenta(result):

@@ -42,7 +42,7 @@ def test_factors(text, expected):
         ({}, {"start": 0.0, "stop": "2 * ps", "count": 5}, "a/v"),
         ({}, [0], None),
         ({}, [0.1, "2 * meV"], None),
-        ({}, ["1 / nm"], None),
+        ({}, ["1 / nm"], "1/a"),
         ({}, ["nm * nm"], None),
         ({}, ["meV / nm"], None),
         ({}, None, None),

@@ -4,10 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from dense import (
-    assert_close,
-    curl,
-)
+from dense import assert_close, curl
 from launch import on_ranks, write
 from random_models import (
     cayley,

@@ -1,5 +1,6 @@
 """The ways to give velocities, tilts and terms with momentum, and their refusals."""
 
+import pickle
 import re
 
 import numpy as np
@@ -72,8 +73,11 @@ def test_a_velocity_is_needed_only_inside_the_sample():
         ({"terms": [("z", 0.1, "x * kx")]}, '"x" is not defined'),
         ({"terms": [("z", 0.1, lambda kx, ky: kx)]}, "give a formula"),
         ({"terms": [("0", 1.2, "kx")]}, "tip the cone over"),
+        ({"terms": [("x", -1.5, "kx")]}, "exceed the velocity"),
+        ({"terms": [("x", 0.1, "k**2")]}, "For k², write"),
+        ({"velocity": 4e5}, "has no unit"),
         ({"terms": [("x", -2, "kx**2")]}, "bend a band back"),
-        ({"terms": [("0", "x", SQUARE)]}, "at x = 4.* bend a band back"),
+        ({"terms": [("0", "x", SQUARE)]}, "= .4, 0. these bend a band back"),
         ({"mass": "kx**2"}, "third entry of one of the terms"),
         ({"terms": [("z", "0.1 * k_y")]}, "third entry of one of the terms"),
         ({"mass": lambda kx, ky: kx**2}, "function of the momentum"),
@@ -103,7 +107,7 @@ def test_solvers_refuse_by_name(fields):
 def test_leads_and_wires_refuse_terms_with_momentum():
     wire = tf.Model(tf.Lattice(1000, 3), terms=[("z", 1, SQUARE)])
     for call in (lambda: tf.lyapunov(wire), lambda: tf.scattering(wire, 0.3, [tf.Lead("left")])):
-        with pytest.raises(tf.InputError, match="cannot take terms with momentum"):
+        with pytest.raises(tf.InputError, match="terms with momentum"):
             call()
 
 
@@ -134,3 +138,9 @@ def test_the_figure_has_physical_units():
     assert_readable(figure)
     labels = " ".join(text.get_text() for text in figure.findobj(Text))
     assert "km/s" in labels and "meV nm²" in labels
+
+
+def test_a_model_from_a_result_can_be_pickled(cli):
+    text = 'lattice = {nx = 3, ny = 3}\nmodel.velocity = "1 + x / nx"\n[spectrum]'
+    assert cli("run", write("in.toml", text))[0] == 0
+    assert pickle.loads(pickle.dumps(tf.load_model("in.h5"))).fields().velocity_y[2, 0] == 1 + 2 / 3

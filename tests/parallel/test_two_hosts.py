@@ -120,6 +120,7 @@ def test_shared_spectra():
         assert_close(shared[1], alone[1], 1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:the momentum k_x = 0.2 does not fit")
 @pytest.mark.parametrize("shares_lattice", [False, True])
 def test_densities_of_states_and_counts(shares_lattice):
     shared = on_ranks(TWO_HOSTS, results_of_all_kinds, shares_lattice)

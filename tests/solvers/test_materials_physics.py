@@ -163,3 +163,33 @@ def test_a_packet_has_the_group_velocity():
     assert_close(start.spin().sum(axis=(0, 1)), [0.15 / energy, 0.15 / energy, 0], 0.01)
     moved = np.arange(161) @ (end.density() - start.density()).sum(axis=1)
     assert moved / 10 == pytest.approx(0.2 + 0.5 * 0.15 / energy, rel=0.02)
+
+
+@pytest.mark.parametrize(("curvature", "quanta"), [(-1.2, 4), (1.2, 4), (3, 0)])
+def test_a_large_square_term_does_not_outdo_the_regulator(curvature, quanta):
+    terms, flux = [("z", curvature, SQUARE)], 2 * np.pi * quanta / 31**2
+    model = tf.Model(tf.Lattice(31, 31), mass=0.3, flux=flux, terms=terms)
+    assert_close(tf.conductivity(model, [0], 0.03).xy, -0.5, 0.02)
+    assert_close(tf.equilibrium(model, 0.02).density().sum(), quanta / 2, 1e-3)
+
+
+def test_a_square_term_adds_no_potential_on_a_curved_wall():
+    def asymmetry(radius):
+        shape = f"hypot(x - {radius + 0.5}, y - {radius + 0.5}) < {radius}"
+        disc = tf.Lattice(2 * radius + 2, 2 * radius + 2, "wall", shape)
+        levels = tf.spectrum(tf.Model(disc, terms=[("0", 0.3, SQUARE)]), 2).energies
+        return levels.sum() / np.ptp(levels)
+
+    assert 0 < asymmetry(48) < min(0.008, asymmetry(12) / 2)
+
+
+def test_warping_does_not_tunnel_through_an_insulator():
+    def conductance(nanometres, warping):
+        u, sites = tf.Units(1e-9 * nanometres, 3.87e5), round(24 / nanometres)
+        terms = [("z", warping * u.meV * u.nm**3, WARPING)]
+        model = tf.Model(tf.Lattice(sites, sites + 1), mass=50 * u.meV, terms=terms)
+        return tf.scattering(model).conductance
+
+    assert 1 < conductance(1, 250) / conductance(1, 0) < 1.1
+    with pytest.raises(tf.ConvergenceError, match="larger lattice constant"):
+        conductance(0.4, 250)

@@ -4,14 +4,7 @@ import traceback
 
 import numpy as np
 import pytest
-from dense import (
-    SIGMA_X,
-    SIGMA_Z,
-    assert_close,
-    dirac_model,
-    finite_tangent,
-    hamiltonian,
-)
+from dense import SIGMA_X, SIGMA_Z, assert_close, dirac_model, finite_tangent, hamiltonian
 from launch import on_ranks, share_small_lattices
 
 import tfmpi as tf

@@ -14,8 +14,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """
     if arguments is None and sys.argv[1:2] == ["run"]:
         _signals.remember(signal.SIGUSR1, signal.SIGTERM)
-    try:
-        from tfmpi.cli.arguments import run_command
-    except KeyboardInterrupt:
-        return 128 + signal.SIGINT  # nothing has been done yet
+    if arguments is None:  # an import may turn KeyboardInterrupt into a fault of its own
+        handler = signal.signal(signal.SIGINT, signal.SIG_DFL)
+    from tfmpi.cli.arguments import run_command
+
+    if arguments is None:
+        signal.signal(signal.SIGINT, handler)
     return run_command(arguments)

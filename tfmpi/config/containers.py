@@ -14,14 +14,7 @@ import xarray as xr
 from scipy import io, sparse
 
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
-CF_ATTRIBUTES = (
-    *_PACKING,
-    "_FillValue",
-    "missing_value",
-    "valid_range",
-    "valid_min",
-    "valid_max",
-)
+CF_ATTRIBUTES = (*_PACKING, "_FillValue", "missing_value", "valid_range", "valid_min", "valid_max")
 
 
 class Entry(NamedTuple):

@@ -130,11 +130,8 @@ class Lattice(Table):
 
 _FieldPair = Annotated[list[Field], or_else("give two fields, for x and y.")]
 _fields: dict[str, Any] = {
-    name: (
-        (_FieldPair if kind.parts and not kind.may_be_single else Field) | None,
-        as_typed(kind.default),
-    )
-    for name, kind in FIELDS.items()
+    name: ((_FieldPair if k.parts and name != "velocity" else Field) | None, as_typed(k.default))
+    for name, k in FIELDS.items()
 }
 _Fields: Any = create_model("Fields", __base__=Table, **_fields)
 

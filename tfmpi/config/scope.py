@@ -243,9 +243,8 @@ class Scope:
             term = self.matrix("matrix", table.matrix), self.field("field", table.field)
             if table.momentum is None:
                 return term
-            return *term, Expression(
-                "momentum", str(self.word(table.momentum)), MOMENTA, self._values
-            )
+            formula = str(self.word(table.momentum))
+            return *term, Expression("momentum", formula, MOMENTA, self._values)
 
     @contextmanager
     def _lattice_constant_named(self) -> Iterator[None]:

@@ -1,15 +1,13 @@
 """The bands of a uniform crystal that has the fields of one site, and the terms that bend them."""
 
 import bisect
-import itertools
 
 import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.cell import SIGMAS
-from tfmpi.model.fields import Field, chunks
-from tfmpi.model.momentum import Hopping
+from tfmpi.model.fields import Field
 from tfmpi.model.system import System
 from tfmpi.model.velocity import NAMES
 
@@ -62,10 +60,15 @@ def refuse_bent_bands(system: System) -> None:
         h = cones_at(system, site, kx, ky) + hops_at(system, site, kx, ky, coarsening)
         return np.asarray(np.linalg.eigvalsh(h)[:, len(system.cones) + np.array([-1, 0])] * [-1, 1])
 
-    linear = {site: energies(site, np.inf) for site in sorted(_extreme_sites(system))}
-    for x, y in (site for site in linear if linear[site].min() <= 0):
-        problem = f"at x = {x}, y = {y} these tip the cone over. Keep the terms that are linear "
-        raise InputError(problem + "in k below the velocity.", "terms")
+    linear = {site: energies(site, np.inf) for site in _extreme_sites(system)}
+    has_linear = any(term.polynomial[(1, 0), (0, 1)].any() for term in system.hoppings)
+    for x, y in linear if has_linear else ():
+        speeds = abs(np.linalg.eigvalsh(cones_at(system, (x, y), kx, ky))).min(axis=1)
+        if (speeds <= abs(np.linalg.eigvalsh(hops_at(system, (x, y), kx, ky, np.inf))).T).any():
+            problem = (
+                f"at x = {x}, y = {y} the terms that are linear in k exceed the velocity, and "
+            )
+            raise InputError(problem + "may tip the cone over. Use velocity and tilt.", "terms")
 
     def bent(coarsening: float) -> list[Site]:
         return [s for s in linear if (energies(s, coarsening) < least * linear[s]).any()]
@@ -75,30 +78,20 @@ def refuse_bent_bands(system: System) -> None:
     place = bisect.bisect(_COARSER, False, hi=len(_COARSER) - 1, key=lambda n: not bent(n))
     factor = float(f"{1.005 * _COARSER[place]:.3g}")
     error = BentBand(
-        f"at x = {sites[0][0]}, y = {sites[0][1]} these bend a band back to the node's energy, "
-        "far from k = 0, where the expansion in k no longer holds.\nUse a lattice constant at "
-        f"least {factor:g} times as large, on which the same material has smaller terms.",
+        f"at (x, y) = {sites[0]} these bend a band back to the node's energy, where the expansion "
+        f"in k no longer holds.\nUse a lattice constant at least {factor:g} times as large.",
         "terms",
     )
     error.coarsening = factor
     raise error
 
 
-def _extreme_sites(system: System) -> set[Site]:
+def _extreme_sites(system: System) -> list[Site]:
     """Where each term is largest and smallest, against the slowest wave there."""
-    lattice = system.lattice
-    extremes: dict[tuple[Hopping, int], tuple[float, Site]] = {}
-    for lines in chunks(lattice.size, 2**16):
-        v_x, v_y, b_x, b_y = (system.fields[name].without_disorder.on(lines) for name in NAMES)
-        inside = np.argwhere(lattice.inside(lines))
-        slowest = np.minimum(v_x - abs(b_x), v_y - abs(b_y))[*inside.T]
-        for term, sign in itertools.product(system.hoppings, (1, -1) if len(inside) else ()):
-            sizes = sign * term.field.without_disorder.on(lines)[*inside.T] / slowest
-            line, y = inside[sizes.argmax()]
-            found = sizes.max(), (lines[line], int(y))
-            extremes[term, sign] = max(extremes.get((term, sign), found), found)
-    # No monomial exceeds the tangent, so that weak terms need no closer look.
-    weights = {t: np.linalg.norm(t.matrix, 2) * abs(t.polynomial).sum() for t in system.hoppings}
-    most = sum(weights[t] * max(extremes[t, 1][0], extremes[t, -1][0]) for t in weights)
-    is_weak = most < 0.9 * min(map(abs, system.cones)) and not system.velocity.is_tilted
-    return set() if is_weak else {site for _, site in extremes.values()}
+    inside = np.argwhere(system.lattice.inside(range(system.lattice.nx)))
+    v_x, v_y, b_x, b_y = (system.fields[name].without_disorder.whole() for name in NAMES)
+    slowest, places = np.minimum(v_x - abs(b_x), v_y - abs(b_y))[*inside.T], set()
+    for term in system.hoppings:
+        sizes = term.field.without_disorder.whole()[*inside.T] / slowest
+        places |= {sizes.argmin(), sizes.argmax()}
+    return [(x, y) for x, y in inside[sorted(places)].tolist()]

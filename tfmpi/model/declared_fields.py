@@ -15,7 +15,6 @@ IMPURITIES, RANDOM_VECTORS, MARKOV_CHAIN, FIRST_TERM = 3, 9, 10, 100
 
 class Kind(NamedTuple):
     """parts: for a vector, the names of its components, which take consecutive streams.
-    may_be_single: whether one field may stand for both components.
     is_kinetic: whether it enters the links, and not only the sites.
     """
 
@@ -23,7 +22,6 @@ class Kind(NamedTuple):
     stream: int
     unit: str
     parts: tuple[str, ...] = ()
-    may_be_single: bool = False
     is_kinetic: bool = False
 
 
@@ -42,13 +40,8 @@ class DeclaredFields:
         default=None, stream=6, unit="rad", parts=("a_x", "a_y"), is_kinetic=True
     )
     regulator: Any = _field(default=None, stream=8, unit=FLUX, is_kinetic=True)
-    velocity: Any = _field(
-        default=1,
-        stream=11,
-        unit=VELOCITY,
-        parts=("velocity_x", "velocity_y"),
-        may_be_single=True,
-        is_kinetic=True,
+    velocity: Any = _field(  # one field may stand for both parts
+        default=1, stream=11, unit=VELOCITY, parts=("velocity_x", "velocity_y"), is_kinetic=True
     )
     tilt: Any = _field(
         default=(0, 0), stream=13, unit=VELOCITY, parts=("tilt_x", "tilt_y"), is_kinetic=True

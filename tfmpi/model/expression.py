@@ -125,6 +125,9 @@ class Expression:
         with np.errstate(all="ignore"):
             return np.asarray(self._step({**self._constants, **values}), dtype=float)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Expression, ("", self.text, self.variables, self._constants)
+
     def __repr__(self) -> str:
         return f'"{self.text}"'
 
@@ -146,6 +149,7 @@ def _constant(name: str, known: Mapping[str, Any], variables: Iterable[str]) -> 
         advice = suggestion(name, [*variables, *known])
         advice = "A formula holds only real numbers." if name.lower() in ("i", "j") else advice
         advice = NO_MOMENTUM if is_momentum(name) and "x" in variables else advice
+        advice = 'For k², write "kx**2 + ky**2".' if name == "k" and "kx" in variables else advice
         raise ValueError(f'"{name}" is not defined. {advice}')
     if not isinstance(known[name], int | float):
         raise ValueError(f'"{name}" is {known[name]!r} here. Use only numbers in a formula.')

@@ -34,14 +34,12 @@ class LinkForm:
         self._lattice = lattice = system.lattice
         self._terminals, self._cell = system.terminals, system.cell_at(time)
         has_wall = [isinstance(end, Wall) for end in lattice.ends]
-        self._size = (
-            lattice.nx + 1 if has_wall[0] else lattice.nx,
-            lattice.ny + 1 if has_wall[1] else lattice.ny,
-        )
+        self._size = lattice.nx + has_wall[0], lattice.ny + has_wall[1]
         # The edges of a line belong to its own cells, and to those of the line before.
         owned = range(own.start, self._size[0] if own and own.stop == lattice.nx else own.stop)
-        margin = 1 + system.reach
-        self.cell_lines = range(owned.start - margin, owned.stop + system.reach)
+        reach = system.reach[0]
+        margin = 1 + reach
+        self.cell_lines = range(owned.start - margin, owned.stop + reach)
         lines = range(owned.start - margin, owned.stop + margin)
         is_unknown, diagonal_terms = self._edges(lines)
         for line, *edge in pinned_edges(system, time):
@@ -58,7 +56,7 @@ class LinkForm:
         # In half cells, so that a line of u or of v lies on each even position.
         positions = np.column_stack([2 * (x + lines.start) + axis, 2 * y + 1 - axis])
         is_ring = not has_wall[0], not has_wall[1]
-        self.grid = Grid(positions[own_edges], 2, is_ring, thickness=2 * system.reach)
+        self.grid = Grid(positions[own_edges], 2, is_ring, (2 * reach, 2 * system.reach[1]))
 
         self._is_unknown = is_unknown
         self._weights = np.ones((len(self.cell_lines), lattice.ny, 4), complex)

@@ -9,7 +9,7 @@ from tfmpi._running_task import UngivenSample, checked_sample
 from tfmpi._types import Array
 from tfmpi.errors import InputError, complex_pairing_explained
 from tfmpi.model.bloch import refuse_bent_bands
-from tfmpi.model.declared_fields import FIELDS, DeclaredFields, Kind
+from tfmpi.model.declared_fields import FIELDS, DeclaredFields
 from tfmpi.model.disorder import Disorder
 from tfmpi.model.lattice import Lattice
 from tfmpi.model.momentum import CONSTANT, checked_polynomial
@@ -134,7 +134,7 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
         given: dict[str, Any] = {}
         for name, kind in FIELDS.items():
             field = self._read(name, size)
-            if kind.parts and _is_pair(kind, field):
+            if _is_pair(name, field):
                 given |= dict(zip(kind.parts, field, strict=True))
             elif field is not None or kind.default is not None:
                 given[kind.parts[0] if kind.parts else name] = field
@@ -160,10 +160,8 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
 
 def field_values(system: System, time: float) -> dict[str, Array]:
     """On the whole lattice. They include any London phase, and then the superflow."""
-    lines, fields = (
-        range(system.lattice.nx),
-        system.fields | {"pairing_phase": system.pairing_phase},
-    )
+    lines = range(system.lattice.nx)
+    fields = system.fields | {"pairing_phase": system.pairing_phase}
     values = {name: field.on(lines, time) for name, field in fields.items()}
     values["regulator"] = system.regulator.on(lines, time).mass
     if system.london:
@@ -182,16 +180,16 @@ def _checked_terms(given: Any) -> tuple[tuple[Any, ...], ...]:
 
 def _checked_field(name: str, given: Any) -> Any:
     given, kind = check.listed(given), FIELDS[name]
-    if kind.parts and _is_pair(kind, given):
+    if _is_pair(name, given):
         return check.frozen(given[0]), check.frozen(given[1])
-    if kind.parts and not kind.may_be_single and not (given is None is kind.default):
+    if kind.parts and name != "velocity" and not (given is None is kind.default):
         raise InputError('give two fields, for x and for y, such as [0, "0.01 * x"].', name, given)
     return check.frozen(given)
 
 
-def _is_pair(kind: Kind, given: Any) -> bool:
-    """Where one field may stand for both, a list with disorder is a sum."""
-    is_list = isinstance(given, list | tuple)
-    if not ((is_list or getattr(given, "ndim", 0) in (1, 3)) and len(given) == 2):
+def _is_pair(name: str, given: Any) -> bool:
+    """One velocity may stand for both, and a list with disorder is then a sum."""
+    is_list = isinstance(given, list | tuple) or getattr(given, "ndim", 0) in (1, 3)
+    if not (FIELDS[name].parts and is_list and len(given) == 2):
         return False
-    return not (kind.may_be_single and any(isinstance(part, Disorder) for part in given))
+    return not (name == "velocity" and any(isinstance(part, Disorder) for part in given))

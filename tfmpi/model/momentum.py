@@ -18,13 +18,13 @@ from scipy import sparse
 from tfmpi._types import Array, Sparse
 from tfmpi.errors import InputError
 from tfmpi.model.expression import MOMENTA, Expression
-from tfmpi.model.fields import Field
-from tfmpi.model.lattice import Lattice
+from tfmpi.model.onsite import Term
 from tfmpi.model.patch import dagger, diagonal, spin, translation
-from tfmpi.model.walls import open_links
 
 _POWERS = np.argwhere(np.add.outer(range(4), range(4)) <= 3)
-CONSTANT = np.eye(1, 16).reshape(4, 4)  # the polynomial of a term without momentum
+# Each selects some coefficients. The first is also the polynomial of a term without momentum.
+_X, _Y = np.indices((4, 4))
+CONSTANT, SQUARES, MIXED = _X + _Y == 0, (_X + _Y == 2) & (_X != _Y), _X * _Y > 0
 
 Factor = tuple[int, int]  # an axis, and 1 for S or 2 for Q
 
@@ -47,13 +47,15 @@ def checked_polynomial(key: str, given: Any) -> Array:
     return polynomial
 
 
-@dataclass(frozen=True, eq=False)
-class Hopping:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Hopping(Term):
     """A term on the whole spinor, without the constant part of its polynomial."""
 
-    matrix: Array
-    field: Field
     polynomial: Array
+
+    def strength(self, powers: Array) -> float:
+        """A bound on the coefficients of these powers together, at t = 0."""
+        return self.largest() * float(abs(self.polynomial[powers]).sum())
 
     @property
     def monomials(self) -> list[tuple[float, list[Factor]]]:
@@ -62,15 +64,6 @@ class Hopping:
             factors = [(axis, n) for axis in (0, 1) for n in (2, 1) if powers[axis] & n]
             found.append((self.polynomial[*powers], factors))
         return found
-
-    @property
-    def degrees(self) -> Array:
-        return np.asarray(np.argwhere(self.polynomial).sum(axis=1))
-
-    @property
-    def reach(self) -> int:
-        """The most lines that it hops over."""
-        return 2 if self.polynomial[3].any() or self.polynomial[:, 3].any() else 1
 
     def at(self, kx: Array, ky: Array, coarsening: float = 1.0) -> Array:
         """Its polynomial at these momenta, on a lattice whose constant is so many times larger."""
@@ -88,22 +81,23 @@ class Hops:
 
     charges: of each component.
     phases: the links [axis, line, y] of each charge. Holes take the conjugates of theirs.
+    joined: which of those links the terms use, with one more line in front.
     """
 
     def __init__(
         self,
         terms: Sequence[Hopping],
-        lattice: Lattice,
         charges: Array,
         phases: dict[int, Array],
+        joined: Array,
         lines: range,
         time: float,
     ) -> None:
-        signs = diagonal(np.tile(1.0 * charges, len(lines) * lattice.ny))
+        signs = diagonal(np.tile(1.0 * charges, joined[0, 1:].size))
         self._factors: dict[Any, Sparse] = {}
         self._turned: dict[Factor, Sparse] = {}  # the derivative of the part with T, by its phase
         for axis in (0, 1):
-            before, after = open_links(lattice, lines, axis)
+            before, after = np.roll(joined[axis], 1, axis)[1:], joined[axis, 1:].copy()
             links = diagonal(np.repeat(1.0 * before + after, len(charges)))
             if axis == 0:
                 after[-1:] = False

@@ -40,9 +40,8 @@ def refuse_change_of_shape(velocity: Velocity, axis: int, time: float = 0.0) -> 
     """Along an axis that has the momentum π. The vector would then get a physical field."""
     if velocity.changes_shape(axis, time):
         raise InputError(
-            "this lattice has the momentum π, where a cone whose anisotropy or tilt varies gives "
-            "the lattice's second cone a spurious level. Use an odd number of periodic sites, "
-            'another twist or momentum, or the usual "wall".',
+            "with the momentum π, an anisotropy or a tilt that varies gives the lattice's second "
+            'cone a spurious level. Use an odd periodic size, another twist, or the usual "wall".',
             "tilt" if velocity.is_tilted else "velocity",
         )
 

@@ -55,9 +55,8 @@ def assemble(system: System, own: range, time: float = 0.0, *, free: bool = Fals
     is_uniform = not (system.has_link_phases or lattice.region or system.regulator.acts(time))
     is_uniform = is_uniform and system.velocity.is_plain and not system.hoppings
     if is_uniform and system.components <= _MAX_KEPT_COMPONENTS and not system.is_unit_cell:
-        form = _uniform_form(
-            lattice.size, lattice.ends, system.scheme, system.wilson_mass, system.spinor, own
-        )
+        kind = system.scheme, system.wilson_mass, system.spinor
+        form = _uniform_form(lattice.size, lattice.ends, *kind, own)
     else:
         form = _form(system, own, time)
     h = form.kinetic if free else hamiltonian(form, system, time)
@@ -172,7 +171,7 @@ def refuse_singular_metric(system: System) -> None:
 def refuse_index_overflow(system: System, ranks: int, per_site: int | None = None) -> None:
     (nx, ny), flavours = system.lattice.size, len(system.spinor.flavours)
     nonzeros = (per_site or (14 if system.uses_link_form else 36)) * flavours**2 * nx * ny
-    nonzeros *= (1 + system.reach) ** 2
+    nonzeros *= (1 + system.reach[0]) * (1 + system.reach[1])
     if system.spinor.size * nx * ny > _MAX_INDEX:
         problem = "there are more rows than 32-bit indices can count. Use a smaller lattice"
     elif nonzeros > _MAX_INDEX * ranks:

@@ -50,6 +50,7 @@ class Regulator:
         None without link phases.
     walls: the angles of those that the sample has.
     held, gap_floor: as in System.
+    gain: on the field, since a term like k² moves the doubler's zeroth level against M.
     """
 
     lattice: Lattice
@@ -61,6 +62,7 @@ class Regulator:
     gaps: Gaps
     held: Regulation | None
     gap_floor: float | None
+    gain: float
     _acts: dict[float, bool] = field(default_factory=dict)  # at the last time that was asked for
 
     @property
@@ -134,7 +136,7 @@ class Regulator:
 
     def _bulk_size(self, lines: range, time: float, is_smooth: bool) -> Array:
         if (given := self.given) is None:
-            return abs(self._mean_flux(lines, time, is_smooth, [1, 2, 2, 1]))
+            return self.gain * abs(self._mean_flux(lines, time, is_smooth, [1, 2, 2, 1]))
         return abs((given.without_disorder if is_smooth else given).on(lines, time))
 
     def _flux(self, lines: range, time: float, is_smooth: bool = False) -> Array:

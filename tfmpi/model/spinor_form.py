@@ -1,7 +1,7 @@
 """The matrices of all cones, electrons and holes, put together from those of one cone."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -75,20 +75,15 @@ class SpinorForm:
         """Of a form that is not a unit cell. One on the sites must own all lines."""
         of_forms = {form: form.derivative(axis) for form in set(self._forms)}
 
-        def repeated(part: int, pair: int, side: int, on_sites: bool, is_scaled: bool) -> Sparse:
-            return self._repeated(
-                lambda form: of_forms[form][part][pair][side], (True, on_sites), is_scaled
-            )
+        def pairs(part: int, rows: tuple[bool, bool]) -> Iterator[tuple[Sparse, Sparse]]:
+            for n in range(len(of_forms[self._forms[0]][part])):
+                left, right = (
+                    {f: d[part][n][side] for f, d in of_forms.items()} for side in (0, 1)
+                )
+                scaled = self._repeated(left.get, rows, is_scaled=part == 0)
+                yield scaled, self._repeated(right.get, (True, self._on_sites))
 
-        first, on_sites = of_forms[self._forms[0]], self._on_sites
-        kinetic = [
-            (repeated(0, n, 0, on_sites, True), repeated(0, n, 1, on_sites, False))
-            for n in range(len(first.kinetic))
-        ]
-        phi = [
-            (repeated(1, n, 0, True, False), repeated(1, n, 1, on_sites, False))
-            for n in range(len(first.phi))
-        ]
+        kinetic, phi = list(pairs(0, (True, self._on_sites))), list(pairs(1, (True, True)))
         if self._hops:
             own, wide = self._own_cells, self._wide_phi()
             kinetic += [(self._hops.matrix[own] @ wide, phi[0][1])]
@@ -104,12 +99,8 @@ class SpinorForm:
         phi, phi_x, phi_y = map(self._wide_phi, (None, 0, 1))
         halves = (sum((dagger(a) @ b for a, b in hops.derivative(axis)), zero) for axis in (0, 1))
         k_x, k_y = (half + dagger(half) for half in halves)
-        for left, middle, right in (
-            (phi_x, hops.matrix, phi_y),
-            (phi, k_x, phi_y),
-            (phi_x, k_y, phi),
-        ):
-            mixed = mixed + dagger(left[own]) @ (middle[own] @ right)
+        along_x, along_y = (k_y @ phi + hops.matrix @ phi_y)[own], (k_x @ phi_y)[own]
+        mixed = mixed + dagger(phi_x[own]) @ along_x + dagger(phi[own]) @ along_y
         return mixed
 
     def ports(self) -> Sparse:

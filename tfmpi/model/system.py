@@ -20,17 +20,18 @@ from tfmpi.model.gauge import CutGauge, FluxGauge, Gauge, InducedGauge, ShiftedG
 from tfmpi.model.holes import enclosed_squares
 from tfmpi.model.lattice import Lattice, Wall
 from tfmpi.model.london import London
-from tfmpi.model.momentum import CONSTANT, Hopping, Hops
+from tfmpi.model.momentum import CONSTANT, SQUARES, Hopping, Hops
 from tfmpi.model.onsite import SiteMatrices, Term, summed
 from tfmpi.model.regulator import Regulation, Regulator
 from tfmpi.model.schemes import SCHEMES, Tangent
 from tfmpi.model.spinor import SIGMA_0, SIGMA_X, SIGMA_Y, SIGMA_Z, Spinor
-from tfmpi.model.staircase import refuse_walls_near_zigzag
+from tfmpi.model.staircase import layer, refuse_walls_near_zigzag
 from tfmpi.model.velocity import NAMES, Velocity
 from tfmpi.model.vortices import Position, placed, unfit_for_a_torus
-from tfmpi.model.walls import wall_angles
+from tfmpi.model.walls import open_links, wall_angles
 
 MAX_NONLOCAL_SITES = 4096
+_OF_THE_CELL = {"regulator", "velocity", "tilt", "terms with momentum"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,8 +130,7 @@ class System(PickledByArguments):
 
     @cached_property
     def velocity(self) -> Velocity:
-        fields = [self.fields[name] for name in NAMES]
-        return Velocity(fields, self.lattice)
+        return Velocity([self.fields[name] for name in NAMES], self.lattice)
 
     @property
     def cone_speeds(self) -> Array:
@@ -199,22 +199,30 @@ class System(PickledByArguments):
     @cached_property
     def hoppings(self) -> list[Hopping]:
         """The terms with momentum that do not vanish."""
-        terms = [
-            Hopping(self.spinor.matrix(matrix), self.fields[f"term_{n}"], p * (CONSTANT == 0))
-            for n, (matrix, p) in enumerate(zip(self.matrices, self.polynomials, strict=True))
-        ]
-        return [t for t in terms if t.polynomial.any() and t.matrix.any() and not t.field.vanishes]
+        found = []
+        for n, polynomial in enumerate(self.polynomials):
+            matrix, field = self.spinor.matrix(self.matrices[n]), self.fields[f"term_{n}"]
+            if polynomial[~CONSTANT].any() and matrix.any() and not field.vanishes:
+                found.append(Hopping(matrix, field, polynomial=polynomial * ~CONSTANT))
+        return found
 
     @cached_property
-    def reach(self) -> int:
-        """The most lines that a term hops over."""
-        return max((term.reach for term in self.hoppings), default=0)
+    def reach(self) -> tuple[int, int]:
+        """The most sites that a term hops over, along x and along y."""
+        powers = np.vstack([[0, 0], *(np.argwhere(term.polynomial) for term in self.hoppings)])
+        along_x, along_y = (powers.max(axis=0) + 1) // 2
+        return int(along_x), int(along_y)
 
     def hops(self, lines: range, time: float) -> Hops:
         gauges = {1: self, -1: self.conjugate_of_holes() if self.is_unit_cell else self}
         charges = self.spinor.charges
         phases = {q: np.array(gauges[q].gauge_at(time).links(lines)) for q in set(charges)}
-        return Hops(self.hoppings, self.lattice, charges, phases, lines, time)
+        around = range(lines.start - 1, lines.stop)
+        # At the steps of a shape χ varies from site to site, which k² would count as energy.
+        steps = layer(self.lattice, range(around.start, around.stop + 1)) * (self.scheme != "link")
+        is_clear = [(steps + np.roll(steps, -1, axis))[:-1] == 0 for axis in (0, 1)]
+        joined = np.array([open_links(self.lattice, around, axis)[1] for axis in (0, 1)]) & is_clear
+        return Hops(self.hoppings, charges, phases, joined, lines, time)
 
     def onsite(self, lines: range, time: float = 0.0) -> SiteMatrices:
         total = summed(self.terms, self.spinor.size, lines, self.lattice.ny, time)
@@ -242,6 +250,7 @@ class System(PickledByArguments):
             gaps=self.gaps,
             held=self.held_regulator,
             gap_floor=self.gap_floor,
+            gain=1 + sum(t.strength(SQUARES) for t in self.hoppings) / self.cone_speeds.min(),
         )
 
     def cell_at(self, time: float = 0.0) -> Cell:
@@ -340,7 +349,9 @@ class System(PickledByArguments):
             return False
         flip = np.kron(np.eye(self.spinor.size // 2), SIGMA_Y)
         parts = [(term.matrix, 0) for term in self.terms]
-        parts += [(term.matrix, n) for term in self.hoppings for n in term.degrees]
+        parts += [
+            (term.matrix, n) for term in self.hoppings for n in np.argwhere(term.polynomial).sum(1)
+        ]
         is_even = (np.allclose(flip @ m.conj() @ flip, (-1) ** n * m) for m, n in parts)
         has_complex_gap = self.spinor.has_holes and not self.pairing_phase.is_uniform
         return all(is_even) and not (has_complex_gap or self.regulator.acts())
@@ -381,16 +392,11 @@ class System(PickledByArguments):
 
     def _refuse_what_the_scheme_lacks(self) -> None:
         scheme, sites = SCHEMES[self.scheme], self.lattice.nx * self.lattice.ny
-        most = MAX_NONLOCAL_SITES // len(self.spinor.flavours)
+        most, used = MAX_NONLOCAL_SITES // len(self.spinor.flavours), set(self.features())
         if self.lattice.has_walls and not self.is_tangent:
             problem = 'this scheme has no walls or shapes. Use "tangent", or periodic boundaries.'
-        elif self.has("regulator") and self.scheme not in ("tangent", "link"):
-            problem = 'this scheme takes no regulator. Use "tangent", or leave the regulator out.'
-        elif (self.hoppings or not self.velocity.is_plain) and self.scheme not in (
-            "tangent",
-            "link",
-        ):
-            problem = f'this scheme takes no {self.features()[-1]}. Use "tangent".'
+        elif self.scheme not in ("tangent", "link") and (extras := sorted(_OF_THE_CELL & used)):
+            problem = f'this scheme takes no {extras[0]}. Use "tangent", or leave that out.'
         elif not scheme.takes_flux and self.has_link_phases:
             problem = 'this scheme takes no flux or vector_potential. Use "tangent", or neither.'
         elif not scheme.is_local and sites > most:

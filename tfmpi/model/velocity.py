@@ -16,7 +16,7 @@ from tfmpi.model.fields import Field, chunks
 from tfmpi.model.lattice import Lattice
 
 NAMES = "velocity_x", "velocity_y", "tilt_x", "tilt_y"
-_SLOWEST = 1e-6
+_SLOWEST, _FASTEST = 1e-6, 1e3
 _SITES_AT_ONCE = 2**16
 
 
@@ -29,7 +29,7 @@ class Velocity:
 
     @property
     def is_one(self) -> bool:
-        return all(isinstance(v.given, int | float) and v.given == 1 for v in self.fields[:2])
+        return all(np.isscalar(v.given) and v.given == 1 for v in self.fields[:2])
 
     @cached_property
     def is_plain(self) -> bool:
@@ -89,15 +89,15 @@ class Velocity:
         def site(line: int, y: int) -> str:
             return f"x = {lines[line] % self.lattice.nx}, y = {y}" + f", t = {time:g}" * bool(time)
 
-        for axis, line, y in np.argwhere(velocity < _SLOWEST)[:1]:
-            raise InputError(
-                f"this is {velocity[axis, line, y]:.3g} at {site(line, y)}, but a velocity must be "
-                f"{_SLOWEST:g} or more. For the opposite chirality, give cones = [-1].\n"
-                "Two entries are the pair (v_x, v_y), unless one is disorder. Write any other sum "
-                "as one formula.",
-                self.fields[axis].key,
-                self.fields[axis].given,
-            )
+        for axis, line, y in np.argwhere((velocity < _SLOWEST) | (velocity > _FASTEST))[:1]:
+            value, field = velocity[axis, line, y], self.fields[axis]
+            advice = "It multiplies the cone's own velocity, and has no unit."
+            if value < 0:
+                advice = "For the opposite chirality, give cones = [-1]."
+            elif self.fields[0] is not self.fields[1]:
+                advice = "Two entries are the pair (v_x, v_y). Write a sum as one formula."
+            problem = f"this is {value:.3g} at {site(line, y)}, but must lie between 1e-6 and 1000."
+            raise InputError(f"{problem} {advice}", field.key, field.given)
         sizes = np.hypot(*(tilt / velocity))
         for line, y in np.argwhere(sizes >= 1)[:1]:
             raise InputError(

@@ -23,12 +23,8 @@ def matrices(model: Model, comm: Any = None) -> tuple[Any, Any]:
     system, group, lines = own_lines(model, comm, "tf.matrices")
     refuse_index_overflow(system, group.size, per_site=36)
     is_another = system.scheme == "link" or system.has_uneven_link_phases  # than the paper's
-    is_real_material = system.hoppings or not system.velocity.is_plain
-    if (
-        system.regulator.acts()
-        or is_real_material
-        or (system.uses_link_form and is_another and not system.lattice.has_walls)
-    ):
+    is_another = system.uses_link_form and is_another and not system.lattice.has_walls
+    if is_another or system.regulator.acts() or system.hoppings or not system.velocity.is_plain:
         rows = assemble(system, lines)
         return sparse_matrix(rows.h, group), sparse_matrix(rows.p, group)
     form = SpinorForm(SiteForm, system, lines)

@@ -68,12 +68,3 @@ class Slab:
             edge, (rank - step) % owners, recvbuf=received, source=(rank + step) % owners
         )
         return received
-
-    def with_margins(self, part: Array, count: int) -> Array:
-        """With so many more lines on either side. A rank may own fewer than that."""
-        before = after = wide = part
-        for _ in range(count):
-            first, last = self.neighbour(before, -1), self.neighbour(after, 1)
-            before, after = np.concatenate([first, before[:-1]]), np.concatenate([after[1:], last])
-            wide = np.concatenate([first, wide, last])
-        return wide

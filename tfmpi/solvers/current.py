@@ -55,11 +55,9 @@ def link_currents(system: System, slab: Slab, chi: Array, time: float) -> Array:
 
 def _of_terms(system: System, slab: Slab, chi: Array, time: float) -> tuple[Array, Array]:
     """Kχ for the terms with momentum, and their currents."""
-    wide, reach = slab.with_margins(chi, system.reach).ravel(), system.reach
-    currents = np.zeros((*slab.shape, 2))
-    if not slab.lines:
-        return chi, currents
-    hops = system.hops(range(slab.lines.start - reach, slab.lines.stop + reach), time)
+    reach, currents = max(system.reach), np.zeros((*slab.shape, 2))
+    lines = range(slab.lines.start - reach, slab.lines.stop + reach)
+    hops, wide = system.hops(lines, time), slab.gather(chi).take(lines, 0, mode="wrap").ravel()
 
     def own(matrix: Sparse) -> Array:
         return np.reshape(matrix @ wide, (-1, *chi.shape[1:]))[reach:-reach]

@@ -32,7 +32,7 @@ def factors(system: System, *, is_hermitian: bool = False) -> float:
         return 120.0 * (flavours * sites) ** 2
     per_site = 2900 + 1250 * math.log2(width + 1)  # of the paper's pencil, with L and U
     if system.uses_link_form:
-        per_site *= 0.4 * (1 + 2 * system.reach) ** 1.5  # the separators are so many lines thick
+        per_site *= 0.4 * (1 + sum(system.reach)) ** 1.5  # the separators are so many lines thick
     if is_hermitian:  # which keeps only L
         per_site *= 0.7
     return sites * per_site * flavours**2

@@ -9,35 +9,27 @@ from matplotlib.mathtext import MathTextParser
 from tfmpi.analysis import averages
 from tfmpi.analysis.declarations import GEOMETRIC_DENSITY, axis_of, swept_energies
 from tfmpi.analysis.units import unit_for
-from tfmpi.model.units import (
-    COEFFICIENTS,
-    CURRENT,
-    ENERGY,
-    FLUX,
-    LENGTH,
-    MOMENTUM,
-    PER_ENERGY,
-    TIME,
-    VELOCITY,
-)
+from tfmpi.model import units
 from tfmpi.results.format import label
 
 _GREEK = ("Delta", "Gamma", "mu", "omega", "phi", "xi", "theta")
 _UNITS = {
-    ENERGY: r"$\hbar v/a$",
-    LENGTH: "$a$",
-    TIME: "$a/v$",
-    MOMENTUM: "$1/a$",
-    PER_ENERGY: r"$a/\hbar v$",
-    FLUX: r"$\hbar/ea^2$",
+    units.ENERGY: r"$\hbar v/a$",
+    units.LENGTH: "$a$",
+    units.TIME: "$a/v$",
+    units.MOMENTUM: "$1/a$",
+    units.PER_ENERGY: r"$a/\hbar v$",
+    units.FLUX: r"$\hbar/ea^2$",
     "e^2/h": "$e^2/h$",
     "h/e^2": "$h/e^2$",
-    CURRENT: "$ev/a$",
+    units.CURRENT: "$ev/a$",
     "k_B/e": "$k_B/e$",
     "k_B hbar v/(h a)": r"$k_B\hbar v/ha$",
     "v/a": "$v/a$",
-    VELOCITY: "$v$",
-    **dict(zip(COEFFICIENTS[1:], (r"$\hbar v$", r"$\hbar v a$", r"$\hbar v a^2$"), strict=True)),
+    units.VELOCITY: "$v$",
+    **dict(
+        zip(units.COEFFICIENTS[1:], (r"$\hbar v$", r"$\hbar v a$", r"$\hbar v a^2$"), strict=True)
+    ),
 }
 
 

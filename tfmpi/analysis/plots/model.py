@@ -25,7 +25,9 @@ from tfmpi.model.units import COEFFICIENTS, CONSTANTS, ENERGY, LENGTH, Units
 from tfmpi.paper.graphene import Graphene, site_potential
 from tfmpi.results.format import label
 
-_UNITS = {name: kind.unit for name, _, kind in SCALAR_FIELDS} | {"superflow": "rad"}
+_UNITS = {name: kind.unit for *names, kind in SCALAR_FIELDS for name in names} | {
+    "superflow": "rad"
+}
 
 
 def draw(
@@ -83,6 +85,9 @@ def _fields_of(model: System, time: float, wanted: Sequence[str]) -> dict[str, t
     shown = {*wanted, *filter(model.has, model.fields)}
     if model.velocity.is_one:
         shown -= {"velocity_x", "velocity_y"} - {*wanted}
+    elif "velocity_y" not in model.given and not wanted:
+        values = {"velocity": values["velocity_x"]} | values
+        shown = shown - {"velocity_x", "velocity_y"} | {"velocity"}
     units = dict(_UNITS)
     for n, polynomial in enumerate(model.polynomials):
         units[f"term_{n}"] = COEFFICIENTS[np.argwhere(polynomial).sum(axis=1).max(initial=0)]

@@ -34,20 +34,17 @@ class Tree(NamedTuple):
 def dissect(rows: Array, columns: Array, grid: Grid, kept: int = 0) -> Tree:
     """For a matrix with these entries. Its last `kept` unknowns are not on the grid, and stay."""
     positions = np.array(grid.positions, np.int32, order="C")
-    is_ring = np.array(grid.is_ring)
-    order, pivot_starts, children = _bisect(positions, grid.step, grid.thickness, is_ring, kept)
+    is_ring, thicknesses = np.array(grid.is_ring), np.array(grid.thickness, np.int64)
+    order, pivot_starts, children = _bisect(positions, grid.step, thicknesses, is_ring, kept)
     rows, columns = np.ascontiguousarray(rows, np.int32), np.ascontiguousarray(columns, np.int32)
     return Tree(
-        children,
-        pivot_starts,
-        order,
-        *_fronts(order, pivot_starts, children, rows, columns),
+        children, pivot_starts, order, *_fronts(order, pivot_starts, children, rows, columns)
     )
 
 
 @compiled
 def _bisect(
-    positions: Array, step: int, thickness: int, is_ring: Array, kept: int
+    positions: Array, step: int, thicknesses: Array, is_ring: Array, kept: int
 ) -> tuple[Array, Array, Array]:
     """The order of elimination, where each front's pivots start in it, and its children."""
     size = len(positions)
@@ -66,12 +63,15 @@ def _bisect(
                 high[axis] = max(high[axis], positions[unknown, axis])
         # It takes two lines to cut a ring.
         length_x, length_y = (high[0] - low[0]) / (1 + ring_x), (high[1] - low[1]) / (1 + ring_y)
-        if len(part) <= _LEAF_SIZE or max(length_x, length_y) == 0:
+        if (
+            len(part) <= _LEAF_SIZE * (1 + (thicknesses[0] + thicknesses[1]) // 2)
+            or max(length_x, length_y) == 0
+        ):
             starts.append(start)
             children.append(0)
             continue
-        axis = 1 if length_y > length_x else 0
-        is_closed = ring_y if axis else ring_x
+        axis = 1 if length_y * (1 + thicknesses[0]) > length_x * (1 + thicknesses[1]) else 0
+        is_closed, thickness = ring_y if axis else ring_x, thicknesses[axis]
         cut = (low[axis] + high[axis] + step - (0 if is_closed else thickness)) // (2 * step) * step
         seam = 0 if is_closed else cut
         below = above = 0

@@ -94,7 +94,7 @@ class _Cuts:
         axis = int(lengths[1] > 1.1 * lengths[0])
         below = counts[axis].cumsum()
         cut = round(below.searchsorted(below[-1] * half / len(ranks)) / step) * step
-        along, thickness = positions[:, axis], self._grid.thickness
+        along, thickness = positions[:, axis], self._grid.thickness[axis]
         is_on = (cut <= along) & (along <= cut + thickness) | is_ring[axis] & (along <= thickness)
         self.levels[part[is_on]] = level
         is_ring = is_ring[0] and axis == 1, is_ring[1] and axis == 0

@@ -20,12 +20,7 @@ from tfmpi.solvers.density.expansion import Expansion
 from tfmpi.solvers.density.moments import METHODS, Method, moments_of
 from tfmpi.solvers.density.vectors import Vectors, vectors_for, warn_of_unfit_momenta
 from tfmpi.solvers.result import Result, output, positions
-from tfmpi.solvers.section import (
-    Calculation,
-    Numbers,
-    Pairs,
-    section,
-)
+from tfmpi.solvers.section import Calculation, Numbers, Pairs, section
 
 _MAX_STEPS, _MAX_DAYS = 10**6, 30
 _SECONDS_PER_COMPONENT = 6e-8  # in one step of one vector on one core, roughly, by either method

@@ -26,13 +26,7 @@ from tfmpi.solvers.green.inverse import GreenPencil
 from tfmpi.solvers.green.poles import Poles, fitted_poles
 from tfmpi.solvers.record import note_algorithm
 from tfmpi.solvers.result import Output, Result, announce, computed
-from tfmpi.solvers.section import (
-    Calculation,
-    Cuts,
-    Switch,
-    SwitchOn,
-    section,
-)
+from tfmpi.solvers.section import Calculation, Cuts, Switch, SwitchOn, section
 
 if TYPE_CHECKING:
     import xarray as xr

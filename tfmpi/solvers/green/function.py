@@ -19,14 +19,7 @@ from tfmpi.solvers import memory
 from tfmpi.solvers.green import inverse
 from tfmpi.solvers.green.inverse import GreenPencil
 from tfmpi.solvers.result import Output, Result, computed, output, positions
-from tfmpi.solvers.section import (
-    Calculation,
-    Matrices,
-    Numbers,
-    Pairs,
-    Switch,
-    section,
-)
+from tfmpi.solvers.section import Calculation, Matrices, Numbers, Pairs, Switch, section
 
 _MAX_ERROR = 1e-5  # relative to the largest entry of the map
 

@@ -28,12 +28,7 @@ from tfmpi.solvers.kubo.traces import Trace, level_spacings, trace_for
 from tfmpi.solvers.kubo.velocity import Green, Velocities
 from tfmpi.solvers.record import note_algorithm
 from tfmpi.solvers.result import Result, output, positions
-from tfmpi.solvers.section import (
-    Calculation,
-    Numbers,
-    Vectors,
-    section,
-)
+from tfmpi.solvers.section import Calculation, Numbers, Vectors, section
 
 _TOLERANCE = 1e-4  # of the series
 _SOLVE_TOLERANCE = 1e-8

@@ -22,12 +22,7 @@ from tfmpi.solvers.kubo.traces import SOLVES_PER_FACTORIZATION, Trace, level_spa
 from tfmpi.solvers.kubo.velocity import Green, Velocities, dots
 from tfmpi.solvers.record import note_algorithm
 from tfmpi.solvers.result import Result, output, positions
-from tfmpi.solvers.section import (
-    Calculation,
-    Numbers,
-    Vectors,
-    section,
-)
+from tfmpi.solvers.section import Calculation, Numbers, Vectors, section
 
 _COLUMNS_AT_ONCE = 8
 _SOLVE_TOLERANCE = 1e-8

@@ -58,7 +58,7 @@ def fermi_sea(system: System, energies: Array, group: Comm) -> Array:
     if held.mass.any():
         systems = [system.with_regulator(held)]  # which the added flux must not change
     elif system.is_tangent and net_quanta(system) < 0.5:
-        systems = _with_more_regulator(system, 2 * quantum)
+        systems = _with_more_regulator(system, 2 * quantum * system.regulator.gain)
     systems = [_with_more_flux(each, n * quantum) for each in systems for n in (1, -1)]
     phases = np.zeros((len(systems), len(energies)))
 

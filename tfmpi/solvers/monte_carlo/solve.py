@@ -21,11 +21,7 @@ from tfmpi.solvers.monte_carlo.statistics import Estimate, estimate
 from tfmpi.solvers.progress import Reporter, Stopped
 from tfmpi.solvers.record import note_algorithm
 from tfmpi.solvers.result import Result, computed, output
-from tfmpi.solvers.section import (
-    Calculation,
-    SwitchOn,
-    section,
-)
+from tfmpi.solvers.section import Calculation, SwitchOn, section
 
 if TYPE_CHECKING:
     import xarray as xr

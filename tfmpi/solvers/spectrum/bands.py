@@ -18,12 +18,7 @@ from tfmpi.model.units import ENERGY, MOMENTUM
 from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.groups import grouped, layout
 from tfmpi.solvers.result import Result, output, positions
-from tfmpi.solvers.section import (
-    Calculation,
-    Pairs,
-    as_array,
-    section,
-)
+from tfmpi.solvers.section import Calculation, Pairs, as_array, section
 from tfmpi.solvers.spectrum.plan import make_plan
 from tfmpi.solvers.spectrum.request import Nearest
 from tfmpi.solvers.spectrum.solve import solve

@@ -88,7 +88,8 @@ class Bracket:
             levels = self._levels(piece)
             part: Request = piece
             wanted = request.count - nearer if isinstance(request, Nearest) else levels
-            if levels > wanted + _LEVELS_PER_WINDOW:  # a part needs counts of its own
+            # A part needs counts of its own, which cost more where the separators are thick.
+            if levels > wanted + _LEVELS_PER_WINDOW * (1 + sum(self._system.reach)):
                 centre = min(max(request.centre, piece.low), piece.high)
                 part = Nearest(wanted, centre, piece.low, piece.high)
             if levels:
@@ -108,6 +109,11 @@ class Bracket:
         spare = 2 * count + 10 if is_one_slice else max(count // 16, 10)
         goal = count + min(spare / 2, count / 4 + 4)
         radius = expected_radius(self._system, Nearest(round(goal), centre))
+        if self._system.hoppings and is_one_slice:  # whose counts cost ten times as much
+            plain = self._counter.without_hoppings()
+            for _ in range(2):
+                levels = plain.between(Window(centre - radius, centre + radius)) or count
+                radius *= min(((count + 4) / levels) ** 0.7, 2)
         inner, stalls = _Probe(0.0, 0), 0  # the widest that holds too few
         outer: list[_Probe] = []  # those that hold too many, the narrowest last
         core: Window | None = None

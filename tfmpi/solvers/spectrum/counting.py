@@ -14,6 +14,7 @@ from tfmpi._sparse import csr
 from tfmpi._types import Grid, Sparse
 from tfmpi.errors import ConvergenceError
 from tfmpi.linalg.factorization import negative_eigenvalues
+from tfmpi.model.momentum import CONSTANT
 from tfmpi.model.pencil import Pencil, assemble, is_chiral, is_majorana
 from tfmpi.model.system import System
 from tfmpi.parallel.groups import Groups
@@ -45,6 +46,10 @@ class LevelCounter:
     def pencil(self) -> Pencil:
         """This rank's rows, within its group."""
         return self.slab.comm.raising_together(assemble, self._system, self.slab.lines)
+
+    def without_hoppings(self) -> "LevelCounter":
+        polynomials = tuple(p * CONSTANT for p in self._system.polynomials)
+        return LevelCounter(replace(self._system, polynomials=polynomials), self._groups)
 
     def below(self, energies: Sequence[float]) -> list[int | None]:
         """All ranks call this, and the groups share out the energies."""

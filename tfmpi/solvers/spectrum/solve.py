@@ -13,12 +13,7 @@ from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
 from tfmpi.solvers.current import refuse_missing_current
-from tfmpi.solvers.section import (
-    Calculation,
-    Pair,
-    Switch,
-    section,
-)
+from tfmpi.solvers.section import Calculation, Pair, Switch, section
 from tfmpi.solvers.spectrum.bott import refuse_open_lattice
 from tfmpi.solvers.spectrum.estimates import expected_levels
 from tfmpi.solvers.spectrum.levels import find_levels
@@ -134,12 +129,8 @@ def spectrum_request(system: System, count: Any, near: Any, window: Any) -> Requ
 def _most_levels(system: System) -> int:
     """Modes on the tangent's pole have infinite energy, and drop out."""
     lattice = system.lattice
-    if (
-        lattice.region
-        or not system.uses_link_form
-        or system.has_link_phases
-        or system.regulator.acts()
-    ):
+    is_plain = not (lattice.region or system.has_link_phases or system.regulator.acts())
+    if not (is_plain and system.uses_link_form):
         return system.components
     nx, ny = (n - 1 if lattice.has_pole(axis) else n for axis, n in enumerate(lattice.size))
     return system.spinor.size * nx * ny

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from tfmpi.errors import ConvergenceError
 from tfmpi.model.lattice import Lattice
+from tfmpi.model.momentum import MIXED
 from tfmpi.model.system import System
 from tfmpi.model.walls import wall_angles
 
@@ -41,3 +43,16 @@ def resonant_level(device: System, energy: float) -> str:
         "to the contacts is lost in rounding. The conductance changes sharply there. Move the "
         "energy by 0.001 or more, or add some disorder to the potential."
     )
+
+
+def refuse_slow_waves(device: System, conductance: float) -> None:
+    """Under a term like λ kx ky², waves with k near 1/a decay only at the rate v/λ."""
+    strength = sum(term.strength(MIXED) for term in device.hoppings) / device.cone_speeds.min()
+    first = device.terminals[0]
+    if strength and any(each.side == first.side ^ 1 for each in device.terminals):
+        tunnelling = len(first.cells) / 2 * np.exp(-2 * device.lattice.size[first.axis] / strength)
+        if tunnelling > 0.02 * conductance:
+            raise ConvergenceError(
+                f"waves far from k = 0, where the terms' expansion in k no longer holds, would add "
+                f"about {tunnelling:.1g} e²/h. Use a larger lattice constant, or a longer sample."
+            )

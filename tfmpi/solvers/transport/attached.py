@@ -74,9 +74,7 @@ def _lead_ends(device: System, lines: dict[int, LeadLine], energy: float) -> dic
         if is_high not in solved.ends:
             solved.ends[is_high] = coupling(solved.modes, is_high, energy)
         back, inject, collect, direct = solved.ends[is_high]
-        ports = np.concatenate(
-            [flavour.number * len(line.order) + line.order for flavour in flavours]
-        )
+        ports = np.add.outer(len(line.order) * np.arange(len(flavours)), line.order).ravel()
         phases = np.exp(1j * np.outer([flavour.charge for flavour in flavours], line.gauge)).ravel()
         turned = Coupling(
             back=np.outer(phases, phases.conj()) * back[ports][:, ports],
@@ -97,9 +95,7 @@ def attach(device: System, ends: dict[int, LeadEnd], of_edges: Array) -> tuple[A
     leads = {number: end.coupling for number, end in ends.items()}
     injects = [leads[n].inject if n in leads else np.eye(count) for n, count in enumerate(counts)]
     columns = [matrix[:, own] for own in edges]
-    leaving = np.hstack(
-        [part @ injects[n] if n in leads else part for n, part in enumerate(columns)]
-    )
+    leaving = np.hstack([c @ injects[n] if n in leads else c for n, c in enumerate(columns)])
 
     closed = np.concatenate([np.arange(len(matrix))[edges[number]] for number in leads])
     from_closed = np.hstack([columns[number] for number in leads])
@@ -111,14 +107,10 @@ def attach(device: System, ends: dict[int, LeadEnd], of_edges: Array) -> tuple[A
     leaving += from_closed @ returned
     rows = [leaving[own] for own in edges]
     result = np.vstack(
-        [leads[n].collect @ part if n in leads else part for n, part in enumerate(rows)]
+        [leads[n].collect @ row if n in leads else row for n, row in enumerate(rows)]
     )
-    result += linalg.block_diag(
-        *(
-            leads[n].direct if n in leads else np.zeros((size, size))
-            for n, size in enumerate(counts)
-        )
-    )
+    direct = (leads[n].direct if n in leads else 0 * injects[n] for n in range(len(counts)))
+    result += linalg.block_diag(*direct)
     entering = linalg.block_diag(*injects).astype(complex)
     entering[closed] += returned
     return -result, entering

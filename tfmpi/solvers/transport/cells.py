@@ -251,9 +251,7 @@ class TangentCells:
             through = np.einsum("as,sb->bas", self._outgoing, self._incoming)
         else:
             fields = SiteMatrices(self._fields.values[..., x, y, None], size).stacked()[:, 0]
-            core = (
-                -0.25j * (self._energy * np.eye(size) - fields) / np.sqrt(np.outer(speeds, speeds))
-            )
+            core = (self._energy * np.eye(size) - fields) / (4j * np.sqrt(np.outer(speeds, speeds)))
             core[:, range(size), range(size)] += free
             core += np.tensordot(of_ports, self._of_tilts, 1)
             inverse = np.linalg.inv(core).reshape(len(x), size * size)

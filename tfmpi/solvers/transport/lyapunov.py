@@ -24,10 +24,7 @@ from tfmpi.solvers import memory
 from tfmpi.solvers.progress import Reporter
 from tfmpi.solvers.record import note_algorithm
 from tfmpi.solvers.result import Result, computed, output
-from tfmpi.solvers.section import (
-    Calculation,
-    section,
-)
+from tfmpi.solvers.section import Calculation, section
 from tfmpi.solvers.transport import artefacts, insulators
 from tfmpi.solvers.transport.cells import slices_of_wire, with_open_ends
 from tfmpi.solvers.transport.leads import refuse_loss_of_current, resonances_reported
@@ -111,9 +108,7 @@ def lyapunov(
     wire, (nx, ny) = with_open_ends(system), system.lattice.size
     warn_of_seams(wire)
     if wire.hoppings:
-        raise InputError(
-            "a wire's slices cannot take terms with momentum. Use tf.scattering.", "terms"
-        )
+        raise InputError("a wire takes no terms with momentum. Use tf.scattering.", "terms")
     if _has_idle_wave(wire):
         refuse_change_of_shape(wire.velocity, 1)
     if nx < max(_FEWEST_STRETCHES, 2 * ny):

@@ -151,14 +151,10 @@ class ContactModes:
             self._lines += own
             contacts.append(np.full(sum(len(line.momenta) for line, _ in own), number))
         self.contact = np.concatenate(contacts)
-        self.charge = np.concatenate(
-            [np.full(len(line.momenta), charge) for line, charge in self._lines]
-        )
+        self.charge = np.concatenate([np.full(len(line.momenta), q) for line, q in self._lines])
         k = np.concatenate([line.momenta for line, _ in self._lines])
         self.reflection = np.sin(2 * np.clip(k, np.pi / 2, 3 * np.pi / 4) - np.pi) ** 2
-        nearest = [
-            np.argsort(np.argsort(-line.momenta)) < line.nearest_to_pole for line, _ in self._lines
-        ]
+        nearest = [(-n.momenta).argsort().argsort() < n.nearest_to_pole for n, _ in self._lines]
         self.is_nearest_to_pole = np.concatenate(nearest) & (self.reflection > 0)
 
     def in_modes(self, of_edges: Array) -> Array:

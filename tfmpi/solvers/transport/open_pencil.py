@@ -33,12 +33,9 @@ class OpenPencil:
         ends = np.cumsum([len(terminal.cells) for terminal in system.terminals])
         numbers = np.arange(ends[-1] * len(speeds)).reshape(-1, len(speeds))
         order = np.concatenate([part.T.ravel() for part in np.split(numbers, ends[:-1])])
-        self._ports = (form.ports() @ sparse.diags_array(np.tile(np.sqrt(speeds), ends[-1])))[
-            :, order
-        ]
-        edges = np.repeat(
-            [terminal.side for terminal in system.terminals], np.diff(ends, prepend=0)
-        )
+        roots = sparse.diags_array(np.tile(np.sqrt(speeds), ends[-1]))
+        self._ports = (form.ports() @ roots)[:, order]
+        edges = np.repeat([each.side for each in system.terminals], np.diff(ends, prepend=0))
         self._entering, self._leaving = (
             np.power.outer(phases[edges], system.spinor.charges[::2]).ravel()[order]
             for phases in system.cell_at().port_phases

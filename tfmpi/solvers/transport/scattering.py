@@ -26,12 +26,7 @@ from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
 from tfmpi.solvers.result import Output
-from tfmpi.solvers.section import (
-    Calculation,
-    Contacts,
-    Probes,
-    section,
-)
+from tfmpi.solvers.section import Calculation, Contacts, Probes, section
 from tfmpi.solvers.transport import artefacts, insulators
 from tfmpi.solvers.transport.attached import LeadEnd, attach, ends_near, lead_lines
 from tfmpi.solvers.transport.leads import MAX_UNITARITY_ERROR
@@ -149,7 +144,7 @@ def solve(request: ScatteringRequest, group: Comm) -> Scattering:
             return (joined.closed, fields or None), group.on_root(_leak, device, modes, joined)
 
         (closed, fields), leak = insulators.without_the_doubler(device, solved)
-    return Scattering(
+    found = Scattering(
         findings=artefacts.spurious_edge_mode(device) or insulators.findings(device, leak),
         _most_channels=request.most_channels,
         _matrix=closed.matrix,
@@ -160,6 +155,8 @@ def solve(request: ScatteringRequest, group: Comm) -> Scattering:
         _slab=slab,
         _own_fields=fields,
     )
+    artefacts.refuse_slow_waves(device, found.conductance)
+    return found
 
 
 def _checked(
