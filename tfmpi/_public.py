@@ -16,6 +16,7 @@ from tfmpi.paper.graphene import Graphene, Impurities
 from tfmpi.paper.matrices import matrices
 from tfmpi.paper.transport import transport
 from tfmpi.scheduler.sweep import rank, sweep
+from tfmpi.solvers.converge import converge
 from tfmpi.solvers.density.counts import level_counts
 from tfmpi.solvers.density.solve import density_of_states
 from tfmpi.solvers.evolution.evolve import evolve
@@ -48,6 +49,7 @@ __all__ = [
     "WavePacket",
     "bands",
     "conductivity",
+    "converge",
     "counting_function",
     "density_of_states",
     "equilibrium",

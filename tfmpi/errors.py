@@ -26,6 +26,12 @@ class InputError(ValueError):
         return f"{self._key}{self._value}: {self._problem}" if self._key else self._problem
 
 
+class LatticeTooFine(InputError):
+    """coarsening: the factor on the lattice constant that avoids it, if that is known."""
+
+    coarsening: float | None = None
+
+
 class ConvergenceError(RuntimeError):
     """A computation failed one of its own checks. The message says what to try.
 

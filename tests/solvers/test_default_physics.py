@@ -242,7 +242,7 @@ def test_a_disc_has_the_level_of_its_walls_angle(angle):
 
 
 def test_a_slanted_wall_near_zigzag_is_refused_and_rectangles_stay_as_they_are():
-    with pytest.raises(tf.InputError, match="near to zigzag"):
+    with pytest.raises(tf.InputError, match="cannot hold this wall"):
         tf.Model(tf.Lattice(20, 20, tf.Wall(0.05), "x + y > 9"))
     cross = tf.Lattice(20, 20, tf.Wall(0.05), "5 <= x < 15 or 5 <= y < 15")
     assert not tf.Model(cross).fields().regulator.any()

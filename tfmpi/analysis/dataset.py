@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tfmpi.errors import InputError, suggestion
+from tfmpi.model.rule import RULES
 from tfmpi.results import format as file_format
 from tfmpi.results.axes import requested
 
@@ -111,6 +112,8 @@ def _dataset(
     if layout.frame_marker:
         attributes["frame_marker"] = layout.frame_marker
     data = xr.Dataset(variables, coordinates, attributes)
+    if "order" in attributes:
+        data = data.assign_coords(RULES[layout.attributes["order"]].coordinates(data.sizes))
     for name in layout.descriptions.keys() & data.variables.keys():
         data[name].attrs |= layout.descriptions[name]._asdict()
     # By this tf.plot tells whether it is given the whole result, or what a user has made of it.

@@ -43,7 +43,11 @@ def declared(data: xr.Dataset) -> xr.Dataset:
         attributes = data[dim].attrs
         if dim in sweep_names(data):
             continue
-        if dim in ("x", "y") and data[dim].dtype.kind == "i" and not attributes:
+        if (
+            dim in ("x", "y")
+            and (data[dim].dtype.kind == "i" or "order" in data.attrs)
+            and not attributes
+        ):
             attributes |= {"units": LENGTH, "label": f"${dim}$"}
         elif "long_name" in attributes:
             attributes["label"] = labels.get(

@@ -83,4 +83,8 @@ def _rebuilt(
             raise InputError(f"the field file {name} has changed since the run. Restore it.")
     if layout.is_of_format_1 and isinstance(model, Model) and model.regulator is not None:
         warn("tfmpi 0.1.0 had another regulator, so this model does not give the stored numbers.")
-    return model
+    return (
+        model.refined(source.factor(source.scope(point)) or 1)
+        if isinstance(model, Model)
+        else model
+    )

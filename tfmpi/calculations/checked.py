@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tfmpi._types import Array
-from tfmpi.calculations import keys
+from tfmpi.calculations import accuracy, keys
 from tfmpi.config.schema import Table
 from tfmpi.config.scope import AnyModel, Scope
 from tfmpi.errors import InputError
@@ -30,16 +30,28 @@ def has_frames(kind: str) -> bool:
 
 
 class Checked:
-    """coordinates: the positions that are the same at all points, by their dimension."""
+    """coordinates: the positions that are the same at all points, by their dimension.
+    factor: by which the model is refined. The outputs are in the units of the input's lattice.
+    """
 
     def __init__(
-        self, kind: str, table: Table, scope: Scope, model: AnyModel, averaged: bool
+        self,
+        kind: str,
+        table: Table,
+        scope: Scope,
+        model: AnyModel,
+        averaged: bool,
+        factor: float | None,
     ) -> None:
         if averaged and has_frames(kind):
             raise InputError("an evolution keeps every sample. Leave this out.", "average", True)
-        self.calculation, outputs = SECTIONS[kind].checked(
-            keys.arguments(kind, table, scope, model)
-        )
+        self.arguments = keys.arguments(kind, table, scope, model)
+        if factor is not None:
+            self.arguments = accuracy.refined(self.arguments, factor)
+        self.calculation, outputs = SECTIONS[kind].checked(self.arguments)
+        model, self.factor = self.arguments["model"], factor or 1
+        if factor is not None and (maps := [name for name in outputs if "x" in outputs[name].dims]):
+            raise InputError(f"the map {maps[0]} belongs to one lattice. Switch it off.", "refined")
         if averaged and any("x" in each.dims and not each.has_mean for each in outputs.values()):
             problem = "states and their currents cannot be averaged. Leave them out, or average."
             raise InputError(problem, "states")
@@ -71,10 +83,18 @@ class Checked:
 
     def _make_coordinate(self, name: str, dim: str, values: Array) -> None:
         positions = self.outputs.pop(name)
+        values = self._scaled(positions, values)
         self.coordinates[dim], self.sizes[dim] = (values, positions), len(values)
         for other, output in self.outputs.items():
             dims = [dim if each == positions.axis else each for each in output.dims]
             self.outputs[other] = replace(output, dims=dims)
+
+    def _scaled(self, output: Output, values: Any) -> Any:
+        return (
+            values
+            if self.factor == 1
+            else np.multiply(values, accuracy.scale_of(output, self.factor))
+        )
 
     def _arrays(self, found: Result, skipped_dims: int = 0) -> Arrays:
         """As they are written. A frame lacks the first dimension."""
@@ -82,7 +102,9 @@ class Checked:
         for name, value in values_of(found, self.outputs).items():
             dims, dtype = self.outputs[name].dims[skipped_dims:], self.outputs[name].dtype
             if not isinstance(value, OnLattice):
-                arrays[name] = whole_array(dims, np.asarray(value, dtype))
+                arrays[name] = whole_array(
+                    dims, np.asarray(self._scaled(self.outputs[name], value), dtype)
+                )
             elif parts := value.parts if isinstance(value.parts, list) else [value.parts]:
                 x = dims.index("x")
                 after = {dim: self.sizes[dim] for dim in dims[x + 2 :]}

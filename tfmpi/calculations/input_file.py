@@ -1,5 +1,6 @@
 """An input file, parsed: its parameters, its sweep, and the model at each point."""
 
+import itertools
 from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -78,7 +79,17 @@ class InputFile:
             return scope.graphene(document.graphene, seed)
         assert document.lattice is not None
         table = document.model.model_copy(update=changes) if changes else document.model
+        scope.block = 2 if scope.number("model.order", table.order) == 4 else 1
         return scope.model(table, scope.lattice(document.lattice), seed)
+
+    def factor(self, scope: Scope) -> float | None:
+        """By which the model is refined. None if no point is."""
+        given = self.document.model.refined
+        return (
+            None
+            if given == 1
+            else round(check.real("model.refined", scope.number("model.refined", given)), 12)
+        )
 
     def value(self, key: str, point: Point) -> Any:
         """Of a key in the calculation's section, with its formulas worked out."""
@@ -104,18 +115,31 @@ class InputFile:
             used |= names_used(formula) if name in used else set()
         return used
 
-    def _scope_without(self, names: set[str]) -> Scope:
-        return Scope({n: v for n, v in self._parameters.items() if n not in names}, {}, self.files)
+    def _scope_without(self, names: set[str], point: Point | None = None) -> Scope:
+        parameters = {n: v for n, v in self._parameters.items() if n not in names}
+        return Scope(parameters, point or {}, self.files)
 
     def _units(self, table: schema.Units) -> Units:
+        """A sweep over the lattice constant refines the sample of its coarsest lattice."""
+        swept = sorted(names_used(table.lattice_constant) & self.document.sweep.keys())
         unknown = varying_names(self._parameters, [*self.document.sweep, *CONSTANTS])
-        if found := names_used(table.model_dump()) & unknown:
-            raise InputError(
-                f'the units hold for all points, and cannot use "{min(found)}".', "units"
-            )
-        scope = self._scope_without(unknown)
+        if (
+            found := (names_used(table.lattice_constant) - {*swept} | names_used(table.velocity))
+            & unknown
+        ):
+            problem = f'these cannot use "{min(found)}". Only the lattice constant may be swept.'
+            raise InputError(problem, "units")
+        self.fixed, self._varying = self._scope_without(unknown), unknown
+        values = itertools.product(*(self._axis(n, self.document.sweep[n]).tolist() for n in swept))
+        scopes = (self._scope_without(unknown, dict(zip(swept, v, strict=True))) for v in values)
         with keys_within("units"):
-            return Units(*scope.numbers(table, "lattice_constant", "velocity"))
+            each = [Units(*s.numbers(table, "lattice_constant", "velocity")) for s in scopes]
+        units, model = max(each, key=lambda units: units.lattice_constant), self.document.model
+        if swept:
+            factor = f"({model.refined}) * {units.lattice_constant} / ({table.lattice_constant})"
+            model = model.model_copy(update={"refined": factor})
+            self.document = self.document.model_copy(update={"model": model})
+        return units
 
     def _axis(self, name: str, given: Any) -> Array:
         key = f"sweep.{name}"

@@ -15,7 +15,7 @@ from tfmpi import _arguments as check
 from tfmpi._launcher import launched
 from tfmpi._types import Array
 from tfmpi._warnings import warn
-from tfmpi.calculations import keys
+from tfmpi.calculations import accuracy, keys
 from tfmpi.calculations.checked import FRAME_MARKER, LENGTH_KEY, Checked, has_frames
 from tfmpi.calculations.input_file import InputFile, naming
 from tfmpi.calculations.upgrade import changed_numbers
@@ -137,6 +137,7 @@ class Study:
         """The attributes that say how the result is shown."""
         document, fixed = self._document, self._input.fixed
         found: dict[str, Any] = dict(vars(self._input.units)) if self._input.units else {}
+        found |= {"order": 4} if self._orders == {4} else {}
         if (unit := document.energy_unit) is not None:
             value = check.positive("energy_unit", fixed.number("energy_unit", unit))
             found |= {"energy_unit": value, "energy_unit_name": str(unit)}
@@ -219,7 +220,9 @@ class Study:
             self._refuse_huge_lattice(scope)
             model, section = self._input.model(scope), getattr(self._document, self.kind)
             with self._full_keys():
-                return Checked(self.kind, section, scope, model, self.averaged)
+                return Checked(
+                    self.kind, section, scope, model, self.averaged, self._input.factor(scope)
+                )
 
     def _is_computed_once(self, checked: Checked) -> bool:
         """For all samples of its point, which needs results that are small enough to keep."""
@@ -250,14 +253,19 @@ class Study:
         self._sizes: dict[str, int] = {}
         self._estimated_sizes: dict[str, int] = {}
         self._clean_points: list[Point] = []
-        self.memory = 0.0
+        self._orders: set[int] = set()
+        self.memory, self.lattice_error, momenta = 0.0, "", []
         for point in _points_to_check(self.axes):
             checked = self._at(point, 0)
             box = Lattice(checked.sizes["x"], checked.sizes["y"])
             with naming(point), self._full_keys():
                 needed = checked.calculation.memory(self.ranks_per_task)
                 memory.refuse_excess(box, needed, self.ranks_per_task)
-            self.memory = max(self.memory, needed)
+            self.memory, model = max(self.memory, needed), checked.arguments["model"]
+            self._orders.add(getattr(model, "order", 2))
+            if (units := self._input.units) and model.system.is_tangent:
+                momentum = accuracy.largest_momentum(model.system, checked.arguments)
+                momenta.append((model.order, 1 / units.nm / checked.factor, momentum))
             if self._is_computed_once(checked):
                 self._clean_points.append(point)
             self._outputs, self._coordinates = checked.outputs, checked.coordinates
@@ -265,6 +273,9 @@ class Study:
                 self._sizes[dim] = max(self._sizes.get(dim, 0), size)
             for dim, size in checked.calculation.estimated_sizes.items():
                 self._estimated_sizes[dim] = max(self._estimated_sizes.get(dim, 0), size)
+        if momenta:  # on the best lattice of the sweep, at its worst point
+            order, nanometres, momentum = max(momenta, key=lambda m: (m[0], -m[1], m[2]))
+            self.lattice_error = accuracy.error_in_words(momentum, order, nanometres)
 
 
 def _points_to_check(sweep: dict[str, Array]) -> Iterator[Point]:

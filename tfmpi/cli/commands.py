@@ -46,6 +46,8 @@ def run(
         comm = world()
         if comm.rank == 0:
             study.warn_of_unused_names()
+            if study.lattice_error:
+                print(f"tfmpi: the lattice's error: {study.lattice_error}.", file=sys.stderr)
         output = _destination(input, output, shard)
         plan = study.plan(output, shard=shard, overwrite=overwrite)
         report = scheduler.run(plan, study.runner(plan), signals)
@@ -81,6 +83,8 @@ def check(input: Path, changes: Sequence[str], ranks_per_task: int | None) -> No
     print(f"  tasks: {plan.tasks} ({plan.tasks // plan.samples} points x {plan.samples} samples)")
     print(f"  memory: about {_size(per_rank)} a rank, with ranks_per_task = {study.ranks_per_task}")
     print(f"  output: about {_size(output)}")
+    if study.lattice_error:
+        print(f"  lattice's error: {study.lattice_error}")
 
 
 def status(result: Path) -> None:

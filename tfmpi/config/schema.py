@@ -138,6 +138,8 @@ _Fields: Any = create_model("Fields", __base__=Table, **_fields)
 
 class Model(_Fields):  # type: ignore[misc]
     scheme: Name = default_of(model.Model, "scheme")
+    order: Number = default_of(model.Model, "order")
+    refined: Number = 1
     wilson_mass: Number = default_of(model.Model, "wilson_mass")
     cones: Annotated[
         list[Number], or_else("give a list with one velocity a cone, such as [1, -1].")

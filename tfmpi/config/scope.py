@@ -13,13 +13,19 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.config import schema
 from tfmpi.config.field_files import FieldFiles, Source
-from tfmpi.errors import InputError, complex_pairing_explained, keys_within, with_context
-from tfmpi.model.bloch import BentBand
+from tfmpi.errors import (
+    InputError,
+    LatticeTooFine,
+    complex_pairing_explained,
+    keys_within,
+    with_context,
+)
 from tfmpi.model.declared_fields import FIELDS
 from tfmpi.model.disorder import Disorder
 from tfmpi.model.expression import MOMENTA, VARIABLES_OF_A_FIELD, Expression, names_in
 from tfmpi.model.lattice import BOUNDARY_NAMES, Lattice, Wall
 from tfmpi.model.model import Model
+from tfmpi.model.refining import refuse_broken_blocks
 from tfmpi.model.site_arrays import Rounded
 from tfmpi.paper.graphene import Graphene, Impurities
 
@@ -74,6 +80,7 @@ class Scope:
     ) -> None:
         """`parameters` are in order."""
         self._values, self._files, self._sample = dict(point), files, sample
+        self.block = 1  # of sites, to which lengths are rounded
         self._varying, self._size = varying_names(parameters, point), (0, 0)
         for name, given in parameters.items():
             key, value = f"parameters.{name}", self.word(given)
@@ -121,8 +128,8 @@ class Scope:
         """With units, formulas are rounded: a length rarely is a whole number of sites."""
         numbers = self.numbers(table, *names)
         for place, name in enumerate(names if "nm" in self._values else ()):
-            if isinstance(getattr(table, name), str) and isinstance(numbers[place], float):
-                numbers[place] = math.floor(numbers[place] + 0.5)
+            if isinstance(getattr(table, name), str):
+                numbers[place] = self.block * math.floor(numbers[place] / self.block + 0.5)
         return numbers
 
     def range(self, key: str, given: Any) -> Array:
@@ -212,11 +219,13 @@ class Scope:
             boundary = (
                 [self._end(end) for end in given] if isinstance(given, list) else self._end(given)
             )
-            return Lattice(*size, boundary, self.field("shape", table.shape))
+            lattice = Lattice(*size, boundary, self.field("shape", table.shape))
+            refuse_broken_blocks(lattice, self.block)
+            return lattice
 
     def model(self, table: schema.Model, lattice: Lattice, seed: int) -> Model:
         with keys_within("model"), self._lattice_constant_named():
-            fields = {}
+            fields: dict[str, Any] = {"order": self.number("order", table.order)}
             for name, kind in FIELDS.items():
                 with complex_pairing_explained():
                     if isinstance(given := getattr(table, name), list) and kind.parts:
@@ -250,9 +259,9 @@ class Scope:
     def _lattice_constant_named(self) -> Iterator[None]:
         try:
             yield
-        except BentBand as error:
-            nm = self._values.get("nm")
-            with with_context(f"That is {1.005 * error.coarsening / nm:.3g} nm." if nm else ""):
+        except LatticeTooFine as error:
+            nm, factor = self._values.get("nm"), error.coarsening or 0
+            with with_context(f"That is {1.005 * factor / nm:.3g} nm." if nm and factor else ""):
                 raise
 
     def graphene(self, table: schema.Graphene, seed: int) -> Graphene:

@@ -15,10 +15,10 @@ _KEYS = {
     "fermi_energy fermi_energies frequencies interaction",
     LENGTH: "nx ny correlation_length width centre filter_length",
     TIME: "dt",
-    MOMENTUM: "momentum",
+    MOMENTUM: "momentum momenta",
 }
-_UNIT_OF_KEY = {key: unit for unit, keys in _KEYS.items() for key in keys.split()}
-_UNIT_OF_KEY |= {name: kind.unit for name, kind in FIELDS.items() if kind.unit != "rad"}
+UNIT_OF_KEY = {key: unit for unit, keys in _KEYS.items() for key in keys.split()}
+UNIT_OF_KEY |= {name: kind.unit for name, kind in FIELDS.items() if kind.unit != "rad"}
 _USUAL_CONSTANT = {ENERGY: "meV", FLUX: "tesla"}
 
 
@@ -58,7 +58,7 @@ def sweep_units(tables: Mapping[str, Any], sweep: Mapping[str, Any]) -> dict[str
     found = {}
     for name, values in sweep.items():
         # energy = "E" makes E an energy of the lattice, and so do values such as "10 * meV".
-        units = {_UNIT_OF_KEY[key] for key, text in uses if text == name and key in _UNIT_OF_KEY}
+        units = {UNIT_OF_KEY[key] for key, text in uses if text == name and key in UNIT_OF_KEY}
         for constant, (symbol, lattice_unit) in constants.items():
             if _are_multiples(values, constant):
                 units.add(lattice_unit)
@@ -67,6 +67,8 @@ def sweep_units(tables: Mapping[str, Any], sweep: Mapping[str, Any]) -> dict[str
                 units.add(symbol)
         if constants and _are_multiples(values, "1 / (nm)"):
             units.add(MOMENTUM)
+        given = set(factors(str(tables.get("units", {}).get("lattice_constant"))))
+        units |= {"m"} if given == {name} else {"nm"} if given == {name, "1e-9"} else set()
         if len(units) == 1:
             found[name] = units.pop()
     return found
@@ -78,7 +80,7 @@ def forgotten_unit(tables: Mapping[str, Any], sweep: Mapping[str, Any]) -> str:
         return ""
     named = {**tables.get("parameters", {}), **sweep}
     for key, text in _formulas("", tables):
-        constant = _USUAL_CONSTANT.get(_UNIT_OF_KEY.get(key, ""))
+        constant = _USUAL_CONSTANT.get(UNIT_OF_KEY.get(key, ""))
         if constant is None:
             continue
         for value in _values(named.get(text, text)):

@@ -5,7 +5,7 @@ import bisect
 import numpy as np
 
 from tfmpi._types import Array
-from tfmpi.errors import InputError
+from tfmpi.errors import InputError, LatticeTooFine
 from tfmpi.model.cell import SIGMAS
 from tfmpi.model.fields import Field
 from tfmpi.model.system import System
@@ -15,12 +15,6 @@ _MOMENTA = 96  # along each axis of the zone
 _COARSER = 1.05 ** np.arange(1, 256)
 
 Site = tuple[int, int]
-
-
-class BentBand(InputError):
-    """coarsening: the factor on the lattice constant that avoids it."""
-
-    coarsening: float
 
 
 def value_at(field: Field, site: Site) -> float:
@@ -33,7 +27,7 @@ def cones_at(system: System, site: Site, kx: Array, ky: Array) -> Array:
     v_x, v_y, b_x, b_y = (value_at(system.fields[name], site) for name in NAMES)
     along = [v_x * SIGMAS[0] + b_x * np.eye(2), v_y * SIGMAS[1] + b_y * np.eye(2)]
     matrices = [np.kron(np.diag(system.cones), matrix) for matrix in along]
-    return np.tensordot(2 * np.tan(np.column_stack([kx, ky]) / 2), matrices, 1)
+    return np.tensordot(system.rule.energy(np.column_stack([kx, ky])), matrices, 1)
 
 
 def hops_at(system: System, site: Site, kx: Array, ky: Array, coarsening: float = 1.0) -> Array:
@@ -77,7 +71,7 @@ def refuse_bent_bands(system: System) -> None:
         return
     place = bisect.bisect(_COARSER, False, hi=len(_COARSER) - 1, key=lambda n: not bent(n))
     factor = float(f"{1.005 * _COARSER[place]:.3g}")
-    error = BentBand(
+    error = LatticeTooFine(
         f"at (x, y) = {sites[0]} these bend a band back to the node's energy, where the expansion "
         f"in k no longer holds.\nUse a lattice constant at least {factor:g} times as large.",
         "terms",

@@ -8,6 +8,7 @@ slope d across the cell, and with the matrix C whose rows are e_x† and e_y†,
     H = Φ†G + G†Φ + Φ† W Φ,     P = Φ†Φ.
 
 On χ that is σ_x 2 tan(k_x/2) + σ_y 2 tan(k_y/2) + W, for any such spinors.
+At the fourth order, f and d reach across a block of two cells, as rule.py says.
 
 A cell with the velocities v_a and the tilts b_a has R_a = √(v_a + b_a σ_a). Its unknowns stand for
 e_a† R_a χ, so that R_a e_a replaces e_a in C, and R_a σ_a e_a replaces σ_a e_a in G. On χ that is
@@ -18,6 +19,7 @@ spinors of MASSIVE that is a mass M/4 on each edge, which the physical cone and 
 feel. The on-site term W_M takes it back from the physical cone.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -34,7 +36,6 @@ SIGMAS = np.array([SIGMA_X, SIGMA_Y])
 MOVERS = np.array([[[1, 1], [1, -1]], [[1, 1j], [1, -1j]]]) / np.sqrt(2)
 
 UNIT_SPEEDS = np.ones(4)
-_MEAN, _SLOPE = np.full(4, 0.5), SIDES  # the weights of the edges
 _FORBIDDEN = 1e-11  # a wall whose spinor has less than this of an unknown leaves it out
 
 
@@ -45,19 +46,18 @@ class Cell:
     spinors: Array
 
     def phi(self, speeds: Array = UNIT_SPEEDS) -> Array:
-        """As [..., spin, edge], without link phases or a regulator.
+        """From the means of u and v to χ, as [..., spin, axis].
 
         speeds: of the wave that enters by each edge, as [..., edge].
         """
         rows = _times_roots(speeds, self.spinors, self._partners).conj()
         (a, b), (c, d) = np.moveaxis(rows, (-2, -1), (0, 1))
         inverse = np.array([[d, -b], [-c, a]]) / (a * d - b * c)
-        return np.asarray(np.moveaxis(inverse, (0, 1), (-2, -1))[..., AXES] * _MEAN)
+        return np.asarray(np.moveaxis(inverse, (0, 1), (-2, -1)))
 
     def slopes(self, speeds: Array = UNIT_SPEEDS) -> Array:
-        """G, likewise."""
-        columns = _times_roots(speeds, self._partners, self.spinors).swapaxes(-1, -2)
-        return np.asarray(columns[..., AXES] * (-1j * _SLOPE))
+        """From their slopes to Gψ, likewise."""
+        return -1j * _times_roots(speeds, self._partners, self.spinors).swapaxes(-1, -2)
 
     @cached_property
     def movers(self) -> Array:
@@ -108,9 +108,11 @@ def edge_masses(regulator: Array) -> Array:
     return np.asarray(regulator[..., None] * SIDES / 4)
 
 
-def counter_term(regulator: Array, flux: Array, excess: Array, speeds: Array) -> Array:
+def counter_term(regulation: Iterable[Array], speeds: Array, order: int) -> Array:
     """The diagonal of W_M, as [..., spin]. Its part with the flux cancels the shift of the zeroth
-    Landau level. `excess` is a mass that the physical cone would otherwise still feel."""
-    mass, shift = -4 * np.tanh(regulator / 4) - excess, regulator * flux / 8
+    Landau level, which the fourth order does not have."""
+    regulator, flux, excess = regulation
+    mass = -excess - (4 * np.tanh(regulator / 4) if order == 2 else regulator)
+    shift = regulator * flux / 8 * (order == 2)
     velocity = np.sqrt(speeds[..., ::2] * speeds[..., 1::2]).mean(axis=-1, keepdims=True)
     return np.asarray(velocity * np.stack([shift + mass, shift - mass], axis=-1))

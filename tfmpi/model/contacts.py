@@ -77,7 +77,7 @@ class Terminal:
         return (self.cells, line) if self.axis else (line, self.cells)
 
 
-def terminals_of(lattice: Lattice, contacts: Any) -> tuple[Terminal, ...]:
+def terminals_of(lattice: Lattice, contacts: Any, block: int = 1) -> tuple[Terminal, ...]:
     if (
         isinstance(contacts, str | Contact)
         or not np.iterable(contacts)
@@ -88,9 +88,12 @@ def terminals_of(lattice: Lattice, contacts: Any) -> tuple[Terminal, ...]:
     terminals = []
     for number, given in enumerate(contacts):
         with keys_within(f"contacts.{number}"):
-            terminals.append(
-                _terminal(lattice, given if isinstance(given, Contact) else Contact(given))
-            )
+            contact = given if isinstance(given, Contact) else Contact(given)
+            if contact.start % block or (contact.stop or 0) % block:
+                raise InputError(
+                    "order = 4 has blocks of 2 x 2 sites. Give an even start and stop."
+                )
+            terminals.append(_terminal(lattice, contact))
     for (m, first), (n, second) in combinations(enumerate(terminals), 2):
         if first.side == second.side and len(shared := np.intersect1d(first.cells, second.cells)):
             raise InputError(

@@ -1,7 +1,9 @@
 """Random fields that are pure functions of the site, whichever lines are asked for."""
 
 import math
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,6 +46,10 @@ class Disorder:
             zero_mean=check.flag("zero_mean", self.zero_mean),
         )
 
+    def noise(self, identity: tuple[int, ...], size: tuple[int, int]) -> Callable[[range], Array]:
+        """Its values on some lines, before its region and its mean are imposed."""
+        return partial(_noise, self, (*identity, *size), size)
+
 
 def uniform_numbers(identity: tuple[int, ...], start: int, count: int) -> Array:
     """Numbers in (0, 1): a stretch of the stream that belongs to `identity`."""
@@ -54,10 +60,9 @@ def uniform_numbers(identity: tuple[int, ...], start: int, count: int) -> Array:
     return ((bits.random_raw(count) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
-def noise(
+def _noise(
     disorder: Disorder, identity: tuple[int, ...], size: tuple[int, int], lines: range
 ) -> Array:
-    """The disorder on the given lines, before its region and its mean are imposed."""
     nx, ny = size
 
     def white(stretch: range) -> Array:

@@ -106,3 +106,42 @@ class Runs:
         field = np.empty_like(values)
         field[self._order] = values * self._carrier @ self._basis
         return field.reshape(*self._shape, 2)
+
+
+class BlockRuns:
+    """The same at the fourth order. The difference of a block's two sites gives that of its two
+    edges. So it acts as the field of one cell, whose far edge has the opposite sign."""
+
+    def __init__(
+        self, axis: int, phases: Array, onward: Array, walls: Array, regulator: Array
+    ) -> None:
+        self._i_sigma, self._hop = 1j * SIGMAS[axis].T, np.exp(1j * phases[:, ::2, None])
+        across, masses = (values[:, ::2] + values[:, 1::2] for values in (phases, regulator))
+        self._runs = Runs(axis, across + np.pi, onward[:, 1::2], walls, masses)
+        self.has_infinite_modes = self._runs.has_infinite_modes
+
+    def infinite_part(self, field: Array) -> Array:
+        return self._joined(0, self._runs.infinite_part(self._split(field)[1]))
+
+    def derivative(self, chi: Array) -> Array:
+        mean, difference = self._split(chi)
+        of_cell = -np.sqrt(3) * difference
+        bend = mean @ self._i_sigma - self._runs.derivative(of_cell) / 2
+        return self._joined(of_cell @ self._i_sigma, np.sqrt(3) * bend)
+
+    def current(self, chi: Array, slope: Array) -> Array:
+        """The link within a block carries what leaves the block, and what its second site gains."""
+        mean, difference = self._split(chi)
+        far = mean + np.sqrt(3) * difference + self._split(slope)[1] @ self._i_sigma / np.sqrt(3)
+        currents = np.sum(far.conj() * (far @ self._i_sigma), axis=-1).imag.repeat(2, axis=1)
+        currents[:, ::2] += 2 * np.sum(chi.conj() * slope, axis=-1).imag[:, 1::2]
+        return np.asarray(currents)
+
+    def _split(self, field: Array) -> tuple[Array, Array]:
+        """The mean of each block, and half the difference, in the gauge of its first site."""
+        first, second = field[:, ::2], self._hop * field[:, 1::2]
+        return (second + first) / 2, (second - first) / 2
+
+    def _joined(self, mean: Array | float, difference: Array) -> Array:
+        both = np.stack([mean - difference, (mean + difference) / self._hop], axis=2)
+        return both.reshape(len(both), 2 * both.shape[1], 2)

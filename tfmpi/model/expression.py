@@ -125,6 +125,10 @@ class Expression:
         with np.errstate(all="ignore"):
             return np.asarray(self._step({**self._constants, **values}), dtype=float)
 
+    def at(self, x: Array, y: Array, time: float, **others: Any) -> Array:
+        """Of a field, as what broadcasts to [x, y]."""
+        return self(x=x[:, None], y=y, t=time, **others)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Expression, ("", self.text, self.variables, self._constants)
 

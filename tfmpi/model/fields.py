@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,9 +13,10 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model import site_arrays
-from tfmpi.model.disorder import Disorder, noise, wrapped
+from tfmpi.model.disorder import Disorder, wrapped
 from tfmpi.model.expression import VARIABLES_OF_A_FIELD, Expression
 from tfmpi.model.functions import SiteFunction
+from tfmpi.model.resampling import Evaluator, Resampled
 
 _SITES_AT_ONCE = 2**20
 
@@ -58,7 +59,7 @@ class Field:
         self._draws: list[_Term] = []
         self._regions: list[Region] = []
         terms = (
-            self._term(part, identity and (*identity, index, *size))
+            self._term(part, identity and (*identity, index))
             for index, part in enumerate(self._parts(given))
         )
         self._terms = [term for term in terms if term is not None]
@@ -179,15 +180,15 @@ class Field:
     def _term(self, part: Any, identity: tuple[int, ...]) -> _Term | None:
         if isinstance(part, Disorder):
             return self._random_term(part, identity)
+        if isinstance(part, Resampled):
+            return self._resampled_term(part)
         if isinstance(part, str):
             part = Expression(self.key, part, VARIABLES_OF_A_FIELD)
         if isinstance(part, Expression):
             self.depends_on_time |= "t" in part.variables
             self._formulas.append(part)
             nx, ny = self.size
-            return lambda lines, time: part(
-                x=np.array(lines)[:, None], y=np.arange(ny), t=time, nx=nx, ny=ny
-            )
+            return lambda lines, time: part.at(np.array(lines), np.arange(ny), time, nx=nx, ny=ny)
         if callable(part):
             function = part if isinstance(part, SiteFunction) else SiteFunction(part, self.size)
             self.functions.append(function)
@@ -205,6 +206,21 @@ class Field:
         self.rounding_error += site_arrays.rounding_error(part) * math.prod(self.size)
         return (lambda lines, time: number) if number else None
 
+    def _resampled_term(self, part: Resampled) -> _Term | None:
+        nx, ny = size = part.sampling.size
+        # A coarser lattice has been checked by its own model.
+        needed = (
+            self._needed if size == self.size else lambda lines: np.zeros((len(lines), ny), bool)
+        )
+        source = Field(self.key, part.given, size, needed=needed)
+        source.check()
+        self.depends_on_time |= source.depends_on_time
+        self.rounding_error += source.rounding_error
+        evaluate: Evaluator | None = source.functions[0].at if source.functions else None
+        for formula in source._formulas:
+            evaluate = partial(formula.at, nx=nx, ny=ny)
+        return None if source.vanishes else part.term(source.on, evaluate)
+
     def _random_term(self, disorder: Disorder, identity: tuple[int, ...]) -> _Term | None:
         if not identity:
             raise self._error("a region cannot be random. Give a formula, a function or an array.")
@@ -217,8 +233,10 @@ class Field:
         if disorder.where is not None:
             self._regions.append(region)
 
+        noise = disorder.noise(identity, self.size)
+
         def draw(lines: range, shift: float) -> Array:
-            return (noise(disorder, identity, self.size, lines) - shift) * region.on(lines)
+            return (noise(lines) - shift) * region.on(lines)
 
         mean = 0.0
         if disorder.zero_mean:

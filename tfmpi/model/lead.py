@@ -24,8 +24,9 @@ _TAIL = 0.01  # of the largest pairing. A lead with less meets only its tail, an
 
 @dataclass(frozen=True, eq=False)
 class LeadLine:
-    """model: the line alone, open on both sides, and without link phases but for a twist.
-    links: for each of its cells, the phase of the link to the next line.
+    """system: one line of cells or of blocks, open on both sides. The links that leave it have no
+        phases, and those across it only a twist.
+    links: for each of its cells, the vector potential along the lead.
     order: the place of each of the contact's cells among those.
     gauge: for each of the contact's cells, the phase that takes an electron's amplitude from the
         middle of the link into the gauge of the sample.
@@ -78,19 +79,29 @@ def lead_line(device: System, terminal: Terminal) -> LeadLine:
         given["pairing_phase"] = _rounded(edge.pairing_phase(edge.outermost) + 2 * turned) * inside
     links = _rounded(links[inside])
 
-    size = (len(inside), 1) if axis else (1, len(inside))
+    widths = device.rule.widths
+    size = (len(inside), len(widths)) if axis else (len(widths), len(inside))
+    if len(widths) > 1:
+        given[f"a_{'xy'[axis]}"] = np.zeros(len(inside))
+        given[f"a_{'xy'[axis]}"][inside] = widths[0] * links
+
+    def repeated(values: Array) -> Array:
+        return np.expand_dims(values, axis).repeat(len(widths), axis)
+
     twist = float(_rounded(across.sum()))
     side = twist if edge.is_ring else Wall(*wall_angles(device.lattice, 1 - axis))
     ends = (side, Wall()) if axis else (Wall(), side)
     line = System(
-        Lattice(*size, ends, None if inside.all() else inside.reshape(size)),
+        Lattice(*size, ends, None if inside.all() else repeated(inside)),
         device.scheme,
         device.wilson_mass,
-        {name: values.reshape(size) for name, values in given.items()},
+        {name: repeated(values) for name, values in given.items()},
         cones=device.cones,
         matrices=device.matrices,
         polynomials=device.polynomials,
-        held_regulator=Regulation(*(edge.regulation() * inside).reshape(3, *size)),
+        held_regulator=Regulation(*map(repeated, edge.regulation() * inside)),
+        order=device.order,
+        is_sampled=True,
     )
     if line.hoppings:
         raise InputError(
@@ -101,7 +112,7 @@ def lead_line(device: System, terminal: Terminal) -> LeadLine:
         refuse_change_of_shape(line.velocity, 1 - axis)
     both_sides = tuple(Terminal(2 * axis + side, np.flatnonzero(inside)) for side in (0, 1))
     order = np.argsort(edge.cells[inside])
-    gauge = (links / 2 if terminal.is_high else -links / 2) - turned[inside]
+    gauge = (links if terminal.is_high else -links) * widths[-1] / 2 - turned[inside]
     return LeadLine(line.with_terminals(both_sides), links, order, gauge[order])
 
 
@@ -159,7 +170,7 @@ class _Edge:
                 "are alike. Let the field end before the lead, or use walls, or an ideal contact."
             )
         links = self.values(along, line) + np.cumsum(steps) - steps
-        return np.asarray(np.unwrap(links) - links[0])
+        return np.asarray((np.unwrap(links) - links[0]) / self._device.rule.widths[0])
 
     def superflow(self, links: Array) -> float:
         """The sample's mean superflow into the lead, beyond that of these links. It must be there
@@ -172,9 +183,12 @@ class _Edge:
                 for n in (line, line + 1)
             ]
             step = self.pairing_phase(line + 1) - self.pairing_phase(line)
-            excess = step + 2 * (self.links(self._axis, line) - links)
+            width = self._device.rule.widths[line % self._device.rule.size]
+            excess = step + 2 * (self.links(self._axis, line) - width * links)
             is_in_lead = np.isin(self.cells, self._terminal.cells)
-            flows.append(np.angle(np.sum(is_in_lead * gaps[0] * gaps[1] * np.exp(1j * excess))))
+            flows.append(
+                np.angle(np.sum(is_in_lead * gaps[0] * gaps[1] * np.exp(1j * excess))) / width
+            )
         return float(np.median([*flows, 0]))
 
 

@@ -7,6 +7,9 @@ Each cell owns its left u and its bottom v. A wall at the far end of an axis get
 cells, all outside, to own the last edges. Edges that touch no cell inside are not unknowns.
 """
 
+import math
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -37,10 +40,10 @@ class LinkForm:
         self._size = lattice.nx + has_wall[0], lattice.ny + has_wall[1]
         # The edges of a line belong to its own cells, and to those of the line before.
         owned = range(own.start, self._size[0] if own and own.stop == lattice.nx else own.stop)
-        reach = system.reach[0]
-        margin = 1 + reach
-        self.cell_lines = range(owned.start - margin, owned.stop + reach)
-        lines = range(owned.start - margin, owned.stop + margin)
+        reach, block = system.reach[0], system.rule.size
+        start = (owned.start - 1 - reach) // block * block
+        self.cell_lines = range(start, math.ceil((owned.stop + reach) / block) * block)
+        lines, margin = range(start, self.cell_lines.stop + 1), owned.start - start
         is_unknown, diagonal_terms = self._edges(lines)
         for line, *edge in pinned_edges(system, time):
             if line in owned:
@@ -52,24 +55,29 @@ class LinkForm:
         numbers = first[np.array(lines) % self._size[0], None] + place
         self._numbers = numbers[is_unknown.reshape(numbers.shape)]
         x, y, axis = np.nonzero(is_unknown)
-        own_edges = slice(*np.searchsorted(x, [margin, len(lines) - margin]))
+        own_edges = slice(*np.searchsorted(x, [margin, margin + len(owned)]))
         # In half cells, so that a line of u or of v lies on each even position.
         positions = np.column_stack([2 * (x + lines.start) + axis, 2 * y + 1 - axis])
         is_ring = not has_wall[0], not has_wall[1]
-        self.grid = Grid(positions[own_edges], 2, is_ring, (2 * reach, 2 * system.reach[1]))
+        self.grid = Grid(positions[own_edges], 2 * block, is_ring, (2 * reach, 2 * system.reach[1]))
 
         self._is_unknown = is_unknown
-        self._weights = np.ones((len(self.cell_lines), lattice.ny, 4), complex)
-        phases = np.stack(system.gauge_at(time).links(self.cell_lines), axis=-1)
-        self._weights[..., 1::2] = np.exp(1j * phases)
-        speeds = system.velocity.speeds(self.cell_lines, time, is_turned)
-        self._of_cells = self._cell.phi(speeds), self._cell.slopes(speeds)
+        self._rule, self._shape = system.rule, (len(self.cell_lines), lattice.ny)
+        self._speeds = speeds = system.velocity.speeds(self.cell_lines, time, is_turned)
+        phases, crossings = (
+            system.gauge_at(time).links(self.cell_lines),
+            self._at_sites(self._rule.crossings),
+        )
+        angles = [
+            (crossings[a] * self._in_block(phases[a], a)[..., None, :]).sum(-1) for a in (0, 1)
+        ]
+        self._weights, self._counter = np.exp(1j * np.stack(angles, axis=2)), None
         if self._cell is MASSIVE:
             regulation = system.regulator.on(self.cell_lines, time)
-            self._weights *= np.exp(edge_masses(regulation.mass))
-            phi, slopes = self._of_cells
-            self._of_cells = phi, slopes + counter_term(*regulation, speeds)[..., None] / 2 * phi
-        self._phi, slopes = self._means_and_slopes(np.ones(4))
+            masses = np.stack([self._in_block(regulation.mass, a).sum(-1) for a in (0, 1)], axis=-1)
+            self._weights[..., ::block] *= np.exp(edge_masses(masses)[..., :2])
+            self._counter = diagonal(counter_term(regulation, speeds, system.order) / 2)
+        self._phi, slopes = self._means_and_slopes()
         self.own_phi_dagger = dagger(self._phi)[own_edges]
         kinetic = self.own_phi_dagger @ slopes + dagger(slopes)[own_edges] @ self._phi
         on_diagonal = diagonal(diagonal_terms[is_unknown])[own_edges]
@@ -91,25 +99,45 @@ class LinkForm:
         return self._by_unknown(left @ (fields @ right))
 
     def derivative(self, axis: int) -> Derivative:
-        """A link's phase turns the far edge of its cell."""
-        slopes = self._means_and_slopes(np.ones(4))[1]
-        of_phi, of_slopes = self._by_phase(axis)
-        return Derivative(
-            kinetic=[(self._on_own_cells(slopes), of_phi), (self.phi, of_slopes)],
-            phi=[(sparse.eye_array(of_phi.shape[0], format="csr"), of_phi)],
-        )
+        """A link's phase turns entries of all sites on its line of the block, whose rows are moved
+        to the link's own site. So the rank must own whole blocks."""
+        block, ny = self._rule.size, self._lattice.ny
+        slopes, kinetic, phi = self._on_own_cells(self._means_and_slopes()[1]), [], []
+        rows = np.arange(slopes.shape[0]).reshape(-1, block, 2 if axis else 2 * ny)
+        for shift in range(block):
+            moved = np.roll(rows, shift, axis=1).ravel()
+            of_phi, of_slopes = self._by_phase(axis, np.roll(np.eye(block), shift, axis=1))
+            kinetic += [(slopes[moved], of_phi[moved]), (self.phi[moved], of_slopes[moved])]
+            phi += [(sparse.eye_array(len(moved), format="csr")[moved], of_phi[moved])]
+        return Derivative(kinetic, phi)
 
     def mixed_derivative(self) -> Sparse:
         """Of the kinetic term, by all phases along x on its left, and along y on its right."""
         (phi_x, slopes_x), (phi_y, slopes_y) = self._by_phase(0), self._by_phase(1)
         return dagger(slopes_x) @ phi_y + dagger(phi_x) @ slopes_y
 
-    def _by_phase(self, axis: int) -> list[Sparse]:
+    def _by_phase(self, axis: int, links: Array | None = None) -> list[Sparse]:
         """The derivatives of Φ and of G."""
-        return [self._on_own_cells(matrix) for matrix in self._turned(axis)]
+        return [self._on_own_cells(matrix) for matrix in self._turned(axis, links)]
 
-    def _turned(self, axis: int) -> tuple[Sparse, Sparse]:
-        return self._means_and_slopes(1j * np.eye(4)[2 * axis + 1])
+    def _turned(self, axis: int, links: Array | None = None) -> tuple[Sparse, Sparse]:
+        """links: the weights [site, link] of the phases. By default, a uniform vector potential."""
+        weights = self._rule.widths if links is None else links[:, None]
+        turns = self._at_sites(1j * (self._rule.crossings * weights).sum(axis=-1))[axis]
+        return self._means_and_slopes(np.eye(2)[axis, :, None] * turns[..., None, :])
+
+    def _at_sites(self, table: Array) -> list[Array]:
+        """From [site of a block, ...] to what broadcasts to [line, y, ...], for each axis."""
+        if self._rule.size == 1:
+            return [table[None]] * 2
+        along_x, along_y = (table[np.arange(count) % self._rule.size] for count in self._shape)
+        return [along_x[:, None], along_y[None]]
+
+    def _in_block(self, values: Array, axis: int) -> Array:
+        """For each site, the values on its line of the block, as [line, y, site of the block]."""
+        block = self._rule.size
+        members = np.arange(values.shape[axis]).reshape(-1, block).repeat(block, axis=0)
+        return np.moveaxis(values.take(members, axis), axis + 1, -1)
 
     def _open_edges(self, lines: range, own_edges: slice) -> Sparse:
         """From the open edges to the unknowns."""
@@ -170,25 +198,31 @@ class LinkForm:
         counts = [self._edges(lines)[0].sum(axis=(1, 2)) for lines in stretches]
         return np.concatenate(counts)
 
-    def _means_and_slopes(self, factors: Array) -> tuple[Sparse, Sparse]:
-        """Φ, and G + W_M Φ/2, with which the kinetic term is Φ†G + G†Φ. The factors multiply each
-        cell's four edges."""
-        ny, is_unknown = self._lattice.ny, self._is_unknown
+    def _means_and_slopes(self, factors: Any = 1) -> tuple[Sparse, Sparse]:
+        """Φ, and G + W_M Φ/2, with which the kinetic term is Φ†G + G†Φ. The factors multiply the
+        entries [line, y, axis, unknown of the block]."""
+        (lines, ny), block, is_unknown = self._shape, self._rule.size, self._is_unknown
         local = np.where(is_unknown, np.cumsum(is_unknown).reshape(is_unknown.shape) - 1, -1)
-        on_top = np.roll(local[:-1, :, 1], -1, axis=1)
-        columns = np.stack([local[:-1, :, 0], local[1:, :, 0], local[:-1, :, 1], on_top], -1)
-        columns = columns[:, :ny]
-        is_entry = (columns >= 0) & self._inside(self.cell_lines)[:, :ny, None]
+        x, y = (np.arange(n)[:, None] // block * block + np.arange(block + 1) for n in self._shape)
+        along_x, along_y = local[x, :ny, 0].swapaxes(1, 2), local[:lines, y % self._size[1], 1]
+        columns = np.stack([along_x, along_y], axis=2)
+        is_entry = (columns >= 0) & self._inside(self.cell_lines)[:, :ny, None, None]
 
-        def matrix(of_cell: Array) -> Sparse:
-            spins, edges = np.nonzero(of_cell.reshape(-1, 2, 4).any(axis=0) * factors)
-            values = of_cell[..., spins, edges] * factors[edges] * self._weights[..., edges]
-            kept = is_entry[..., edges]
+        def matrix(of_cell: Array, of_rule: Array) -> Sparse:
+            weights = np.stack(np.broadcast_arrays(*self._at_sites(of_rule)), axis=2) * factors
+            is_used = of_cell.reshape(-1, 2, 2, 1).any(axis=0) & weights.any(axis=(0, 1))
+            spins, *edges = np.nonzero(is_used)
+            values = (
+                of_cell[..., spins, edges[0]] * weights[..., *edges] * self._weights[..., *edges]
+            )
+            kept = is_entry[..., *edges]
             per_row = np.stack([kept[..., spins == spin].sum(axis=-1) for spin in (0, 1)], axis=-1)
-            entries = values[kept], columns[..., edges][kept], np.append(0, np.cumsum(per_row))
+            entries = values[kept], columns[..., *edges][kept], np.append(0, np.cumsum(per_row))
             return csr(entries, (per_row.size, len(self._numbers)))
 
-        return matrix(self._of_cells[0]), matrix(self._of_cells[1])
+        phi = matrix(self._cell.phi(self._speeds), self._rule.means)
+        slopes = matrix(self._cell.slopes(self._speeds), self._rule.slopes)
+        return phi, slopes if self._counter is None else slopes + self._counter @ phi
 
     def _on_own_cells(self, rows: Sparse) -> Sparse:
         return self._by_unknown(rows[self._own_cells])

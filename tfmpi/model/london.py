@@ -35,6 +35,7 @@ class London:
     flux: Callable[[range], Array]
     pairing: Field
     vortices: list[Vortex]
+    widths: Callable[[range], Array]
 
     def phase_on(self, lines: range) -> Array:
         return self._phase[lines.start : lines.stop]
@@ -58,7 +59,8 @@ class London:
 
     def _poisson(self) -> "_Poisson":
         weights = _NORMAL_WEIGHT * links_in_sample(self.lattice)
-        return _Poisson(self.lattice, np.where(self._paired_links(), 1, weights))
+        weights = np.where(self._paired_links(), 1, weights) / self.widths(range(self.lattice.nx))
+        return _Poisson(self.lattice, weights)
 
     def _with_free_windings(self, poisson: "_Poisson", drive: Array) -> Array:
         if not (loops := [sparse.csr_array(m.reshape(1, -1)) for m in self._free_strings()]):
@@ -145,7 +147,7 @@ class _Poisson:
 
     def __init__(self, lattice: Lattice, weights: Array) -> None:
         self._weights = weights
-        is_uniform = lattice.region is None and not (weights == _NORMAL_WEIGHT).any()
+        is_uniform = lattice.region is None and np.isin(weights, (0, 1)).all()
         self._solve = _by_transforms(lattice) if is_uniform else _by_factors(weights)
 
     def phase(self, drive: Array) -> Array:

@@ -13,7 +13,10 @@ from tfmpi.model.declared_fields import FIELDS, DeclaredFields
 from tfmpi.model.disorder import Disorder
 from tfmpi.model.lattice import Lattice
 from tfmpi.model.momentum import CONSTANT, checked_polynomial
+from tfmpi.model.pitfalls import warn_of_strong_field
 from tfmpi.model.reading import ReadsFunctionsOnce, for_this_task
+from tfmpi.model.refining import in_blocks, refined_arguments
+from tfmpi.model.rule import RULES
 from tfmpi.model.schemes import SCHEMES
 from tfmpi.model.spinor import checked_cones, checked_matrix
 from tfmpi.model.system import System
@@ -38,6 +41,7 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
     potential, mass: fields, which act on all cones alike.
     flux: a field. flux[x, y] passes the square with lower-left corner (x, y), in radians.
     wilson_mass: m₀ of the Wilson scheme.
+    order: 2 or 4, the power of the lattice constant in the error. 4 needs even sizes.
     seed, sample: whole numbers that select the disorder. In a task of tf.sweep, the default sample
         is the task's own.
     cones: the velocity of each Dirac cone.
@@ -65,6 +69,7 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
     scheme: str = "tangent"
     _: KW_ONLY
     wilson_mass: float = 1
+    order: int = 2
     seed: int = 0
     sample: int = UngivenSample(0)
     cones: Any = (1,)
@@ -78,19 +83,37 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
             scheme=check.choice("scheme", self.scheme, SCHEMES),
             wilson_mass=check.real("wilson_mass", self.wilson_mass),
             **{name: _checked_field(name, getattr(self, name)) for name in FIELDS},
+            order=check.whole("order", self.order),
             seed=check.whole("seed", self.seed, least=0),
             sample=checked_sample(self.sample),
             cones=checked_cones(check.listed(self.cones)),
             terms=_checked_terms(check.listed(self.terms)),
             vortices=checked_vortices(check.listed(self.vortices)),
         )
+        if self.order not in RULES:
+            raise InputError("give 2 or 4.", "order", self.order)
         with complex_pairing_explained():
             self._system.check()
         refuse_bent_bands(self._system)
+        warn_of_strong_field(self._system)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some arguments changed, as in model.replace(sample=4)."""
         return self._replaced(changes)
+
+    def refined(self, factor: float) -> Self:
+        """The same sample, on a lattice whose constant is so many times smaller.
+
+        In the units of that lattice, lengths and times are larger by the factor, and energies and
+        momenta smaller. The site x of this one lies at (x + 1/2) factor − 1/2 there.
+
+        >>> finer = tf.Model(tf.Lattice(10, 10), mass=0.2).refined(2)
+        >>> finer.lattice.size, finer.mass
+        ((20, 20), 0.1)
+        """
+        if factor == 1:
+            return self
+        return self._replaced(refined_arguments(self.system, self.lattice, self.terms, factor))
 
     def fields(self, time: float = 0.0) -> "xr.Dataset":
         """The fields on (x, y) at this time, with this sample's disorder.
@@ -113,7 +136,7 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
         values["inside"] = system.lattice.inside(lines)
         if self.pairing is None:
             del values["pairing"], values["pairing_phase"]
-        coordinates = {"x": lines, "y": range(self.lattice.ny)}
+        coordinates = system.rule.coordinates({"x": self.lattice.nx, "y": self.lattice.ny})
         return xr.Dataset({name: (("x", "y"), v) for name, v in values.items()}, coordinates)
 
     @property
@@ -145,7 +168,8 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
             key = f"terms.{n}.momentum"
             polynomials.append(checked_polynomial(key, *momentum) if momentum else CONSTANT)
         return System(
-            lattice=self.lattice,
+            lattice=in_blocks(self.lattice) if self.order == 4 else self.lattice,
+            order=self.order,
             scheme=self.scheme,
             wilson_mass=self.wilson_mass,
             given=given,

@@ -103,13 +103,18 @@ def envelope(
     x0, y0 = (round(position) for position in packet.centre)
     steps_x = _steps(np.arange(lines.start, lines.stop), x0, lattice, 0)
     steps_y = _steps(np.arange(lattice.ny), y0, lattice, 1)
-    dx = (steps_x + x0 + offset[0] - packet.centre[0])[:, None]
-    dy = (steps_y + y0 + offset[1] - packet.centre[1])[None, :]
+    # How far the sites lie from their numbers.
+    off_x, off_y = (system.rule.positions(n) - np.arange(n) for n in lattice.size)
+    true_x, true_y = steps_x + off_x[lines.start : lines.stop], steps_y + off_y
+    dx = (true_x + x0 + offset[0] - packet.centre[0])[:, None]
+    dy = (true_y + y0 + offset[1] - packet.centre[1])[None, :]
     (k_x, k_y), (w_x, w_y) = packet.momentum, _widths(packet.width)
     # ∫A along the straight line from the centre makes the packet the same in every gauge.
     flux = system.whole_flux(range(x0, x0 + 1), is_smooth=True)[0, y0 % lattice.ny]
+    flux /= system.widths(range(x0, x0 + 1))[:, 0, y0 % lattice.ny].prod()
     along_sides = _line_phase(system, lines, (x0, y0), steps_x, steps_y)
-    phase = k_x * dx + k_y * dy + charge * (flux * np.outer(steps_x, steps_y) / 2 - along_sides)
+    area = np.outer(true_x - off_x[x0 % lattice.nx], true_y - off_y[y0 % lattice.ny])
+    phase = k_x * dx + k_y * dy + charge * (flux * area / 2 - along_sides)
     exponent = (dx / w_x) ** 2 / 2 + (dy / w_y) ** 2 / 2
     return np.asarray(np.exp(1j * phase - exponent) * lattice.inside(lines))
 

@@ -10,12 +10,12 @@ import numpy as np
 from scipy import sparse
 
 from tfmpi._types import Grid, Sparse
-from tfmpi.errors import InputError
+from tfmpi.errors import InputError, LatticeTooFine
 from tfmpi.model.fields import Size
 from tfmpi.model.lattice import End, Lattice, Wall
 from tfmpi.model.link import LinkForm
 from tfmpi.model.null_modes import pinned_edges
-from tfmpi.model.patch import dagger
+from tfmpi.model.patch import dagger, diagonal
 from tfmpi.model.schemes import SCHEMES, Derivative
 from tfmpi.model.site_form import SiteForm
 from tfmpi.model.spinor import Spinor
@@ -53,7 +53,7 @@ def assemble(system: System, own: range, time: float = 0.0, *, free: bool = Fals
     """The pencil that the solvers use. `free` leaves out the terms on the sites."""
     lattice = system.lattice
     is_uniform = not (system.has_link_phases or lattice.region or system.regulator.acts(time))
-    is_uniform = is_uniform and system.velocity.is_plain and not system.hoppings
+    is_uniform = is_uniform and system.is_plain_cone
     if is_uniform and system.components <= _MAX_KEPT_COMPONENTS and not system.is_unit_cell:
         kind = system.scheme, system.wilson_mass, system.spinor
         form = _uniform_form(lattice.size, lattice.ends, *kind, own)
@@ -92,10 +92,12 @@ def uniform_derivatives(system: System) -> tuple[list[UniformDerivative], Sparse
     zero, found = sparse.csr_array(form.kinetic.shape, dtype=complex), []
 
     def total(pairs: Sequence[tuple[Sparse, Sparse]]) -> Sparse:
-        products = [dagger(left) @ right for left, right in pairs]
+        products = [dagger(left) @ (widths @ right) for left, right in pairs]
         return sum(products[1:], products[0]) if products else zero
 
-    for derivative in map(form.derivative, (0, 1)):
+    for axis in (0, 1):
+        derivative, widths = form.derivative(axis), system.widths(lines)[axis]
+        widths = diagonal(widths.repeat(system.spinor.size))
         h, p = map(total, _of_h_and_p(system, lines, form, derivative))
         found.append(UniformDerivative(h + dagger(h), p + dagger(p), total(derivative.phi)))
     if not system.uses_link_form:
@@ -139,7 +141,7 @@ def is_chiral(system: System) -> bool:
 
 def is_majorana(system: System) -> bool:
     """Whether χ → σ_x χ* takes H to −H, as it does for one cone with a mass alone."""
-    others = set(system.features()) - {"regulator", "velocity", "tilt"}
+    others = set(system.features()) - {"regulator", "velocity", "tilt", "order"}
     has_mass_alone = system.is_tangent and not (others or system.has("potential"))
     return has_mass_alone and all(map(_is_its_own_conjugate, system.lattice.ends))
 
@@ -171,7 +173,7 @@ def refuse_singular_metric(system: System) -> None:
 def refuse_index_overflow(system: System, ranks: int, per_site: int | None = None) -> None:
     (nx, ny), flavours = system.lattice.size, len(system.spinor.flavours)
     nonzeros = (per_site or (14 if system.uses_link_form else 36)) * flavours**2 * nx * ny
-    nonzeros *= (1 + system.reach[0]) * (1 + system.reach[1])
+    nonzeros *= (1 + system.reach[0]) * (1 + system.reach[1]) * system.rule.size
     if system.spinor.size * nx * ny > _MAX_INDEX:
         problem = "there are more rows than 32-bit indices can count. Use a smaller lattice"
     elif nonzeros > _MAX_INDEX * ranks:
@@ -181,7 +183,7 @@ def refuse_index_overflow(system: System, ranks: int, per_site: int | None = Non
         )
     else:
         return
-    raise InputError(f"with ny = {ny} {problem}.", "nx", nx)
+    raise LatticeTooFine(f"with ny = {ny} {problem}.", "nx", nx)
 
 
 def _form(system: System, own: range, time: float) -> SpinorForm:

@@ -57,3 +57,15 @@ def _flux_on_seams(system: System, time: float) -> float:
     margin = 0.75 * (high - low) + 1e-6
     unlike = [flux for flux in on_seams if not low - margin <= flux <= high + margin]
     return float(max(unlike, key=abs, default=0.0))
+
+
+def warn_of_strong_field(system: System) -> None:
+    if system.scheme != "tangent" or not system.has("flux"):
+        return
+    total = sum(abs(part).sum() for part in system.fields["flux"].without_disorder.scan())
+    if (mean := total / (system.lattice.nx * system.lattice.ny)) > 1 - 1e-9:
+        warn_on_first_rank(
+            "strong field",
+            f"a mean flux of {mean:.3g} a square makes the magnetic length a site or less, so the "
+            "results belong to the lattice. Flux is in radians: tf.Units converts from tesla.",
+        )

@@ -62,6 +62,7 @@ class Regulator:
     gaps: Gaps
     held: Regulation | None
     gap_floor: float | None
+    widths: Callable[[range], Array]
     gain: float
     _acts: dict[float, bool] = field(default_factory=dict)  # at the last time that was asked for
 
@@ -149,12 +150,13 @@ class Regulator:
         total, count = self.lattice.summed_round(
             lambda around: np.array(self._squares(around, time, is_smooth), float), lines, weights
         )
-        mean = total / np.maximum(count, 1)
+        mean = total / np.maximum(count, 0.5)
         return np.asarray(mean * (abs(mean) > _NO_FLUX))
 
     def _squares(self, lines: range, time: float, is_smooth: bool) -> tuple[Array, Array]:
-        """Their flux between −π and π, and which of them lie in the sample. A hole's does not."""
+        """Their flux between −π and π, and the areas of those in the sample. A hole is none."""
         is_whole = self.lattice.whole_squares(lines)
         assert self.flux is not None
         flux = self.flux(lines, time, is_smooth=is_smooth)
-        return (flux - 2 * np.pi * np.rint(flux / (2 * np.pi + 1e-9))) * is_whole, is_whole
+        flux = flux - 2 * np.pi * np.rint(flux / (2 * np.pi + 1e-9))
+        return flux * is_whole, self.widths(lines).prod(axis=0) * is_whole

@@ -35,14 +35,15 @@ def excess_mass(lattice: Lattice, lines: range) -> Array:
     return np.asarray(of_a_step / 3 * steps * lattice.inside(lines))
 
 
-def refuse_walls_near_zigzag(lattice: Lattice) -> None:
-    if lattice.region is None or not _ROUNDING < abs(_sines(lattice)).max() < _SMALLEST_SINE:
+def refuse_unfit_walls(lattice: Lattice, order: int) -> None:
+    sine = abs(_sines(lattice)).max() if lattice.region else 0
+    if not _ROUNDING < sine < (_SMALLEST_SINE if order == 2 else 1 - _ROUNDING):
         return
     if any(_steps(lattice, lines).any() for lines in chunks(lattice.size)):
         raise InputError(
-            "on a slanted or curved edge, the lattice cannot hold a wall so near to zigzag: the "
-            f"lowest levels would be over 10% off. Keep the angle {_SMALLEST_SINE} or more from 0 "
-            "and π, or use exactly 0 or π. With regulator = 0 you get the bare staircase.",
+            "on a slanted or curved edge, the lattice cannot hold this wall: its levels would "
+            f"be over 10% off. Use order = 2 and an angle {_SMALLEST_SINE} or more from zigzag, or "
+            "exactly 0 or π. With regulator = 0 you get the bare staircase.",
             "boundary",
             lattice.ends,
         )

@@ -23,15 +23,17 @@ from tfmpi.model.london import London
 from tfmpi.model.momentum import CONSTANT, SQUARES, Hopping, Hops
 from tfmpi.model.onsite import SiteMatrices, Term, summed
 from tfmpi.model.regulator import Regulation, Regulator
+from tfmpi.model.resampling import Sampling, resampled
+from tfmpi.model.rule import RULES, Rule
 from tfmpi.model.schemes import SCHEMES, Tangent
 from tfmpi.model.spinor import SIGMA_0, SIGMA_X, SIGMA_Y, SIGMA_Z, Spinor
-from tfmpi.model.staircase import layer, refuse_walls_near_zigzag
+from tfmpi.model.staircase import layer, refuse_unfit_walls
 from tfmpi.model.velocity import NAMES, Velocity
 from tfmpi.model.vortices import Position, placed, unfit_for_a_torus
 from tfmpi.model.walls import open_links, wall_angles
 
 MAX_NONLOCAL_SITES = 4096
-_OF_THE_CELL = {"regulator", "velocity", "tilt", "terms with momentum"}
+_OF_THE_CELL = {"regulator", "velocity", "tilt", "terms with momentum", "order"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,8 @@ class System(PickledByArguments):
     matrices: tuple[Array, ...] = ()
     polynomials: tuple[Array, ...] = ()  # of the momentum, one for each matrix
     vortices: tuple[Position, ...] | None = None
+    order: int = 2
+    is_sampled: bool = False  # whether the fields are given at the true positions of the sites
     is_frozen: bool = False  # whether the fields are held as they are at t = 0
     is_unit_cell: bool = False  # whether the twists are a Bloch momentum, which holes share
     terminals: tuple[Terminal, ...] = ()
@@ -95,6 +99,15 @@ class System(PickledByArguments):
         ends = (end if isinstance(end, Wall) else -end for end in self.lattice.ends)
         return self.as_unit_cell(self.lattice.with_ends(ends))
 
+    @property
+    def rule(self) -> Rule:
+        return RULES[self.order]
+
+    def widths(self, lines: range) -> Array:
+        """The lengths of the links, as [axis, line, y]."""
+        places = np.meshgrid(np.array(lines, int), range(self.lattice.ny), indexing="ij")
+        return np.asarray(self.rule.widths[np.array(places) % self.rule.size])
+
     @cached_property
     def spinor(self) -> Spinor:
         return Spinor(self.cones, self.given.get("pairing") is not None, self.is_tangent)
@@ -122,6 +135,8 @@ class System(PickledByArguments):
             is_velocity = name.startswith("velocity")
             key = "velocity" if is_velocity and is_round else key
             given = self.given.get(name, int(is_velocity))
+            if self.order > 2 and not self.is_sampled:
+                given = resampled(given, Sampling(name, self.lattice.size, order=self.order))
             field = Field(key, given, self.lattice.size, identity, needed)
             fields[name] = field.held() if self.is_frozen else field
         if is_round:
@@ -162,7 +177,7 @@ class System(PickledByArguments):
 
     def _london(self, lattice: Lattice, gauge: Gauge, flux: Callable[[range], Array]) -> London:
         vortices = placed(self.vortices or (), self.closed_lattice)
-        return London(lattice, gauge, flux, self.fields["pairing"], vortices)
+        return London(lattice, gauge, flux, self.fields["pairing"], vortices, self.widths)
 
     @cached_property
     def _gauge_shift(self) -> list[float]:
@@ -250,6 +265,7 @@ class System(PickledByArguments):
             gaps=self.gaps,
             held=self.held_regulator,
             gap_floor=self.gap_floor,
+            widths=self.widths,
             gain=1 + sum(t.strength(SQUARES) for t in self.hoppings) / self.cone_speeds.min(),
         )
 
@@ -294,6 +310,10 @@ class System(PickledByArguments):
 
     def check(self) -> None:
         self._refuse_what_the_scheme_lacks()
+        if self.hoppings and self.order > 2:
+            raise InputError(
+                "terms with momentum are of second order. Give 2.", "order", self.order
+            )
         for field in dict.fromkeys(self.fields.values()):
             field.check()
         self.velocity.typical  # noqa: B018  (a cone that tips over is refused now)
@@ -303,7 +323,7 @@ class System(PickledByArguments):
             problem = "this is the phase of the pairing, which is missing. Give pairing too."
             raise InputError(problem, "pairing_phase", self.given["pairing_phase"])
         if self._has_default_regulator:
-            refuse_walls_near_zigzag(self.lattice)
+            refuse_unfit_walls(self.lattice, self.order)
         self.gauge  # noqa: B018  (a net flux that does not fit is refused now)
         if (london := self.london) and self.lattice.is_torus:
             net_flux = sum(self.whole_flux(lines).sum() for lines in chunks(self.lattice.size))
@@ -332,6 +352,11 @@ class System(PickledByArguments):
     @property
     def is_tangent(self) -> bool:
         return SCHEMES[self.scheme] is Tangent
+
+    @property
+    def is_plain_cone(self) -> bool:
+        """Whether the kinetic term is 2 tan(k/2) σ for each cone, and nothing else."""
+        return self.order == 2 and self.velocity.is_plain and not self.hoppings
 
     @property
     def uses_link_form(self) -> bool:
@@ -381,6 +406,7 @@ class System(PickledByArguments):
             "velocity": not self.velocity.is_one,
             "tilt": self.velocity.is_tilted,
             "terms with momentum": bool(self.hoppings),
+            "order": self.order > 2,
         }
         return [name for name, is_used in used.items() if is_used]
 

@@ -14,7 +14,7 @@ def matrices(model: Model, comm: Any = None) -> tuple[Any, Any]:
     """H and P of Hψ = EPψ as PETSc matrices, with rows ordered by x, y and component.
 
     These are the paper's for scheme="paper", and for a default model that needs no regulator and
-    has no velocity, tilt or term with momentum. Between walls they are not Hermitian, though their
+    has a plain cone of the second order. Between walls they are not Hermitian, though their
     eigenvalues are real. H is in units of ħv/a, and its rows are shared among the ranks of `comm`.
     Destroy them after use.
 
@@ -24,7 +24,7 @@ def matrices(model: Model, comm: Any = None) -> tuple[Any, Any]:
     refuse_index_overflow(system, group.size, per_site=36)
     is_another = system.scheme == "link" or system.has_uneven_link_phases  # than the paper's
     is_another = system.uses_link_form and is_another and not system.lattice.has_walls
-    if is_another or system.regulator.acts() or system.hoppings or not system.velocity.is_plain:
+    if is_another or system.regulator.acts() or not system.is_plain_cone:
         rows = assemble(system, lines)
         return sparse_matrix(rows.h, group), sparse_matrix(rows.p, group)
     form = SpinorForm(SiteForm, system, lines)

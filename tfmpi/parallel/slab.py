@@ -21,10 +21,12 @@ class Slab:
     comm: Comm
     nx: int
     ny: int
+    block: int = 1  # of lines that stay together
 
     @cached_property
     def all_lines(self) -> list[range]:
-        return shares(self.nx, self.comm.size)
+        blocks = shares(self.nx // self.block, self.comm.size)
+        return [range(own.start * self.block, own.stop * self.block) for own in blocks]
 
     @property
     def lines(self) -> range:

@@ -25,6 +25,7 @@ FillDefaults = Callable[[Settings], Settings]
 Lengthened = Callable[[Layout], Settings | None]
 # Attributes that only say how to show a result, so that an input may also withdraw them.
 _PRESENTATION = [
+    "order",
     "energy_unit",
     "energy_unit_name",
     "lattice_constant",

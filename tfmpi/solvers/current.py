@@ -1,12 +1,14 @@
 """Currents on the links, which obey the lattice continuity equation. Each rank finds its own."""
 
+from typing import Any
+
 import numpy as np
 
 from tfmpi._types import Array, Sparse
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.linalg.products import conjugate_gradients
 from tfmpi.model.cell import counter_term, roots
-from tfmpi.model.edges import Runs
+from tfmpi.model.edges import BlockRuns, Runs
 from tfmpi.model.schemes import SCHEMES, Sine
 from tfmpi.model.system import System
 from tfmpi.model.walls import open_links, wall_spinors
@@ -48,7 +50,7 @@ def link_currents(system: System, slab: Slab, chi: Array, time: float) -> Array:
             assert runs is not None
             speeds = system.velocity.speeds(slab.lines, time, flavour.is_turned)
             w_part = flavour.as_electron(w_chi) / flavour.scale
-            w_part += counter_term(*regulation, speeds) * part
+            w_part += counter_term(regulation, speeds, system.order) * part
             total += speed * _through_edges(runs, slab, part, w_part, speeds)
     return total
 
@@ -79,13 +81,14 @@ def _by_hopping(scheme: Sine, slab: Slab, chi: Array, phases: tuple[Array, Array
 
 def _runs(
     system: System, slab: Slab, phases: tuple[Array, Array], regulator: Array
-) -> tuple[Runs, Runs]:
+) -> tuple[Any, Any]:
     """Along x the rows are shared among the ranks, which therefore trade them for whole ones."""
     onward = [open_links(system.lattice, slab.lines, axis)[1] for axis in (0, 1)]
     walls = [wall_spinors(system.lattice, axis) for axis in (0, 1)]
     a_x, onward_x, regulator_x = map(slab.to_rows, (phases[0], onward[0], regulator))
-    along_y = Runs(1, phases[1], onward[1], walls[1], regulator)
-    return Runs(0, a_x, onward_x, walls[0], regulator_x), along_y
+    kind = Runs if system.order == 2 else BlockRuns
+    along_y = kind(1, phases[1], onward[1], walls[1], regulator)
+    return kind(0, a_x, onward_x, walls[0], regulator_x), along_y
 
 
 def _through_edges(

@@ -3,7 +3,7 @@
 import math
 import os
 
-from tfmpi.errors import InputError
+from tfmpi.errors import LatticeTooFine
 from tfmpi.model.lattice import Lattice
 from tfmpi.model.schemes import SCHEMES
 from tfmpi.model.system import System
@@ -71,7 +71,7 @@ def refuse_excess(lattice: Lattice, needed: float, ranks: int, is_shared: bool =
         return
     shared = f" for {limit.ranks} ranks on one node" if limit.ranks > 1 else ""
     more_ranks = "share the task among more ranks, " if is_shared else ""
-    raise InputError(
+    raise LatticeTooFine(
         f"with ny = {lattice.ny} this needs about {per_rank / 1e9:.3g} GB on each of {ranks} "
         f"rank(s), and {limit.owner} has {limit.bytes / 1e9:.3g} GB{shared}.\n"
         f"Use a smaller lattice, ask for more memory, {more_ranks}or start fewer ranks on each "

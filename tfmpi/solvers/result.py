@@ -166,6 +166,8 @@ class Result:
             if np.ndim(value) == len(output.dims):  # which an empty list of maps is not
                 variable = output.dims, np.asarray(value, output.dtype), attributes
                 data[output.axis if is_coordinate else name] = variable
+        if (rule := vars(self).get("rule")) and rule.size > 1:
+            data = data.assign_coords(rule.coordinates(data.sizes)).assign_attrs(order=rule.order)
         return data.assign_coords({dim: LABELS[dim] for dim in LABELS if dim in data.dims})
 
     def _chosen(self, names: str | Iterable[str]) -> dict[str, Output]:

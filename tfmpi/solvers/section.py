@@ -16,6 +16,7 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.model import Model
+from tfmpi.model.rule import RULES
 from tfmpi.parallel.comm import Comm, resolve
 from tfmpi.solvers.result import Output, PlainArray, Result, announce
 
@@ -113,7 +114,7 @@ def section(check: Callable[P, Calculation[R]]) -> Callable[P, R]:
         comm = resolve(bound.arguments["comm"]) if "comm" in bound.arguments else Comm()
         calculation, outputs = declared.checked(bound.arguments)
         found: R = solved(calculation, comm)
-        vars(found)["outputs"] = outputs
+        vars(found).update(outputs=outputs, rule=RULES[getattr(model, "order", 2)])
         return found
 
     public = [each for each in declared.parameters.values() if "in a file" not in kind_of(each)]

@@ -77,7 +77,7 @@ def image(axes: Any, data: xr.Dataset, values: Array, **style: Any) -> Any:
             values = values[: rows.max() + 1, : columns.max() + 1]
     x, y = (data[axis].values[:count] for axis, count in zip("xy", values.shape, strict=True))
     site = 1 / unit_for(data, LENGTH).size
-    dx, dy = (places[1] - places[0] if len(places) > 1 else site for places in (x, y))
+    dx, dy = (np.diff(places).mean() if len(places) > 1 else site for places in (x, y))
     extent = x[0] - dx / 2, x[-1] + dx / 2, y[0] - dy / 2, y[-1] + dy / 2
     aspect = "equal" if max(values.shape) <= _MAX_ASPECT * min(values.shape) else "auto"
     axes.set_xlabel(labels.quantity(data, "$x$", LENGTH))

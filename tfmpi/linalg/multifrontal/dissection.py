@@ -63,10 +63,8 @@ def _bisect(
                 high[axis] = max(high[axis], positions[unknown, axis])
         # It takes two lines to cut a ring.
         length_x, length_y = (high[0] - low[0]) / (1 + ring_x), (high[1] - low[1]) / (1 + ring_y)
-        if (
-            len(part) <= _LEAF_SIZE * (1 + (thicknesses[0] + thicknesses[1]) // 2)
-            or max(length_x, length_y) == 0
-        ):
+        is_one_block = max(length_x, length_y) <= max(step - 2, 0)
+        if is_one_block or len(part) <= _LEAF_SIZE * (1 + (thicknesses[0] + thicknesses[1]) // 2):
             starts.append(start)
             children.append(0)
             continue

@@ -38,12 +38,14 @@ class Vectors:
             chi *= inside[..., None] / np.sqrt(system.lattice.sites)
             return chi
         first, second = self.points[number // size]
-        x, y = np.array(lines)[:, None], np.arange(ny)
+        x, y = np.array(lines, int)[:, None], np.arange(ny)
         chi = np.zeros((len(lines), ny, size), complex)
         if self.kind == "sites":
             chi[..., number % size] = (x == first) & (y == second)
         else:
-            wave = np.exp(1j * (first * x + second * y))
+            wave = np.exp(
+                1j * (first * system.rule.positions(nx)[x] + second * system.rule.positions(ny))
+            )
             chi[..., number % size] = wave * inside / np.sqrt(system.lattice.sites)
         return chi
 

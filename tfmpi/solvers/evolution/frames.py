@@ -83,7 +83,8 @@ class Frame(Result):
     @cached_property
     def _sums(self) -> Array:
         slab, density = self._state.slab, density_of(self._state.chi)
-        x, y = density.sum(axis=1) @ np.array(slab.lines), density.sum(axis=0) @ np.arange(slab.ny)
+        along_x, along_y = map(self._state.system.rule.positions, (slab.nx, slab.ny))
+        x, y = density.sum(axis=1) @ slab.own(along_x), density.sum(axis=0) @ along_y
         spin = spin_of(self._state.chi).sum(axis=(0, 1))
         inside = [density[mask].sum() for mask in self._masks]
         return np.asarray(slab.comm.sum(np.array([density.sum(), x, y, *spin, *inside])))
@@ -110,7 +111,7 @@ def evolution(
     every: the steps from one frame to the next.
     method: "ksp", "split-ksp", "split-fft" or "leapfrog".
     """
-    system, lattice = model.system, model.lattice
+    system, lattice = model.system, model.system.lattice
     plan = schedule(system, dt, steps, every, method)
     with keys_within("initial", only=("eigenstate", "centre", "spinor")):
         if isinstance(initial, int | float):

@@ -29,7 +29,7 @@ def _uses_fft(system: System, dt: float) -> bool:
     """Whether the free step is made by FFT, and nothing is factorized."""
     sites = system.cone_sites
     is_free = not (system.has_link_phases or system.has("regulator") or system.lattice.has_walls)
-    if not (system.is_tangent and is_free and system.velocity.is_plain) or system.hoppings:
+    if not (system.is_tangent and is_free and system.is_plain_cone):
         return False
     if sites <= MAX_DIRECT_SITES:
         return False

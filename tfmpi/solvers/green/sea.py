@@ -70,6 +70,8 @@ def doubler_alone(system: System) -> tuple[System, Array] | None:
         "link",
         system.wilson_mass,
         given | {"mass": sign * _HEAVY},
+        order=system.order,
+        is_sampled=True,
         held_regulator=held,
     )
     return heavy, sign * held.flux / (4 * np.pi) * system.lattice.inside(lines)

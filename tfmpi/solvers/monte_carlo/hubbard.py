@@ -144,9 +144,9 @@ def _refuse_broken_time_reversal(system: System) -> None:
     if system.spinor.has_holes:
         problem = "Monte Carlo needs a conserved charge, and finds the pairing by itself."
         raise InputError(f"{problem} Leave this out.", "pairing")
-    if not system.velocity.is_one or system.hoppings:
-        problem = "Monte Carlo is for a uniform, round cone. Give its velocity as cones = [v]."
-        raise InputError(problem, "terms" if system.hoppings else "velocity")
+    if not system.is_plain_cone:
+        problem = "Monte Carlo is for a uniform, round cone of order 2, with the velocity of cones."
+        raise InputError(problem, system.features()[-1].split()[0])
     others = ["mass"] * system.has("mass") + [name for name in system.features() if name != "cones"]
     if others:
         problem = f"every field but the potential breaks time reversal, {_SIGN_PROBLEM}."

@@ -113,6 +113,7 @@ class LevelCounter:
         moves = (new_starts - old_starts)[old_starts.searchsorted(rows.indices, "right") - 1]
         rows = csr((rows.data, rows.indices + moves, rows.indptr), rows.shape)
         x, y, _ = np.indices((*slab.shape, self._system.spinor.size)).reshape(3, -1)
-        centres = grid.step * np.column_stack([x + slab.lines.start, y]) + grid.step - 1
+        step = grid.step // self._system.rule.size
+        centres = step * np.column_stack([x + slab.lines.start, y]) + step - 1
         positions = np.vstack([grid.positions, centres])
         return rows.sorted_indices(), replace(grid, positions=positions)

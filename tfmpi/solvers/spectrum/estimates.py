@@ -19,7 +19,7 @@ def weyl_count(system: System, energies: Array) -> Array:
 def _of_one_cone(system: System, energies: Array) -> Array:
     scheme, sizes = SCHEMES[system.scheme], abs(energies)
     if system.is_tangent:
-        momenta = 2 * np.arctan(sizes / 2)
+        momenta = system.rule.momentum(sizes)
         share = momenta**2 / (4 * math.pi) * (1 + 0.03 * momenta**2)
     else:
         share = np.maximum(scheme.cones * sizes**2 / (4 * math.pi), (sizes / scheme.band_edge) ** 2)

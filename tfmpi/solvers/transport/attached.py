@@ -126,7 +126,7 @@ def solved_line(line: LeadLine, energy: float) -> _Solved:
     system, cells = line.system, len(line.links)
     charges = np.tile(np.repeat([flavour.charge for flavour in system.spinor.flavours], cells), 2)
     halves = np.outer([-0.5, 0.5], np.tile(line.links, len(system.spinor.flavours))).ravel()
-    phases = np.exp(1j * charges * halves)
+    phases = np.exp(1j * charges * halves * system.rule.widths[-1])
     is_plain = not (np.ptp(line.links) or system.regulator.acts() or system.lattice.region)
     has_pole = is_plain and system.lattice.has_pole(1 - system.terminals[0].axis)
 

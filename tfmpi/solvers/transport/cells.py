@@ -1,7 +1,8 @@
 """Tangent fermions as a network. With the spinor on its edges, each cell is a unitary scatterer.
 
 A cell has a port on its left, right, bottom and top, with one channel for each flavour. The
-amplitudes are those of EDGE_MOVERS, scaled to unit current.
+amplitudes are those of EDGE_MOVERS, scaled to unit current. At the fourth order the scatterer is a
+block, with a channel for each of its lines and each flavour, and x and y count blocks.
 """
 
 from collections.abc import Callable
@@ -10,18 +11,7 @@ from typing import Any
 import numpy as np
 
 from tfmpi._types import Array
-from tfmpi.model.cell import (
-    AXES,
-    MASSIVE,
-    OPPOSITE,
-    PLAIN,
-    SIDES,
-    SIGMAS,
-    UNIT_SPEEDS,
-    Cell,
-    counter_term,
-    edge_masses,
-)
+from tfmpi.model.cell import MASSIVE, OPPOSITE, PLAIN, UNIT_SPEEDS, counter_term, edge_masses
 from tfmpi.model.contacts import Terminal
 from tfmpi.model.fields import chunks
 from tfmpi.model.lattice import Wall
@@ -41,7 +31,7 @@ _TO_REAL = np.outer(_MAJORANA_PHASES[OPPOSITE].conj(), _MAJORANA_PHASES)
 def between_terminals(system: System, energy: float, comm: Comm | None = None) -> Array:
     """The scattering matrix of the open edges, ordered by contact, flavour and cell."""
     cells, sides = cells_and_sides(system, energy, comm or Comm())
-    size, flavours = system.lattice.size, len(system.spinor.flavours)
+    size, flavours = cells.size, system.rule.size * len(system.spinor.flavours)
     if not _can_be_real(system, energy):
         return rectangle.Network(cells, size, flavours, sides, comm).matrix
     real_cells, real_sides = _real_network(cells, sides)
@@ -53,9 +43,9 @@ def between_terminals(system: System, energy: float, comm: Comm | None = None) -
 def cells_and_sides(
     system: System, energy: float, comm: Comm
 ) -> tuple["TangentCells", list[rectangle.Side | None]]:
-    cells = comm.raising_together(
-        TangentCells, system, energy, rectangle.own_tile(system.lattice.size, comm)
-    )
+    block, (nx, ny) = system.rule.size, system.lattice.size
+    tile = rectangle.own_tile((nx // block, ny // block), comm)
+    cells = comm.raising_together(TangentCells, system, energy, tile)
     sides = [wall_of(system, number, range(system.lattice.nx)) for number in range(4)]
     first, count = 0, len(system.spinor.flavours)
     for terminal in system.terminals:
@@ -63,7 +53,10 @@ def cells_and_sides(
         assert side is not None
         side.ports[terminal.cells] = first + np.arange(count * length).reshape(count, length).T
         first += count * length
-    return cells, sides
+    shape = -1, block * count
+    return cells, [
+        s and rectangle.Side(s.ports.reshape(shape), s.reflections.reshape(shape)) for s in sides
+    ]
 
 
 def slices_of_wire(system: System, energy: float, lines: range, length: int) -> list[Array]:
@@ -102,7 +95,7 @@ def _reflection(system: System, axis: int, is_high: int) -> Array:
 
 
 def _can_be_real(system: System, energy: float) -> bool:
-    return energy == 0 and is_majorana(system) and not system.lattice.region
+    return energy == 0 and is_majorana(system) and not system.lattice.region and system.order == 2
 
 
 def _real_network(
@@ -123,54 +116,55 @@ def _real_network(
     ]
 
 
-def _scatterer(cell: Cell) -> tuple[Array, Array, Array]:
-    """A, B and X in S = A [1 − i(E − W)/4]⁻¹ B − X. That is Woodbury's form of 2 (1 + iK)⁻¹ − 1,
-    where K is the cell's part of H − EP. With velocities, (R_x² + R_y²)/2 replaces the 1, and each
-    port of A and B takes the root of its wave's speed."""
-    phi = cell.phi()
-    kinetic = phi.conj().T @ cell.slopes()
-    free = np.linalg.inv(np.eye(4) + 1j * (kinetic + kinetic.conj().T))
-    outgoing, incoming = np.sqrt(8) * free @ phi.conj().T, np.sqrt(8) * phi @ free
-    return outgoing, incoming, (np.eye(4) + outgoing @ incoming - 2 * free).real.round(12)
-
-
-_OUTGOING, _INCOMING, _STRAIGHT_ON = _scatterer(PLAIN)
-
-
 class TangentCells:
-    """The cells of a tile. A regulator adds W_M to each, and a mass to each of its ports."""
+    """The cells of a tile. A regulator adds W_M to each, and a mass to each of its ports.
+
+    On its way through a cell, the wave that enters by a port has the values y on the sites and the
+    slopes D(y − a), where a is its amplitude. The Dirac equation on the sites then gives χ from all
+    such amplitudes, and the sum of the slopes gives what leaves by the opposite port.
+    """
 
     def __init__(self, system: System, energy: float, tile: rectangle.Tile) -> None:
-        self._system, self._energy = system, energy
-        flavours, size = system.spinor.flavours, system.spinor.size
+        self._system, self._energy, rule = system, energy, system.rule
+        flavours, size, block = system.spinor.flavours, system.spinor.size, rule.size
+        self.size = system.lattice.nx // block, system.lattice.ny // block
         self._charges = np.array([flavour.charge for flavour in flavours])
         self._speeds = np.array([abs(flavour.scale) for flavour in flavours])
-        incoming = np.zeros((2, size, 4, len(flavours)), complex)
-        for flavour in flavours:
-            both = np.array([_INCOMING, _OUTGOING.conj().T])
-            both = both if flavour.charge > 0 else both.conj()
-            incoming[:, flavour.components, :, flavour.number] = flavour.rotation @ both
-        self._incoming, outgoing = incoming.reshape(2, size, -1)
-        self._outgoing = outgoing.conj().T
-        self._straight_on = np.kron(_STRAIGHT_ON, np.eye(len(flavours)))
         # A cone of negative velocity has the opposite tilt.
         self._edges = np.array([OPPOSITE if each.is_turned else range(4) for each in flavours])
-        tilts = -SIDES[:, None, None] * SIGMAS[AXES] / 4  # of the speeds, in (R_x² + R_y²)/2
-        self._of_tilts = np.kron(np.diag(self._charges), tilts)
+
+        # The sites [edge, line, step] that each wave passes, and its y as [port, step, χ].
+        grid = np.arange(block**2).reshape(block, block)
+        self._paths = np.array([grid.T, grid.T[:, ::-1], grid, grid[:, ::-1]])
+        movers = np.zeros((4, len(flavours), size), complex)
+        for each in flavours:
+            spinors = PLAIN.movers if each.charge > 0 else PLAIN.movers.conj()
+            movers[:, each.number, each.components] = spinors.reshape(4, 2) @ each.rotation.T
+        waves = np.einsum("elsn,efc->elfsnc", np.eye(block**2)[self._paths], movers.conj())
+        self._waves = waves.reshape(2 * block * size, block, -1)
+        self._slopes = rule.slopes[:, 1:] @ np.linalg.inv(rule.means[:, 1:])
+        self._free = np.einsum("psa,st,ptb->pstab", self._waves.conj(), self._slopes, self._waves)
+        self._opposite = np.arange(len(self._waves)).reshape(4, -1)[OPPOSITE].ravel()
+
         x, y, (width, height) = tile
-        self._corner, own = (x, y), slice(y, y + height)
-        stretches = [range(x + s.start, x + s.stop) for s in chunks((width, system.lattice.ny))]
+        self._corner, own = (x, y), slice(block * y, block * (y + height))
+        lines = range(block * x, block * (x + width))
+        stretches = [lines[s.start : s.stop] for s in chunks((len(lines), system.lattice.ny))]
 
         def on_tile(values_on: Callable[[range], Array]) -> Array:
-            return np.concatenate(
-                [values_on(lines)[..., own].copy() for lines in stretches], axis=-2
-            )
+            """As [..., x, y, site of the block]."""
+            values = np.concatenate([values_on(s)[..., own].copy() for s in stretches], axis=-2)
+            values = values.reshape(*values.shape[:-2], width, block, height, block)
+            return values.swapaxes(-3, -2).reshape(*values.shape[:-4], width, height, block**2)
 
         # With one more line on either side.
-        margins = [range(x - 1, x), *stretches, range(x + width, x + width + 1)]
-        self._inside = np.vstack([system.lattice.inside(lines) for lines in margins])
-        fields = on_tile(lambda lines: system.onsite(lines).values)
-        self._fields = SiteMatrices(fields, system.spinor.size)
+        margins = [
+            range(lines.start - block, lines.start),
+            *stretches,
+            range(lines.stop, lines.stop + 1),
+        ]
+        self._inside = np.vstack([system.lattice.inside(s) for s in margins])[::block, ::block]
+        self._fields = on_tile(lambda lines: system.onsite(lines).values)
         self._phases = on_tile(lambda lines: np.array(system.gauge.links(lines)))
         self._regulation = self._port_speeds = None
         if not system.velocity.is_plain:
@@ -182,15 +176,19 @@ class TangentCells:
         own = x - self._corner[0], y - self._corner[1]
         matrices = self._bare(*own)
         if self._regulation is not None:
-            has_mass = np.flatnonzero(self._regulation[0][own])
+            has_mass = np.flatnonzero(self._regulation[0][own].any(axis=1))
             back = self._port_masses(own[0][has_mass], own[1][has_mass])
             bare, one = matrices[has_mass], np.eye(back.shape[1])
-            leaving = bare - one * back.conj()[:, None]
-            matrices[has_mass] = np.linalg.solve(one - bare * back[:, None], leaving)
-        count = len(self._charges)
+            passing = np.sqrt(1 - abs(back[:, None]) ** 2)
+            leaving = (bare - one * back.conj()[:, None]) / passing
+            matrices[has_mass] = passing.swapaxes(1, 2) * np.linalg.solve(
+                one - bare * back[:, None], leaving
+            )
+        count = matrices.shape[1] // 4
         for port, phases in zip((1, 3), self._phases, strict=True):
             if (angles := phases[own]).any():  # the far edge is in the next cell's gauge
-                hops = np.exp(1j * np.outer(angles, self._charges))
+                angles = angles[:, self._paths[port]].sum(axis=-1)
+                hops = np.exp(1j * np.outer(angles, self._charges)).reshape(len(x), count)
                 matrices[:, port * count : (port + 1) * count] *= hops.conj()[:, :, None]
                 matrices[:, :, port * count : (port + 1) * count] *= hops[:, None]
         if (outside := ~self._is_inside(x, y)).any():
@@ -200,7 +198,7 @@ class TangentCells:
 
     def density_and_current(self, x: Array, y: Array, entering: Array) -> Array:
         """[cell, 3]: the density, and the currents through the right and the top edge, given
-        Σ a a† for the amplitudes a that enter each cell."""
+        Σ a a† for the amplitudes a that enter each cell. For the second order alone."""
         count, matrices = len(self._charges), np.asfortranarray(self(x, y))
         near, far = np.arange(4 * count).reshape(2, 2, count).swapaxes(0, 1)
         entering = np.asfortranarray(entering)
@@ -220,11 +218,11 @@ class TangentCells:
         for axis, phases in enumerate(self._phases):
             on_edges[:, :, far[axis]] *= np.exp(1j * np.outer(phases[own], self._charges))[:, None]
         found = np.zeros((len(x), 3))
-        phi = PLAIN.phi(self._speeds_of_ports(*own))
+        phi = PLAIN.phi(self._speeds_on_sites(*own)[:, 0][..., self._edges]) / 2
         phi = np.where(self._charges[:, None, None] > 0, phi, phi.conj())
         for spin in (0, 1):
             chi = sum(
-                phi[..., spin, 2 * axis, None] * (on_edges[:, near[axis]] + on_edges[:, far[axis]])
+                phi[..., spin, axis, None] * (on_edges[:, near[axis]] + on_edges[:, far[axis]])
                 for axis in (0, 1)
             )
             found[:, 0] += intensities(chi) @ (1 / (2 * self._speeds))
@@ -236,50 +234,64 @@ class TangentCells:
     def _is_inside(self, x: Array, y: Array) -> Array:
         return np.asarray(self._inside[x - self._corner[0] + 1, y])
 
-    def _speeds_of_ports(self, x: Array, y: Array) -> Array:
-        """Of the waves that enter, as [cell, flavour, edge], in units of each flavour's speed."""
+    def _speeds_on_sites(self, x: Array, y: Array) -> Array:
+        """Of the waves that enter, as [cell, site, edge]."""
         if self._port_speeds is None:
-            return UNIT_SPEEDS[None, None]
-        return np.moveaxis(self._port_speeds[:, x, y][self._edges], -1, 0)
+            return np.broadcast_to(UNIT_SPEEDS, (1, self._paths[0].size, 4))
+        return np.moveaxis(self._port_speeds[:, x, y], 0, -1)
 
     def _bare(self, x: Array, y: Array) -> Array:
-        size, speeds = len(self._incoming), self._speeds.repeat(2)
-        of_ports = UNIT_SPEEDS if self._port_speeds is None else self._port_speeds[:, x, y].T
-        free = of_ports.mean(axis=-1, keepdims=True) + 0.25j * self._counter_term(x, y, of_ports)
-        if self._fields.is_diagonal and not self._system.velocity.is_tilted:
-            inverse = 1 / (free - 0.25j * (self._energy - self._fields.diagonal()[x, y]) / speeds)
-            through = np.einsum("as,sb->bas", self._outgoing, self._incoming)
+        system, speeds, waves = self._system, self._speeds_on_sites(x, y), self._waves
+        (ports, block, unknowns), size = waves.shape, system.spinor.size
+        # The factor on each y: the root of its speed, and the phase from the line's first site.
+        on_paths = speeds[:, self._paths[:, :, None], self._edges.T[:, None, :, None]]
+        factors = np.sqrt(on_paths * self._speeds[:, None]) + 0j
+        if block > 1 and (phases := self._phases[:, x, y]).any():
+            inner = np.stack(
+                [phases[edge // 2][:, self._paths[edge & 2, :, 0]] for edge in range(4)], 1
+            )
+            is_second = np.array([[0, 1], [1, 0]] * 2)[:, None, None]
+            factors = factors * np.exp(
+                1j * np.multiply.outer(inner, self._charges)[..., None] * is_second
+            )
+        factors = factors.reshape(-1, ports, block)
+        pairs = (factors.conj()[..., None] * factors[:, :, None]).reshape(len(factors), -1)
+        core = (pairs @ self._free.reshape(-1, unknowns**2)).reshape(
+            -1, block**2, size, block**2, size
+        )
+        fields = SiteMatrices(self._fields[..., x, y, :], size)
+        energies = np.zeros((len(x), block**2, size)) - self._energy
+        if self._regulation is not None:
+            counter = counter_term(self._regulation[:, x, y], speeds, system.order)
+            scales = zip(self._charges, self._speeds, strict=True)
+            energies += np.concatenate([q * v * counter[..., ::q] for q, v in scales], axis=-1)
+        if block == 1 and fields.is_diagonal and not system.velocity.is_tilted:
+            inverse = 1 / (
+                core[:, 0, :, 0].diagonal(0, 1, 2) + 1j * (energies + fields.diagonal())[:, 0]
+            )
+            through = 4 * np.einsum("ps,qs->qps", waves[self._opposite, 0], waves[:, 0].conj())
+            # With the cells along the fastest axis in memory, which suits the steps that follow.
+            scattered = (through.reshape(-1, size) @ inverse.T).reshape(ports, ports, -1).T
+            if (factors != 1).any():
+                scattered *= factors[:, self._opposite] * factors.swapaxes(1, 2)
         else:
-            fields = SiteMatrices(self._fields.values[..., x, y, None], size).stacked()[:, 0]
-            core = (self._energy * np.eye(size) - fields) / (4j * np.sqrt(np.outer(speeds, speeds)))
-            core[:, range(size), range(size)] += free
-            core += np.tensordot(of_ports, self._of_tilts, 1)
-            inverse = np.linalg.inv(core).reshape(len(x), size * size)
-            through = np.einsum("as,tb->bast", self._outgoing, self._incoming)
-        # With the cells along the fastest axis in memory, which suits the steps that follow.
-        scattered = (through.reshape(4 * size**2, -1) @ inverse.T).reshape(2 * size, 2 * size, -1).T
-        if self._port_speeds is not None:
-            roots = np.sqrt(self._speeds_of_ports(x, y)).T  # [edge, flavour, cell]
-            scattered *= roots[OPPOSITE].reshape(2 * size, -1).T[:, :, None]
-            scattered *= roots.reshape(2 * size, -1).T[:, None, :]
-        scattered -= self._straight_on
+            on_sites = fields.stacked() + energies[..., None] * np.eye(size)
+            core = core + 1j * on_sites[:, :, :, None] * np.eye(block**2)[:, None, :, None]
+            rows = factors[..., None] * waves
+            entering = np.einsum("npsa,s->nap", rows.conj(), self._slopes.sum(axis=1))
+            leaving = np.einsum("npsa,s->npa", rows, self._slopes.sum(axis=0))[:, self._opposite]
+            scattered = leaving @ np.linalg.solve(core.reshape(-1, unknowns, unknowns), entering)
+        scattered[:, self._opposite, range(ports)] += (-1) ** block
         return np.asarray(scattered)
-
-    def _counter_term(self, x: Array, y: Array, speeds: Array) -> Array | float:
-        """W_M on the whole spinor, in units of each flavour's speed."""
-        if self._regulation is None:
-            return 0.0
-        mass, flux, excess = self._regulation[:, x, y]
-        of_electrons = counter_term(mass, flux, excess, speeds)
-        return np.hstack([q * of_electrons[:, ::q] for q in self._charges])
 
     def _port_masses(self, x: Array, y: Array) -> Array:
         """The amplitude [cell, port] with which each sends the leaving wave back into the cell."""
         assert self._regulation is not None
         entering, leaving = MASSIVE.port_phases
-        phases = (leaving / entering)[:, None] ** self._charges
-        sizes = np.tanh(edge_masses(self._regulation[0, x, y]))
-        return np.asarray((sizes[..., None] * phases).reshape(len(x), phases.size))
+        phases = (leaving / entering)[:, None, None] ** self._charges
+        masses = self._regulation[0, x, y][:, self._paths].sum(axis=-1)
+        sizes = np.tanh(edge_masses(masses).diagonal(0, 1, 3)).swapaxes(1, 2)
+        return np.asarray((sizes[..., None] * phases).reshape(len(x), len(self._waves)))
 
     def _mirrors(self, x: Array, y: Array) -> Array:
         """A cell outside the shape reflects as a wall does. Between two such cells, or at the side
@@ -288,11 +300,11 @@ class TangentCells:
         for axis, is_high in np.ndindex(2, 2):
             neighbour = [x, y]
             neighbour[axis] = neighbour[axis] + (1 if is_high else -1)
-            is_in_box = (neighbour[axis] >= 0) & (neighbour[axis] < lattice.size[axis])
-            is_inside = self._is_inside(neighbour[0], neighbour[1] % lattice.ny)
+            is_in_box = (neighbour[axis] >= 0) & (neighbour[axis] < self.size[axis])
+            is_inside = self._is_inside(neighbour[0], neighbour[1] % self.size[1])
             if isinstance(lattice.ends[axis], Wall):
                 is_inside &= is_in_box
-            wall = _reflection(self._system, axis, 1 - is_high)
+            wall = np.tile(_reflection(self._system, axis, 1 - is_high), self._system.rule.size)
             mirrors.append(np.where(is_inside[:, None], wall, -1 if is_high else 1))
         return np.hstack(mirrors)
 

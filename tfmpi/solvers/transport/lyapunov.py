@@ -107,8 +107,9 @@ def lyapunov(
     refuse_unfit_for_transport(system := model.system)
     wire, (nx, ny) = with_open_ends(system), system.lattice.size
     warn_of_seams(wire)
-    if wire.hoppings:
-        raise InputError("a wire takes no terms with momentum. Use tf.scattering.", "terms")
+    if wire.hoppings or wire.order > 2:
+        problem = "a wire is of order 2, and takes no terms with momentum. Use tf.scattering."
+        raise InputError(problem, "terms" if wire.hoppings else "order")
     if _has_idle_wave(wire):
         refuse_change_of_shape(wire.velocity, 1)
     if nx < max(_FEWEST_STRETCHES, 2 * ny):

@@ -18,6 +18,7 @@ from tfmpi._types import Array
 from tfmpi.model.contacts import Terminal
 from tfmpi.model.fields import chunks
 from tfmpi.model.lattice import Wall
+from tfmpi.model.rule import Rule
 from tfmpi.model.spinor import SIGMA_X, SIGMA_Y
 from tfmpi.model.system import System
 from tfmpi.model.walls import EDGE_MOVERS, edge_reflection
@@ -42,23 +43,30 @@ class _Line(ABC):
 class _Ring(_Line):
     nearest_to_pole = 2
 
-    def __init__(self, terminal: Terminal, phases: Array) -> None:
+    def __init__(self, terminal: Terminal, phases: Array, rule: Rule) -> None:
         count, twist = len(phases), phases.sum()
         k = (2 * np.pi * np.arange(count) + twist) / count
         k = np.pi + 1e-9 - (np.pi + 1e-9 - k) % (2 * np.pi)  # a mode on the pole has k = +π
-        self.momenta = abs(k)
+        self.momenta, self._ahead = abs(k), rule.half_step(k) - k / 2 if rule.size > 1 else None
         self._gauge = np.exp(1j * (twist * np.arange(count) / count - np.cumsum(phases) + phases))
         incoming, outgoing = _movers(terminal)
         coupling = incoming.conj() @ (SIGMA_Y, SIGMA_X)[terminal.axis] @ outgoing
         self._factors = 1j * coupling * np.where(k < 0, -1, 1)
 
     def times_incoming(self, matrix: Array) -> Array:
-        product = fft.ifft(matrix * self._gauge, norm="ortho", overwrite_x=True)
+        product = self._mixed(fft.ifft(matrix * self._gauge, norm="ortho", overwrite_x=True), -1j)
         product *= self._factors
         return np.asarray(product)
 
     def times_outgoing(self, matrix: Array) -> Array:
-        return np.asarray(fft.fft(matrix * self._gauge.conj(), norm="ortho", overwrite_x=True))
+        return self._mixed(fft.fft(matrix * self._gauge.conj(), norm="ortho", overwrite_x=True), 1j)
+
+    def _mixed(self, waves: Array, unit: complex) -> Array:
+        """In a block, a mode is behind exp(ikn) on one site and ahead on the other."""
+        if self._ahead is None:
+            return waves
+        opposite = np.roll(waves, len(self._ahead) // 2, axis=1)
+        return np.asarray(np.cos(self._ahead) * waves + unit * np.sin(self._ahead) * opposite)
 
 
 class _Segment(_Line):
@@ -66,10 +74,11 @@ class _Segment(_Line):
 
     nearest_to_pole = 1
 
-    def __init__(self, terminal: Terminal, phases: Array, sign: float) -> None:
+    def __init__(self, terminal: Terminal, phases: Array, sign: float, rule: Rule) -> None:
         count, along = len(phases), 1 - terminal.axis
         self.momenta = np.pi * (np.arange(count) + 0.5) / count
-        waves = np.exp(1j * np.outer(np.arange(count) + 0.5, self.momenta))
+        ahead = np.outer((-1) ** np.arange(count), self.momenta / 2 - rule.half_step(self.momenta))
+        waves = np.exp(1j * (np.outer(np.arange(count) + 0.5, self.momenta) + ahead))
         gauge = np.exp(-1j * (np.cumsum(phases) - phases))[:, None] / np.sqrt(count)
         forwards = edge_reflection(along, sign * np.pi / 2) * waves
         self._incoming, self._outgoing = (
@@ -114,12 +123,12 @@ def _lines(system: System, terminal: Terminal) -> list[_Line]:
         rows = [system.gauge.links(lines)[0][:, y[0]] for lines in chunks(lattice.size)]
         phases = np.concatenate(rows)[x]
     if len(phases) == lattice.size[along] and not isinstance(lattice.ends[along], Wall):
-        return [_Ring(terminal, phases)]
+        return [_Ring(terminal, phases, system.rule)]
     given = system.closed_lattice.ends
     walls = [end for end in (given[along], given[terminal.axis], Wall()) if isinstance(end, Wall)]
     sign = -1 if np.sin(walls[0].angle) < -1e-9 else 1
     gaps = np.flatnonzero(np.diff(terminal.cells) > 1) + 1
-    return [_Segment(terminal, part, sign) for part in np.split(phases, gaps)]
+    return [_Segment(terminal, part, sign, system.rule) for part in np.split(phases, gaps)]
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,10 @@ from tfmpi.solvers.transport.rectangle import Network
 
 
 def working_ranks(system: System, ranks: int) -> int:
-    return min(layout(ranks, 1, system.cone_sites).ranks_per_group, max(system.lattice.size))
+    return min(
+        layout(ranks, 1, system.cone_sites).ranks_per_group,
+        max(system.lattice.size) // system.rule.size,
+    )
 
 
 class OpenNetwork:

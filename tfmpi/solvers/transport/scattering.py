@@ -58,7 +58,7 @@ class ScatteringRequest:
         needed += 64.0 * (ranks - working) * ports**2
         widest = flavours * max((len(line.links) for line in self.leads.values()), default=0)
         needed += 16.0 * (25 + 15 * len(self.leads)) * widest**2
-        if device.hoppings:
+        if _needs_pencil(device, self.states):
             refuse_index_overflow(device, ranks)
             return needed + _memory_of_pencil(device)
         if not self.states:
@@ -129,7 +129,7 @@ class _Joined(NamedTuple):
 def solve(request: ScatteringRequest, group: Comm) -> Scattering:
     device, energy, states = request.device, request.energy, request.states
     memory.refuse_excess(device.lattice, request.memory(group.size), group.size)
-    slab = Slab(group, *device.lattice.size)
+    slab = Slab(group, *device.lattice.size, device.rule.size)
     with stack.ONE_AT_A_TIME, stack.one_thread():
         ends: dict[int, LeadEnd] = {}
         if request.leads:
@@ -169,13 +169,13 @@ def _checked(
     states: bool,
 ) -> tuple[OpenNetwork | OpenPencil, _Joined]:
     solver: OpenNetwork | OpenPencil = OpenNetwork(device, energy, slab, states)
-    joined = None
-    if not device.hoppings:  # which join cells by more than their edges
+    joined, needs_pencil = None, _needs_pencil(device, states)
+    if not needs_pencil:
         with suppress(np.linalg.LinAlgError):
             joined = _with_contacts(device, ends, modes, solver.scattering_matrix())
     # A part of the network may resonate although the whole does not. Pivoting avoids that.
     if _has_failed(joined, slab.comm) and (
-        device.hoppings or _has_room_for_pencil(device, slab.comm.size)
+        needs_pencil or _has_room_for_pencil(device, slab.comm.size)
     ):
         with suppress(np.linalg.LinAlgError, ConvergenceError):
             solver = OpenPencil(device, energy, slab, space)
@@ -197,10 +197,15 @@ def scattering_request(
     system: System, energy: Any, contacts: Any, states: Any
 ) -> ScatteringRequest:
     refuse_unfit_for_transport(system)
-    device = system.with_terminals(terminals_of(system.lattice, contacts))
+    device = system.with_terminals(terminals_of(system.lattice, contacts, system.rule.size))
     warn_of_seams(device)
     energy, states = check.real("energy", energy), check.flag("states", states)
     return ScatteringRequest(device, energy, states, lead_lines(device))
+
+
+def _needs_pencil(device: System, states: bool) -> bool:
+    """The network joins cells only by their edges, and does not look into blocks."""
+    return bool(device.hoppings) or (states and device.order > 2)
 
 
 def _has_room_for_pencil(device: System, ranks: int) -> bool:

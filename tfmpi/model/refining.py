@@ -1,0 +1,120 @@
+"""The same sample on a finer lattice, and a lattice in the blocks of the fourth order."""
+
+from typing import Any
+
+import numpy as np
+
+from tfmpi import _arguments as check
+from tfmpi._types import Array
+from tfmpi._warnings import warn_on_first_rank
+from tfmpi.errors import InputError
+from tfmpi.model.declared_fields import FIELDS, SCALAR_FIELDS
+from tfmpi.model.fields import Field, Region
+from tfmpi.model.lattice import Lattice
+from tfmpi.model.resampling import SPANNED_AXES, Sampling, resampled
+from tfmpi.model.system import System
+from tfmpi.model.units import ENERGY, FLUX
+
+# The power of the lattice constant that each field is in proportion to.
+_POWERS = {name: {ENERGY: 1, FLUX: 2}.get(kind.unit, 0) for name, _, kind in SCALAR_FIELDS}
+_POWERS |= {"a_x": 1, "a_y": 1, "region": 0}
+
+
+def refined_arguments(system: System, lattice: Lattice, terms: Any, factor: Any) -> dict[str, Any]:
+    """Those of the model that change. `lattice` and `terms` are the user's own."""
+    factor = check.real("factor", factor, least=1)
+    nx, ny = sizes = np.multiply(lattice.size, factor)
+    if abs(sizes / system.rule.size - np.rint(sizes / system.rule.size)).max() > 1e-6:
+        problem = f"that makes {nx:.6g} x {ny:.6g} sites, but they must be whole numbers"
+        raise InputError(f"{problem}, and at order 4 even ones.", "factor", factor)
+
+    def finer(name: str, given: Any) -> Any:
+        return resampled(
+            given, Sampling(name, lattice.size, factor), factor ** -_POWERS.get(name, 1)
+        )
+
+    fields = {name: finer(name, given) for name, given in system.given.items()}
+    changes = {}
+    for name, kind in FIELDS.items():
+        if parts := [fields[part] for part in kind.parts or [name] if part in fields]:
+            changes[name] = parts if len(parts) == 2 else parts[0]
+    changes["terms"] = []
+    for n, (matrix, _, *momentum) in enumerate(terms):
+        polynomial = np.ndenumerate(system.polynomials[n])
+        powers = (f"{c * factor ** (i + j)} * kx**{i} * ky**{j}" for (i, j), c in polynomial if c)
+        changes["terms"] += [
+            (matrix, fields[f"term_{n}"], *[" + ".join(powers) or "0"] * len(momentum))
+        ]
+    if system.vortices:
+        moved = (np.array([each[:2] for each in system.vortices]) + 0.5) * factor - 0.5
+        changes["vortices"] = [(*a, *b[2:]) for a, b in zip(moved, system.vortices, strict=True)]
+    # The gauge of a net flux counts from the first site, which moves.
+    ends, turn = list(lattice.ends), np.pi * system.flux_gauge.quanta * (1 / lattice.ny - 1 / ny)
+    ends[0] = lattice.twist(0) + turn if turn else ends[0]
+    shape = finer("region", lattice.region and lattice.region.given)
+    return changes | {"lattice": Lattice(round(nx), round(ny), ends, shape)}
+
+
+def refuse_broken_blocks(lattice: Lattice, block: int) -> None:
+    for name, size in (("nx", lattice.nx), ("ny", lattice.ny)):
+        if size % block:
+            problem = "order = 4 joins the sites in blocks of 2 x 2. Give an even number."
+            raise InputError(problem, name, size)
+
+
+def in_blocks(lattice: Lattice) -> Lattice:
+    """A block is inside the shape if its centre is."""
+    refuse_broken_blocks(lattice, 2)
+    if not lattice.region:
+        return lattice
+    centres = resampled(lattice.region.given, Sampling("region", lattice.size, 0.5))
+    blocks = Region("shape", centres, (lattice.nx // 2, lattice.ny // 2)).whole()
+    inside = blocks.repeat(2, axis=0).repeat(2, axis=1)
+    if (inside != lattice.region.whole()).any():
+        warn_on_first_rank(
+            "shape in blocks",
+            "with order = 4 this shape follows blocks of 2 x 2 sites, and not single ones. Its "
+            "staircase then sets the error, so a curved shape gains nothing from that order.",
+        )
+    return Lattice(*lattice.size, lattice.ends, inside)
+
+
+class Steps:
+    """The edge of a shape, and the jumps of fields. Each lattice moves them to its cells' edges."""
+
+    def __init__(self, system: System, lattice: Lattice) -> None:
+        self._size, self._order, self._rough = lattice.size, system.order, []
+        given = {
+            name: f.without_disorder.given for name, f in system.fields.items() if not f.vanishes
+        }
+        fine = max(round(2000 / np.sqrt(lattice.nx * lattice.ny) / 4), 2) * 4
+        for name, field in (given | {"region": lattice.region and lattice.region.given}).items():
+            if field is None or name in SPANNED_AXES:
+                continue
+            jumps = [
+                max(
+                    abs(np.diff(self._values(name, field, n), axis=a)).max(initial=0)
+                    for a in (0, 1)
+                )
+                for n in (2, 8)
+            ]
+            if jumps[1] > 0.6 * jumps[0]:
+                values = self._values(name, field, fine)
+                self._rough.append(
+                    (name, field, values.mean(), abs(values - np.median(values)).mean())
+                )
+
+    def misplaced(self, factor: int) -> float:
+        """The largest share of a shape, or of a field's variation, that this lattice has wrong."""
+        blocks = factor * 2 / self._order
+        shares = (
+            abs(self._values(n, f, blocks).mean() - mean) / size for n, f, mean, size in self._rough
+        )
+        return float(max(shares, default=0))
+
+    def _values(self, name: str, given: Any, factor: float) -> Array:
+        nx, ny = (round(factor * n) for n in self._size)
+        finer = resampled(given, Sampling(name, self._size, factor))
+        return Field(
+            name, finer, (nx, ny), needed=lambda lines: np.zeros((len(lines), ny), bool)
+        ).whole()
