@@ -81,7 +81,9 @@ def converge(
             # A step can stay in the same wrong place on several lattices, which no change shows.
             misplaced = max(steps.misplaced(each) * each / factor for each in factors[-4:])
             is_rough = misplaced > _ROUNDING
-            value, error, order = _extrapolated(np.array(factors), np.array(values), model.order, is_rough)
+            value, error, order = _extrapolated(
+                np.array(factors), np.array(values), model.order, is_rough
+            )
             error = max(error, misplaced * float(abs(value).max()))
             if error < tolerance and len(values) > 2 + 2 * is_rough:
                 break
