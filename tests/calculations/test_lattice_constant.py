@@ -51,6 +51,10 @@ def test_a_sweep_holds_the_sample_fixed(cli):
             '[scattering]\nenergy = "30 * meV"\ncontacts = [{side = "left", lead = true}, "right"]',
             "conductance",
         ),
+        (
+            '[equilibrium]\ntemperature = "10 * meV"\ncutoff = "50 * meV"\ndensity = false',
+            "free_energy",
+        ),
         ('[bands]\nmomenta = [["0.02 / nm", 0]]\ncount = 2', "energies"),
     ],
 )
@@ -94,3 +98,9 @@ def test_results_carry_the_true_positions(cli):
     in_memory = tf.spectrum(model, 2, states=True).to_dataset("local_density")
     for data in (tf.load("in.h5"), in_memory):
         assert_close(data.x[:3], [0.5 - 3**-0.5, 0.5 + 3**-0.5, 2.5 - 3**-0.5], 1e-12)
+
+
+def test_all_orders_of_a_sweep_have_one_sample(cli):
+    changes = "--set", "sweep.order=[2, 4]", "--set", "model.order=order"
+    assert cli("run", write("in.toml", FIELD % (5e-9, 2)), *changes)[0] == 0
+    assert [tf.load_model("in.h5", order=order).lattice.nx for order in (2, 4)] == [26, 26]

@@ -171,6 +171,51 @@ def test_a_refined_model_is_the_same_sample():
     assert_close(9 * tf.bands(cell, [(0.2 / 9, 0)], 2)[0, 1], np.hypot(0.2, 0.046), 1e-4)
 
 
+@pytest.mark.parametrize(
+    "field",
+    [
+        "0.5 * (4 <= x <= 5)",
+        "sin(t) * (y == 3)",
+        "x < 10 and y >= 3",
+        50.0 * (abs(np.indices((16, 16)) - 7.5).max(axis=0) > 4),
+        lambda x, y: np.eye(16)[int(x), int(y)],
+    ],
+)
+def test_jumps_stay_on_the_edges_of_the_cells(field):
+    model = tf.Model(BOX, potential=field)
+    given = model.fields(1).potential.values
+    for order, factor in ((4, 1), (2, 3), (4, 2)):
+        found = factor * model.replace(order=order).refined(factor).fields(factor).potential.values
+        assert_close(found, given.repeat(factor, 0).repeat(factor, 1), 1e-12)
+
+
+def test_what_lies_beside_an_edge_does_not_leak():
+    model = tf.Model(BOX, flux="0.03 * (1 < x < 5)", potential="0.01 * sqrt(x)")
+    found = [
+        tf.scattering(model.replace(order=order).refined(n), 0.44 / n, LEADS).conductance
+        for order, n in ((2, 4), (4, 1), (4, 2))
+    ]
+    assert_close(found, found[0], 0.01)
+    ribbon = tf.Lattice(16, 16, "wall", "3.5 < x < 11.5")
+    masked = np.where(tf.Model(ribbon).fields().inside, 1, np.nan)
+    given, plain = (
+        lowest(tf.Model(ribbon, velocity=v, order=4).refined(2), 2) for v in (masked, 1)
+    )
+    assert_close(given, plain, 1e-12)
+
+
+def test_the_region_of_disorder_is_refined_once():
+    model = tf.Model(BOX, potential=tf.Disorder(0.2, correlation_length=2, where="x < 3.5"))
+    for finer in (model.refined(2).refined(2), model.replace(order=4).refined(3)):
+        assert (finer.fields().potential != 0).mean() == 0.25
+
+
+def test_a_sweep_keeps_the_limit():
+    model = tf.Model(TORUS, flux=2 * QUANTUM)
+    tf.sweep(lambda sample: tf.converge(levels, model), {}, output="limit.h5")
+    assert_close(tf.load("limit.h5").value[0], np.sqrt(QUANTUM * np.array([4, 4, 8])), 1e-3)
+
+
 def disc_level():
     return optimize.brentq(lambda x: special.j0(x) - special.j1(x), 1, 2)
 
@@ -257,6 +302,8 @@ def test_it_stops_at_the_last_lattice_that_fits():
         (lambda: tf.monte_carlo(tf.Model(TORUS, order=4), -1, 1), "order"),
         (lambda: tf.transport(tf.Model(TORUS, order=4)), "order"),
         (lambda: tf.Model(TORUS, mass=tf.Disorder(1)).refined(2), "mass: white disorder"),
+        (lambda: tf.Model(BOX, mass="x").refined(2).replace(lattice=BOX), "fits one lattice"),
+        (lambda: tf.Model(BOX, vector_potential=("2 * pi * (y > 3)", 0), order=4), "jumps of 2π"),
         (lambda: tf.Model(TORUS).refined(1.1), "17.6 x 17.6 sites"),
         (lambda: tf.converge(lambda m, f: np.ones(f), tf.Model(TORUS)), "as many on every"),
     ],

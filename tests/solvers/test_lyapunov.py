@@ -53,7 +53,8 @@ ROUGH = {"potential": tf.Disorder(2), "mass": [0.2, tf.Disorder(2)]}
     ("boundary", "energy", "fields"),
     [
         (0.3, 0.2, ROUGH),
-        (0, 0, {"mass": tf.Disorder(2.5)}),  # a real network
+        # A real network. At zero mean its exponent is a random walk, which rounding redirects.
+        (0, 0, {"mass": [0.8, tf.Disorder(2.5)]}),
         ("wall", -0.4, ROUGH | {"flux": [0.2, tf.Disorder(0.3)]}),
         (0, 0.1, ROUGH | {"cones": (1, -0.6), "pairing": tf.Disorder(1)}),
     ],

@@ -79,7 +79,8 @@ class InputFile:
             return scope.graphene(document.graphene, seed)
         assert document.lattice is not None
         table = document.model.model_copy(update=changes) if changes else document.model
-        scope.block = 2 if scope.number("model.order", table.order) == 4 else 1
+        # All orders of a sweep get the same sample.
+        scope.block = 1 + (scope.varies(table.order) or scope.number("order", table.order) == 4)
         return scope.model(table, scope.lattice(document.lattice), seed)
 
     def factor(self, scope: Scope) -> float | None:

@@ -254,7 +254,7 @@ class Study:
         self._estimated_sizes: dict[str, int] = {}
         self._clean_points: list[Point] = []
         self._orders: set[int] = set()
-        self.memory, self.lattice_error, momenta = 0.0, "", []
+        self.memory, errors = 0.0, []
         for point in _points_to_check(self.axes):
             checked = self._at(point, 0)
             box = Lattice(checked.sizes["x"], checked.sizes["y"])
@@ -264,8 +264,9 @@ class Study:
             self.memory, model = max(self.memory, needed), checked.arguments["model"]
             self._orders.add(getattr(model, "order", 2))
             if (units := self._input.units) and model.system.is_tangent:
-                momentum = accuracy.largest_momentum(model.system, checked.arguments)
-                momenta.append((model.order, 1 / units.nm / checked.factor, momentum))
+                nanometres = 1 / units.nm / checked.factor
+                error = accuracy.lattice_error(self.kind, checked.arguments, nanometres)
+                errors.append((model.order, checked.factor, *error))
             if self._is_computed_once(checked):
                 self._clean_points.append(point)
             self._outputs, self._coordinates = checked.outputs, checked.coordinates
@@ -273,9 +274,8 @@ class Study:
                 self._sizes[dim] = max(self._sizes.get(dim, 0), size)
             for dim, size in checked.calculation.estimated_sizes.items():
                 self._estimated_sizes[dim] = max(self._estimated_sizes.get(dim, 0), size)
-        if momenta:  # on the best lattice of the sweep, at its worst point
-            order, nanometres, momentum = max(momenta, key=lambda m: (m[0], -m[1], m[2]))
-            self.lattice_error = accuracy.error_in_words(momentum, order, nanometres)
+        # On the best lattice of the sweep, at its worst point.
+        self.lattice_error = max(errors)[-1] if errors else ""
 
 
 def _points_to_check(sweep: dict[str, Array]) -> Iterator[Point]:

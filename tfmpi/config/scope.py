@@ -25,7 +25,6 @@ from tfmpi.model.disorder import Disorder
 from tfmpi.model.expression import MOMENTA, VARIABLES_OF_A_FIELD, Expression, names_in
 from tfmpi.model.lattice import BOUNDARY_NAMES, Lattice, Wall
 from tfmpi.model.model import Model
-from tfmpi.model.refining import refuse_broken_blocks
 from tfmpi.model.site_arrays import Rounded
 from tfmpi.paper.graphene import Graphene, Impurities
 
@@ -219,12 +218,10 @@ class Scope:
             boundary = (
                 [self._end(end) for end in given] if isinstance(given, list) else self._end(given)
             )
-            lattice = Lattice(*size, boundary, self.field("shape", table.shape))
-            refuse_broken_blocks(lattice, self.block)
-            return lattice
+            return Lattice(*size, boundary, self.field("shape", table.shape))
 
     def model(self, table: schema.Model, lattice: Lattice, seed: int) -> Model:
-        with keys_within("model"), self._lattice_constant_named():
+        with keys_within("model", schema.Model.model_fields), self._lattice_constant_named():
             fields: dict[str, Any] = {"order": self.number("order", table.order)}
             for name, kind in FIELDS.items():
                 with complex_pairing_explained():

@@ -35,6 +35,10 @@ def chunks(size: Size, sites: int = _SITES_AT_ONCE) -> Iterator[range]:
     return (range(start, min(start + step, nx)) for start in range(0, nx, step))
 
 
+def nowhere(lines: range) -> Array:
+    return np.zeros((len(lines), 1), bool)
+
+
 class Field:
     """A sum of terms.
 
@@ -208,18 +212,18 @@ class Field:
 
     def _resampled_term(self, part: Resampled) -> _Term | None:
         nx, ny = size = part.sampling.size
+        part.sampling.refuse_other_size(self.size)
         # A coarser lattice has been checked by its own model.
-        needed = (
-            self._needed if size == self.size else lambda lines: np.zeros((len(lines), ny), bool)
+        source = Field(
+            self.key, part.given, size, needed=self._needed if size == self.size else nowhere
         )
-        source = Field(self.key, part.given, size, needed=needed)
         source.check()
         self.depends_on_time |= source.depends_on_time
         self.rounding_error += source.rounding_error
         evaluate: Evaluator | None = source.functions[0].at if source.functions else None
         for formula in source._formulas:
             evaluate = partial(formula.at, nx=nx, ny=ny)
-        return None if source.vanishes else part.term(source.on, evaluate)
+        return None if source.vanishes else part.term(source, evaluate)
 
     def _random_term(self, disorder: Disorder, identity: tuple[int, ...]) -> _Term | None:
         if not identity:

@@ -1,6 +1,6 @@
 """A lattice, a scheme and the fields on it, as users give them."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -15,7 +15,7 @@ from tfmpi.model.lattice import Lattice
 from tfmpi.model.momentum import CONSTANT, checked_polynomial
 from tfmpi.model.pitfalls import warn_of_strong_field
 from tfmpi.model.reading import ReadsFunctionsOnce, for_this_task
-from tfmpi.model.refining import in_blocks, refined_arguments
+from tfmpi.model.refining import in_blocks, refined_arguments, refuse_hidden_quanta
 from tfmpi.model.rule import RULES
 from tfmpi.model.schemes import SCHEMES
 from tfmpi.model.spinor import checked_cones, checked_matrix
@@ -94,6 +94,8 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
             raise InputError("give 2 or 4.", "order", self.order)
         with complex_pairing_explained():
             self._system.check()
+        if self.order > 2:
+            refuse_hidden_quanta(replace(self._system, order=2))
         refuse_bent_bands(self._system)
         warn_of_strong_field(self._system)
 

@@ -1,5 +1,7 @@
 """The same sample on a finer lattice, and a lattice in the blocks of the fourth order."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ from tfmpi._types import Array
 from tfmpi._warnings import warn_on_first_rank
 from tfmpi.errors import InputError
 from tfmpi.model.declared_fields import FIELDS, SCALAR_FIELDS
-from tfmpi.model.fields import Field, Region
+from tfmpi.model.fields import Field, Region, nowhere
 from tfmpi.model.lattice import Lattice
 from tfmpi.model.resampling import SPANNED_AXES, Sampling, resampled
 from tfmpi.model.system import System
@@ -25,8 +27,12 @@ def refined_arguments(system: System, lattice: Lattice, terms: Any, factor: Any)
     factor = check.real("factor", factor, least=1)
     nx, ny = sizes = np.multiply(lattice.size, factor)
     if abs(sizes / system.rule.size - np.rint(sizes / system.rule.size)).max() > 1e-6:
-        problem = f"that makes {nx:.6g} x {ny:.6g} sites, but they must be whole numbers"
-        raise InputError(f"{problem}, and at order 4 even ones.", "factor", factor)
+        raise InputError(
+            f"refining {lattice.nx} x {lattice.ny} sites by {factor:.6g} makes {nx:.6g} x {ny:.6g} "
+            "sites, but they must be whole numbers, and at order 4 even ones."
+        )
+
+    refuse_hidden_quanta(replace(system, order=2))
 
     def finer(name: str, given: Any) -> Any:
         return resampled(
@@ -55,16 +61,12 @@ def refined_arguments(system: System, lattice: Lattice, terms: Any, factor: Any)
     return changes | {"lattice": Lattice(round(nx), round(ny), ends, shape)}
 
 
-def refuse_broken_blocks(lattice: Lattice, block: int) -> None:
-    for name, size in (("nx", lattice.nx), ("ny", lattice.ny)):
-        if size % block:
-            problem = "order = 4 joins the sites in blocks of 2 x 2. Give an even number."
-            raise InputError(problem, name, size)
-
-
 def in_blocks(lattice: Lattice) -> Lattice:
     """A block is inside the shape if its centre is."""
-    refuse_broken_blocks(lattice, 2)
+    for name, size in (("nx", lattice.nx), ("ny", lattice.ny)):
+        if size % 2:
+            problem = "order = 4 joins the sites in blocks of 2 x 2. Give an even number."
+            raise InputError(problem, name, size)
     if not lattice.region:
         return lattice
     centres = resampled(lattice.region.given, Sampling("region", lattice.size, 0.5))
@@ -83,38 +85,42 @@ class Steps:
     """The edge of a shape, and the jumps of fields. Each lattice moves them to its cells' edges."""
 
     def __init__(self, system: System, lattice: Lattice) -> None:
-        self._size, self._order, self._rough = lattice.size, system.order, []
-        given = {
-            name: f.without_disorder.given for name, f in system.fields.items() if not f.vanishes
-        }
-        fine = max(round(2000 / np.sqrt(lattice.nx * lattice.ny) / 4), 2) * 4
-        for name, field in (given | {"region": lattice.region and lattice.region.given}).items():
-            if field is None or name in SPANNED_AXES:
-                continue
-            jumps = [
-                max(
-                    abs(np.diff(self._values(name, field, n), axis=a)).max(initial=0)
-                    for a in (0, 1)
-                )
-                for n in (2, 8)
-            ]
-            if jumps[1] > 0.6 * jumps[0]:
-                values = self._values(name, field, fine)
-                self._rough.append(
-                    (name, field, values.mean(), abs(values - np.median(values)).mean())
-                )
+        self._size, self._block, self._rough = lattice.size, system.rule.size, []
+        given = {n: f.without_disorder.given for n, f in system.fields.items() if not f.vanishes}
+        given["region"] = lattice.region.given if lattice.region else 1
+        fine = 4 * max(round(500 / np.sqrt(lattice.nx * lattice.ny)), 2)
+        for name in given.keys() - SPANNED_AXES.keys():
+            values = partial(self._values, name, given[name])
+            if _largest_step(values(8)) > 0.6 * _largest_step(values(2)):
+                exact = values(fine)
+                self._rough.append((values, exact.mean(), abs(exact - np.median(exact)).mean()))
 
     def misplaced(self, factor: int) -> float:
         """The largest share of a shape, or of a field's variation, that this lattice has wrong."""
-        blocks = factor * 2 / self._order
-        shares = (
-            abs(self._values(n, f, blocks).mean() - mean) / size for n, f, mean, size in self._rough
+        blocks = factor / self._block
+        return max(
+            (float(abs(v(blocks).mean() - mean) / size) for v, mean, size in self._rough),
+            default=0.0,
         )
-        return float(max(shares, default=0))
 
     def _values(self, name: str, given: Any, factor: float) -> Array:
         nx, ny = (round(factor * n) for n in self._size)
         finer = resampled(given, Sampling(name, self._size, factor))
-        return Field(
-            name, finer, (nx, ny), needed=lambda lines: np.zeros((len(lines), ny), bool)
-        ).whole()
+        return Field(name, finer, (nx, ny), needed=nowhere).whole()
+
+
+def _largest_step(values: Array) -> float:
+    return float(max(abs(np.diff(values, axis=axis)).max() for axis in (0, 1)))
+
+
+def refuse_hidden_quanta(system: System) -> None:
+    """Of a system of the second order. Its lattice does not feel them, but any other would."""
+    if "a_x" not in system.given:
+        return
+    a_x, a_y = (system.fields[name].whole() for name in ("a_x", "a_y"))
+    curl = a_x - np.roll(a_x, -1, axis=1) + np.roll(a_y, -1, axis=0) - a_y
+    if (abs(curl) > np.pi + 1e-9)[system.lattice.whole_squares(range(len(curl)))].any():
+        problem = "these phases add up to more than π round a square, and cannot be interpolated."
+        raise InputError(
+            f"{problem} Give the field as flux, and no jumps of 2π.", "vector_potential"
+        )

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from tfmpi.errors import InputError, LatticeTooFine
 from tfmpi.model.model import Model
 from tfmpi.model.refining import Steps
 from tfmpi.parallel.comm import resolve
-from tfmpi.solvers.result import Result, announce, output, positions
+from tfmpi.solvers.result import Output, Result, announce, output
 from tfmpi.solvers.section import refuse_other_than_a_model
 
 _SAME_ORDER = 0.15  # by which extrapolations may differ, against the step that the last one takes
@@ -31,7 +32,7 @@ class Limit(Result):
     error: float = output("", "error of the limit")
     factor: float = output("", "factor of the finest lattice")
     order: float = output("", "order of convergence")
-    factors: Array = positions("refinement", "factor", "1")
+    factors: Array
     values: Array
 
     suspicion = "a limit that misses its tolerance"
@@ -42,7 +43,7 @@ def converge(
     model: Model,
     tolerance: float = 1e-3,
     *,
-    max_factor: float = np.inf,
+    max_factor: float | None = None,
 ) -> Limit:
     """Measures on finer and finer lattices, and extrapolates to the continuum.
 
@@ -54,16 +55,16 @@ def converge(
     >>> def lowest(finer, factor):
     ...     return factor * tf.spectrum(finer, 2).energies[1]
     >>> limit = tf.converge(lowest, tf.Model(tf.Lattice(6, 6, "antiperiodic")))
-    >>> round(limit.value, 3)  # √2 π / 6
+    >>> round(float(limit.value), 3)  # √2 π / 6
     0.74
     """
     refuse_other_than_a_model(model, "tf.converge")
     tolerance, factors, values = check.positive("tolerance", tolerance), [], list[Array]()
-    cause = f"max_factor is {max_factor:g}"
-    steps = Steps(model.system, model.lattice)
-    # Steps at whole positions lie on the edges of cells, or blocks, if the factor is a multiple.
-    unit = model.order if steps.misplaced(model.order) < _ROUNDING < steps.misplaced(1) else 1
-    for factor in itertools.takewhile(lambda factor: factor <= max_factor, _factors(unit)):
+    steps, cause = Steps(model.system, model.lattice), f"max_factor is {max_factor}"
+    # An even factor puts the edges of the model's cells on those of blocks.
+    unit = 2 if steps.misplaced(2) < _ROUNDING < steps.misplaced(1) else 1
+    most = np.inf if max_factor is None else check.real("max_factor", max_factor, least=3 * unit)
+    for factor in itertools.takewhile(lambda factor: factor <= most, _factors(unit)):
         try:
             found = np.asarray(measure(model.refined(factor), factor))
         except LatticeTooFine as refusal:
@@ -77,26 +78,24 @@ def converge(
             raise InputError(f"{problem}factor {factor} it gave {found}.", "measure", measure)
         factors.append(factor)
         values.append(found)
-        if len(values) > 2:
-            # A step can stay in the same wrong place on several lattices, which no change shows.
-            misplaced = max(steps.misplaced(each) * each / factor for each in factors[-4:])
-            is_rough = misplaced > _ROUNDING
-            value, error, order = _extrapolated(
-                np.array(factors), np.array(values), model.order, is_rough
-            )
-            error = max(error, misplaced * float(abs(value).max()))
-            if error < tolerance and len(values) > 2 + 2 * is_rough:
-                break
-    if len(values) < 3:
-        raise InputError(
-            f"an error needs three lattices. Give {3 * unit} or more.", "max_factor", max_factor
+        if len(values) < 3:
+            continue
+        # A step can stay in the same wrong place on several lattices, which no change shows.
+        misplaced = max(steps.misplaced(each) * each / factor for each in factors[-4:])
+        is_rough, measured = misplaced > _ROUNDING, (np.array(factors), np.array(values))
+        value, error, order = (
+            _fitted(*measured) if is_rough else _extrapolated(*measured, model.order)
         )
+        error = max(error, misplaced * float(abs(value).max()))
+        if error < tolerance and len(values) >= (5 if is_rough else 3):
+            break
     findings = [f"the error {error:.2g} misses the tolerance: {cause}"] * (error >= tolerance)
     announce(findings, resolve(None))
-    value = value if value.ndim else value.item()
-    return Limit(
-        value, error, factors[-1], order, np.array(factors), np.array(values), findings=findings
-    )
+    limit = Limit(value[()], error, factors[-1], order, *measured, findings=findings)
+    dims = [f"value_{axis}" for axis in range(value.ndim)]
+    shaped = Output(dims, "continuum limit", dtype=value.dtype.name, get=attrgetter("value"))
+    vars(limit)["outputs"] = {"value": shaped} | limit.outputs
+    return limit
 
 
 def _factors(unit: int) -> Iterator[int]:
@@ -106,9 +105,7 @@ def _factors(unit: int) -> Iterator[int]:
         yield from (2 * unit * 2**power, 3 * unit * 2**power)
 
 
-def _extrapolated(
-    factors: Array, values: Array, highest: int, is_rough: bool
-) -> tuple[Array, float, float]:
+def _extrapolated(factors: Array, values: Array, highest: int) -> tuple[Array, float, float]:
     """The limit, its error and the order."""
 
     def limits(order: float) -> Array:
@@ -116,21 +113,26 @@ def _extrapolated(
         weights = 1 / ((factors[1:] / factors[:-1]) ** order - 1)
         return np.asarray(values[1:] + (weights * np.diff(values, axis=0).T).T)
 
-    def spread(estimates: Array) -> float:
-        return float(abs(estimates - estimates[-1]).max())
-
     # The observed order is that at which the last two extrapolations agree best.
-    orders = np.arange(0.5, 6.01, 0.05)
-    observed = orders[np.argmin([spread(limits(order)[-2:]) for order in orders])]
-    order = round(observed)
+    orders = np.arange(1, highest + 0.01, 0.05)
+    order = round(orders[np.argmin([abs(np.diff(limits(p)[-2:], axis=0)).max() for p in orders])])
     # An order below the model's own has to hold on one more lattice, since it may be an accident.
-    estimates = limits(max(order, 1))[-2 if order >= highest else -3 :]
-    is_regular = spread(estimates) <= _SAME_ORDER * spread(np.array([values[-1], estimates[-1]]))
-    if is_regular and not is_rough and (order >= highest or len(factors) > 3):
-        return estimates[-1], spread(estimates), order
-    # A staircase scatters about the limit, by an amount that falls as the lattice constant.
-    sizes = factors[-4:] / factors[-1]
-    limit = np.tensordot(
-        np.linalg.pinv(np.column_stack([sizes, sizes**0]))[0] * sizes, values[-4:], 1
-    )
-    return limit, float(abs((values[-4:] - limit).T * sizes).max()), 1
+    estimates = limits(order)[-2 if order == highest else -3 :]
+    limit, error = np.asarray(estimates[-1]), float(abs(estimates - estimates[-1]).max())
+    is_regular = error <= _SAME_ORDER * abs(limit - values[-1]).max()
+    if is_regular and (order == highest or len(factors) > 3):
+        return limit, error, order
+    return limit, _scatter(factors[-3:], values[-3:], limit), order
+
+
+def _fitted(factors: Array, values: Array) -> tuple[Array, float, float]:
+    """The same for a staircase, by a line through the last lattices."""
+    factors, values = factors[-4:], values[-4:]
+    weights = np.linalg.pinv(np.column_stack([factors, factors**0]))[0] * factors
+    limit = np.tensordot(weights, values, 1)
+    return limit, _scatter(factors, values, limit), 1
+
+
+def _scatter(factors: Array, values: Array, limit: Array) -> float:
+    """Round the limit, if it falls only as the lattice constant."""
+    return float(abs((values - limit).T * factors).max() / factors[-1])

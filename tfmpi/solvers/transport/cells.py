@@ -158,11 +158,8 @@ class TangentCells:
             return values.swapaxes(-3, -2).reshape(*values.shape[:-4], width, height, block**2)
 
         # With one more line on either side.
-        margins = [
-            range(lines.start - block, lines.start),
-            *stretches,
-            range(lines.stop, lines.stop + 1),
-        ]
+        before, after = range(lines.start - block, lines.start), range(lines.stop, lines.stop + 1)
+        margins = [before, *stretches, after]
         self._inside = np.vstack([system.lattice.inside(s) for s in margins])[::block, ::block]
         self._fields = on_tile(lambda lines: system.onsite(lines).values)
         self._phases = on_tile(lambda lines: np.array(system.gauge.links(lines)))
@@ -181,9 +178,8 @@ class TangentCells:
             bare, one = matrices[has_mass], np.eye(back.shape[1])
             passing = np.sqrt(1 - abs(back[:, None]) ** 2)
             leaving = (bare - one * back.conj()[:, None]) / passing
-            matrices[has_mass] = passing.swapaxes(1, 2) * np.linalg.solve(
-                one - bare * back[:, None], leaving
-            )
+            inside = np.linalg.solve(one - bare * back[:, None], leaving)
+            matrices[has_mass] = passing.swapaxes(1, 2) * inside
         count = matrices.shape[1] // 4
         for port, phases in zip((1, 3), self._phases, strict=True):
             if (angles := phases[own]).any():  # the far edge is in the next cell's gauge
@@ -247,18 +243,13 @@ class TangentCells:
         on_paths = speeds[:, self._paths[:, :, None], self._edges.T[:, None, :, None]]
         factors = np.sqrt(on_paths * self._speeds[:, None]) + 0j
         if block > 1 and (phases := self._phases[:, x, y]).any():
-            inner = np.stack(
-                [phases[edge // 2][:, self._paths[edge & 2, :, 0]] for edge in range(4)], 1
-            )
-            is_second = np.array([[0, 1], [1, 0]] * 2)[:, None, None]
-            factors = factors * np.exp(
-                1j * np.multiply.outer(inner, self._charges)[..., None] * is_second
-            )
+            inner = np.stack([phases[0][:, :2], phases[1][:, ::2]], axis=1).repeat(2, axis=1)
+            angles = np.multiply.outer(inner, self._charges)[..., None]
+            factors = factors * np.exp(1j * angles * np.array([[0, 1], [1, 0]] * 2)[:, None, None])
         factors = factors.reshape(-1, ports, block)
         pairs = (factors.conj()[..., None] * factors[:, :, None]).reshape(len(factors), -1)
-        core = (pairs @ self._free.reshape(-1, unknowns**2)).reshape(
-            -1, block**2, size, block**2, size
-        )
+        core = pairs @ self._free.reshape(-1, unknowns**2)
+        core = core.reshape(-1, block**2, size, block**2, size)
         fields = SiteMatrices(self._fields[..., x, y, :], size)
         energies = np.zeros((len(x), block**2, size)) - self._energy
         if self._regulation is not None:
@@ -266,9 +257,8 @@ class TangentCells:
             scales = zip(self._charges, self._speeds, strict=True)
             energies += np.concatenate([q * v * counter[..., ::q] for q, v in scales], axis=-1)
         if block == 1 and fields.is_diagonal and not system.velocity.is_tilted:
-            inverse = 1 / (
-                core[:, 0, :, 0].diagonal(0, 1, 2) + 1j * (energies + fields.diagonal())[:, 0]
-            )
+            energies += fields.diagonal()
+            inverse = 1 / (core[:, 0, :, 0].diagonal(0, 1, 2) + 1j * energies[:, 0])
             through = 4 * np.einsum("ps,qs->qps", waves[self._opposite, 0], waves[:, 0].conj())
             # With the cells along the fastest axis in memory, which suits the steps that follow.
             scattered = (through.reshape(-1, size) @ inverse.T).reshape(ports, ports, -1).T
