@@ -1,5 +1,6 @@
 """How fast the lattice reaches the continuum: order=4, model.refined and tf.converge."""
 
+import math
 import pickle
 
 import numpy as np
@@ -190,7 +191,7 @@ def test_jumps_stay_on_the_edges_of_the_cells(field):
 
 
 def test_what_lies_beside_an_edge_does_not_leak():
-    model = tf.Model(BOX, flux="0.03 * (1 < x < 5)", potential="0.01 * sqrt(x)")
+    model = tf.Model(BOX, flux="0.03 * (1 < x < 5)", potential=lambda x, y: 0.01 * math.sqrt(x))
     found = [
         tf.scattering(model.replace(order=order).refined(n), 0.44 / n, LEADS).conductance
         for order, n in ((2, 4), (4, 1), (4, 2))

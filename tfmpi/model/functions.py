@@ -90,15 +90,20 @@ class SiteFunction:
             return self._values[lines.start : lines.stop]
         return self._evaluate(lines, time, _SITES_COMPARED_LATER)
 
-    def at(self, x: Array, y: Array, time: float) -> Array | None:
-        """Between the sites, as [x, y]. None if it takes only whole numbers, as V[x, y] does."""
+    def at(self, x: Array, y: Array, time: float) -> Array:
+        """Between the sites, as [x, y]. NaN where it fails, as V[x, y] does everywhere."""
         more, places = [np.float64(time)] * self.depends_on_time, np.meshgrid(x, y, indexing="ij")
-        with np.errstate(all="ignore"), suppress(Exception):
+
+        def at_one(x: float, y: float) -> Any:
+            with suppress(Exception):
+                return as_numpy(self._function(x, y, *more)).item()
+            return np.nan
+
+        with np.errstate(all="ignore"):
             values = _attempt(lambda x, y: self._function(x, y, *more), *places)
             if values is None or isinstance(self._given, np.vectorize):
-                values = np.vectorize(self._function, [complex])(*places, *more)
-            return np.real(values)
-        return None
+                values = np.vectorize(at_one, [complex])(*places)
+        return np.real(values) + 0.0
 
     def check(self, stretches: Iterable[range]) -> None:
         """Evaluate the whole lattice, which these stretches cover, and keep the values."""

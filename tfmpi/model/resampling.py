@@ -22,10 +22,9 @@ if TYPE_CHECKING:
     from tfmpi.model.fields import Field
 
 SPANNED_AXES = {"flux": (0, 1), "a_x": (0,), "a_y": (1,)}
-_BESIDE, _INSIDE = 1e-9, np.array([0.25])
+_BESIDE = 1e-9
 
-# From the positions along x and y and the time, to values [x, y]. None if it needs whole numbers.
-Evaluator = Callable[[Array, Array, float], Any]
+Evaluator = Callable[[Array, Array, float], Array]  # from x, y and t to what broadcasts to [x, y]
 
 
 @dataclass(frozen=True)
@@ -98,7 +97,12 @@ class Resampled:
         def whole(time: float) -> Array:
             return self.scale * sampling.interpolated(source.on(lines, time / sampling.factor))
 
-        if not evaluate or sampling.name in SPANNED_AXES or evaluate(_INSIDE, _INSIDE, 0) is None:
+        middle = np.array(sampling.size)[:, None] / 2 - 0.25
+        if (
+            not evaluate
+            or sampling.name in SPANNED_AXES
+            or np.isnan(evaluate(middle[0], middle[1], 0))
+        ):
             return lambda own, time: whole(time)[own.start : own.stop]
         x, y = (_beside_jumps(sampling, axis, evaluate, source.depends_on_time) for axis in (0, 1))
 
