@@ -91,7 +91,7 @@ def main():
     methods = {
         f"tfmpi, order {n}": (*own, "conductance", n, size) for n, size in ((4, 50), (2, 101))
     }
-    for n, size in ((2, 151), (4, 56), (6, 36), (8, 30)):
+    for n, size in ((2, 151), (4, 56), (6, 36), (8, 38)):
         methods[f"Wilson of order {n} in Kwant"] = *kwant, "wilson_conductance", n, size
     report(right, "a p-n junction at kL = 60", methods, [conductance(4, 600)])
     figure.savefig(HERE.parent / "docs" / "figures" / "accuracy.png", dpi=110)

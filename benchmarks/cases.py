@@ -23,7 +23,6 @@ from tfmpi.cli import main
 from tfmpi.linalg.factorization import Factorization, compile_kernels, negative_eigenvalues
 from tfmpi.linalg.operators import workspace
 from tfmpi.model.pencil import assemble
-from tfmpi.paper import tangent
 from tfmpi.parallel.comm import world
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers.monte_carlo.chain import Chain, edges_for
@@ -103,7 +102,7 @@ def by_pardiso(task, model, *arguments):
 def levels(by, count, model, *arguments):
     """The |E|. `by` is one of tfmpi's eigensolvers, or a baseline."""
     model = globals()[model](*arguments)
-    fields = fields_of(model)
+    fields = None if by in plan.EIGENSOLVERS else fields_of(model)
 
     def by_baseline():
         h, p, _ = (baselines.link_pencil if "link" in by else baselines.pencil)(fields)
@@ -166,6 +165,8 @@ def majorana(by):
 
 def transport(length):
     model = tf.Model(tf.Lattice(length, 3 * length + 1), potential=tf.Disorder(3))
+
+    tangent = sys.modules[tf.transport.__module__.rpartition(".")[0] + ".tangent"]
 
     def with_new_filters():
         tangent._periodic_filters.cache_clear()
@@ -382,11 +383,13 @@ def optical(size, vectors):
     return seconds, [found.values[-1], found.errors[-1]]
 
 
-def green_map(size):
+def green_map(size, is_alone=False):
     """Its first value is the time of a factorization of the same matrix, symbolic phase apart."""
     model = disordered(size)
     tf.green_function(disordered(11), 0.1, 0.01)
     seconds, found = timed(tf.green_function, model, 0.1, 0.01)
+    if is_alone:
+        return seconds, []
     rows = assemble(model.system, range(size))
     with workspace(world()) as space:
         matrix = (0.1 + 0.01j) * rows.p - rows.h

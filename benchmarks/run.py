@@ -192,7 +192,7 @@ WITHOUT_A_FIELD = {
     "`tf.scattering` on 128 x 385": ("strip", 128, 385, 0),
     "a Lyapunov exponent of 10000 x 33": ("wire", 10000, 33, "tfmpi"),
     "density of states of 301 x 301": ("density", 301, 0.1, 0.005, 4, "ksp"),
-    "a map of the local density of states on 301 x 301": ("green_map", 301),
+    "a map of the local density of states on 301 x 301": ("green_map", 301, True),
     "σ_xy of 125 x 125": ("hall", 125, 4),
 }
 

@@ -54,7 +54,7 @@ ROUGH = {"potential": tf.Disorder(2), "mass": [0.2, tf.Disorder(2)]}
     [
         (0.3, 0.2, ROUGH),
         # A real network. At zero mean its exponent is a random walk, which rounding redirects.
-        (0, 0, {"mass": [0.8, tf.Disorder(2.5)]}),
+        (0, 0, {"mass": [0.3, tf.Disorder(2.5)]}),
         ("wall", -0.4, ROUGH | {"flux": [0.2, tf.Disorder(0.3)]}),
         (0, 0.1, ROUGH | {"cones": (1, -0.6), "pairing": tf.Disorder(1)}),
     ],
