@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from currents import divergence
+from currents import check_levels_counts_steps_and_currents, divergence
 from dense import assert_close, nearest
 from devices import check_both_ways, whole_matrix
 from launch import on_ranks, share_small_lattices
@@ -17,21 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(does not fit a periodic|depen
 
 def check_against_dense(seed, size=None):
     model = random_material(seed, size=size, has_terms=seed % 11 > 2)
-    h, inside = dense_material(model), model.fields().inside.values
-    levels, states = np.linalg.eigh(h)
-    found = tf.spectrum(model, 6, near=0.2)
-    assert_close(found.energies, nearest(levels, 6, 0.2), 1e-9)
-    edges = [-1e3, -1, 0.1, 2, 1e3]
-    assert list(tf.level_counts(model, edges)) == list(np.diff(levels.searchsorted(edges)))
-
-    rng, start = np.random.default_rng(seed), np.zeros((*inside.shape, len(h) // inside.sum()))
-    start[inside] = rng.normal(size=start[inside].shape)
-    *_, (_, state) = tf.evolve(model, start, dt=0.3, steps=2)
-    turned = ((1 - 0.15j * levels) / (1 + 0.15j * levels)) ** 2
-    chi = states @ (turned * (states.conj().T @ start[inside].ravel()))
-    assert_close(state.gather()[inside].ravel(), chi, 1e-10)
-    growth = 2 * (chi.conj() * (h @ chi)).imag.reshape(inside.sum(), -1).sum(axis=1)
-    assert_close(divergence(state.current())[inside], -growth, 1e-10 * abs(growth).max())
+    check_levels_counts_steps_and_currents(model, dense_material(model), seed)
 
 
 @pytest.mark.parametrize("seed", range(24))
