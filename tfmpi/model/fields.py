@@ -223,7 +223,7 @@ class Field:
         evaluate: Evaluator | None = source.functions[0].at if source.functions else None
         for formula in source._formulas:
             evaluate = partial(formula.at, nx=nx, ny=ny)
-        return None if source.vanishes else part.term(source, evaluate)
+        return None if source.vanishes else part.term(source.on, evaluate, self.depends_on_time)
 
     def _random_term(self, disorder: Disorder, identity: tuple[int, ...]) -> _Term | None:
         if not identity:

@@ -9,7 +9,7 @@ import functools
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -18,12 +18,10 @@ from tfmpi.errors import InputError
 from tfmpi.model.disorder import Disorder
 from tfmpi.model.rule import RULES, lagrange
 
-if TYPE_CHECKING:
-    from tfmpi.model.fields import Field
-
 SPANNED_AXES = {"flux": (0, 1), "a_x": (0,), "a_y": (1,)}
 _BESIDE = 1e-9
 
+OnLines = Callable[[range, float], Array]
 Evaluator = Callable[[Array, Array, float], Array]  # from x, y and t to what broadcasts to [x, y]
 
 
@@ -89,13 +87,13 @@ class Resampled:
     sampling: Sampling
     scale: float
 
-    def term(self, source: "Field", evaluate: Evaluator | None) -> Callable[[range, float], Array]:
+    def term(self, source: OnLines, evaluate: Evaluator | None, has_time: bool) -> OnLines:
         """source: the term on the lattice on which it was given."""
         sampling, lines = self.sampling, range(self.sampling.size[0])
 
         @functools.lru_cache(maxsize=2)
         def whole(time: float) -> Array:
-            return self.scale * sampling.interpolated(source.on(lines, time / sampling.factor))
+            return self.scale * sampling.interpolated(source(lines, time / sampling.factor))
 
         middle = np.array(sampling.size)[:, None] / 2 - 0.25
         if (
@@ -104,7 +102,7 @@ class Resampled:
             or np.isnan(evaluate(middle[0], middle[1], 0))
         ):
             return lambda own, time: whole(time)[own.start : own.stop]
-        x, y = (_beside_jumps(sampling, axis, evaluate, source.depends_on_time) for axis in (0, 1))
+        x, y = (_beside_jumps(sampling, axis, evaluate, has_time) for axis in (0, 1))
 
         def evaluated(own: range, time: float) -> Array:
             values = self.scale * evaluate(x[own], y, time / sampling.factor)
