@@ -201,7 +201,8 @@ def test_a_hundred_kills_lose_and_spoil_no_saved_sample():
     rng, saved, checked, gains = np.random.default_rng(0), set(), {}, 0
     for number in range(100):
         Path("started").unlink(missing_ok=True)
-        with started([*script(KILLED), 0.001, 4000 + number // 10], TWO_HOSTS) as job:
+        # The tasks sleep for longer than all these jobs live, so that no machine finishes them.
+        with started([*script(KILLED), 0.002, 6000 + number // 10], TWO_HOSTS) as job:
             wait_until(lambda: Path("started").exists() or job.poll() is not None, pause=0.002)
             time.sleep(rng.uniform(0, 0.25))
             assert job.poll() is None, finish(job)
@@ -215,8 +216,8 @@ def test_a_hundred_kills_lose_and_spoil_no_saved_sample():
         assert now >= saved
         saved, gains = now, gains + (now != saved)
     assert gains > 30
-    code, output = run([*script(KILLED), 0, 4009], TWO_HOSTS)
-    assert code == 0 and len(saved_and_right(checked)) == 3 * 4009, output
+    code, output = run([*script(KILLED), 0, 6009], TWO_HOSTS)
+    assert code == 0 and len(saved_and_right(checked)) == 3 * 6009, output
 
 
 def command_line(pid):
