@@ -53,9 +53,9 @@ class Gaps:
     def limited(self, total: SiteMatrices, lines: range, time: float) -> SiteMatrices:
         """The sum of all terms, with its gap cut off. The step that the other terms take into such
         a gap shrinks with it, since their ratio says which wall they stand for."""
-        is_random = any(term.field.is_random for term in self._opening)
         if self.are_absent:
             return total
+        is_random = any(term.field.is_random for term in self._opening)
         local = np.asarray(self._velocity.larger(lines, time))
         if not (is_random or total.largest() > MAX_GAP * self._slowest * local.min(initial=np.inf)):
             return total

@@ -1,21 +1,20 @@
 """A lattice, a scheme and the fields on it, as users give them."""
 
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 from tfmpi import _arguments as check
 from tfmpi._running_task import UngivenSample, checked_sample
 from tfmpi._types import Array
-from tfmpi.errors import InputError, complex_pairing_explained
-from tfmpi.model.bloch import refuse_bent_bands
+from tfmpi.errors import InputError
+from tfmpi.model.checks import check_system
 from tfmpi.model.declared_fields import FIELDS, DeclaredFields
 from tfmpi.model.disorder import Disorder
 from tfmpi.model.lattice import Lattice
 from tfmpi.model.momentum import CONSTANT, checked_polynomial
-from tfmpi.model.pitfalls import warn_of_strong_field
 from tfmpi.model.reading import ReadsFunctionsOnce, for_this_task
-from tfmpi.model.refining import in_blocks, refined_arguments, refuse_hidden_quanta
+from tfmpi.model.refining import in_blocks, refined_arguments
 from tfmpi.model.rule import RULES
 from tfmpi.model.schemes import SCHEMES
 from tfmpi.model.spinor import checked_cones, checked_matrix
@@ -92,12 +91,7 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
         )
         if self.order not in RULES:
             raise InputError("give 2 or 4.", "order", self.order)
-        with complex_pairing_explained():
-            self._system.check()
-        if self.order > 2:
-            refuse_hidden_quanta(replace(self._system, order=2))
-        refuse_bent_bands(self._system)
-        warn_of_strong_field(self._system)
+        check_system(self._system)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some arguments changed, as in model.replace(sample=4)."""

@@ -21,9 +21,9 @@ from tfmpi.model.expression import MOMENTA, Expression
 from tfmpi.model.onsite import Term
 from tfmpi.model.patch import dagger, diagonal, spin, translation
 
-_POWERS = np.argwhere(np.add.outer(range(4), range(4)) <= 3)
-# Each selects some coefficients. The first is also the polynomial of a term without momentum.
 _X, _Y = np.indices((4, 4))
+_POWERS = np.argwhere(_X + _Y <= 3)
+# Each selects some coefficients. The first is also the polynomial of a term without momentum.
 CONSTANT, SQUARES, MIXED = _X + _Y == 0, (_X + _Y == 2) & (_X != _Y), _X * _Y > 0
 
 Factor = tuple[int, int]  # an axis, and 1 for S or 2 for Q

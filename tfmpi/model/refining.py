@@ -1,6 +1,5 @@
 """The same sample on a finer lattice, and a lattice in the blocks of the fourth order."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,6 +9,7 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi._warnings import warn_on_first_rank
 from tfmpi.errors import InputError
+from tfmpi.model.checks import refuse_hidden_quanta
 from tfmpi.model.declared_fields import FIELDS, SCALAR_FIELDS
 from tfmpi.model.fields import Field, Region, nowhere
 from tfmpi.model.lattice import Lattice
@@ -32,7 +32,7 @@ def refined_arguments(system: System, lattice: Lattice, terms: Any, factor: Any)
             "sites, but they must be whole numbers, and at order 4 even ones."
         )
 
-    refuse_hidden_quanta(replace(system, order=2))
+    refuse_hidden_quanta(system)
 
     def finer(name: str, given: Any) -> Any:
         return resampled(
@@ -111,16 +111,3 @@ class Steps:
 
 def _largest_step(values: Array) -> float:
     return float(max(abs(np.diff(values, axis=axis)).max() for axis in (0, 1)))
-
-
-def refuse_hidden_quanta(system: System) -> None:
-    """Of a system of the second order. Its lattice does not feel them, but any other would."""
-    if "a_x" not in system.given:
-        return
-    a_x, a_y = (system.fields[name].whole() for name in ("a_x", "a_y"))
-    curl = a_x - np.roll(a_x, -1, axis=1) + np.roll(a_y, -1, axis=0) - a_y
-    if (abs(curl) > np.pi + 1e-9)[system.lattice.whole_squares(range(len(curl)))].any():
-        problem = "these phases add up to more than π round a square, and cannot be interpolated."
-        raise InputError(
-            f"{problem} Give the field as flux, and no jumps of 2π.", "vector_potential"
-        )

@@ -14,7 +14,7 @@ from tfmpi.errors import InputError
 from tfmpi.model.cell import MASSIVE, PLAIN, Cell
 from tfmpi.model.contacts import Terminal, opened
 from tfmpi.model.declared_fields import FIRST_TERM, SCALAR_FIELDS
-from tfmpi.model.fields import Field, chunks
+from tfmpi.model.fields import Field
 from tfmpi.model.gaps import Gaps
 from tfmpi.model.gauge import CutGauge, FluxGauge, Gauge, InducedGauge, ShiftedGauge
 from tfmpi.model.holes import enclosed_squares
@@ -27,18 +27,15 @@ from tfmpi.model.resampling import Sampling, resampled
 from tfmpi.model.rule import RULES, Rule
 from tfmpi.model.schemes import SCHEMES, Tangent
 from tfmpi.model.spinor import SIGMA_0, SIGMA_X, SIGMA_Y, SIGMA_Z, Spinor
-from tfmpi.model.staircase import layer, refuse_unfit_walls
+from tfmpi.model.staircase import layer
 from tfmpi.model.velocity import NAMES, Velocity
-from tfmpi.model.vortices import Position, placed, unfit_for_a_torus
+from tfmpi.model.vortices import Position, placed
 from tfmpi.model.walls import open_links, wall_angles
-
-MAX_NONLOCAL_SITES = 4096
-_OF_THE_CELL = {"regulator", "velocity", "tilt", "terms with momentum", "order"}
 
 
 @dataclass(frozen=True, eq=False)
 class System(PickledByArguments):
-    """Its arguments have been checked, except for the fields, which `check` does."""
+    """Its arguments have been checked, except for the fields, which `check_system` does."""
 
     lattice: Lattice
     scheme: str
@@ -248,7 +245,7 @@ class System(PickledByArguments):
         return Gaps(self.terms, self.spinor, self.velocity)
 
     @property
-    def _has_default_regulator(self) -> bool:
+    def has_default_regulator(self) -> bool:
         return self.scheme == "tangent" and "regulator" not in self.given
 
     @cached_property
@@ -257,7 +254,7 @@ class System(PickledByArguments):
             return self.origin.regulator
         return Regulator(
             lattice=self.lattice,
-            given=None if self._has_default_regulator else self.fields["regulator"],
+            given=None if self.has_default_regulator else self.fields["regulator"],
             flux=self.whole_flux if self.has_link_phases else None,
             depends_on_time=self.kinetic_part_changes,
             walls=list(self.bare_walls.values()),
@@ -288,14 +285,18 @@ class System(PickledByArguments):
     def flux_gauge(self) -> FluxGauge:
         return FluxGauge(self.closed_lattice, self.fields["flux"], self._gauge_shift)
 
-    def curl(self, lines: range, time: float = 0.0, *, is_smooth: bool = False) -> Array:
-        """The flux of the vector potential through each square, or of its part without disorder."""
+    def circulation(self, lines: range, time: float = 0.0, *, is_smooth: bool = False) -> Array:
+        """Of the vector potential round each square, or of its part without disorder."""
         a_x, a_y = (
             self.fields[name].without_disorder if is_smooth else self.fields[name]
             for name in ("a_x", "a_y")
         )
         along_x, along_y = a_x.on(lines, time), a_y.on(range(lines.start, lines.stop + 1), time)
-        curl = along_x - np.roll(along_x, -1, axis=1) + np.diff(along_y, axis=0)
+        return np.asarray(along_x - np.roll(along_x, -1, axis=1) + np.diff(along_y, axis=0))
+
+    def curl(self, lines: range, time: float = 0.0, *, is_smooth: bool = False) -> Array:
+        """The flux that this circulation stands for."""
+        curl = self.circulation(lines, time, is_smooth=is_smooth)
         # The sample's link phases count only up to 2π. A flux of π keeps its sign.
         quanta = np.rint(curl / (2 * np.pi + 1e-9)) * self.lattice.whole_squares(lines)
         return np.asarray((curl - 2 * np.pi * quanta) * self.lattice.squares_in_box(lines))
@@ -307,29 +308,6 @@ class System(PickledByArguments):
         if self.has("a_x") or self.has("a_y"):
             flux += self.curl(lines, time, is_smooth=is_smooth)
         return flux
-
-    def check(self) -> None:
-        self._refuse_what_the_scheme_lacks()
-        if self.hoppings and self.order > 2:
-            raise InputError(
-                "terms with momentum are of second order. Give 2.", "order", self.order
-            )
-        for field in dict.fromkeys(self.fields.values()):
-            field.check()
-        self.velocity.typical  # noqa: B018  (a cone that tips over is refused now)
-        if self.vortices is not None and not self.spinor.has_holes:
-            raise InputError("these lie in a superconductor. Give pairing too.", "vortices")
-        if self.has("pairing_phase") and not self.spinor.has_holes:
-            problem = "this is the phase of the pairing, which is missing. Give pairing too."
-            raise InputError(problem, "pairing_phase", self.given["pairing_phase"])
-        if self._has_default_regulator:
-            refuse_unfit_walls(self.lattice, self.order)
-        self.gauge  # noqa: B018  (a net flux that does not fit is refused now)
-        if (london := self.london) and self.lattice.is_torus:
-            net_flux = sum(self.whole_flux(lines).sum() for lines in chunks(self.lattice.size))
-            problem = unfit_for_a_torus(london.vortices, net_flux)
-            if problem and not london.free_holes:
-                raise InputError(problem, "vortices")
 
     def warn_of_changed_variables(self) -> None:
         for field in (*self.fields.values(), self.lattice.region):
@@ -415,21 +393,3 @@ class System(PickledByArguments):
             if field.depends_on_time:
                 problem = f"{solver} needs static fields. Leave t out."
                 raise InputError(problem, field.key, field.given)
-
-    def _refuse_what_the_scheme_lacks(self) -> None:
-        scheme, sites = SCHEMES[self.scheme], self.lattice.nx * self.lattice.ny
-        most, used = MAX_NONLOCAL_SITES // len(self.spinor.flavours), set(self.features())
-        if self.lattice.has_walls and not self.is_tangent:
-            problem = 'this scheme has no walls or shapes. Use "tangent", or periodic boundaries.'
-        elif self.scheme not in ("tangent", "link") and (extras := sorted(_OF_THE_CELL & used)):
-            problem = f'this scheme takes no {extras[0]}. Use "tangent", or leave that out.'
-        elif not scheme.takes_flux and self.has_link_phases:
-            problem = 'this scheme takes no flux or vector_potential. Use "tangent", or neither.'
-        elif not scheme.is_local and sites > most:
-            problem = (
-                f"this scheme is nonlocal and limited to {most} sites, "
-                f'but the lattice has {sites}. Use "tangent", or a smaller lattice.'
-            )
-        else:
-            return
-        raise InputError(problem, "scheme", self.scheme)

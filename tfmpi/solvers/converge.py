@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from functools import cache
 from operator import attrgetter
 from typing import Any
 
@@ -60,9 +61,10 @@ def converge(
     """
     refuse_other_than_a_model(model, "tf.converge")
     tolerance, factors, values = check.positive("tolerance", tolerance), [], list[Array]()
-    steps, cause = Steps(model.system, model.lattice), f"max_factor is {max_factor}"
+    misplaced_at = cache(Steps(model.system, model.lattice).misplaced)
+    cause = f"max_factor is {max_factor}"
     # An even factor puts the edges of the model's cells on those of blocks.
-    unit = 2 if steps.misplaced(2) < _ROUNDING < steps.misplaced(1) else 1
+    unit = 2 if misplaced_at(2) < _ROUNDING < misplaced_at(1) else 1
     most = np.inf if max_factor is None else check.real("max_factor", max_factor, least=3 * unit)
     for factor in itertools.takewhile(lambda factor: factor <= most, _factors(unit)):
         try:
@@ -81,7 +83,7 @@ def converge(
         if len(values) < 3:
             continue
         # A step can stay in the same wrong place on several lattices, which no change shows.
-        misplaced = max(steps.misplaced(each) * each / factor for each in factors[-4:])
+        misplaced = max(misplaced_at(each) * each / factor for each in factors[-4:])
         is_rough, measured = misplaced > _ROUNDING, (np.array(factors), np.array(values))
         value, error, order = (
             _fitted(*measured) if is_rough else _extrapolated(*measured, model.order)
