@@ -368,15 +368,16 @@ def density(size, window, broadening, vectors, method):
     return seconds, found.values
 
 
-def hall(size, vectors):
+def hall(size, vectors, energies=1):
     model = tf.Model(tf.Lattice(size, size), mass=0.3, potential=tf.Disorder(0.5))
     compile_kernels()
-    seconds, found = timed(tf.conductivity, model, [0], 0.02, vectors=vectors)
+    energies = np.linspace(-0.5, 0.5, energies) if energies > 1 else [0]
+    seconds, found = timed(tf.conductivity, model, energies, 0.02, vectors=vectors)
     return seconds, [*found.xy, *found.xy_errors]
 
 
-def optical(size, vectors):
-    model = tf.Model(tf.Lattice(size, size), potential=tf.Disorder(0.5))
+def optical(size, vectors, mass=0):
+    model = tf.Model(tf.Lattice(size, size), mass=mass, potential=tf.Disorder(0.5))
     compile_kernels()
     frequencies = np.linspace(0, 0.5, 26)
     seconds, found = timed(tf.optical_conductivity, model, frequencies, 0.02, vectors=vectors)

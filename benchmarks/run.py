@@ -3,8 +3,8 @@ The group `scaling` also redraws that page's figure.
 
     ./with-env python benchmarks/run.py [GROUP...]
 
-All groups take 50 minutes on two idle cores. Results that disagree stop the run. Kwant and PARDISO
-are compared with if KWANT_PYTHON and PARDISO_PYTHON name a Python that has them.
+All groups take 50 minutes on two idle cores. Results that disagree stop the run. The peers are compared
+with if KWANT_PYTHON, PYBINDING_PYTHON and PARDISO_PYTHON name a Python that has them.
 """
 
 import functools
@@ -283,23 +283,34 @@ def by_chebyshev(python, *case):
     return list(map(float, output_of(python, HERE / "kpm_peer.py", *case).split()))
 
 
+def by_pybinding(*case):
+    python = os.environ.get("PYBINDING_PYTHON")
+    return float(output_of(python, HERE / "pybinding_peer.py", *case)) if python else math.inf
+
+
 def kubo():
     """Each side gets as many vectors as its own measured scatter calls for."""
     scatter = 4 * measure("hall", 201, 16).values[1]
-    ours = measure("hall", 201, vectors := math.ceil((scatter / 0.005) ** 2))
-    np.testing.assert_allclose(ours.values[0], -0.5, atol=0.015)
-    optical = measure("optical", 201, 8)
+    vectors = math.ceil((scatter / 0.005) ** 2)
+    ours, optical = min(afresh("hall", 201, vectors) for _ in range(3)), measure("optical", 201, 8)
+    np.testing.assert_allclose(ours.values[0], -0.5, atol=0.005)
     if python := os.environ.get("KWANT_PYTHON"):
-        # In Kwant's favour, this overlooks that 128 moments still shift its value by 0.03.
+        # In the peers' favour, this overlooks that 128 moments still shift the value by 0.03.
         seconds, _, scatter = by_chebyshev(python, "hall", 201, 128, 24)
+        seconds, peer = min((seconds, "Kwant"), (by_pybinding("hall", 201, 128), "pybinding"))
         needed = math.ceil((scatter / 0.005) ** 2)
-        name = f"σ_xy of 201 x 201 to ±0.005 with {vectors} vectors, against Kwant with {needed}"
-        theirs = needed * seconds
-        row(name, ours, duration(theirs), f"{theirs / ours.seconds:.3g}x", "4x")
+        name = f"σ_xy of 201 x 201 to ±0.005 with {vectors} vector, against {peer} with {needed}"
+        row(name, ours, duration(needed * seconds), f"{needed * seconds / ours.seconds:.3g}x", "8x")
         seconds, _, scatter = by_chebyshev(python, "optical", 201, 0.02, 8)
         name = "the optical conductivity of 201 x 201 up to 0.5, with 8 vectors, against Kwant"
         errors = f"errors {optical.values[1]:.2g} and {scatter / 8**0.5:.2g}"
         row(name, optical, duration(8 * seconds), f"{8 * seconds / optical.seconds:.3g}x", errors)
+    ours, theirs = measure("hall", 201, 4, 41), 4 * by_pybinding("both", 201, 0.02)
+    name = "σ_xy and σ_xx of 201 x 201 at 41 Fermi energies, with 4 vectors, against pybinding"
+    row(name, ours, duration(theirs), f"{theirs / ours.seconds:.3g}x", "2x")
+    ours, theirs = measure("optical", 201, 2, 0.1), measure("optical", 201, 2)
+    name = "the optical conductivity of 201 x 201 with a Hall effect, against without"
+    row(name, ours, theirs, f"{ours.seconds / theirs.seconds:.3g} times as long", "")
     base = measure("hall", 5, 2).memory
     for name, case in (("σ_xy", "hall"), ("the optical conductivity", "optical")):
         small, large = (measure(case, size, 2) for size in (125, 501))
@@ -332,16 +343,14 @@ def density():
     for window, broadening, aim in ((0.1, 0.002, "5x"), (2, 0.02, "")):
         ours = measure("density", 501, window, broadening, 8, "ksp")
         ours = ours._replace(seconds=ours.seconds / 8)
-        peers = filter(None, (python, sys.executable))
-        best = min(by_chebyshev(peer, "density", 501, broadening)[0] for peer in peers)
+        case = "density", 501, broadening
+        times = {"SciPy": by_chebyshev(sys.executable, *case)[0], "pybinding": by_pybinding(*case)}
+        if python:
+            times["Kwant"] = by_chebyshev(python, *case)[0]
+        peer = min(times, key=times.get)
         name = f"density of states of 501 x 501 within ±{window} at broadening {broadening}"
-        row(
-            f"{name}, a vector, against Chebyshev",
-            ours,
-            duration(best),
-            f"{best / ours.seconds:.3g}x",
-            aim,
-        )
+        ratio = f"{times[peer] / ours.seconds:.3g}x"
+        row(f"{name}, a vector, against {peer}", ours, duration(times[peer]), ratio, aim)
     ours, theirs = (measure("density", n, 0.3, 0.2, 1, "split-fft", ranks=2) for n in (3200, 1600))
     np.testing.assert_allclose(ours.values, theirs.values, rtol=0.01)
     name = "density of states of 3200 x 3200 by `split-fft` on 2 ranks, against 1600 x 1600"

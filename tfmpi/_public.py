@@ -27,6 +27,7 @@ from tfmpi.solvers.kubo.static import conductivity
 from tfmpi.solvers.matrices import pencil
 from tfmpi.solvers.monte_carlo.solve import monte_carlo
 from tfmpi.solvers.spectrum.bands import bands
+from tfmpi.solvers.spectrum.berry import berry_curvature
 from tfmpi.solvers.spectrum.solve import spectrum
 from tfmpi.solvers.state import State
 from tfmpi.solvers.thermoelectric import thermoelectric
@@ -48,6 +49,7 @@ __all__ = [
     "Wall",
     "WavePacket",
     "bands",
+    "berry_curvature",
     "conductivity",
     "converge",
     "counting_function",

@@ -3,6 +3,7 @@
 import dataclasses
 import io
 import warnings
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -98,12 +99,35 @@ class Dense:
         found = integrate.quad(integrand, *ends, limit=200, epsabs=1e-9 * frequency)[0]
         return 2 * np.pi**2 / self.area / frequency * found
 
+    def change_of_xy(self, frequency, fermi_energy, temperature):
+        """Since Ω = T = 0, from Kubo's bubble along the real axis."""
+        pairs = (self.x.conj() * self.y).imag
+
+        def response(e, frequency, temperature):
+            """Less that at Ω = 0, and over Ω."""
+            retarded, ahead, behind = (
+                1 / (e + shift - self.levels)
+                for shift in (1j * self.eta, frequency + 1j * self.eta, -frequency - 1j * self.eta)
+            )
+            peak = -retarded.imag / np.pi
+            both = (behind * retarded.conj()) @ pairs @ peak - peak @ pairs @ (ahead * retarded)
+            return special.expit((fermi_energy - e) / temperature) * both
+
+        def difference(e):
+            return response(e, frequency, temperature or 1e-300) - response(e, 0, 1e-300)
+
+        ends = -np.inf, -30, fermi_energy, fermi_energy + 30 * temperature
+        options = {"limit": 500, "complex_func": True, "epsabs": 1e-5}
+        change = sum(integrate.quad(difference, *each, **options)[0] for each in pairwise(ends))
+        return 2 * np.pi / self.area * change
+
 
 def all_results(seed, vectors):
     model = random_model(seed)
     found = tf.conductivity(model, ENERGIES, BROADENING, vectors=vectors)
     options = {"fermi_energy": 0.1, "temperature": 0.05 * (seed % 2), "vectors": vectors}
-    return vars(found) | vars(tf.optical_conductivity(model, FREQUENCIES, BROADENING, **options))
+    light = tf.optical_conductivity(model, FREQUENCIES, BROADENING, **options)
+    return vars(light) | vars(found) | {"light_xy": light.xy}
 
 
 def by_counting(model, z):
@@ -133,7 +157,7 @@ def test_the_hall_conductivity_is_near_bastins_sum(scheme, fields):
 
 def check_against_dense(seed, found):
     model = random_model(seed)
-    dense, top = Dense(model), streda.smallest_broadening(model.system)
+    dense, top = Dense(model), streda.least_distance(model.system)
     assert_close(found["xx"], [dense.xx(energy) for energy in ENERGIES], 1e-7)
     of_doubler = np.sign(model.fields().regulator.values.sum()) * len(model.cones) / 2
     # Above the highest energy, two counts of levels stand for the rest of the integral.
@@ -149,6 +173,50 @@ def test_exact_traces_equal_dense_sums(seed):
     found = all_results(seed, None)
     check_against_dense(seed, found)
     assert not any(found[name].any() for name in ("xx_errors", "xy_errors", "errors"))
+
+
+@pytest.mark.parametrize("seed", [0, 3, 4])
+def test_the_optical_hall_conductivity_equals_the_dense_bubble(seed):
+    found, dense = all_results(seed, None), Dense(random_model(seed))
+    static = hall(random_model(seed), [0.1], BROADENING)
+    changes = [dense.change_of_xy(each, 0.1, 0.05 * (seed % 2)) for each in FREQUENCIES]
+    assert_close(found["light_xy"], static + changes, 1e-4)
+
+
+def test_a_gapped_cone_turns_light_as_in_the_continuum():
+    mass, frequencies = 0.4, np.array([1e-3, 0.2, 0.4, 0.5])
+    expected = (
+        -mass / (2 * frequencies) * np.log((2 * mass + frequencies) / (2 * mass - frequencies))
+    )
+    model = tf.Model(tf.Lattice(21, 21), mass=mass)
+    found = tf.optical_conductivity(model, frequencies, 0.004, vectors=None)
+    assert_close(found.xy, expected, 0.01)
+    noisy = tf.optical_conductivity(model, frequencies[:3], 0.02, vectors=4)
+    assert (abs(noisy.xy.real - expected[:3]) < 4 * noisy.xy_errors.real + 0.003).all()
+    assert noisy.xy_errors.real.max() < 0.02
+
+
+def test_time_reversal_leaves_no_hall_effect_and_walls_none_to_measure():
+    def light(boundary):
+        model = tf.Model(tf.Lattice(5, 5, boundary), potential=tf.Disorder(1))
+        return tf.optical_conductivity(model, [1.0], 0.5, fermi_energy=0.5, vectors=2)
+
+    assert light("periodic").xy == 0 and np.isnan(light("wall").xy)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_models_have_the_hall_conductivity_of_the_dense_sum(seed):
+    """At broadenings from just above the level spacing, where determinants alone are far off."""
+    rng, size, noise = np.random.default_rng(seed), 11 + seed % 2, tf.Disorder(0.3)
+    twists = np.pi * (size % 2) + rng.choice([0.01, -0.02, 1], 2)
+    shape = "hypot(x - 5, y - 5) > 1.2" if seed > 1 else None
+    fields = {"flux": [2 * np.pi * (4 + seed) / size**2], "mass": [0.2, noise], "potential": noise}
+    model = tf.Model(tf.Lattice(size, size, tuple(twists), shape), seed=seed, **fields)
+    energies = -0.8, 0.7, 0.9
+    for broadening in (0.08, 0.3):
+        dense = Dense(model, broadening)
+        expected = [dense.xy(energy) - 0.5 for energy in energies]
+        assert_close(hall(model, energies, broadening), expected, 0.02)
 
 
 class Hadamard(Trace):
@@ -170,7 +238,7 @@ def test_a_complete_set_of_vectors_gives_the_exact_trace(seed):
         return module.solve(dataclasses.replace(request, trace=complete), Comm())
 
     system, exact = random_model(seed).system, all_results(seed, None)
-    found = solved(static, static.conductivity_request(system, ENERGIES, BROADENING, 1))
+    found = solved(static, static.conductivity_request(Trace(system, 1), ENERGIES, BROADENING))
     assert_close(found.xx, exact["xx"], 1e-7)
     assert_close(found.xy, exact["xy"], 1e-3)
     options = {"fermi_energy": 0.1, "temperature": 0.05 * (seed % 2), "vectors": 1}
@@ -179,6 +247,7 @@ def test_a_complete_set_of_vectors_gives_the_exact_trace(seed):
     )
     found = solved(optical, *checked.solve.args)
     assert_close(found.values, exact["values"], 2e-4)
+    assert_close(found.xy, exact["light_xy"], 2e-4)
 
 
 def exact_and_random():
@@ -190,7 +259,7 @@ def test_two_ranks_give_the_same():
     exact, random = on_ranks(2, exact_and_random)
     check_against_dense(1, exact)
     for name, values in all_results(1, 3).items():
-        if name in ("xx", "xy", "xx_errors", "xy_errors", "values", "errors"):
+        if name in ("xx", "xy", "xx_errors", "xy_errors", "values", "errors", "light_xy"):
             assert_close(random[name], values, 1e-10)
 
 
@@ -254,6 +323,33 @@ def test_holes_fields_and_twists_leave_the_half(size, boundary, shape, a_y):
     assert_close(hall(model), -0.5, 0.003)
 
 
+@pytest.mark.parametrize(
+    ("size", "boundary", "shape", "fields"),
+    [
+        (31, 0, None, {"potential": tf.Disorder(0.5)}),
+        (31, 0, "hypot(x - 6, y - 6) > 1.5", {}),
+        (31, np.pi - 1e-3, None, {}),
+        (30, 0, None, {"mass": -0.7}),
+        (30, 0, None, {"flux": 2 * np.pi * 6 / 30**2, "mass": -0.7}),
+        (30, 0.02, None, {"vector_potential": (0, "0.3 * sin(2 * pi * x / nx)")}),
+        (30, 0, None, {"flux": 2 * np.pi * 6 / 30**2}),
+    ],
+)
+def test_deep_in_a_gap_determinants_give_the_half_without_noise(size, boundary, shape, fields):
+    model = tf.Model(tf.Lattice(size, size, boundary, shape), **{"mass": 0.7} | fields)
+    found = tf.conductivity(model, [-0.1, 0.1], 0.005, vectors=2)
+    assert_close(found.xy, -np.sign(model.mass) / 2, 0.003)
+    assert found.xy_errors.max() < 0.001
+
+
+def test_beside_a_landau_level_random_vectors_still_give_the_plateau():
+    """One more flux quantum moves the first level across this energy."""
+    model, first_level = in_a_field(21, 3)
+    found = tf.conductivity(model, [1.1 * first_level], 0.002, vectors=32)
+    assert found.xy_errors < 0.1
+    assert_close(found.xy, -1.5, 3 * found.xy_errors[0])
+
+
 @pytest.mark.parametrize("broadening", [0.1, 1e-3, 1e-5])
 @pytest.mark.filterwarnings("ignore:at the Fermi energy")
 def test_the_path_through_a_band_keeps_its_accuracy(broadening):
@@ -263,7 +359,7 @@ def test_the_path_through_a_band_keeps_its_accuracy(broadening):
     energies, massive = np.linspace(-1, 1, 9), tf.Model(tf.Lattice(9, 9), mass=0.3)
     for model in (massive, in_a_field(9, 2)[0]):
         model = model.replace(potential=tf.Disorder(1))
-        coarse = static.conductivity_request(model.system, energies, broadening, 2)
+        coarse = static.conductivity_request(Trace(model.system, 2), energies, broadening)
         exact_trace = dataclasses.replace(coarse.trace, count=None)
         found = static.solve(dataclasses.replace(coarse, trace=exact_trace), Comm())
         assert_close(found.xy, hall(model, energies, broadening), 1e-3)
@@ -446,7 +542,11 @@ def test_swept_fermi_energies_in_tables_and_figures(cli):
     ("solver", "key", "names"),
     [
         (tf.conductivity, "fermi_energies", {"xy": "xy", "xx": "xx", "xy_noise": "xy_errors"}),
-        (tf.optical_conductivity, "frequencies", {"optical_conductivity": "values"}),
+        (
+            tf.optical_conductivity,
+            "frequencies",
+            {"optical_conductivity": "values", "xy_imag": "xy_imag"},
+        ),
     ],
 )
 def test_the_input_sections(cli, solver, key, names, vectors):

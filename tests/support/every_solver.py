@@ -34,6 +34,11 @@ MODELS = {
 SMALL = tf.Model(tf.Lattice(6, 5), **ROUGH)
 ARGUMENTS = {
     "bands": {"momenta": [[0.1, 0], [0.2, 0.3]], "count": 2},
+    "berry_curvature": {
+        "model": tf.Model(tf.Lattice(4, 3), flux=np.pi / 6, potential=tf.Disorder(0.2)),
+        "window": (-0.5, 0.5),
+        "grid": 3,
+    },
     "conductivity": {"fermi_energies": [0, 0.3], "broadening": 0.8, "vectors": 2},
     "density_of_states": {"energies": [0, 0.2], "broadening": 0.8, "sites": [(1, 2)]},
     "equilibrium": {"temperature": 0.1, "current": True, "spin": True},

@@ -10,5 +10,6 @@ import tfmpi.solvers.kubo.optical
 import tfmpi.solvers.kubo.static
 import tfmpi.solvers.monte_carlo.solve
 import tfmpi.solvers.spectrum.bands
+import tfmpi.solvers.spectrum.berry
 import tfmpi.solvers.transport.lyapunov
 import tfmpi.solvers.transport.warm  # noqa: F401

@@ -14,7 +14,7 @@ _CHARGE, _BOLTZMANN, _HBAR = map(float, (constants.e, constants.k, constants.hba
 # The lattice's units, as a result file names them.
 ENERGY, LENGTH, TIME, MOMENTUM, FLUX = "hbar v/a", "a", "a/v", "1/a", "hbar/(e a^2)"
 PER_ENERGY, CURRENT, THERMAL_CONDUCTANCE = "a/(hbar v)", "e v/a", "k_B hbar v/(h a)"
-CONDUCTANCE, RESISTANCE, VELOCITY = "e^2/h", "h/e^2", "v"
+CONDUCTANCE, RESISTANCE, VELOCITY, AREA = "e^2/h", "h/e^2", "v", "a^2"
 # Of the field of a term, by its degree in the momentum.
 COEFFICIENTS = ENERGY, "hbar v", "hbar v a", "hbar v a^2"
 # The constants of Units, each with its symbol and the lattice's unit of the same kind.

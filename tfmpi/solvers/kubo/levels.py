@@ -18,14 +18,16 @@ _COLUMNS_AT_ONCE = 16
 
 
 class Levels:
-    """xx: |⟨n|G₀ X G₀|m⟩|²."""
+    """shift: z₀.
+    weights: |X_nm|² and, with the Hall effect, Im X_nm* Y_nm, where X stands for G₀ X G₀.
+    """
 
     def __init__(self, system: System, comm: Comm, with_hall: bool) -> None:
         matrices = Velocities(system, comm)
         speed, size = system.cone_speeds.max(), matrices.phi.shape[0]
-        self._shift = min((speed * z for z in _SHIFTS), key=lambda z: _norm(matrices, z, size))
+        self.shift = min((speed * z for z in _SHIFTS), key=lambda z: _norm(matrices, z, size))
         parts = np.array_split(np.arange(size), -(-size // _COLUMNS_AT_ONCE))
-        with matrices.at(self._shift, 0.0) as green:
+        with matrices.at(self.shift, 0.0) as green:
             dense = np.empty((size, size), complex, order="F")
             for part in parts:
                 dense[:, part] = green.times(np.eye(size, len(part), -part[0], complex))
@@ -37,24 +39,26 @@ class Levels:
                 self._respond(green, np.ascontiguousarray(states[:, part]), part, derivatives)
         for axis, derivative in enumerate(derivatives):
             derivatives[axis] = linalg.blas.zgemm(1, states, derivative, trans_a=2)
-        self.xx = abs(derivatives[0]) ** 2
+        self.weights = np.empty((len(derivatives), size, size))
+        self.weights[0] = abs(derivatives[0]) ** 2
         if with_hall:
-            self._hall = 2 * (derivatives[0] * derivatives[1].conj()).imag
+            self.weights[1] = (derivatives[0].conj() * derivatives[1]).imag
 
-    def factors(self, z: Array) -> Array:
-        """q, as [z, level]."""
-        return np.asarray(1 / (1 + np.outer(z - self._shift, self._values)))
+    @property
+    def energies(self) -> Array:
+        """Those that are infinite are only very large."""
+        return np.asarray(self.shift - 1 / np.where(self._values, self._values, 1e-30))
 
     def traces(self, z: Array) -> Array:
         """As [z, kind], where the kinds are those that random vectors estimate."""
-        q = self.factors(z)
+        q, (xx, xy) = 1 / (1 + np.outer(z - self.shift, self._values)), self.weights
         squares = abs(q) ** 2
-        through = q.real @ self._hall.T + 1j * (q.imag @ self._hall.T)
-        hall = self._hall_diagonal + 1j * (self._shift - z)[:, None] * through
+        through = q.real @ xy.T + 1j * (q.imag @ xy.T)
+        hall = self._hall_diagonal + 2j * (z - self.shift)[:, None] * through
         kinds = (
             q**2 * hall,
             squares * hall,
-            (squares @ self.xx) * squares,
+            (squares @ xx) * squares,
             squares * self._values**2,
         )
         return np.stack([kind.sum(axis=1) for kind in kinds], axis=1)

@@ -1,19 +1,25 @@
 """tf.optical_conductivity, from two factorizations for all frequencies.
 
-Transitions go from a window of energies E below the Fermi energy to one of E′ above it. Each has
-the half-width Λ, and a Green's function at its centre plus iΛ: G₀ and G₁. With D = G₀ X G₁, the
-trace of X A(E) X A(E′) is that of D† Ã(E) D Ã(E′). In the lower window Ã = A/|G₀|² is a Poisson
-kernel, and so a geometric series in the unitary U = 1 − 2iΛ G₀ and in U†. The upper one is alike.
+Transitions go from a window of energies below the Fermi energy to one above it. Each has the
+half-width Λ, and a Green's function at its centre plus iΛ: G₀ and G₁. With D = G₀ X G₁, a sum of
+|X_ab|² φ(a) ψ(b) over all pairs of levels is the trace of D† φ̃(H) D ψ̃(H), where φ̃ = φ/|G₀|². That
+is a Fourier series in the unitary U = 1 − 2iΛ G₀, which converges quickly if φ varies rapidly only
+inside the window. The upper one is alike. So the trace is a sum over two grids of energies, evenly
+spaced in the phase of U, whose weights come from the moments of U.
+
+Transitions of all energies add to σ_xy. But far ones add the same to its static value, at any
+broadening. So the series gives only the difference from a static value of tf.conductivity. That
+is extrapolated from two large broadenings, which leaves it little noise.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import fft, linalg
 
 from tfmpi import _arguments as check
 from tfmpi._types import Array
@@ -23,21 +29,21 @@ from tfmpi.model.units import CONDUCTANCE, ENERGY
 from tfmpi.parallel.comm import Comm
 from tfmpi.solvers.density.counts import count_levels
 from tfmpi.solvers.green.inverse import checked_width, share_out
+from tfmpi.solvers.kubo import static
+from tfmpi.solvers.kubo.kernels import TAIL, Kernels, Terms
 from tfmpi.solvers.kubo.levels import Levels
 from tfmpi.solvers.kubo.traces import Trace, level_spacings, trace_for
 from tfmpi.solvers.kubo.velocity import Green, Velocities
 from tfmpi.solvers.record import note_algorithm
-from tfmpi.solvers.result import Result, output, positions
+from tfmpi.solvers.result import Result, computed, output, positions
 from tfmpi.solvers.section import Calculation, Numbers, Vectors, section
 
 _TOLERANCE = 1e-4  # of the series
 _SOLVE_TOLERANCE = 1e-8
-_TAIL = 16  # of the Fermi function, in units of the temperature
 _MAX_RESOLUTION = 500  # Λ over the broadening
 _COLUMNS_AT_ONCE, _POWERS_AT_ONCE = 4, 16
 _FIELDS_OF_FACTORS = 200  # which take as much memory as the second factorization
 _SPACINGS_IN_A_GAP = 10
-_GAUSS = np.polynomial.legendre.leggauss(8)
 
 
 class OpticalConductivity(Result):
@@ -45,6 +51,8 @@ class OpticalConductivity(Result):
     values: the real part of σ_xx(Ω), in units of e²/h. A clean cone has π/8.
     errors: the standard errors over the random vectors. They are NaN for only one, and zero for
         the exact trace.
+    xy: the complex Hall conductivity, for light that varies as exp(−iΩt). Between walls it is NaN.
+    xy_errors: that of its real part, plus i times that of its imaginary part.
     """
 
     frequencies: Array = positions("frequency", "photon energy", ENERGY, r"$\hbar\Omega$")
@@ -57,8 +65,45 @@ class OpticalConductivity(Result):
         noise=("errors", "the random vectors"),
     )
     errors: Array
+    xy: Array
+    xy_errors: Array
 
     suspicion = "a broadening that shows single levels"
+
+    @property
+    @computed(
+        "frequency",
+        "optical Hall conductivity, real part",
+        CONDUCTANCE,
+        r"Re $\sigma_{xy}$",
+        noise=("xy_errors.real", "the random vectors"),
+    )
+    def xy_real(self) -> Array:
+        return self.xy.real
+
+    @property
+    @computed(
+        "frequency",
+        "optical Hall conductivity, imaginary part",
+        CONDUCTANCE,
+        r"Im $\sigma_{xy}$",
+        noise=("xy_errors.imag", "the random vectors"),
+    )
+    def xy_imag(self) -> Array:
+        return self.xy.imag
+
+
+class Window(NamedTuple):
+    """Some levels, and the energy z₀ of the G₀ that their weights hold. Both count from E_F."""
+
+    levels: Array
+    z: complex
+
+    def products(self, pairs: Array) -> Array:
+        """g(z₁) g(z₂)/|G₀|², as [term, level]."""
+        first, second = pairs[..., None] - self.levels
+        first *= second
+        return np.asarray(abs(self.z - self.levels) ** 2 / first)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +117,7 @@ class OpticalRequest:
     @property
     def reach(self) -> float:
         """Λ."""
-        return self.offset + _TAIL * self.temperature + 2 * self.broadening
+        return self.offset + TAIL * self.temperature + 2 * self.broadening
 
     @property
     def offset(self) -> float:
@@ -82,52 +127,44 @@ class OpticalRequest:
     @cached_property
     def powers(self) -> Array:
         """Those of U that the series needs."""
-        ratio = abs(self._ratios(np.array([self.reach]))[0])
+        edge = self.reach + 1j * self.broadening
+        ratio = abs((edge - 1j * self.reach) / (edge + 1j * self.reach))
         highest = math.ceil(math.log(_TOLERANCE) / math.log(ratio))
         return np.arange(-highest, highest + 1)
 
-    def series(self, energies: Array) -> Array:
-        """The coefficients of Ã, as [energy, power], for energies from the window's centre."""
-        ratios = self._ratios(energies)[:, None]
-        ratios = np.where(self.powers < 0, ratios.conj(), ratios)
-        return np.asarray(self.reach / np.pi * ratios ** abs(self.powers))
+    def grid(self, sign: int) -> Window:
+        """The lower or the upper one. At its levels, U is −exp(2πi n/(number of powers))."""
+        centre, halves = sign * self.offset, np.pi * self.powers / len(self.powers)
+        return Window(centre - self.reach * np.tan(halves), centre + 1j * self.reach)
 
-    def _ratios(self, energies: Array) -> Array:
-        z = energies + 1j * self.broadening
-        return np.asarray((z - 1j * self.reach) / (z + 1j * self.reach))
+    @cached_property
+    def references(self) -> list[tuple[float, static.ConductivityRequest]]:
+        """The static Hall conductivities, with their weights. Without that effect, none."""
+        if not static.has_hall_effect(self.trace.system):
+            return []
+        step, energy = (self.reach - self.broadening) / 3, [self.fermi_energy]
+        return [
+            (weight, static.conductivity_request(self.trace, energy, self.broadening + n * step))
+            for n, weight in ((1, 2), (2, -1))
+        ]
 
-    def quadrature(self, frequency: float) -> tuple[Array, Array]:
-        """E − E_F of the transitions, and weights that include [f(E) − f(E + Ω)]/Ω."""
-        temperature, tail = self.temperature, _TAIL * self.temperature
-        if not (frequency or temperature):
-            return np.zeros(1), np.ones(1)
-        panels = math.ceil((frequency + 2 * tail) / self.broadening)
-        near_an_edge = np.linspace(-tail, tail, _TAIL + 1)
-        evenly = np.linspace(-frequency - tail, tail, panels + 1)
-        edges = np.unique(np.concatenate([evenly, near_an_edge, near_an_edge - frequency]))
-        halves = np.diff(edges)[:, None] / 2
-        energies = (edges[:-1, None] + halves * (_GAUSS[0] + 1)).ravel()
-        weights = (halves * _GAUSS[1]).ravel()
-        if not temperature:
-            return energies, weights / frequency
-        # f(E) − f(E + Ω) = f(E) [1 − f(E + Ω)] [1 − exp(−Ω/T)], which also holds as Ω → 0.
-        weights *= special.expit(-energies / temperature)
-        weights *= special.expit((energies + frequency) / temperature)
-        weights *= special.exprel(-frequency / temperature) / temperature
-        return energies, weights
+    @property
+    def kernels(self) -> Kernels:
+        return Kernels(self.broadening, self.temperature, self.reach)
 
     def memory(self, ranks: int) -> float:
         columns, powers = self.trace.columns, len(self.powers)
         upper = 7 * self.reach / self.broadening  # about the rows of the upper basis
         fields = _COLUMNS_AT_ONCE * (upper + _POWERS_AT_ONCE + 8) + _FIELDS_OF_FACTORS
         # The moments with their sum over the ranks, and the series at one frequency's energies.
-        dense = powers * (2 * columns * upper + 8 * upper)
-        return self.trace.checked_memory(
+        dense = powers * upper * (4 * columns + 24)
+        needed = self.trace.checked_memory(
             max(min(ranks, math.ceil(columns / _COLUMNS_AT_ONCE)), 1),
             vectors=fields + dense / self.trace.system.components,
-            solves=columns * (2 * powers + 3 * upper),
+            solves=columns * (3 * powers + 3 * upper),
             products=2 * upper * len(self.frequencies),
         )
+        return max([needed, *(each.memory(ranks) for _, each in self.references)])
 
 
 @section
@@ -141,7 +178,7 @@ def optical_conductivity(
     vectors: Vectors = 16,
     comm: Any = None,
 ) -> Calculation[OpticalConductivity]:
-    """The absorptive part of the conductivity along x, from the Kubo formula.
+    """The absorption of light along x, and on a torus the Hall conductivity, by Kubo's formula.
 
     The cost grows as the number of sites times the highest frequency over the broadening.
 
@@ -172,8 +209,14 @@ def optical_conductivity(
             "broadening",
             broadening,
         )
-    axes, is_random = {"frequencies": request.frequencies}, request.trace.count is not None
-    return Calculation(partial(solve, request), request.memory, axes, is_random=is_random)
+    of_hall = ["xy_real", "xy_imag", "xy_real_noise", "xy_imag_noise"]
+    return Calculation(
+        partial(solve, request),
+        request.memory,
+        axes={"frequencies": request.frequencies},
+        without=[] if request.references else of_hall,
+        is_random=request.trace.count is not None,
+    )
 
 
 def _of_single_levels(request: OpticalRequest, group: Comm) -> list[str]:
@@ -200,46 +243,63 @@ def _of_single_levels(request: OpticalRequest, group: Comm) -> list[str]:
 
 def solve(request: OpticalRequest, group: Comm) -> OpticalConductivity:
     request.memory(group.size)
-    if request.trace.count is None:
+    trace, frequencies = request.trace, request.frequencies
+    if trace.count is None:
         note_algorithm("optical conductivity", "dense")
-        each = group.on_root(_exactly, request, group.alone())
+        absorbed, hall = group.on_root(_exactly, request, group.alone())
     else:
         note_algorithm("optical conductivity", "random vectors", "multifrontal")
-        each = request.trace.by_vector(_with_random_vectors(request, group))
-    values, errors = request.trace.mean_and_error(each)
-    findings = _of_single_levels(request, group)
-    return OpticalConductivity(request.frequencies, values, errors, findings=findings)
+        absorbed, hall = _with_random_vectors(request, group)
+    for weight, reference in request.references:
+        hall += weight * static.hall_by_vector(reference, group)[0]
+    if not trace.system.lattice.is_torus:
+        hall[:] = complex(np.nan, np.nan)
+    real, real_errors = trace.mean_and_error(hall.real)
+    imag, imag_errors = trace.mean_and_error(hall.imag * np.sign(frequencies)[:, None])
+    return OpticalConductivity(
+        frequencies,
+        *trace.mean_and_error(absorbed.real),
+        xy=real + 1j * imag,
+        xy_errors=real_errors + 1j * imag_errors,
+        findings=_of_single_levels(request, group),
+    )
 
 
-def _integrals(
-    request: OpticalRequest,
-    lower: Callable[[Array], Array],
-    moments: Array,
-    upper: Callable[[Array], Array],
+def _sums(
+    request: OpticalRequest, lower: Window, weights: Array, upper: Window, basis: Array | None
 ) -> Array:
-    """As [frequency, column], where the trace at E and E′ is lower(E) moments[column] upper(E′)."""
-    found = []
-    for frequency in abs(request.frequencies):
-        energies, weights = request.quadrature(frequency)
-        kernel = (weights[:, None] * lower(energies)).T @ upper(energies + frequency)
-        found.append(np.tensordot(moments, kernel).real)
-    return 2 * np.pi**2 / request.trace.area * np.array(found)
+    """As [xx or xy, frequency, vector], from weights [xx or xy, vector, lower level, upper level].
+    With a basis, its rows stand in place of the upper levels."""
+
+    def total(terms: Terms, kind: int) -> Array:
+        left, right = lower.products(terms.lower), upper.products(terms.upper)
+        if kind == 0:  # whose terms are real, and so four times as fast
+            left, right = left.real.copy(), right.real.copy()
+        right = right if basis is None else right @ basis.T
+        return np.tensordot(weights[kind], left.T @ (terms.weights[:, None] * right))
+
+    kernels, frequencies = request.kernels, abs(request.frequencies)
+    found = np.zeros((2, len(frequencies), len(weights[0])), complex)
+    found[0] = [total(kernels.absorption(frequency), 0) for frequency in frequencies]
+    if request.references:
+        found[1] = [total(kernels.hall(frequency), 1) for frequency in frequencies]
+    for weight, reference in request.references:
+        found[1] -= weight * total(kernels.static_hall(reference.broadening), 1)
+    return 2 * np.pi / request.trace.area * found
 
 
 def _exactly(request: OpticalRequest, comm: Comm) -> Array:
-    levels, eta = Levels(request.trace.system, comm, with_hall=False), request.broadening
-
-    def peaks(energies: Array) -> Array:
-        factors = levels.factors(request.fermi_energy + energies + 1j * eta)
-        return np.asarray(eta / np.pi * abs(factors) ** 2)
-
-    return _integrals(request, peaks, levels.xx[None], peaks)
+    levels = Levels(request.trace.system, comm, with_hall=bool(request.references))
+    window = Window(levels.energies - request.fermi_energy, levels.shift - request.fermi_energy)
+    return _sums(request, window, levels.weights[:, None], window, None)
 
 
 def _with_random_vectors(request: OpticalRequest, group: Comm) -> Array:
-    trace = request.trace
-    basis = group.on_root(_upper_basis, request)
-    moments = np.zeros((trace.columns, len(request.powers), len(basis)), complex)
+    trace, axes = request.trace, 2 if request.references else 1
+    basis, batches = group.on_root(_upper_basis, request), trace.batches(_COLUMNS_AT_ONCE)
+    signs = (-1.0) ** request.powers
+    series = signs * _transformed(basis)
+    weights = np.zeros((axes, trace.columns, len(request.powers), len(basis)))
 
     def work(comm: Comm, numbers: Iterator[int]) -> None:
         matrices, z = Velocities(trace.system, comm), request.fermi_energy + 1j * request.reach
@@ -247,49 +307,58 @@ def _with_random_vectors(request: OpticalRequest, group: Comm) -> Array:
             matrices.at(z - request.offset, _SOLVE_TOLERANCE) as lower,
             matrices.at(z + request.offset, _SOLVE_TOLERANCE) as upper,
         ):
-            for first in (_COLUMNS_AT_ONCE * number for number in numbers):
-                some = range(trace.columns)[first : first + _COLUMNS_AT_ONCE]
-                moments[some] = _moments(request, lower, upper, trace.block(some), basis)
+            for some in (batches[number] for number in numbers):
+                moments = _moments(request, lower, upper, trace.block(some), series, axes)
+                on_grid = _transformed(signs * moments.conj()).conj().swapaxes(-1, -2)
+                weights[0, some] = on_grid[0].real
+                weights[1:, some] = -on_grid[1:].imag
 
-    share_out("optical conductivity", math.ceil(trace.columns / _COLUMNS_AT_ONCE), group, work)
-    return _integrals(
-        request,
-        lower=lambda energies: request.series(energies + request.offset).conj(),
-        moments=group.sum(moments),
-        upper=lambda energies: request.series(energies - request.offset) @ basis.conj().T,
-    )
+    share_out("optical conductivity", len(batches), group, work)
+    by_vector = trace.by_vector(np.moveaxis(group.sum(weights), 1, -1))
+    return _sums(request, request.grid(-1), np.moveaxis(by_vector, -1, 1), request.grid(1), basis)
+
+
+def _transformed(values: Array) -> Array:
+    """By Fourier along the last axis, whose middle is the origin."""
+    return np.asarray(fft.fftshift(fft.fft(fft.ifftshift(values, -1), norm="forward"), -1))
 
 
 def _upper_basis(request: OpticalRequest) -> Array:
-    """Orthonormal rows that span the series at all upper energies, and are far fewer than U's
-    powers."""
-    half_width = request.offset + _TAIL * request.temperature
-    count = math.ceil(10 * half_width / request.broadening) + 10
-    _, sizes, rows = linalg.svd(request.series(np.linspace(-half_width, half_width, count)), False)
-    return np.asarray(rows[sizes > _TOLERANCE * sizes[0]])
+    """Real orthonormal rows that span all functions of the upper level. They are far fewer than
+    the points of the grid."""
+    kernels, highest = request.kernels, 2 * request.offset
+    terms = [kernels.absorption(highest)]
+    if request.references:
+        terms += [kernels.hall(highest)]
+    terms += [kernels.static_hall(each.broadening) for _, each in request.references]
+    rows = request.grid(1).products(np.hstack([each.upper for each in terms]))
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    squares, basis = linalg.eigh((rows.conj().T @ rows).real)
+    return np.asarray(basis.T[squares > _TOLERANCE**2 * squares[-1]])
 
 
 def _moments(
-    request: OpticalRequest, lower: Green, upper: Green, vectors: Array, basis: Array
+    request: OpticalRequest, lower: Green, upper: Green, vectors: Array, series: Array, axes: int
 ) -> Array:
-    """(Uⁿ D r)† D B(U) r for each row B of the basis, as [column, power n, row]."""
+    """(Uⁿ D r)† D_x B(U) r for D along each axis and each series B, as [axis, column, B, n]."""
 
-    def transition(block: Array) -> Array:
+    def transition(block: Array, axis: int) -> Array:
         """D, by G₀ = G₁ + (z₁ − z₀) G₀ G₁."""
-        derivative = upper.derivative_times(block)
+        derivative = upper.derivative_times(block, axis)
         return np.asarray(derivative + 2 * request.offset * lower.times(derivative))
 
     size, columns = vectors.shape
-    filtered = np.zeros((columns, len(basis), size), complex)
+    filtered = np.zeros((columns, len(series), size), complex)
     for places, powers in _powers(request, upper, vectors):
         for target, of_column in zip(filtered, powers, strict=True):
-            linalg.blas.zgemm(1, of_column.T, basis[:, places].T, 1, target.T, overwrite_c=True)
-    for row in range(len(basis)):
-        filtered[:, row] = transition(filtered[:, row].T.copy()).T
-    moments = np.empty((columns, len(request.powers), len(basis)), complex)
-    for places, powers in _powers(request, lower, transition(vectors)):
-        for target, of_column, right in zip(moments, powers, filtered, strict=True):
-            target[places] = linalg.blas.zgemm(1, of_column.T, right.T, trans_a=2)
+            linalg.blas.zgemm(1, of_column.T, series[:, places].T, 1, target.T, overwrite_c=True)
+    for row in range(len(series)):
+        filtered[:, row] = transition(filtered[:, row].T.copy(), 0).T
+    moments = np.empty((axes, columns, len(series), len(request.powers)), complex)
+    for axis in range(axes):
+        for places, powers in _powers(request, lower, transition(vectors, axis)):
+            for target, of_column, right in zip(moments[axis], powers, filtered, strict=True):
+                target[:, places] = linalg.blas.zgemm(1, of_column.T, right.T, trans_a=2).T
     return moments
 
 

@@ -28,6 +28,7 @@ _COLUMNS_AT_ONCE = 8
 _SOLVE_TOLERANCE = 1e-8
 _QUADRATURE_TOLERANCE, _EXACT_TOLERANCE = 1e-4, 1e-13
 _NODES_AT_ONCE = 256
+_POWER_STEPS = 5
 
 
 class Conductivity(Result):
@@ -64,25 +65,23 @@ class Conductivity(Result):
 @dataclass(frozen=True, eq=False)
 class ConductivityRequest:
     """energies: the distinct Fermi energies, in ascending order.
-    anchors: the complex energies at which determinants give the Fermi sea's part of σ_xy. There is
-        one for each Fermi energy, or else a `path` from each to a single one. With time reversal
-        that part vanishes, and there are none.
+    path: from them to a point at which determinants give the Fermi sea's part of σ_xy. It is needed
+        only if one of them lies too near a level for that.
     """
 
     trace: Trace
     fermi_energies: Array
     broadening: float
     energies: Array
-    anchors: Array
     path: Contour | None = None
 
     @property
     def nodes(self) -> Array:
-        """At which the traces are needed."""
+        """At which the traces may be needed."""
         return self.path.nodes if self.path else self.energies + 1j * self.broadening
 
     def memory(self, ranks: int) -> float:
-        nodes, determinants = len(self.nodes), 4 * len(self.anchors)
+        nodes, determinants = len(self.nodes), 4 * (1 if self.path else len(self.energies))
         return self.trace.checked_memory(
             min(ranks, max(nodes, determinants)),
             vectors=14 * _COLUMNS_AT_ONCE,
@@ -113,7 +112,7 @@ def conductivity(
     >>> tf.conductivity(cone, [0.0], 0.001, vectors=None).xy.round(1)
     array([-0.5])
     """
-    request = conductivity_request(model.system, fermi_energies, broadening, vectors)
+    request = conductivity_request(trace_for(model.system, vectors), fermi_energies, broadening)
     return Calculation(
         partial(solve, request),
         request.memory,
@@ -123,83 +122,89 @@ def conductivity(
     )
 
 
-def conductivity_request(
-    system: System, fermi_energies: Any, broadening: Any, vectors: Any
-) -> ConductivityRequest:
-    trace = trace_for(system, vectors)
-    fermi_energies = check.reals("fermi_energies", fermi_energies)
+def conductivity_request(trace: Trace, fermi_energies: Any, broadening: Any) -> ConductivityRequest:
+    system, fermi_energies = trace.system, check.reals("fermi_energies", fermi_energies)
     energies, eta = np.unique(fermi_energies), checked_width("broadening", broadening)
-    if system.keeps_time_reversal or not system.lattice.is_torus:
-        return ConductivityRequest(trace, fermi_energies, eta, energies, np.empty(0))
-    top = streda.smallest_broadening(system)
-    if eta >= top:
-        return ConductivityRequest(trace, fermi_energies, eta, energies, energies + 1j * eta)
+    top = streda.least_distance(system)
+    if eta >= top or not has_hall_effect(system):
+        return ConductivityRequest(trace, fermi_energies, eta, energies)
     # Near single levels the integrand is far larger than its integral.
     in_spacings = min(eta * min(system.lattice.size) / 3.5, 1)
     tolerance = 0 if trace.count is None else _QUADRATURE_TOLERANCE * in_spacings
     path = contour(energies, eta, top, max(tolerance, _EXACT_TOLERANCE))
-    return ConductivityRequest(trace, fermi_energies, eta, energies, energies[-1:] + 1j * top, path)
+    return ConductivityRequest(trace, fermi_energies, eta, energies, path)
+
+
+def has_hall_effect(system: System) -> bool:
+    return system.lattice.is_torus and not system.keeps_time_reversal
 
 
 def solve(request: ConductivityRequest, group: Comm) -> Conductivity:
     request.memory(group.size)
-    trace, energies, eta = request.trace, request.energies, request.broadening
-    is_torus = trace.system.lattice.is_torus
-    systems = streda.hall_systems(trace.system) if is_torus else [trace.system]
-    traces = own = np.mean([_traces(request, system, group) for system in systems], axis=0)
-    if len(systems) > 1:
-        # Their regulator would spoil the weak antilocalization that a weak field leaves in σ_xx.
-        own = _traces(replace(request, path=None), trace.system, group)
-    spread, weight = own[: len(energies), 2:].transpose(1, 0, 2)
-    xx, xx_errors = trace.mean_and_error(2 * eta**2 * spread.real / trace.area)
-    hall = 1j * eta * traces[: len(energies), 1]
-    if request.path:
-        hall += request.path.integrals(traces[:, 0])
-    xy, xy_errors = trace.mean_and_error(hall.real / trace.area)
-    if not is_torus:
+    trace, energies = request.trace, request.energies
+    hall, traces = hall_by_vector(request, group)
+    if traces is None:
+        traces = _traces(replace(request, path=None), trace.system, group)
+    spread, weight = traces[: len(energies), 2:].real.transpose(1, 0, 2)
+    xx, xx_errors = trace.mean_and_error(2 * request.broadening**2 * spread / trace.area)
+    xy, xy_errors = trace.mean_and_error(hall)
+    if not trace.system.lattice.is_torus:
         xy[:] = xy_errors[:] = np.nan
-    if len(request.anchors):
-        xy += np.mean(
-            [streda.fermi_sea(system, request.anchors, group) for system in systems], axis=0
-        )
-    findings = _of_single_levels(request, spread.real.sum(axis=1) / weight.real.sum(axis=1))
+    findings = _of_single_levels(request, spread.sum(axis=1) / weight.sum(axis=1))
     places = np.searchsorted(energies, request.fermi_energies)
     found = (values[places] for values in (xy, xx, xy_errors, xx_errors))
     return Conductivity(request.fermi_energies, *found, findings=findings)
 
 
+def hall_by_vector(request: ConductivityRequest, group: Comm) -> tuple[Array, Array | None]:
+    """σ_xy as [energy, vector], and the traces if they also serve σ_xx. A regulator that is added
+    with both signs would spoil the weak antilocalization that a weak field leaves there."""
+    trace, count, eta = request.trace, len(request.energies), request.broadening
+    if not has_hall_effect(trace.system):
+        return np.zeros((count, trace.count or 1)), None
+    found = []
+    for system in streda.hall_systems(trace.system):
+        traces = _traces(request, system, group)
+        hall, anchors = 1j * eta * traces[:count, 1], request.nodes[:count]
+        if request.path and len(traces) > count:
+            hall += request.path.integrals(traces[:, 0])
+            anchors = request.energies[-1:] + 1j * streda.least_distance(system)
+        found.append(hall.real / trace.area + streda.fermi_sea(system, anchors, group)[:, None])
+    return np.mean(found, axis=0), traces if len(found) == 1 else None
+
+
 def _traces(request: ConductivityRequest, system: System, group: Comm) -> Array:
-    """As [node, kind, vector]."""
+    """As [node, kind, vector]. If all Fermi energies lie deep in gaps, they are the only nodes."""
     if request.trace.count is None:
         note_algorithm("conductivity", "dense")
         return np.asarray(group.on_root(_exact_traces, request, system, group.alone())[..., None])
     note_algorithm("conductivity", "random vectors", "multifrontal")
-    return request.trace.by_vector(_random_traces(request, system, group))
+    trace, nodes, count = request.trace, request.nodes, len(request.energies)
+    traces, distances = np.zeros((len(nodes), 4, trace.columns), complex), np.zeros(count)
+
+    def work(first: int, comm: Comm, numbers: Iterator[int]) -> None:
+        matrices = Velocities(system, comm)
+        for number in (first + n for n in numbers):
+            with matrices.at(nodes[number], _SOLVE_TOLERANCE) as green:
+                for some in trace.batches(_COLUMNS_AT_ONCE):
+                    estimates = _estimates(
+                        green, trace.block(some), number < count, bool(request.path)
+                    )
+                    traces[number, :, some.start : some.stop] = estimates
+                if request.path and number < count:
+                    distances[number] = _distance_from_levels(green, trace.block(range(1)))
+
+    share_out("conductivity", count, group, partial(work, 0))
+    if not request.path or group.sum(distances).min() > streda.least_distance(system):
+        return trace.by_vector(group.sum(traces[:count]))
+    share_out("conductivity", len(nodes) - count, group, partial(work, count))
+    return trace.by_vector(group.sum(traces))
 
 
 def _exact_traces(request: ConductivityRequest, system: System, comm: Comm) -> Array:
     levels, nodes = Levels(system, comm, with_hall=True), request.nodes
     parts = np.array_split(nodes, math.ceil(len(nodes) / _NODES_AT_ONCE))
     return np.concatenate([levels.traces(part) for part in parts])
-
-
-def _random_traces(request: ConductivityRequest, system: System, group: Comm) -> Array:
-    """As [node, kind, column]."""
-    trace, nodes = request.trace, request.nodes
-    traces = np.zeros((len(nodes), 4, trace.columns), complex)
-
-    def work(comm: Comm, numbers: Iterator[int]) -> None:
-        matrices = Velocities(system, comm)
-        for number in numbers:
-            with matrices.at(nodes[number], _SOLVE_TOLERANCE) as green:
-                for first in range(0, trace.columns, _COLUMNS_AT_ONCE):
-                    some = range(trace.columns)[first : first + _COLUMNS_AT_ONCE]
-                    traces[number, :, some.start : some.stop] = _estimates(
-                        green, trace.block(some), number < len(request.energies), bool(request.path)
-                    )
-
-    share_out("conductivity", len(nodes), group, work)
-    return np.asarray(group.sum(traces))
 
 
 def _estimates(green: Green, vectors: Array, is_at_fermi_energy: bool, is_on_path: bool) -> Array:
@@ -214,6 +219,13 @@ def _estimates(green: Green, vectors: Array, is_at_fermi_energy: bool, is_on_pat
         derivative, field = green.derivative(right, solved[0], axis=0), green.field(right)
         found[2:] = dots(derivative, derivative), dots(field, field)
     return found
+
+
+def _distance_from_levels(green: Green, vector: Array) -> float:
+    """1/‖G‖, by the power method."""
+    for _ in range(_POWER_STEPS):
+        vector = green.times(vector / np.linalg.norm(vector))
+    return float(1 / np.linalg.norm(vector))
 
 
 def _of_single_levels(request: ConductivityRequest, squares: Array) -> list[str]:

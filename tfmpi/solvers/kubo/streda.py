@@ -2,7 +2,8 @@
 
 At a broadening η, the number of levels below E is −Im ln det((E + iη)P − H)/π, plus a constant. So
 two determinants give the derivative, with one flux quantum more and with one less. That is accurate
-once η hides the shifts of the levels, or in a gap.
+if G fades well within the lattice, which it does once E + iη lies far enough from all levels.
+
 Once it is gapped, the doubler adds half a quantum with the sign of the regulator, which is taken
 off. A net flux gaps it by Landau levels. Holes or a weak field leave its Berry curvature on a few
 momenta, and a uniform regulator has to spread that. Where no wall fixes the sign of what is added
@@ -24,9 +25,10 @@ from tfmpi.model.system import System
 from tfmpi.parallel.comm import Comm
 from tfmpi.solvers.green.inverse import share_out
 
-_HEIGHT = 3  # of the broadening, in units of the first Landau level
+_DISTANCE = 3  # in units of the first Landau level of one flux quantum
 _SPREADING = 8  # the uniform regulator times the width of the lattice
 _FEW_QUANTA = 2.5
+_NARROW = 0.04  # one sign of the added regulator shifts σ_xy by about 0.03 η/v
 
 
 def hall_systems(system: System) -> list[System]:
@@ -43,11 +45,10 @@ def hall_systems(system: System) -> list[System]:
     return _with_more_regulator(system, float(lacking))
 
 
-def smallest_broadening(system: System) -> float:
-    """At which a difference of one flux quantum is as good as a derivative."""
-    field = 2 * math.pi * (net_quanta(system) + 1)
-    area, speed = math.prod(system.lattice.size), float(system.cone_speeds.max())
-    return _HEIGHT * speed * math.sqrt(2 * field / area)
+def least_distance(system: System) -> float:
+    """From the levels, at which a difference of one flux quantum is as good as a derivative."""
+    field = 2 * math.pi / math.prod(system.lattice.size)
+    return _DISTANCE * float(system.cone_speeds.max()) * math.sqrt(2 * field)
 
 
 def fermi_sea(system: System, energies: Array, group: Comm) -> Array:
@@ -59,6 +60,8 @@ def fermi_sea(system: System, energies: Array, group: Comm) -> Array:
         systems = [system.with_regulator(held)]  # which the added flux must not change
     elif system.is_tangent and net_quanta(system) < 0.5:
         systems = _with_more_regulator(system, 2 * quantum * system.regulator.gain)
+        if energies.imag.max() < _NARROW * system.cone_speeds.min():
+            systems, of_doubler = systems[:1], system.regulator.sign * len(system.cones) / 2
     systems = [_with_more_flux(each, n * quantum) for each in systems for n in (1, -1)]
     phases = np.zeros((len(systems), len(energies)))
 

@@ -45,6 +45,10 @@ class Trace:
     def columns(self) -> int:
         return (self.count or 0) * self.system.spinor.size
 
+    def batches(self, size: int) -> list[range]:
+        """Of the columns."""
+        return [range(self.columns)[first : first + size] for first in range(0, self.columns, size)]
+
     def block(self, columns: range) -> Array:
         """As [component of the field, column]."""
         system, (nx, ny), size = self.system, self.system.lattice.size, self.system.spinor.size

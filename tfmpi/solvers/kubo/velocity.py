@@ -79,10 +79,10 @@ class Green:
         matrices = self._matrices
         return np.asarray(matrices.phi @ self.solve(matrices.phi_dagger @ vectors, adjoint))
 
-    def derivative_times(self, vectors: Array) -> Array:
-        """G X G r."""
-        right = self.side(vectors, axes=1)
-        return self.derivative(right, self.solve(right.sources[0]), axis=0)
+    def derivative_times(self, vectors: Array, axis: int) -> Array:
+        """G X G r or G Y G r."""
+        right = self.side(vectors, axes=axis + 1)
+        return self.derivative(right, self.solve(right.sources[axis]), axis)
 
     def side(self, vectors: Array, adjoint: bool = False, axes: int = 2) -> Side:
         """To the right of a product, or with `adjoint` to its left."""
