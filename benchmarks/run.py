@@ -3,8 +3,8 @@ The group `scaling` also redraws that page's figure.
 
     ./with-env python benchmarks/run.py [GROUP...]
 
-All groups take 50 minutes on two idle cores. Results that disagree stop the run. The peers are compared
-with if KWANT_PYTHON, PYBINDING_PYTHON and PARDISO_PYTHON name a Python that has them.
+All groups take 50 minutes on two idle cores. Results that disagree stop the run. The peers are
+compared with if KWANT_PYTHON, PYBINDING_PYTHON and PARDISO_PYTHON name a Python that has them.
 """
 
 import functools
