@@ -110,6 +110,12 @@ FORMS = {
         "X scan of the gate\nstep = 2e-9 m\n"
         + pd.DataFrame(V).to_csv(sep=" ", header=False, index=False)
     ),
+    "a title as wide as the heading": text(
+        "The map of the gate\n" + pd.DataFrame(V.T).add_prefix("x=").to_csv(sep=" ", index=False)
+    ),
+    "a title with a number, and a corner": text(
+        "This was saved at 4 K\n" + NAMED.T.to_pandas().to_csv(sep=" ", index_label="y\\x")
+    ),
     "titles and units": text(
         "Saved at 4 K\ny\t\tx\t\tV\nnm\tnm\tmeV\n"
         + COLUMNS[["y", "x", "V"]].to_csv(sep="\t", header=False, index=False)
@@ -184,6 +190,11 @@ def test_the_format_is_told_by_the_content(form):
         (lambda stream: np.savez(stream, V=V, W=V), "ambiguous"),
         (lambda stream: stream.write(gzip.compress(b"1 2 3" * 99)[:-9]), "damaged"),
         (lambda stream: stream.write(b"CDF\1 and no more"), "damaged"),
+        (lambda stream: np.save(stream, V) or stream.truncate(200), "damaged"),
+        (lambda stream: np.save(stream, V.astype(str)), "Save numbers"),
+        (hdf5(V.astype("S")), "Save numbers"),
+        (text(""), "no numbers"),
+        (text("0.5|" * 50_000), "separator"),
         (lambda stream: stream.write(b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR"), "no format"),
     ],
 )

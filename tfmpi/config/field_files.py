@@ -1,15 +1,16 @@
 """The files that an input names: fields, and states that an earlier run has stored."""
 
+import functools
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tfmpi._types import Array
+from tfmpi.config.schema import File
 from tfmpi.errors import InputError, suggestion
 from tfmpi.model.site_arrays import Rounded, as_numpy, axis_of, wrong_shape
 from tfmpi.results import format as file_format
@@ -19,92 +20,66 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-@dataclass(frozen=True)
-class Source:
-    """Where an array stands. `select` holds pairs of a dimension's name and a value."""
-
-    file: str
-    dataset: str | None = None
-    transpose: bool = False
-    select: tuple[tuple[str, Any], ...] = ()
-    separator: str | None = None
-    flip: str = ""  # the axes that the file has in descending order
-
-    @property
-    def label(self) -> str:
-        name = f"{self.file}:{self.dataset}" if self.dataset else self.file
-        if self.transpose:
-            name += " transposed"
-        if self.flip:
-            name += f" flipped in {self.flip}"
-        return name + (f" at {json.dumps(dict(self.select))}" if self.select else "")
-
-
 class FieldFiles:
     """Paths are relative to the input's own folder. Each array is read once."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self._arrays: dict[tuple[Source, tuple[int, ...]], Rounded] = {}
-        self._are_results: dict[str, bool] = {}
+        self._arrays: dict[tuple[str, tuple[int, ...]], Rounded] = {}
+        self._is_result = functools.cache(file_format.is_result)  # or every task would open it
 
-    def read(self, key: str, source: Source, shape: tuple[int, ...], sample: int) -> Rounded:
+    def read(self, key: str, source: File, shape: tuple[int, ...], sample: int) -> Rounded:
         """From a result with several samples, the task's own `sample` is taken by default."""
         if not isinstance(source.file, str) or not isinstance(source.dataset, str | None):
             problem = "give the names of the file and its dataset in quotes."
             raise InputError(problem, key, source.file)
-        if (source, shape) in self._arrays and (not sample or not self._is_result(source)):
-            return self._arrays[source, shape]
-        path = self._path(source)
         try:
-            array, error = self._read(source, shape, sample)
-            values = _checked(_oriented(array, source.transpose, len(shape)), shape)
-            values = np.flip(values, tuple(map("xy".index, source.flip)))
+            path, place = self.folder / Path(source.file).expanduser(), (_label(source), shape)
+            if sample and self._is_result(path):
+                return self._read(path, source, shape, sample)
+            if place not in self._arrays:
+                self._arrays[place] = self._read(path, source, shape, 0)
+            return self._arrays[place]
         except OSError as fault:
             problem = f"cannot read {path}: {fault.strerror or fault}."
             raise InputError(problem, key, source.file) from None
         except (ValueError, RuntimeError) as fault:
             raise InputError(str(fault), key, source.file) from None
-        values.flags.writeable = False
-        if not sample or not self._is_result(source):
-            self._arrays[source, shape] = Rounded(values, error)
-        return Rounded(values, error)
 
     def digests(self) -> dict[str, str]:
         """Of the numbers, so that saving them in another way is no change of physics."""
         found = {}
-        for (source, _), array in self._arrays.items():
+        for (label, _), array in self._arrays.items():
             digest = hashlib.sha256()
             for line in array.values:
                 digest.update((line + 0j).astype(complex).tobytes())
-            found[source.label] = digest.hexdigest()[:16]
+            found[label] = digest.hexdigest()[:16]
         return found
 
-    def _path(self, source: Source) -> Path:
-        return self.folder / Path(source.file).expanduser()
-
-    def _is_result(self, source: Source) -> bool:
-        if source.file not in self._are_results:  # or every task would open the file
-            self._are_results[source.file] = file_format.is_result(self._path(source))
-        return self._are_results[source.file]
-
-    def _read(
-        self, source: Source, shape: tuple[int, ...], sample: int
-    ) -> tuple["xr.DataArray", float]:
+    def _read(self, path: Path, source: File, shape: tuple[int, ...], sample: int) -> Rounded:
         from tfmpi.config.file_formats import read_array  # its libraries are slow to import
 
-        select = dict(source.select)
-        if self._is_result(source):
-            return _stored(self._path(source), source.dataset, select, len(shape), sample), 0.0
-        array, error = read_array(
-            self._path(source),
-            source.dataset,
-            shape,
-            source.separator,
-            follows_meshgrid=not source.transpose,
-        )
-        labels = {str(dim): array[dim].values for dim in array.dims}
-        return array.isel(_indices(labels, select), drop=True), error
+        name, select = source.dataset, source.select or {}
+        if self._is_result(path):
+            array, error = _stored(path, name, select, len(shape), sample), 0.0
+        else:
+            array, error = read_array(path, name, shape, source.separator, not source.transpose)
+            labels = {str(dim): array[dim].values for dim in array.dims}
+            array = array.isel(_indices(labels, select), drop=True)
+        values = _on_lattice(array, source.transpose, shape)
+        values = np.flip(values, tuple(map("xy".index, source.flip or "")))
+        values.flags.writeable = False
+        return Rounded(values, error)
+
+
+def _label(source: File) -> str:
+    """Under which a result records the digest."""
+    name = f"{source.file}:{source.dataset}" if source.dataset else source.file
+    if source.transpose:
+        name += " transposed"
+    if source.flip:
+        name += f" flipped in {source.flip}"
+    return name + (f" at {json.dumps(source.select)}" if source.select else "")
 
 
 def _indices(labels: Mapping[str, Array], select: Mapping[str, Any]) -> dict[str, int]:
@@ -158,16 +133,12 @@ def _stored(
     return array
 
 
-def _oriented(array: "xr.DataArray", transpose: bool, dimensions: int) -> Array:
-    axes, values = [axis_of(dim) for dim in array.dims], as_numpy(array, dimensions)
-    if not (transpose and any(axes)):
-        return values.swapaxes(0, 1) if transpose and values.ndim > 1 else values
-    if axes[0] != "y" and axes[-1] != "x":
+def _on_lattice(array: "xr.DataArray", transpose: bool, shape: tuple[int, ...]) -> Array:
+    axes, values = [axis_of(dim) for dim in array.dims], as_numpy(array, len(shape))
+    if transpose and any(axes) and axes[0] != "y" and axes[-1] != "x":
         raise ValueError("its axes are named x and y, and are followed. Leave transpose out.")
-    return values
-
-
-def _checked(values: Array, shape: tuple[int, ...]) -> Array:
+    if transpose and not any(axes) and values.ndim > 1:
+        values = values.swapaxes(0, 1)
     swapped = values.shape[:2][::-1] + values.shape[2:]
     if values.shape != shape and swapped == shape:
         raise ValueError(

@@ -12,7 +12,7 @@ import numpy as np
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.config import schema
-from tfmpi.config.field_files import FieldFiles, Source
+from tfmpi.config.field_files import FieldFiles
 from tfmpi.errors import (
     InputError,
     LatticeTooFine,
@@ -183,25 +183,14 @@ class Scope:
             )
 
     def file(self, key: str, table: schema.File, shape: tuple[int, ...]) -> Rounded:
-        select = tuple(
-            (name, self.label(f"{key}.select.{name}", given))
-            for name, given in (table.select or {}).items()
-        )
-        source = Source(
-            self.word(table.file),
-            self.word(table.dataset),
-            transpose=table.transpose,
-            select=select,
-            separator=table.separator,
-            flip=table.flip or "",
-        )
+        select = {n: self.label(f"{key}.select.{n}", v) for n, v in (table.select or {}).items()}
+        names = {"file": self.word(table.file), "dataset": self.word(table.dataset)}
+        source = table.model_copy(update=names | {"select": select})
         found = self._files.read(f"{key}.file", source, shape, self._sample)
         scale = check.real(f"{key}.scale", self.number(f"{key}.scale", table.scale))
-        return (
-            found
-            if scale == 1
-            else Rounded(np.float64(scale) * found.values, abs(scale) * found.error)
-        )
+        if scale == 1:
+            return found
+        return Rounded(np.float64(scale) * found.values, abs(scale) * found.error)
 
     def label(self, key: str, given: Any) -> Any:
         """A value along a dimension of a result, which is a name or a number."""

@@ -1,10 +1,8 @@
 """A field saved as text: a table with one row for each x, or columns of x, y and a value."""
 
 import csv
-import io
 import itertools
 import re
-from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -14,44 +12,44 @@ from tfmpi._types import Array
 from tfmpi.errors import suggestion
 from tfmpi.model.site_arrays import axis_of, refuse_uneven
 
-_COMMENT = re.compile(r"(#(?!N/A|[A-Z/0]+[!?])|(?<!\d)%).*")  # but not a spreadsheet's #DIV/0!
+# A comment, but not a spreadsheet's #DIV/0!; or its line sep=;
+_COMMENT = re.compile(r"(#(?!N/A|[A-Z/0]+[!?])|(?<!\d)%|^(?i:sep=)).*")
 # Fortran's 1D-3, its 1.0-119 where the exponent has three digits, and Mathematica's 1*^-3.
-_EXPONENT = (
-    r"(?<=[\d.])(?:[dDqQ]|\*\^)(?=[-+]?\d+$)|(?<=\.\d)(?=[-+]\d{3}$)|(?<=\d\d)(?=[-+]\d{3}$)"
-)
-_NUMBER = r"(?i)[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf|infinity)"
+_EXPONENT = r"(?<=[\d.])(?:[dDqQ]|\*\^)(?=[-+]?\d+$)|(?<=[\d.]\d)(?=[-+]\d{3}$)"
+_NUMBER = re.compile(r"(?i)[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf|infinity)")
 _LIKE_A_NUMBER = re.compile(r"(?i)[-+]?([.,]?\d[-+\d.,edq*^]*|nan|inf|infinity)")
 _DECIMAL_COMMA = re.compile(r'(?i)"?[-+]?\d+(,\d+)?(e[-+]?\d+)?"?')
 _MAY_HAVE_THOUSANDS = r"[+-]?[1-9]\d{0,2},\d{3}"
 _COARSEST_DIGIT = -4  # 0.1 in a file means 0.1000, and not something between 0.05 and 0.15
 
+_are_numbers = np.vectorize(lambda cell: bool(_NUMBER.fullmatch(cell)), [bool])
+
 
 def read_table(
-    text: str, size: tuple[int, ...], column: str | None, separator: str | None = None
+    content: str, size: tuple[int, ...], column: str | None, separator: str | None = None
 ) -> tuple[xr.DataArray, float]:
     """The values, and the error that their rounding can have left in their sum.
 
     The lattice's `size` tells a heading or an index from the values. `column` picks one of several.
     """
-    lines = text.replace("−", "-").split("\n")
-    rows = {number: _COMMENT.sub("", line).strip(" \f\x1a") for number, line in enumerate(lines, 1)}
-    rows = {n: r for n, r in rows.items() if r.strip(",; \t") and not r.lower().startswith("sep=")}
-    separator = separator or _separator_of(list(rows.values()), size)
-    if separator == "\t":  # several in a row only align the columns
-        rows = {number: re.sub("\t+", "\t", row.strip()) for number, row in rows.items()}
-    elif separator == " ":
-        rows = {number: " ".join(row.split()) for number, row in rows.items()}
-    body = _without_titles(rows, separator)
-    if not body:
+    lines = content.replace("−", "-").split("\n")
+    bare = {number: _COMMENT.sub("", line).strip(" \f\x1a") for number, line in enumerate(lines, 1)}
+    bare = {number: line for number, line in bare.items() if line.strip(",; \t")}
+    separator = separator or _separator_of(list(bare.values()), size)
+    rows = [_cells(line, separator) for line in bare.values()]
+    titles = list(itertools.takewhile(lambda row: _is_title(row, rows[-1]), rows))
+    if not (line_numbers := list(bare)[len(titles) :]):
         raise ValueError("this holds no numbers. Save one row for each x.")
-    cells = _cells(body, separator)
-    above = [_names_in(line, separator, cells.shape[1]) for line in lines[: min(body) - 1]]
-    names = next((names for names in above[::-1] if {"x", "y"} <= {*map(axis_of, names)}), [])
-    # The heading of a grid is no comment, and may leave out the index.
-    titles = [_split(rows[number], separator) for number in rows.keys() - body.keys()]
-    heading = next((title for title in titles if cells.shape[1] - len(title) in (0, 1)), [])
-    table = _arranged(cells, size, column, names, heading)
-    return table.copy(data=table.values.astype(float)), _rounding_error(table.values)
+    text = _in_python_notation(rows[len(titles) :], separator)
+    is_number = _are_numbers(text)
+    table = None if column else _from_grid(text, is_number, size, titles)
+    if table is None:
+        names = _column_names(lines[: line_numbers[0] - 1], separator, text.shape[1])
+        table = _from_columns(text, is_number, size, names, column)
+    if table is None:
+        _refuse_other_than_numbers(text, is_number, line_numbers)
+        table = xr.DataArray(text)
+    return table.astype(float), _rounding_error(table.values)
 
 
 def _separator_of(rows: list[str], size: tuple[int, ...]) -> str:
@@ -67,187 +65,147 @@ def _separator_of(rows: list[str], size: tuple[int, ...]) -> str:
     return "," if "," in last and not (is_spaced or is_one_column) else " "
 
 
-def _split(line: str, separator: str) -> list[str]:
-    """The cells that are not empty."""
-    line = " ".join(line.split()) if separator == " " else line
-    parts = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    return [cell for part in parts if (cell := part.strip())]
+def _cells(line: str, separator: str) -> list[str]:
+    if separator.isspace():  # several in a row only align the columns
+        line = re.sub(r"\s+" if separator == " " else "\t+", separator, line.strip())
+    reader = csv.reader([line.rstrip(separator + " ")], delimiter=separator, skipinitialspace=True)
+    try:
+        return [cell.strip() for cell in next(reader)]
+    except csv.Error as error:
+        raise ValueError(f"a line does not split into cells ({error}). Give separator.") from None
 
 
-def _without_titles(rows: dict[int, str], separator: str) -> dict[int, str]:
-    """From the first row that has about as many numbers as the last."""
-
-    def numbers_in(row: str) -> int:
-        return sum(bool(_LIKE_A_NUMBER.fullmatch(cell)) for cell in _split(row, separator))
-
-    def is_title(item: tuple[int, str]) -> bool:
-        count, cells = numbers_in(item[1]), len(_split(item[1], separator))
-        return count == 0 or count < min(cells, numbers_in(rows[max(rows)]) - 1)
-
-    return dict(itertools.dropwhile(is_title, rows.items()))
+def _is_title(row: list[str], last: list[str]) -> bool:
+    """Unless it has only numbers, or about as many as the last row."""
+    count, due = (len(list(filter(_LIKE_A_NUMBER.fullmatch, cells))) for cells in (row, last))
+    return count == 0 or count < min(len(row) - row.count(""), due - 1)
 
 
-def _cells(rows: dict[int, str], separator: str) -> pd.DataFrame:
-    """As text in Python's notation, indexed by the number of the line."""
-    width = max(row.count(separator) for row in rows.values()) + 1
-    cells = pd.read_csv(
-        io.StringIO("\n".join(rows.values())),
-        sep=separator,
-        names=range(width),
-        dtype=object,
-        na_filter=False,
-        skipinitialspace=True,
-    ).set_axis(list(rows))
-    cells = cells.loc[:, : np.flatnonzero((cells != "").any())[-1]]
-    flat = pd.Series(cells.to_numpy().ravel(), dtype=object).str.strip()
-    has_comma = flat.str.contains(r"\d,\d")
-    if separator != "," and has_comma.any():
-        if (has_point := flat.str.contains(r"\d\.\d")).any():
+def _in_python_notation(rows: list[list[str]], separator: str) -> Array:
+    """The cells as text. Short rows are filled up with empty ones."""
+    cells = pd.Series(
+        np.ravel(pd.DataFrame(rows, dtype=object).to_numpy(na_value="")), dtype=object
+    )
+    if separator != "," and (has_comma := cells.str.contains(r"\d,\d")).any():
+        if (has_point := cells.str.contains(r"\d\.\d")).any():
             raise ValueError(
-                f'"{flat[has_point].iloc[0]:.40}" is ambiguous in a file with decimal commas. '
+                f'"{cells[has_point].iloc[0]:.40}" is ambiguous in a file with decimal commas. '
                 "Use one kind of mark."
             )
-        if separator != ";" and flat[has_comma].str.fullmatch(_MAY_HAVE_THOUSANDS).all():
+        if separator != ";" and cells[has_comma].str.fullmatch(_MAY_HAVE_THOUSANDS).all():
             raise ValueError(
                 "this is ambiguous: 1,234 may be a decimal or thousands. Use decimal points."
             )
-        flat = flat.str.replace(",", ".", regex=False)
-    flat = flat.str.replace(_EXPONENT, "e", regex=True)
-    return pd.DataFrame(flat.to_numpy().reshape(cells.shape), cells.index, dtype=object)
+        cells = cells.str.replace(",", ".", regex=False)
+    text = np.reshape(cells.str.replace(_EXPONENT, "e", regex=True).to_numpy(), (len(rows), -1))
+    return text[:, : np.flatnonzero((text != "").any(axis=0))[-1] + 1]
 
 
-def _arranged(
-    cells: pd.DataFrame,
-    size: tuple[int, ...],
-    column: str | None,
-    names: list[str],
-    heading: list[str],
-) -> xr.DataArray:
-    """The cells that hold values. `names` are those of columns of x and y, if a line gives any."""
-    text = cells.to_numpy(copy=True)
-    if len(text) > 1 and text[0, -1] == "" and text[1, -1] != "":  # a heading skips the index
-        text[0] = np.roll(text[0], 1)
-    is_number = pd.Series(text.ravel()).str.fullmatch(_NUMBER).to_numpy(bool).reshape(text.shape)
-    layouts = [] if column else list(_grids(text, is_number, size, heading))
-    if fitting := [table for table in layouts if table.shape == size] or layouts:
-        return fitting[0]
-    names = [""] * (text.shape[1] - len(names)) + names
-    is_kept = is_number.any(axis=0) | (not any(names))  # columns of remarks may stand beside
-    if is_number[:, is_kept].all() and is_kept.sum() >= 3:
-        table = _from_columns(text[:, is_kept], [*itertools.compress(names, is_kept)], size, column)
-        if table is not None:
-            return table
-    if not is_number.all():
-        # A heading, or a first column with no numbers at all, may be labels and is not to blame.
-        is_faulty = ~is_number
-        is_faulty[0] &= not is_faulty[1:].any()
-        is_faulty[:, 0] &= is_number[1:, 0].any() or not is_faulty[:, 1:].any()
-        row, place = np.argwhere(is_faulty)[0]
-        cell = text[row, place]
-        what = f'"{cell:.40}" is not a number' if cell else "a cell is empty"
-        raise ValueError(f"line {cells.index[row]}: {what}. Give a number in every cell.")
-    return xr.DataArray(text)
-
-
-def _names_in(line: str, separator: str, count: int) -> list[str]:
-    """Of so many columns, from a line such as "% x (m)  y (m)  gate potential (V)". The first
-    column may lack one, as an index does. Empty if the line has another number of names."""
-    line = line.lstrip("#% \t")
-    words = re.findall(r"[^\s,;\"]+", re.sub(r"\(.*?\)|\[.*?\]", " ", line))
-    shortened = [*words[:2], "value"] if count == 3 and len(words) > 3 else words
-    choices = (
-        _split(line, separator),
-        re.split(r"\t+|  +", line.replace('"', "").strip()),
-        shortened,
-    )
-    for length in (count, count - 1):
-        for names in choices:
-            if len(names) == length:
-                return names
-    return []
-
-
-def _grids(
-    text: Array, is_number: Array, size: tuple[int, ...], heading: list[str]
-) -> Iterator[xr.DataArray]:
-    """The parts without a heading or an index, if there is one, that have the lattice's sizes."""
-    if heading and len(text) in size:
-        text = np.vstack([np.array([""] * (text.shape[1] - len(heading)) + heading, object), text])
-        is_number = np.vstack([np.zeros(text.shape[1], bool), is_number])
-    for top, left in itertools.product((0, 1), repeat=2):
-        values = text[top:, left:]
-        if sorted(values.shape) != sorted(size) or not is_number[top:, left:].all():
+def _from_grid(
+    text: Array, is_number: Array, size: tuple[int, ...], titles: list[list[str]]
+) -> xr.DataArray | None:
+    """The last rows and columns, if all that they leave over is a heading and an index."""
+    titles = [row for row in titles if not _are_numbers(row).any()]
+    for shape in (size, size[::-1]) if len(size) == 2 else ():
+        top, left = np.subtract(text.shape, shape)
+        if not ({top, left} <= {0, 1} and is_number[top:, left:].all()):
             continue
-        has_corner = bool(top and left and not is_number[0, 0])
-        edges = [
-            (text[top:, 0], is_number[top:, 0]) if left else None,
-            (text[0, left:], is_number[0, left:]) if top else None,
-        ]
-        if not all(edge is None or _are_labels(*edge, has_corner) for edge in edges):
+        above = [list(filter(None, row)) for row in ([text[0]] if top else titles)]
+        fitting = [row for row in above if len(row) in (shape[1], text.shape[1])]
+        heading = max(fitting, key=lambda row: sum(map(bool, map(axis_of, row))), default=[])
+        if top and not heading:
             continue
-        dims, coordinates = ["rows", "columns"], {}
-        for axis, edge in enumerate(edges):
-            if edge is None:
-                continue
-            labels, are_numbers = edge
-            name = text[0, 0] if has_corner and axis == 0 else ""
-            of_labels = axis_of(labels[0]) if len({*map(axis_of, labels)}) == 1 else None
-            dims[axis] = axis_of(name) or of_labels or dims[axis]
-            if are_numbers.all():
-                coordinates[dims[axis]] = labels.astype(float)
-        if dims[0] != dims[1]:
-            table = xr.DataArray(values, coordinates, dims)
-            yield table.sortby(list(coordinates)) if coordinates else table
+        corner = heading.pop(0) if len(heading) > shape[1] else ""
+        has_corner = bool(left and heading and not _NUMBER.fullmatch(corner))
+        edges = {"rows": text[top:, 0] if left else [], "columns": heading}
+        edges = {dim: np.array(labels, object) for dim, labels in edges.items() if len(labels)}
+        if not all(_are_labels(labels, has_corner) for labels in edges.values()):
+            continue
+        coordinates = {dim: v.astype(float) for dim, v in edges.items() if _are_numbers(v).all()}
+        table = xr.DataArray(text[top:, left:], coordinates, ("rows", "columns"))
+        axes = {dim: axis_of(v[0]) for dim, v in edges.items() if len({*map(axis_of, v)}) == 1}
+        axes["rows"] = axis_of(corner) or axes.get("rows")
+        if not axes["rows"] or axes["rows"] != axes.get("columns"):
+            return table.sortby(list(coordinates)).rename({d: a for d, a in axes.items() if a})
+    return None
 
 
-def _are_labels(labels: Array, are_numbers: Array, has_corner: bool) -> bool:
+def _are_labels(labels: Array, has_corner: bool) -> bool:
     """Names, or a count from 0 or 1. Other numbers only beside a corner that holds none."""
-    if not are_numbers.all():
-        return not are_numbers.any()
-    numbers = labels.astype(float)
+    if not _are_numbers(labels).all():
+        return not _are_numbers(labels).any()
+    steps = np.diff(labels.astype(float))
     if has_corner:
-        steps = np.diff(numbers)
         return not len(steps) or bool(steps[0] and np.allclose(steps, steps[0], rtol=0.2, atol=0))
-    return numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
+    return float(labels[0]) in (0, 1) and bool((steps == 1).all())
+
+
+def _column_names(lines: list[str], separator: str, count: int) -> list[str]:
+    """From the last line that names x and y, such as "% x (m)  y (m)  gate potential (V)". The
+    first column may lack a name, as an index does. All are empty if there is no such line."""
+    for line in (line.lstrip("#% \t") for line in reversed(lines)):
+        words = re.findall(r"[^\s,;\"]+", re.sub(r"\(.*?\)|\[.*?\]", " ", line))
+        choices = (
+            list(filter(None, _cells(line, separator))),
+            re.split(r"\t+|  +", line.replace('"', "").strip()),
+            [*words[:2], "value"] if count == 3 and len(words) > 3 else words,
+        )
+        for length, names in itertools.product((count, count - 1), choices):
+            if len(names) == length and {"x", "y"} <= {*map(axis_of, names)}:
+                return [""] * (count - length) + names
+    return [""] * count
 
 
 def _from_columns(
-    text: Array, names: list[str], size: tuple[int, ...], column: str | None
+    text: Array, is_number: Array, size: tuple[int, ...], names: list[str], column: str | None
 ) -> xr.DataArray | None:
     """None if these are no columns of x, y and values."""
+    is_kept = is_number.any(axis=0) | (not any(names))  # columns of remarks may stand beside
+    if is_kept.sum() < 3 or not is_number[:, is_kept].all():
+        return None
+    text, names = text[:, is_kept], list(itertools.compress(names, is_kept))
     axes = [axis_of(name) for name in names]
     is_named = "x" in axes and "y" in axes
     places = [axes.index("x"), axes.index("y")] if is_named else [0, 1]
     # A mesh gives the same coordinate with another last digit in each row.
     coordinates = text[:, places].astype(float)
     step = 1e-9 * np.maximum(abs(coordinates).max(axis=0), 1e-300)
-    positions = pd.MultiIndex.from_arrays(
-        (np.rint(coordinates / step) * step).T,
-        names=("x", "y") if is_named else ("rows", "columns"),
-    )
+    sites = pd.MultiIndex.from_arrays((np.rint(coordinates / step) * step).T)
     others = [n for n, name in enumerate(names) if n not in places and (name or not is_named)]
-    if not is_named and (len(others) > 1 or sorted(positions.levshape) != sorted(size)):
+    if not is_named and (len(others) > 1 or sorted(sites.levshape) != sorted(size)):
         return None
-    known = [names[n] for n in others]
-    without_units = [re.split(r" *[(\[]", name)[0] for name in known]
-    if without_units.count(column or "?") == 1:
-        known = without_units
-    if column not in known and (column or len(others) != 1):
-        advice = suggestion(column or "", known)
+    for axis, positions in zip("xy", sites.levels, strict=True):
+        refuse_uneven(axis, positions.to_numpy())
+    counts = sites.value_counts().reindex(pd.MultiIndex.from_product(sites.levels), fill_value=0)
+    for (x, y), count in counts[counts != 1].items():
+        fault = "comes twice" if count else "is missing"
+        raise ValueError(f"the site at ({x:g}, {y:g}) {fault}. Give each once.")
+    place = others[_place_of(column, [names[n] for n in others])]
+    values = pd.Series(text[:, place], sites, object).unstack()
+    return xr.DataArray(values, dims=("x", "y") if is_named else ("rows", "columns"))
+
+
+def _place_of(column: str | None, names: list[str]) -> int:
+    """Its name may be given without its unit."""
+    without_units = [re.split(r" *[(\[]", name)[0] for name in names]
+    for known in (names, without_units):
+        if column and known.count(column) == 1:
+            return known.index(column)
+    if column or len(names) != 1:
+        advice = suggestion(column or "", names)
         raise ValueError(f'name the column of the values, with dataset = "...". {advice}')
-    values = pd.Series(text[:, others[known.index(column) if column else 0]], positions, object)
-    missing = pd.MultiIndex.from_product(positions.levels).difference(positions)
-    for sites, fault in (
-        (positions[positions.duplicated()], "comes twice"),
-        (missing, "is missing"),
-    ):
-        if len(sites):
-            x, y = sites[0]
-            raise ValueError(f"the site at ({x:g}, {y:g}) {fault}. Give each once.")
-    table = xr.DataArray(values.unstack())
-    for dim in table.dims:
-        refuse_uneven(str(dim).replace("rows", "x").replace("columns", "y"), table[dim].values)
-    return table
+    return 0
+
+
+def _refuse_other_than_numbers(text: Array, is_number: Array, line_numbers: list[int]) -> None:
+    # A heading, or a first column with no numbers at all, may be labels and is not to blame.
+    is_faulty = ~is_number
+    is_faulty[0] &= not is_faulty[1:].any()
+    is_faulty[:, 0] &= is_number[1:, 0].any() or not is_faulty[:, 1:].any()
+    for row, place in np.argwhere(is_faulty):
+        cell = text[row, place]
+        what = f'"{cell:.40}" is not a number' if cell else "a cell is empty"
+        raise ValueError(f"line {line_numbers[row]}: {what}. Give a number in every cell.")
 
 
 def _rounding_error(text: Array) -> float:
