@@ -113,28 +113,35 @@ def _from_grid(
         above = [list(filter(None, row)) for row in ([text[0]] if top else titles)]
         fitting = [row for row in above if len(row) in (shape[1], text.shape[1])]
         heading = max(fitting, key=lambda row: sum(map(bool, map(axis_of, row))), default=[])
-        if top and not heading:
-            continue
-        corner = heading.pop(0) if len(heading) > shape[1] else ""
-        has_corner = bool(left and heading and not _NUMBER.fullmatch(corner))
-        edges = {"rows": text[top:, 0] if left else [], "columns": heading}
-        edges = {dim: np.array(labels, object) for dim, labels in edges.items() if len(labels)}
-        if not all(_are_labels(labels, has_corner) for labels in edges.values()):
-            continue
-        coordinates = {dim: v.astype(float) for dim, v in edges.items() if _are_numbers(v).all()}
-        table = xr.DataArray(text[top:, left:], coordinates, ("rows", "columns"))
-        axes = {dim: axis_of(v[0]) for dim, v in edges.items() if len({*map(axis_of, v)}) == 1}
-        axes["rows"] = axis_of(corner) or axes.get("rows")
-        if not axes["rows"] or axes["rows"] != axes.get("columns"):
-            return table.sortby(list(coordinates)).rename({d: a for d, a in axes.items() if a})
+        index = list(text[top:, 0]) if left else []
+        table = _labelled(text[top:, left:], index, heading)
+        if table is not None and (heading or not top):
+            return table
     return None
 
 
-def _are_labels(labels: Array, has_corner: bool) -> bool:
+def _labelled(values: Array, index: list[str], heading: list[str]) -> xr.DataArray | None:
+    """Sorted by its index and its heading, with the axes that they name. None if they are data."""
+    corner = heading[0] if len(heading) > values.shape[1] else ""
+    has_corner = bool(index and heading and not _NUMBER.fullmatch(corner))
+    table, axes = xr.DataArray(values, dims=("rows", "columns")), {}
+    for dim, labels in (("rows", index), ("columns", heading[-values.shape[1] :])):
+        if not _are_labels(labels, has_corner):
+            return None
+        if labels and _are_numbers(labels).all():
+            table = table.assign_coords({dim: np.array(labels, float)}).sortby(dim)
+        elif len({*map(axis_of, labels)}) == 1 and (axis := axis_of(labels[0])):
+            axes[dim] = axis
+    if axis := axis_of(corner):
+        axes["rows"] = axis
+    return table.rename(axes) if len({*axes.values()}) == len(axes) else None
+
+
+def _are_labels(labels: list[str], has_corner: bool) -> bool:
     """Names, or a count from 0 or 1. Other numbers only beside a corner that holds none."""
-    if not _are_numbers(labels).all():
+    if not (labels and _are_numbers(labels).all()):
         return not _are_numbers(labels).any()
-    steps = np.diff(labels.astype(float))
+    steps = np.diff(np.array(labels, float))
     if has_corner:
         return not len(steps) or bool(steps[0] and np.allclose(steps, steps[0], rtol=0.2, atol=0))
     return float(labels[0]) in (0, 1) and bool((steps == 1).all())
@@ -145,7 +152,7 @@ def _column_names(lines: list[str], separator: str, count: int) -> list[str]:
     first column may lack a name, as an index does. All are empty if there is no such line."""
     for line in (line.lstrip("#% \t") for line in reversed(lines)):
         words = re.findall(r"[^\s,;\"]+", re.sub(r"\(.*?\)|\[.*?\]", " ", line))
-        choices = (
+        choices: tuple[list[str], ...] = (
             list(filter(None, _cells(line, separator))),
             re.split(r"\t+|  +", line.replace('"', "").strip()),
             [*words[:2], "value"] if count == 3 and len(words) > 3 else words,
