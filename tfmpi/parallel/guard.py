@@ -15,7 +15,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from types import TracebackType
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -72,8 +72,8 @@ def check_in() -> None:
             abort(_left_message(status.source))
         _job.watch = watch
     roll = _roll_call(leaving=False)
-    if roll is not None and roll.leaver >= 0:
-        if roll.faults:
+    if roll.leaver >= 0:
+        if roll.fault:
             time.sleep(3 * _PATIENCE)  # that rank is about to give the cause, and to abort
         abort(_left_message(roll.leaver))
 
@@ -81,17 +81,16 @@ def check_in() -> None:
 def fail(message: str, code: int) -> None:
     """Leave with a fault. Returns only if all ranks do, and the message is then printed once."""
     _job.has_left = True
-    rank, processes = launched()
     world = _running_world()
     if world is not None and world.size > 1:
-        roll = _roll_call(True, message, code, _PATIENCE) if _job.watch else None
-        if roll is None or not roll.all_leave:
-            abort(f"rank {world.rank} of {world.size} failed, which ends the job:\n{message}", code)
-        if roll.same_fault:
+        who = f"rank {world.rank} of {world.size} failed"
+        fault = zlib.crc32(message.encode()) + code
+        roll = _leave_together(fault, f"{who}, which ends the job:\n{message}", code)
+        if roll.fault == -roll.minus_fault:  # all have the same
             message = message if world.rank == 0 else ""
         elif message:
-            message = f"tfmpi: rank {world.rank} of {world.size} failed:\n{message}"
-    elif processes > 1 and rank > 0 and code == 2:
+            message = f"tfmpi: {who}:\n{message}"
+    elif launched()[0] > 0 and code == 2:
         message = ""  # copies that MPI has not joined all refuse for the same reason
     if message:
         print(message, file=sys.stderr, flush=True)
@@ -114,27 +113,28 @@ def describe(error: BaseException) -> tuple[str, int]:
     return f"it called sys.exit({'' if error.code is None else repr(error.code)})", code
 
 
-@dataclass
-class _Roll:
-    leaver: int  # the highest rank that is leaving, or -1
-    all_leave: bool
-    faults: bool
-    same_fault: bool
+class _Roll(NamedTuple):
+    """What a rank says of itself at a check-in, or the maxima of that over all ranks."""
+
+    leaver: int  # its number if it is leaving, or else -1
+    stays: int
+    fault: int  # 0 without one
+    minus_fault: int
 
 
-def _roll_call(
-    leaving: bool, message: str = "", code: int = 0, seconds: float = np.inf
-) -> _Roll | None:
-    """One reduction by MAX tells all ranks who is leaving, and why. None if it times out."""
-    fault = zlib.crc32(message.encode()) + code  # 0 without a fault
-    mine = np.array([_job.watch.rank if leaving else -1, not leaving, fault, -fault], np.int64)
-    maxima = np.empty_like(mine)
-    if not wait(_job.watch.Iallreduce(mine, maxima, stack.mpi().MAX).Test, seconds):
-        return None
-    leaver, any_stays, highest, minus_lowest = maxima.tolist()
-    return _Roll(
-        leaver, all_leave=not any_stays, faults=highest != 0, same_fault=highest == -minus_lowest
-    )
+def _roll_call(leaving: bool, fault: int = 0, seconds: float = np.inf) -> _Roll:
+    """Tells all ranks who is leaving, and why. One that does not come in time counts as staying."""
+    mine = _Roll(_job.watch.rank if leaving else -1, not leaving, fault, -fault)
+    maxima = np.array(mine, np.int64)
+    request = _job.watch.Iallreduce(stack.mpi().IN_PLACE, maxima, stack.mpi().MAX)
+    return _Roll(*maxima.tolist()) if wait(request.Test, seconds) else mine._replace(stays=True)
+
+
+def _leave_together(fault: int, message: str, code: int) -> _Roll:
+    """Aborts with the message, unless all other ranks soon leave too."""
+    if _job.watch is None or (roll := _roll_call(True, fault, _PATIENCE)).stays:
+        abort(message, code)
+    return roll
 
 
 def _left_message(rank: int) -> str:
@@ -178,10 +178,8 @@ def _on_exit() -> None:
     _join_late()
     if (world := _running_world()) is None or world.size == 1:
         return
-    if _job.exit_code:
-        roll = _roll_call(True, "", _job.exit_code, _PATIENCE) if _job.watch else None
-        if roll is None or not roll.all_leave:
-            abort(f"rank {world.rank} called sys.exit({_job.exit_code}).", _job.exit_code)
+    if code := _job.exit_code:
+        _leave_together(code, f"rank {world.rank} called sys.exit({code}).", code)
     elif _job.watch:
         _roll_call(leaving=True)
     else:

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-_LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
+_CGROUPS = Path("/sys/fs/cgroup")
 _RESERVED_LATER = 400e6  # bytes of address space that numba and BLAS take once they work
 _USED_SHARE = 0.85  # of the address space that an array takes
 
@@ -69,16 +69,11 @@ def _own_limits() -> dict[tuple[str, str], Limit]:
 
 
 def _limit_files() -> Iterator[Path]:
-    """Of this process's cgroup and all its parents, since a batch system may limit any of them."""
-    groups = {}
+    """Of this process's cgroup and all its parents, since a batch system may limit any of them.
+    A container may see its own as the root."""
     for line in Path("/proc/self/cgroup").read_text().splitlines():
         _, controllers, group = line.split(":", 2)
+        name = "memory.limit_in_bytes" if controllers else "memory.max"  # versions 1 and 2
         if not controllers or "memory" in controllers.split(","):
-            groups["cgroup" if controllers else "cgroup2"] = Path(group)
-    for line in Path("/proc/self/mountinfo").read_text().splitlines():
-        words = line.split()
-        root, mount, kind = Path(words[3]), Path(words[4]), words[words.index("-") + 1]
-        if kind in groups:
-            # A container may see its own cgroup as the root.
-            inner = groups[kind].relative_to(root) if groups[kind].is_relative_to(root) else Path()
-            yield from (mount / folder / _LIMIT_FILES[kind] for folder in (inner, *inner.parents))
+            own = Path(group.lstrip("/"))
+            yield from (_CGROUPS / controllers / folder / name for folder in (own, *own.parents))
