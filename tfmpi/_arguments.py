@@ -113,14 +113,15 @@ def refuse_long(key: str, length: int, most: int = MAX_COUNT) -> None:
         raise InputError(f"this has {length} entries, above the limit. Give {most} or fewer.", key)
 
 
-def _length(values: Any) -> int:
-    return len(values) if isinstance(values, Sequence) or np.ndim(values) else 1
+def _entries(key: str, values: Any) -> Any:
+    values = listed(values)
+    refuse_long(key, len(values) if isinstance(values, Sequence) or np.ndim(values) else 1)
+    refuse_unit(key, values)
+    return values
 
 
 def reals(key: str, values: Any) -> Array:
-    values = listed(values)
-    refuse_long(key, _length(values))
-    refuse_unit(key, values)
+    values = _entries(key, values)
     if np.ndim(given := np.asarray(values, dtype=object)) > 1 or not given.size:
         raise InputError("give a list of one or more numbers.", key, values)
     return np.array([real(key, value) for value in given.ravel()])
@@ -135,9 +136,7 @@ def pair(key: str, value: Any) -> tuple[float, float]:
 
 
 def pairs(key: str, values: Any, example: str) -> list[tuple[float, float]]:
-    values = listed(values)
-    refuse_long(key, _length(values))
-    refuse_unit(key, values)
+    values = _entries(key, values)
     rows = np.asarray(values, dtype=object)
     if rows.ndim != 2 or not len(rows):
         raise InputError(f"give a list of pairs, such as {example}.", key, values)

@@ -8,7 +8,7 @@ import hashlib
 import inspect
 import re
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import PurePath
 from typing import Any
@@ -26,21 +26,19 @@ def fingerprint(task: Any) -> dict[str, str]:
     while isinstance(function, functools.partial):
         function = function.func
     found = {"its code": _digest(source)} if (source := _source(function)) else {}
-    return found | _variables(task, _whole_array)
+    return found | variables_of(task, is_quick=False)
 
 
-def variables_of(function: Any) -> dict[str, str]:
-    """Quickly, since a field's function may see huge tables, and is read for every model."""
-    return _variables(function, _sampled_array)
+def variables_of(function: Any, is_quick: bool = True) -> dict[str, str]:
+    """Each value that a function or its helpers take from outside, or a digest of it.
 
-
-def _variables(task: Any, of_array: Callable[[Any], str]) -> dict[str, str]:
-    """Each value that a function or its helpers take from outside, or a digest of it."""
+    is_quick: for a field's function, which may see huge tables, and is read for every model.
+    """
     found = {}
-    for name, value in _reached(task)[1].items():
+    for name, value in _reached(function)[1].items():
         if isinstance(value, int | float | str):
             found[name] = str(value)
-        elif text := _described(value, 0, of_array):
+        elif text := _described(value, 0, is_quick):
             found[name] = text if len(text) <= _MAX_TEXT else f"{text[:40]}... #{_digest(text)}"
     return found
 
@@ -112,12 +110,10 @@ def _steps(code: types.CodeType) -> Iterator[dis.Instruction]:
             yield from _steps(constant)
 
 
-def _described(value: Any, depth: int, of_array: Callable[[Any], str]) -> str:
+def _described(value: Any, depth: int, is_quick: bool) -> str:
     """Text that is the same from run to run. Empty for what is not data, such as a module."""
-    described = functools.partial(_described, depth=depth + 1, of_array=of_array)
-    if value is None or isinstance(
-        value, int | float | complex | str | range | np.generic | PurePath
-    ):
+    described = functools.partial(_described, depth=depth + 1, is_quick=is_quick)
+    if isinstance(value, int | float | complex | str | range | np.generic | PurePath | None):
         return str(value)
     if depth > _MAX_DEPTH or isinstance(value, type):
         return ""
@@ -133,22 +129,14 @@ def _described(value: Any, depth: int, of_array: Callable[[Any], str]) -> str:
     if items is not None:
         parts = (f"{described(k)}={described(v)}" for k, v in items.items())
         return f"{type(value).__name__}({', '.join(parts)})"
-    return of_array(value) if hasattr(value, "__array__") else ""
-
-
-def _whole_array(value: Any) -> str:
-    with suppress(TypeError, ValueError):
-        array = np.ascontiguousarray(value)
-        if not array.dtype.hasobject:
-            return f"array {array.shape} #{hashlib.sha256(array.data).hexdigest()[:16]}"
+    # An array that is not NumPy's own may have to be read or converted.
+    if type(value) is np.ndarray or (hasattr(value, "__array__") and not is_quick):
+        with suppress(TypeError, ValueError):
+            entries = value.flat[:: value.size // _SAMPLED_ENTRIES + 1] if is_quick else value
+            array = np.ascontiguousarray(entries)
+            if not array.dtype.hasobject:
+                return f"array {array.shape} #{hashlib.sha256(array.data).hexdigest()[:16]}"
     return ""
-
-
-def _sampled_array(value: Any) -> str:
-    """Only of NumPy's own, since another kind may have to be read or converted."""
-    if type(value) is not np.ndarray:
-        return ""
-    return _whole_array(value.flat[:: value.size // _SAMPLED_ENTRIES + 1])
 
 
 def _source(function: Any) -> str:
