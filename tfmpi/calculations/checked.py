@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from tfmpi._types import Array
-from tfmpi.calculations import accuracy, keys
-from tfmpi.config.schema import Table
+from tfmpi.calculations import keys
+from tfmpi.calculations.input_file import InputFile
 from tfmpi.config.scope import AnyModel, Scope
+from tfmpi.config.sweep_units import UNIT_OF_KEY
 from tfmpi.errors import InputError
+from tfmpi.model import units
 from tfmpi.model.model import Model
 from tfmpi.parallel.comm import resolve
 from tfmpi.results.arrays import on_lattice, refuse_infinite, whole_array
@@ -23,6 +25,10 @@ from tfmpi.solvers.section import SECTIONS, solved
 # Of a section with frames: an output that is never NaN, the keys that set the times, and the one
 # of them that a later run may raise to go on.
 FRAME_MARKER, _TIME_KEYS, LENGTH_KEY = "norm", ("dt", "steps", "every"), "steps"
+_OF_ONE_LATTICE = "sites", "sources", "cuts", "initial", "dt", "filter_length", "interaction"
+# The power of the lattice constant in each unit.
+_POWERS = {units.ENERGY: -1, units.MOMENTUM: -1, units.THERMAL_CONDUCTANCE: -1}
+_POWERS |= {units.LENGTH: 1, units.PER_ENERGY: 1}
 
 
 def has_frames(kind: str) -> bool:
@@ -34,20 +40,14 @@ class Checked:
     factor: by which the model is refined. The outputs are in the units of the input's lattice.
     """
 
-    def __init__(
-        self,
-        kind: str,
-        table: Table,
-        scope: Scope,
-        model: AnyModel,
-        averaged: bool,
-        factor: float | None,
-    ) -> None:
+    def __init__(self, source: InputFile, scope: Scope, model: AnyModel) -> None:
+        kind, averaged, factor = source.kind, source.document.average, source.factor(scope)
+        table = getattr(source.document, kind)
         if averaged and has_frames(kind):
             raise InputError("an evolution keeps every sample. Leave this out.", "average", True)
         self.arguments = keys.arguments(kind, table, scope, model)
         if factor is not None:
-            self.arguments = accuracy.refined(self.arguments, factor)
+            self.arguments = _refined(self.arguments, factor)
         self.calculation, outputs = SECTIONS[kind].checked(self.arguments)
         model, self.factor = self.arguments["model"], factor or 1
         if factor is not None and (maps := [name for name in outputs if "x" in outputs[name].dims]):
@@ -90,23 +90,35 @@ class Checked:
             self.outputs[other] = replace(output, dims=dims)
 
     def _scaled(self, output: Output, values: Any) -> Any:
-        return (
-            values
-            if self.factor == 1
-            else np.multiply(values, accuracy.scale_of(output, self.factor))
-        )
+        """From the units of the finer lattice to those of the input."""
+        power = 2 * output.meaning.endswith("per site") - _POWERS.get(output.unit, 0)
+        return values if self.factor == 1 else np.multiply(values, float(self.factor) ** power)
 
     def _arrays(self, found: Result, skipped_dims: int = 0) -> Arrays:
         """As they are written. A frame lacks the first dimension."""
         arrays: dict[str, Any] = {}
         for name, value in values_of(found, self.outputs).items():
-            dims, dtype = self.outputs[name].dims[skipped_dims:], self.outputs[name].dtype
+            output = self.outputs[name]
+            dims, dtype = output.dims[skipped_dims:], output.dtype
             if not isinstance(value, OnLattice):
-                arrays[name] = whole_array(
-                    dims, np.asarray(self._scaled(self.outputs[name], value), dtype)
-                )
+                arrays[name] = whole_array(dims, np.asarray(self._scaled(output, value), dtype))
             elif parts := value.parts if isinstance(value.parts, list) else [value.parts]:
                 x = dims.index("x")
                 after = {dim: self.sizes[dim] for dim in dims[x + 2 :]}
                 arrays[name] = on_lattice(value.slab, parts, dims[:x], after, dtype)
         return arrays
+
+
+def _refined(arguments: dict[str, Any], factor: float) -> dict[str, Any]:
+    """The same request on a finer lattice."""
+    found = arguments | {"model": arguments["model"].refined(factor)}
+    for key, given in arguments.items():
+        if key in _OF_ONE_LATTICE and np.size(given) and given not in (None, {}):
+            raise InputError("this belongs to one lattice, and cannot follow a finer one.", key)
+        is_per_length = key == "cutoff" or UNIT_OF_KEY.get(key) in (units.ENERGY, units.MOMENTUM)
+        if given is not None and is_per_length:
+            found[key] = np.divide(given, factor).tolist()
+    for number, contact in enumerate(arguments.get("contacts", ())):
+        stop = contact.stop and round(contact.stop * factor)
+        found["contacts"][number] = replace(contact, start=round(contact.start * factor), stop=stop)
+    return found

@@ -86,11 +86,9 @@ class InputFile:
     def factor(self, scope: Scope) -> float | None:
         """By which the model is refined. None if no point is."""
         given = self.document.model.refined
-        return (
-            None
-            if given == 1
-            else round(check.real("model.refined", scope.number("model.refined", given)), 12)
-        )
+        if given == 1:
+            return None
+        return round(check.real("model.refined", scope.number("model.refined", given)), 12)
 
     def value(self, key: str, point: Point) -> Any:
         """Of a key in the calculation's section, with its formulas worked out."""
@@ -124,10 +122,8 @@ class InputFile:
         """A sweep over the lattice constant refines the sample of its coarsest lattice."""
         swept = sorted(names_used(table.lattice_constant) & self.document.sweep.keys())
         unknown = varying_names(self._parameters, [*self.document.sweep, *CONSTANTS])
-        if (
-            found := (names_used(table.lattice_constant) - {*swept} | names_used(table.velocity))
-            & unknown
-        ):
+        used = (names_used(table.lattice_constant) - {*swept}) | names_used(table.velocity)
+        if found := used & unknown:
             problem = f'these cannot use "{min(found)}". Only the lattice constant may be swept.'
             raise InputError(problem, "units")
         self.fixed, self._varying = self._scope_without(unknown), unknown
@@ -160,12 +156,8 @@ class InputFile:
             return {name: self._normalized(name, item) for name, item in value.items()}
         if isinstance(value, list):
             return [self._normalized(key, item) for item in value]
-        is_name = key in _WORD_KEYS and isinstance(value, str)
-        return (
-            value.lower()
-            if is_name and not names_used(value) & {*self._parameters, *self.axes}
-            else value
-        )
+        is_name = key in _WORD_KEYS and not names_used(value) & {*self._parameters, *self.axes}
+        return value.lower() if is_name and isinstance(value, str) else value
 
 
 def naming(point: Point) -> AbstractContextManager[None]:

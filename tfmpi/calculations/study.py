@@ -204,10 +204,7 @@ class Study:
         return runner_of(results, plan)
 
     def warn_of_unused_names(self) -> None:
-        used = names_used(self._document.model_dump(exclude={"sweep"})) | names_used(
-            self._document.sweep
-        )
-        for name in self._document.sweep.keys() - used:
+        for name in self._document.sweep.keys() - names_used(self._document.model_dump()):
             print(
                 f"tfmpi: nothing uses sweep.{name}, so its points are all alike. "
                 f'Write key = "{name}" where it belongs.',
@@ -218,11 +215,9 @@ class Study:
         with naming(point):
             scope = self._input.scope(point, sample)
             self._refuse_huge_lattice(scope)
-            model, section = self._input.model(scope), getattr(self._document, self.kind)
+            model = self._input.model(scope)
             with self._full_keys():
-                return Checked(
-                    self.kind, section, scope, model, self.averaged, self._input.factor(scope)
-                )
+                return Checked(self._input, scope, model)
 
     def _is_computed_once(self, checked: Checked) -> bool:
         """For all samples of its point, which needs results that are small enough to keep."""
@@ -239,10 +234,9 @@ class Study:
     @contextmanager
     def _full_keys(self) -> Iterator[None]:
         """A solver names the argument at fault, in whichever section that stands."""
+        lattice = "graphene" if self._document.graphene else "lattice"
         with (
-            keys_within(
-                "graphene" if self._document.graphene else "lattice", schema.Lattice.model_fields
-            ),
+            keys_within(lattice, schema.Lattice.model_fields),
             keys_within("model", schema.Model.model_fields),
             keys_within(self.kind, keys.keys_of(self.kind)),
         ):

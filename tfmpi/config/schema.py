@@ -51,6 +51,9 @@ NumbersOrRange = Annotated[
     or_else("give a list, or { start = 0, stop = 1, count = 11 }."),
 ]
 Matrix = Annotated[str | list[list[Number]], or_else('give a name such as "x", or a list of rows.')]
+_Separator = Annotated[
+    Literal[",", ";", " ", "\t", "|", ":"], or_else('give one character, such as ";" or "\\t".')
+]
 _Term = bool | int | float | str | InlineTable
 Field = _Term | list[_Term | list[object]]
 Boundary = Annotated[
@@ -105,13 +108,7 @@ class File(Table):
     transpose: Switch = False
     scale: Number = 1
     select: InlineTable | None = None
-    separator: (
-        Annotated[
-            Literal[",", ";", " ", "\t", "|", ":"],
-            or_else('give one character, such as ";" or "\\t".'),
-        ]
-        | None
-    ) = None
+    separator: _Separator | None = None
     flip: Annotated[Literal["x", "y", "xy"], or_else('give "x", "y" or "xy".')] | None = None
 
 
@@ -214,8 +211,7 @@ def parse(key: str, given: object, *kinds: type[T]) -> T:
         raise InputError(fault["msg"], where, fault["input"])
     if fault["type"] != "extra_forbidden":
         raise InputError("this must be a table of keys and values.", where, fault["input"])
-    has_match = keys & kind.model_fields.keys()
-    candidates = [kind] if has_match else kinds
+    candidates = [kind] if keys & kind.model_fields.keys() else kinds
     tables = [section] if section else candidates
     advice = suggestion(path[-1], [name for table in tables for name in table.model_fields])
     if not key:
@@ -235,26 +231,18 @@ def _where_it_belongs(document: type[Table], name: str, guess: str) -> str:
     return guess
 
 
-def with_defaults(document: type[Document], settings: dict[str, Any]) -> dict[str, Any]:
+def with_defaults(kind: type[Table], given: dict[str, Any]) -> dict[str, Any]:
     """Recorded settings, with today's default for each key that they lack.
 
     A file from before a key was added then equals an input that leaves the key out.
     """
-    filled = _filled(document, settings)
-    for name, given in filled.items():
-        section = _section(document, name)
-        if section and isinstance(given, dict):
-            filled[name] = {key: _terms_filled(v) for key, v in _filled(section, given).items()}
+    filled = kind.model_construct().model_dump(exclude_none=True) | given
+    for name, value in filled.items():
+        if section := _section(kind, name):
+            filled[name] = with_defaults(section, value)
+        elif not issubclass(kind, Document):  # whose other tables hold the user's own names
+            filled[name] = _terms_filled(value)
     return filled
-
-
-def _filled(kind: type[Table], given: dict[str, Any]) -> dict[str, Any]:
-    defaults = {
-        name: field.default.model_dump() if isinstance(field.default, Table) else field.default
-        for name, field in kind.model_fields.items()
-        if not field.is_required() and field.default is not None
-    }
-    return defaults | given
 
 
 def _terms_filled(given: Any) -> Any:
@@ -264,7 +252,7 @@ def _terms_filled(given: Any) -> Any:
         return given | {"field": _terms_filled(given["field"])}
     for kind in (Disorder, Impurities, File, Wall):
         if isinstance(given, dict) and next(iter(kind.model_fields)) in given:
-            return _filled(kind, given)
+            return with_defaults(kind, given)
     return given
 
 

@@ -137,12 +137,9 @@ class Scope:
         with keys_within(key):
             start, stop, count = self.numbers(table, "start", "stop", "count")
             read: Any = check.pair if isinstance(start, list) else check.real
-            start, stop, count = (
-                read("start", start),
-                read("stop", stop),
-                check.whole("count", count, most=check.MAX_COUNT),
-            )
-            if not check.flag("log", table.log):
+            start, stop = read("start", start), read("stop", stop)
+            count = check.whole("count", count, most=check.MAX_COUNT)
+            if not table.log:
                 return np.asarray(np.linspace(start, stop, count))
             return np.geomspace(check.positive("start", start), check.positive("stop", stop), count)
 
@@ -202,11 +199,8 @@ class Scope:
 
     def lattice(self, table: schema.Lattice) -> Lattice:
         with keys_within("lattice"):
-            size = self.size(table)
-            given = table.boundary
-            boundary = (
-                [self._end(end) for end in given] if isinstance(given, list) else self._end(given)
-            )
+            size, given = self.size(table), table.boundary
+            boundary = list(map(self._end, given)) if isinstance(given, list) else self._end(given)
             return Lattice(*size, boundary, self.field("shape", table.shape))
 
     def model(self, table: schema.Model, lattice: Lattice, seed: int) -> Model:
@@ -268,16 +262,9 @@ class Scope:
         return nx, ny
 
     def _end(self, given: Any) -> Any:
-        if (
-            isinstance(given, str)
-            and given.strip().lower() in BOUNDARY_NAMES
-            and given.strip() in self._values
-        ):
-            raise InputError(
-                "this is ambiguous: a parameter or sweep has that name. Rename it.",
-                "boundary",
-                given,
-            )
+        if (name := str(given).strip()) in self._values and name.lower() in BOUNDARY_NAMES:
+            problem = "this is ambiguous: a parameter or sweep has that name. Rename it."
+            raise InputError(problem, "boundary", given)
         given = self.word(given)
         if isinstance(given, dict):
             table = schema.parse("boundary", given, schema.Wall)
