@@ -17,7 +17,7 @@ from toy_sweep import assert_toy, toy
 import tfmpi as tf
 from tfmpi.parallel.comm import world
 from tfmpi.results import format as file_format
-from tfmpi.results import rewriting
+from tfmpi.results import store
 from tfmpi.scheduler.plan import Output
 from tfmpi.scheduler.task_list import TaskList
 
@@ -117,7 +117,7 @@ def test_groups_get_like_shares_of_the_costly_clean_points():
 
 
 def shared_passes():
-    rewriting.BYTES_PER_RANK = 500
+    store.BYTES_PER_RANK = 500
 
     def task(sample, a):
         return toy(sample, a) | {"wide": np.full(200, a)}

@@ -303,9 +303,13 @@ def test_a_kill_while_a_mean_is_overwritten_loses_none_of_its_samples():
         from test_sweep import averaged_sweep
         from tfmpi.results.shared_file import SharedFile
         write = SharedFile.write
-        SharedFile.write = lambda file, name, *rest: (
-            os.kill(os.getpid(), 9) if "checksum" in name else write(file, name, *rest)
-        )
+
+        def write_or_die(file, name, *rest):
+            if "checksum" in name and not os.path.exists("mean.h5.new"):
+                os.kill(os.getpid(), 9)
+            write(file, name, *rest)
+
+        SharedFile.write = write_or_die
         averaged_sweep(6)
     """)
     assert run(killed_before_the_mark)[0] == -9 and not tf.load("mean.h5").finished[0]

@@ -3,7 +3,7 @@
 import itertools
 import json
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -42,6 +42,9 @@ class Variable(NamedTuple):
     dims: tuple[str, ...]  # its own, after those of the tasks
     dtype: str = "float64"
 
+    def __str__(self) -> str:
+        return f"{self.dtype} with dimensions ({', '.join(self.dims)})"
+
 
 class Description(NamedTuple):
     """The attributes of a dataset, under the names of the CF conventions."""
@@ -58,12 +61,15 @@ class Layout:
     coordinates: dict[str, Array] = field(default_factory=dict)  # of the variables' own dimensions
     padded: set[str] = field(default_factory=set)  # dimensions that were given room to grow
     has_reasons: bool = False
-    has_last_states: bool = False
     descriptions: dict[str, Description] = field(default_factory=dict)
 
     @property
     def task_shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.axes.values()))
+
+    @property
+    def has_last_states(self) -> bool:
+        return STEP_DIM in self.coordinates
 
     @property
     def is_of_format_1(self) -> bool:
@@ -88,18 +94,33 @@ class Layout:
             datasets[LAST_STEP] = Variable((STEP_DIM,), "uint64")
         return datasets
 
-    def itemsize(self, name: str) -> int:
-        return np.dtype(self.datasets[name].dtype).itemsize
-
-    def size(self, name: str) -> int:
-        return math.prod(self.shape(name)) * self.itemsize(name)
-
-    def shape(self, name: str) -> tuple[int, ...]:
-        return self.task_shape + tuple(len(self.coordinates[d]) for d in self.datasets[name].dims)
-
     @property
     def bytes(self) -> int:
         return sum(map(self.size, self.datasets))
+
+    def size(self, name: str) -> int:
+        return math.prod(self.shape(name)) * np.dtype(self.datasets[name].dtype).itemsize
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return self.task_shape + self.own_shape(name)
+
+    def own_shape(self, name: str) -> tuple[int, ...]:
+        return tuple(len(self.coordinates[dim]) for dim in self.datasets[name].dims)
+
+    def boxes_of_task(self, frames: int | None = None) -> Iterator[tuple[str, Box]]:
+        """They cover the results of any one task, or its first frames."""
+        for name in self.variables:
+            shape = self.own_shape(name)
+            for box in boxes(shape if frames is None else (frames, *shape[1:])):
+                yield name, box
+
+    def is_like(self, other: "Layout") -> bool:
+        own, others = self.axes | self.coordinates, other.axes | other.coordinates
+        return (
+            (self.datasets, self.attributes) == (other.datasets, other.attributes)
+            and (self.descriptions, own.keys()) == (other.descriptions, others.keys())
+            and all(own[dim] is others[dim] or np.array_equal(own[dim], others[dim]) for dim in own)
+        )
 
 
 def boxes(shape: tuple[int, ...], limit: int = _ELEMENTS_AT_ONCE) -> Iterator[Box]:
@@ -114,20 +135,16 @@ def boxes(shape: tuple[int, ...], limit: int = _ELEMENTS_AT_ONCE) -> Iterator[Bo
 
 
 def share_of_boxes(
-    layout: Layout, names: Iterable[str], rank: int, ranks: int
+    layout: Layout, names: Container[str], rank: int, ranks: int
 ) -> Iterator[tuple[str, Box]]:
     """One rank's share of the boxes that cover these datasets."""
     every = (
         (name, box)
-        for name in names
-        for box in boxes(layout.shape(name), _BYTES_AT_ONCE // layout.itemsize(name))
+        for name, (_, dtype) in layout.datasets.items()
+        if name in names
+        for box in boxes(layout.shape(name), _BYTES_AT_ONCE // np.dtype(dtype).itemsize)
     )
     return itertools.islice(every, rank, None, ranks)
-
-
-def consecutive(numbers: Array) -> list[Array]:
-    """Ascending numbers, split wherever one is skipped."""
-    return np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1) if len(numbers) else []
 
 
 def boxes_between(shape: tuple[int, ...], start: int, stop: int) -> Iterator[Box]:
@@ -154,9 +171,13 @@ def checksums(values: Array, task_dims: int = 0) -> Array:
     return np.asarray(np.add.reduce(bits, axis=-1, where=numbers == numbers))  # false for NaN
 
 
-def stored_checksum(checksum: Any) -> Any:
+def checksum(values: Array) -> int:
+    return int(checksums(values)) if values.size else 0
+
+
+def stored_checksum(total: Any) -> Any:
     """What stands in the file for a finished task. It is never 0."""
-    return np.asarray(checksum, np.uint64) | np.uint64(1)  # NumPy 1 cannot mix these with an int
+    return np.asarray(total, np.uint64) | np.uint64(1)  # NumPy 1 cannot mix these with an int
 
 
 def blank(dtype: Any) -> Any:
@@ -171,6 +192,13 @@ def corner(box: Box) -> tuple[int, ...]:
     return tuple(part.start for part in box)
 
 
+def filled_shape(values: Array) -> list[int]:
+    """Without the padding of NaN."""
+    is_filled, axes = ~np.isnan(values), range(values.ndim)
+    along = [is_filled.any(axis=tuple({*axes} - {axis})) for axis in axes]
+    return [len(np.trim_zeros(each, "b")) for each in along]
+
+
 class ResultFile:
     """A result, open for reading. Its checksums are read first, so it may be in use by a writer."""
 
@@ -182,7 +210,6 @@ class ResultFile:
         }
         axes = {name: _values(file[name]) for name in attributes.pop("task_dimensions")}
         self.layout = layout = Layout(axes, attributes, has_reasons=REASONS in file)
-        layout.has_last_states = LAST_STATE in file
         for name in file.keys() - {"tasks", *axes}:
             if h5py.h5ds.is_scale(file[name].id):
                 # Whole numbers here only count the entries, and may be as many as the data.
@@ -213,10 +240,8 @@ class ResultFile:
 
     def is_finished(self, task: tuple[int, ...]) -> bool:
         """As `finished`, but only this task is read."""
-        total = 0
-        for name in self.layout.variables:
-            for box in boxes(self.layout.shape(name)[len(task) :]):
-                total += int(checksums(np.asarray(self.file[name][task + box])))
+        parts = (self.file[name][task + box] for name, box in self.layout.boxes_of_task())
+        total = sum(checksum(np.asarray(part)) for part in parts)
         return bool(self.stored[task] == stored_checksum(total % 2**64))
 
     def failures(self) -> dict[tuple[int, ...], str]:

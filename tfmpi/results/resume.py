@@ -1,22 +1,16 @@
-"""Opening the output of a run: creating it, or comparing and extending what it holds."""
+"""Whether a result holds the same study as a run, and the layout that has the tasks of both."""
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tfmpi._types import Array
 from tfmpi._warnings import warn
 from tfmpi.errors import InputError
-from tfmpi.parallel.comm import Comm
-from tfmpi.results import axes
-from tfmpi.results import format as file_format
-from tfmpi.results.arrays import grown, specs_of, with_last_states_of
+from tfmpi.results import axes, room
 from tfmpi.results.format import Layout
-from tfmpi.results.shared_file import SharedFile
 
 Settings = dict[str, Any]  # as JSON
 # Adds the keys that recorded settings leave to their defaults.
@@ -36,26 +30,27 @@ _PRESENTATION = [
 
 
 def extended(
-    path: Path, wanted: Layout, fill_defaults: FillDefaults, lengthened: Lengthened
-) -> tuple[Layout, bool, int | None]:
-    """The file's layout with the wanted tasks too, if it holds the same physics; whether the file
-    has to be rewritten for that; and if its tasks are to go on, how many of their frames stay."""
-    try:
-        with file_format.read(path) as result:
-            old, frames = _with_todays_choices(result.layout, wanted), None
-        if (settings := lengthened(old)) is not None:
-            old, frames = _longer(old, wanted, settings)
-        if differences := list(physics_differences(old, wanted, fill_defaults)):
-            raise InputError(f"{path} holds a different study: {'; '.join(differences)}.")
-        layout = _joined(old, wanted, path)
-        return layout, frames is not None or _outline(layout) != _outline(old), frames
-    except InputError as error:
-        raise InputError(f"{error}\n{way_out(wanted)}") from None
-
-
-def way_out(wanted: Layout) -> str:
-    option = "overwrite=True" if wanted.attributes["kind"] == "script" else "--overwrite"
-    return f"Choose another output, or start afresh with {option} or by deleting the file."
+    path: Path, old: Layout, new: Layout, fill_defaults: FillDefaults, lengthened: Lengthened
+) -> tuple[Layout, int | None]:
+    """The file's layout with the new tasks too; and if its tasks are to go on, how many of their
+    frames stay. Nothing is dropped: values that this run leaves out stay in the file."""
+    old, frames = _with_todays_choices(old, new), None
+    if (settings := lengthened(old)) is not None:
+        old, frames = _longer(old, new, settings)
+    was, now = old.attributes, new.attributes
+    if differences := list(physics_differences(old, new, fill_defaults)):
+        raise InputError(f"{path} holds a different study: {'; '.join(differences)}.")
+    if was["shard"] != now["shard"]:
+        raise InputError(f"{path} holds shard {was['shard']}, not {now['shard']}.")
+    if not old.is_of_format_1:  # whose task is judged by its numbers
+        _warn_of_changed_task(was.get("task", {}), now.get("task", {}), path)
+    layout = room.joined(old, [new])
+    layout.axes = {name: axes.union(name, old.axes[name], new.axes[name]) for name in old.axes}
+    layout.attributes = _joined_attributes(was, now)
+    layout.attributes.pop("requests", None)
+    if requests := axes.joined_requests(old, new, layout):
+        layout.attributes["requests"] = requests
+    return layout, frames
 
 
 def _with_todays_choices(old: Layout, new: Layout) -> Layout:
@@ -113,27 +108,6 @@ def _differences(key: str, old: Any, new: Any) -> Iterator[str]:
         yield f"{key} was {was} and is now {now}"
 
 
-def _joined(old: Layout, new: Layout, path: Path) -> Layout:
-    """Nothing is dropped: values that this run leaves out stay in the file."""
-    if old.attributes["shard"] != new.attributes["shard"]:
-        raise InputError(
-            f"{path} holds shard {old.attributes['shard']}, not {new.attributes['shard']}."
-        )
-    if not old.is_of_format_1:  # whose task is judged by its numbers
-        _warn_of_changed_task(old.attributes.get("task", {}), new.attributes.get("task", {}), path)
-    layout = dataclasses.replace(
-        old,
-        axes={name: axes.union(name, values, new.axes[name]) for name, values in old.axes.items()},
-        attributes=_joined_attributes(old.attributes, new.attributes),
-        descriptions=old.descriptions | new.descriptions,
-    )
-    layout = with_last_states_of([old, new], grown(layout, [specs_of(new)], 0))
-    layout.attributes.pop("requests", None)
-    if requests := axes.joined_requests(old, new, layout):
-        layout.attributes["requests"] = requests
-    return layout
-
-
 def _warn_of_changed_task(old: dict[str, str], new: dict[str, str], path: Path) -> None:
     """No refusal, since it may be a repair, or a switch that leaves the physics alone."""
     # A new name changes the code too.
@@ -162,31 +136,3 @@ def _joined_attributes(old: Settings, new: Settings) -> Settings:
         earlier = {name: old[name] for name in ("solver", "versions", "task") if name in old}
         attributes["earlier_runs"] = [*old.get("earlier_runs", []), earlier]
     return attributes
-
-
-def _outline(layout: Layout) -> Any:
-    scales = {name: values.tolist() for name, values in (layout.axes | layout.coordinates).items()}
-    return scales, layout.datasets, layout.attributes, layout.descriptions
-
-
-def clear_torn_tasks(path: Path, layout: Layout, stored: Array, sums: Array) -> None:
-    """Blank, in place, the tasks that were cut off in mid-write or damaged."""
-    is_torn = (stored != file_format.stored_checksum(sums)) & ((sums != 0) | (stored != 0))
-    if layout.frame_marker:
-        is_torn &= stored != 0  # the frames so far, from which a checkpoint goes on
-    if not is_torn.any():
-        return
-    with closing(SharedFile(path, Comm())) as file:
-        for run in file_format.consecutive(np.flatnonzero(is_torn)):
-            # The checksum last, so that a kill in between leaves the task torn.
-            for name in (*layout.variables, file_format.CHECKSUMS):
-                for tasks in file_format.boxes_between(layout.task_shape, run[0], run[-1] + 1):
-                    _blank(file, layout, name, tasks)
-
-
-def _blank(file: SharedFile, layout: Layout, name: str, tasks: file_format.Box) -> None:
-    own_shape = layout.shape(name)[len(tasks) :]
-    corner = file_format.corner(tasks) + (0,) * len(own_shape)
-    for box in file_format.boxes((*(part.stop - part.start for part in tasks), *own_shape)):
-        start = tuple(first + part.start for first, part in zip(corner, box, strict=True))
-        file.write(name, start, file_format.blanks(box, layout.datasets[name].dtype))

@@ -1,21 +1,17 @@
 """Joins the files of a job array."""
 
-import dataclasses
 import math
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.errors import InputError
-from tfmpi.parallel.comm import Comm
 from tfmpi.results import format as file_format
-from tfmpi.results import rewriting, store
-from tfmpi.results.arrays import grown, specs_of, with_last_states_of
+from tfmpi.results import room, store
 from tfmpi.results.axes import requested
 from tfmpi.results.lock import Lock
 from tfmpi.results.resume import FillDefaults, physics_differences
@@ -45,18 +41,16 @@ def merge_shards(
         if output.exists() and (not overwrite or any(output.samefile(path) for path in paths)):
             raise InputError(f"{output} exists. Choose another output, or give --overwrite.")
         layouts = [shard.layout for shard in shards]
-        layout = dataclasses.replace(
-            with_last_states_of(layouts, grown(layouts[0], map(specs_of, layouts), 0)),
-            attributes=layouts[0].attributes | {"shard": "0/1", "solver": _joined_solver(layouts)},
-            padded=set().union(*(layout.padded for layout in layouts)),
-            has_reasons=any(layout.has_reasons for layout in layouts),
-        )
+        layout = room.joined(layouts[0], layouts)
+        layout.has_reasons = any(each.has_reasons for each in layouts)
+        solvers = [each.attributes["solver"] for each in layouts]
+        algorithms = {name for solver in solvers for name in solver.get("algorithms", ())}
+        solver = solver_record(solvers[0], algorithms)
+        layout.attributes = layout.attributes | {"shard": "0/1", "solver": solver}
         # After a sweep was extended, a task may be in several shards.
         completeness = np.array([_completeness(shard) for shard in shards])
         best, reached = completeness.argmax(axis=0), completeness.max(axis=0)
-        sources = [
-            store.Source(shard, (best == n) & (reached > 0)) for n, shard in enumerate(shards)
-        ]
+        sources = [store.Source(path, (best == n) & (reached > 0)) for n, path in enumerate(paths)]
         asked = np.any([requested(each) for each in layouts], axis=0)
         share = asked.mean(axis=-1) if layout.attributes["averaged"] else asked
         owners = shard_of(layout, count)[reached < share - 1e-6]
@@ -65,14 +59,8 @@ def merge_shards(
             state = "lacks" if index in indices else "is missing, with"
             gaps.append(f"shard {index}/{count} {state} {lacking} task(s)")
         store.write(output, layout, sources)
-        rewriting.trim(output, layout, Comm())
+        store.trim(output, layout)
     return gaps
-
-
-def _joined_solver(layouts: list[file_format.Layout]) -> dict[str, Any]:
-    solvers = [layout.attributes["solver"] for layout in layouts]
-    algorithms = {name for solver in solvers for name in solver.get("algorithms", ())}
-    return solver_record(solvers[0], algorithms)
 
 
 def _completeness(shard: file_format.ResultFile) -> Array:

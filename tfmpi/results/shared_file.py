@@ -3,6 +3,7 @@
 Nothing but raw data is ever written here, so the file is whole at whatever moment a job dies.
 """
 
+import operator
 import os
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
-from tfmpi.results.format import boxes
+from tfmpi.results.format import boxes, corner
 
 MAX_TRANSFER = 2**30  # bytes; MPI-IO fails above 2 GB
 
@@ -58,23 +59,15 @@ class SharedFile:
             dataset = self._file[name].id
             self._datasets[name] = dataset, dataset.get_space()
         dataset, space = self._datasets[name]
-        if not values.size:
-            return
-        values = np.ascontiguousarray(values).reshape(
-            (1,) * (len(start) - values.ndim) + values.shape
-        )
-        if values.nbytes > MAX_TRANSFER:
-            for box in boxes(values.shape, MAX_TRANSFER // values.itemsize):
-                self.write(
-                    name, tuple(a + b.start for a, b in zip(start, box, strict=True)), values[box]
-                )
-            return
-        if start:
-            space.select_hyperslab(start, values.shape)
-        try:
-            dataset.write(h5py.h5s.create_simple((values.size,)), space, values)
-        except (OSError, RuntimeError) as error:
-            raise OSError(f"cannot write to {self._path}; is the disk full? {error}") from None
+        values = values.reshape((1,) * (len(start) - values.ndim) + values.shape)
+        for box in boxes(values.shape, MAX_TRANSFER // values.itemsize):
+            part = np.ascontiguousarray(values[box], values.dtype)
+            if start:
+                space.select_hyperslab(tuple(map(operator.add, start, corner(box))), part.shape)
+            try:
+                dataset.write(h5py.h5s.create_simple((part.size,)), space, part)
+            except (OSError, RuntimeError) as error:
+                raise OSError(f"cannot write to {self._path}; is the disk full? {error}") from None
 
     def read(self, name: str, index: tuple[int | slice, ...]) -> Array:
         return np.asarray(self._file[name][index])

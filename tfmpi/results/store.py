@@ -1,10 +1,15 @@
-"""Makes result files. Each is written under a temporary name, and renamed once it is whole."""
+"""Makes files. Each is written under a temporary name, and renamed once it is whole.
+
+What takes a `comm` is collective, and the ranks share the work if the file is large.
+"""
 
 import errno
 import json
+import math
 import shutil
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,13 +24,16 @@ from tfmpi.results.axes import positions
 from tfmpi.results.format import Box, Layout, ResultFile
 from tfmpi.results.shared_file import SharedFile, sync
 
+BYTES_PER_RANK = 2**25  # for less, a further rank does not pay
 _SURELY_TOO_LARGE = 1e9  # bytes; below that, it is the disk that is at fault
-
 _SOLVER_ROOM = 2000  # characters
+_ALONE = Comm()
 
 
 class Source(NamedTuple):
-    result: ResultFile
+    """A result whose tasks go into a new file."""
+
+    path: Path
     tasks: Array | None = None  # those to take, if not all
     frames: int | None = None  # if given, only so many are taken, and no task counts as finished
 
@@ -39,7 +47,132 @@ def temporary(path: Path) -> Path:
     return path.with_name(path.name + ".new")
 
 
-def refuse_full_disk(path: Path, size: int) -> None:
+def save_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    path.parent.mkdir(exist_ok=True)
+    with temporary(path).open("wb") as stream:
+        np.savez(stream, **arrays)
+    _put_in_place(path)
+
+
+def make_file(
+    path: Path,
+    comm: Comm,
+    size: int,
+    lay_out: Callable[[Any], None],
+    fill: Callable[[SharedFile], None],
+) -> None:
+    """The first rank lays out an HDF5 file of about that size. Then each rank fills its part."""
+
+    def create() -> None:
+        temporary(path).unlink(missing_ok=True)
+        _refuse_full_disk(path, size)
+        # Python's own file object, since HDF5 does not survive a failed write of its metadata.
+        stream = temporary(path).open("w+b", file_format.BUFFER)
+        with stream, h5py.File(stream, "w") as file:
+            lay_out(file)
+
+    try:
+        comm.on_root(create)
+        file = SharedFile(temporary(path), comm)
+        try:
+            comm.raising_together(fill, file)
+            comm.raising_together(file.sync)
+        except Exception:  # a rank with any other may be alone, and closing is collective
+            file.close()
+            raise
+        file.close()
+    except BaseException:
+        if comm.rank == 0:
+            temporary(path).unlink(missing_ok=True)
+        raise
+    comm.on_root(_put_in_place, path)
+
+
+def allocate(file: Any, name: str, shape: tuple[int, ...], dtype: Any) -> Any:
+    """A contiguous dataset that has its place in the file at once."""
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    return file.create_dataset(name, shape, dtype, dcpl=properties)
+
+
+def write(path: Path, layout: Layout, sources: Sequence[Source] = (), comm: Comm = _ALONE) -> None:
+    """Replace `path` by a result of this layout. What no source has is blank."""
+    ranks = _ranks_for(layout, comm)
+    if ranks == 1 and comm.size > 1:
+        return comm.on_root(write, path, layout, sources)
+
+    def fill(file: SharedFile) -> None:
+        if comm.rank >= ranks:
+            return
+        with ExitStack() as cleanup:
+            olds = [cleanup.enter_context(file_format.read(source.path)) for source in sources]
+            places = [
+                [positions(values, old.layout.axes[axis]) for axis, values in layout.axes.items()]
+                for old in olds
+            ]
+            for name, box in file_format.share_of_boxes(layout, layout.datasets, comm.rank, ranks):
+                values = file_format.blanks(box, layout.datasets[name].dtype)
+                for source, old, old_places in zip(sources, olds, places, strict=True):
+                    _copy(source, old, old_places, name, box, values)
+                file.write(name, file_format.corner(box), values)
+
+    make_file(path, comm, layout.bytes, lambda file: _lay_out(file, layout), fill)
+
+
+def checksums(path: Path, layout: Layout, comm: Comm) -> Array:
+    """Of each task's data as they stand. Only the first rank is sure to have them."""
+    # Every rank takes part in the sum, with a number for each task.
+    is_shared = layout.bytes > 1000 * math.prod(layout.task_shape)
+    ranks = _ranks_for(layout, comm) if is_shared else 1
+    own = np.zeros(layout.task_shape, np.uint64)
+
+    def read() -> None:
+        if comm.rank < ranks:
+            with file_format.read(path) as result:
+                own[...] = result.checksums(comm.rank, ranks)
+
+    comm.raising_together(read)
+    return np.asarray(comm.sum(own)) if ranks > 1 else own
+
+
+def trim(path: Path, layout: Layout, comm: Comm = _ALONE) -> None:
+    """Take away the room that was left for arrays to grow."""
+    if not layout.padded:
+        return
+    ranks, used = _ranks_for(layout, comm), dict.fromkeys(sorted(layout.padded), 1)
+    names = [name for name, v in layout.variables.items() if layout.padded.intersection(v.dims)]
+
+    def measure() -> None:
+        if comm.rank >= ranks:
+            return
+        with file_format.read(path) as result:
+            for name, box in file_format.share_of_boxes(layout, names, comm.rank, ranks):
+                dims = *layout.axes, *layout.variables[name].dims
+                lengths = file_format.filled_shape(result.file[name][box])
+                for dim, part, length in zip(dims, box, lengths, strict=True):
+                    if length and dim in used:
+                        used[dim] = max(used[dim], part.start + length)
+
+    comm.raising_together(measure)
+    cut = {dim: layout.coordinates[dim][: comm.max(length)] for dim, length in used.items()}
+    trimmed = replace(layout, coordinates=layout.coordinates | cut, padded=set())
+    write(path, trimmed, [Source(path)], comm)
+
+
+def update_solver(path: Path, solver: dict[str, Any]) -> None:
+    """That attribute has a fixed length, so HDF5 allocates nothing, and a kill spoils nothing."""
+    with h5py.File(path, "r+", locking=False) as file:
+        old, new = file.attrs["solver"], json.dumps(solver).encode()
+        if isinstance(old, bytes) and len(new) <= len(old):
+            file.attrs.modify("solver", np.bytes_(new.ljust(len(old))))
+
+
+def _ranks_for(layout: Layout, comm: Comm) -> int:
+    return min(max(layout.bytes // BYTES_PER_RANK, 1), comm.size)
+
+
+def _refuse_full_disk(path: Path, size: int) -> None:
     total, _, free = shutil.disk_usage(path.parent)
     if size > max(total, _SURELY_TOO_LARGE):
         raise InputError(
@@ -54,62 +187,14 @@ def refuse_full_disk(path: Path, size: int) -> None:
         )
 
 
-@contextmanager
-def new_file(path: Path, size: int) -> Iterator[Any]:
-    """An HDF5 file under the temporary name, which is removed if anything goes wrong."""
-    temporary(path).unlink(missing_ok=True)
-    refuse_full_disk(path, size)
-    try:
-        # Python's own file object, because HDF5 does not survive a write of its own that fails.
-        with (
-            temporary(path).open("w+b", file_format.BUFFER) as stream,
-            h5py.File(stream, "w") as file,
-        ):
-            yield file
-    except BaseException:
-        temporary(path).unlink(missing_ok=True)
-        raise
-
-
-def put_in_place(path: Path) -> None:
+def _put_in_place(path: Path) -> None:
     sync(temporary(path))
     temporary(path).replace(path)
     with suppress(OSError):  # not every file system can sync a folder
         sync(path.parent)
 
 
-def fill_and_put_in_place(path: Path, comm: Comm, fill: Callable[[SharedFile], None]) -> None:
-    """Collective. Each rank writes and syncs its part of the file under the temporary name."""
-    file = SharedFile(temporary(path), comm)
-    try:
-        comm.raising_together(fill, file)
-        comm.raising_together(file.sync)
-    except OSError:
-        file.close()
-        comm.on_root(temporary(path).unlink)
-        raise
-    file.close()
-    comm.on_root(put_in_place, path)
-
-
-def allocate(file: Any, name: str, shape: tuple[int, ...], dtype: Any) -> Any:
-    """A contiguous dataset that has its place in the file at once."""
-    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-    properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-    return file.create_dataset(name, shape, dtype, dcpl=properties)
-
-
-def write(path: Path, layout: Layout, sources: Sequence[Source] = ()) -> None:
-    """In one process, replace `path` by a file of this layout, with the tasks of the sources."""
-    with new_file(path, layout.bytes) as file:
-        lay_out(file, layout)
-        for name, box, values in contents(layout, sources):
-            file[name][box] = values
-    put_in_place(path)
-
-
-def lay_out(file: Any, layout: Layout) -> None:
+def _lay_out(file: Any, layout: Layout) -> None:
     """Everything but the values of the datasets."""
     attributes = layout.attributes | {"task_dimensions": list(layout.axes)}
     for name, value in ({"format_version": file_format.VERSION} | attributes).items():
@@ -131,48 +216,26 @@ def lay_out(file: Any, layout: Layout) -> None:
     file["tasks"].attrs["variables"] = json.dumps(list(layout.variables))
 
 
-def contents(
-    layout: Layout, sources: Sequence[Source], rank: int = 0, ranks: int = 1
-) -> Iterator[tuple[str, Box, Array]]:
-    """One rank's share of the values of a new file. What no source has is blank."""
-    task_maps = [
-        [positions(values, source.result.layout.axes[axis]) for axis, values in layout.axes.items()]
-        for source in sources
-    ]
-    for name, box in file_format.share_of_boxes(layout, layout.datasets, rank, ranks):
-        values = file_format.blanks(box, layout.datasets[name].dtype)
-        for (result, taken, frames), maps in zip(sources, task_maps, strict=True):
-            if name not in result.file or (frames is not None and name == file_format.CHECKSUMS):
-                continue
-            _copy(result.file[name], maps, taken, box, values)
-            if frames is not None and name in layout.variables:
-                later = slice(max(frames - box[len(maps)].start, 0), None)
-                values[(slice(None),) * len(maps) + (later,)] = file_format.blank(values.dtype)
-        yield name, box, values
-
-
-def _copy(old: Any, task_maps: list[Array], taken: Array | None, box: Box, values: Array) -> None:
-    """Fill in what an old dataset holds of the box. The maps give each task's old index, or -1."""
-    maps = [indices[part] for indices, part in zip(task_maps, box, strict=False)]
-    for part, known in list(zip(box, old.shape, strict=True))[len(maps) :]:
-        indices = np.arange(part.start, part.stop)
-        maps.append(np.where(indices < known, indices, -1))
+def _copy(
+    source: Source, old: ResultFile, places: list[Array], name: str, box: Box, values: Array
+) -> None:
+    """Fill in what a source holds of the box. `places` are each axis's old indices, or -1."""
+    if name not in old.file or (source.frames is not None and name == file_format.CHECKSUMS):
+        return
+    lengths = list(old.layout.own_shape(name))
+    if source.frames is not None and name in old.layout.variables:
+        lengths[0] = min(lengths[0], source.frames)
+    maps = [indices[part] for indices, part in zip(places, box, strict=False)]
+    for part, length in zip(box[len(places) :], lengths, strict=True):
+        maps.append(np.arange(part.start, min(part.stop, length)))
     here = [np.flatnonzero(indices >= 0) for indices in maps]
     if not all(map(len, here)):
         return
     there = [indices[own] for indices, own in zip(maps, here, strict=True)]
     bounds = tuple(slice(indices.min(), indices.max() + 1) for indices in there)
-    copied = np.asarray(old[bounds])[np.ix_(*(indices - indices.min() for indices in there))]
-    if taken is not None:
-        wanted = taken[np.ix_(*there[: taken.ndim])]
-        wanted = wanted.reshape(wanted.shape + (1,) * (copied.ndim - taken.ndim))
+    copied = np.asarray(old.file[name][bounds])[np.ix_(*(each - each.min() for each in there))]
+    if source.tasks is not None:
+        wanted = source.tasks[np.ix_(*there[: len(places)])]
+        wanted = wanted.reshape(wanted.shape + (1,) * len(lengths))
         copied = np.where(wanted, copied, values[np.ix_(*here)])
     values[np.ix_(*here)] = copied
-
-
-def update_solver(path: Path, solver: dict[str, Any]) -> None:
-    """That attribute has a fixed length, so HDF5 allocates nothing, and a kill spoils nothing."""
-    with h5py.File(path, "r+", locking=False) as file:
-        old, new = file.attrs["solver"], json.dumps(solver).encode()
-        if isinstance(old, bytes) and len(new) <= len(old):
-            file.attrs.modify("solver", np.bytes_(new.ljust(len(old))))

@@ -3,6 +3,7 @@
 import math
 import shutil
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -14,11 +15,13 @@ from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.parallel.comm import Comm
 from tfmpi.results import format as file_format
-from tfmpi.results import resume, rewriting, store
-from tfmpi.results.arrays import ArraySpec, grown, refuse_unfit_name, warn_of_lost_unit
+from tfmpi.results import resume, store
+from tfmpi.results.arrays import ArraySpec, refuse_unfit_name, warn_of_lost_unit
 from tfmpi.results.axes import positions, without_rounded_copies
 from tfmpi.results.format import Description, Layout, Variable
+from tfmpi.results.room import grown
 from tfmpi.results.shards import shard_of
+from tfmpi.results.shared_file import SharedFile
 
 MAX_TASKS, CHECKPOINT_SECONDS = 10**8, 300
 # Up to here, room for the reasons of failures costs too little to wait for the first.
@@ -61,18 +64,21 @@ class Plan:
     def checkpoints(self) -> Path:
         return self.output.with_name(self.output.name + ".checkpoints")
 
+    @property
+    def overwrite_option(self) -> str:
+        return "overwrite=True" if self.attributes["kind"] == "script" else "--overwrite"
+
     def layout(self) -> Layout:
         attributes = self.attributes | {"input": self.settings, "averaged": int(self.averaged)}
         attributes["format_version"] = file_format.VERSION
         attributes["shard"] = "{}/{}".format(*self.shard)
-        axes, specs = dict(self.axes), dict(self.specs)
-        if self.averaged:
-            specs["included"] = ArraySpec(Variable(("sample",), "float32"), (self.samples,))
-        else:
-            axes["sample"] = np.arange(self.samples)
-        layout = Layout(axes, attributes, coordinates=dict(self.coordinates))
+        samples = {"sample": np.arange(self.samples)}
+        axes = self.axes if self.averaged else self.axes | samples
+        layout = grown(Layout(axes, attributes, coordinates=self.coordinates), self.specs.items())
         layout.has_reasons = self.tasks <= _MAX_TASKS_WITH_REASONS
-        layout = grown(layout, [specs], 0)
+        if self.averaged:
+            layout.variables["included"] = Variable(("sample",), "float32")
+            layout.coordinates |= samples
         if self.last_state_shape:
             layout = _with_last_states(layout, self.last_state_shape)
         present = layout.variables.keys() | layout.coordinates.keys()
@@ -84,7 +90,7 @@ def _with_last_states(layout: Layout, shape: tuple[int, ...]) -> Layout:
     """Unless they would make a small file a large one."""
     lengths = dict(zip(file_format.STATE_DIMS, shape, strict=True)) | {file_format.STEP_DIM: 4}
     coordinates = {dim: np.arange(length) for dim, length in lengths.items()} | layout.coordinates
-    larger = replace(layout, coordinates=coordinates, has_last_states=True)
+    larger = replace(layout, coordinates=coordinates)
     is_affordable = larger.bytes <= max(3 * layout.bytes, _MAX_BYTES_OF_LAST_STATES)
     names_clash = lengths.keys() & {*layout.axes, *layout.variables}
     return larger if is_affordable and not names_clash else layout
@@ -131,52 +137,61 @@ class Output:
 
 def open_output(plan: Plan, comm: Comm) -> Output:
     """Collective. Create the output, or extend it. It is read once, and copied only if it must."""
-    wanted = plan.layout()
-    is_new = comm.on_root(lambda: plan.overwrite or not plan.output.exists())
-    if is_new:
+    path, wanted = plan.output, plan.layout()
+    if comm.on_root(lambda: plan.overwrite or not path.exists()):
         comm.on_root(lambda: shutil.rmtree(plan.checkpoints, ignore_errors=True))
-        rewriting.rewrite(plan.output, wanted, comm, keep=False)
-        return comm.on_root(_survey, plan, wanted, None)
-    layout, has_changed, frames = comm.on_root(
-        resume.extended, plan.output, wanted, plan.fill_defaults, plan.lengthened
-    )
-    if comm.on_root(_is_of_format_1, plan.output) and (
-        cause := plan.changed_numbers(plan.output, comm)
-    ):
-        raise InputError(
-            f"{plan.output} is from tfmpi 0.1.0, and this run may give other numbers: {cause}. "
-            f"See CHANGELOG.md.\n{resume.way_out(wanted)}"
-        )
-    if has_changed:
-        rewriting.rewrite(plan.output, layout, comm, frames=frames)
-    return comm.on_root(_survey, plan, wanted, rewriting.checksums(plan.output, layout, comm))
+        store.write(path, wanted, comm=comm)
+        return comm.on_root(_survey, plan, wanted, np.zeros((), np.uint64), True)
+
+    def compare() -> tuple[Layout, int | None, bool, bool]:
+        with file_format.read(path) as result:
+            old = result.layout
+        layout, frames = resume.extended(path, old, wanted, plan.fill_defaults, plan.lengthened)
+        return layout, frames, layout.is_like(old), old.is_of_format_1
+
+    try:
+        layout, frames, is_unchanged, is_of_format_1 = comm.on_root(compare)
+        if is_of_format_1 and (cause := plan.changed_numbers(path, comm)):
+            problem = f"{path} is from tfmpi 0.1.0, and this run may give other numbers: {cause}."
+            raise InputError(f"{problem} See CHANGELOG.md.")
+    except InputError as error:
+        afresh = f"start afresh with {plan.overwrite_option} or by deleting the file"
+        raise InputError(f"{error}\nChoose another output, or {afresh}.") from None
+    if frames is not None or not is_unchanged:
+        store.write(path, layout, [store.Source(path, frames=frames)], comm)
+    return comm.on_root(_survey, plan, wanted, store.checksums(path, layout, comm), False)
 
 
-def _is_of_format_1(path: Path) -> bool:
-    with file_format.read(path) as result:
-        return result.layout.is_of_format_1
-
-
-def _survey(plan: Plan, wanted: Layout, sums: Array | None) -> Output:
-    """`sums` are the checksums of the data, unless the file is new."""
+def _survey(plan: Plan, wanted: Layout, sums: Array, is_new: bool) -> Output:
+    """`sums` are the checksums of the data."""
     with file_format.read(plan.output) as result:
         layout, stored = result.layout, result.stored
-        lacks_samples = False
+        finished = stored == file_format.stored_checksum(sums)
+        is_due = np.array(~finished)
         if plan.averaged:
-            lacks_samples = (result.file["included"][..., : plan.samples] != 1).any(axis=-1)
-        failures = {} if sums is None else result.failures()
-    finished = np.zeros(layout.task_shape, bool)
-    if sums is not None:
-        finished = np.asarray(stored == file_format.stored_checksum(sums))
-        resume.clear_torn_tasks(plan.output, layout, stored, sums)
-    failed = np.zeros(layout.task_shape, bool)
-    for task in failures:
-        failed[task] = True
-    is_due = ~finished | lacks_samples
+            is_due |= (result.file["included"][..., : plan.samples] != 1).any(axis=-1)
+        failed = np.zeros(layout.task_shape, bool)
+        for task in result.failures():
+            failed[task] = True
+    is_torn = ~finished & ((stored != 0) | (sums != 0))
+    if layout.frame_marker:
+        is_torn &= stored != 0  # the frames so far stay, since a checkpoint goes on from them
+    if is_torn.any():
+        _clear(plan.output, layout, np.argwhere(is_torn).tolist())
     indices = np.ix_(*map(np.arange, layout.task_shape))
     for index, (name, values) in zip(indices, layout.axes.items(), strict=True):
         is_due &= positions(values, wanted.axes[name])[index] >= 0
     if plan.shard[1] > 1:
         is_due &= shard_of(layout, plan.shard[1]) == plan.shard[0]
     pending, with_data = np.flatnonzero(is_due), np.flatnonzero(is_due & finished)
-    return Output(layout, pending, with_data, np.flatnonzero(failed), is_new=sums is None)
+    return Output(layout, pending, with_data, np.flatnonzero(failed), is_new)
+
+
+def _clear(path: Path, layout: Layout, tasks: list[list[int]]) -> None:
+    """Blank, in place, the tasks that were cut off in mid-write or damaged."""
+    with closing(SharedFile(path, Comm())) as file:
+        # The checksum last, so that a kill in between leaves the task torn.
+        for name, box in [*layout.boxes_of_task(), (file_format.CHECKSUMS, ())]:
+            blanks = file_format.blanks(box, layout.datasets[name].dtype)
+            for task in tasks:
+                file.write(name, (*task, *file_format.corner(box)), blanks)

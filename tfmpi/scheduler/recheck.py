@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from tfmpi.parallel.comm import Comm, task_group
-from tfmpi.results import format as file_format
 from tfmpi.results.arrays import arrays_of
+from tfmpi.results.format import describe_task, read
 from tfmpi.scheduler.task import Function
 
 _POINTS = 8
@@ -23,17 +23,15 @@ def changed_numbers(function: Function, ranks_per_task: int, path: Path, comm: C
 
 
 def _compared(function: Function, path: Path) -> str:
-    with file_format.read(path) as result:
+    with read(path) as result:
         layout, causes = result.layout, []
         if layout.attributes["averaged"]:
             return "a script's means cannot be checked against today's samples"
         is_finished = result.finished()
         points = np.argwhere(is_finished.any(axis=-1))
-        for number in np.unique(
-            np.linspace(0, len(points) - 1, _POINTS * bool(len(points))).round()
-        ):
-            point = tuple(points[int(number)])
-            task = (*point, int(np.flatnonzero(is_finished[point])[-1]))
+        spread = np.linspace(0, len(points) - 1, min(_POINTS, len(points)))
+        for point in points[spread.round().astype(int)].tolist():
+            task = (*point, int(np.flatnonzero(is_finished[*point])[-1]))
             values = {
                 name: v[n].item() for (name, v), n in zip(layout.axes.items(), task, strict=True)
             }
@@ -46,7 +44,5 @@ def _compared(function: Function, path: Path) -> str:
                         now, then = abs(now), abs(then)
                     scale = _TOLERANCE * np.nanmax(abs(then), initial=1e-300)
                     if now.shape != then.shape or not np.allclose(now, then, 0, scale, True):
-                        causes.append(
-                            f"{name} differs at {file_format.describe_task(layout.axes, task)}"
-                        )
+                        causes.append(f"{name} differs at {describe_task(layout.axes, task)}")
     return causes[0] if causes else ""

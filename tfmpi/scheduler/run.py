@@ -10,14 +10,14 @@ from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm, current_task_group, world
 from tfmpi.parallel.resources import busy_ranks
 from tfmpi.results import format as file_format
-from tfmpi.results import rewriting, store
+from tfmpi.results import store
 from tfmpi.results.arrays import arrays_of
 from tfmpi.results.lock import Lock
 from tfmpi.results.shared_file import refuse_serial_h5py
 from tfmpi.scheduler.averaging import averaging
 from tfmpi.scheduler.plan import Output, Plan, open_output
 from tfmpi.scheduler.stopping import EXIT_CODE, StopSignals, leave_stop_file
-from tfmpi.scheduler.task import Function, Runner, Services, Task, TaskResult
+from tfmpi.scheduler.task import Function, Runner, Task, TaskResult
 from tfmpi.scheduler.worker import Status, Worker
 from tfmpi.solvers.record import recording_algorithms, solver_record
 
@@ -26,11 +26,11 @@ def runner_of(function: Function, plan: Plan) -> Runner:
     if plan.averaged:
         return averaging(function, plan.samples, plan.checkpoints)
 
-    def run_once(task: Task, services: Services) -> TaskResult:
+    def run_once(task: Task, worker: Worker) -> TaskResult:
         results = function(task.sample, task.point)
         # In a group, only the first rank has to return what all of them know.
-        results = {} if results is None and services.group.rank else results
-        return TaskResult(arrays_of(results, services.writer.layout))
+        results = {} if results is None and worker.group.rank else results
+        return TaskResult(arrays_of(results, worker.writer.layout))
 
     return run_once
 
@@ -52,21 +52,20 @@ def run(plan: Plan, runner: Runner, signals: StopSignals) -> Status:
 
         comm.on_root(lock)
         output = open_output(plan, comm)
-        _warn_of_idle_ranks(plan, output, comm)
+        tasks, groups = len(output.pending), comm.size // plan.ranks_per_task
+        if comm.rank == 0 and 0 < tasks < groups:
+            idle = f"{tasks} task(s) for {groups} groups leaves ranks idle"
+            print(f"tfmpi: {idle}. A larger ranks_per_task shares each task.", file=sys.stderr)
         group = cleanup.enter_context(comm.split(plan.ranks_per_task))
-        with recording_algorithms() as used, busy_ranks(len(output.pending) * group.size):
+        with recording_algorithms() as used, busy_ranks(tasks * group.size):
             worker = Worker(plan, output, comm, group, signals)
             status = worker.work(runner)
-        solver = solver_record(
-            worker.layout.attributes["solver"], set().union(*comm.allgather(used))
-        )
-        comm.on_root(_tidy, plan, output, status, solver)
+        layout = worker.writer.layout
+        solver = solver_record(layout.attributes["solver"], set().union(*comm.allgather(used)))
         if not (status.left or status.fault):
-            layout = replace(
-                worker.layout, attributes=worker.layout.attributes | {"solver": solver}
-            )
             with suppress(OSError):  # it only saves room
-                rewriting.trim(plan.output, layout, comm)
+                store.trim(plan.output, layout, comm)
+        comm.on_root(_tidy, plan, output, status, solver)
     if status.fault is not None:
         raise status.fault
     return status
@@ -75,12 +74,11 @@ def run(plan: Plan, runner: Runner, signals: StopSignals) -> Status:
 def conclude(plan: Plan, status: Status) -> None:
     """Raise whatever a run that did not finish cleanly ends with."""
     if status.left:
-        option = "overwrite=True" if plan.attributes["kind"] == "script" else "--overwrite"
-        command = f"The same command, without {option}," if plan.overwrite else "The same command"
+        option = f", without {plan.overwrite_option}," if plan.overwrite else ""
         if world().rank == 0:
             print(
                 f"tfmpi: stopped by {status.stop_reason} with {status.left} task(s) left. "
-                f"{command} goes on from here.",
+                f"The same command{option} goes on from here.",
                 file=sys.stderr,
             )
         sys.exit(EXIT_CODE)
@@ -99,16 +97,6 @@ def _checked_world(plan: Plan) -> Comm:
         problem = f"this does not divide the {comm.size} rank(s) that were launched. Change either."
         raise InputError(problem, "ranks_per_task", plan.ranks_per_task)
     return comm
-
-
-def _warn_of_idle_ranks(plan: Plan, output: Output, comm: Comm) -> None:
-    groups = comm.size // plan.ranks_per_task
-    if comm.rank == 0 and 0 < len(output.pending) < groups:
-        print(
-            f"tfmpi: {len(output.pending)} task(s) for {groups} groups leaves ranks idle. "
-            "A larger ranks_per_task shares each task.",
-            file=sys.stderr,
-        )
 
 
 def _tidy(plan: Plan, output: Output, status: Status, solver: dict[str, Any]) -> None:

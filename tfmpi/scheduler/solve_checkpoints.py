@@ -1,7 +1,6 @@
 """The states from which the Markov chains of a task go on, after a stop or a kill."""
 
 import time
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +23,7 @@ class SolveCheckpoints:
         self.are_on_disk = False
 
     def load(self, name: str) -> dict[str, Array] | None:
-        self.are_on_disk = any(self._files())
+        self.are_on_disk = any(self.files())
         try:
             with np.load(self._path(name)) as saved:
                 return dict(saved)
@@ -40,24 +39,13 @@ class SolveCheckpoints:
         return is_time or (is_last and self.are_on_disk)
 
     def save(self, name: str, state: dict[str, Any]) -> None:
-        path = self._path(name)
-        path.parent.mkdir(exist_ok=True)
-        with store.temporary(path).open("wb") as stream:
-            np.savez(stream, **state)
-        store.put_in_place(path)
+        store.save_arrays(self._path(name), state)
         self._last_save = time.monotonic()
         self.are_on_disk = self._progress.has_advanced = True
 
-    def remove(self) -> None:
-        for path in self._files():
-            path.unlink()
-
-    @cached_property
-    def _stem(self) -> str:
-        return self._task.side_file(self._plan.checkpoints, self._plan.averaged).name
+    def files(self) -> list[Path]:
+        return list(self._plan.checkpoints.glob(self._path("*").name))
 
     def _path(self, name: str) -> Path:
-        return self._plan.checkpoints / f"{self._stem}-{name}"
-
-    def _files(self) -> list[Path]:
-        return list(self._plan.checkpoints.glob(f"{self._stem}-*"))
+        stem = self._task.side_file(self._plan.checkpoints, self._plan.averaged)
+        return stem.with_name(f"{stem.name}-{name}")

@@ -2,41 +2,27 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
-
-from tfmpi.errors import ConvergenceError
-from tfmpi.parallel.comm import Comm
 from tfmpi.results.arrays import ResultArray
-from tfmpi.results.writer import Index, ResultWriter
-from tfmpi.scheduler.faults import FaultHandler
-from tfmpi.scheduler.progress import Progress
-from tfmpi.scheduler.stopping import StopControl
-from tfmpi.solvers.progress import Checkpoint
 
-# Faults of one sample. Any other is a fault of the program, and ends the run.
-NUMERICAL_FAILURES = (ConvergenceError, np.linalg.LinAlgError, ArithmeticError)
+if TYPE_CHECKING:
+    from tfmpi.scheduler.worker import Worker
 
 Point = dict[str, Any]  # a value for each name of the sweep
 Arrays = dict[str, ResultArray]
-
-# The two forms of the user's work. Neither sees the file or the scheduler.
-# From a sample and a point to a dict of results:
+# The user's work, from a sample and a point to results. It sees neither the file nor the scheduler.
 Function = Callable[[int, Point], Any]
-# From those and where to go on, to frames, with checkpoints that the scheduler may save:
-Stream = Callable[[int, Point, Checkpoint | None], Generator[Arrays | Checkpoint, None, None]]
 
 
-@dataclass(frozen=True)
-class Task:
+class Task(NamedTuple):
     """One sample of one point; or one point, if samples are averaged."""
 
     number: int
-    index: Index
+    place: tuple[int, ...]  # in the file's datasets
     point: Point
     sample: int
     has_data: bool
@@ -54,20 +40,9 @@ class TaskResult:
     arrays: Arrays | None = None  # None if the task failed outright
     failure: str = ""
     has_more: bool = False  # the task is to be run again
-    once_saved: list[Callable[[], None]] = field(default_factory=list)  # on the first rank
-    checksum: int = 0  # of the frames that are written already
+    side_files: list[Path] = field(default_factory=list)  # the first rank's, to go once it is saved
+    checksum: int = 0  # of what is written already
 
 
-@dataclass(frozen=True)
-class Services:
-    """What a runner may use of the scheduler."""
-
-    group: Comm
-    writer: ResultWriter
-    stopping: StopControl
-    faults: FaultHandler
-    progress: Progress
-
-
-# Runs the user's work for a task: once, for a mean, or as a stream. None means that it stopped.
-Runner = Callable[[Task, Services], TaskResult | None]
+# Runs the user's work for a task: once, for a mean, or as a stream. It may raise Stopped.
+Runner = Callable[[Task, "Worker"], TaskResult]
