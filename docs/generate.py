@@ -13,6 +13,7 @@ HEAD = """\
 
 An [input file](input.md) has exactly one of these sections. A key without a default must be given.
 A list of numbers, or of pairs, may also be written as `{ start = ..., stop = ..., count = ... }`.
+Pairs may also follow a path, as in `{ corners = [[0, 0], [1, 0], [1, 1]], count = 50 }`.
 
 Each result has the dimensions of the sweep, then `sample`, and then those that its table gives.
 A result that does not apply to a request is left out, and `.to_dataset()` uses the same names.

@@ -83,6 +83,11 @@ class Range(Table):
     log: Switch = False
 
 
+class Path(Table):
+    corners: list[Pair]
+    count: Number
+
+
 class Wall(Table):
     wall: Number
     opposite: Number | None = None

@@ -144,7 +144,23 @@ class Scope:
             return np.geomspace(check.positive("start", start), check.positive("stop", stop), count)
 
     def list_or_range(self, key: str, given: Any) -> Any:
-        return self.range(key, given) if isinstance(given, dict) else self.number(key, given)
+        if not isinstance(given, dict):
+            return self.number(key, given)
+        return self.path(key, given) if "corners" in given else self.range(key, given)
+
+    def path(self, key: str, given: Any) -> Array:
+        """Pairs along straight lines. Each corner is one, and the others are spread by length."""
+        table = schema.parse(key, given, schema.Path)
+        with keys_within(key):
+            corners, count = self.numbers(table, "corners", "count")
+            corners = np.array(check.pairs("corners", corners, "[[0, 0], [1, 0], [1, 1]]"))
+            count = check.whole("count", count, least=len(corners), most=check.MAX_COUNT)
+            lengths = np.hypot(*np.diff(corners, axis=0).T)
+            if not (len(lengths) and lengths.all()):
+                raise InputError("give two or more, each unlike the one before.", "corners")
+        shares = np.append(0, lengths.cumsum()) / lengths.sum()
+        places = np.rint(shares * (count - len(corners))) + np.arange(len(corners))
+        return np.column_stack([np.interp(range(count), places, along) for along in corners.T])
 
     def field(self, key: str, given: Any) -> Any:
         if isinstance(given, list):
