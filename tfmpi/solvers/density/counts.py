@@ -9,13 +9,13 @@ from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model import pencil
 from tfmpi.model.model import Model
-from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.system import System
 from tfmpi.model.units import ENERGY
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.groups import Layout, grouped
 from tfmpi.solvers import memory
+from tfmpi.solvers.green.inverse import refuse_unsuited
 from tfmpi.solvers.progress import Reporter
 from tfmpi.solvers.result import Result, output
 from tfmpi.solvers.section import Calculation, Numbers, as_array, section
@@ -46,9 +46,7 @@ def level_counts(model: Model, edges: Numbers, comm: Any = None) -> Calculation[
     array([2, 4])
     """
     system, energies = model.system, check.reals("edges", edges)
-    system.refuse_time_dependence("a count of levels")
-    pencil.refuse_singular_metric(system)
-    warn_of_seams(system)
+    refuse_unsuited(system, "a count of levels")
     if len(energies) < 2 or (np.diff(energies) <= 0).any():
         raise InputError("give two or more energies, in ascending order.", "edges", edges)
     return Calculation(

@@ -1,6 +1,5 @@
 """tf.density_of_states."""
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,6 +9,7 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.model import Model
+from tfmpi.model.pencil import refuse_singular_metric
 from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.units import ENERGY, LENGTH, MOMENTUM, PER_ENERGY
 from tfmpi.parallel import stack
@@ -17,8 +17,8 @@ from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.groups import Layout, grouped
 from tfmpi.solvers import memory
 from tfmpi.solvers.density.expansion import Expansion
-from tfmpi.solvers.density.moments import METHODS, Method, moments_of
 from tfmpi.solvers.density.vectors import Vectors, vectors_for, warn_of_unfit_momenta
+from tfmpi.solvers.evolution import fourier
 from tfmpi.solvers.result import Result, output, positions
 from tfmpi.solvers.section import Calculation, Numbers, Pairs, section
 
@@ -51,36 +51,6 @@ class DensityOfStates(Result):
     momenta: Array | None = positions("momentum xy", "momentum", MOMENTUM)
 
 
-@dataclass(frozen=True)
-class DensityRequest:
-    vectors: Vectors
-    expansion: Expansion
-    method: type[Method]
-
-    def layout(self, ranks: int) -> Layout:
-        system = self.vectors.system
-        per_group = self.method.memory(system, ranks)
-        return memory.fitting_layout(system, ranks, self.vectors.count, per_group)
-
-    def memory(self, ranks: int) -> float:
-        """Refuses also what would take absurdly long."""
-        system, steps = self.vectors.system, self.expansion.steps
-        seconds = _SECONDS_PER_COMPONENT * system.components * self.vectors.count * steps / ranks
-        if steps > _MAX_STEPS or seconds > 86400 * _MAX_DAYS:
-            raise InputError(
-                f"with this window that takes {steps:.2g} steps, and about {seconds / 3600:.2g} "
-                f"hours on {ranks} rank(s). The limits are {_MAX_STEPS:.0e} steps and {_MAX_DAYS} "
-                "days.\nUse a larger broadening or a narrower window, or find single levels with "
-                "tf.spectrum.",
-                "broadening",
-                self.expansion.broadening,
-            )
-        groups, ranks_per_group = self.layout(ranks)
-        # Each rank has the moments and the densities of all vectors.
-        results = ranks * self.vectors.count * (100.0 * steps + 24 * len(self.expansion.energies))
-        return groups * self.method.memory(system, ranks_per_group) + results
-
-
 @section
 def density_of_states(
     model: Model,
@@ -111,41 +81,63 @@ def density_of_states(
     >>> found.values.round(2)  # two levels at zero energy
     array([[7.98, 1.08]])
     """
-    system, chosen = model.system, METHODS[check.choice("method", method, METHODS)]
+    system = model.system
+    is_split = check.choice("method", method, ("ksp", "split-fft")) == "split-fft"
     system.refuse_time_dependence("a density of states")
     warn_of_seams(system)
-    expansion = chosen.expansion(
-        system,
-        check.reals("energies", energies),
-        check.positive("broadening", broadening),
-        None if dt is None else check.positive("dt", dt),
-    )
+    energies, width = check.reals("energies", energies), check.positive("broadening", broadening)
+    dt = None if dt is None else check.positive("dt", dt)
+    if is_split:
+        fourier.refuse_unsuited(system)
+    else:
+        refuse_singular_metric(system)
+    expansion = Expansion(system, energies, width, is_split, dt)
     starts = vectors_for(system, vectors, sites, momenta)
     if starts.kind == "momenta":
-        warn_of_unfit_momenta(system, starts.points, expansion.broadening)
-    request, is_random = DensityRequest(starts, expansion, chosen), starts.kind == "random"
+        warn_of_unfit_momenta(system, starts.points, width)
+    is_random = starts.kind == "random"
     has_noise = is_random and starts.count > 1
     return Calculation(
-        partial(solve, request),
-        request.memory,
-        axes={"energies": expansion.energies} | ({} if is_random else {starts.kind: starts.points}),
+        partial(_solve, starts, expansion),
+        partial(_memory, starts, expansion),
+        axes={"energies": energies} | ({} if is_random else {starts.kind: starts.points}),
         without=[*_AT_POINTS.keys() - {starts.kind}] + ["noise"] * (not has_noise),
         changed={"density_of_states": _AT_POINTS.get(starts.kind, {})},
         is_random=is_random,
     )
 
 
-def solve(request: DensityRequest, group: Comm) -> DensityOfStates:
-    vectors, expansion = request.vectors, request.expansion
-    shape = group.on_root(request.layout, group.size)
-    memory.refuse_excess(vectors.system.lattice, request.memory(shape.ranks), shape.ranks)
+def _layout(vectors: Vectors, expansion: Expansion, ranks: int) -> Layout:
+    return memory.fitting_layout(vectors.system, ranks, vectors.count, expansion.memory(ranks))
+
+
+def _memory(vectors: Vectors, expansion: Expansion, ranks: int) -> float:
+    """Refuses also what would take absurdly long."""
+    steps = expansion.steps
+    seconds = _SECONDS_PER_COMPONENT * vectors.system.components * vectors.count * steps / ranks
+    if steps > _MAX_STEPS or seconds > 86400 * _MAX_DAYS:
+        raise InputError(
+            f"with this window that takes {steps:.2g} steps, and about {seconds / 3600:.2g} hours "
+            f"on {ranks} rank(s). The limits are {_MAX_STEPS:.0e} steps and {_MAX_DAYS} days.\n"
+            "Use a larger broadening or a narrower window, or find single levels with tf.spectrum.",
+            "broadening",
+            expansion.broadening,
+        )
+    groups, ranks_per_group = _layout(vectors, expansion, ranks)
+    # Each rank has the moments and the densities of all vectors.
+    results = ranks * vectors.count * (100.0 * steps + 24 * len(expansion.energies))
+    return groups * expansion.memory(ranks_per_group) + results
+
+
+def _solve(vectors: Vectors, expansion: Expansion, group: Comm) -> DensityOfStates:
+    shape = group.on_root(_layout, vectors, expansion, group.size)
+    needed = _memory(vectors, expansion, shape.ranks)
+    memory.refuse_excess(vectors.system.lattice, needed, shape.ranks)
     with stack.ONE_AT_A_TIME, stack.one_thread(), grouped(group, shape) as groups:
-        each = expansion.densities(moments_of(vectors, expansion, request.method, groups))
+        each = expansion.densities(vectors, groups)
     if vectors.kind != "random":
         values = each.reshape(len(vectors.points), -1, each.shape[1]).sum(axis=1)
         points = (vectors.points if vectors.kind == kind else None for kind in _AT_POINTS)
         return DensityOfStates(expansion.energies, values, np.zeros_like(values), *points)
-    mean = each.mean(axis=0)
-    pairs = len(each) * (len(each) - 1) if len(each) > 1 else np.nan
-    errors = np.sqrt(((each - mean) ** 2).sum(axis=0) / pairs)
-    return DensityOfStates(expansion.energies, mean, errors, None, None)
+    errors = each.std(axis=0) / np.sqrt(len(each) - 1 or np.nan)
+    return DensityOfStates(expansion.energies, each.mean(axis=0), errors, None, None)

@@ -22,8 +22,7 @@ from tfmpi.parallel.groups import Groups, Layout, grouped, layout
 from tfmpi.parallel.route import Route
 from tfmpi.parallel.slab import Slab, shares
 from tfmpi.solvers import memory
-from tfmpi.solvers.evolution.fourier import SplitFFT
-from tfmpi.solvers.evolution.implicit import CrankNicolson, SplitCrankNicolson
+from tfmpi.solvers.evolution.implicit import CrankNicolson, Split, SplitFFT
 from tfmpi.solvers.evolution.leapfrog import Leapfrog
 from tfmpi.solvers.evolution.stepper import Stepper
 from tfmpi.solvers.section import refuse_other_than_a_model
@@ -31,7 +30,7 @@ from tfmpi.solvers.state import State, density_of
 
 METHODS: dict[str, type[Stepper]] = {
     "ksp": CrankNicolson,
-    "split-ksp": SplitCrankNicolson,
+    "split-ksp": Split,
     "split-fft": SplitFFT,
     "leapfrog": Leapfrog,
 }
@@ -154,26 +153,22 @@ class Integrator:
     def __init__(self, system: System, plan: Schedule, groups: Groups, space: Workspace) -> None:
         comm, size = groups.comm, system.lattice.size
         self._system, self._dt = system, plan.dt
-        self._route: Route | None = None  # to the ranks that work, unless all do
         self.slab, self.step = Slab(comm, *size), 0
-        self.variables: Array = np.empty(0)
+        self.variables: Array = np.empty((len(self.slab.lines), 0))
         method, own = METHODS[plan.method], Slab(groups.own, *size)
         self._stepper = comm.raising_together(
             lambda: None if groups.index else method(system, own, plan.dt, space)
         )
-        self.min_steps_between_checkpoints = method.min_steps_between_checkpoints
-        if groups.layout.ranks < comm.size:
-            stops = [lines.stop for lines in shares(size[0], groups.layout.ranks)]
-            self._route = Route(comm, np.searchsorted(stops, self.slab.lines, "right"))
+        stops = [lines.stop for lines in shares(size[0], groups.layout.ranks)]
+        workers = np.searchsorted(stops, self.slab.lines, "right")
+        self._route = Route(comm, workers) if groups.layout.ranks < comm.size else None
 
     def begin(self, start: WavePacket | Array) -> None:
         if isinstance(start, WavePacket):
-            nothing = np.empty((len(self.slab.lines), 0))
-            self.variables = self._by_stepper(
-                lambda stepper, _: stepper.from_packet(start), nothing
-            )
+            self.variables = self._by_stepper(lambda stepper, _: stepper.from_packet(start))
         else:
-            self.variables = self._by_stepper(lambda stepper, chi: stepper.from_field(chi), start)
+            self.variables = start
+            self.variables = self._by_stepper(lambda stepper, chi: stepper.from_field(chi))
 
     def advance_to(self, step: int) -> None:
         def advanced(stepper: Stepper, old: Array) -> Array:
@@ -184,21 +179,19 @@ class Integrator:
 
         if step != self.step:
             with stack.ONE_AT_A_TIME, stack.one_thread():
-                self.variables = self._by_stepper(advanced, self.variables)
-                self.step = step
+                self.variables, self.step = self._by_stepper(advanced), step
 
     def field(self) -> State:
-        chi = self._by_stepper(
-            lambda stepper, own: stepper.to_field(own, self.step), self.variables
-        )
+        chi = self._by_stepper(lambda stepper, own: stepper.to_field(own, self.step))
         return State(self._system, self.slab, chi, self.step * self._dt)
 
-    def _by_stepper(self, action: Callable[[Stepper, Array], Array], lines: Array) -> Array:
+    def _by_stepper(self, action: Callable[[Stepper, Array], Array]) -> Array:
+        """This rank's lines of what the action makes of the variables."""
         comm, stepper = self.slab.comm, self._stepper
         if self._route is None:
             assert stepper is not None
-            return action(stepper, lines)
-        moved = self._route.send(comm, lines)
+            return action(stepper, self.variables)
+        moved = self._route.send(comm, self.variables)
         result = comm.raising_together(
             lambda: np.empty(0) if stepper is None else action(stepper, moved)
         )

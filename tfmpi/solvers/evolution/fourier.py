@@ -5,12 +5,12 @@ from scipy import fft
 
 from tfmpi._types import Array
 from tfmpi.errors import InputError
-from tfmpi.linalg.operators import Workspace
+from tfmpi.model.lattice import Lattice
 from tfmpi.model.system import System
 from tfmpi.parallel.slab import Slab, shares
-from tfmpi.solvers import memory
-from tfmpi.solvers.evolution.stepper import STEPS_BETWEEN_CHECKS, Stepper, refuse_all_but
-from tfmpi.solvers.record import note_algorithm
+from tfmpi.solvers.evolution.stepper import refuse_all_but
+
+_UNEVEN = 'this method cannot take a vector_potential that varies in space. Use "split-ksp".'
 
 
 class _StepAlongX:
@@ -69,113 +69,58 @@ class _StepAlongX:
 
 
 class FreeStep:
-    """(1 − iτH)/(1 + iτH) with τ = dt/2, on the components of a field without its twist."""
+    """(1 − iτH)/(1 + iτH) with τ = dt/2, and with the vector potential of one time.
 
-    def __init__(self, system: System, slab: Slab, dt: float, solver: str = "evolution") -> None:
-        note_algorithm(solver, "fft")
-        self._system, self._slab, self._dt = system, slab, dt
-        self._room = np.empty(slab.shape, complex)
-        self.set_time(dt / 2)
-        lattice = system.lattice
-        x, y = np.arange(slab.lines.start, slab.lines.stop)[:, None], np.arange(lattice.ny)
-        self._twist = self._twist_of_holes = None
-        if lattice.twist(0) or lattice.twist(1):
-            angle = lattice.twist(0) * x / lattice.nx + lattice.twist(1) * y / lattice.ny
-            self._twist = np.exp(1j * angle)
-            # Theirs is the opposite, but between steps the pairing needs both in one frame.
-            self._twist_of_holes = np.exp(-2j * angle) if system.spinor.has_holes else None
+    It steps the components [component, own line, y] of a field that is divided by its `twist_of`.
+    """
 
-    def set_time(self, time: float) -> None:
-        """Take the vector potential of that time."""
-        lattice = self._system.lattice
-        shifts = np.array([self._uniform_value(name, time) for name in ("a_x", "a_y")])
+    def __init__(self, system: System, slab: Slab, dt: float, time: float = 0.0) -> None:
+        lattice, self._room = system.lattice, np.empty(slab.shape, complex)
+        shifts = np.array([_uniform_value(system, slab, name, time) for name in ("a_x", "a_y")])
         shifts += [lattice.twist(0) / lattice.nx, lattice.twist(1) / lattice.ny]
         self._steps = [
-            _StepAlongX(self._slab, flavour.velocity * self._dt, flavour.charge * shifts)
-            for flavour in self._system.spinor.flavours
+            _StepAlongX(slab, flavour.velocity * dt, flavour.charge * shifts)
+            for flavour in system.spinor.flavours
         ]
-
-    def components(self, chi: Array) -> Array:
-        """A new array [component, own line, y]."""
-        components = np.moveaxis(chi, -1, 0).copy()
-        if self._twist is not None:
-            components *= self._twist.conj()
-        return components
-
-    def field(self, components: Array) -> Array:
-        chi = np.stack(list(components), axis=-1)
-        if self._twist is not None:
-            chi *= self._twist[..., None]
-        return chi
+        # Holes have the opposite twist, but between steps the pairing needs both in one frame.
+        self._turn_of_holes = None
+        if system.spinor.has_holes and (lattice.twist(0) or lattice.twist(1)):
+            self._turn_of_holes = twist_of(lattice, slab) ** 2
 
     def __call__(self, components: Array) -> Array:
-        """Steps the components in place."""
-        holes = components[len(components) // 2 :]
-        if self._twist_of_holes is not None:
-            holes /= self._twist_of_holes
+        """Consumes the components."""
+        holes = slice(len(components) // 2, None)
+        if self._turn_of_holes is not None:
+            components[holes] *= self._turn_of_holes
         modes = np.ascontiguousarray(fft.fft(components, overwrite_x=True))
         for flavour, step in enumerate(self._steps):
             step(modes[2 * flavour : 2 * flavour + 2], self._room)
-        field = fft.ifft(modes, overwrite_x=True)
-        if not np.may_share_memory(field, components):  # SciPy does not promise to work in place
-            components[...] = field
-        if self._twist_of_holes is not None:
-            holes *= self._twist_of_holes
+        components = fft.ifft(modes, overwrite_x=True)
+        if self._turn_of_holes is not None:
+            components[holes] /= self._turn_of_holes
         return components
 
-    def _uniform_value(self, name: str, time: float) -> float:
-        if not self._system.has(name):
-            return 0.0
-        comm = self._slab.comm
-        values = comm.raising_together(self._system.fields[name].on, self._slab.lines, time)
-        highest, lowest = comm.max([values.max(initial=-np.inf), -values.min(initial=np.inf)])
-        if highest != -lowest:
-            raise _uneven_vector_potential()
-        return float(highest)
+
+def twist_of(lattice: Lattice, slab: Slab) -> Array:
+    """The phases [own line, y] that spread the twists evenly over the lattice."""
+    if not (lattice.twist(0) or lattice.twist(1)):
+        return np.ones((1, 1))
+    x, y = np.array(slab.lines)[:, None] / lattice.nx, np.arange(lattice.ny) / lattice.ny
+    return np.asarray(np.exp(1j * lattice.twist(0) * x) * np.exp(1j * lattice.twist(1) * y))
 
 
-class SplitFFT(Stepper):
-    """Half a step of exp(−iW dt) for the on-site terms W, a free step, and half a step again."""
-
-    min_steps_between_checkpoints = 10  # each pause costs two more half steps and two copies
-
-    def __init__(self, system: System, slab: Slab, dt: float, space: Workspace) -> None:
-        super().__init__(system, slab, dt, space)
-        self._free = FreeStep(system, slab, dt)
-        self._half = self.onsite_propagator(dt / 2, dt / 2)
-        self._whole = self._half if self.fields_change else self.onsite_propagator(dt / 2, dt)
-
-    @classmethod
-    def refuse_unsuited(cls, system: System, dt: float) -> None:
-        features = "vector_potential", "cones", "pairing", "terms"
-        refuse_all_but(system, "split-fft", ("tangent", "link", "paper"), features)
-        if system.has_uneven_link_phases:
-            raise _uneven_vector_potential()
-
-    @classmethod
-    def memory(cls, system: System, dt: float, ranks: int) -> float:
-        return memory.vectors(system, 9) + memory.site_matrices(system, 5)
-
-    def advance(self, variables: Array, first: int, last: int) -> Array:
-        components = self._free.components(variables)
-        for step in range(first, last):
-            middle = (step + 0.5) * self.dt
-            if self.fields_change:
-                self._half = self.onsite_propagator(middle, self.dt / 2)
-            if self.system.kinetic_part_changes:
-                self._free.set_time(middle)
-            if self.fields_change or step == first:
-                self._half.apply(components)
-            before = components.copy() if step % STEPS_BETWEEN_CHECKS == 0 else None
-            self._free(components)
-            if before is not None:
-                self.check_speed(before, components)
-            # With static fields, two half steps in a row are one.
-            is_joined = not self.fields_change and step + 1 < last
-            (self._whole if is_joined else self._half).apply(components)
-        return self._free.field(components)
+def refuse_unsuited(system: System) -> None:
+    features = "vector_potential", "cones", "pairing", "terms"
+    refuse_all_but(system, "split-fft", ("tangent", "link", "paper"), features)
+    if system.has_uneven_link_phases:
+        raise InputError(_UNEVEN, "method", "split-fft")
 
 
-def _uneven_vector_potential() -> InputError:
-    problem = 'this method cannot take a vector_potential that varies in space. Use "split-ksp".'
-    return InputError(problem, "method", "split-fft")
+def _uniform_value(system: System, slab: Slab, name: str, time: float) -> float:
+    if not system.has(name):
+        return 0.0
+    values = slab.comm.raising_together(system.fields[name].on, slab.lines, time)
+    highest, lowest = slab.comm.max([values.max(initial=-np.inf), -values.min(initial=np.inf)])
+    if highest != -lowest:
+        raise InputError(_UNEVEN, "method", "split-fft")
+    return float(highest)

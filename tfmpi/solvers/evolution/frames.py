@@ -156,10 +156,8 @@ def _frames(
         raise InputError(problem, "evolution.steps", plan.steps)
     if isinstance(initial, Nearest) and not restart:
         initial = solve(system.frozen(), initial, comm, keep_states=True).states[0]
-    frame, start = (
-        restart.frames if restart else 0,
-        restart or starting_point(system, initial, comm),
-    )
+    frame = restart.frames if restart else 0
+    start = restart or starting_point(system, initial, comm)
     with integrator(system, plan, comm) as running:
         if isinstance(start, Checkpoint):
             running.step, running.variables = start.step, start.variables
@@ -169,7 +167,7 @@ def _frames(
         masks = [region.on(running.slab.lines) for region in regions]
         # Checkpoints fall on fixed steps, so that a resumed run repeats the same arithmetic.
         stride = _SITE_STEPS_BETWEEN_CHECKPOINTS // (system.lattice.nx * system.lattice.ny)
-        stride = max(stride, running.min_steps_between_checkpoints)
+        stride = max(stride, METHODS[plan.method].min_steps_between_checkpoints)
         stride = min(stride, _MAX_STEPS_BETWEEN_CHECKPOINTS)
         # A longer run would not record a last frame that falls between the regular ones.
         regular_frames, is_last = plan.steps // plan.every + 1, False

@@ -4,8 +4,6 @@ u lives on (n, m) and (n + ½, m + ½); v on (n + ½, m) and (n, m + ½), half a
 The variables of a cell are these four, in this order.
 """
 
-from functools import partial
-
 import numpy as np
 
 from tfmpi._types import Array
@@ -16,7 +14,7 @@ from tfmpi.model.packet import WavePacket, envelope, spinor_of
 from tfmpi.model.system import System
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
-from tfmpi.solvers.evolution.stepper import Stepper, refuse_all_but
+from tfmpi.solvers.evolution.stepper import Stepper, fields_at, refuse_all_but
 from tfmpi.solvers.record import note_algorithm
 from tfmpi.solvers.state import density_of
 
@@ -71,42 +69,26 @@ class Leapfrog(Stepper):
     def from_packet(self, packet: WavePacket) -> Array:
         spinor = np.repeat(spinor_of(packet, self.system, "slac"), 2)  # that of the continuum
         fields = [envelope(packet, self.system, self.slab.lines, offset) for offset in _OFFSETS]
-        return self.normalized(self._staggered_in_time(np.stack(fields, axis=-1) * spinor))
+        return self.normalized(self._staggered_in_time(spinor[:, None, None] * fields))
 
     def from_field(self, chi: Array) -> Array:
-        u, v = chi[..., 0], chi[..., 1]
-        fields = [
-            u,
-            self._mean(self._mean(u, 0, 1), 1, 1),
-            self._mean(v, 0, 1),
-            self._mean(v, 1, 1),
-        ]
+        fields = np.array([self._moved(chi[..., n // 2], n, 1) for n in range(4)])
         norm = np.sqrt(self.slab.comm.sum(density_of(chi).sum()))
-        return np.asarray(
-            norm * self.normalized(self._staggered_in_time(np.stack(fields, axis=-1)))
-        )
+        return np.asarray(norm * self.normalized(self._staggered_in_time(fields)))
 
     def to_field(self, variables: Array, step: int) -> Array:
         """u and v on the sites, at one time. Each takes its phase from the mean of its two
         sublattices, and its size from their mean density, or the second cone would not show."""
         u, v = np.split(np.moveaxis(variables, -1, 0), 2)
         v = self._updated(1, v, u, (step + 0.25) * self.dt, -self.dt / 2)
-        means = (
-            u[0] + self._mean(self._mean(u[1], 0, -1), 1, -1),
-            self._mean(v[0], 0, -1) + self._mean(v[1], 1, -1),
-        )
-        u_density, v_density = density_of(u[..., None]), density_of(v[..., None])
-        untwisted_mean = partial(self._mean, twisted=False)
-        densities = (
-            u_density[0] + untwisted_mean(untwisted_mean(u_density[1], 0, -1), 1, -1),
-            untwisted_mean(v_density[0], 0, -1) + untwisted_mean(v_density[1], 1, -1),
-        )
-        return np.asarray(
-            np.sqrt(np.stack(densities, -1) / 2) * np.exp(1j * np.angle(np.stack(means, -1)))
-        )
+        sums, densities = np.zeros((*self.slab.shape, 2), complex), np.zeros((*self.slab.shape, 2))
+        for n, field in enumerate([*u, *v]):
+            sums[..., n // 2] += self._moved(field, n, -1)
+            densities[..., n // 2] += self._moved(abs(field) ** 2, n, -1, twisted=False)
+        return np.asarray(np.sqrt(densities / 2) * np.exp(1j * np.angle(sums)))
 
-    def _staggered_in_time(self, variables: Array) -> Array:
-        u, v = np.split(np.moveaxis(variables, -1, 0), 2)
+    def _staggered_in_time(self, fields: Array) -> Array:
+        u, v = np.split(fields, 2)
         return np.stack([*u, *self._updated(1, v, u, self.dt / 4, self.dt / 2)], axis=-1)
 
     def _updated(self, spin: int, own: Array, other: Array, time: float, dt: float) -> Array:
@@ -130,11 +112,14 @@ class Leapfrog(Stepper):
 
     def _factors(self, spin: int, time: float, dt: float) -> tuple[Array, Array]:
         """All four variables of a cell feel the fields on its site."""
-        w = self.fields_at(time).diagonal()[..., spin] * dt / 2
+        w = fields_at(self.system, self.slab, time).diagonal()[..., spin] * dt / 2
         return (1 - 1j * w) / (1 + 1j * w), dt / (1 + 1j * w)
 
-    def _mean(self, field: Array, axis: int, step: int, twisted: bool = True) -> Array:
-        return np.asarray((field + self._shifted(field, axis, step, twisted)) / 2)
+    def _moved(self, field: Array, variable: int, step: int, twisted: bool = True) -> Array:
+        """Interpolated from the sites to the places of that variable (step 1), or back (-1)."""
+        for axis in np.flatnonzero(_OFFSETS[variable]).tolist():
+            field = (field + self._shifted(field, axis, step, twisted)) / 2
+        return field
 
     def _shifted(self, field: Array, axis: int, step: int, twisted: bool = True) -> Array:
         """The field at the next site (step 1) or the one before (step -1)."""

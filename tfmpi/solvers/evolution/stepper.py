@@ -6,7 +6,6 @@ from collections.abc import Collection
 import numpy as np
 
 from tfmpi._types import Array
-from tfmpi._warnings import warn_on_first_rank
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.linalg.operators import Workspace
 from tfmpi.model.onsite import SiteMatrices
@@ -16,9 +15,6 @@ from tfmpi.parallel.slab import Slab
 from tfmpi.solvers.state import density_of
 
 _MAX_DRIFT_PER_STEP = 1e-10
-STEPS_BETWEEN_CHECKS = 100  # of the speed
-_SLOWEST = 0.9
-_DEFINITE = 0.5  # of the overlap with the next step, for a state that has an energy to speak of
 
 
 class Stepper(ABC):
@@ -52,22 +48,6 @@ class Stepper(ABC):
                 " On an even torus or between zigzag walls, use a dt of at least 0.01."
             )
 
-    def check_speed(self, before: Array, after: Array) -> None:
-        """Given a state before and after one step of Crank and Nicolson's kind.
-
-        That turns the phase by θ = 2 arctan(E dt/2), and so slows a wave by cos²(θ/2).
-        """
-        own = np.array([np.vdot(before, after), np.vdot(before, before)])
-        overlap, norm = self.slab.comm.sum(own)
-        speed = np.cos(np.angle(overlap) / 2) ** 2
-        if speed < _SLOWEST and abs(overlap / norm) > _DEFINITE:
-            warn_on_first_rank(
-                "long time step",
-                f"dt = {self.dt:g} is too long for the energy of this state, which therefore moves "
-                f"at {speed:.0%} of its speed. Keep |E| dt below 0.3, where E includes the "
-                'potential unless the method is "split-ksp" or "split-fft".',
-            )
-
     def from_field(self, chi: Array) -> Array:
         return chi
 
@@ -83,13 +63,14 @@ class Stepper(ABC):
             raise InputError("the packet vanishes on every site. Give it a larger width.")
         return np.asarray(variables / norm)
 
-    def fields_at(self, time: float) -> SiteMatrices:
-        """The on-site terms on this rank's lines. A fault on any line is raised on all ranks."""
-        return self.slab.comm.raising_together(self.system.onsite, self.slab.lines, time)
 
-    def onsite_propagator(self, time: float, duration: float) -> SiteMatrices:
-        """exp(−iW duration), with the on-site terms W of that time."""
-        return self.fields_at(time).mapped(lambda energies: np.exp(-1j * duration * energies))
+def fields_at(system: System, slab: Slab, time: float) -> SiteMatrices:
+    """The on-site terms W on this rank's lines. A fault on any line is raised on all ranks."""
+    return slab.comm.raising_together(system.onsite, slab.lines, time)
+
+
+def propagator(fields: SiteMatrices, duration: float) -> SiteMatrices:
+    return fields.mapped(lambda energies: np.exp(-1j * duration * energies))
 
 
 def refuse_all_but(
