@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import groupby
 from operator import methodcaller
 from typing import TYPE_CHECKING, Any
@@ -40,44 +41,132 @@ _NO_CURRENT = 1e-8  # the noise on one link
 _REFERENCE_TEMPERATURE = 0.04  # far below the gap of the model that shows the doubler alone
 
 OwnPoles = Iterator[tuple[complex, Any]]  # their positions and weights
+Work = Callable[[System, Comm, OwnPoles], None]
 
 
-@dataclass(frozen=True, eq=False)
-class EquilibriumRequest:
+@dataclass(eq=False)
+class FilledSea:
+    """The sums over the poles. All ranks of the group make each sum, which is then kept."""
+
     system: System
     temperature: float
     fermi_energy: float
     cutoff: float
+    group: Comm
 
-    @property
-    def share(self) -> float:
-        """With pairing, each level appears twice."""
-        return 0.5 if self.system.spinor.has_holes else 1.0
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"group": Comm()}
 
-    def poles(self, has_cutoff: bool) -> Poles:
-        return fitted_poles(self.temperature, self.cutoff if has_cutoff else _NO_CUTOFF)
+    def memory(self, ranks: int, quantity: str) -> float:
+        """Refuses what does not fit."""
+        poles = fitted_poles(self.temperature, _NO_CUTOFF if quantity == "density" else self.cutoff)
+        vectors = (55 if quantity == "current" else 5) * self.system.spinor.size
+        results = memory.vectors(self.system, vectors)
+        return inverse.memory_of(self.system, ranks, len(poles.weights), results)
 
-    def poles_for_two_cutoffs(self) -> Poles:
-        """With the weights as [pole, cutoff]. Only the four poles of each cutoff are not shared."""
-        own = self.poles(has_cutoff=True)
+    @cached_property
+    def free_energy(self) -> float:
+        """−Σ w ln det M(z). The weights add up to zero, so det P drops out."""
+        terms: list[complex] = []
+
+        def work(system: System, comm: Comm, poles: OwnPoles) -> None:
+            note_algorithm("free energy", "multifrontal")
+            pencil = GreenPencil(system, comm, self.fermi_energy)
+            for z, weight in poles:
+                with pencil.factorized(z) as factorization:
+                    terms.append(weight * factorization.log_determinant())
+
+        poles = fitted_poles(self.temperature, self.cutoff)
+        self._share_out("free energy", sea.for_free_energy(self.system), poles, work)
+        return self._from_logarithms(terms)
+
+    @cached_property
+    def currents(self) -> Array:
+        """At the cutoff and at a lower one. The same factors give the free energy."""
+        refuse_nonlocal(self.system)
+        terms, both = list[complex](), np.zeros((2, *self.system.lattice.size, 2))
+
+        def work(system: System, comm: Comm, poles: OwnPoles) -> None:
+            currents = Currents(system, self.fermi_energy)
+            pencil = GreenPencil(system, comm, self.fermi_energy, currents.wanted)
+            totals, moments = ([sparse.csr_array(currents.wanted.shape)] * 2 for _ in range(2))
+            for z, weights in poles:
+                with pencil.factorized(z) as factorization:
+                    terms.append(weights[0] * factorization.log_determinant())
+                    found = pencil.inverse(factorization)
+                _refuse_error(system, abs(weights[0]) * max(found.error, found.residual))
+                for n, weight in enumerate(weights):
+                    totals[n] = totals[n] + weight * found.entries
+                    moments[n] = moments[n] + z * weight * found.entries
+                del factorization, found  # before the next are made
+            for n, sums in enumerate(zip(totals, moments, strict=True)):
+                both[n] += currents.of(*sums)
+
+        # With the weights as [pole, cutoff]. Only the four poles of each cutoff are not shared.
+        own = fitted_poles(self.temperature, self.cutoff)
         other = fitted_poles(self.temperature, _OTHER_CUTOFF * self.cutoff, self.cutoff)
         weights = np.append(own.weights, [0] * 4), np.insert(other.weights, -4, [0] * 4)
-        return Poles(np.append(own.positions, other.positions[-4:]), np.transpose(weights))
+        poles = Poles(np.append(own.positions, other.positions[-4:]), np.transpose(weights))
+        self._share_out("current", sea.for_currents(self.system), poles, work)
+        if not has_null_vectors(self.system):  # whose regulator shifts it a little
+            self.free_energy = self._from_logarithms(terms)
+        return np.asarray(self.group.sum(both))
 
-    def memory(self, ranks: int, has_cutoff: bool, with_current: bool = False) -> float:
-        """Refuses what does not fit."""
-        system, size = self.system, self.system.spinor.size
-        results = memory.vectors(system, (55 if with_current else 5) * size)
-        return inverse.memory_of(system, ranks, len(self.poles(has_cutoff).weights), results)
+    @cached_property
+    def on_sites(self) -> tuple[Array, Array]:
+        """The electrons on each site, and the correlations there."""
+        system, mixture = self.system, sea.for_densities(self.system)
+        parts = self._correlations(mixture)
+        charges = parts.diagonal(0, -2, -1).real @ system.spinor.charges
+        if (reference := sea.doubler_alone(system)) is None:
+            return charges.sum(axis=0), parts.sum(axis=0)
+        heavy, physical = reference
+        alone = FilledSea(heavy, _REFERENCE_TEMPERATURE, 0.0, self.cutoff, self.group)
+        doubler = np.trace(alone._correlations([(1, heavy)])[0], 0, -2, -1).real - physical
+        return charges[0] / mixture[0][0] - len(system.cones) * doubler, parts.sum(axis=0)
+
+    def _correlations(self, mixture: sea.Mixture) -> Array:
+        """Σ g(E_n) χ_n χ_n† on each site, as [model, x, y, component, component]."""
+        size, systems = self.system.spinor.size, [system for _, system in mixture]
+        total = np.zeros((len(systems), *self.system.lattice.size, size, size), complex)
+
+        def work(system: System, comm: Comm, poles: OwnPoles) -> None:
+            pencil = GreenPencil(system, comm, self.fermi_energy)
+            for z, weight in poles:
+                with pencil.factorized(z) as factorization:
+                    found = pencil.inverse(factorization)
+                _refuse_error(system, abs(weight) * found.error)
+                total[systems.index(system)] += weight * found.local
+                del factorization, found
+
+        self._share_out("density", mixture, fitted_poles(self.temperature, _NO_CUTOFF), work)
+        total = self.group.sum(total)
+        return np.asarray(total + total.conj().swapaxes(-1, -2))
+
+    def _share_out(self, quantity: str, mixture: sea.Mixture, poles: Poles, work: Work) -> None:
+        """Calls `work` for each model, with a rank's share of the poles. Their weights include the
+        model's own, and a half for pairing, with which each level appears twice."""
+        self.group.check_in()
+        self.memory(self.group.size, quantity)
+        count, share = len(poles.weights), 0.5 if self.system.spinor.has_holes else 1.0
+
+        def own_part(comm: Comm, numbers: Iterator[int]) -> None:
+            for index, own in groupby(numbers, lambda number: number // count):
+                weight, system = mixture[index]
+                weights, places = share * weight * poles.weights, (n % count for n in own)
+                work(system, comm, ((poles.positions[n], weights[n]) for n in places))
+
+        inverse.share_out(quantity, len(mixture) * count, self.group, own_part)
+
+    def _from_logarithms(self, terms: list[complex]) -> float:
+        return -2 * math.fsum(term.real for part in self.group.allgather(terms) for term in part)
 
 
 class Equilibrium(Result):
     """Each quantity is computed when it is first asked for. All ranks that share the work make
     that first call, and all get the whole. It may then add a finding."""
 
-    _request: EquilibriumRequest
-    _group: Comm
-    _found: dict[str, Any]
+    _sea: FilledSea
 
     suspicion = "a result that depends on the cutoff"
 
@@ -88,15 +177,11 @@ class Equilibrium(Result):
         return [n for n in meanings if has_sweep and meanings[n].startswith("current through")]
 
     def __repr__(self) -> str:
-        request = self._request
+        """Which computes nothing."""
         return (
-            f"Equilibrium(temperature={request.temperature:g}, "
-            f"fermi_energy={request.fermi_energy:g}, cutoff={request.cutoff:g}, "
-            f"suspect={self.suspect})"
+            f"Equilibrium(temperature={self._sea.temperature:g}, fermi_energy="
+            f"{self._sea.fermi_energy:g}, cutoff={self._sea.cutoff:g}, suspect={self.suspect})"
         )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_group": Comm()}
 
     @computed("x y xy", "current on the links", CURRENT)
     def current(self) -> Array:
@@ -104,30 +189,20 @@ class Equilibrium(Result):
 
         Each is the derivative of the free energy by the phase of its link, in units of ev/a.
         """
-        if "current" not in self._found:
-            self._group.check_in()
-            refuse_nonlocal(self._request.system)
-            free_energy, both = _current(self._request, self._group)
-            self._found["current"], lattice = both[0], self._request.system.lattice
-            is_closed = not (lattice.wraps(0) or lattice.wraps(1))
-            self._report("current", _change_with_the_cutoff(both, is_closed))
-            if not has_null_vectors(self._request.system):  # whose regulator shifts it a little
-                self._found["free_energy"] = free_energy
-        return np.array(self._found["current"])
+        self._report("current", _change_with_the_cutoff(self._sea))
+        return np.array(self._sea.currents[0])
 
     @property
     @computed("", "free energy", ENERGY, "free energy $F$")
     def free_energy(self) -> float:
         """In units of ħv/a. It depends on the cutoff, so only its differences have a meaning."""
-        if "free_energy" not in self._found:
-            self._found["free_energy"] = _free_energy(self._request, self._group)
-        self._report("free energy", _near_the_cutoff(self._request))
-        return float(self._found["free_energy"])
+        self._report("free energy", _near_the_cutoff(self._sea))
+        return self._sea.free_energy
 
     @computed("x y", "density")
     def density(self) -> Array:
         """The number of electrons on each site, counted from neutrality, as [x, y]."""
-        return self._on_sites()[0].copy()
+        return self._sea.on_sites[0].copy()
 
     @computed("x y xyz", "mean of the Pauli matrices")
     def spin(self) -> Array:
@@ -137,31 +212,25 @@ class Equilibrium(Result):
     @computed("x y", "pair amplitude", dtype="complex128")
     def pair_amplitude(self) -> Array:
         """∂F/∂Δ* without the cutoff, as [x, y]. An attraction U < 0 makes the gap U times this."""
-        refuse_missing_pairing(system := self._request.system)
+        refuse_missing_pairing(system := self._sea.system)
         half = system.spinor.size // 2
-        return np.asarray(np.trace(self._on_sites()[1][..., :half, half:], axis1=-2, axis2=-1))
+        return np.asarray(np.trace(self._sea.on_sites[1][..., :half, half:], axis1=-2, axis2=-1))
 
     def _through(self, links: tuple[Any, ...]) -> float:
         return float(self.current()[links].sum())
 
     def _report(self, quantity: str, cause: str) -> None:
         finding = (
-            f"the {quantity} depends on the cutoff {self._request.cutoff:g}, since {cause}. Use a "
+            f"the {quantity} depends on the cutoff {self._sea.cutoff:g}, since {cause}. Use a "
             "finer lattice, on which all energies are smaller and all lengths larger."
         )
         if cause and finding not in self.findings:
             self.findings.append(finding)
-            announce([finding], self._group)
+            announce([finding], self._sea.group)
 
     def _mean(self, of_electrons: Array) -> Array:
-        matrix = self._request.system.spinor.matrix(of_electrons)
-        return np.asarray(np.einsum("ab,...ba->...", matrix, self._on_sites()[1]).real)
-
-    def _on_sites(self) -> tuple[Array, Array]:
-        if "densities" not in self._found:
-            self._group.check_in()
-            self._found["densities"] = _densities(self._request, self._group)
-        return self._found["densities"]  # type: ignore[no-any-return]
+        matrix = self._sea.system.spinor.matrix(of_electrons)
+        return np.asarray(np.einsum("ab,...ba->...", matrix, self._sea.on_sites[1]).real)
 
 
 @section
@@ -192,13 +261,10 @@ def equilibrium(
     -0.0166
     """
     inverse.refuse_unsuited(system := model.system, "an equilibrium")
-    request = EquilibriumRequest(
-        system,
-        max(check.real("temperature", temperature, least=0), inverse.SMALLEST_WIDTH),
-        check.real("fermi_energy", fermi_energy),
-        check.positive("cutoff", cutoff),
-    )
-    if not 1e-4 <= request.cutoff <= _NO_CUTOFF:
+    temperature = max(check.real("temperature", temperature, least=0), inverse.SMALLEST_WIDTH)
+    fermi_energy = check.real("fermi_energy", fermi_energy)
+    filled = FilledSea(system, temperature, fermi_energy, check.positive("cutoff", cutoff), Comm())
+    if not 1e-4 <= filled.cutoff <= _NO_CUTOFF:
         problem = f"give a cutoff between 1e-4 and {_NO_CUTOFF:g}, which is as good as none."
         raise InputError(problem, "cutoff", cutoff)
     named = {}
@@ -215,16 +281,17 @@ def equilibrium(
         refuse_missing_pairing(system)
 
     def needed(ranks: int) -> float:
-        with_cutoff = request.memory(ranks, has_cutoff=True, with_current=has_current)
-        return max(with_cutoff, request.memory(ranks, has_cutoff=False) if has_densities else 0)
+        quantities = ["current" if has_current else "free energy"] + ["density"] * has_densities
+        return max(filled.memory(ranks, quantity) for quantity in quantities)
 
     def found(comm: Comm) -> Equilibrium:
-        request.memory(comm.size, has_cutoff=True)
-        state = Equilibrium(request, comm, {})
+        filled.memory(comm.size, "free energy")
+        shared = replace(filled, group=comm)
+        state = Equilibrium(shared)
         if has_current:  # which finds the free energy on its way
             state.current()
         elif free_energy and comm.size > 1:  # an attribute must be there for one rank to read
-            state._found["free_energy"] = _free_energy(request, comm)
+            _ = shared.free_energy
         return state
 
     return Calculation(found, needed, named=named)
@@ -235,19 +302,24 @@ def refuse_missing_pairing(system: System) -> None:
         raise InputError("this needs a model with pairing, which may be 0.", "pair_amplitude")
 
 
-def _near_the_cutoff(request: EquilibriumRequest) -> str:
+def _near_the_cutoff(filled: FilledSea) -> str:
     """The cause, or nothing. One free energy cannot show how its differences depend on it."""
-    if (gap := _largest_gap(request.system)) > _MAX_GAP * request.cutoff:
+    system, lines = filled.system, range(filled.system.lattice.nx)
+    gaps = system.gaps.sizes(lines)[system.lattice.inside(lines)] * system.cone_speeds.max()
+    # What covers under a twentieth of the sample is an impurity, and no gap. Nor is disorder.
+    if (gap := np.quantile(gaps, 0.95)) > _MAX_GAP * filled.cutoff:
         return f"a gap of {gap:.3g} comes near it"
-    if request.temperature > _MAX_TEMPERATURE * request.cutoff:
-        return f"the temperature {request.temperature:.3g} comes near it"
+    if filled.temperature > _MAX_TEMPERATURE * filled.cutoff:
+        return f"the temperature {filled.temperature:.3g} comes near it"
     return ""
 
 
-def _change_with_the_cutoff(currents: Array, is_closed: bool) -> str:
+def _change_with_the_cutoff(filled: FilledSea) -> str:
     """The cause, or nothing, from the currents at both cutoffs. How they are spread beside a wall
     always belongs to the cutoff. So this compares the net current, and in a closed sample also the
     magnetic moment, which such a spread changes by a little."""
+    currents, lattice = filled.currents, filled.system.lattice
+    is_closed = not (lattice.wraps(0) or lattice.wraps(1))
     x, y = (places - places.mean() for places in np.indices(currents.shape[1:3]))
     turning = (x * currents[..., 1] - y * currents[..., 0]) / np.hypot(x, y).max(initial=1)
     measures = [(currents, _MAX_CHANGE)] + [(turning, _MAX_CHANGE_OF_MOMENT)] * is_closed
@@ -257,114 +329,6 @@ def _change_with_the_cutoff(currents: Array, is_closed: bool) -> str:
         if change > most * size + _NO_CURRENT:
             return f"it changes by {change / max(size, change):.0%} if that is lowered by a fifth"
     return ""
-
-
-def _largest_gap(system: System) -> float:
-    """Without disorder. What covers under a twentieth of the sample is an impurity, and no gap."""
-    lines = range(system.lattice.nx)
-    sizes = system.gaps.sizes(lines)[system.lattice.inside(lines)] * system.cone_speeds.max()
-    return float(np.quantile(sizes, 0.95))
-
-
-def _each_pole(
-    name: str,
-    mixture: sea.Mixture,
-    poles: Poles,
-    group: Comm,
-    work: Callable[[System, Comm, OwnPoles], None],
-) -> None:
-    """Calls work(model, comm, poles) for each model, with a rank's share of the positions and of
-    the weights, which include the model's own."""
-    count = len(poles.weights)
-
-    def own_part(comm: Comm, numbers: Iterator[int]) -> None:
-        for index, own in groupby(numbers, lambda number: number // count):
-            weight, system = mixture[index]
-            places = (number % count for number in own)
-            work(system, comm, ((poles.positions[n], weight * poles.weights[n]) for n in places))
-
-    inverse.share_out(name, len(mixture) * count, group, own_part)
-
-
-def _free_energy(request: EquilibriumRequest, group: Comm) -> float:
-    """−Σ w ln det M(z). The weights add up to zero, so det P drops out."""
-    request.memory(group.size, has_cutoff=True)
-    terms: list[complex] = []
-
-    def work(system: System, comm: Comm, poles: OwnPoles) -> None:
-        note_algorithm("free energy", "multifrontal")
-        pencil = GreenPencil(system, comm, request.fermi_energy)
-        for z, weight in poles:
-            with pencil.factorized(z) as factorization:
-                terms.append(weight * factorization.log_determinant())
-
-    mixture = sea.for_free_energy(request.system)
-    _each_pole("free energy", mixture, request.poles(has_cutoff=True), group, work)
-    return _from_logarithms(request, terms, group)
-
-
-def _from_logarithms(request: EquilibriumRequest, terms: list[complex], group: Comm) -> float:
-    every = [term.real for part in group.allgather(terms) for term in part]
-    return -2 * request.share * math.fsum(every)
-
-
-def _current(request: EquilibriumRequest, group: Comm) -> tuple[float, Array]:
-    """The free energy, and from the same factors the currents at both cutoffs."""
-    request.memory(group.size, has_cutoff=True, with_current=True)
-    terms, current = list[complex](), np.zeros((2, *request.system.lattice.size, 2))
-
-    def work(system: System, comm: Comm, poles: OwnPoles) -> None:
-        currents = Currents(system, request.fermi_energy)
-        pencil = GreenPencil(system, comm, request.fermi_energy, currents.wanted)
-        totals, moments = ([sparse.csr_array(currents.wanted.shape)] * 2 for _ in range(2))
-        for z, weights in poles:
-            with pencil.factorized(z) as factorization:
-                terms.append(weights[0] * factorization.log_determinant())
-                found = pencil.inverse(factorization)
-            _refuse_error(system, abs(weights[0]) * max(found.error, found.residual))
-            for n, weight in enumerate(weights):
-                totals[n] = totals[n] + weight * found.entries
-                moments[n] = moments[n] + z * weight * found.entries
-            del factorization, found  # before the next are made
-        for n, sums in enumerate(zip(totals, moments, strict=True)):
-            current[n] += request.share * currents.of(*sums)
-
-    mixture = sea.for_currents(request.system)
-    _each_pole("current", mixture, request.poles_for_two_cutoffs(), group, work)
-    return _from_logarithms(request, terms, group), group.sum(current)
-
-
-def _correlations(request: EquilibriumRequest, mixture: sea.Mixture, group: Comm) -> Array:
-    """Σ g(E_n) χ_n χ_n† on each site, as [model, x, y, component, component]."""
-    request.memory(group.size, has_cutoff=False)
-    size, systems = request.system.spinor.size, [system for _, system in mixture]
-    total = np.zeros((len(systems), *request.system.lattice.size, size, size), complex)
-
-    def work(system: System, comm: Comm, poles: OwnPoles) -> None:
-        pencil = GreenPencil(system, comm, request.fermi_energy)
-        for z, weight in poles:
-            with pencil.factorized(z) as factorization:
-                found = pencil.inverse(factorization)
-            _refuse_error(system, abs(weight) * found.error)
-            total[systems.index(system)] += weight * found.local
-            del factorization, found
-
-    _each_pole("density", mixture, request.poles(has_cutoff=False), group, work)
-    total = group.sum(total)
-    return np.asarray(request.share * (total + total.conj().swapaxes(-1, -2)))
-
-
-def _densities(request: EquilibriumRequest, group: Comm) -> tuple[Array, Array]:
-    """The electrons on each site, and the correlations there."""
-    system, mixture = request.system, sea.for_densities(request.system)
-    parts = _correlations(request, mixture, group)
-    charges = parts.diagonal(0, -2, -1).real @ system.spinor.charges
-    if (reference := sea.doubler_alone(system)) is None:
-        return charges.sum(axis=0), parts.sum(axis=0)
-    heavy, physical = reference
-    alone = EquilibriumRequest(heavy, _REFERENCE_TEMPERATURE, 0.0, request.cutoff)
-    doubler = np.trace(_correlations(alone, [(1, heavy)], group)[0], 0, -2, -1).real - physical
-    return charges[0] / mixture[0][0] - len(system.cones) * doubler, parts.sum(axis=0)
 
 
 def _refuse_error(system: System, error: float) -> None:

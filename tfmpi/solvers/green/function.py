@@ -1,7 +1,6 @@
 """tf.green_function."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from operator import methodcaller
 from typing import Any
 
@@ -12,7 +11,6 @@ from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
 from tfmpi.model.model import Model
 from tfmpi.model.spinor import Spinor, checked_matrix
-from tfmpi.model.system import System
 from tfmpi.model.units import ENERGY, LENGTH, PER_ENERGY
 from tfmpi.parallel.comm import Comm
 from tfmpi.solvers import memory
@@ -74,14 +72,6 @@ def local_density(local: Array, matrix: Array) -> Array:
     return np.asarray(-np.einsum("ab,...ba->...", matrix, local).imag / np.pi)
 
 
-@dataclass(frozen=True, eq=False)
-class GreenRequest:
-    system: System
-    energies: Array
-    broadening: float
-    sources: Array
-
-
 @section
 def green_function(
     model: Model,
@@ -113,9 +103,7 @@ def green_function(
         np.empty((0, 2), int) if has_none else system.lattice.checked_sites("sources", sources)
     )
     energies, size = check.reals("energies", energies), system.spinor.size
-    request = GreenRequest(
-        system, energies, inverse.checked_width("broadening", broadening), sources
-    )
+    broadening = inverse.checked_width("broadening", broadening)
     traced, named = [np.eye(size)], {}
     for number, (name, matrix) in enumerate(matrices.items(), 1):
         traced.append(observable(key := f"matrices.{name}", matrix, system.spinor))
@@ -126,14 +114,25 @@ def green_function(
         per_energy = memory.vectors(system, size * (local + len(sources)) + len(traced) / size)
         return inverse.memory_of(system, ranks, len(energies), (len(energies) + 1) * per_energy)
 
-    def maps(blocks: Array) -> Array:
-        return np.stack([local_density(blocks, matrix) for matrix in traced], axis=-1)
+    def found(group: Comm) -> GreenFunction:
+        needed(group.size)
+        count, blocks = len(energies), (*system.lattice.size, size, size)
+        maps = np.zeros((count, *system.lattice.size, len(traced)))
+        on_sites = np.zeros((count if local else 0, *blocks), complex)
+        from_sources = np.zeros((count, len(sources), *blocks), complex)
 
-    def found(comm: Comm) -> GreenFunction:
-        needed(comm.size)
-        kept, from_sources = solve(request, comm, np.asarray if local else maps)
-        densities = maps(kept) if local else kept
-        return GreenFunction(energies, kept, from_sources, sources, system.spinor, densities)
+        def work(comm: Comm, numbers: Iterator[int]) -> None:
+            pencil = GreenPencil(system, comm)
+            for n in numbers:
+                green = _at(pencil, energies[n] + 1j * broadening, sources, from_sources[n])
+                maps[n] = np.stack([local_density(green, matrix) for matrix in traced], axis=-1)
+                if local:
+                    on_sites[n] = green
+
+        inverse.share_out("Green's function", count, group, work)
+        for part in (*maps, *on_sites, *from_sources) if group.size > 1 else ():
+            part[...] = group.sum(part)
+        return GreenFunction(energies, on_sites, from_sources, sources, system.spinor, maps)
 
     return Calculation(
         found,
@@ -145,42 +144,19 @@ def green_function(
     )
 
 
-def solve(
-    request: GreenRequest, group: Comm, kept: Callable[[Array], Array]
-) -> tuple[Array, Array]:
-    """What is `kept` of the blocks [..., component, component], and G from the sources."""
-    system, count = request.system, len(request.energies)
-    (nx, ny), size = system.lattice.size, system.spinor.size
-    example = kept(np.zeros((size, size), complex))
-    local = np.zeros((count, nx, ny, *example.shape), example.dtype)
-    from_sources = np.zeros((count, len(request.sources), nx, ny, size, size), complex)
-
-    def work(comm: Comm, numbers: Iterator[int]) -> None:
-        pencil = GreenPencil(system, comm)
-        for number in numbers:
-            blocks = _at(pencil, request, request.energies[number], from_sources[number])
-            local[number] = kept(blocks)
-
-    inverse.share_out("Green's function", count, group, work)
-    for result in (local, from_sources) if group.size > 1 else ():
-        for part in result:
-            part[...] = group.sum(part)
-    return local, from_sources
-
-
-def _at(pencil: GreenPencil, request: GreenRequest, energy: float, from_sources: Array) -> Array:
+def _at(pencil: GreenPencil, z: complex, sources: Array, from_sources: Array) -> Array:
     """Returns the blocks on the sites, and fills in G from the sources."""
-    ny, size = request.system.lattice.ny, request.system.spinor.size
-    with pencil.factorized(energy + 1j * request.broadening) as factorization:
+    ny, size = pencil.system.lattice.ny, pencil.system.spinor.size
+    with pencil.factorized(z) as factorization:
         found = pencil.inverse(factorization)
         largest = abs(found.local).max()
         if not found.error <= _MAX_ERROR * largest:
             raise ConvergenceError(
-                f"at the energy {energy:g}, rounding has spoiled the Green's function by "
+                f"at the energy {z.real:g}, rounding has spoiled the Green's function by "
                 f"{found.error / largest:.0e} of its size. Use a larger broadening"
-                f"{inverse.other_way(request.system)}."
+                f"{inverse.other_way(pencil.system)}."
             )
-        for (x, y), target in zip(request.sources, from_sources, strict=True):
+        for (x, y), target in zip(sources, from_sources, strict=True):
             columns = pencil.columns(factorization, (x * ny + y) * size + np.arange(size))
             target[...] = columns.T.reshape(target.shape)
     return found.local

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +47,7 @@ class GreenPencil:
     def __init__(
         self, system: System, comm: Comm, fermi_energy: float = 0.0, wanted: Sparse | None = None
     ) -> None:
-        self._system, self._comm = system, comm
+        self.system, self._comm = system, comm
         whole, size = pencil.assemble(system, range(system.lattice.nx)), system.spinor.size
         self.grid, self._phi = whole.grid, whole.p if whole.phi is None else whole.phi
         h, sites = whole.h, self._phi.shape[0] // size
@@ -72,14 +71,14 @@ class GreenPencil:
 
     def inverse(self, factorization: Factorization) -> Inverse:
         note_algorithm("green function", "selected inversion", "multifrontal")
-        size = self._system.spinor.size
+        size = self.system.spinor.size
         entries, residuals = factorization.selected_inverse()
         entries = entries.tocsr()
         local = np.empty((self._phi.shape[0] // size, size, size), complex)
-        for row, of_row in enumerate(self._components):
-            left = of_row @ entries
-            for column, of_column in enumerate(self._components):
-                local[:, row, column] = row_products(left, of_column)
+        for row in range(size):
+            left = self._phi[row::size] @ entries
+            for column in range(size):
+                local[:, row, column] = row_products(left, self._phi[column::size])
 
         # Solves are refined, and so show how far rounding has spoiled the entries.
         weights = abs(self._phi) @ np.nan_to_num(residuals + 1e-300, nan=np.inf)
@@ -88,18 +87,13 @@ class GreenPencil:
         sites, components = np.divmod(probes, size)
         solved = self.columns(factorization, probes, _PROBE_TOLERANCE).reshape(_PROBES, -1, size)
         error = abs(solved[range(_PROBES), sites] - local[sites, :, components]).max()
-        local = local.reshape(*self._system.lattice.size, size, size)
+        local = local.reshape(*self.system.lattice.size, size, size)
         return Inverse(entries, local, float(error), float(residuals.max()))
 
     def columns(self, factorization: Factorization, numbers: Array, tolerance: float = 0) -> Array:
         """Those of G, as [number, component of the field]."""
         solutions = factorization.solve(self._phi[numbers].conj().toarray(), tolerance)
         return np.asarray((self._phi @ solutions.T).T)
-
-    @cached_property
-    def _components(self) -> list[Sparse]:
-        size = self._system.spinor.size
-        return [self._phi[component::size] for component in range(size)]
 
 
 def row_products(left: Sparse, right: Sparse) -> Array:
