@@ -12,6 +12,8 @@ the number of particles. Fields on the spin let go of it.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -20,13 +22,53 @@ from scipy import linalg
 
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
-from tfmpi.solvers.monte_carlo.free_steps import FreeSteps
 from tfmpi.solvers.monte_carlo.hubbard import Hubbard
 
 MAX_DRIFT = 1e-5  # of G within an interval, relative to its size
 _LOG_GROWTH = 26.0  # of rounding errors within an interval, at first
 _MAX_LOG = 100.0  # products of smaller numbers would be subnormal, and slow
 _MAX_INTERVAL = 20
+# Of energy × dt. Such a level is empty or full after one step, and a larger value would only
+# overflow: the tangent's largest energy grows with the lattice.
+_MAX_EXPONENT = 5.0
+_LOG_ROUNDING = -math.log(np.finfo(float).eps)
+
+Step = Callable[[Array], Array]
+
+
+class FreeSteps:
+    """Steps of the free model in imaginary time.
+
+    half, whole: each a step forward and one backward. spread: of dt times the energies.
+    """
+
+    def __init__(self, hubbard: Hubbard, dt: float, slices: int) -> None:
+        matrices, (nx, ny) = hubbard.hamiltonian(), hubbard.lattice.size
+        # Without a potential, a plane falls apart into one small block for each momentum along x.
+        has_blocks = not (hubbard.is_ring or hubbard.system.has("potential"))
+        self._waves = np.exp(1j * np.outer(np.arange(nx), hubbard.lattice.momenta(0))) / nx**0.5
+        if has_blocks:
+            by_line = matrices.reshape(2, nx, ny, 2, nx, ny)
+            blocks = np.einsum("xk,axybuv,uk->kaybv", self._waves.conj(), by_line, self._waves)
+            matrices = blocks.reshape(nx, 2 * ny, 2 * ny)
+        energies, states = np.linalg.eigh(matrices)
+        limit = max(_MAX_EXPONENT, _LOG_ROUNDING / slices)
+        exponents = (dt * energies[..., None, :]).clip(-limit, limit)
+
+        def step(length: float) -> Step:
+            matrix = states * np.exp(-length * exponents) @ states.conj().swapaxes(-1, -2)
+            return partial(self._by_blocks if has_blocks else np.matmul, matrix)
+
+        self.half, self.whole = (step(0.5), step(-0.5)), (step(1), step(-1))
+        self.spread = float(np.ptp(exponents))
+
+    def _by_blocks(self, blocks: Array, columns: Array) -> Array:
+        nx = len(blocks)
+        by_momentum = np.empty((nx, 2, columns.size // (2 * nx)), complex)
+        np.matmul(self._waves.conj().T, columns.reshape(2, nx, -1), out=by_momentum.swapaxes(0, 1))
+        moved = blocks @ by_momentum.reshape(nx, -1, columns.shape[1])
+        by_line = self._waves @ moved.reshape(nx, 2, -1).swapaxes(0, 1)
+        return np.reshape(by_line, columns.shape)
 
 
 class Factors(NamedTuple):

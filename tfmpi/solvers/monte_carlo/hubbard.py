@@ -123,8 +123,12 @@ def checked_hubbard(system: System, interaction: float) -> Hubbard:
     system.refuse_time_dependence("Monte Carlo")
     _refuse_broken_time_reversal(system)
     hubbard = Hubbard(system, interaction)
-    if system.scheme != "sine":
-        _refuse_the_zone_edge(hubbard.lattice)
+    for axis in filter(hubbard.lattice.has_pole, () if system.scheme == "sine" else (0, 1)):
+        problem = (
+            "this lattice contains k = π, where tangent and SLAC fermions have no time reversal. "
+            'Use an odd size with boundary = "periodic", or an even one with "antiperiodic".'
+        )
+        raise InputError(problem, ("nx", "ny")[axis], system.lattice.size[axis])
     if interaction > 0 and (system.has("potential") or not hubbard.is_ring):
         raise InputError(
             "repulsion has a sign problem, except on a ring (ny = 1) without a potential. Use such "
@@ -156,13 +160,3 @@ def _refuse_broken_time_reversal(system: System) -> None:
         problem = f"walls and twists break time reversal, {_SIGN_PROBLEM}."
         key = "boundary" if lattice.region is None else "shape"
         raise InputError(f"{problem} Use a periodic or an antiperiodic rectangle.", key)
-
-
-def _refuse_the_zone_edge(lattice: Lattice) -> None:
-    for axis in filter(lattice.has_pole, (0, 1)):
-        raise InputError(
-            "this lattice contains k = π, where tangent and SLAC fermions have no time reversal. "
-            'Use an odd size with boundary = "periodic", or an even one with "antiperiodic".',
-            ("nx", "ny")[axis],
-            lattice.size[axis],
-        )

@@ -46,7 +46,7 @@ class Run:
     """done: the number of sweeps so far, with the warm-up. drift: the largest in any of them."""
 
     def __init__(self, hubbard: Hubbard, schedule: Schedule) -> None:
-        self._hubbard, self._schedule, system = hubbard, schedule, hubbard.system
+        self.hubbard, self.schedule, system = hubbard, schedule, hubbard.system
         self._chain = Chain(hubbard, schedule.dt, schedule.slices)
         self._observables, self._checkpoints = Observables(hubbard), checkpoints_of_task()
         self._identity = system.seed, system.sample, MARKOV_CHAIN
@@ -72,7 +72,7 @@ class Run:
             self._chain.begin(field, edges_for(schedule.slices, self._chain.first_interval))
 
     def sweep(self) -> None:
-        schedule, greens = self._schedule, self._advance(self.done)
+        schedule, greens = self.schedule, self._advance(self.done)
         self._particles[self.done] = self._excess(greens)
         if 0 <= (number := self.done - schedule.warmup) < schedule.sweeps:
             mean = np.mean([self._observables.measure(green) for green in greens], axis=0)
@@ -97,15 +97,17 @@ class Run:
         mean = np.average(densities, axis=0, weights=lengths)
         for row, own in zip(bins[:, :, CORRELATIONS.index("density")], densities, strict=True):
             row -= correlated(own, mean) + correlated(mean, own - mean)
-        return bins.reshape(*bins.shape[:3], *self._hubbard.lattice.size), lengths
+        return bins.reshape(*bins.shape[:3], *self.hubbard.lattice.size), lengths
 
     def autocorrelation_time(self) -> float:
-        return statistics.autocorrelation_time(self._series)
+        """Or what the trials show, if that is more. They spoil the chain."""
+        measured = statistics.autocorrelation_time(self._series)
+        return max(measured, self._return_time()) if self.schedule.warmup else measured
 
-    def return_time(self) -> float:
+    def _return_time(self) -> float:
         """The mean sweeps that the trials of the slower direction take to come back. It is infinite
-        if most of them never do. They spoil the chain."""
-        schedule, (low, high), means = self._schedule, self._usual_excess(), []
+        if most of them never do."""
+        schedule, (low, high), means = self.schedule, self._usual_excess(), []
         length = DETOUR_EVERY * max(round(_TRIAL_SHARE * schedule.sweeps), _SHORTEST_TRIAL)
         firsts = itertools.count(DETOUR_EVERY * schedule.total, length + DETOUR_EVERY)
         for sign, goal in ((-1, -low), (1, high)):
@@ -127,12 +129,12 @@ class Run:
         return greens
 
     def _excess(self, greens: list[Array]) -> float:
-        return float(np.mean([self._hubbard.excess(green) for green in greens]))
+        return float(np.mean([self.hubbard.excess(green) for green in greens]))
 
     def _usual_excess(self) -> tuple[float, float]:
         """The bounds of the excess of particles, with a margin of half a pair."""
-        excess = self._particles[self._schedule.warmup :]
-        if self._hubbard.is_symmetric:  # so that the measurements hold both signs
+        excess = self._particles[self.schedule.warmup :]
+        if self.hubbard.is_symmetric:  # so that the measurements hold both signs
             excess = np.append(excess, -excess)
         low, high = np.quantile(excess, [0.1, 0.9])
         return low - 1, high + 1
@@ -141,7 +143,7 @@ class Run:
         """Gives more and more of the field this sign."""
         chain = self._chain
         share = math.tanh(chain.on_density.real) / self._shape[1]  # which stands for one particle
-        while 0 < share < 1 and sign * self._hubbard.excess(chain.green) < goal:
+        while 0 < share < 1 and sign * self.hubbard.excess(chain.green) < goal:
             field = np.where(chances < share, sign * chain.on_density, chain.field)
             chain.begin(field, chain.edges)
             share *= 1.4

@@ -1,26 +1,26 @@
 """tf.monte_carlo."""
 
+import itertools
 import math
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tfmpi import _arguments as check
-from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model.model import Model
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
 from tfmpi.solvers import memory
-from tfmpi.solvers.monte_carlo import observables, statistics
+from tfmpi.solvers.monte_carlo import statistics
 from tfmpi.solvers.monte_carlo.hubbard import Hubbard, checked_hubbard
-from tfmpi.solvers.monte_carlo.observables import CORRELATIONS
+from tfmpi.solvers.monte_carlo.observables import CORRELATIONS, DENSITY, DOUBLE_OCCUPANCY
 from tfmpi.solvers.monte_carlo.run import DETOUR_EVERY, Run, Schedule
 from tfmpi.solvers.monte_carlo.statistics import Estimate, estimate
 from tfmpi.solvers.progress import Reporter, Stopped
 from tfmpi.solvers.record import note_algorithm
-from tfmpi.solvers.result import Result, computed, output
+from tfmpi.solvers.result import Result, output
 from tfmpi.solvers.section import Calculation, SwitchOn, section
 
 if TYPE_CHECKING:
@@ -43,9 +43,14 @@ class MonteCarlo(Result):
     autocorrelation_time: float = output("", "autocorrelation time in sweeps", role="detail")
     drift: float = output("", "largest error from rounding", role="detail")
     _luttinger_parameter: float | None = output("", "K by bosonization", role="detail")
-    _correlations: Array  # [bin, smooth, name, x, y]
-    _lengths: Array
-    _smooth: bool  # for the outputs
+    _pair_structure_factor: Estimate = output("", "pair structure factor", noise=_BINS)
+    _mean_density: Estimate = output("", "mean density", noise=_BINS)
+    _mean_double_occupancy: Estimate = output("", "mean double occupancy", noise=_BINS)
+    _propagator: Estimate = output("x y", "propagator", dtype="complex128", noise=_BINS)
+    _pair_correlation: Estimate = output("x y", "pair correlation", noise=_BINS)
+    _density_correlation: Estimate = output("x y", "density correlation", noise=_BINS)
+    _spin_correlation: Estimate = output("x y xyz", "spin correlation", noise=_BINS)
+    _correlations: dict[tuple[str, bool], Estimate]  # by their name, and whether they are smooth
 
     suspicion = "a chain that is too short"
 
@@ -59,62 +64,8 @@ class MonteCarlo(Result):
         name: "propagator", "pair", "density", "spin-x", "spin-y" or "spin-z".
         smooth: whether to filter the fields, which removes the staggered term of the pole.
         """
-        row = CORRELATIONS.index(check.choice("name", name, CORRELATIONS))
-        bins = self._correlations[:, int(check.flag("smooth", smooth)), row]
-        return estimate(bins if name == "propagator" else bins.real, self._lengths)
-
-    @computed("", "pair structure factor", noise=_BINS)
-    def _pair_structure_factor(self) -> Estimate:
-        return self._pair_correlation().sum()
-
-    @computed("", "mean density", noise=_BINS)
-    def _mean_density(self) -> Estimate:
-        return estimate(self.density.bins.mean(axis=(1, 2)), self._lengths)
-
-    @computed("", "mean double occupancy", noise=_BINS)
-    def _mean_double_occupancy(self) -> Estimate:
-        return estimate(self.double_occupancy.bins.mean(axis=(1, 2)), self._lengths)
-
-    @computed("x y", "propagator", dtype="complex128", noise=_BINS)
-    def _propagator(self) -> Estimate:
-        return self.correlation("propagator", self._smooth)
-
-    @computed("x y", "pair correlation", noise=_BINS)
-    def _pair_correlation(self) -> Estimate:
-        return self.correlation("pair", self._smooth)
-
-    @computed("x y", "density correlation", noise=_BINS)
-    def _density_correlation(self) -> Estimate:
-        return self.correlation("density", self._smooth)
-
-    @computed("x y xyz", "spin correlation", noise=_BINS)
-    def _spin_correlation(self) -> Estimate:
-        bins = [self.correlation(f"spin-{axis}", self._smooth).bins for axis in "xyz"]
-        return estimate(np.stack(bins, axis=-1), self._lengths)
-
-
-class ChainRequest(NamedTuple):
-    hubbard: Hubbard
-    schedule: Schedule
-
-    def memory(self) -> float:
-        """Refuses also what would take absurdly long. One rank does all the work."""
-        size, lattice = self.hubbard.size, self.hubbard.lattice
-        slices, sweeps = self.schedule.slices, self.schedule.sweeps
-        steps = slices * self.schedule.total * (1 + 2 / DETOUR_EVERY)
-        days = steps * (_SECONDS_PER_SLICE + _SECONDS_PER_CUBE * size**3) / 86400
-        if days > _MAX_DAYS:
-            raise InputError(
-                f"with {slices} time slices and {lattice.sites} sites, this chain would take "
-                f"about {days:.2g} days. Use a smaller lattice, a higher temperature or fewer "
-                "sweeps. More samples make up for those, and run side by side.",
-                "sweeps",
-                sweeps,
-            )
-        needed = 16.0 * size**2 * (1.1 * slices + 20) + 500.0 * lattice.sites**2
-        needed += 90.0 * slices * lattice.sites + 100.0 * sweeps + 16.0 * self.schedule.total
-        memory.refuse_excess(lattice, needed, 1, is_shared=False)
-        return needed
+        name = check.choice("name", name, CORRELATIONS)
+        return self._correlations[name, check.flag("smooth", smooth)]
 
 
 @section
@@ -158,8 +109,9 @@ def monte_carlo(
     sweeps = check.whole("sweeps", sweeps, least=2, most=_MAX_SWEEPS)
     warmup = max(sweeps // 10, 20) if warmup is None else warmup
     warmup = check.whole("warmup", warmup, least=0, most=_MAX_SWEEPS)
-    request = ChainRequest(hubbard, Schedule(duration / slices, slices, sweeps, warmup))
-    return Calculation(partial(solve, request, smooth), lambda _: request.memory(), is_random=True)
+    schedule = Schedule(duration / slices, slices, sweeps, warmup)
+    solve = partial(_solve, hubbard, schedule, smooth)
+    return Calculation(solve, lambda _: _memory(hubbard, schedule), is_random=True)
 
 
 def _default_step(strength: float) -> float:
@@ -167,12 +119,30 @@ def _default_step(strength: float) -> float:
     return min(0.1, 0.08 / math.sqrt(strength + strength**2 / 25 + 1e-12))
 
 
-def solve(request: ChainRequest, smooth: bool, group: Comm) -> MonteCarlo:
-    group.on_root(request.memory)
+def _memory(hubbard: Hubbard, schedule: Schedule) -> float:
+    """Refuses also what would take absurdly long. One rank does all the work."""
+    size, sites, slices = hubbard.size, hubbard.lattice.sites, schedule.slices
+    steps = slices * schedule.total * (1 + 2 / DETOUR_EVERY)
+    days = steps * (_SECONDS_PER_SLICE + _SECONDS_PER_CUBE * size**3) / 86400
+    if days > _MAX_DAYS:
+        problem = (
+            f"with {slices} time slices and {sites} sites, this chain would take about {days:.2g} "
+            "days. Use a smaller lattice, a higher temperature or fewer sweeps. More samples make "
+            "up for those, and run side by side."
+        )
+        raise InputError(problem, "sweeps", schedule.sweeps)
+    needed = 16.0 * size**2 * (1.1 * slices + 20) + 500.0 * sites**2
+    needed += 90.0 * slices * sites + 100.0 * schedule.sweeps + 16.0 * schedule.total
+    memory.refuse_excess(hubbard.lattice, needed, 1, is_shared=False)
+    return needed
+
+
+def _solve(hubbard: Hubbard, schedule: Schedule, smooth: bool, group: Comm) -> MonteCarlo:
+    group.on_root(_memory, hubbard, schedule)
     note_algorithm("monte carlo", "determinant")
     with stack.one_thread():
-        run = group.raising_together(lambda: None if group.rank else Run(*request))
-        done, total = group.broadcast(run.done if run else None, 0), request.schedule.total
+        run = group.raising_together(lambda: None if group.rank else Run(hubbard, schedule))
+        done, total = group.broadcast(run.done if run else None, 0), schedule.total
         reporter = Reporter("Monte Carlo", total, group, done)
         try:
             for _ in range(done, total):
@@ -181,31 +151,41 @@ def solve(request: ChainRequest, smooth: bool, group: Comm) -> MonteCarlo:
         except Stopped:
             group.on_root(Run.save, run)
             raise
-        return group.on_root(_result, run, request, smooth)
+        return group.on_root(_result, run, smooth)
 
 
-def _result(run: Run, request: ChainRequest, smooth: bool) -> MonteCarlo:
-    schedule = request.schedule
-    time = max(run.autocorrelation_time(), run.return_time() if schedule.warmup else 0)
+def _result(run: Run, smooth: bool) -> MonteCarlo:
+    time = run.autocorrelation_time()
     if time == math.inf:
         raise ConvergenceError(
             "this chain is stuck at one number of particles, since it did not come back from "
             "another. Raise the temperature, or give more sweeps."
         )
-    (bins, lengths), sweeps = run.bins(), schedule.sweeps
+    (bins, lengths), sweeps = run.bins(), run.schedule.sweeps
     needed = math.ceil(statistics.BINS * statistics.TIMES_PER_BIN * time)
     too_short = (
         f"this chain of {sweeps} sweeps is too short for its autocorrelation time of {time:.2g} or "
         f"more, so its errors may be too small. Give at least {needed}."
     )
+    correlations = {}
+    for (row, name), is_smooth in itertools.product(enumerate(CORRELATIONS), (False, True)):
+        own = bins[:, int(is_smooth), row]
+        correlations[name, is_smooth] = estimate(own if name == "propagator" else own.real, lengths)
+    spins = np.stack([correlations[f"spin-{axis}", smooth].bins for axis in "xyz"], axis=-1)
+    density, doubles = bins[:, 0, DENSITY].real, bins[:, 0, DOUBLE_OCCUPANCY].real
     return MonteCarlo(
-        density=estimate(bins[:, 0, observables.DENSITY].real, lengths),
-        double_occupancy=estimate(bins[:, 0, observables.DOUBLE_OCCUPANCY].real, lengths),
+        density=estimate(density, lengths),
+        double_occupancy=estimate(doubles, lengths),
+        _pair_structure_factor=correlations["pair", smooth].sum(),
+        _mean_density=estimate(density.mean(axis=(1, 2)), lengths),
+        _mean_double_occupancy=estimate(doubles.mean(axis=(1, 2)), lengths),
+        _propagator=correlations["propagator", smooth],
+        _pair_correlation=correlations["pair", smooth],
+        _density_correlation=correlations["density", smooth],
+        _spin_correlation=estimate(spins, lengths),
         autocorrelation_time=time,
         drift=run.drift,
+        _luttinger_parameter=run.hubbard.luttinger_parameter,
+        _correlations=correlations,
         findings=[too_short] * (sweeps < needed),
-        _luttinger_parameter=request.hubbard.luttinger_parameter,
-        _smooth=smooth,
-        _correlations=bins[:, :, : len(CORRELATIONS)],
-        _lengths=lengths,
     )
