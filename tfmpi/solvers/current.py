@@ -40,18 +40,18 @@ def link_currents(system: System, slab: Slab, chi: Array, time: float) -> Array:
     if system.hoppings:
         k_chi, total = _of_terms(system, slab, chi, time)
         w_chi += k_chi
+    if isinstance(scheme, Sine):
+        for flavour in system.spinor.flavours:
+            part = flavour.as_electron(chi)
+            total += flavour.charge * flavour.scale * _by_hopping(scheme, slab, part, phases)
+        return total
     regulation = system.regulator.on(slab.lines, time)
-    runs = None if isinstance(scheme, Sine) else _runs(system, slab, phases, regulation.mass)
+    runs = _runs(system, slab, phases, regulation.mass)
     for flavour in system.spinor.flavours:
-        part, speed = flavour.as_electron(chi), flavour.charge * flavour.scale
-        if isinstance(scheme, Sine):
-            total += speed * _by_hopping(scheme, slab, part, phases)
-        else:
-            assert runs is not None
-            speeds = system.velocity.speeds(slab.lines, time, flavour.is_turned)
-            w_part = flavour.as_electron(w_chi) / flavour.scale
-            w_part += counter_term(regulation, speeds, system.order) * part
-            total += speed * _through_edges(runs, slab, part, w_part, speeds)
+        speeds = system.velocity.speeds(slab.lines, time, flavour.is_turned)
+        part, w_part = flavour.as_electron(chi), flavour.as_electron(w_chi) / flavour.scale
+        w_part += counter_term(regulation, speeds, system.order) * part
+        total += flavour.charge * flavour.scale * _through_edges(runs, slab, part, w_part, speeds)
     return total
 
 

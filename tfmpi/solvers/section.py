@@ -71,9 +71,6 @@ class Section(NamedTuple):
     result: type[Result]
     parameters: Mapping[str, inspect.Parameter]
 
-    def takes(self, model: object) -> bool:
-        return isinstance(model, self.parameters["model"].annotation)
-
     def checked(self, arguments: Mapping[str, Any]) -> tuple[Calculation[Any], dict[str, Output]]:
         """With its outputs, less those that an argument of the same name switches off."""
         calculation, outputs = self.check(**arguments), {}
@@ -109,7 +106,8 @@ def section(check: Callable[P, Calculation[R]]) -> Callable[P, R]:
         except TypeError as error:
             raise TypeError(f"{check.__name__}() {error}") from None
         bound.apply_defaults()
-        if not declared.takes(model := bound.arguments["model"]):
+        model = bound.arguments["model"]
+        if not isinstance(model, declared.parameters["model"].annotation):
             refuse_other_than_a_model(model, f"tf.{check.__name__}")
         comm = resolve(bound.arguments["comm"]) if "comm" in bound.arguments else Comm()
         calculation, outputs = declared.checked(bound.arguments)

@@ -167,7 +167,7 @@ class Integrator:
         if isinstance(start, WavePacket):
             self.variables = self._by_stepper(lambda stepper, _: stepper.from_packet(start))
         else:
-            self.variables = start
+            self.variables = start  # χ, until the stepper has made its own variables of it
             self.variables = self._by_stepper(lambda stepper, chi: stepper.from_field(chi))
 
     def advance_to(self, step: int) -> None:

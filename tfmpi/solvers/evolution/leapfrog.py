@@ -7,7 +7,7 @@ The variables of a cell are these four, in this order.
 import numpy as np
 
 from tfmpi._types import Array
-from tfmpi._warnings import warn
+from tfmpi._warnings import warn_on_first_rank
 from tfmpi.errors import InputError
 from tfmpi.linalg.operators import Workspace
 from tfmpi.model.packet import WavePacket, envelope, spinor_of
@@ -28,7 +28,7 @@ class Leapfrog(Stepper):
     def __init__(self, system: System, slab: Slab, dt: float, space: Workspace) -> None:
         super().__init__(system, slab, dt, space)
         note_algorithm("evolution", "leapfrog")
-        self._initial_norm, self._has_warned = 0.0, False
+        self._initial_norm = 0.0
         self._static = (
             None if self.fields_change else [self._factors(spin, 0, dt) for spin in (0, 1)]
         )
@@ -57,14 +57,13 @@ class Leapfrog(Stepper):
         if not np.isfinite(after):
             super().check_norm(before, after, first, last)
         self._initial_norm = self._initial_norm or before
-        if abs(after / self._initial_norm - 1) > _MAX_SWING and not self._has_warned:
-            self._has_warned = True
-            if self.slab.comm.rank == 0:
-                warn(
-                    f"by step {last}, leapfrog's total density has changed by a factor "
-                    f"{after / self._initial_norm:.3g}. Rough fields excite short waves, whose "
-                    'norm it does not keep. Use a dt well below 1/√2, or method = "split-fft".'
-                )
+        if abs(after / self._initial_norm - 1) > _MAX_SWING:
+            warn_on_first_rank(
+                "leapfrog's density",
+                f"by step {last}, leapfrog's total density has changed by a factor "
+                f"{after / self._initial_norm:.3g}. Rough fields excite short waves, whose "
+                'norm it does not keep. Use a dt well below 1/√2, or method = "split-fft".',
+            )
 
     def from_packet(self, packet: WavePacket) -> Array:
         spinor = np.repeat(spinor_of(packet, self.system, "slac"), 2)  # that of the continuum

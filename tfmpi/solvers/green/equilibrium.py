@@ -306,7 +306,7 @@ def _near_the_cutoff(filled: FilledSea) -> str:
     """The cause, or nothing. One free energy cannot show how its differences depend on it."""
     system, lines = filled.system, range(filled.system.lattice.nx)
     gaps = system.gaps.sizes(lines)[system.lattice.inside(lines)] * system.cone_speeds.max()
-    # What covers under a twentieth of the sample is an impurity, and no gap. Nor is disorder.
+    # They leave out disorder. What covers under a twentieth of the sample is an impurity.
     if (gap := np.quantile(gaps, 0.95)) > _MAX_GAP * filled.cutoff:
         return f"a gap of {gap:.3g} comes near it"
     if filled.temperature > _MAX_TEMPERATURE * filled.cutoff:

@@ -61,6 +61,7 @@ class GreenPencil:
         self._pattern.sort_indices()
         places = self._pattern.nonzero()
         self._h, self._p = (np.asarray(matrix[places]).ravel() for matrix in (h, whole.p))
+        self._components = [self._phi[component::size] for component in range(size)]
 
     @contextmanager
     def factorized(self, z: complex) -> Iterator[Factorization]:
@@ -75,10 +76,10 @@ class GreenPencil:
         entries, residuals = factorization.selected_inverse()
         entries = entries.tocsr()
         local = np.empty((self._phi.shape[0] // size, size, size), complex)
-        for row in range(size):
-            left = self._phi[row::size] @ entries
-            for column in range(size):
-                local[:, row, column] = row_products(left, self._phi[column::size])
+        for row, of_row in enumerate(self._components):
+            left = of_row @ entries
+            for column, of_column in enumerate(self._components):
+                local[:, row, column] = row_products(left, of_column)
 
         # Solves are refined, and so show how far rounding has spoiled the entries.
         weights = abs(self._phi) @ np.nan_to_num(residuals + 1e-300, nan=np.inf)
