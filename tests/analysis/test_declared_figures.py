@@ -263,3 +263,10 @@ def test_a_mean_that_the_user_took_keeps_its_sweep(cli):
         for data in (plain, tf.load("in.h5").mean("sample", keep_attrs=True)):
             (panel,) = drawn(data)
             assert "k_x" in panel.get_xlabel() and len(curves(panel)) == 3
+
+
+def test_the_density_of_an_evolution_can_be_drawn_alone(cli):
+    assert cli("run", write("in.toml", SWEEP + SECTIONS[3]))[0] == 0
+    part = tf.load("in.h5")[["density"]].isel(V=0, sample=0)
+    maps = [panel.images[0].get_array().T for panel in drawn(part)]
+    assert_close(maps, part.density[[0, 1, 3]], 0)

@@ -320,3 +320,24 @@ def test_x_or_by_alone_keep_the_quantity_and_all_its_values(result):
     Path("in.h5").unlink()
     result(LEVELS, "spectrum.window=[0, 'top']", "sweep.top=[0.5, 0.6]")
     assert "number of levels" not in drawn(by="top")[0].get_ylabel()
+
+
+def test_a_models_velocity_has_its_own_unit():
+    model = tf.Model(tf.Lattice(5, 4), velocity="1 + x")
+    (panel,) = drawn(model, units=tf.Units(2e-9, 5e5))
+    assert panel.images[0].colorbar.ax.get_ylabel() == "velocity  [km/s]"
+    assert_close(panel.images[0].get_array()[0], 500 * np.arange(1, 6), 1e-9)
+
+
+def test_the_slope_in_ln_l_is_that_of_a_weighted_fit_with_an_offset_for_each_curve():
+    def task(sample, L, offset):
+        noise = np.random.default_rng([sample, L, abs(offset)]).normal(0, 0.05)
+        return {"conductivity": offset + 0.3 * np.log(L) + noise}
+
+    tf.sweep(task, {"L": [4, 8, 16, 32], "offset": [-9, 1, 2]}, samples=5, output="in.h5")
+    values = tf.load("in.h5").conductivity.values[:, 1:].reshape(8, 5)  # the diffusive ones
+    weights = 5**0.5 / values.std(axis=1, ddof=1)
+    design = np.column_stack([np.log([4, 8, 16, 32]).repeat(2), np.tile(np.eye(2), (4, 1))])
+    slope = np.linalg.lstsq(design * weights[:, None], values.mean(axis=1) * weights, None)[0][0]
+    x, y, _ = next(line for name, line in curves(drawn(fit=True)[1]).items() if "slope" in name)
+    assert_close(np.diff(y) / np.diff(np.log(x)), [slope], 1e-12)

@@ -1,13 +1,15 @@
 """Means over the finished samples, each with its standard error and count."""
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from tfmpi.analysis.dataset import sweep_names
-from tfmpi.analysis.declarations import GEOMETRIC_DENSITY
+from tfmpi.analysis.dataset import own_dims
 from tfmpi.errors import InputError
+
+GEOMETRIC_DENSITY = "geometric_density"
 
 
 class Average(NamedTuple):
@@ -25,62 +27,58 @@ def over_samples(values: xr.DataArray) -> Average:
 
 
 def average(data: xr.Dataset, name: str) -> Average:
-    """A single sample has only the error that it declares itself."""
-    if name == GEOMETRIC_DENSITY and name not in data:
-        return geometric_density(data)
-    found, own_error = _between_samples(data, name), data[name].attrs.get("error", "")
-    if own_error not in data:
-        return found
-    error = found.error.where(found.samples > 1, _between_samples(data, own_error).mean)
-    return found._replace(error=error)
+    """The mean has the result's attributes. A single sample has only the error that it declares."""
+    values = data[name]
+    if is_mean(data, name):
+        count = included(data).sum("sample") * values.notnull()
+        mean, error = values, data[f"{name}_error"].astype(float)
+    else:
+        mean, error, count = over_samples(values.where(data["finished"]))
+    if (noise := values.attrs.get("error", "")) in data:
+        error = error.where(count > 1, average(data, noise).mean)
+    return Average(mean.rename(name).assign_attrs(values.attrs), error, count)
 
 
-def _between_samples(data: xr.Dataset, name: str) -> Average:
-    if not data.attrs["averaged"]:
-        return over_samples(data[name].where(data["finished"]))
-    count = data["included"].sum("sample").astype(int) * data[name].notnull()
-    return Average(data[name], data[f"{name}_error"].astype(float), count)
+def included(data: xr.Dataset) -> xr.DataArray:
+    """Whether each sample of each point is in the means."""
+    return data["included"] == 1 if data.attrs["averaged"] else data["finished"]
+
+
+def is_mean(data: xr.Dataset, name: Hashable) -> bool:
+    """Whether NAME has no samples, and NAME_error is its standard error."""
+    return "sample" not in data[name].dims and f"{name}_error" in data
+
+
+def refuse_means(data: xr.Dataset, name: str, key: str) -> None:
+    if is_mean(data, name):
+        raise InputError("this needs the samples, and the result keeps only their mean.", key)
+
+
+def positions(data: xr.Dataset, dim: str) -> xr.DataArray:
+    """Along a dimension: the result that is declared to give them, or else its own labels."""
+    names = [str(name) for name, values in data.items() if values.attrs.get("axis") == dim]
+    return average(data, names[0]).mean if names else data[dim]
 
 
 def result_names(data: xr.Dataset) -> list[str]:
-    names = [str(name) for name, v in data.items() if v.attrs["role"] != "bookkeeping"]
-    return [name for name in names if f"{name}_error" in data] if data.attrs["averaged"] else names
+    return [str(name) for name, values in data.items() if values.attrs["role"] != "bookkeeping"]
 
 
 def main_results(data: xr.Dataset) -> list[str]:
     """Those that are shown by default."""
-    return [name for name in result_names(data) if data[name].attrs["role"] == "result"]
-
-
-def own_dims(data: xr.Dataset, name: str) -> list[str]:
-    dims = data[name].dims if name in data.variables else ()
-    return [str(dim) for dim in dims if dim not in (*sweep_names(data), "sample")]
+    return [str(name) for name, values in data.items() if values.attrs["role"] == "result"]
 
 
 def scalar_names(data: xr.Dataset) -> list[str]:
     """The results that are one number for each task, or for each frame of an evolution."""
     frame_dims = 1 if "frame_marker" in data.attrs else 0
-    names = [name for name in result_names(data) if len(own_dims(data, name)) == frame_dims]
-    if {"local_density", "sites_inside"} <= data.keys():
-        names.append(GEOMETRIC_DENSITY)
-    return names
-
-
-def scalars(data: xr.Dataset) -> dict[str, Average]:
-    """Of an evolution, at its last frame."""
-    errors = {variable.attrs.get("error") for variable in data.values()}
-    names = [name for name in scalar_names(data) if name not in errors]
-    final = last_frame(data, names) if "frame_marker" in data.attrs else data
-    return {name: average(final, name) for name in names}
-
-
-def refuse_means(data: xr.Dataset, key: str) -> None:
-    if data.attrs["averaged"] or data.attrs.get("has_only_means"):
-        raise InputError("this needs the samples, and the result keeps only their mean.", key)
+    return [name for name in result_names(data) if len(own_dims(data, name)) == frame_dims]
 
 
 def last_frame(data: xr.Dataset, names: list[str]) -> xr.Dataset:
-    marker = data.attrs["frame_marker"]
+    """These results at the end of each evolution. Other calculations have only one frame."""
+    if not (marker := data.attrs.get("frame_marker")):
+        return data
     frames = own_dims(data, marker)[0]
     last = np.maximum(data[marker].count(frames).reset_coords(drop=True) - 1, 0)
     final = data[names].compute().isel({frames: last}, drop=True)
@@ -88,18 +86,22 @@ def last_frame(data: xr.Dataset, names: list[str]) -> xr.Dataset:
     return final
 
 
-def geometric_density(data: xr.Dataset) -> Average:
-    """ρ_g = N exp(mean over sites of ln ρ), for the local density ρ averaged over the samples.
+def with_geometric_density(data: xr.Dataset) -> xr.Dataset:
+    """Adds ρ_g = N exp(mean over sites of ln ρ), if there is a local density ρ.
 
-    Its error is an upper bound, reached if all sites fluctuate together.
+    No file has it, since ρ is the mean over the samples. Its error is an upper bound, reached if
+    all sites fluctuate together.
     """
+    has_density = {"local_density", "sites_inside", "x", "y"} <= {*data.variables}
+    if GEOMETRIC_DENSITY in data or not has_density:
+        return data
     density, error, count = average(data, "local_density")
     sites = average(data, "sites_inside").mean
     inside = density.where(density > 0)
     logarithm = xr.apply_ufunc(np.log, inside).sum(("x", "y")) / sites
     # An empty window gives zero on every site.
     value = sites * xr.apply_ufunc(np.exp, logarithm) * (inside.count(("x", "y")) >= sites)
-    count = count.max(("x", "y"))
-    return Average(
-        value, (value * (error / inside).sum(("x", "y")) / sites).where(count > 1), count
-    )
+    bound = (value * (error / inside).sum(("x", "y")) / sites).where(count.max(("x", "y")) > 1)
+    value.attrs = {"role": "result", "view": "", "label": r"geometric mean density $\rho_g$"}
+    bound.attrs = {"role": "bookkeeping"}
+    return data.assign({GEOMETRIC_DENSITY: value, f"{GEOMETRIC_DENSITY}_error": bound})

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -35,40 +35,29 @@ def load(path: str | Path, names: Iterable[str] | None = None) -> "xr.Dataset":
     array([[4.],
            [9.]])
     """
-    wanted = None if names is None else list(names) if isinstance(names, Iterable) else [names]
-    wanted = [names] if isinstance(names, str) else wanted
-    if wanted and not all(isinstance(name, str) for name in wanted):
-        raise InputError('give the names of results, such as ["energies"].', "names", names)
-
-    def choose(layout: file_format.Layout) -> list[str]:
-        if unknown := set(wanted or ()) - layout.variables.keys():
-            name = min(unknown)
-            raise InputError(
-                f"{path} has no such result. {suggestion(name, layout.variables)}", "names", name
-            )
-        return list(layout.variables if wanted is None else wanted)
-
-    return load_chosen(path, choose, bytes_to_verify=_BYTES_TO_VERIFY)
-
-
-def load_chosen(
-    path: str | Path,
-    choose: Callable[[file_format.Layout], list[str]],
-    bytes_to_verify: float = math.inf,
-) -> "xr.Dataset":
-    """Checksums are verified if that reads no more than so many bytes, or twice those chosen."""
     with file_format.read(path) as result:
-        names = choose(result.layout)
-        return _dataset(result, names, bytes_to_verify, names).load()
+        known = result.layout.variables
+        names = known if names is None else names
+        wanted = [names] if isinstance(names, str) or not isinstance(names, Iterable) else [*names]
+        for name in wanted:
+            if not isinstance(name, str):
+                raise InputError('give the names of results, such as ["energies"].', "names", names)
+            if name not in known:
+                problem = f"{path} has no such result. {suggestion(name, known)}"
+                raise InputError(problem, "names", name)
+        return _dataset(result, wanted, _BYTES_TO_VERIFY, wanted).load()
 
 
 @contextmanager
-def opened(path: str | Path) -> Iterator["xr.Dataset"]:
-    """All results, each read only when and where it is used."""
+def opened(
+    path: str | Path, needed: Collection[str] = (), bytes_to_verify: float = _BYTES_TO_VERIFY
+) -> Iterator["xr.Dataset"]:
+    """All results, each read only when and where it is used. Checksums are verified if that reads
+    no more than so many bytes, or twice those of the single numbers and the `needed` results."""
     with file_format.read(path) as result:
-        variables = result.layout.variables
-        scalars = [name for name, variable in variables.items() if not variable.dims]
-        yield _dataset(result, list(variables), _BYTES_TO_VERIFY, scalars)
+        known = result.layout.variables
+        needed = [name for name in known if name in needed or not known[name].dims]
+        yield _dataset(result, list(known), bytes_to_verify, needed)
 
 
 def _dataset(
@@ -109,6 +98,7 @@ def _dataset(
         name: json.dumps(value) if name in file_format.JSON_ATTRIBUTES else value
         for name, value in layout.attributes.items()
     }
+    attributes["task_dimensions"] = json.dumps(list(layout.axes))
     if layout.frame_marker:
         attributes["frame_marker"] = layout.frame_marker
     data = xr.Dataset(variables, coordinates, attributes)
@@ -117,19 +107,9 @@ def _dataset(
     for name in layout.descriptions.keys() & data.variables.keys():
         data[name].attrs |= layout.descriptions[name]._asdict()
     # By this tf.plot tells whether it is given the whole result, or what a user has made of it.
-    dims = {name: variable.dims for name, variable in layout.variables.items()} | {"finished": ()}
-    lengths = {dim: len(labels) for dim, labels in (layout.axes | layout.coordinates).items()}
-    data.encoding["shapes"] = {
-        name: {dim: lengths[dim] for dim in (*layout.axes, *own)} for name, own in dims.items()
-    }
+    data.encoding["dims"] = {name: (*layout.axes, *v.dims) for name, v in layout.variables.items()}
+    data.encoding["sizes"] = dict(data.sizes)
     return data
-
-
-def without_fields(layout: file_format.Layout) -> list[str]:
-    """The results that are not arrays over the lattice, and so are small."""
-    return [
-        name for name, variable in layout.variables.items() if not {"x", "y"} <= {*variable.dims}
-    ]
 
 
 def sweep_names(data: "xr.Dataset") -> list[str]:
@@ -140,5 +120,18 @@ def has_sweep(data: "xr.Dataset") -> bool:
     return any(data.sizes[name] > 1 for name in sweep_names(data))
 
 
+def own_dims(data: "xr.Dataset", name: str) -> list[str]:
+    return [str(dim) for dim in data[name].dims if dim not in (*sweep_names(data), "sample")]
+
+
+def spread(data: "xr.Dataset", dims: Sequence[str], most: int) -> list[dict[str, int]]:
+    """Each combination of indices along these dimensions, or `most` that are evenly spread."""
+    shape = [data.sizes[dim] for dim in dims]
+    total = math.prod(shape)
+    chosen = np.linspace(0, total - 1, min(total, most)).round().astype(int)
+    return [dict(zip(dims, map(int, np.unravel_index(n, shape)), strict=True)) for n in chosen]
+
+
 def settings(data: "xr.Dataset") -> dict[str, Any]:
-    return json.loads(data.attrs["input"])  # type: ignore[no-any-return]
+    """The input file of the result. A script has none."""
+    return {} if data.attrs["kind"] == "script" else json.loads(data.attrs.get("input", "{}"))

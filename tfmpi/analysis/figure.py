@@ -1,29 +1,22 @@
 """tf.plot: the figure of a result, a model or a state."""
 
-import json
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import h5py
-import numpy as np
 
 from tfmpi.analysis.dataset import opened
 from tfmpi.calculations.input_file import InputFile
 from tfmpi.config.scope import AnyModel
 from tfmpi.config.text import read_toml
-from tfmpi.errors import InputError, suggestion
+from tfmpi.errors import InputError
 from tfmpi.model.units import Units
-from tfmpi.solvers.result import PlainArray, Result
-from tfmpi.solvers.section import SECTIONS
 from tfmpi.solvers.state import State
 
 if TYPE_CHECKING:
-    import xarray as xr
     from matplotlib.figure import Figure
-
-    from tfmpi.analysis.plots.options import Options
 
 
 def plot(
@@ -67,11 +60,9 @@ def plot(
     >>> figure = tf.plot(tf.Model(tf.Lattice(20, 9), mass="x > 9"), contacts=["left", "right"])
     """
     # Imported here, since Matplotlib would double the time that every rank takes to start.
-    import xarray as xr
-
-    from tfmpi.analysis import user_datasets
-    from tfmpi.analysis.plots import layout, model
+    from tfmpi.analysis.plots import choice, layout, model
     from tfmpi.analysis.plots.options import Options
+    from tfmpi.analysis.user_datasets import as_result
 
     given: dict[str, Any] = {"y": y, "x": x, "by": by, "select": select, "logx": logx, "logy": logy}
     given |= {"bins": bins, "fit": fit, "collapse": collapse}
@@ -90,20 +81,16 @@ def plot(
         if unsuited := asked - {"y", "select"}:
             raise InputError("this is for a result, and not for a model.", min(unsuited))
         figure = model.draw(path, options, contacts, units)
-        layout.finish(figure, options)
     elif contacts is not None:
         raise InputError("this is for a model, and not for a state or a result.", "contacts")
     elif isinstance(path, str | os.PathLike):
         with opened(Path(path)) as data:
-            figure = _of_result(data, str(path), given, units, film)
+            figure = choice.draw(data, str(path), given, units, film)
+    elif isinstance(path, State) and (unsuited := asked - {"logy"}):
+        raise InputError("this is not for a state.", min(unsuited))
     else:
-        if isinstance(path, xr.Dataset | xr.DataArray):
-            data = user_datasets.as_result(path)
-        elif isinstance(path, State) and (unsuited := asked - {"logy"}):
-            raise InputError("this is not for a state.", min(unsuited))
-        else:
-            data = user_datasets.of_one_task(*_dataset_of(path, options))
-        figure = _of_result(data, f"this {type(path).__name__}", given, units, film)
+        data = as_result(path, options.y, options.x)
+        figure = choice.draw(data, f"this {type(path).__name__}", given, units, film)
     if output is not None and not film:
         figure.savefig(output, dpi=130)
     return figure
@@ -111,52 +98,3 @@ def plot(
 
 def is_input_file(path: Path) -> bool:
     return path.suffix.lower() == ".toml" and not h5py.is_hdf5(path)
-
-
-def _dataset_of(given: Any, options: "Options") -> tuple["xr.Dataset", str]:
-    """And its kind. States are gathered only on request, so that one rank can draw all else."""
-    import xarray as xr
-
-    if isinstance(given, State):
-        lattice = given.system.lattice
-        chi = np.where(lattice.inside(range(lattice.nx))[..., None], given.gather(), np.nan)
-        return xr.Dataset({"state": (("x", "y", "spinor"), chi, {"view": "first"})}), "script"
-    found = getattr(given, "result", None) if isinstance(given, PlainArray) else given
-    if not isinstance(found, Result):
-        raise InputError(
-            f"tf.plot cannot draw a {type(given).__name__}. Give it the name of a file, a model, "
-            "one state, what a solver has returned, or an xarray Dataset or DataArray."
-        )
-    names = [name for name, each in found.outputs.items() if "spinor" not in each.dims]
-    if options.y:
-        names = [*options.y, *(name for name in found.outputs if name == options.x)]
-    if unknown := [name for name in names if name not in found.declared | found.outputs]:
-        problem = f"this result has no such name. {suggestion(unknown[0], found.declared)}"
-        raise InputError(problem, "y", unknown[0])
-    data = found.to_dataset(names)
-    if data.sizes.get("level") == 0:
-        raise InputError("this spectrum has no levels, so there is nothing to draw.")
-    if window := getattr(found, "window", None):
-        data.attrs["window"] = window.low, window.high
-    return data, next(kind for kind, each in SECTIONS.items() if each.result is type(found))
-
-
-def _of_result(
-    whole: "xr.Dataset", name: str, given: dict[str, Any], units: Units | None, output: Path | None
-) -> "Figure":
-    """output: of a film."""
-    from tfmpi.analysis.plots import collapse, declared, film, layout, scaling
-    from tfmpi.analysis.plots.options import Options, prepared
-
-    # The input's choices suit the input's own quantity and axis.
-    recorded = {} if given.keys() & {"x", "y"} else json.loads(whole.attrs.get("plot", "{}"))
-    options = Options.checked(**recorded | given)
-    data = prepared(whole.assign_attrs(vars(units) if units else {}), options, name)
-    if output:
-        return film.animate(data, output)
-    if options.collapse is not None:
-        figure = collapse.draw(data, options)
-    else:
-        figure = (scaling.draw(data) if options.fit else None) or declared.draw(data, options)
-    layout.finish(figure, options)
-    return figure

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
@@ -22,7 +23,7 @@ def lazily(dataset: Any, is_shown: Array) -> Any:
 
 class _Masked(BackendArray):
     def __init__(self, dataset: Any, is_shown: Array) -> None:
-        self._dataset, self._is_shown = dataset, is_shown
+        self._dataset, self._is_shown = dataset, xr.DataArray(is_shown)
         self.shape, self.dtype = dataset.shape, dataset.dtype
 
     def __getitem__(self, key: Any) -> Any:
@@ -30,11 +31,7 @@ class _Masked(BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, support, self.read)
 
     def read(self, key: tuple[Any, ...]) -> Array:
-        # One axis at a time, since NumPy would move a list of indices to the front.
-        is_shown, axis = self._is_shown, 0
-        for part in key[: is_shown.ndim]:
-            is_shown = is_shown[(slice(None),) * axis + (part,)]
-            axis += isinstance(part, slice) or np.ndim(part)
+        is_shown = self._is_shown[key[: self._is_shown.ndim]].values
         values = np.asarray(self._dataset[key])
         values[~is_shown] = blank(values.dtype)
         return values

@@ -1,7 +1,5 @@
 """One-parameter scaling of the conductivity with length."""
 
-from typing import NamedTuple
-
 import numpy as np
 import xarray as xr
 from scipy import optimize
@@ -13,85 +11,49 @@ from tfmpi.config.sweep_units import factors
 
 # Below about twice the ballistic 1/π, the conductivity has not reached its logarithm.
 DIFFUSIVE = 0.7
+_ROUNDING = 1e-12  # the error of a point without disorder, which is not fitted
 
 
-class Curves(NamedTuple):
-    """Each array is [curve, length]."""
-
-    lengths: Array
-    means: Array
-    errors: Array
-
-    @property
-    def usable(self) -> Array:
-        return np.asarray(self.errors > 1e-12)
-
-
-class Slope(NamedTuple):
-    slope: float
-    error: float
-
-
-def length_name(data: xr.Dataset) -> str | None:
+def length_name(data: xr.Dataset) -> str:
     """The sweep over the sample's length, if there is one."""
     names = ["length", "L"]
-    if data.attrs["kind"] != "script":
-        nx = settings(data).get("lattice", {}).get("nx")
-        names = [factor for factor in factors(str(nx)) if factor != "nm"]
+    if given := settings(data):
+        names = [part for part in factors(str(given.get("lattice", {}).get("nx"))) if part != "nm"]
         names = names if len(names) == 1 else []
-    return next(
-        (name for name in names if name in sweep_names(data) and data.sizes[name] > 1), None
-    )
+    return next((name for name in names if name in sweep_names(data) and data.sizes[name] > 1), "")
 
 
-def curves(data: xr.Dataset) -> Curves | None:
-    name = length_name(data)
-    if name is None or "conductivity" not in data:
-        return None
-    means, errors = (
-        part.transpose(..., name).values.reshape(-1, data.sizes[name])
-        for part in average(data, "conductivity")[:2]
-    )
-    return Curves(np.broadcast_to(data[name].values, means.shape), means, errors)
-
-
-def logarithmic_slope(data: xr.Dataset) -> Slope | None:
+def logarithmic_slope(data: xr.Dataset) -> tuple[float, float] | None:
     """The slope in ln L that the diffusive points share, each curve with an offset of its own.
 
-    The error grows by √(χ² per degree of freedom) where the fit is poor.
+    And its error, which grows by √(χ² per degree of freedom) where the fit is poor.
     """
-    found = curves(data)
-    if found is None:
+    if not (length := length_name(data)) or "conductivity" not in data:
         return None
-    chosen = found.usable & (found.means > DIFFUSIVE)
-    chosen &= chosen.sum(axis=1, keepdims=True) > 1
-    curve = np.nonzero(chosen)[0]
-    if not len(curve):
+    means, errors, _ = average(data, "conductivity")
+    is_fitted = (errors > _ROUNDING) & (means > DIFFUSIVE)
+    differences = int(is_fitted.sum() - is_fitted.any(length).sum())
+    if not differences:
         return None
-    weights = 1 / found.errors[chosen]
-    design = (
-        np.column_stack([np.log(found.lengths[chosen]), curve[:, None] == np.unique(curve)])
-        * weights[:, None]
-    )
-    targets = found.means[chosen] * weights
-    solution = np.linalg.lstsq(design, targets, rcond=None)[0]
-    misfit = np.sum((design @ solution - targets) ** 2) / max(len(targets) - len(solution), 1)
-    return Slope(solution[0], np.sqrt(np.linalg.inv(design.T @ design)[0, 0] * max(misfit, 1)))
+    weights = (errors.where(is_fitted) ** -2).fillna(0)
+    # The best offsets put each curve through its weighted centre.
+    logarithms = xr.apply_ufunc(np.log, data[length])
+    x, y = (values - values.weighted(weights).mean(length) for values in (logarithms, means))
+    precision = (weights * x**2).sum()
+    slope = (weights * x * y).sum() / precision
+    misfit = float((weights * (y - slope * x) ** 2).sum()) / max(differences - 1, 1)
+    return float(slope), float(max(misfit, 1) / precision) ** 0.5
 
 
-def mean_free_paths(found: Curves, slope: float) -> Array:
-    """The ℓ of each curve that puts it best on σ = ln(e + (L/ℓ)^(π slope))/π.
+def mean_free_path(lengths: Array, means: Array, errors: Array, slope: float) -> float:
+    """The ℓ that puts a curve best on σ = ln(e + (L/ℓ)^(π slope))/π.
 
     That form has the two limits 1/π and slope × ln(L/ℓ), and serves only to align the curves.
     """
+    used = errors > _ROUNDING
 
-    def path(lengths: Array, means: Array, errors: Array) -> float:
-        def misfit(log_path: Array) -> Array:
-            growth = np.pi * slope * (np.log(lengths) - log_path)
-            return np.asarray((np.logaddexp(1, growth) / np.pi - means) / np.hypot(errors, 0.01))
+    def misfit(log_path: Array) -> Array:
+        expected = np.logaddexp(1, np.pi * slope * (np.log(lengths) - log_path)) / np.pi
+        return np.asarray((expected - means) / np.hypot(errors, 0.01))[used]
 
-        return float(np.exp(optimize.least_squares(misfit, 0.0).x[0])) if len(lengths) else np.nan
-
-    return np.array(
-        [path(*(array[n, use] for array in found)) for n, use in enumerate(found.usable)]
-    )
+    return float(np.exp(optimize.least_squares(misfit, 0.0).x[0])) if used.any() else np.nan

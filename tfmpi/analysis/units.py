@@ -1,12 +1,12 @@
 """A result in the units that its input asked for. The file itself always has the lattice's."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from tfmpi._types import Array
-from tfmpi.analysis.declarations import declared
 from tfmpi.model.units import (
     COEFFICIENTS,
     CONSTANTS,
@@ -43,19 +43,22 @@ def unit_for(data: xr.Dataset, lattice_unit: str) -> Unit:
     return known.get(lattice_unit, Unit(lattice_unit))
 
 
-def converted(data: xr.Dataset, for_figure: bool = False) -> xr.Dataset:
-    """Only figures follow energy_unit. What is converted keeps its `lattice_unit` as an attribute,
-    and a coordinate its `lattice_values`."""
-    data = declared(data)
-    if not for_figure:
-        data.attrs.pop("energy_unit", None)
+def constants(attributes: Mapping[Any, Any]) -> dict[str, float]:
+    """Those of formulas, such as meV, if the attributes give physical units."""
+    if "lattice_constant" not in attributes:
+        return {}
+    units = Units(attributes["lattice_constant"], attributes["velocity"])
+    return {name: getattr(units, name) for name in CONSTANTS}
+
+
+def converted(data: xr.Dataset) -> xr.Dataset:
+    """Of a declared dataset. What is converted keeps its `lattice_unit` as an attribute, and a
+    coordinate its `lattice_values`."""
+    data = data.copy()
     for name, variable in data.copy().variables.items():
-        unit = unit_for(data, variable.attrs.get("units", ""))
-        if unit.name != variable.attrs.get("units", ""):
-            attributes = variable.attrs | {
-                "units": unit.name,
-                "lattice_unit": variable.attrs["units"],
-            }
+        given = variable.attrs.get("units", "")
+        if (unit := unit_for(data, given)).name != given:
+            attributes = variable.attrs | {"units": unit.name, "lattice_unit": given}
             attributes |= {"lattice_values": variable.values} if name in data.coords else {}
             data[name] = variable.dims, variable.values / unit.size, attributes
     return data
@@ -63,9 +66,3 @@ def converted(data: xr.Dataset, for_figure: bool = False) -> xr.Dataset:
 
 def lattice_values_of(coordinate: xr.DataArray) -> Array:
     return np.asarray(coordinate.attrs.get("lattice_values", coordinate.values))
-
-
-def suffix(data: xr.Dataset, name: str) -> str:
-    """For the heading of a column, where the input has [units]."""
-    unit = data[name].attrs.get("units", "1") if name in data.variables else "1"
-    return f" [{unit}]" if "lattice_constant" in data.attrs and unit != "1" else ""

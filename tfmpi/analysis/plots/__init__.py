@@ -1,1 +1,1 @@
-"""One figure for each kind of result."""
+"""Curves, maps, histograms and the model. choice.py picks among them for a result."""

@@ -10,9 +10,9 @@ import xarray as xr
 
 from tfmpi._types import Array
 from tfmpi.analysis import averages
-from tfmpi.analysis.dataset import settings, sweep_names
-from tfmpi.analysis.plots import labels, layout, panels
-from tfmpi.analysis.plots.layout import Panel
+from tfmpi.analysis.dataset import settings, spread, sweep_names
+from tfmpi.analysis.plots import labels, layout
+from tfmpi.analysis.plots.layout import Column, Place
 from tfmpi.analysis.plots.options import Options
 from tfmpi.analysis.units import lattice_values_of, unit_for
 from tfmpi.calculations.input_file import InputFile
@@ -22,37 +22,36 @@ from tfmpi.model.units import ENERGY, PER_ENERGY
 _MIN_BINS, _MAX_BINS, _BINS_ON_PEAKS = 3, 101, 41
 
 # From a place in the sweep to the edges, and to the height and the error of each bin.
-_Bins = Callable[[dict[str, int]], tuple[Array, Array, Array]]
+_Bins = Callable[[Place], tuple[Array, Array, Array]]
 
 
-def of_samples(data: xr.Dataset, name: str, options: Options) -> list[Panel]:
-    averages.refuse_means(data, "bins")
-    if options.x or name not in data:
+def of_samples(data: xr.Dataset, name: str, options: Options) -> Column:
+    averages.refuse_means(data, name, "bins")
+    if options.x:
         raise InputError("a histogram takes one result of each sample, and no x.", "bins")
-    values = (averages.last_frame(data, [name]) if "frame_marker" in data.attrs else data)[name]
-    values = values.compute().real
+    values = averages.last_frame(data, [name])[name].compute().real.astype(float)
     shown = values.where(np.isfinite(values) & (values > 0 if options.logx else True))
     if not shown.count():
         raise InputError(f"{name} has no values for a histogram on this axis.", "bins")
     low, high = float(shown.min()), float(shown.max())
-    edges = options.edges(low, high if high > low else low + max(abs(low), 1) * 1e-3, 0)
+    is_spread = high - low > 1e-9 * abs(low)
+    edges = _edges(options, low, high if is_spread else low + max(abs(low), 1) * 1e-3, 0)
 
-    def bins(at: dict[str, int]) -> tuple[Array, Array, Array]:
-        own = values.isel(at).values.ravel()
-        own = own[np.isfinite(own)]
-        counts, scale = np.histogram(own, edges)[0], max(len(own), 1) * np.diff(edges)
+    def bins(at: Place) -> tuple[Array, Array, Array]:
+        own = values.isel(at).values
+        counts, scale = _counts(own, edges), max(np.isfinite(own).sum(), 1) * np.diff(edges)
         return edges, counts / scale, np.sqrt(counts) / scale
 
-    texts = {"xlabel": labels.of(data, name), "ylabel": "probability density"}
-    return _panels(data, options, sweep_names(data), bins, texts)
+    texts = {"xlabel": labels.of(data[name]), "ylabel": "probability density"}
+    return _column(data, options, sweep_names(data), bins, texts)
 
 
-def of_counts(data: xr.Dataset, name: str, options: Options) -> list[Panel]:
+def of_counts(data: xr.Dataset, name: str, options: Options) -> Column:
     """Edges that rise by equal ratios get logarithmic axes."""
     ends = [averages.average(data, f"{end}_edge").mean for end in ("lower", "upper")]
     parts = *ends, *averages.average(data, name)[:2]
 
-    def bins(at: dict[str, int]) -> tuple[Array, Array, Array]:
+    def bins(at: Place) -> tuple[Array, Array, Array]:
         is_given = ends[0].isel(at).notnull().values
         low, high, mean, error = (part.isel(at).values[is_given] for part in parts)
         widths = _per_energy(data) * (high - low)
@@ -62,77 +61,84 @@ def of_counts(data: xr.Dataset, name: str, options: Options) -> list[Panel]:
     ratios = (ends[1] / ends[0].where(ends[0] > 0)).values
     if float(ends[0].min()) > 0 and ratios.shape[-1] > 2 and np.nanstd(ratios) < 1e-9:
         texts |= {"xscale": "log", "yscale": "log"}
-    return _panels(data, options, sweep_names(data), bins, texts)
+    return _column(data, options, sweep_names(data), bins, texts)
 
 
-def of_levels(data: xr.Dataset, name: str, options: Options) -> list[Panel]:
+def of_levels(data: xr.Dataset, name: str, options: Options) -> list[Column]:
     """Their density. A bin that reaches beyond the levels that were computed is left out."""
-    averages.refuse_means(data, "bins")
-    every = [at for _, at in panels.points(data, sweep_names(data), 200)]
+    averages.refuse_means(data, name, "bins")
+    every = spread(data, sweep_names(data), 200)
     ranges = [_complete_range(data, name, at) for at in every]
     low, high = np.nanmin(ranges), np.nanmax(ranges)
-    levels = [_levels(data, name, at) for at in every]
-    coarse = options.edges(low, high, _natural_bins(levels, high - low))
+    levels = [levels_at(data, name, at) for at in every]
+    coarse = _edges(options, low, high, _natural_bins(levels, high - low))
 
-    def bins(edges: Array, at: dict[str, int]) -> tuple[Array, Array, Array]:
-        counts = [np.histogram(own[np.isfinite(own)], edges)[0] for own in _levels(data, name, at)]
+    def bins(edges: Array, at: Place) -> tuple[Array, Array, Array]:
+        counts = [_counts(own, edges) for own in levels_at(data, name, at)]
         sites = float(data["sites_inside"].isel(at).max()) if "sites_inside" in data else 1
-        density = np.reshape(counts, (-1, len(edges) - 1)) / np.diff(edges) / _per_energy(data)
-        mean, error, _ = averages.over_samples(
-            xr.DataArray(density / sites, dims=("sample", "bin"))
-        )
+        scale = sites * np.diff(edges) * _per_energy(data)
+        density = xr.DataArray(np.reshape(counts, (-1, len(scale))) / scale, dims=("sample", "bin"))
+        mean, error, _ = averages.over_samples(density)
         (low, high), slack = _complete_range(data, name, at), 1e-3 * np.diff(edges)
         is_whole = (edges[:-1] >= low - slack) & (edges[1:] <= high + slack)
         return edges, np.where(is_whole, mean, np.nan), error.values
 
     texts = _labels(data, "density of states" + " per site" * ("sites_inside" in data))
-    curves = panels.split_sweeps(data)[1]
-    found = _panels(data, options, curves, partial(bins, coarse), texts)
+    curves = [dim for dim in sweep_names(data) if data[dim].dtype.kind in "biuf"]
+    found = [_column(data, options, curves, partial(bins, coarse), texts)]
     if options.bins is None and not options.logx and (fine := _round_a_peak(levels, coarse)).size:
         texts = texts | {"yscale": "log", "xlabel": f"{texts['xlabel']}, round the peak"}
-        found += _panels(data, options, curves, partial(bins, fine), texts)
+        found.append(_column(data, options, curves, partial(bins, fine), texts))
     return found
 
 
-def _panels(
-    data: xr.Dataset, options: Options, curves: list[str], bins: _Bins, texts: dict[str, str]
-) -> list[Panel]:
+def _column(
+    data: xr.Dataset, options: Options, curves: list[str], bins: _Bins, texts: dict[str, Any]
+) -> Column:
+    def draw(axes: Any, place: Place, label: str) -> None:
+        edges, mean, error = bins(place)
+        steps = axes.stairs(mean, edges, baseline=None, label=label)
+        if (error := np.nan_to_num(error)).any():
+            # Clipped, or a logarithmic axis would show the band down to its bottom.
+            low = np.where(mean > 0, np.maximum(mean - error, mean / 10), 0)
+            band = {"fill": True, "color": steps.get_edgecolor(), "alpha": 0.25, "linewidth": 0}
+            axes.stairs(mean + error, edges, baseline=low, **band)
+            layout.remark(axes.figure, "Bands are ± one standard error.")
+
     by, rest = options.groups(sweep_names(data), curves)
+    panels = layout.places(data, rest, layout.MAX_PANELS)
+    return layout.column(data, draw, panels, layout.places(data, by), **texts)
 
-    def draw(title: str, place: dict[str, int], axes: Any) -> None:
-        for text, at, colour in panels.coloured(panels.points(data, by)):
-            edges, mean, error = bins(at | place)
-            axes.stairs(mean, edges, baseline=None, color=colour, label=text)
-            if (error := np.nan_to_num(error)).any():
-                # Clipped, or a logarithmic axis would show the band down to its bottom.
-                low = np.where(mean > 0, np.maximum(mean - error, mean / 10), 0)
-                band = {"fill": True, "color": colour, "alpha": 0.25, "linewidth": 0}
-                axes.stairs(mean + error, edges, baseline=low, **band)
-                layout.remark(axes.figure, "Bands are ± one standard error.")
-        axes.set(title=title, **texts)
 
-    return [Panel(partial(draw, *place)) for place in panels.points(data, rest, panels.MAX_PANELS)]
+def _edges(options: Options, low: float, high: float, natural: int) -> Array:
+    if isinstance(options.bins, np.ndarray):
+        return options.bins
+    spaced = np.geomspace if options.logx and low > 0 else np.linspace
+    return np.asarray(spaced(low, high, (options.bins or natural) + 1))
+
+
+def _counts(values: Array, edges: Array) -> Array:
+    return np.histogram(values[np.isfinite(values)], edges)[0]
 
 
 def _labels(data: xr.Dataset, height: str) -> dict[str, str]:
-    return {
-        "xlabel": labels.quantity(data, "$E$", ENERGY),
-        "ylabel": labels.quantity(data, height, PER_ENERGY),
-    }
+    xlabel = labels.quantity(data, "$E$", ENERGY)
+    return {"xlabel": xlabel, "ylabel": labels.quantity(data, height, PER_ENERGY)}
 
 
 def _per_energy(data: xr.Dataset) -> float:
     return unit_for(data, ENERGY).size * unit_for(data, PER_ENERGY).size
 
 
-def _levels(data: xr.Dataset, name: str, at: dict[str, int]) -> Array:
+def levels_at(data: xr.Dataset, name: str, at: Place) -> Array:
     """[sample, level], of the finished samples."""
-    return np.sort(data[name].isel(at).values[data["finished"].isel(at).values])
+    finished = data["finished"].isel(at)
+    return np.sort(data[name].isel(at).broadcast_like(finished).values[finished.values])
 
 
-def _complete_range(data: xr.Dataset, name: str, at: dict[str, int]) -> Array:
+def _complete_range(data: xr.Dataset, name: str, at: Place) -> Array:
     """Where every sample has all its levels: the window, or as far as each count reaches."""
-    levels, unit = _levels(data, name, at), unit_for(data, ENERGY).size
+    levels, unit = levels_at(data, name, at), unit_for(data, ENERGY).size
     if "window" in data.attrs:  # of a spectrum that has no input file
         return np.asarray(np.divide(data.attrs["window"], unit))
     has_all = "levels" in data and np.isfinite(levels).sum() == data["levels"].isel(at).sum()
@@ -162,7 +168,7 @@ def _natural_bins(levels: list[Array], span: float) -> int:
 
 def _round_a_peak(levels: list[Array], edges: Array) -> Array:
     """Finer edges, if tall peaks lie together and these bins do not resolve them. Or else none."""
-    counts = np.array([np.histogram(own[np.isfinite(own)], edges)[0] for own in levels])
+    counts = np.array([_counts(own, edges) for own in levels])
     peaks, total = np.flatnonzero((counts > 5 * counts.mean() + 20).any(axis=0)), len(edges) - 1
     if not len(peaks) or peaks[-1] - peaks[0] > total / 3:
         return np.empty(0)

@@ -1,29 +1,32 @@
-"""A figure's frame: its panels, and the legends, ticks and titles that must not collide."""
+"""A figure's frame: which values get a panel or a curve, and legends and ticks that do not collide.
+
+Each view of a result is a *column* of panels, with one panel for each of some places in the sweep.
+"""
 
 import io
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from matplotlib import ticker
-from matplotlib.backend_bases import FigureCanvasBase
+import xarray as xr
+from matplotlib import colormaps, ticker
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
+from tfmpi._warnings import warn
+from tfmpi.analysis.dataset import spread, sweep_names
+from tfmpi.analysis.plots import labels
 from tfmpi.analysis.plots.options import Options
 from tfmpi.errors import InputError
 
-_LEGEND_ROWS = 12
-_TITLE_LENGTH = 36
+MAX_PANELS, _MAX_CURVES, _LEGEND_ROWS, _TITLE_LENGTH = 6, 24, 12, 36
 
-
-class Panel(NamedTuple):
-    draw: Callable[[Any], None]  # into the axes that it is given
-    height: float = 3.5  # in inches
-    group: int = 1  # the number of panels that belong side by side with it
+Place = dict[str, int]  # an index along each of some dimensions
+Column = list[Callable[[Any], None]]  # each draws into the axes that it is given
 
 
 class NotebookFigure(Figure):
@@ -35,41 +38,70 @@ class NotebookFigure(Figure):
 
 
 def refuse_unknown_format(output: Path) -> None:
-    if output.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
-        raise InputError(
-            "this is no kind of figure. End it in .png, .pdf, .svg or .gif.", "output", str(output)
-        )
+    if output.suffix[1:].lower() not in FigureCanvasAgg.get_supported_filetypes():
+        problem = "this is no kind of figure. End it in .png, .pdf, .svg or .gif."
+        raise InputError(problem, "output", str(output))
 
 
-def grid(
-    rows: int, columns: int, height: float = 3.5, width: float = 4.6, **options: Any
-) -> tuple[Figure, Any]:
-    figure = NotebookFigure((width * columns, height * rows), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, **options)
+def places(data: xr.Dataset, dims: Sequence[str], most: int = _MAX_CURVES) -> list[Place]:
+    """Each combination of these dimensions, or an even spread of them."""
+    if (total := math.prod(data.sizes[dim] for dim in dims)) > most > 2:
+        names = ", ".join(dims)
+        warn(f"the figure shows {most} of the {total} values of {names}. Use select for others.")
+    return spread(data, dims, most)
 
 
-def wrapped(count: int, most: int, **options: Any) -> tuple[Figure, list[Any]]:
-    """So many panels, with at most `most` in a row."""
+def set_colours(curves: int, *panels: Any) -> None:
+    """Matplotlib's own would repeat after ten curves."""
+    for axes in panels if curves > 10 else ():
+        axes.set_prop_cycle(color=colormaps["turbo"](np.linspace(0.03, 0.97, curves)))
+
+
+def first_sample(data: xr.Dataset) -> xr.Dataset:
+    """The first of those that are most nearly finished, as a dimension of 1."""
+    if data.attrs["averaged"] or data.sizes["sample"] == 1:
+        return data
+    first = int(data["finished"].sum(sweep_names(data)).values.argmax())
+    return data.isel(sample=[first]).assign_attrs(is_one_of_many=True)
+
+
+def column(
+    data: xr.Dataset,
+    draw: Callable[[Any, Place, str], None],
+    panels: list[Place],
+    curves: Sequence[Place] = ({},),
+    **settings: Any,
+) -> Column:
+    """draw(axes, place, label) gives each curve of each panel. The settings go to the axes."""
+
+    def fill(panel: Place, axes: Any) -> None:
+        sample = "first sample" if data.attrs.get("is_one_of_many") else ""
+        axes.set(title=labels.joined(labels.point(data, panel), sample), **settings)
+        set_colours(len(curves), axes)
+        for curve in curves:
+            draw(axes, curve | panel, labels.point(data, curve))
+
+    return [partial(fill, panel) for panel in panels]
+
+
+def grid(count: int, most: int, height: float = 3.5, width: float = 5.2) -> tuple[Figure, Any]:
+    """So many panels, with at most `most` in a row. Their size is in inches."""
     rows = math.ceil(count / most)
-    figure, axes = grid(rows, math.ceil(count / rows), **options)
-    for panel in axes.flat[count:]:
-        panel.remove()
-    return figure, list(axes.flat[:count])
+    columns = math.ceil(count / rows)
+    figure = NotebookFigure((width * columns, height * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, n + 1) for n in range(count)]
 
 
-def filled(results: list[list[Panel]]) -> Figure:
-    """Results get columns of their own if they have equally many panels, and else follow on."""
-    group = results[0][0].group
-    if 1 < len(results) <= 4 // group and len({len(own) for own in results}) == 1:
-        starts, columns = range(0, len(results[0]), group), group * len(results)
-        in_order = [panel for n in starts for own in results for panel in own[n : n + group]]
-    else:
-        in_order = [panel for own in results for panel in own]
-        columns = 2 if len(in_order) == 4 or (group == 2 and len(in_order) != 3) else 3
-    height = max(panel.height for panel in in_order)
-    figure, axes = wrapped(len(in_order), columns, height=height, width=5.2)
-    for panel, place in zip(in_order, axes, strict=True):
-        panel.draw(place)
+def filled(columns: list[Column], height: float) -> Figure:
+    """Columns stand side by side if they are equally long, and else follow on."""
+    panels = [panel for own in columns for panel in own]
+    most = 2 if len(panels) == 4 else 3
+    if len(panels) > len(columns) > 1 and len({len(own) for own in columns}) == 1:
+        panels = [panel for row in zip(*columns, strict=True) for panel in row]
+        most = len(columns) if len(columns) <= 4 else 2
+    figure, axes = grid(len(panels), most, height)
+    for panel, own in zip(panels, axes, strict=True):
+        panel(own)
     return figure
 
 
@@ -79,35 +111,32 @@ def remark(figure: Any, text: str) -> None:
         figure.supxlabel(f"{earlier}\n{text}".strip(), fontsize="small", color="0.3", wrap=True)
 
 
-def finish(figure: Figure, options: Options) -> None:
+def finish(figure: Figure, options: Options) -> Figure:
     FigureCanvasAgg(figure)
-    panels = [panel for panel in figure.axes if panel.get_label() != "<colorbar>"]
-    for panel in panels:
+    for panel in figure.axes:
         _set_scales(panel, options)
         _space_ticks(panel.xaxis)
-        for axis in (panel.xaxis, panel.yaxis):
-            if isinstance(formatter := axis.get_major_formatter(), ticker.ScalarFormatter):
-                formatter.set_useOffset(False)
-        panel.set_title(_broken(panel.get_title()), fontsize="medium")
-    _add_legends(figure, panels)
+        if panel.get_yscale() == "linear":
+            panel.ticklabel_format(axis="y", useOffset=False)
+        if len(title := panel.get_title()) > _TITLE_LENGTH:
+            title = title.replace(", ", ",\n")
+        panel.set_title(title, fontsize="medium")
+    _add_legends(figure)
+    return figure
 
 
 def _set_scales(panel: Any, options: Options) -> None:
     if panel.images:
-        for image in panel.images if options.logy else ():
-            values = np.ma.masked_less_equal(image.get_array(), 0)
-            if values.count():
-                image.set_data(np.ma.maximum(image.get_array(), values.min()))
-                image.set_norm(LogNorm(max(values.min(), 1e-8 * values.max()), values.max()))
+        image = panel.images[0]
+        if options.logy and (values := np.ma.masked_less_equal(image.get_array(), 0)).count():
+            image.set_data(np.ma.maximum(image.get_array(), values.min()))
+            image.set_norm(LogNorm(max(values.min(), 1e-8 * values.max()), values.max()))
         return
-    for is_log, set_scale, axis in (
-        (options.logx, panel.set_xscale, "x"),
-        (options.logy, panel.set_yscale, "y"),
-    ):
+    for axis, is_log in (("x", options.logx), ("y", options.logy)):
         if is_log and not getattr(panel.dataLim, f"{axis}1") > 0:
             raise InputError("a logarithmic axis needs positive values.", f"log{axis}", True)
         if is_log is not None:
-            set_scale("log" if is_log else "linear")
+            panel.set(**{f"{axis}scale": "log" if is_log else "linear"})
             panel.autoscale(axis=axis)
 
 
@@ -120,42 +149,25 @@ def _space_ticks(axis: Any) -> None:
             axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(ticker.NullFormatter())
     elif isinstance(axis.get_major_formatter(), ticker.ScalarFormatter):
-        axis.get_major_formatter().set_powerlimits((-3, 5))
+        axis.axes.ticklabel_format(axis="x", scilimits=(-3, 5), useOffset=False)
         axis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
     elif sum(len(text.get_text()) + 2 for text in axis.get_ticklabels()) > 45:
         axis.set_tick_params(labelrotation=90)
 
 
-def _broken(title: str) -> str:
-    lines = [""]
-    for part in title.split(", "):
-        if lines[-1] and len(lines[-1]) + len(part) > _TITLE_LENGTH:
-            lines[-1] += ","
-            lines.append("")
-        lines[-1] += f", {part}" if lines[-1] else part
-    return "\n".join(lines)
-
-
-def _add_legends(figure: Figure, panels: list[Any]) -> None:
+def _add_legends(figure: Any) -> None:
     """Beside the panels, where they cover nothing. Neighbours with the same curves share one."""
     widths: dict[Any, float] = {}
-    for panel, following in zip(panels, [*panels[1:], None], strict=True):
-        texts, row = panel.get_legend_handles_labels()[1], panel.get_subplotspec().rowspan
+    for panel, following in zip(figure.axes, [*figure.axes[1:], None], strict=True):
+        (handles, texts), row = panel.get_legend_handles_labels(), panel.get_subplotspec().rowspan
         is_beside = following is not None and following.get_subplotspec().rowspan == row
         if not texts or (is_beside and following.get_legend_handles_labels()[1] == texts):
             continue
-        style = {
-            "fontsize": "small",
-            "frameon": False,
-            "ncols": math.ceil(len(texts) / _LEGEND_ROWS),
-        }
+        columns = math.ceil(len(texts) / _LEGEND_ROWS)
+        style = {"fontsize": "small", "frameon": False, "ncols": columns, "borderaxespad": 0}
         if not panel.images:
-            legend = panel.legend(
-                loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0, **style
-            )
+            legend = panel.legend(loc="upper left", bbox_to_anchor=(1.01, 1), **style)
         elif not figure.legends:  # a map has its colour bar in that place
-            legend = figure.legend(
-                *panel.get_legend_handles_labels(), loc="outside right center", **style
-            )
+            legend = figure.legend(handles, texts, loc="outside right center", **style)
         widths[row] = widths.get(row, 0) + legend.get_window_extent().width / figure.dpi
     figure.set_figwidth(figure.get_figwidth() + max(widths.values(), default=0))

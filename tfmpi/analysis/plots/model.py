@@ -4,14 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 
 from tfmpi import _arguments as check
-from tfmpi._types import Array
 from tfmpi.analysis.models import point_of
-from tfmpi.analysis.plots import labels, layout, maps, panels
-from tfmpi.analysis.plots.options import Options, label_of
-from tfmpi.analysis.units import unit_for
+from tfmpi.analysis.plots import choice, labels, layout
+from tfmpi.analysis.plots.options import Options, label_of, prepared
+from tfmpi.analysis.units import constants, unit_for
+from tfmpi.analysis.user_datasets import of_one_task
 from tfmpi.calculations.input_file import InputFile, naming
 from tfmpi.calculations.keys import contacts_of
 from tfmpi.config.scope import AnyModel
@@ -21,13 +22,11 @@ from tfmpi.model.declared_fields import SCALAR_FIELDS
 from tfmpi.model.lattice import Lattice
 from tfmpi.model.model import field_values
 from tfmpi.model.system import System
-from tfmpi.model.units import COEFFICIENTS, CONSTANTS, ENERGY, LENGTH, Units
+from tfmpi.model.units import COEFFICIENTS, ENERGY, LENGTH, Units
 from tfmpi.paper.graphene import Graphene, site_potential
 from tfmpi.results.format import label
 
-_UNITS = {name: kind.unit for *names, kind in SCALAR_FIELDS for name in names} | {
-    "superflow": "rad"
-}
+_UNITS = {name: kind.unit for *names, kind in SCALAR_FIELDS for name in names}
 
 
 def draw(
@@ -36,70 +35,57 @@ def draw(
     """`select` may give the time; and for an input file the sample and the point."""
     select, caption = {name: _single(name, v) for name, v in options.select.items()}, ""
     units = units or (source.units if isinstance(source, InputFile) else None)
-    constants = {name: getattr(units, name) for name in CONSTANTS} if units else {}
-    time = check.real("time", label_of("time", select.pop("time", 0), np.zeros(1), constants))
+    known = constants(vars(units) if units else {})
+    time = check.real("time", label_of("time", select.pop("time", 0), np.zeros(1), known))
     if isinstance(source, InputFile):
-        source, own_contacts, caption = _from_input(source, select, constants)
+        source, own_contacts, caption = _from_input(source, select, known)
         contacts = own_contacts if contacts is None else contacts
     elif select:
         raise InputError("of a model, only the time can be selected.", "select", min(select))
     if isinstance(source, Graphene):
         lattice, units = source.lattice, None
-        fields = {"potential": (site_potential(source), "hopping")}
+        fields = xr.Dataset(
+            {"potential": (("x", "y"), site_potential(source), {"units": "hopping"})}
+        )
     else:
-        system = source.system
-        lattice, fields = system.lattice, _fields_of(system, time, options.y)
-        if system.depends_on_time:
+        lattice, fields = source.system.lattice, _fields_of(source.system, time, options.y)
+        if source.system.depends_on_time:
             caption = labels.joined(caption, f"$t$ = {time:g} $a/v$")
-    fields = {name: fields[name] for name in options.y if name in fields} or fields
-    data = maps.sites_of(lattice, units)
-    site = 1 / unit_for(data, LENGTH).size
-    inside = lattice.inside(range(lattice.nx))
+    inside = xr.DataArray(lattice.inside(range(lattice.nx)), dims=("x", "y"))
+    data = of_one_task(fields.where(inside)).assign_attrs(vars(units) if units else {})
     terminals = terminals_of(lattice, contacts) if contacts is not None else ()
-    height = 1.2 + 3.2 * maps.height_over_width(data)
-    figure, axes = layout.wrapped(max(len(fields), 1), 3, height=height, width=5.2)
-    for panel, (name, (values, lattice_unit)) in zip(axes, fields.items(), strict=False):
-        unit = unit_for(data, lattice_unit)
-        sizes = values if values.ndim == 2 else np.linalg.norm(values, axis=-1)
-        sizes = np.where(inside, sizes / unit.size, np.nan)
-        text = labels.with_unit(labels.symbol(name), unit.name)
-        maps.field(panel, data, sizes, text, **_colours(name, sizes))
-        if values.ndim == 3:
-            maps.arrows(panel, data, values, "white")
-    if not fields:
-        style = {"cmap": "Blues", "vmin": 0, "vmax": 4}
-        maps.image(axes[0], data, np.where(inside, 1, np.nan), **style)
-        axes[0].set_title("the sample, with no field")
-    for panel in axes:
-        _add_contacts(panel, terminals, lattice, site)
-    if lattice.region and not inside.all():
+    figure = choice.of_results(prepared(data, Options(), "this model"), Options(y=(*data,)))
+    for panel in figure.axes:
+        _add_contacts(panel, terminals, lattice, site=1 / unit_for(data, LENGTH).size)
+    if not inside.all():
         layout.remark(figure, "Grey is outside the sample.")
     if caption:
         figure.suptitle(caption, fontsize="medium")
-    return figure
+    return layout.finish(figure, options)
 
 
-def _fields_of(model: System, time: float, wanted: Sequence[str]) -> dict[str, tuple[Array, str]]:
-    """Those that are wanted or do not vanish, each with its unit. The superflow is a vector."""
-    values = field_values(model, time)
-    shown = {*wanted, *filter(model.has, model.fields)}
-    if model.velocity.is_one:
-        shown -= {"velocity_x", "velocity_y"} - {*wanted}
-    elif "velocity_y" not in model.given and not wanted:
-        values = {"velocity": values["velocity_x"]} | values
-        shown = shown - {"velocity_x", "velocity_y"} | {"velocity"}
-    units = dict(_UNITS)
-    for n, polynomial in enumerate(model.polynomials):
+def _fields_of(system: System, time: float, wanted: Sequence[str]) -> xr.Dataset:
+    """Those that are wanted, or else those that do not vanish. The superflow is a vector."""
+    values, units = field_values(system, time), dict(_UNITS, superflow="rad")
+    for n, polynomial in enumerate(system.polynomials):
         units[f"term_{n}"] = COEFFICIENTS[np.argwhere(polynomial).sum(axis=1).max(initial=0)]
-    if model.london:
-        flow = np.stack([values.pop("superflow_x"), values.pop("superflow_y")], axis=-1)
-        values["superflow"] = maps.on_sites(flow)
-        values["pairing_phase"] = np.angle(np.exp(1j * values["pairing_phase"]))
-        shown |= {"pairing_phase", "superflow"}
-    if unknown := shown - values.keys():
-        name = min(unknown)
-        raise InputError(f"there is no such field. {suggestion(name, values)}", "y", name)
-    return {name: (values[name], units.get(name, ENERGY)) for name in values if name in shown}
+    shown = [name for name in system.fields if system.has(name)]
+    if system.velocity.is_one or "velocity_y" not in system.given:
+        values["velocity"], units["velocity"] = values["velocity_x"], units["velocity_x"]
+        shown = [name for name in shown if not name.startswith("velocity")]
+        shown += [] if system.velocity.is_one else ["velocity"]
+    if system.london:
+        values["superflow"] = np.stack([values.pop("superflow_x"), values.pop("superflow_y")], -1)
+        shown += ["pairing_phase", "superflow"]
+    values["pairing_phase"] = np.angle(np.exp(1j * values["pairing_phase"]))
+    fields = xr.Dataset()
+    for name in wanted or shown or ["potential"]:
+        if name not in values:
+            raise InputError(f"there is no such field. {suggestion(name, values)}", "y", name)
+        view = "phase" if name == "pairing_phase" else ""
+        attributes = {"units": units.get(name, ENERGY), "view": view}
+        fields[name] = ("x", "y", "xy")[: values[name].ndim], values[name], attributes
+    return fields
 
 
 def _single(name: str, given: Any) -> Any:
@@ -128,25 +114,15 @@ def _from_input(
     return model, contacts, labels.plain_text(labels.joined(*words))
 
 
-def _colours(name: str, values: Array) -> dict[str, Any]:
-    low, high = np.nanmin(values), np.nanmax(values)
-    palette = "twilight" if name == "pairing_phase" else "viridis"
-    if name != "pairing_phase" and (low < 0 < high or low == high):
-        limit = max(-low, high) * (2 if low == high else 1) or 1
-        palette, low, high = "RdBu_r", -limit, limit
-    return {"cmap": palette, "vmin": low, "vmax": high}
-
-
 def _add_contacts(
     panel: Any, terminals: tuple[Terminal, ...], lattice: Lattice, site: float
 ) -> None:
     """Thick lines along the sides, each with its number."""
-    for number, (terminal, colour) in enumerate(
-        zip(terminals, panels.colours(len(terminals)), strict=True)
-    ):
+    layout.set_colours(len(terminals), panel)
+    for number, terminal in enumerate(terminals):
         if not panel.images:
             place = terminal.sites(lattice)[int(lattice.nx == 1)].mean() * site
-            panel.axvline(place, color=colour, linestyle=":", label=f"contact {number}")
+            panel.axvline(place, color=f"C{number + 1}", linestyle=":", label=f"contact {number}")
             continue
         edge = terminal.is_high * lattice.size[terminal.axis] - 0.5
         stretches = np.split(terminal.cells, np.flatnonzero(np.diff(terminal.cells) > 1) + 1)
@@ -155,6 +131,5 @@ def _add_contacts(
         x, y = (along, across) if terminal.axis else (across, along)
         style = {"linewidth": 5, "solid_capstyle": "butt", "clip_on": False, "zorder": 3}
         text = f"{'lead' if terminal.is_lead else 'contact'} {number} ({SIDES[terminal.side]})"
-        panel.plot(
-            x * site, y * site, color=colour, label=text, scalex=False, scaley=False, **style
-        )
+        panel.set_autoscale_on(False)
+        panel.plot(x * site, y * site, label=text, **style)

@@ -10,9 +10,9 @@ import xarray as xr
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.analysis import averages, units
+from tfmpi.analysis.declarations import declared
 from tfmpi.errors import InputError, suggestion
 from tfmpi.model.expression import Expression
-from tfmpi.model.units import CONSTANTS, Units
 from tfmpi.results.axes import index_of
 
 _MAX_BINS = 10**5
@@ -57,20 +57,13 @@ class Options:
         curves = self.by or curves
         return list(curves), [dim for dim in dims if dim not in curves]
 
-    def edges(self, low: float, high: float, natural: int) -> Array:
-        if isinstance(self.bins, np.ndarray):
-            return self.bins
-        spaced = np.geomspace if self.logx and low > 0 else np.linspace
-        return np.asarray(spaced(low, high, (self.bins or natural) + 1))
-
 
 def _checked_bins(given: Any) -> int | Array:
-    bins = check.reals("bins", given) if np.ndim(given) else check.whole("bins", given)
-    if isinstance(bins, int) and bins > _MAX_BINS:
-        raise InputError(f"give at most {_MAX_BINS}.", "bins", bins)
-    if not isinstance(bins, int) and not (len(bins) > 1 and (np.diff(bins) > 0).all()):
+    if not np.ndim(given):
+        return check.whole("bins", given, most=_MAX_BINS)
+    if len(edges := check.reals("bins", given)) < 2 or not (np.diff(edges) > 0).all():
         raise InputError("give a count, or two or more ascending edges.", "bins", given)
-    return bins
+    return edges
 
 
 def prepared(data: xr.Dataset, options: Options, path: str) -> xr.Dataset:
@@ -83,12 +76,12 @@ def prepared(data: xr.Dataset, options: Options, path: str) -> xr.Dataset:
             raise InputError(f"{path} keeps only the mean of its samples.", "select", name)
         data = data.isel({name: _indices(data, name, wanted)})
     frames = data.attrs.get("frame_marker")
-    done = data["included"] == 1 if data.attrs["averaged"] else data["finished"]
-    if not (data[frames].count() if frames else done.any()):
+    if not (data[frames].count() if frames else averages.included(data).any()):
         raise InputError(f"{path}: nothing is finished yet, so there is nothing to draw.")
-    data = units.converted(data, for_figure=True)
-    known: list[Any] = averages.result_names(data)
-    known += [*averages.scalar_names(data), *{"suspect"} & data.keys()]
+    data = units.converted(declared(data))
+    if not options.y or averages.GEOMETRIC_DENSITY in (*options.y, options.x):
+        data = averages.with_geometric_density(data)  # which reads all maps of the density
+    known: list[Any] = [*averages.result_names(data), *{"suspect"} & data.keys()]
     asked = [("y", name, known) for name in options.y]
     asked += [("x", options.x, [*map(str, data.dims), *known])] if options.x else []
     for key, name, choices in asked:
@@ -98,11 +91,7 @@ def prepared(data: xr.Dataset, options: Options, path: str) -> xr.Dataset:
 
 
 def _indices(data: xr.Dataset, name: str, wanted: Any) -> list[int]:
-    among = data[name].values
-    constants = {}
-    if "lattice_constant" in data.attrs:
-        physical = Units(data.attrs["lattice_constant"], data.attrs["velocity"])
-        constants = {constant: getattr(physical, constant) for constant in CONSTANTS}
+    among, constants = data[name].values, units.constants(data.attrs)
     key, wanted = f"select.{name}", check.listed(wanted)
     if not isinstance(wanted, slice):
         values = [label_of(key, v, among, constants) for v in np.ravel(np.array(wanted, object))]
