@@ -165,6 +165,19 @@ def test_both_ways_for_lattices_of_many_tiles_and_of_few_cells(size, contacts):
     check_both_ways(model, 0.4, contacts)
 
 
+@pytest.mark.parametrize("seed", range(24))
+def test_the_states_hold_as_much_as_the_networks_time_delay_says(seed):
+    model, energy, contacts = random_device(seed)
+    found = tf.scattering(model, energy, contacts, states=True)
+    below, above = (tf.scattering(model, energy + step, contacts) for step in (-1e-7, 1e-7))
+    waves, delays = found._states.wave_functions(0), 0
+    for to in range(len(contacts)):
+        slope = (above.matrix(to, 0) - below.matrix(to, 0)) / 2e-7
+        delays += (found.matrix(to, 0).conj() * slope).imag.sum(axis=0)
+    np.testing.assert_allclose((abs(waves) ** 2).sum(axis=(1, 2, 3)), delays[: len(waves)], 1e-5)
+    assert_close((abs(waves) ** 2).sum(axis=(0, 3)), found.local_density(0), 1e-10)
+
+
 def test_the_density_of_a_plane_wave_is_one_over_its_velocity():
     found = tf.scattering(tf.Model(tf.Lattice(9, 1), cones=[-2]), 1.0, states=True)
     assert_close(found.local_density(1), 1 / (2 * (1 + 1 / 16)), 1e-13)

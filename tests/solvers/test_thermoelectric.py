@@ -1,6 +1,7 @@
 """tf.thermoelectric against Sommerfeld's expansion and the closed forms of a step."""
 
 import io
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -144,6 +145,16 @@ def test_the_section_finds_a_threshold_between_its_energies(cli, mass):
     cold = "--set", "thermoelectric.temperature=0", "--set", "thermoelectric.fermi_energies=0.2005"
     assert cli("run", "in.toml", "-o", "cold.h5", *cold)[0] == 0
     assert_close(tf.load("cold.h5").conductance, mass < 0.2005, 1e-8)
+
+
+def test_the_memory_does_not_grow_with_the_product_of_both_grids():
+    energies, centres = np.linspace(-1, 1, 1000), np.linspace(-0.5, 0.5, 1000)
+    tf.thermoelectric(energies, 2 + energies, 0.02, [0])  # which imports what it needs
+    tracemalloc.start()
+    tf.thermoelectric(energies, 2 + energies, 0.02, centres)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 4e6
 
 
 def test_zero_temperature():

@@ -4,6 +4,7 @@ from dense import REFERENCE, SIGMA_X, SIGMA_Z, assert_close, links, translations
 
 import tfmpi as tf
 from tfmpi.paper import filters, tangent
+from tfmpi.solvers.transport.star import Scatterer
 
 
 @pytest.mark.parametrize("size", [(1, 1), (2, 3), (9, 4), (13, 27), (32, 21)])
@@ -101,9 +102,9 @@ def test_a_shape_is_a_narrower_strip(boundary):
 
 
 def test_a_loss_of_current_is_an_error():
-    ideal = filters.diagonal_lead(np.zeros(1), np.ones(1))
+    lossy = Scatterer(np.array([[0, 1], [1 - 1e-8, 0]], complex), np.arange(2))
     with pytest.raises(tf.ConvergenceError, match="unitarity"):
-        filters.transmission_eigenvalues(np.array([[0, 1], [1 - 1e-8, 0]], complex), ideal, ideal)
+        filters.transmission_eigenvalues(lossy, ports=1)
 
 
 @pytest.mark.parametrize("case", REFERENCE["graphene"]["cases"])

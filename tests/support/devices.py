@@ -8,7 +8,9 @@ from random_models import random_model
 
 import tfmpi as tf
 from tfmpi.solvers.record import recording_algorithms
-from tfmpi.solvers.transport.open_network import OpenNetwork
+from tfmpi.solvers.transport.network import Network
+
+_REAL = "symmetry: charge conjugation"
 
 
 def random_device(seed):
@@ -37,23 +39,24 @@ def whole_matrix(found, contacts):
 def by_pencil(*arguments):
     """As if the network had met a resonance."""
 
-    def resonate(self):
+    def resonate(*_):
         raise np.linalg.LinAlgError
 
     with pytest.MonkeyPatch.context() as patch, recording_algorithms() as used:
-        patch.setattr(OpenNetwork, "scattering_matrix", resonate)
+        patch.setattr(Network, "matrix", resonate)
         found = tf.scattering(*arguments, states=True)
-    assert used == {"scattering: pencil + multifrontal"}
+    assert used - {_REAL, "scattering: network"} == {"scattering: pencil + multifrontal"}
     return found
 
 
 def check_both_ways(model, energy, contacts):
     with recording_algorithms() as used:
-        network = tf.scattering(model, energy, contacts, states=True)
-    assert used == {"scattering: network"}
+        without_states = tf.scattering(model, energy, contacts)
+    assert used - {_REAL} == {"scattering: network"}
+    network = tf.scattering(model, energy, contacts, states=True)
     pencil, matrix = by_pencil(model, energy, contacts), whole_matrix(network, contacts)
     assert_close(whole_matrix(pencil, contacts), matrix, 1e-9)
-    assert_close(whole_matrix(tf.scattering(model, energy, contacts), contacts), matrix, 1e-9)
+    assert_close(whole_matrix(without_states, contacts), matrix, 1e-9)
     assert_close(matrix.conj().T @ matrix, np.eye(len(matrix)), 1e-10)
     for source in range(len(contacts)):
         assert_close(network.local_density(source), pencil.local_density(source), 1e-9)

@@ -8,16 +8,17 @@ from scipy import linalg
 
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
-from tfmpi.paper.filters import lead_from_reflection
+from tfmpi.paper.filters import between_leads, lead_from_reflection
 from tfmpi.paper.graphene import Graphene, site_potential
-from tfmpi.solvers.transport import rectangle
-from tfmpi.solvers.transport.leads import Coupling
+from tfmpi.parallel.comm import Comm
+from tfmpi.solvers.transport.network import Network, Side
+from tfmpi.solvers.transport.star import Scatterer
 
 # An imaginary energy that makes outgoing waves decay, and so tells them from incoming ones.
 _ABSORPTION = 1e-12
 
 
-def sample_and_leads(model: Graphene, energy: float) -> tuple[Array, Coupling, Coupling]:
+def with_its_leads(model: Graphene, energy: float) -> Scatterer:
     kinetic = energy - site_potential(model)
 
     def cells(x: Array, y: Array) -> Array:
@@ -29,15 +30,16 @@ def sample_and_leads(model: Graphene, energy: float) -> tuple[Array, Coupling, C
         return np.asarray(matrices - 1j * np.eye(4))
 
     ports = np.arange(2 * model.ny).reshape(2, -1, 1)
-    edge = rectangle.Side(np.full((model.nx, 1), -1), np.full((model.nx, 1), -1j))
-    left, right = (rectangle.Side(side, np.zeros(side.shape)) for side in ports)
-    sample = rectangle.Network(cells, (model.nx, model.ny), 1, [left, right, edge, edge]).matrix
+    edge = Side(np.full((model.nx, 1), -1), np.full((model.nx, 1), -1j))
+    left, right = (Side(side, np.zeros(side.shape)) for side in ports)
+    sample = Network(cells, (model.nx, model.ny), 1, [left, right, edge, edge]).matrix(Comm())
     in_leads = energy - model.lead_potential  # which begin at x = −1 and at x = nx
-    return sample, _lead(model.ny, in_leads, 1), _lead(model.ny, in_leads, model.nx % 2)
+    source, drain = _lead(model.ny, in_leads, 1), _lead(model.ny, in_leads, model.nx % 2)
+    return between_leads(sample, source, drain)
 
 
 @functools.lru_cache(maxsize=4)
-def _lead(ny: int, energy: float, parity: int) -> Coupling:
+def _lead(ny: int, energy: float, parity: int) -> Array:
     """The semi-infinite strip whose first line has an even (0) or odd (1) x."""
     one = np.eye(ny)
 

@@ -10,10 +10,9 @@ from tfmpi.model.lattice import Lattice, Wall
 from tfmpi.model.spinor import SIGMA_X, SIGMA_Z
 from tfmpi.model.system import System
 from tfmpi.model.walls import edge_reflection, reflections, wall_angles
-from tfmpi.paper.filters import diagonal_lead, lead_from_reflection
-from tfmpi.solvers.transport import network
+from tfmpi.paper.filters import between_leads, lead_from_reflection
+from tfmpi.solvers.transport import star
 from tfmpi.solvers.transport.cells import TangentCells, between_terminals, with_open_ends
-from tfmpi.solvers.transport.leads import Coupling
 
 FILTER_ENERGY = 2.0  # E − V, at which a filter passes the lowest modes without reflection
 FILTER_OVER_LENGTH = 10  # the default filters are at least so many times as long as the sample
@@ -34,16 +33,15 @@ def by_network(system: System, energy: float) -> Array:
 
 def by_slices(system: System, energy: float) -> Array:
     """The paper's method: each slice's transfer matrix, made unitary, and the star product."""
-    ny, total = system.lattice.ny, None
-    for fields in system.onsite(range(system.lattice.nx)).diagonal() - energy:
-        transfer = transfer_matrix(system.lattice, fields)
-        a, b, c, d = transfer[:ny, :ny], transfer[:ny, ny:], transfer[ny:, :ny], transfer[ny:, ny:]
+
+    def of_slice(fields: Array) -> Array:
+        a, b, c, d = star.quarters(transfer_matrix(system.lattice, fields))
         inverse = linalg.inv(d)
         reflection = -inverse @ c
-        matrix = np.block([[reflection, inverse], [a + b @ reflection, b @ inverse]])[None]
-        total = matrix if total is None else network.star(total, matrix)
-    assert total is not None
-    return np.asarray(total[0])
+        return np.block([[reflection, inverse], [a + b @ reflection, b @ inverse]])[None]
+
+    slices = system.onsite(range(system.lattice.nx)).diagonal() - energy
+    return np.asarray(functools.reduce(star.in_series, map(of_slice, slices))[0])
 
 
 def transfer_matrix(lattice: Lattice, fields: Array) -> Array:
@@ -59,27 +57,23 @@ def transfer_matrix(lattice: Lattice, fields: Array) -> Array:
     return np.asarray(2 * linalg.inv(one + generator) - one)
 
 
-def between_filters(
-    sample: Array, lattice: Lattice, length: int
-) -> tuple[Array, Coupling, Coupling]:
-    """The sample's matrix in the basis that suits its filters, and those as leads."""
+def between_filters(sample: Array, lattice: Lattice, length: int) -> star.Scatterer:
     ny, end = lattice.ny, lattice.ends[1]
     if length == 0:
-        ideal = diagonal_lead(np.zeros(ny), np.ones(ny))
-        return sample, ideal, ideal
+        return star.Scatterer(sample, np.arange(2 * ny))
     if isinstance(end, Wall):
-        return sample, *_walled_filters(ny, end, length)
-    modes = sample.reshape(2, ny, 2, ny)
-    if end:
-        twist = np.exp(1j * end * np.arange(ny) / ny)
-        modes *= np.outer(twist.conj(), twist)[:, None]
+        return between_leads(sample, *_walled_filters(ny, end, length))
+    twist, back = np.exp(1j * end * np.arange(ny) / ny), _periodic_filters(ny, end, length)
+    modes = sample.reshape(2, ny, 2, ny) * np.outer(twist.conj(), twist)[:, None]
     modes = fft.ifft(fft.fft(modes, axis=1, overwrite_x=True), axis=3, overwrite_x=True)
-    return modes.reshape(sample.shape), *_periodic_filters(ny, end, length)
+    modes *= np.exp(1j * np.angle(back))
+    return star.with_mirrors(modes.reshape(sample.shape), abs(back).ravel())
 
 
 @functools.lru_cache(maxsize=8)
-def _periodic_filters(ny: int, twist: float, length: int) -> tuple[Coupling, Coupling]:
-    """Each transverse momentum sees a ring of one cell, twisted by that momentum."""
+def _periodic_filters(ny: int, twist: float, length: int) -> Array:
+    """Their reflections as [side of the sample, transverse momentum]. Each momentum sees a ring of
+    one cell, twisted by that momentum."""
     phases = np.exp(1j * Lattice(1, ny, (0, twist)).momenta(1))
     clean = System(Lattice(1, 1), "link", wilson_mass=1.0)
     cells, origin = TangentCells(clean, FILTER_ENERGY, tile=(0, 0, (1, 1))), np.zeros(1, int)
@@ -87,16 +81,17 @@ def _periodic_filters(ny: int, twist: float, length: int) -> tuple[Coupling, Cou
     closure = np.zeros((ny, 2, 2), complex)
     closure[:, 0, 1], closure[:, 1, 0] = 1 / phases, phases
     column = cell[:2, :2] + cell[:2, 2:] @ np.linalg.inv(closure - cell[2:, 2:]) @ cell[2:, :2]
-    whole = network.repeated(column, length)
-    passed = abs(whole[:, 0, 1])
-    return diagonal_lead(whole[:, 1, 1], passed), diagonal_lead(whole[:, 0, 0], passed)
+    whole = star.repeated(column, length)
+    back = np.array([whole[:, 1, 1], whole[:, 0, 0]])
+    # Rounding errors grow with a filter's length, and would open the modes that it stops.
+    return np.asarray(back / np.hypot(abs(back), abs(whole[:, 0, 1])))
 
 
 @functools.lru_cache(maxsize=2)
-def _walled_filters(ny: int, wall: Wall, length: int) -> tuple[Coupling, Coupling]:
+def _walled_filters(ny: int, wall: Wall, length: int) -> tuple[Array, Array]:
     clean = System(Lattice(1, ny, (wall, wall)), "link", wilson_mass=1.0)
     column = by_network(with_open_ends(clean), FILTER_ENERGY)
-    whole = network.repeated(column[None], length)[0]
+    whole = star.repeated(column[None], length)[0]
     return lead_from_reflection(whole[ny:, ny:]), lead_from_reflection(whole[:ny, :ny])
 
 

@@ -1,9 +1,8 @@
 """Two-terminal transport."""
 
 import math
-from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,14 +18,13 @@ from tfmpi.paper import honeycomb, tangent
 from tfmpi.paper.filters import transmission_eigenvalues
 from tfmpi.paper.graphene import Graphene
 from tfmpi.parallel import stack
+from tfmpi.parallel.comm import Comm
 from tfmpi.solvers import memory
 from tfmpi.solvers.record import note_algorithm
 from tfmpi.solvers.result import Result, output
 from tfmpi.solvers.section import Calculation, section
 from tfmpi.solvers.transport import artefacts, insulators
 from tfmpi.solvers.transport.cells import with_open_ends
-from tfmpi.solvers.transport.leads import resonances_reported
-from tfmpi.solvers.transport.modes import ContactModes
 from tfmpi.solvers.transport.scattering import refuse_unfit_for_transport
 
 if TYPE_CHECKING:
@@ -34,7 +32,6 @@ if TYPE_CHECKING:
 
 METHODS = {"network": tangent.by_network, "transfer": tangent.by_slices}
 _LEAST_CONDUCTANCE = 1e-60  # for which the filters still grow
-_USE_SCATTERING = "Use tf.scattering, or in an input file [scattering]."
 
 
 class Transport(Result):
@@ -62,15 +59,6 @@ class Transport(Result):
         return ["conductance" if is_wire else "conductivity", "fano"]
 
 
-@dataclass(frozen=True)
-class TransportRequest:
-    sample: System | Graphene
-    energy: float
-    method: str
-    filter_length: int = 0
-    has_default_filters: bool = False
-
-
 @section
 def transport(
     model: Model | Graphene,
@@ -93,8 +81,25 @@ def transport(
     >>> round(tf.transport(tf.Model(tf.Lattice(33, 99))).conductivity, 2)  # in e²/h
     0.37
     """
-    sample = for_this_task(model) if isinstance(model, Graphene) else model.system
-    request, lattice = _request(sample, energy, filter_length, method), model.lattice
+    energy, method = check.real("energy", energy), check.choice("method", method, METHODS)
+    lattice = model.lattice
+    if isinstance(model, Graphene):
+        if filter_length is not None:
+            problem = "graphene needs no filters. Leave it out."
+            raise InputError(problem, "filter_length", filter_length)
+        if method != "network":
+            raise InputError('graphene has only the method "network".', "method", method)
+        solved, without = partial(_of_graphene, for_this_task(model), energy), ["suspect"]
+    else:
+        if filter_length is not None:
+            filter_length = check.whole("filter_length", filter_length, least=0)
+        _refuse_unfit(model.system, method, has_filters=filter_length != 0)
+        solved, without = partial(_of_tangent, model.system, energy, method, filter_length), []
+
+    def solve(_: Comm) -> Transport:
+        note_algorithm("transport", method)
+        with stack.one_thread(), artefacts.resonances_reported():
+            return solved()
 
     def needed(ranks: int) -> float:
         if ranks > 1:
@@ -103,85 +108,66 @@ def transport(
         return memory.network(lattice.size, 2 * lattice.ny)
 
     memory.refuse_excess(lattice, needed(1), 1)
-    without = ["suspect"] * isinstance(model, Graphene)
-    return Calculation(
-        lambda _: solve(request), needed, sizes={"channel": lattice.ny}, without=without
-    )
+    return Calculation(solve, needed, sizes={"channel": lattice.ny}, without=without)
 
 
-def solve(request: TransportRequest) -> Transport:
-    sample, findings = request.sample, []
-    note_algorithm("transport", request.method)
-    with stack.one_thread(), resonances_reported():
-        if isinstance(sample, Graphene):
-            parts = honeycomb.sample_and_leads(sample, request.energy)
-            eigenvalues = transmission_eigenvalues(*parts)
-            aspect = sample.nx / (math.sqrt(3) * sample.ny)
-        else:
-            device, solved = with_open_ends(sample), partial(_between_filters, request)
-            eigenvalues, leak = insulators.without_the_doubler(device, solved)
-            aspect = sample.lattice.nx / sample.lattice.ny
-            findings = insulators.findings(device, leak)
-    conductance = float(eigenvalues.sum())
-    fano = float(eigenvalues @ (1 - eigenvalues) / conductance) if conductance else 1.0
-    return Transport(conductance, conductance * aspect, fano, eigenvalues, findings=findings)
-
-
-def _request(
-    model: System | Graphene, energy: Any, filter_length: Any, method: Any
-) -> TransportRequest:
-    energy, method = check.real("energy", energy), check.choice("method", method, METHODS)
-    if isinstance(model, Graphene):
-        if filter_length is not None:
-            raise InputError(
-                "graphene needs no filters. Leave it out.", "filter_length", filter_length
-            )
-        if method != "network":
-            raise InputError('graphene has only the method "network".', "method", method)
-        return TransportRequest(model, energy, method)
-    refuse_unfit_for_transport(model)
-    if unsupported := model.features():
-        feature = unsupported[0]
+def _refuse_unfit(system: System, method: str, has_filters: bool) -> None:
+    refuse_unfit_for_transport(system)
+    if unsupported := system.features():
         raise InputError(
-            f"the paper's transport method cannot take {feature}. {_USE_SCATTERING}", feature
+            f"the paper's transport method cannot take {unsupported[0]}. Use tf.scattering, or in "
+            "an input file [scattering].",
+            unsupported[0],
         )
-    lattice = model.lattice
+    lattice = system.lattice
     if method == "transfer" and (lattice.region or not lattice.wraps(1)):
         raise InputError('this method has no walls or shapes. Use "network".', "method", method)
     # A mode on the pole passes any sample and any filter.
     Lattice(1, lattice.ny, (0, lattice.ends[1])).refuse_pole((1,), ", or tf.scattering")
-    length = tangent.FILTER_OVER_LENGTH * lattice.nx if filter_length is None else filter_length
-    length = check.whole("filter_length", length, least=0)
     has_side_walls = isinstance(lattice.ends[1], Wall)
-    if length and has_side_walls and artefacts.has_spurious_edge_mode(lattice, [2, 3]):
+    if has_filters and has_side_walls and artefacts.has_spurious_edge_mode(lattice, [2, 3]):
         raise InputError(
             "side walls near zigzag, or of opposite sign, carry a spurious mode that passes the "
             "filters. Use two angles of one sign, away from 0 and π.",
             "boundary",
             lattice.ends,
         )
-    return TransportRequest(
-        model, energy, method, length, has_default_filters=filter_length is None
-    )
 
 
-def _between_filters(request: TransportRequest, device: System) -> tuple[Array, insulators.Leak]:
+def _of_graphene(strip: Graphene, energy: float) -> Transport:
+    eigenvalues = transmission_eigenvalues(honeycomb.with_its_leads(strip, energy), strip.ny)
+    return _result(eigenvalues, strip.nx / (math.sqrt(3) * strip.ny), findings=[])
+
+
+def _of_tangent(system: System, energy: float, method: str, filter_length: int | None) -> Transport:
+    lattice = system.lattice
+
+    def solved(device: System) -> tuple[Array, insulators.Leak]:
+        matrix = METHODS["network" if device.regulator.acts() else method](device, energy)
+        eigenvalues = _between_filters(matrix, lattice, filter_length)
+        left, right = (terminal.cells for terminal in device.terminals)
+        if eigenvalues.sum() >= insulators.MAX_INSULATING or not (len(left) and len(right)):
+            return eigenvalues, insulators.Leak()
+        ports = np.concatenate([left, lattice.ny + right])
+        return eigenvalues, insulators.leak_of(device, matrix[np.ix_(ports, ports)], sources=[0])
+
+    eigenvalues, leak = insulators.without_the_doubler(with_open_ends(system), solved)
+    return _result(eigenvalues, lattice.nx / lattice.ny, insulators.findings(system, leak))
+
+
+def _between_filters(matrix: Array, lattice: Lattice, given: int | None) -> Array:
     """The transmission eigenvalues. The default filters grow until the doubler hardly passes."""
-    assert isinstance(request.sample, System)
-    lattice, length = request.sample.lattice, request.filter_length
-    method = "network" if device.regulator.acts() else request.method
-    matrix = METHODS[method](device, request.energy)
+    length = tangent.FILTER_OVER_LENGTH * lattice.nx if given is None else given
     while True:
-        parts = tangent.between_filters(matrix.copy(), lattice, length)
-        eigenvalues = transmission_eigenvalues(*parts)
+        whole = tangent.between_filters(matrix, lattice, length)
+        eigenvalues = transmission_eigenvalues(whole, lattice.ny)
         tolerated = insulators.MAX_SHARE * max(eigenvalues.sum(), _LEAST_CONDUCTANCE)
-        if not request.has_default_filters or tangent.filter_leak(lattice, length) <= tolerated:
-            break
+        if given is not None or tangent.filter_leak(lattice, length) <= tolerated:
+            return eigenvalues
         length *= 2
-    left, right = (terminal.cells for terminal in device.terminals)
-    if eigenvalues.sum() >= insulators.MAX_INSULATING or not (len(left) and len(right)):
-        return eigenvalues, insulators.Leak()
-    # As ideal contacts would see the same sample.
-    ports, modes = np.concatenate([left, lattice.ny + right]), ContactModes(device, channels={})
-    in_modes = modes.in_modes(-matrix[np.ix_(ports, ports)])
-    return eigenvalues, insulators.leak_of(device, modes, in_modes, sources=[0])
+
+
+def _result(eigenvalues: Array, aspect: float, findings: list[str]) -> Transport:
+    conductance = float(eigenvalues.sum())
+    fano = float(eigenvalues @ (1 - eigenvalues) / conductance) if conductance else 1.0
+    return Transport(conductance, conductance * aspect, fano, eigenvalues, findings=findings)

@@ -65,8 +65,7 @@ def thermoelectric(
         problem = f"these are not in the order of the conductance's coordinate {own.name}."
         raise InputError(f"{problem} Give that coordinate itself.", "energies")
     others = given.isel({given.dims[-1]: 0}, drop=True)
-    found = at_temperature(grid, given.values, temperature, centres)
-    doubt = doubts(grid, given.values, temperature, centres, found["conductance"])
+    found, doubt = at_temperature(grid, given.values, temperature, centres)
     if doubt.max(initial=0) > _MAX_DOUBT:
         low, high = np.sort(grid)[doubt.argmax() :][:2]
         raise InputError(
@@ -99,8 +98,10 @@ def checked_grid(
         )
     if not temperature:
         return grid, temperature, centres
-    matters = (points[1:] > centres[:, None] - reach) & (points[:-1] < centres[:, None] + reach)
-    if (step := np.diff(points)[matters.any(axis=0)].max()) > temperature * (1 + 1e-9):
+    # A step matters if any Fermi energy is within reach of it.
+    first = np.sort(centres).searchsorted(points[:-1] - reach, "right")
+    stop = np.sort(centres).searchsorted(points[1:] + reach)
+    if (step := np.diff(points)[first < stop].max()) > temperature * (1 + 1e-9):
         raise InputError(
             f"this grid is too coarse for the temperature {temperature:g}, since it has a step of "
             f"{step:.3g}. Use steps of at most the temperature, or raise that.",
@@ -110,70 +111,63 @@ def checked_grid(
 
 
 def at_temperature(
-    energies: Array,
-    conductance: Array,
-    temperature: float,
-    fermi_energies: Array,
-    *,
-    has_steps: bool = False,
-) -> dict[str, Array]:
-    """Integrates a cubic spline, which goes on as a constant beyond the grid. Beside a step that
-    would overshoot, so it is then kept monotonic."""
+    energies: Array, conductance: Array, temperature: float, centres: Array, has_steps: bool = False
+) -> tuple[dict[str, Array], Array]:
+    """The results at these Fermi energies. And for each interval of the sorted grid, the largest
+    share of any conductance that rests on where a change lies within it.
+
+    It integrates a cubic spline, which goes on as a constant beyond the grid. Beside a step that
+    would overshoot, so it is then kept monotonic.
+    """
     from scipy import interpolate
 
     order = np.argsort(energies)
-    grid, values = energies[order], conductance[..., order]
+    grid, values, doubts = energies[order], conductance[..., order], np.zeros(len(order) - 1)
     if not temperature:
-        cold = np.apply_along_axis(lambda row: np.interp(fermi_energies, grid, row), -1, values)
-        return dict.fromkeys(RESULTS, np.zeros(cold.shape)) | {"conductance": cold}
+        cold = np.apply_along_axis(lambda row: np.interp(centres, grid, row), -1, values)
+        return dict.fromkeys(RESULTS, np.zeros(cold.shape)) | {"conductance": cold}, doubts
     tail = temperature * np.arange(1, 31)
     edges = np.concatenate([grid[0] - tail[::-1], grid, grid[-1] + tail])
     places, weights = np.polynomial.legendre.leggauss(_NODES)
     steps = np.diff(edges)[:, None]
-    nodes, widths = (
-        (edges[:-1, None] + steps * (places + 1) / 2).ravel(),
-        (steps * weights / 2).ravel(),
-    )
+    nodes = (edges[:-1, None] + steps * (places + 1) / 2).ravel()
     spline = interpolate.PchipInterpolator if has_steps else interpolate.CubicSpline
     curve = spline(grid, values, axis=-1)(nodes.clip(grid[0], grid[-1]))
-
-    x = (nodes[:, None] - fermi_energies) / temperature
-    window = widths[:, None] * _window(x, temperature)
-    zeroth, first, second = (curve @ (window * x**power) for power in range(3))
+    curve *= (steps * weights / 2).ravel()
     is_coarse = np.repeat(steps > temperature * (1 + 1e-9), _NODES)
     is_unknown = (nodes < grid[0]) | (nodes > grid[-1]) | is_coarse
-    unknown, whole = abs(curve) @ (window * is_unknown[:, None]), abs(curve) @ window
-    if (unknown > _MAX_END_WEIGHT * whole).any():
-        raise InputError(
-            "this grid is too narrow: the conductance is so small near a Fermi energy that the "
-            "current flows far from it. Widen the grid, with steps of at most the temperature.",
-            "energies",
-        )
+    excess = abs(curve) * (is_unknown - _MAX_END_WEIGHT)
+    middles, surprises, moments = (grid[1:] + grid[:-1]) / 2, _surprises(grid, values), []
+    for centre in centres:
+        x = (nodes - centre) / temperature
+        window = _window(x) / temperature
+        if (excess @ window > 0).any():
+            raise InputError(
+                "this grid is too narrow: the conductance is so small near a Fermi energy that the "
+                "current flows far from it. Widen the grid, with steps of at most the temperature.",
+                "energies",
+            )
+        moments.append([curve @ (window * x**power) for power in range(3)])
+        shares = (surprises / np.maximum(abs(moments[-1][0]), 1e-300).reshape(-1, 1)).max(axis=0)
+        shares *= _window((middles - centre) / temperature) / temperature
+        doubts = np.maximum(doubts, shares)
+    zeroth, first, second = np.stack(moments, axis=-1)
     mean = first / np.where(zeroth == 0, np.nan, zeroth)
     heat = temperature * (second - np.nan_to_num(mean) * first)
-    return {"conductance": zeroth, "thermopower": -mean, "thermal_conductance": heat}
+    return {"conductance": zeroth, "thermopower": -mean, "thermal_conductance": heat}, doubts
 
 
-def _window(x: Array, temperature: float) -> Array:
-    """−∂f/∂E, at x temperatures from the Fermi energy."""
-    return np.asarray(np.exp(-abs(x)) / (1 + np.exp(-abs(x))) ** 2 / temperature)
+def _window(x: Array) -> Array:
+    """−∂f/∂x, at x temperatures from the Fermi energy."""
+    decay = np.exp(-abs(x))
+    return np.asarray(decay / (1 + decay) ** 2)
 
 
-def doubts(
-    energies: Array, conductance: Array, temperature: float, fermi_energies: Array, warm: Array
-) -> Array:
-    """For each interval of the sorted grid, the largest share of any conductance `warm` that rests
-    on where a change lies within it. A change that its neighbours foretell does not count."""
-    order = np.argsort(energies)
-    grid, widths = energies[order], np.diff(energies[order])
-    if not temperature:
-        return np.zeros(len(widths))
-    slopes = np.diff(conductance[..., order]).reshape(-1, len(widths)) / widths
+def _surprises(grid: Array, values: Array) -> Array:
+    """As [curve, interval], the area that rests on where a change lies within an interval. A change
+    that its neighbours foretell does not count."""
+    slopes = np.diff(values).reshape(-1, len(grid) - 1) / np.diff(grid)
     padded = np.pad(slopes, ((0, 0), (1, 1)), "reflect")
     before, after = padded[:, :-2], padded[:, 2:]
     surprise = abs(slopes - np.array([before, after, (before + after) / 2])).min(axis=0)
-    x = ((grid[1:] + grid[:-1])[:, None] / 2 - fermi_energies) / temperature
-    window = _window(x, temperature)
-    scales = 1 / np.maximum(abs(warm), 1e-300).reshape(len(slopes), -1)
-    shares = [(window * scale).max(axis=1) for scale in scales]
-    return np.asarray((surprise * widths**2 / 2 * shares).max(axis=0))
+    return np.asarray(surprise * np.diff(grid) ** 2 / 2)

@@ -25,27 +25,15 @@ from tfmpi.linalg.kernels.lanes import (
 _LEAST_FOR_BLAS = 12  # shared ports
 
 
-def star_products(
-    a: Array, b: Array, ports_a: Array, ports_b: Array, size: int, keeps_inflows: bool
-) -> tuple[Array, Array]:
-    """The joined blocks, and if wanted what enters each part: [part, block, shared port, port]."""
+def star_products(a: Array, b: Array, ports_a: Array, ports_b: Array, size: int) -> Array:
     kept, kind = (len(ports_a) - size, len(ports_b) - size), np.result_type(a, b)
-    count, width = len(a), sum(kept)
-    result = np.empty((count, width, width), kind)
-    inflows = np.empty((2, count if keeps_inflows else 0, size, width), complex)
-    room = _room(*[(size, size)] * 3, *[(size, width)] * 4, (max(kept), size), (max(kept), width))
+    width = sum(kept)
+    result = np.empty((len(a), width, width), kind)
+    shapes = *[(size, size)] * 3, *[(size, width)] * 4, (max(kept), size), (max(kept), width)
+    # Matrices with whole registers along both axes, and the integers for BLAS.
+    room = [np.zeros([n + -n % LANES for n in shape], complex) for shape in shapes]
     a, b = (np.require(stack, kind, ["C", "W"]).view(float) for stack in (a, b))
-    _join(a, b, ports_a, ports_b, size, result.view(float), inflows, room)
-    return result, inflows
-
-
-def passed_down(whole: Array, into: Array, ports: Array, first: int) -> Array:
-    """Σ a a† on a part's ports, from that on the whole's, where its kept ones begin at `first`."""
-    count, size, width = into.shape
-    result = np.empty((count, len(ports), len(ports)), complex)
-    room = _room((size, width), (size, width), (width, width), (width, size), (size, size))
-    whole, into = (np.require(stack, complex, ["C", "W"]) for stack in (whole, into))
-    _pass_down(whole, into, ports, first, result, room)
+    _join(a, b, ports_a, ports_b, size, result.view(float), (*room, np.empty(6, np.int32)))
     return result
 
 
@@ -53,18 +41,11 @@ def passed_down(whole: Array, into: Array, ports: Array, first: int) -> Array:
 def compile_kernels() -> None:
     """Call this before the first join."""
 
-    def use_each() -> None:
+    def use() -> None:
         one, ports = np.zeros((1, 1, 1)), np.zeros(1, np.int64)
-        inflows = star_products(one, one, ports, ports, 0, keeps_inflows=True)[1]
-        passed_down(np.zeros((1, 2, 2)), inflows[0], ports, 0)
+        star_products(one, one, ports, ports, 0)
 
-    compiling.compile_once(__name__, "network", use_each)
-
-
-def _room(*shapes: tuple[int, int]) -> tuple[Array, ...]:
-    """Matrices with whole registers along both axes, and the integers for BLAS."""
-    matrices = (np.zeros([n + -n % LANES for n in shape], complex) for shape in shapes)
-    return *matrices, np.empty(6, np.int32)
+    compiling.compile_once(__name__, "network", use)
 
 
 @compiled_loop
@@ -75,7 +56,6 @@ def _join(
     ports_b: Array,
     size: int,
     result: Array,
-    inflows: Array,
     room: tuple[Array, ...],
 ) -> None:
     m, n, parts = len(ports_a) - size, len(ports_b) - size, a.shape[2] // len(ports_a)
@@ -100,38 +80,6 @@ def _join(
         _gather(out, 0, b[block], kept_b, seam_b, parts)
         _product(leaving, out, into_b, n, size, integers)
         _write(result[block], m, leaving, b[block], kept_b, parts)
-        for row in range(size if inflows.shape[1] else 0):
-            for column in range(m + n):
-                inflows[0, block, row, column] = into_a[row, column]
-                inflows[1, block, row, column] = into_b[row, column]
-
-
-@compiled_loop
-def _pass_down(
-    whole: Array, into: Array, ports: Array, first: int, result: Array, room: tuple[Array, ...]
-) -> None:
-    size, width, kept = into.shape[1], into.shape[2], len(ports) - into.shape[1]
-    left, crossed, right, adjoint, corner, integers = room
-    for block in range(len(whole)):
-        for row in range(width):
-            for column in range(width):
-                right[row, column] = whole[block, row, column]
-            for column in range(size):
-                left[column, row] = into[block, column, row]
-                adjoint[row, column] = np.conj(into[block, column, row])
-        _product(crossed, left, right, size, width, integers)
-        _product(corner, crossed, adjoint, size, width, integers)
-        part = result[block]
-        for row in range(kept):
-            for column in range(kept):
-                part[ports[row], ports[column]] = right[first + row, first + column]
-        for row in range(size):
-            shared = ports[kept + row]
-            for column in range(kept):
-                part[shared, ports[column]] = crossed[row, first + column]
-                part[ports[column], shared] = np.conj(crossed[row, first + column])
-            for column in range(size):
-                part[shared, ports[kept + column]] = corner[row, column]
 
 
 @inlined

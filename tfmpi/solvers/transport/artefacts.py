@@ -1,5 +1,8 @@
 """The walls and the energies at which a conductance cannot be trusted."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from tfmpi.errors import ConvergenceError
@@ -7,6 +10,26 @@ from tfmpi.model.lattice import Lattice
 from tfmpi.model.momentum import MIXED
 from tfmpi.model.system import System
 from tfmpi.model.walls import wall_angles
+
+MAX_UNITARITY_ERROR = 1e-9
+
+
+def refuse_loss_of_current(error: float) -> None:
+    if not error < MAX_UNITARITY_ERROR:
+        raise ConvergenceError(
+            f"the scattering matrix misses unitarity by {error:.1e}, as on a sharp resonance. "
+            "Change the energy a little."
+        )
+
+
+@contextmanager
+def resonances_reported() -> Iterator[None]:
+    try:
+        yield
+    except np.linalg.LinAlgError:
+        raise ConvergenceError(
+            "a part of the sample has a bound state at this energy. Change the energy a little."
+        ) from None
 
 
 def has_spurious_edge_mode(lattice: Lattice, sides: list[int]) -> bool:

@@ -2,8 +2,6 @@
 
 import functools
 from contextlib import suppress
-from dataclasses import dataclass
-from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import cachetools
@@ -15,29 +13,20 @@ from tfmpi.errors import ConvergenceError, keys_within
 from tfmpi.model.lead import LeadLine, lead_line
 from tfmpi.model.system import System
 from tfmpi.solvers.transport.cells import between_terminals
-from tfmpi.solvers.transport.lead_modes import Modes, band_edge, coupling, modes_of
-from tfmpi.solvers.transport.leads import Coupling
+from tfmpi.solvers.transport.lead_modes import band_edge, lead_matrices
+from tfmpi.solvers.transport.star import block, with_leads
 
 _MAX_KEPT_BYTES = 2e8
 _STEPS_FROM_AN_EDGE = 1e-7, 1e-6, 1e-5, 1e-4
 
 
 class LeadEnd(NamedTuple):
-    """charges: 1 for each channel of electrons, and then −1 for each of holes."""
+    """matrix: between the open edges of its contact and then its channels.
+    charges: 1 for each channel of electrons, and then −1 for each of holes.
+    """
 
-    coupling: Coupling
+    matrix: Array
     charges: Array
-
-
-@dataclass(frozen=True, eq=False)
-class _Solved:
-    modes: Modes
-    charges: Array
-    ends: dict[bool, Coupling]  # on the high and the low side, as far as they were needed
-
-    @property
-    def size(self) -> int:
-        return 8 * self.modes.decaying[0].nbytes + 8 * self.modes.channels[0].nbytes
 
 
 def lead_lines(device: System) -> dict[int, LeadLine]:
@@ -67,64 +56,51 @@ def ends_near(
 
 def _lead_ends(device: System, lines: dict[int, LeadLine], energy: float) -> dict[int, LeadEnd]:
     """With their ports ordered as the device's, and in its gauge."""
-    ends, flavours = {}, device.spinor.flavours
+    ends, charges = {}, device.spinor.charges[::2]
     for number, line in lines.items():
         with keys_within(f"contacts.{number}"):
-            solved, is_high = solved_line(line, energy), device.terminals[number].is_high
-        if is_high not in solved.ends:
-            solved.ends[is_high] = coupling(solved.modes, is_high, energy)
-        back, inject, collect, direct = solved.ends[is_high]
-        ports = np.add.outer(len(line.order) * np.arange(len(flavours)), line.order).ravel()
-        phases = np.exp(1j * np.outer([flavour.charge for flavour in flavours], line.gauge)).ravel()
-        turned = Coupling(
-            back=np.outer(phases, phases.conj()) * back[ports][:, ports],
-            inject=phases[:, None] * inject[ports],
-            collect=collect[:, ports] * phases.conj(),
-            direct=direct,
-        )
-        ends[number] = LeadEnd(turned, solved.charges)
+            matrix, channels = solved_line(line, energy)[device.terminals[number].is_high]
+        ports = np.add.outer(len(line.order) * np.arange(len(charges)), line.order).ravel()
+        order = np.append(ports, np.arange(len(ports), len(matrix)))
+        phases = np.exp(1j * np.append(np.outer(charges, line.gauge), np.zeros(len(channels))))
+        turned = np.outer(phases, phases.conj()) * block(matrix, order, order)
+        ends[number] = LeadEnd(turned, channels)
     return ends
 
 
-def attach(device: System, ends: dict[int, LeadEnd], of_edges: Array) -> tuple[Array, Array]:
-    """The scattering matrix in which each lead's channels replace its open edges, and the map from
-    those to the amplitudes that enter by the edges. Like the edges, they are ordered by contact."""
-    matrix, flavours = -of_edges, len(device.spinor.flavours)  # as the network has it
-    counts = [flavours * len(terminal.cells) for terminal in device.terminals]
-    edges = [slice(*both) for both in pairwise(accumulate([0, *counts]))]
-    leads = {number: end.coupling for number, end in ends.items()}
-    injects = [leads[n].inject if n in leads else np.eye(count) for n, count in enumerate(counts)]
-    columns = [matrix[:, own] for own in edges]
-    leaving = np.hstack([c @ injects[n] if n in leads else c for n, c in enumerate(columns)])
+def attach(device: System, ends: dict[int, LeadEnd], of_edges: Array) -> Array:
+    """The scattering matrix in which each lead's channels replace its open edges."""
+    edges = _edges(device)
+    return with_leads(of_edges, [(edges[n], end.matrix) for n, end in ends.items()]).matrix
 
-    closed = np.concatenate([np.arange(len(matrix))[edges[number]] for number in leads])
-    from_closed = np.hstack([columns[number] for number in leads])
 
-    def reflected(waves: Array) -> Array:
-        return np.vstack([lead.back @ waves[edges[number]] for number, lead in leads.items()])
+def entering(device: System, ends: dict[int, LeadEnd], of_edges: Array, sent: Array) -> Array:
+    """The amplitudes [edge, state] that enter the sample, for those that are sent in by the
+    channels of the leads and by the other open edges."""
+    backs, injects = [], []
+    for number, count in enumerate(map(len, _edges(device))):
+        rows = ends[number].matrix[:count] if number in ends else np.eye(count, 2 * count, count)
+        backs.append(rows[:, :count])
+        injects.append(rows[:, count:])
+    loop = linalg.block_diag(*backs) @ of_edges
+    return np.linalg.solve(np.eye(len(loop)) - loop, linalg.block_diag(*injects) @ sent)
 
-    returned = np.linalg.solve(np.eye(len(closed)) - reflected(from_closed), reflected(leaving))
-    leaving += from_closed @ returned
-    rows = [leaving[own] for own in edges]
-    result = np.vstack(
-        [leads[n].collect @ row if n in leads else row for n, row in enumerate(rows)]
-    )
-    direct = (leads[n].direct if n in leads else 0 * injects[n] for n in range(len(counts)))
-    result += linalg.block_diag(*direct)
-    entering = linalg.block_diag(*injects).astype(complex)
-    entering[closed] += returned
-    return -result, entering
+
+def _edges(device: System) -> list[Array]:
+    """The numbers of each contact's open edges."""
+    stops = len(device.spinor.flavours) * np.cumsum([len(each.cells) for each in device.terminals])
+    return np.split(np.arange(stops[-1]), stops[:-1])
 
 
 @cachetools.cached(  # type: ignore[untyped-decorator]
-    cachetools.LRUCache(_MAX_KEPT_BYTES, getsizeof=lambda solved: solved.size + 1e4),
+    cachetools.LRUCache(_MAX_KEPT_BYTES, getsizeof=lambda ends: 2 * ends[0].matrix.nbytes + 1e4),
     key=lambda line, energy: (line.digest, energy),
     info=True,
 )
-def solved_line(line: LeadLine, energy: float) -> _Solved:
-    """Without pairing, electrons and holes are solved apart, so that no channel mixes them."""
+def solved_line(line: LeadLine, energy: float) -> list[LeadEnd]:
+    """The lead on the low and on the high side of a sample."""
     system, cells = line.system, len(line.links)
-    charges = np.tile(np.repeat([flavour.charge for flavour in system.spinor.flavours], cells), 2)
+    charges = np.tile(np.repeat(system.spinor.charges[::2], cells), 2)
     halves = np.outer([-0.5, 0.5], np.tile(line.links, len(system.spinor.flavours))).ravel()
     phases = np.exp(1j * charges * halves * system.rule.widths[-1])
     is_plain = not (np.ptp(line.links) or system.regulator.acts() or system.lattice.region)
@@ -135,23 +111,19 @@ def solved_line(line: LeadLine, energy: float) -> _Solved:
         matrix = np.outer(phases.conj(), phases) * between_terminals(system, energy)
         return _with_the_pole_closed(matrix, cells) if has_pole else matrix
 
-    def of_ports(is_used: Array) -> list[Array]:
-        modes = modes_of(lambda at: whole_line(at)[is_used][:, is_used], energy, cells)
-        bases = [*modes.channels, *modes.decaying]
-        padded = [np.zeros((len(charges), basis.shape[1]), complex) for basis in bases]
-        for target, basis in zip(padded, bases, strict=True):
-            target[is_used] = basis
-        return padded
+    def of_ports(own: Array) -> tuple[Array, Array]:
+        return lead_matrices(lambda e: block(whole_line(e), own, own), energy, charges[own], cells)
 
-    sectors = (
-        [charges != 0] if system.has("pairing") else [charges == q for q in np.unique(charges)]
-    )
-    *channels, forwards, backwards = map(np.hstack, zip(*map(of_ports, sectors), strict=True))
-    is_hole = [charges @ abs(basis) ** 2 < 0 for basis in channels]
-    first, second = (
-        b[:, np.argsort(h, kind="stable")] for b, h in zip(channels, is_hole, strict=True)
-    )
-    return _Solved(Modes((first, second), (forwards, backwards)), 1 - 2 * np.sort(is_hole[0]), {})
+    # Without pairing, electrons and holes are solved apart, so that no channel mixes them.
+    sectors = [np.arange(len(charges))]
+    if system.spinor.has_holes and not system.has("pairing"):
+        sectors = [np.flatnonzero(charges == charge) for charge in (1, -1)]
+    matrices, holes = zip(*map(of_ports, sectors), strict=True)
+    ports = np.zeros(len(sectors[0]) // 2)
+    is_channel = np.concatenate([np.append(ports, np.ones(len(own))) for own in holes])
+    order = np.argsort(is_channel, kind="stable")
+    sides = [linalg.block_diag(*parts) for parts in zip(*matrices, strict=True)]
+    return [LeadEnd(block(side, order, order), 1 - 2 * np.concatenate(holes)) for side in sides]
 
 
 def _with_the_pole_closed(line: Array, cells: int) -> Array:

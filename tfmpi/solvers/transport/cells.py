@@ -6,7 +6,7 @@ block, with a channel for each of its lines and each flavour, and x and y count 
 """
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from tfmpi.model.system import System
 from tfmpi.model.walls import edge_reflection, wall_angles
 from tfmpi.parallel.comm import Comm
 from tfmpi.solvers.record import note_algorithm
-from tfmpi.solvers.transport import network, rectangle
+from tfmpi.solvers.transport.network import Network, Side, Tile, own_tile
 
 # These times the movers that enter by each port are unchanged by χ → σ_x χ*.
 _MAJORANA_PHASES = np.exp(0.25j * np.pi * np.array([0, 2, 1, -1]))
@@ -30,49 +30,41 @@ _TO_REAL = np.outer(_MAJORANA_PHASES[OPPOSITE].conj(), _MAJORANA_PHASES)
 
 def between_terminals(system: System, energy: float, comm: Comm | None = None) -> Array:
     """The scattering matrix of the open edges, ordered by contact, flavour and cell."""
-    cells, sides = cells_and_sides(system, energy, comm or Comm())
-    size, flavours = cells.size, system.rule.size * len(system.spinor.flavours)
-    if not _can_be_real(system, energy):
-        return rectangle.Network(cells, size, flavours, sides, comm).matrix
-    real_cells, real_sides = _real_network(cells, sides)
-    matrix = rectangle.Network(real_cells, size, flavours, real_sides, comm).matrix
-    side_of = [terminal.side for terminal in system.terminals for _ in terminal.cells]
-    return np.asarray(matrix * _TO_REAL.conj()[side_of][:, side_of])
-
-
-def cells_and_sides(
-    system: System, energy: float, comm: Comm
-) -> tuple["TangentCells", list[rectangle.Side | None]]:
-    block, (nx, ny) = system.rule.size, system.lattice.size
-    tile = rectangle.own_tile((nx // block, ny // block), comm)
-    cells = comm.raising_together(TangentCells, system, energy, tile)
-    sides = [wall_of(system, number, range(system.lattice.nx)) for number in range(4)]
-    first, count = 0, len(system.spinor.flavours)
+    comm, block, (nx, ny) = comm or Comm(), system.rule.size, system.lattice.size
+    size, count = (nx // block, ny // block), len(system.spinor.flavours)
+    cells = comm.raising_together(TangentCells, system, energy, own_tile(size, comm))
+    sides, first = [_wall(system, number, range(nx)) for number in range(4)], 0
     for terminal in system.terminals:
         side, length = sides[terminal.side], len(terminal.cells)
         assert side is not None
-        side.ports[terminal.cells] = first + np.arange(count * length).reshape(count, length).T
+        ports = first + np.arange(count * length).reshape(count, length).T
+        side.ports.reshape(-1, count)[terminal.cells] = ports
         first += count * length
-    shape = -1, block * count
-    return cells, [
-        s and rectangle.Side(s.ports.reshape(shape), s.reflections.reshape(shape)) for s in sides
-    ]
+    network = Network(cells, size, block * count, sides)
+    if not _can_be_real(system, energy):
+        return network.matrix(comm)
+    side_of = [terminal.side for terminal in system.terminals for _ in terminal.cells]
+    return np.asarray(_real(network).matrix(comm) * _TO_REAL.conj()[side_of][:, side_of])
 
 
 def slices_of_wire(system: System, energy: float, lines: range, length: int) -> list[Array]:
-    """The scattering matrices of these lines, so many at a time."""
-    size = len(lines), system.lattice.ny
-    cells: network.Cells = TangentCells(system, energy, (lines.start, 0, size))
-    sides = [None, None, *(wall_of(system, side, lines) for side in (2, 3))]
-    if _can_be_real(system, energy):
-        cells, sides = _real_network(cells, sides)
-    flavours = len(system.spinor.flavours)
-    return rectangle.slices(
-        lambda x, y: cells(x + lines.start, y), size, flavours, sides[2:], length
+    """The scattering matrices of these lines, so many at a time. The ports are ordered by end,
+    cell and flavour."""
+    width, ny = len(lines), system.lattice.ny
+    cells = TangentCells(system, energy, (lines.start, 0, (width, ny)))
+    network = Network(
+        lambda x, y: cells(x + lines.start, y),
+        (width + 1, ny),  # with a line to spare, both ends of every piece are inner edges
+        len(system.spinor.flavours),
+        [None, None, _wall(system, 2, lines), _wall(system, 3, lines)],
     )
+    if _can_be_real(system, energy):
+        network = _real(network)
+    pieces = [(x, 0, (min(length, width - x), ny)) for x in range(0, width, length)]
+    return [piece.sorted().matrix for piece in network.solved(pieces)]
 
 
-def wall_of(system: System, side: int, lines: range) -> rectangle.Side | None:
+def _wall(system: System, side: int, lines: range) -> Side | None:
     """A side of the box. Of the bottom and the top, only the part along these lines."""
     (axis, is_high), lattice = divmod(side, 2), system.lattice
     if not isinstance(lattice.ends[axis], Wall):
@@ -82,10 +74,10 @@ def wall_of(system: System, side: int, lines: range) -> rectangle.Side | None:
     else:
         stretches = (lines[s.start : s.stop] for s in chunks((len(lines), lattice.ny)))
         inside = np.concatenate([lattice.inside(s)[:, -is_high].copy() for s in stretches])
-    reflections = np.where(
-        inside[:, None], _reflection(system, axis, is_high), 1 if is_high else -1
-    )
-    return rectangle.Side(np.full(reflections.shape, -1), reflections)
+    at_wall = _reflection(system, axis, is_high)
+    reflections = np.where(inside[:, None], at_wall, 1 if is_high else -1)
+    reflections = reflections.reshape(-1, system.rule.size * len(at_wall))
+    return Side(np.full(reflections.shape, -1), reflections)
 
 
 def _reflection(system: System, axis: int, is_high: int) -> Array:
@@ -98,22 +90,21 @@ def _can_be_real(system: System, energy: float) -> bool:
     return energy == 0 and is_majorana(system) and not system.lattice.region and system.order == 2
 
 
-def _real_network(
-    cells: network.Cells, sides: list[rectangle.Side | None]
-) -> tuple[network.Cells, list[rectangle.Side | None]]:
+def _real(network: Network) -> Network:
     """With movers that are their own charge conjugates, the network of Majorana fermions at E = 0
     is real, and takes a quarter of the arithmetic."""
     note_algorithm("symmetry", "charge conjugation")
 
     def real_cells(x: Array, y: Array) -> Array:
-        matrices = cells(x, y)
+        matrices = network.cells(x, y)
         matrices *= _TO_REAL
         return np.asarray(matrices.real)
 
-    return real_cells, [
-        side and rectangle.Side(side.ports, (side.reflections / phase).real)
-        for side, phase in zip(sides, _TO_REAL.diagonal(), strict=True)
+    sides = [
+        side and Side(side.ports, (side.reflections / phase).real)
+        for side, phase in zip(network.sides, _TO_REAL.diagonal(), strict=True)
     ]
+    return replace(network, cells=real_cells, sides=sides)
 
 
 class TangentCells:
@@ -124,10 +115,10 @@ class TangentCells:
     such amplitudes, and the sum of the slopes gives what leaves by the opposite port.
     """
 
-    def __init__(self, system: System, energy: float, tile: rectangle.Tile) -> None:
+    def __init__(self, system: System, energy: float, tile: Tile) -> None:
         self._system, self._energy, rule = system, energy, system.rule
         flavours, size, block = system.spinor.flavours, system.spinor.size, rule.size
-        self.size = system.lattice.nx // block, system.lattice.ny // block
+        self._size = system.lattice.nx // block, system.lattice.ny // block
         self._charges = np.array([flavour.charge for flavour in flavours])
         self._speeds = np.array([abs(flavour.scale) for flavour in flavours])
         # A cone of negative velocity has the opposite tilt.
@@ -192,52 +183,15 @@ class TangentCells:
             matrices[outside] = mirrors[:, :, None] * np.eye(mirrors.shape[1])
         return matrices
 
-    def density_and_current(self, x: Array, y: Array, entering: Array) -> Array:
-        """[cell, 3]: the density, and the currents through the right and the top edge, given
-        Σ a a† for the amplitudes a that enter each cell. For the second order alone."""
-        count, matrices = len(self._charges), np.asfortranarray(self(x, y))
-        near, far = np.arange(4 * count).reshape(2, 2, count).swapaxes(0, 1)
-        entering = np.asfortranarray(entering)
-
-        def intensities(rows: Any) -> Array:
-            """Of the amplitudes that these rows [cell, flavour, port] make of the entering ones."""
-            mixed = sum(rows[:, :, k, None] * entering[:, None, k] for k in range(4 * count))
-            return np.asarray((mixed * rows.conj()).real.sum(axis=2))
-
-        own = x - self._corner[0], y - self._corner[1]
-        bare, one = self._bare(*own), np.eye(4 * count)
-        on_edges = bare + one  # what enters plus what leaves
-        if self._regulation is not None:
-            back = self._port_masses(*own)
-            passing = np.sqrt(1 - abs(back[:, None]) ** 2)
-            on_edges = on_edges @ np.linalg.inv(one - back[..., None] * bare) * passing
-        for axis, phases in enumerate(self._phases):
-            on_edges[:, :, far[axis]] *= np.exp(1j * np.outer(phases[own], self._charges))[:, None]
-        found = np.zeros((len(x), 3))
-        phi = PLAIN.phi(self._speeds_on_sites(*own)[:, 0][..., self._edges]) / 2
-        phi = np.where(self._charges[:, None, None] > 0, phi, phi.conj())
-        for spin in (0, 1):
-            chi = sum(
-                phi[..., spin, axis, None] * (on_edges[:, near[axis]] + on_edges[:, far[axis]])
-                for axis in (0, 1)
-            )
-            found[:, 0] += intensities(chi) @ (1 / (2 * self._speeds))
-        for axis in (0, 1):
-            returning = entering[:, far[axis], far[axis]].real
-            found[:, 1 + axis] = (intensities(matrices[:, far[axis]]) - returning).sum(axis=1)
-        return np.asarray(found * self._is_inside(x, y)[:, None])
-
     def _is_inside(self, x: Array, y: Array) -> Array:
         return np.asarray(self._inside[x - self._corner[0] + 1, y])
 
-    def _speeds_on_sites(self, x: Array, y: Array) -> Array:
-        """Of the waves that enter, as [cell, site, edge]."""
-        if self._port_speeds is None:
-            return np.broadcast_to(UNIT_SPEEDS, (1, self._paths[0].size, 4))
-        return np.moveaxis(self._port_speeds[:, x, y], 0, -1)
-
     def _bare(self, x: Array, y: Array) -> Array:
-        system, speeds, waves = self._system, self._speeds_on_sites(x, y), self._waves
+        system, waves = self._system, self._waves
+        # Of the waves that enter, as [cell, site, edge].
+        speeds = np.broadcast_to(UNIT_SPEEDS, (1, self._paths[0].size, 4))
+        if self._port_speeds is not None:
+            speeds = np.moveaxis(self._port_speeds[:, x, y], 0, -1)
         (ports, block, unknowns), size = waves.shape, system.spinor.size
         # The factor on each y: the root of its speed, and the phase from the line's first site.
         on_paths = speeds[:, self._paths[:, :, None], self._edges.T[:, None, :, None]]
@@ -290,8 +244,8 @@ class TangentCells:
         for axis, is_high in np.ndindex(2, 2):
             neighbour = [x, y]
             neighbour[axis] = neighbour[axis] + (1 if is_high else -1)
-            is_in_box = (neighbour[axis] >= 0) & (neighbour[axis] < self.size[axis])
-            is_inside = self._is_inside(neighbour[0], neighbour[1] % self.size[1])
+            is_in_box = (neighbour[axis] >= 0) & (neighbour[axis] < self._size[axis])
+            is_inside = self._is_inside(neighbour[0], neighbour[1] % self._size[1])
             if isinstance(lattice.ends[axis], Wall):
                 is_inside &= is_in_box
             wall = np.tile(_reflection(self._system, axis, 1 - is_high), self._system.rule.size)

@@ -17,7 +17,8 @@ from tfmpi.errors import ConvergenceError
 from tfmpi.model.fields import chunks
 from tfmpi.model.regulator import MAX_FOR_A_GAP
 from tfmpi.model.system import System
-from tfmpi.solvers.transport.modes import Closed, ContactModes
+from tfmpi.solvers.transport.modes import ContactModes
+from tfmpi.solvers.transport.star import Scatterer, with_mirrors
 
 # Above this a wire's perfectly transmitted mode would give a false alarm.
 MAX_INSULATING = 1e-3
@@ -109,9 +110,9 @@ def _largest_gap(device: System) -> float:
     return float(max(device.regulator.for_the_gap(n).max() for n in chunks(device.lattice.size)))
 
 
-def insulated(modes: ContactModes, closed: Closed) -> list[Cut]:
+def insulated(modes: ContactModes, closed: Scatterer) -> list[Cut]:
     """The groups of contacts from which hardly anything reaches the others."""
-    contact = modes.contact[closed.modes]
+    contact = modes.contact[closed.labels]
     numbers = np.unique(contact)
     members = (contact == numbers[:, None]).astype(float)
     passing = members @ abs(closed.matrix) ** 2 @ members.T
@@ -120,9 +121,12 @@ def insulated(modes: ContactModes, closed: Closed) -> list[Cut]:
     return [Cut(numbers[group], passing[~group][:, group].sum()) for group in groups]
 
 
-def leak_of(device: System, modes: ContactModes, in_modes: Array, sources: list[int]) -> Leak:
-    """The worst of those that start at these contacts. All contacts must be ideal."""
-    closed, leaks = modes.closed(in_modes), []
+def leak_of(device: System, of_edges: Array, sources: list[int]) -> Leak:
+    """The worst of those that start at these contacts. The test needs the transverse momenta of
+    ideal contacts, which stand in for any leads or filters."""
+    modes = ContactModes(device, channels={})
+    in_modes = modes.in_modes(of_edges)
+    closed, leaks = with_mirrors(in_modes, modes.reflection), []
     for cut in insulated(modes, closed):
         if cut.crossing and np.isin(cut.contacts, sources).any():
             length = device.lattice.size[device.terminals[cut.contacts[0]].axis]
@@ -131,7 +135,9 @@ def leak_of(device: System, modes: ContactModes, in_modes: Array, sources: list[
     return max(leaks, key=lambda leak: np.nan_to_num(leak.share, nan=MAX_SHARE), default=Leak())
 
 
-def _share(device: System, modes: ContactModes, in_modes: Array, closed: Closed, cut: Cut) -> float:
+def _share(
+    device: System, modes: ContactModes, in_modes: Array, closed: Scatterer, cut: Cut
+) -> float:
     """With the modes nearest the pole (p) opened beside the low ones (l), what goes that way is
     about t_lp t_pp⁻¹ t_pl."""
     is_source, crossing = np.isin(modes.contact, cut.contacts), cut.crossing
@@ -140,11 +146,11 @@ def _share(device: System, modes: ContactModes, in_modes: Array, closed: Closed,
     if device.keeps_time_reversal and device.gaps.are_absent:
         return 0.0  # the doubler is then no slower than the physical cone
     # Under a mass above about 0.8, modes that the contacts partly pass decay most slowly.
-    is_high, is_own = modes.reflection[closed.modes] > 0, is_source[closed.modes]
+    is_high, is_own = modes.reflection[closed.labels] > 0, is_source[closed.labels]
     if _probability(closed.matrix[~is_own & is_high][:, is_own & is_high]) > 0.9 * crossing:
         return 1.0
-    opened = modes.closed(in_modes, np.where(modes.is_nearest_to_pole, 0, modes.reflection))
-    is_source, is_pole = is_source[opened.modes], modes.is_nearest_to_pole[opened.modes]
+    opened = with_mirrors(in_modes, np.where(modes.is_nearest_to_pole, 0, modes.reflection))
+    is_source, is_pole = is_source[opened.labels], modes.is_nearest_to_pole[opened.labels]
 
     def passing(to_pole: bool, from_pole: bool) -> Array:
         rows, columns = ~is_source & (is_pole == to_pole), is_source & (is_pole == from_pole)

@@ -7,7 +7,6 @@ eigenproblem. All others need not be told apart, which a magnetic field would ma
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -15,9 +14,8 @@ from scipy.sparse import csgraph
 
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
-from tfmpi.solvers.transport import network
-from tfmpi.solvers.transport.leads import MAX_UNITARITY_ERROR, Coupling
-from tfmpi.solvers.transport.star import round_trips
+from tfmpi.solvers.transport.artefacts import MAX_UNITARITY_ERROR
+from tfmpi.solvers.transport.star import in_series, quarters, round_trips
 
 _LINES_PER_CELL = 10  # in which the modes nearest the pole of a ring fade to rounding error
 _MAX_LINES = 2**21
@@ -29,24 +27,42 @@ _SAME_VELOCITY = 1e-5
 _REACHED = 1e-4  # an amplitude, against the largest of its mode
 
 
-class Modes(NamedTuple):
-    """Each member is a pair, for the forward and the backward direction.
+def lead_matrices(
+    line: Callable[[float], Array], energy: float, charges: Array, cells: int
+) -> tuple[Array, Array]:
+    """The unitary matrices of the lead on the low and on the high side of a sample, between its
+    ports and then its channels. And which of those channels are holes, which come last.
 
-    channels: the propagating modes, as columns with unit current.
-    decaying: a basis of the modes that decay in that direction.
+    line: the scattering matrix of one line at an energy, with its low side first.
+    charges: of the ports of that line.
     """
+    channels, decaying = _modes(line, energy, cells)
+    is_hole = [charges @ abs(modes) ** 2 < 0 for modes in channels]
+    channels = [channels[n][:, np.argsort(is_hole[n], kind="stable")] for n in (0, 1)]
+    matrices = []
+    for away, towards in ((1, 0), (0, 1)):
+        outgoing = np.split(np.hstack([channels[away], decaying[away]]), 2)
+        incoming = np.split(channels[towards], 2)
+        amplitudes = np.linalg.inv(outgoing[away])
+        back, collect = outgoing[towards] @ amplitudes, amplitudes[: len(is_hole[0])]
+        inject, direct = incoming[towards] - back @ incoming[away], -collect @ incoming[away]
+        whole = np.block([[back, inject], [collect, direct]])
+        if not abs(whole.conj().T @ whole - np.eye(len(whole))).max() < MAX_UNITARITY_ERROR / 2:
+            raise band_edge(energy)
+        matrices.append(whole)
+    return np.array(matrices), np.sort(is_hole[0])
 
-    channels: tuple[Array, Array]
-    decaying: tuple[Array, Array]
 
-
-def modes_of(line: Callable[[float], Array], energy: float, cells: int) -> Modes:
-    """line: the scattering matrix of one line at an energy, with its low side first."""
+def _modes(
+    line: Callable[[float], Array], energy: float, cells: int
+) -> tuple[list[Array], list[Array]]:
+    """For the forward and the backward direction: the propagating modes, as columns with unit
+    current, and a basis of those that decay."""
     unit = line(energy)
     half = len(unit) // 2
     try:
         slow, fast = _slow_and_fast(unit, cells)
-        r, back, t, r_back = _blocks(unit)
+        r, back, t, r_back = quarters(unit)
         f, g = slow[:half], slow[half:]
         before, after = np.vstack([t @ f, g - r @ f]), np.vstack([f - r_back @ g, back @ g])
         factors, vectors = np.linalg.eig(np.linalg.lstsq(after, before, rcond=None)[0])
@@ -67,24 +83,7 @@ def modes_of(line: Callable[[float], Array], energy: float, cells: int) -> Modes
     backwards = np.hstack([fast[1], vectors[:, ~is_open & (growth > 0)]])
     if not forwards.shape[1] == backwards.shape[1] == half - is_forward.sum():
         raise band_edge(energy)
-    return Modes((moving[:, is_forward], moving[:, ~is_forward]), (forwards, backwards))
-
-
-def coupling(modes: Modes, is_high: bool, energy: float) -> Coupling:
-    """How the lead on that side of a sample answers the waves that the sample sends into it."""
-    away, towards = (0, 1) if is_high else (1, 0)
-    count = modes.channels[0].shape[1]
-    outgoing = np.split(np.hstack([modes.channels[away], modes.decaying[away]]), 2)
-    incoming = np.split(modes.channels[towards], 2)
-    amplitudes = np.linalg.inv(outgoing[away])
-    back, collect = outgoing[towards] @ amplitudes, amplitudes[:count]
-    found = Coupling(
-        back, incoming[towards] - back @ incoming[away], collect, -collect @ incoming[away]
-    )
-    whole = np.block([[found.back, found.inject], [found.collect, found.direct]])
-    if not abs(whole.conj().T @ whole - np.eye(len(whole))).max() < MAX_UNITARITY_ERROR / 2:
-        raise band_edge(energy)
-    return found
+    return [moving[:, is_forward], moving[:, ~is_forward]], [forwards, backwards]
 
 
 def band_edge(energy: float) -> ConvergenceError:
@@ -101,17 +100,12 @@ def on_the_pole() -> InputError:
     )
 
 
-def _blocks(matrix: Array) -> tuple[Array, Array, Array, Array]:
-    half = len(matrix) // 2
-    return matrix[:half, :half], matrix[:half, half:], matrix[half:, :half], matrix[half:, half:]
-
-
 def _slow_and_fast(unit: Array, cells: int) -> tuple[Array, tuple[Array, Array]]:
     """Bases of the modes that cross a long stretch, and of the others in each direction."""
     stretch, lines = unit[None], 1
     while True:
-        stretch, lines = network.star(stretch, stretch), 2 * lines
-        r, back, t, r_back = _blocks(stretch[0])
+        stretch, lines = in_series(stretch, stretch), 2 * lines
+        r, back, t, r_back = quarters(stretch[0])
         if lines < max(_LINES_PER_CELL * cells, 64):
             continue
         if lines > _MAX_LINES or not np.isfinite(t).all():
@@ -125,7 +119,7 @@ def _slow_and_fast(unit: Array, cells: int) -> tuple[Array, tuple[Array, Array]]
     fast = np.vstack([f, r @ f]), np.vstack([r_back @ g, g])
     # Between two such stretches, only the slow modes are left.
     sources = np.hstack([passed[:, :count], r_back @ passed_back[:, :count]])
-    f = round_trips((r_back @ r)[None])[0] @ sources
+    f = round_trips(r_back @ r) @ sources
     g = r @ f
     g[:, count:] += passed_back[:, :count]
     return np.linalg.qr(np.vstack([f, g]))[0], fast

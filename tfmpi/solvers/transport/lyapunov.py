@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -27,9 +27,8 @@ from tfmpi.solvers.result import Result, computed, output
 from tfmpi.solvers.section import Calculation, section
 from tfmpi.solvers.transport import artefacts, insulators
 from tfmpi.solvers.transport.cells import slices_of_wire, with_open_ends
-from tfmpi.solvers.transport.leads import refuse_loss_of_current, resonances_reported
 from tfmpi.solvers.transport.scattering import refuse_unfit_for_transport
-from tfmpi.solvers.transport.star import round_trips
+from tfmpi.solvers.transport.star import quarters, round_trips
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -73,17 +72,6 @@ class Lyapunov(Result):
         return float(self._width * self.errors[0])
 
 
-@dataclass(frozen=True)
-class LyapunovRequest:
-    wire: System  # with both ends open
-    energy: float
-    count: int
-
-    def memory(self, ranks: int) -> float:
-        width, flavours = self.wire.lattice.ny, len(self.wire.spinor.flavours)
-        return ranks * (memory.network((width, width), 2 * flavours * width, flavours) + 6e7)
-
-
 class _TooLongError(Exception):
     """Within one block, rounding has drowned the wave that decays fastest."""
 
@@ -121,14 +109,17 @@ def lyapunov(
             "this wire is so short that its ends shift the exponents, and that their errors are "
             f"too small. Make nx at least {_FEWEST_WIDTHS} times ny.",
         )
-    count, most = (
-        check.whole("count", count),
-        (ny - _has_idle_wave(wire)) * len(wire.spinor.flavours),
-    )
+    count, flavours = check.whole("count", count), len(wire.spinor.flavours)
+    most = (ny - _has_idle_wave(wire)) * flavours
     if count > most:
         raise InputError(f"this wire has only {most} exponents.", "count", count)
-    request = LyapunovRequest(wire, check.real("energy", energy), count)
-    return Calculation(partial(solve, request), request.memory, sizes={"channel": count})
+    solve = partial(_solve, wire, check.real("energy", energy), count)
+    return Calculation(solve, partial(_memory, wire), sizes={"channel": count})
+
+
+def _memory(wire: System, ranks: int) -> float:
+    width, flavours = wire.lattice.ny, len(wire.spinor.flavours)
+    return ranks * (memory.network((width, width), 2 * flavours * width, flavours) + 6e7)
 
 
 def _has_idle_wave(wire: System) -> bool:
@@ -138,13 +129,10 @@ def _has_idle_wave(wire: System) -> bool:
     return is_plain and wire.lattice.has_pole(1)
 
 
-def solve(request: LyapunovRequest, group: Comm) -> Lyapunov:
-    wire = request.wire
-    memory.refuse_excess(wire.lattice, request.memory(group.size), group.size, is_shared=False)
+def _solve(wire: System, energy: float, count: int, group: Comm) -> Lyapunov:
+    memory.refuse_excess(wire.lattice, _memory(wire, group.size), group.size, is_shared=False)
     note_algorithm("lyapunov", "network")
-    found, leak = insulators.without_the_doubler(
-        wire, lambda system: _exponents(replace(request, wire=system), group)
-    )
+    found, leak = insulators.without_the_doubler(wire, partial(_exponents, energy, count, group))
     if wire.regulator.is_default and leak.share:
         raise insulators.failure(wire)
     if findings := artefacts.spurious_edge_mode(wire):
@@ -154,16 +142,18 @@ def solve(request: LyapunovRequest, group: Comm) -> Lyapunov:
     return replace(found, findings=findings)
 
 
-def _exponents(request: LyapunovRequest, group: Comm) -> tuple[Lyapunov, insulators.Leak]:
+def _exponents(
+    energy: float, count: int, group: Comm, wire: System
+) -> tuple[Lyapunov, insulators.Leak]:
     """Those of the doubler are marked as suspect."""
-    nx, ny = request.wire.lattice.size
+    nx, ny = wire.lattice.size
     stretches = int(np.clip(nx // (_WIDTHS_PER_STRETCH * ny), _FEWEST_STRETCHES, _MOST_STRETCHES))
     # A block half as long as wide takes the least arithmetic for each line.
     length = min(max(2 ** round(math.log2(ny / 2)), 16), nx // stretches)
     while True:
         try:
-            with stack.ONE_AT_A_TIME, stack.one_thread(), resonances_reported():
-                decays, lengths, cosines = _decays(request, group, length, stretches)
+            with stack.ONE_AT_A_TIME, stack.one_thread(), artefacts.resonances_reported():
+                decays, lengths, cosines = _decays(wire, energy, count, group, length, stretches)
             break
         except _TooLongError:
             if length == 1:
@@ -176,32 +166,31 @@ def _exponents(request: LyapunovRequest, group: Comm) -> tuple[Lyapunov, insulat
     scatter = (decays - np.outer(lengths, exponents)) ** 2 / lengths[:, None]
     errors, order = np.sqrt(scatter.sum(axis=0) / (stretches - 1) / nx), np.argsort(exponents)
     is_doubler = group.broadcast(cosines[order] < _STAGGERED, 0)
-    rate, has_pole = group.broadcast(exponents.max(), 0), request.wire.lattice.has_pole(1)
+    rate, has_pole = group.broadcast(exponents.max(), 0), wire.lattice.has_pole(1)
     leak = insulators.Leak(float(is_doubler.any()), rate, needs_floor=has_pole)
     return Lyapunov(exponents[order], errors[order], is_doubler, ny), leak
 
 
 def _decays(
-    request: LyapunovRequest, group: Comm, length: int, stretches: int
+    wire: System, energy: float, count: int, group: Comm, length: int, stretches: int
 ) -> tuple[Array, Array, Array]:
     """−ln of the amplitudes that each stretch passes, as [stretch, exponent]; their lengths; and
     for each exponent the mean of cos k_y.
 
     The first lines are passed twice, so that the waves have settled when the counting begins.
     """
-    wire, (nx, ny) = request.wire, request.wire.lattice.size
-    flavours = len(wire.spinor.flavours)
+    (nx, ny), flavours = wire.lattice.size, len(wire.spinor.flavours)
     warm_up = min(nx // 4, _WIDTHS_OF_WARM_UP * max(ny, length))
     blocks = -(-nx // length)
-    waves = _Waves(wire, request.count)
-    decays, lengths = np.zeros((stretches, request.count)), np.zeros(stretches)
+    waves = _Waves(wire, count)
+    decays, lengths = np.zeros((stretches, count)), np.zeros(stretches)
     step = length * max(_CELLS_AT_ONCE // (length * ny * flavours**2), 1)
     cosines, every = [], max(blocks // _PROBES, 1)
     rounds = sum(-(-lines // (step * group.size)) for lines in (warm_up, nx))
     reporter = Reporter("Lyapunov exponents", rounds, group)
 
     def blocks_of(pieces: list[range]) -> list[Array]:
-        return [block for x in pieces for block in slices_of_wire(wire, request.energy, x, length)]
+        return [block for x in pieces for block in slices_of_wire(wire, energy, x, length)]
 
     def matrices(lines: int) -> Iterator[Array]:
         """The ranks make a few blocks each, and then all pass the waves through all of those."""
@@ -238,13 +227,13 @@ class _Waves:
 
     def pass_through(self, block: Array) -> Array:
         """Returns −ln of the factor by which each column has shrunk."""
-        (r, t_back), (t, r_back) = (np.hsplit(rows, 2) for rows in np.vsplit(block, 2))
-        loop = round_trips((self._reflection @ r)[None])[0]
+        r, t_back, t, r_back = quarters(block)
+        loop = round_trips(self._reflection @ r)
         entering = loop @ (self._columns - self._idle @ (self._idle.T @ self._columns))
         passed = t @ entering
         # The block must conserve the current of these very waves.
         currents = [np.linalg.norm(part, axis=0) ** 2 for part in (entering, passed, r @ entering)]
-        refuse_loss_of_current(float(abs((currents[1] + currents[2]) / currents[0] - 1).max()))
+        artefacts.refuse_loss_of_current(abs((currents[1] + currents[2]) / currents[0] - 1).max())
         self._reflection = r_back + (t @ loop) @ (self._reflection @ t_back)
         self._columns, triangle = np.linalg.qr(passed)
         sizes = abs(triangle.diagonal())

@@ -1,15 +1,9 @@
 """Ideal contacts, which pass the low transverse modes and reflect those near the pole.
 
 The transverse Hamiltonian of a contact's line of cells takes its outgoing movers to the incoming
-ones by U diag(2 tan(k/2)) V†. The contact returns a = iU diag(r) V† b, where S = 1 − 2iG gives b
+ones by U diag(2 tan(k/2)) V†. The contact returns a = −iU diag(r) V† b, where the network gives b
 from a, and r rises from 0 to 1 between k = π/2 and 3π/4.
 """
-
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy import fft
@@ -22,22 +16,26 @@ from tfmpi.model.rule import Rule
 from tfmpi.model.spinor import SIGMA_X, SIGMA_Y
 from tfmpi.model.system import System
 from tfmpi.model.walls import EDGE_MOVERS, edge_reflection
-from tfmpi.solvers.transport.star import reordered, round_trips
 
 
-class _Line(ABC):
-    """The modes of joined cells, for electrons of one cone. Matrices are [any, cell or mode]."""
+class _Line:
+    """The modes of joined cells, for electrons of one cone. Matrices are [any, cell or mode].
 
-    momenta: Array  # between 0 and π
-    nearest_to_pole: int  # how many modes tie for that
+    This class itself is for the channels of a lead, which pass as they are.
+    """
 
-    @abstractmethod
+    nearest_to_pole = 0  # how many modes tie for that
+
+    def __init__(self, count: int) -> None:
+        self.momenta: Array = np.zeros(count)  # between 0 and π
+
     def times_incoming(self, matrix: Array) -> Array:
         """The product with iU."""
+        return matrix
 
-    @abstractmethod
     def times_outgoing(self, matrix: Array) -> Array:
         """The product with V*."""
+        return matrix
 
 
 class _Ring(_Line):
@@ -93,21 +91,6 @@ class _Segment(_Line):
         return np.asarray(matrix @ self._outgoing.conj())
 
 
-class _Channels(_Line):
-    """Those of a lead that is already attached, which pass as they are."""
-
-    nearest_to_pole = 0
-
-    def __init__(self, count: int) -> None:
-        self.momenta = np.zeros(count)
-
-    def times_incoming(self, matrix: Array) -> Array:
-        return matrix
-
-    def times_outgoing(self, matrix: Array) -> Array:
-        return matrix
-
-
 def _movers(terminal: Terminal) -> Array:
     """The spinors that move into the sample and out of it."""
     forwards_and_back = np.asarray(EDGE_MOVERS[terminal.axis])
@@ -131,16 +114,6 @@ def _lines(system: System, terminal: Terminal) -> list[_Line]:
     return [_Segment(terminal, part, sign, system.rule) for part in np.split(phases, gaps)]
 
 
-@dataclass(frozen=True)
-class Closed:
-    """The sample together with its contacts."""
-
-    matrix: Array  # between the open modes
-    modes: Array  # which those are
-    # For some open modes: the amplitudes [any mode, one of those] that enter the sample.
-    incoming: Callable[[Array], Array]
-
-
 class ContactModes:
     """The modes of all contacts, in the order of the open edges.
 
@@ -153,7 +126,7 @@ class ContactModes:
         for number, terminal in enumerate(system.terminals):
             own: list[tuple[_Line, int]]
             if number in channels:
-                own = [(_Channels(int(sum(channels[number] == q))), q) for q in (1, -1)]
+                own = [(_Line(int(sum(channels[number] == q))), q) for q in (1, -1)]
             else:
                 lines = _lines(system, terminal)
                 own = [(line, f.charge) for f in system.spinor.flavours for line in lines]
@@ -167,49 +140,23 @@ class ContactModes:
         self.is_nearest_to_pole = np.concatenate(nearest) & (self.reflection > 0)
 
     def in_modes(self, of_edges: Array) -> Array:
-        """V† S (iU)."""
-        return self._times(self._times(of_edges, "incoming").T, "outgoing").T
+        """−V† S (iU)."""
+        matrix = self._times(self._times(of_edges, "incoming").T, "outgoing").T
+        matrix *= -1
+        return matrix
 
-    def on_edges(self, amplitudes: Array) -> Array:
-        """Incoming amplitudes [mode, any] as those of the open edges."""
-        return np.asarray(self._incoming_basis @ amplitudes)
-
-    @cached_property
-    def _incoming_basis(self) -> Array:
-        return self._times(np.eye(len(self.contact), dtype=complex), "incoming")
-
-    def closed(self, in_modes: Array, reflection: Array | None = None) -> Closed:
-        """t (1 − S r)⁻¹ S t − r, without the modes that are wholly reflected."""
-        r = self.reflection if reflection is None else reflection
-        kind = np.digitize(r, [1e-30, 1 - 1e-15])  # open, partly reflected, wholly reflected
-        order = np.argsort(kind, kind="stable")
-        free, kept = np.cumsum(np.bincount(kind, minlength=2))[:2]
-        matrix, r = reordered(in_modes, order), r[order[:kept]]
-        # First the mirrors, which leaves a smaller matrix.
-        mirrored = round_trips(matrix[None, kept:, kept:])[0] @ matrix[kept:, :kept]
-        inner = matrix[:kept, kept:] @ mirrored
-        inner += matrix[:kept, :kept]
-        back = inner[:, free:] * r[free:]
-        inner[free:] = round_trips(back[None, free:])[0] @ inner[free:]
-        inner[:free] += back[:free] @ inner[free:]
-        passing = np.sqrt(1 - r**2)
-        inner[:, free:] *= passing[free:]
-        returned = r[free:, None] * inner[free:]
-        inner[free:] *= passing[free:, None]
-        inner[np.diag_indices_from(inner)] -= r
-        place = np.argsort(order[:kept])
-
-        def incoming(columns: Array) -> Array:
-            amplitudes = np.diag(passing + 0j)[:, place[columns]]
-            amplitudes[free:] += returned[:, place[columns]]
-            return np.vstack([amplitudes, mirrored @ amplitudes]).take(np.argsort(order), axis=0)
-
-        return Closed(reordered(inner, place), order[place], incoming)
+    def entering(self, in_modes: Array, columns: Array) -> Array:
+        """The amplitudes [edge, state] that enter the sample, for a wave sent in each of these
+        modes. They are iU (1 − r S)⁻¹ t."""
+        r, one = self.reflection, np.eye(len(in_modes), dtype=complex)
+        sent = one[:, columns] * np.sqrt(1 - r[columns] ** 2)
+        amplitudes = np.linalg.solve(one - r[:, None] * in_modes, sent)
+        return np.asarray(self._times(one, "incoming") @ amplitudes)
 
     def _times(self, matrix: Array, basis: str) -> Array:
-        result = np.empty_like(matrix)
-        ends = accumulate([0, *(len(line.momenta) for line, _ in self._lines)])
-        for (line, charge), (start, stop) in zip(self._lines, pairwise(ends), strict=True):
+        result, stop = np.empty_like(matrix), 0
+        for line, charge in self._lines:
+            start, stop = stop, stop + len(line.momenta)
             times = line.times_incoming if basis == "incoming" else line.times_outgoing
             part = matrix[:, start:stop]
             result[:, start:stop] = times(part) if charge > 0 else times(part.conj()).conj()

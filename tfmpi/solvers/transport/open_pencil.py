@@ -1,23 +1,48 @@
-"""Scattering by the sparse pencil with open edges, for a sample that the network cannot solve."""
+"""Scattering by the sparse pencil with open edges: the states, and the scattering matrix of a
+sample that the network cannot solve."""
 
 from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from tfmpi._types import Array, Sparse
 from tfmpi.linalg.factorization import Factorization
-from tfmpi.linalg.operators import Operator, Workspace
+from tfmpi.linalg.operators import Operator, Workspace, workspace
 from tfmpi.linalg.products import multiplier
 from tfmpi.model.link import LinkForm
 from tfmpi.model.pencil import hamiltonian, link_derivatives
 from tfmpi.model.spinor_form import SpinorForm
 from tfmpi.model.system import System
+from tfmpi.parallel import stack
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers.record import note_algorithm
-from tfmpi.solvers.state import density_of
 
 _VECTORS_AT_ONCE = 16
+_STATE_RESIDUAL = 1e-12  # which mostly needs no refinement
+
+
+class States(NamedTuple):
+    """The states that each contact injects. Together they can be far larger than the pencil's
+    factors, so they are kept as the amplitudes [edge, state] that enter the sample."""
+
+    system: System
+    energy: float
+    slab: Slab
+    incoming: list[Array]
+
+    def wave_functions(self, source: int) -> Array:
+        """χ as [state, own line, y, component]. All ranks that share the sample solve for them."""
+        with stack.ONE_AT_A_TIME, workspace(self.slab.comm) as space:
+            pencil = OpenPencil(self.system, self.energy, self.slab, space)
+            return pencil.wave_functions(self.incoming[source])
+
+    def densities_and_currents(self) -> list[tuple[Array, Array]]:
+        with stack.ONE_AT_A_TIME, stack.one_thread(), workspace(self.slab.comm) as space:
+            pencil = OpenPencil(self.system, self.energy, self.slab, space)
+            return [pencil.density_and_current(own) for own in self.incoming]
 
 
 class OpenPencil:
@@ -42,34 +67,55 @@ class OpenPencil:
         )
 
     def scattering_matrix(self) -> Array:
-        """S = 1 − 2iG."""
+        """S = 2iG − 1, as the network has it."""
         one = np.diag(self._entering)
-        own = np.hstack([self._ports.T @ psi.T for psi in self._responses(one)])
-        return np.asarray((one - 2j * self._slab.comm.sum(own)) / self._leaving[:, None])
+        own = np.hstack([self._ports.T @ psi.T for psi in self._responses(one, tolerance=0)])
+        return np.asarray((2j * self._slab.comm.sum(own) - one) / self._leaving[:, None])
+
+    def wave_functions(self, incoming: Array) -> Array:
+        """χ as [state, own line, y, component], for the amplitudes [edge, state] that enter."""
+        none = np.empty((0, *self._slab.shape, self._system.spinor.size), complex)
+        return np.concatenate([none, *map(self._field, self._states(incoming))])
 
     def density_and_current(self, incoming: Array) -> tuple[Array, Array]:
-        """On this rank's lines, summed over the states that amplitudes [edge, state] inject. A
-        link's current is the derivative of ψ†(H − EP)ψ by its phase."""
-        system, slab, unknowns = self._system, self._slab, self._form.metric.shape[0]
-
-        def on_sites(rows: Sparse) -> Operator:
-            apply = multiplier(self._space, rows, unknowns)
-            return lambda psi: apply(psi).reshape(len(psi), *slab.shape, system.spinor.size)
-
-        field, derivatives = on_sites(self._form.phi), []
-        for axis in (0, 1):
-            of_h, of_p = link_derivatives(system, slab.lines, axis)
-            pairs = of_h + [(-self._energy * left, right) for left, right in of_p]
-            derivatives += [(axis, on_sites(left), on_sites(right)) for left, right in pairs]
-        density, current = np.zeros(slab.shape), np.zeros((*slab.shape, 2))
-        for psi in self._responses(np.sqrt(2) * self._entering[:, None] * incoming):
-            density += density_of(field(psi)).sum(axis=0)
-            for axis, left, right in derivatives:
-                products = (left(psi).conj() * right(psi)).real.sum(axis=0)
-                current[..., axis] += 2 * products @ system.spinor.charges
+        """Summed over those states, of which it holds only a few at a time."""
+        density, current = np.zeros(self._slab.shape), np.zeros((*self._slab.shape, 2))
+        for psi in self._states(incoming):
+            chi = self._field(psi)
+            density += _overlaps(chi, chi).sum(axis=-1)
+            for axis, left, right in self._derivatives:
+                products = _overlaps(left(psi), right(psi))
+                current[..., axis] += 2 * products @ self._system.spinor.charges
         return density, current
 
-    def _responses(self, incoming: Array) -> Iterator[Array]:
+    @cached_property
+    def _field(self) -> Operator:
+        return self._on_sites(self._form.phi)
+
+    @cached_property
+    def _derivatives(self) -> list[tuple[int, Operator, Operator]]:
+        """A link's current is the derivative of ψ†(H − EP)ψ by its phase."""
+        found = []
+        for axis in (0, 1):
+            of_h, of_p = link_derivatives(self._system, self._slab.lines, axis)
+            pairs = of_h + [(-self._energy * left, right) for left, right in of_p]
+            found += [(axis, self._on_sites(left), self._on_sites(right)) for left, right in pairs]
+        return found
+
+    def _on_sites(self, rows: Sparse) -> Operator:
+        apply = multiplier(self._space, rows, self._form.metric.shape[0])
+        return lambda psi: apply(psi).reshape(len(psi), *self._slab.shape, self._system.spinor.size)
+
+    def _states(self, incoming: Array) -> Iterator[Array]:
+        return self._responses(np.sqrt(2) * self._entering[:, None] * incoming, _STATE_RESIDUAL)
+
+    def _responses(self, incoming: Array, tolerance: float) -> Iterator[Array]:
         for first in range(0, incoming.shape[1], _VECTORS_AT_ONCE):
             sources = self._ports @ incoming[:, first : first + _VECTORS_AT_ONCE]
-            yield self._factorization.solve(np.ascontiguousarray(sources.T, complex))
+            yield self._factorization.solve(np.ascontiguousarray(sources.T, complex), tolerance)
+
+
+def _overlaps(left: Array, right: Array) -> Array:
+    """The real part of Σ left* right over the first axis, which a solve leaves the fastest."""
+    left, right = (np.ascontiguousarray(np.moveaxis(a, 0, -1)).view(float) for a in (left, right))
+    return np.asarray(np.einsum("...i,...i->...", left, right))

@@ -1,11 +1,10 @@
 """tf.scattering: transport between ideal contacts and leads on any side."""
 
-import math
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from operator import methodcaller
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.linalg.blocks import random_block
-from tfmpi.linalg.operators import Workspace, workspace
+from tfmpi.linalg.operators import workspace
 from tfmpi.model.contacts import terminals_of
 from tfmpi.model.lead import LeadLine
 from tfmpi.model.model import Model
@@ -23,19 +22,18 @@ from tfmpi.model.system import System
 from tfmpi.model.units import RESISTANCE
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
+from tfmpi.parallel.groups import Layout, grouped, layout
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
+from tfmpi.solvers.record import note_algorithm
 from tfmpi.solvers.result import Output
 from tfmpi.solvers.section import Calculation, Contacts, Probes, section
-from tfmpi.solvers.transport import artefacts, insulators
-from tfmpi.solvers.transport.attached import LeadEnd, attach, ends_near, lead_lines
-from tfmpi.solvers.transport.leads import MAX_UNITARITY_ERROR
-from tfmpi.solvers.transport.modes import Closed, ContactModes
-from tfmpi.solvers.transport.open_network import OpenNetwork, working_ranks
-from tfmpi.solvers.transport.open_pencil import OpenPencil
+from tfmpi.solvers.transport import artefacts, attached, insulators
+from tfmpi.solvers.transport.cells import between_terminals
+from tfmpi.solvers.transport.modes import ContactModes
+from tfmpi.solvers.transport.open_pencil import OpenPencil, States
 from tfmpi.solvers.transport.smatrix import Scattering, checked_contact
-
-Fields = list[tuple[Array, Array]]  # the density and the current that each contact injects
+from tfmpi.solvers.transport.star import with_mirrors
 
 
 @dataclass(frozen=True)
@@ -50,22 +48,17 @@ class ScatteringRequest:
         return len(self.device.cones) * min(len(each.cells) for each in self.device.terminals[:2])
 
     def memory(self, ranks: int) -> float:
-        device = self.device
-        (nx, ny), flavours = device.lattice.size, len(device.spinor.flavours)
-        working = working_ranks(device, ranks)
+        device, flavours = self.device, len(self.device.spinor.flavours)
+        working = _working_ranks(device, ranks)
         ports = flavours * sum(len(terminal.cells) for terminal in device.terminals)
         needed = memory.network(device.lattice.size, ports, flavours, working)
         needed += 64.0 * (ranks - working) * ports**2
         widest = flavours * max((len(line.links) for line in self.leads.values()), default=0)
         needed += 16.0 * (25 + 15 * len(self.leads)) * widest**2
-        if _needs_pencil(device, self.states):
+        if self.states or device.hoppings:
             refuse_index_overflow(device, ranks)
-            return needed + _memory_of_pencil(device)
-        if not self.states:
-            return needed
-        # Each round of joins keeps what enters its seams.
-        inflows = 110.0 * flavours**2 * math.log2(min(nx * ny, 4 * min(nx, ny) ** 2) + 1)
-        return needed + nx * ny * (inflows + 24 * len(device.terminals) + 100)
+            needed += _memory_of_pencil(device) + memory.vectors(device, 80 * self.states)
+        return needed
 
 
 @section
@@ -113,77 +106,109 @@ def scattering(
     )
 
 
-class _Joined(NamedTuple):
-    """A sample with its contacts.
+class _Sample:
+    """A sample between its contacts.
 
-    entering: from the channels of leads and the edges of ideal contacts, to all edges.
-    error: of unitarity, which a few random vectors show.
+    closed: the scattering matrix between their open modes.
+    error: of its unitarity, which a few random vectors show.
     """
 
-    of_edges: Array
-    entering: Array | None
-    closed: Closed
-    error: float
+    def __init__(self, device: System, ends: dict[int, attached.LeadEnd], of_edges: Array) -> None:
+        self.device, self._ends, self._of_edges = device, ends, of_edges
+        self.modes = ContactModes(device, {number: end.charges for number, end in ends.items()})
+        self.closed = with_mirrors(self._in_modes(), self.modes.reflection)
+        matrix = self.closed.matrix
+        trials = random_block(np.random.default_rng(0), 4, len(matrix)) * np.sqrt(6)
+        self.error = abs(((trials @ matrix.T).conj() @ matrix).conj() - trials).max(initial=0)
+
+    def injected(self) -> list[Array]:
+        """For each contact, the amplitudes [edge, state] that its open electron modes send in."""
+        modes, is_open = self.modes, self.closed.labels
+        sources = is_open[modes.charge[is_open] > 0]
+        waves = modes.entering(self._in_modes(), sources)
+        if self._ends:
+            waves = attached.entering(self.device, self._ends, self._of_edges, waves)
+        return [waves[:, modes.contact[sources] == n] for n in range(len(self.device.terminals))]
+
+    def leak(self) -> insulators.Leak:
+        sources = [n for cut in insulators.insulated(self.modes, self.closed) for n in cut.contacts]
+        if not sources:
+            return insulators.Leak()
+        return insulators.leak_of(self.device, self._of_edges, sources)
+
+    def _in_modes(self) -> Array:
+        if not self._ends:
+            return self.modes.in_modes(self._of_edges)
+        return self.modes.in_modes(attached.attach(self.device, self._ends, self._of_edges))
 
 
 def solve(request: ScatteringRequest, group: Comm) -> Scattering:
-    device, energy, states = request.device, request.energy, request.states
+    device, energy = request.device, request.energy
     memory.refuse_excess(device.lattice, request.memory(group.size), group.size)
-    slab = Slab(group, *device.lattice.size, device.rule.size)
+    slab, states = Slab(group, *device.lattice.size, device.rule.size), None
     with stack.ONE_AT_A_TIME, stack.one_thread():
-        ends: dict[int, LeadEnd] = {}
+        ends: dict[int, attached.LeadEnd] = {}
         if request.leads:
-            energy, ends = group.on_root(ends_near, device, request.leads, energy)
-        modes = ContactModes(device, {number: end.charges for number, end in ends.items()})
-
-        def solved(system: System) -> tuple[tuple[Closed, Fields | None], insulators.Leak]:
-            with workspace(group) as space:
-                solver, joined = _checked(system, energy, ends, modes, slab, space, states)
-                sources = range(len(device.terminals) if states else 0)
-                fields = [solver.density_and_current(_injected(modes, joined, n)) for n in sources]
-            return (joined.closed, fields or None), group.on_root(_leak, device, modes, joined)
-
-        (closed, fields), leak = insulators.without_the_doubler(device, solved)
+            energy, ends = group.on_root(attached.ends_near, device, request.leads, energy)
+        sample, leak = insulators.without_the_doubler(device, partial(_checked, energy, ends, slab))
+        if request.states:
+            states = States(sample.device, energy, slab, sample.injected())
     found = Scattering(
         findings=artefacts.spurious_edge_mode(device) or insulators.findings(device, leak),
         _most_channels=request.most_channels,
-        _matrix=closed.matrix,
-        _contact=modes.contact[closed.modes],
-        _is_electron=modes.charge[closed.modes] > 0,
+        _matrix=sample.closed.matrix,
+        _contact=sample.modes.contact[sample.closed.labels],
+        _is_electron=sample.modes.charge[sample.closed.labels] > 0,
         _contacts=len(device.terminals),
         _superconducting=[n for n, line in request.leads.items() if line.system.has("pairing")],
         _slab=slab,
-        _own_fields=fields,
+        _states=states,
+        _own_fields=states and states.densities_and_currents(),
     )
     artefacts.refuse_slow_waves(device, found.conductance)
     return found
 
 
 def _checked(
-    device: System,
-    energy: float,
-    ends: dict[int, LeadEnd],
-    modes: ContactModes,
-    slab: Slab,
-    space: Workspace,
-    states: bool,
-) -> tuple[OpenNetwork | OpenPencil, _Joined]:
-    solver: OpenNetwork | OpenPencil = OpenNetwork(device, energy, slab, states)
-    joined, needs_pencil = None, _needs_pencil(device, states)
-    if not needs_pencil:
+    energy: float, ends: dict[int, attached.LeadEnd], slab: Slab, device: System
+) -> tuple[_Sample, insulators.Leak]:
+    """The network joins cells only by their edges, and so takes no hoppings. A part of it may also
+    resonate although the whole does not, which the pencil's pivoting avoids."""
+    group = slab.comm
+    for method in [_by_pencil] if device.hoppings else [_by_network, _by_pencil]:
+        sample = None
         with suppress(np.linalg.LinAlgError):
-            joined = _with_contacts(device, ends, modes, solver.scattering_matrix())
-    # A part of the network may resonate although the whole does not. Pivoting avoids that.
-    if _has_failed(joined, slab.comm) and (
-        needs_pencil or _has_room_for_pencil(device, slab.comm.size)
-    ):
-        with suppress(np.linalg.LinAlgError, ConvergenceError):
-            solver = OpenPencil(device, energy, slab, space)
-            joined = _with_contacts(device, ends, modes, solver.scattering_matrix())
-    if _has_failed(joined, slab.comm) or joined is None:
-        cause = artefacts.resonant_level(device, energy)
-        raise ConvergenceError(f"the scattering matrix misses unitarity: {cause}")
-    return solver, joined
+            sample = _Sample(device, ends, method(device, energy, slab))
+        has_failed = sample is None or not sample.error < artefacts.MAX_UNITARITY_ERROR
+        if not group.max(int(has_failed)) and sample:
+            return sample, group.on_root(sample.leak)
+    cause = artefacts.resonant_level(device, energy)
+    raise ConvergenceError(f"the scattering matrix misses unitarity: {cause}")
+
+
+def _by_network(device: System, energy: float, slab: Slab) -> Array:
+    """Shared by as many ranks as the sample can keep busy."""
+    note_algorithm("scattering", "network")
+    comm = slab.comm
+    with grouped(comm, Layout(1, _working_ranks(device, comm.size))) as groups:
+        matrix = comm.raising_together(
+            lambda: None if groups.index else between_terminals(device, energy, groups.own)
+        )
+        if matrix is None or groups.own.size < comm.size:
+            matrix = comm.broadcast(matrix, 0)
+    return matrix
+
+
+def _by_pencil(device: System, energy: float, slab: Slab) -> Array:
+    """Even a lack of room counts as a numerical failure, which does not end a sweep."""
+    try:
+        refuse_index_overflow(device, slab.comm.size)
+        memory.refuse_excess(device.lattice, _memory_of_pencil(device), slab.comm.size)
+    except InputError:
+        raise np.linalg.LinAlgError from None
+    with suppress(ConvergenceError), workspace(slab.comm) as space:
+        return OpenPencil(device, energy, slab, space).scattering_matrix()
+    raise np.linalg.LinAlgError
 
 
 def refuse_unfit_for_transport(system: System) -> None:
@@ -200,56 +225,13 @@ def scattering_request(
     device = system.with_terminals(terminals_of(system.lattice, contacts, system.rule.size))
     warn_of_seams(device)
     energy, states = check.real("energy", energy), check.flag("states", states)
-    return ScatteringRequest(device, energy, states, lead_lines(device))
+    return ScatteringRequest(device, energy, states, attached.lead_lines(device))
 
 
-def _needs_pencil(device: System, states: bool) -> bool:
-    """The network joins cells only by their edges, and does not look into blocks."""
-    return bool(device.hoppings) or (states and device.order > 2)
-
-
-def _has_room_for_pencil(device: System, ranks: int) -> bool:
-    """If not, the sample is reported as a numerical failure, which does not end a sweep."""
-    try:
-        refuse_index_overflow(device, ranks)
-        memory.refuse_excess(device.lattice, _memory_of_pencil(device), ranks)
-    except InputError:
-        return False
-    return True
+def _working_ranks(device: System, ranks: int) -> int:
+    most = max(device.lattice.size) // device.rule.size
+    return min(layout(ranks, 1, device.cone_sites).ranks_per_group, most)
 
 
 def _memory_of_pencil(device: System) -> float:
     return memory.factors(device) + memory.vectors(device, 80)
-
-
-def _with_contacts(
-    device: System, ends: dict[int, LeadEnd], modes: ContactModes, of_edges: Array
-) -> _Joined:
-    with_leads, entering = attach(device, ends, of_edges) if ends else (of_edges, None)
-    closed = modes.closed(modes.in_modes(with_leads))
-    trials = random_block(np.random.default_rng(0), 4, len(closed.matrix)) * np.sqrt(6)
-    returned = ((trials @ closed.matrix.T).conj() @ closed.matrix).conj()
-    error = float(abs(returned - trials).max(initial=0))
-    return _Joined(of_edges, entering, closed, error)
-
-
-def _has_failed(joined: _Joined | None, group: Comm) -> bool:
-    return bool(group.max(int(joined is None or not joined.error < MAX_UNITARITY_ERROR)))
-
-
-def _injected(modes: ContactModes, joined: _Joined, source: int) -> Array:
-    """The incoming amplitudes [edge, state] for each open electron mode of a contact."""
-    closed = joined.closed
-    is_injected = (modes.contact[closed.modes] == source) & (modes.charge[closed.modes] > 0)
-    amplitudes = modes.on_edges(closed.incoming(np.flatnonzero(is_injected)))
-    return amplitudes if joined.entering is None else joined.entering @ amplitudes
-
-
-def _leak(device: System, modes: ContactModes, joined: _Joined) -> insulators.Leak:
-    """The test needs the transverse momenta of ideal contacts, which stand in for any leads."""
-    sources = [n for cut in insulators.insulated(modes, joined.closed) for n in cut.contacts]
-    if not sources:
-        return insulators.Leak()
-    if joined.entering is not None:
-        modes = ContactModes(device, {})
-    return insulators.leak_of(device, modes, modes.in_modes(joined.of_edges), sources)

@@ -12,6 +12,7 @@ from tfmpi.errors import InputError, keys_within
 from tfmpi.model.units import CONDUCTANCE, RESISTANCE
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers.result import OnLattice, Result, computed
+from tfmpi.solvers.transport.open_pencil import States
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -30,7 +31,8 @@ class Scattering(Result):
     _superconducting: list[int]  # the leads that have pairing
     _most_channels: int  # between the first two contacts, at any energy
     _slab: Slab
-    # Of the states from each contact, on this rank's lines.
+    _states: States | None
+    # Their density and current for each contact, on this rank's lines.
     _own_fields: list[tuple[Array, Array]] | None
 
     suspicion = "a lattice artefact"
@@ -47,7 +49,8 @@ class Scattering(Result):
         """All ranks that share it pickle it together, and each gets the whole."""
         gather = self._slab.gather
         fields = self._own_fields and [(gather(rho), gather(j)) for rho, j in self._own_fields]
-        return vars(self) | {"_slab": self._slab.whole(), "_own_fields": fields}
+        # The states hold the model, whose functions may not pickle.
+        return vars(self) | {"_slab": self._slab.whole(), "_own_fields": fields, "_states": None}
 
     @property
     @computed("source", "number of open channels", role="detail")
@@ -57,24 +60,20 @@ class Scattering(Result):
 
     def matrix(self, to: int, source: int) -> Array:
         """The amplitudes [outgoing mode, incoming mode]. Electrons come first, and then holes."""
-        rows, columns = self._modes("to", to), self._modes("source", source)
+        rows, columns = (self._contact == number for number in self._pair(to, source))
         return np.asarray(self._matrix[rows][:, columns])
 
     def transmission(self, to: int, source: int) -> float:
         """The sum of |S|² from the electrons of `source` into those of `to`."""
-        return float(
-            self._probabilities[0, self._checked("to", to), self._checked("source", source)]
-        )
+        return float(self._probabilities[0][self._pair(to, source)])
 
     def andreev(self, to: int, source: int) -> float:
         """The sum of |S|² from the electrons of `source` into the holes of `to`."""
-        return float(
-            self._probabilities[1, self._checked("to", to), self._checked("source", source)]
-        )
+        return float(self._probabilities[1][self._pair(to, source)])
 
     def eigenvalues(self, to: int, source: int) -> Array:
         """Of t†t, in descending order. Their sum is the transmission."""
-        rows, columns = self._modes("to", to), self._modes("source", source)
+        rows, columns = (self._contact == number for number in self._pair(to, source))
         t = self._matrix[rows & self._is_electron][:, columns & self._is_electron]
         return np.minimum(np.linalg.svd(t, compute_uv=False) ** 2, 1) if t.size else np.empty(0)
 
@@ -214,8 +213,8 @@ class Scattering(Result):
             raise InputError("the states were not kept. Call tf.scattering with states=True.")
         return self._own_fields[self._checked("source", source)]
 
-    def _modes(self, key: str, contact: Any) -> Array:
-        return np.asarray(self._contact == self._checked(key, contact))
+    def _pair(self, to: Any, source: Any) -> tuple[int, int]:
+        return self._checked("to", to), self._checked("source", source)
 
     def _checked(self, key: str, contact: Any) -> int:
         return checked_contact(key, contact, self._contacts)

@@ -1,117 +1,138 @@
-"""The star product of unitary scatterers, for a stack [block, port, port] of pairs at a time."""
+"""The star product of unitary scatterers, and the closing of their ports by leads and mirrors."""
 
-from itertools import pairwise, product
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from tfmpi._types import Array
 
 _MAX_COMPILED_SEAM, _MAX_COMPILED_PORTS = 70, 800
-_MIN_RUN = 16  # consecutive ports, from which slices are faster than an index for each entry
 _MAX_LAPACK_INVERSE = 48
 
 
-class Ports:
-    """Some rows or columns of a matrix, in a given order."""
+class Scatterer(NamedTuple):
+    """Rows and columns stay in the order that the last join gave them, which saves copying."""
 
-    def __init__(self, numbers: Array) -> None:
-        self.numbers = numbers
-        step = -1 if len(numbers) > 1 and numbers[1] < numbers[0] else 1
-        starts = np.flatnonzero(np.diff(numbers, prepend=-3) != step)
-        # Each run is its place among these ports, and its place in the matrix.
-        self.runs: list[tuple[slice, slice]] | None = None
-        if len(numbers) >= _MIN_RUN * len(starts):
-            self.runs = []
-            for low, high in pairwise([*starts, len(numbers)]):
-                stop = numbers[high - 1] + step
-                old = slice(numbers[low], stop if stop >= 0 else None, step)
-                self.runs.append((slice(low, high), old))
+    matrix: Array
+    labels: Array  # of the ports. Two ports that face each other have the same
 
-    def __len__(self) -> int:
-        return len(self.numbers)
+    def sorted(self) -> "Scatterer":
+        order = np.argsort(self.labels, kind="stable")
+        return Scatterer(block(self.matrix, order, order), self.labels[order])
 
 
 class Seam(NamedTuple):
-    """Of one of the two blocks: the ports that remain, and those that face the other block."""
+    """Of one of two scatterers: the ports that remain, and those that face the other."""
 
-    kept: Ports
-    shared: Ports
-
-    @property
-    def numbers(self) -> Array:
-        return np.concatenate([self.kept.numbers, self.shared.numbers], dtype=np.int64)
+    kept: Array
+    shared: Array
 
 
-class Inflow(NamedTuple):
-    """What enters a block, given what enters the whole of which it has become a part."""
-
-    seam: Seam
-    first: int  # the place of its kept ports among those of the whole
-    into: Array  # [block, shared port, port of the whole]
-
-    def passed_down(self, whole: Array) -> Array:
-        """Σ a a† over some states, as [block, port, port], for their incoming amplitudes a. This is
-        far smaller than the amplitudes of many states."""
-        return np.asarray(_kernels().passed_down(whole, self.into, self.seam.numbers, self.first))
+def plan_of_join(first: Array, second: Array) -> tuple[Seam, Seam, Array]:
+    """From the labels of two scatterers, the seam of each and the labels that remain."""
+    _, *shared = np.intersect1d(first, second, assume_unique=True, return_indices=True)
+    a, b = (
+        Seam(np.delete(np.arange(len(labels)), places), places)
+        for labels, places in zip((first, second), shared, strict=True)
+    )
+    return a, b, np.concatenate([first[a.kept], second[b.kept]])
 
 
-def star_product(
-    a: Array, b: Array, seam_a: Seam, seam_b: Seam, inflows: list[Inflow] | None = None
-) -> Array:
-    """What leaves either block by a shared port enters the other. The ports of `a` come first.
+def joined(first: Scatterer, second: Scatterer) -> Scatterer:
+    a, b, labels = plan_of_join(first.labels, second.labels)
+    return Scatterer(star_product(first.matrix[None], second.matrix[None], a, b)[0], labels)
 
-    inflows: a list, to which those of both blocks are added.
-    """
-    count, size, m, n = len(a), len(seam_a.shared), len(seam_a.kept), len(seam_b.kept)
-    if size <= _MAX_COMPILED_SEAM and m + n <= _MAX_COMPILED_PORTS:
-        ports = seam_a.numbers, seam_b.numbers
-        result, into = _kernels().star_products(
-            a, b, *ports, size, keeps_inflows=inflows is not None
-        )
-        if inflows is not None:
-            inflows += [Inflow(seam_a, 0, into[0]), Inflow(seam_b, m, into[1])]
-        return np.asarray(result)
-    a_back, a_in, a_out = _seam_blocks(a, seam_a)
-    b_back, b_in, b_out = _seam_blocks(b, seam_b)
-    loop = round_trips(b_back @ a_back)
-    into_a = np.empty((count, size, m + n), loop.dtype)
-    np.matmul(loop @ b_back, a_in, out=into_a[:, :, :m])
-    np.matmul(loop, b_in, out=into_a[:, :, m:])
-    into_b = a_back @ into_a
-    into_b[:, :, :m] += a_in
-    if inflows is not None:
-        inflows += [Inflow(seam_a, 0, into_a), Inflow(seam_b, m, into_b)]
-    result = np.empty((count, m + n, m + n), loop.dtype)
-    np.matmul(a_out, into_a, out=result[:, :m])
-    np.matmul(b_out, into_b, out=result[:, m:])
-    _add_block(result[:, :m, :m], a, seam_a.kept)
-    _add_block(result[:, m:, m:], b, seam_b.kept)
+
+def in_series(first: Array, second: Array) -> Array:
+    """Stacks of two-sided matrices, with the right of `first` on the left of `second`."""
+    left, right = np.arange(first.shape[-1]).reshape(2, -1)
+    return star_product(first, second, Seam(left, right), Seam(right, left))
+
+
+def repeated(unit: Array, times: int) -> Array:
+    """So many copies in series, by doubling."""
+    if times == 1:
+        return unit
+    half = repeated(unit, times // 2)
+    return in_series(in_series(half, half), unit) if times % 2 else in_series(half, half)
+
+
+def star_product(a: Array, b: Array, seam_a: Seam, seam_b: Seam) -> Array:
+    """Of two stacks [scatterer, port, port], pair by pair. What leaves either by a shared port
+    enters the other. The ports of `a` come first."""
+    size, m, n = len(seam_a.shared), len(seam_a.kept), len(seam_b.kept)
+    if size <= _MAX_COMPILED_SEAM and 0 < m + n <= _MAX_COMPILED_PORTS:
+        from tfmpi.linalg.kernels import joins  # which loads numba
+
+        joins.compile_kernels()
+        return joins.star_products(a, b, np.concatenate(seam_a), np.concatenate(seam_b), size)
+    back, inward = seam_rows(a, seam_a)
+    into_a = _inflow((back, inward), seam_rows(b, seam_b))
+    into_b = back @ into_a
+    into_b[..., :m] += inward
+    result = np.empty((len(a), m + n, m + n), into_a.dtype)
+    np.matmul(block(a, *seam_a), into_a, out=result[:, :m])
+    np.matmul(block(b, *seam_b), into_b, out=result[:, m:])
+    result[:, :m, :m] += block(a, seam_a.kept, seam_a.kept)
+    result[:, m:, m:] += block(b, seam_b.kept, seam_b.kept)
     return result
 
 
 def seam_rows(matrix: Array, seam: Seam) -> tuple[Array, Array]:
-    """All that the other block needs to know of this one, for `own_rows`."""
-    return _block(matrix, seam.shared, seam.shared), _block(matrix, seam.shared, seam.kept)
+    """What leaves by the seam, from the seam itself and from the kept ports."""
+    rows = matrix.take(seam.shared, axis=-2)
+    return rows.take(seam.shared, axis=-1), rows.take(seam.kept, axis=-1)
 
 
-def own_rows(
-    matrix: Array, seam: Seam, other: tuple[Array, Array], is_first: bool, rows: range
-) -> tuple[Array, Inflow]:
-    """Some rows of a star product, of the kept ports of the block that is at hand."""
-    (back, inward), (other_back, other_inward) = seam_rows(matrix, seam), other
-    loop, kept = round_trips(other_back @ back), len(seam.kept)
-    parts = loop @ other_back @ inward, loop @ other_inward
-    into = np.concatenate(parts if is_first else parts[::-1], axis=-1)
-    first = 0 if is_first else into.shape[-1] - kept
-    ports = Ports(seam.kept.numbers[rows])
-    result = _block(matrix, ports, seam.shared) @ into
-    result[:, :, first : first + kept] += _block(matrix, ports, seam.kept)
-    return result, Inflow(seam, first, into)
+def rows_of_product(matrix: Array, seam: Seam, other: tuple[Array, Array], rows: Array) -> Array:
+    """Of a star product, the rows of some of the first scatterer's kept ports. Of the second it
+    needs only the `seam_rows`."""
+    result = block(matrix, rows, seam.shared) @ _inflow(seam_rows(matrix, seam), other)
+    result[:, : len(seam.kept)] += block(matrix, rows, seam.kept)
+    return np.asarray(result)
+
+
+def _inflow(first: tuple[Array, Array], second: tuple[Array, Array]) -> Array:
+    """From the `seam_rows` of both, the map from all kept ports to what enters the first."""
+    (back, inward), (other_back, other_inward) = first, second
+    loop = round_trips(other_back @ back)
+    return np.concatenate([loop @ other_back @ inward, loop @ other_inward], axis=-1)
+
+
+def with_leads(matrix: Array, leads: Iterable[tuple[Array, Array]]) -> Scatterer:
+    """Each lead is some ports, and a unitary matrix of those and then of its own channels. These
+    take the places of the first of those ports. The labels are the places that remain."""
+    whole = Scatterer(matrix, np.arange(len(matrix)))
+    for ports, lead in leads:
+        channels = len(matrix) + ports[: len(lead) - len(ports)]
+        whole = joined(whole, Scatterer(lead, np.concatenate([ports, channels])))
+    return Scatterer(whole.matrix, whole.labels % len(matrix)).sorted()
+
+
+def with_mirrors(matrix: Array, reflection: Array) -> Scatterer:
+    """t (1 − S r)⁻¹ S t − r, for a mirror on each port with real amplitudes r and t = √(1 − r²).
+    The labels are the ports that remain, since their mirrors pass something."""
+    kind = np.digitize(reflection, [1e-30, 1 - 1e-15])  # open, partly and wholly reflected
+    free, closed = np.count_nonzero(kind == 0), np.flatnonzero(kind == 2)
+    kept = np.argsort(kind, kind="stable")[: len(kind) - len(closed)]
+    # First the whole mirrors, which leaves a smaller matrix.
+    back, inward = seam_rows(matrix, Seam(kept, closed))
+    inner = block(matrix, kept, closed) @ (round_trips(back) @ inward)
+    inner += block(matrix, kept, kept)
+    r = reflection[kept]
+    back = inner[:, free:] * r[free:]
+    inner[free:] = round_trips(back[free:]) @ inner[free:]
+    inner[:free] += back[:free] @ inner[free:]
+    passing = np.sqrt(1 - r[free:] ** 2)
+    inner[:, free:] *= passing
+    inner[free:] *= passing[:, None]
+    inner[np.diag_indices_from(inner)] -= r
+    return Scatterer(inner, kept).sorted()
 
 
 def round_trips(loop: Array) -> Array:
-    """(1 − loop)⁻¹ for a stack of matrices of norm at most 1.
+    """(1 − loop)⁻¹ for a matrix of norm at most 1, or a stack of them.
 
     Large ones are halved, since products are twice as fast as LAPACK's inverse. That needs no
     pivoting: it closes one half of the ports first, which leaves another such loop.
@@ -120,51 +141,22 @@ def round_trips(loop: Array) -> Array:
     if size <= _MAX_LAPACK_INVERSE:
         return np.linalg.inv(np.eye(size) - loop)
     low, high = slice(0, size // 2), slice(size // 2, size)
-    first = round_trips(loop[:, low, low])
-    to_low, to_high = first @ loop[:, low, high], loop[:, high, low] @ first
+    first = round_trips(loop[..., low, low])
+    to_low, to_high = first @ loop[..., low, high], loop[..., high, low] @ first
+    second = round_trips(loop[..., high, high] + loop[..., high, low] @ to_low)
     result = np.empty(loop.shape, loop.dtype)
-    result[:, high, high] = second = round_trips(loop[:, high, high] + loop[:, high, low] @ to_low)
-    np.matmul(to_low, second, out=result[:, low, high])
-    np.matmul(second, to_high, out=result[:, high, low])
-    np.add(first, to_low @ result[:, high, low], out=result[:, low, low])
+    result[..., high, high] = second
+    np.matmul(to_low, second, out=result[..., low, high])
+    np.matmul(second, to_high, out=result[..., high, low])
+    np.add(first, to_low @ result[..., high, low], out=result[..., low, low])
     return result
 
 
-def reordered(matrix: Array, order: Array) -> Array:
-    """The given rows and columns of one matrix."""
-    ports = Ports(order)
-    return np.asarray(_block(matrix[None], ports, ports)[0])
+def block(matrix: Array, rows: Array, columns: Array) -> Array:
+    return np.asarray(matrix.take(rows, axis=-2).take(columns, axis=-1))
 
 
-def _kernels() -> Any:
-    from tfmpi.linalg.kernels import joins  # which loads numba
-
-    joins.compile_kernels()
-    return joins
-
-
-def _seam_blocks(matrices: Array, seam: Seam) -> tuple[Array, Array, Array]:
-    """From the seam back into it, from the kept ports to the seam, and from the seam to those."""
-    return (
-        _block(matrices, seam.shared, seam.shared),
-        _block(matrices, seam.shared, seam.kept),
-        _block(matrices, seam.kept, seam.shared),
-    )
-
-
-def _block(matrices: Array, rows: Ports, columns: Ports) -> Array:
-    if rows.runs and columns.runs:
-        result = np.empty((len(matrices), len(rows), len(columns)), matrices.dtype)
-        for (row, old_row), (column, old_column) in product(rows.runs, columns.runs):
-            result[:, row, column] = matrices[:, old_row, old_column]
-        return np.asarray(result)
-    entries = np.add.outer(rows.numbers * matrices.shape[2], columns.numbers)
-    return np.asarray(matrices.reshape(len(matrices), -1).take(entries, axis=1))
-
-
-def _add_block(target: Array, matrices: Array, ports: Ports) -> None:
-    if ports.runs is None:
-        target += _block(matrices, ports, ports)
-        return
-    for (row, old_row), (column, old_column) in product(ports.runs, ports.runs):
-        target[:, row, column] += matrices[:, old_row, old_column]
+def quarters(matrix: Array) -> tuple[Array, Array, Array, Array]:
+    """Of a two-sided matrix: r, t′, t and r′."""
+    half = len(matrix) // 2
+    return matrix[:half, :half], matrix[:half, half:], matrix[half:, :half], matrix[half:, half:]

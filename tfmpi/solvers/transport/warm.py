@@ -1,6 +1,7 @@
 """[thermoelectric]: scattering on a grid of energies, which is refined until it has converged."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from tfmpi.solvers import memory
 from tfmpi.solvers.progress import Reporter
 from tfmpi.solvers.result import Result, output, positions
 from tfmpi.solvers.section import Calculation, Contacts, Numbers, in_files
-from tfmpi.solvers.thermoelectric import RESULTS, at_temperature, checked_grid, doubts
+from tfmpi.solvers.thermoelectric import RESULTS, at_temperature, checked_grid
 from tfmpi.solvers.transport.scattering import ScatteringRequest, scattering_request, solve
 
 _TOLERANCE = 1e-3  # of a conductance, from any one interval of the grid
@@ -58,9 +59,7 @@ def thermoelectric(
         return groups * request.memory(ranks_per_group)
 
     axes = {"energies": grid, "fermi_energies": centres}
-    return Calculation(
-        lambda comm: _refined(request, grid, temperature, centres, comm), needed, axes
-    )
+    return Calculation(partial(_refined, request, grid, temperature, centres), needed, axes)
 
 
 def _refined(
@@ -70,20 +69,16 @@ def _refined(
     added = grid if temperature else np.append(grid, np.setdiff1d(centres, grid))
     for _ in range(_MAX_HALVINGS):
         more, found = _conductances(request, added, comm)
-        energies, cold, findings = (
-            np.append(energies, added),
-            np.append(cold, more),
-            found or findings,
-        )
-        warm = at_temperature(energies, cold, temperature, centres, has_steps=len(cold) > len(grid))
-        is_doubtful = doubts(energies, cold, temperature, centres, warm["conductance"]) > _TOLERANCE
-        if not is_doubtful.any():
+        energies, cold = np.append(energies, added), np.append(cold, more)
+        findings, has_steps = found or findings, len(cold) > len(grid)
+        warm, doubts = at_temperature(energies, cold, temperature, centres, has_steps)
+        ascending = np.sort(energies)
+        added = (ascending[1:] + ascending[:-1])[doubts > _TOLERANCE] / 2
+        if not len(added):
             axes = {"energies": grid, "fermi_energies": centres}
             return Thermoelectric(
                 **warm, cold_conductance=cold[: len(grid)], **axes, findings=findings
             )
-        ascending = np.sort(energies)
-        added = (ascending[1:] + ascending[:-1])[is_doubtful] / 2
     raise ConvergenceError(
         f"the conductance is still rough near the energy {added[0]:.6g}, however fine the grid."
     )
