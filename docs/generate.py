@@ -26,7 +26,7 @@ BY_KIND = {
     "contacts": 'Each is a side, or `{ side = "top", start = 20, stop = 34 }`. With `lead = true` '
     "it is a [lead](transport.md#leads)",
     "vectors": 'The number of random vectors, or `"exact"` for the exact trace',
-    "matrices in a file": "`{ name = matrix, ... }`: the local density of states is also kept "
+    "matrices in a file": "`{ name = matrix, ... }`: the local density is also kept "
     "[for each of these](green.md#greens-functions)",
     "probes in a file": "`{ name = [source, drain, plus, minus], ... }`: each of these resistances "
     "is a result",

@@ -61,6 +61,7 @@ TINY_INPUTS = {
     "regulator": ["samples=2", "L=20"],
     "ribbon": ["bands.momenta.count=4"],
     "ring": ["lattice.nx=41", "lattice.ny=41"],
+    "spin-current": ["lattice.nx=12", "lattice.ny=8"],
     "staggered": ["bands.momenta.count=4"],
     "thermal-metal": ["samples=2", "L=[4, 6]"],
     "thin-film": ["bands.momenta.count=4"],

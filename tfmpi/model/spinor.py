@@ -91,6 +91,14 @@ class Spinor:
         reversal = np.kron(on_cones, SIGMA_Y)
         return np.asarray(linalg.block_diag(whole, -reversal @ whole.conj() @ reversal))
 
+    def observable(self, key: str, given: Any) -> Array:
+        """A user's matrix on the whole spinor, from one for the electrons or for all components."""
+        if given is None:
+            return np.eye(self.size)
+        if self.has_holes and np.asarray(given, object).size == self.size**2:
+            return checked_matrix(key, given, self.size // 2)
+        return self.matrix(checked_matrix(key, given, len(self.cones)))
+
 
 def checked_cones(given: Any) -> tuple[float, ...]:
     check.refuse_unit("cones", given)

@@ -39,9 +39,11 @@ class State:
     slab: Slab
     chi: Array  # on this rank's lines, as [line, y, component]
     time: float = 0.0
+    links: Array | None = None  # the currents, if open edges keep them from following from χ
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return State, (self.system, self.slab.whole(), self.gather(), self.time)
+        links = None if self.links is None else self.current()
+        return State, (self.system, self.slab.whole(), self.gather(), self.time, links)
 
     def gather(self) -> Array:
         """χ as [x, y, component], ordered by electron or hole, then by cone, then by spin."""
@@ -74,4 +76,6 @@ class State:
 
     def own_current(self) -> Array:
         """On this rank's lines."""
+        if self.links is not None:
+            return self.links
         return link_currents(self.system, self.slab, self.chi, self.time)

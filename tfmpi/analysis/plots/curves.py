@@ -17,6 +17,7 @@ from tfmpi.errors import InputError
 from tfmpi.solvers.result import COMPONENTS, RANKINGS
 
 _MAX_CURVES, _MAX_MARKERS, _MIN_ROWS_OF_A_MAP, _MAX_MAPS = 8, 60, 5, 4
+_PATH = "distance along the path"
 
 
 def column_of(data: xr.Dataset, name: str, options: Options) -> Column:
@@ -53,6 +54,8 @@ def column_of(data: xr.Dataset, name: str, options: Options) -> Column:
         else:
             error_bars(axes, *curve, label=label)
             _mark_suspects(axes, data, place, x, mean, color="k", markersize=7)
+        if x.attrs.get("label") == _PATH:
+            _mark_corners(axes, *_at(place, x, averages.positions(data, str(along))))
         sizes = np.nan_to_num(abs(curve[1]))
         if "band" in others and sizes.max() > 4 * (most := np.quantile(sizes, 0.9)) > 0:
             axes.set_ylim(-2 * most, 2 * most)  # the tangent's pole
@@ -123,7 +126,18 @@ def _axis(data: xr.Dataset, dim: str, chosen: str | None = None) -> xr.DataArray
         label = f"$k_{moving[0]}$" if dim == "momentum" else f"${moving[0]}$"
         return values.sel(xy=moving[0], drop=True).assign_attrs(label=label)
     distances = ((steps**2).sum("xy") ** 0.5).cumsum(dim)
-    return distances.assign_attrs(values.attrs, label="distance along the path")
+    return distances.assign_attrs(values.attrs, label=_PATH)
+
+
+def _mark_corners(axes: Any, distances: xr.DataArray, path: xr.DataArray) -> None:
+    """Its ends, and where it turns, get their coordinates as ticks."""
+    pairs = path.transpose(..., "xy").values.reshape(-1, 2)
+    turns = np.diff(np.unwrap(np.angle(np.diff(pairs, axis=0) @ [1, 1j])))
+    corners = np.flatnonzero([True, *(abs(turns) > 1e-6), True])
+    if len(corners) <= _MAX_CURVES:
+        names = [f"({first:.3g}, {second:.3g})" for first, second in pairs[corners]]
+        axes.set_xticks(distances.isel(xy=0).values.ravel()[corners], names)
+        axes.grid(True, axis="x")
 
 
 def _at(place: Place, *arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:

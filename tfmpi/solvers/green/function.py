@@ -10,7 +10,7 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
 from tfmpi.model.model import Model
-from tfmpi.model.spinor import Spinor, checked_matrix
+from tfmpi.model.spinor import Spinor
 from tfmpi.model.units import ENERGY, LENGTH, PER_ENERGY
 from tfmpi.parallel.comm import Comm
 from tfmpi.solvers import memory
@@ -48,24 +48,11 @@ class GreenFunction(Result):
         matrix: written as for a term of the model, such as "z", or else with a row for every
             component, holes included. By default it is 1 on all components.
         """
-        return local_density(self.local, observable("matrix", matrix, self._spinor))
+        return local_density(self.local, self._spinor.observable("matrix", matrix))
 
     @computed("energy x y", "local density of states", PER_ENERGY, view="transform")
     def _density_of_states(self, number: int = 0) -> Array:
         return self._maps[..., number]
-
-
-def observable(key: str, given: Any, spinor: Spinor) -> Array:
-    """A matrix on the whole spinor."""
-    if given is None:
-        return np.eye(spinor.size)
-    if (
-        spinor.has_holes
-        and not isinstance(given, str)
-        and np.asarray(given, object).size == spinor.size**2
-    ):
-        return checked_matrix(key, given, spinor.size // 2)
-    return spinor.matrix(checked_matrix(key, given, len(spinor.cones)))
 
 
 def local_density(local: Array, matrix: Array) -> Array:
@@ -106,7 +93,7 @@ def green_function(
     broadening = inverse.checked_width("broadening", broadening)
     traced, named = [np.eye(size)], {}
     for number, (name, matrix) in enumerate(matrices.items(), 1):
-        traced.append(observable(key := f"matrices.{name}", matrix, system.spinor))
+        traced.append(system.spinor.observable(key := f"matrices.{name}", matrix))
         get = methodcaller("_density_of_states", number)
         named[key] = Output("energy x y", name, PER_ENERGY, get=get)
 

@@ -18,7 +18,9 @@ from tfmpi.model.spinor_form import SpinorForm
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
 from tfmpi.parallel.slab import Slab
+from tfmpi.solvers import memory
 from tfmpi.solvers.record import note_algorithm
+from tfmpi.solvers.state import State
 
 _VECTORS_AT_ONCE = 16
 _STATE_RESIDUAL = 1e-12  # which mostly needs no refinement
@@ -33,11 +35,16 @@ class States(NamedTuple):
     slab: Slab
     incoming: list[Array]
 
-    def wave_functions(self, source: int) -> Array:
-        """χ as [state, own line, y, component]. All ranks that share the sample solve for them."""
-        with stack.ONE_AT_A_TIME, workspace(self.slab.comm) as space:
-            pencil = OpenPencil(self.system, self.energy, self.slab, space)
-            return pencil.wave_functions(self.incoming[source])
+    def wave_functions(self, source: int) -> list[State]:
+        """All ranks that share the sample solve for them."""
+        system, incoming, ranks = self.system, self.incoming[source], self.slab.comm.size
+        needed = memory.factors(system) + memory.vectors(system, 80 + 1.5 * incoming.shape[1])
+        memory.refuse_excess(system.lattice, needed, ranks)
+        self.slab.comm.check_in()
+        with stack.ONE_AT_A_TIME, stack.one_thread(), workspace(self.slab.comm) as space:
+            batches = OpenPencil(system, self.energy, self.slab, space).states(incoming)
+            pairs = (pair for batch in batches for pair in zip(*batch, strict=True))
+            return [State(system, self.slab, chi.copy(), links=j.copy()) for chi, j in pairs]
 
     def densities_and_currents(self) -> list[tuple[Array, Array]]:
         with stack.ONE_AT_A_TIME, stack.one_thread(), workspace(self.slab.comm) as space:
@@ -72,20 +79,25 @@ class OpenPencil:
         own = np.hstack([self._ports.T @ psi.T for psi in self._responses(one, tolerance=0)])
         return np.asarray((2j * self._slab.comm.sum(own) - one) / self._leaving[:, None])
 
-    def wave_functions(self, incoming: Array) -> Array:
-        """χ as [state, own line, y, component], for the amplitudes [edge, state] that enter."""
-        none = np.empty((0, *self._slab.shape, self._system.spinor.size), complex)
-        return np.concatenate([none, *map(self._field, self._states(incoming))])
+    def states(self, incoming: Array) -> Iterator[tuple[Array, Array]]:
+        """For the amplitudes [edge, state] that enter, a few states at a time: χ as [state, own
+        line, y, component], and the currents as [state, own line, y, direction]."""
+        for psi in self._responses(
+            np.sqrt(2) * self._entering[:, None] * incoming, _STATE_RESIDUAL
+        ):
+            currents = np.zeros((2, *self._slab.shape, len(psi)))
+            for axis, left, right in self._derivatives:
+                a, b = (np.moveaxis(side(psi), 0, -1) for side in (left, right))
+                currents[axis] += 2 * self._system.spinor.charges @ (a.conj() * b).real
+            yield self._field(psi), currents.swapaxes(0, -1)
 
     def density_and_current(self, incoming: Array) -> tuple[Array, Array]:
-        """Summed over those states, of which it holds only a few at a time."""
-        density, current = np.zeros(self._slab.shape), np.zeros((*self._slab.shape, 2))
-        for psi in self._states(incoming):
-            chi = self._field(psi)
-            density += _overlaps(chi, chi).sum(axis=-1)
-            for axis, left, right in self._derivatives:
-                products = _overlaps(left(psi), right(psi))
-                current[..., axis] += 2 * products @ self._system.spinor.charges
+        """Σ χ χ† on each site, and the sum of the currents."""
+        shape, size = self._slab.shape, self._system.spinor.size
+        density, current = np.zeros((*shape, size, size), complex), np.zeros((*shape, 2))
+        for chi, currents in self.states(incoming):
+            density += np.einsum("n...a,n...b->...ab", chi, chi.conj())
+            current += currents.sum(axis=0)
         return density, current
 
     @cached_property
@@ -106,16 +118,7 @@ class OpenPencil:
         apply = multiplier(self._space, rows, self._form.metric.shape[0])
         return lambda psi: apply(psi).reshape(len(psi), *self._slab.shape, self._system.spinor.size)
 
-    def _states(self, incoming: Array) -> Iterator[Array]:
-        return self._responses(np.sqrt(2) * self._entering[:, None] * incoming, _STATE_RESIDUAL)
-
     def _responses(self, incoming: Array, tolerance: float) -> Iterator[Array]:
         for first in range(0, incoming.shape[1], _VECTORS_AT_ONCE):
             sources = self._ports @ incoming[:, first : first + _VECTORS_AT_ONCE]
             yield self._factorization.solve(np.ascontiguousarray(sources.T, complex), tolerance)
-
-
-def _overlaps(left: Array, right: Array) -> Array:
-    """The real part of Σ left* right over the first axis, which a solve leaves the fastest."""
-    left, right = (np.ascontiguousarray(np.moveaxis(a, 0, -1)).view(float) for a in (left, right))
-    return np.asarray(np.einsum("...i,...i->...", left, right))

@@ -27,7 +27,7 @@ from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
 from tfmpi.solvers.record import note_algorithm
 from tfmpi.solvers.result import Output
-from tfmpi.solvers.section import Calculation, Contacts, Probes, section
+from tfmpi.solvers.section import Calculation, Contacts, Matrices, Probes, section
 from tfmpi.solvers.transport import artefacts, attached, insulators
 from tfmpi.solvers.transport.cells import between_terminals
 from tfmpi.solvers.transport.modes import ContactModes
@@ -69,6 +69,7 @@ def scattering(
     *,
     states: bool = False,
     resistances: Probes = None,
+    matrices: Matrices = None,
     comm: Any = None,
 ) -> Calculation[Scattering]:
     """The scattering matrix of tangent fermions between contacts, and what follows from it.
@@ -76,13 +77,14 @@ def scattering(
     energy: the Fermi energy, in units of ħv/a. With pairing it is the bias.
     contacts: each a tf.Lead, a tf.Contact, or the name of a side for an ideal contact on all of it.
         An axis with a contact does not wrap, and the rest of its sides is wall.
-    states: keep the density and the current of the states that each contact injects.
+    states: find the states that each contact injects, with their density and their current.
     comm: the ranks that share the work. By default all, or within a sweep the task's own group.
 
     >>> s = tf.scattering(tf.Model(tf.Lattice(21, 105)))
     >>> round(s.conductance, 2), round(s.fano, 2)  # in e²/h; near 5/π and 1/3
     (1.61, 0.28)
     """
+    states = check.flag("states", states) or bool(matrices)
     request = scattering_request(model.system, energy, contacts, states)
     count, named = len(request.device.terminals), {}
     for name, probes in (resistances or {}).items():
@@ -94,6 +96,10 @@ def scattering(
         named[key] = Output(
             "", name, RESISTANCE, get=methodcaller("_named_resistance", key, probes)
         )
+    for name, matrix in (matrices or {}).items():
+        matrix = model.system.spinor.observable(key := f"matrices.{name}", matrix)
+        get = methodcaller("_injected_density", matrix)
+        named[key] = Output("source x y", name, "a/v", has_mean=False, get=get)
     has = {"andreev": request.device.spinor.has_holes, "eigenvalues": count > 1}
     has |= {"injected_density": states, "current": states}
     has["channels"] = bool(request.leads)
@@ -162,6 +168,7 @@ def solve(request: ScatteringRequest, group: Comm) -> Scattering:
         _contacts=len(device.terminals),
         _superconducting=[n for n, line in request.leads.items() if line.system.has("pairing")],
         _slab=slab,
+        _spinor=device.spinor,
         _states=states,
         _own_fields=states and states.densities_and_currents(),
     )

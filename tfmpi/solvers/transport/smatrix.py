@@ -9,9 +9,11 @@ from scipy.sparse import csgraph
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError, keys_within
+from tfmpi.model.spinor import Spinor
 from tfmpi.model.units import CONDUCTANCE, RESISTANCE
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers.result import OnLattice, Result, computed
+from tfmpi.solvers.state import State
 from tfmpi.solvers.transport.open_pencil import States
 
 if TYPE_CHECKING:
@@ -31,19 +33,21 @@ class Scattering(Result):
     _superconducting: list[int]  # the leads that have pairing
     _most_channels: int  # between the first two contacts, at any energy
     _slab: Slab
+    _spinor: Spinor
     _states: States | None
-    # Their density and current for each contact, on this rank's lines.
+    # Their density matrix and current for each contact, on this rank's lines.
     _own_fields: list[tuple[Array, Array]] | None
 
     suspicion = "a lattice artefact"
 
     @staticmethod
     def shown(data: "xr.Dataset", has_sweep: bool) -> list[str]:
+        maps = [str(n) for n in data.filter_by_attrs(units="a/v") if data[n].long_name == n]
         resistances = [str(name) for name in data.filter_by_attrs(units=RESISTANCE)]
         numbers = [name for name in resistances if data[name].long_name == name]
         if not has_sweep and not numbers and "eigenvalues" in data:
-            return ["current" if "current" in data else "eigenvalues"]
-        return (numbers or ["conductance", "fano"]) + ["current"] * ("current" in data)
+            return ["current" if "current" in data else "eigenvalues", *maps]
+        return (numbers or ["conductance", "fano"]) + ["current"] * ("current" in data) + maps
 
     def __getstate__(self) -> dict[str, Any]:
         """All ranks that share it pickle it together, and each gets the whole."""
@@ -159,9 +163,23 @@ class Scattering(Result):
         )
         return float(voltages[plus] - voltages[minus])
 
-    def local_density(self, source: int) -> Array:
-        """Σ|χ|² as [x, y], over the states that a contact's electrons inject with unit current."""
-        return self._slab.gather(self._fields_of(source)[0])
+    def wave_functions(self, source: int) -> list[State]:
+        """The states that a contact's electrons inject, one for each channel, with unit current.
+
+        They are solved for again, by all ranks that shared the sample.
+        """
+        self._fields_of(source)
+        if self._states is None:
+            raise InputError("a pickle does not keep the single states. Call tf.scattering again.")
+        return self._states.wave_functions(self._checked("source", source))
+
+    def local_density(self, source: int, matrix: Any = None) -> Array:
+        """Σ χ† matrix χ as [x, y], over those states.
+
+        matrix: written as for a term of the model, such as "z", or else with a row for every
+            component, holes included. By default it is 1 on all components.
+        """
+        return self._slab.gather(self._own_density(source, matrix))
 
     def current(self, source: int) -> Array:
         """Their particle currents to (x + 1, y) and to (x, y + 1), as [x, y, direction]."""
@@ -183,8 +201,8 @@ class Scattering(Result):
         return np.pad(eigenvalues, (0, self._most_channels - len(eigenvalues)))
 
     @computed("source x y", "density of the injected states", "a/v", has_mean=False)
-    def _injected_density(self) -> OnLattice:
-        return OnLattice(self._slab, [self._fields_of(n)[0] for n in range(self._contacts)])
+    def _injected_density(self, matrix: Any = None) -> OnLattice:
+        return OnLattice(self._slab, [self._own_density(n, matrix) for n in range(self._contacts)])
 
     @computed(
         "source x y xy",
@@ -207,6 +225,10 @@ class Scattering(Result):
         electrons, holes = 1.0 * (members & self._is_electron), 1.0 * (members & ~self._is_electron)
         from_electrons = abs(self._matrix) ** 2 @ electrons.T
         return np.array([electrons @ from_electrons, holes @ from_electrons])
+
+    def _own_density(self, source: int, matrix: Any) -> Array:
+        matrix = self._spinor.observable("matrix", matrix)
+        return np.asarray(np.einsum("ab,...ba->...", matrix, self._fields_of(source)[0]).real)
 
     def _fields_of(self, source: int) -> tuple[Array, Array]:
         if self._own_fields is None:
