@@ -19,14 +19,14 @@ from tfmpi.model.cell import MASSIVE, counter_term, edge_masses
 from tfmpi.model.fields import chunks
 from tfmpi.model.lattice import Wall
 from tfmpi.model.null_modes import pinned_edges
-from tfmpi.model.patch import conjugated, dagger, diagonal
-from tfmpi.model.schemes import Derivative
+from tfmpi.model.patch import dagger, diagonal
+from tfmpi.model.schemes import Derivative, Kinetic
 from tfmpi.model.system import System
 from tfmpi.model.walls import wall_spinors
 
 
 class LinkForm:
-    """The rows that belong to the lines `own`. Unknowns are numbered by x, then y, then axis.
+    """It has the members that SpinorForm describes. Unknowns are numbered by x, then y, then axis.
 
     is_turned: for a cone of negative velocity, whose tilt turns round too.
     """
@@ -35,7 +35,8 @@ class LinkForm:
 
     def __init__(self, system: System, own: range, time: float, is_turned: bool = False) -> None:
         self._lattice = lattice = system.lattice
-        self._terminals, self._cell = system.terminals, system.cell_at(time)
+        self._rule, self._cell = system.rule, system.cell_at(time)
+        self._terminals = system.terminals
         has_wall = [isinstance(end, Wall) for end in lattice.ends]
         self._size = lattice.nx + has_wall[0], lattice.ny + has_wall[1]
         # The edges of a line belong to its own cells, and to those of the line before.
@@ -43,31 +44,28 @@ class LinkForm:
         reach, block = system.reach[0], system.rule.size
         start = (owned.start - 1 - reach) // block * block
         self.cell_lines = range(start, math.ceil((owned.stop + reach) / block) * block)
-        lines, margin = range(start, self.cell_lines.stop + 1), owned.start - start
-        is_unknown, diagonal_terms = self._edges(lines)
+        self._shape = len(self.cell_lines), lattice.ny
+        self._lines = lines = range(start, self.cell_lines.stop + 1)
+        is_unknown, on_diagonal = self._edges(lines)
         for line, *edge in pinned_edges(system, time):
             if line in owned:
-                diagonal_terms[line - lines.start, *edge] += 1
+                on_diagonal[line - start, *edge] += 1
+        self._is_unknown, self._on_diagonal = is_unknown, on_diagonal[is_unknown]
 
         first = np.cumsum([0, *self._unknowns_per_line()])
-        self.unknowns = int(first[-1])
-        place = np.cumsum(is_unknown.reshape(len(lines), -1), axis=1) - 1
-        numbers = first[np.array(lines) % self._size[0], None] + place
-        self._numbers = numbers[is_unknown.reshape(numbers.shape)]
         x, y, axis = np.nonzero(is_unknown)
-        own_edges = slice(*np.searchsorted(x, [margin, margin + len(owned)]))
+        place_in_line = np.arange(len(x)) - np.searchsorted(x, range(len(lines)))[x]
+        self.numbers = first[(x + start) % self._size[0]] + place_in_line
+        self.unknowns = int(first[-1])
+        self._own_edges = slice(*np.searchsorted(x + start, [owned.start, owned.stop]))
         # In half cells, so that a line of u or of v lies on each even position.
-        positions = np.column_stack([2 * (x + lines.start) + axis, 2 * y + 1 - axis])
+        positions = np.column_stack([2 * (x + start) + axis, 2 * y + 1 - axis])[self._own_edges]
         is_ring = not has_wall[0], not has_wall[1]
-        self.grid = Grid(positions[own_edges], 2 * block, is_ring, (2 * reach, 2 * system.reach[1]))
+        self.grid = Grid(positions, 2 * block, is_ring, (2 * reach, 2 * system.reach[1]))
 
-        self._is_unknown = is_unknown
-        self._rule, self._shape = system.rule, (len(self.cell_lines), lattice.ny)
         self._speeds = speeds = system.velocity.speeds(self.cell_lines, time, is_turned)
-        phases, crossings = (
-            system.gauge_at(time).links(self.cell_lines),
-            self._at_sites(self._rule.crossings),
-        )
+        phases = system.gauge_at(time).links(self.cell_lines)
+        crossings = self._at_sites(self._rule.crossings)
         angles = [
             (crossings[a] * self._in_block(phases[a], a)[..., None, :]).sum(-1) for a in (0, 1)
         ]
@@ -77,54 +75,37 @@ class LinkForm:
             masses = np.stack([self._in_block(regulation.mass, a).sum(-1) for a in (0, 1)], axis=-1)
             self._weights[..., ::block] *= np.exp(edge_masses(masses)[..., :2])
             self._counter = diagonal(counter_term(regulation, speeds, system.order) / 2)
-        self._phi, slopes = self._means_and_slopes()
-        self.own_phi_dagger = dagger(self._phi)[own_edges]
-        kinetic = self.own_phi_dagger @ slopes + dagger(slopes)[own_edges] @ self._phi
-        on_diagonal = diagonal(diagonal_terms[is_unknown])[own_edges]
-        self.kinetic = self._by_unknown(kinetic + on_diagonal)
-        self.metric = self._by_unknown(self.own_phi_dagger @ self._phi)
-        self._own_cells = slice(margin * 2 * lattice.ny, (margin + len(own)) * 2 * lattice.ny)
-        self.phi = self._on_own_cells(self._phi)
-        self.phi_dagger = self._by_cell(self.own_phi_dagger)
-        if self._terminals:
-            self.ports = self._open_edges(lines, own_edges)
 
-    def wide_phi(self, axis: int | None = None) -> Sparse:
-        """Φ on all cell lines, or its derivative by the phases along an axis."""
-        return self._by_unknown(self._phi if axis is None else self._turned(axis)[0])
-
-    def between(self, fields: Sparse, other: "LinkForm", conjugates: tuple[bool, bool]) -> Sparse:
-        """Φ† W Φ with the other form's Φ on the right, for W on the cell lines."""
-        left, right = map(conjugated, (self.own_phi_dagger, other._phi), conjugates)
-        return self._by_unknown(left @ (fields @ right))
+    def kinetic(self) -> Kinetic:
+        (phi, slopes), own = self._means_and_slopes(), self._own_edges
+        phi_dagger = dagger(phi)[own]
+        matrix = phi_dagger @ slopes + dagger(slopes)[own] @ phi + diagonal(self._on_diagonal)[own]
+        return Kinetic(matrix, phi_dagger, phi)
 
     def derivative(self, axis: int) -> Derivative:
         """A link's phase turns entries of all sites on its line of the block, whose rows are moved
-        to the link's own site. So the rank must own whole blocks."""
-        block, ny = self._rule.size, self._lattice.ny
-        slopes, kinetic, phi = self._on_own_cells(self._means_and_slopes()[1]), [], []
-        rows = np.arange(slopes.shape[0]).reshape(-1, block, 2 if axis else 2 * ny)
+        to the link's own site."""
+        block, (phi, slopes), of_kinetic, of_phi = self._rule.size, self._means_and_slopes(), [], []
+        rows = np.arange(phi.shape[0]).reshape(-1, block, 2 if axis else 2 * self._lattice.ny)
         for shift in range(block):
             moved = np.roll(rows, shift, axis=1).ravel()
-            of_phi, of_slopes = self._by_phase(axis, np.roll(np.eye(block), shift, axis=1))
-            kinetic += [(slopes[moved], of_phi[moved]), (self.phi[moved], of_slopes[moved])]
-            phi += [(sparse.eye_array(len(moved), format="csr")[moved], of_phi[moved])]
-        return Derivative(kinetic, phi)
+            links = np.roll(np.eye(block), shift, axis=1)[:, None]
+            turned_phi, turned_slopes = (each[moved] for each in self.by_phases(axis, links))
+            of_kinetic += [(slopes[moved], turned_phi), (phi[moved], turned_slopes)]
+            of_phi += [(sparse.eye_array(len(moved), format="csr")[moved], turned_phi)]
+        return Derivative(of_kinetic, of_phi)
 
-    def mixed_derivative(self) -> Sparse:
-        """Of the kinetic term, by all phases along x on its left, and along y on its right."""
-        (phi_x, slopes_x), (phi_y, slopes_y) = self._by_phase(0), self._by_phase(1)
-        return dagger(slopes_x) @ phi_y + dagger(phi_x) @ slopes_y
-
-    def _by_phase(self, axis: int, links: Array | None = None) -> list[Sparse]:
-        """The derivatives of Φ and of G."""
-        return [self._on_own_cells(matrix) for matrix in self._turned(axis, links)]
-
-    def _turned(self, axis: int, links: Array | None = None) -> tuple[Sparse, Sparse]:
-        """links: the weights [site, link] of the phases. By default, a uniform vector potential."""
-        weights = self._rule.widths if links is None else links[:, None]
+    def by_phases(self, axis: int, weights: Array) -> tuple[Sparse, Sparse]:
+        """The derivatives of Φ and of G, if the phases change by the weights [site, 1, link]."""
         turns = self._at_sites(1j * (self._rule.crossings * weights).sum(axis=-1))[axis]
         return self._means_and_slopes(np.eye(2)[axis, :, None] * turns[..., None, :])
+
+    def ports(self) -> Sparse:
+        """From the open edges to the own unknowns."""
+        ports = self._ports(self._lines)[self._is_unknown][self._own_edges]
+        rows = np.flatnonzero(ports >= 0)
+        count = sum(len(terminal.cells) for terminal in self._terminals)
+        return csr((np.ones(len(rows)), (rows, ports[rows])), (len(ports), count))
 
     def _at_sites(self, table: Array) -> list[Array]:
         """From [site of a block, ...] to what broadcasts to [line, y, ...], for each axis."""
@@ -138,13 +119,6 @@ class LinkForm:
         block = self._rule.size
         members = np.arange(values.shape[axis]).reshape(-1, block).repeat(block, axis=0)
         return np.moveaxis(values.take(members, axis), axis + 1, -1)
-
-    def _open_edges(self, lines: range, own_edges: slice) -> Sparse:
-        """From the open edges to the unknowns."""
-        ports = self._ports(lines)[self._is_unknown][own_edges]
-        rows = np.flatnonzero(ports >= 0)
-        count = sum(len(terminal.cells) for terminal in self._terminals)
-        return csr((np.ones(len(rows)), (rows, ports[rows])), (len(ports), count))
 
     def _inside(self, lines: range) -> Array:
         """On the lattice with its added cells. Lines beyond that wrap round."""
@@ -176,18 +150,12 @@ class LinkForm:
 
     def _ports(self, lines: range) -> Array:
         """The number of each open edge [line, y, axis], counted through all contacts; else −1."""
-        x = np.array(lines)
-        x = x if isinstance(self._lattice.ends[0], Wall) else x % self._lattice.nx
         ports, first = np.full((len(lines), self._size[1], 2), -1), 0
         for terminal in self._terminals:
-            across = self._lattice.size[terminal.axis] if terminal.is_high else 0
-            along = np.full(self._size[1 - terminal.axis] + 2, -1)  # with room for the margins
-            along[terminal.cells] = first + np.arange(len(terminal.cells))
-            if terminal.axis == 0:
-                ports[x == across, :, 0] = np.maximum(ports[x == across, :, 0], along[:-2])
-            else:
-                numbers = along[np.clip(x, -1, len(along) - 1)]
-                ports[:, across, 1] = np.maximum(ports[:, across, 1], numbers)
+            owners = np.array(terminal.sites(self._lattice))
+            owners[terminal.axis] += terminal.is_high
+            line, cell = np.nonzero(np.array(lines)[:, None] % self._size[0] == owners[0])
+            ports[line, owners[1, cell], terminal.axis] = first + cell
             first += len(terminal.cells)
         return ports
 
@@ -218,27 +186,8 @@ class LinkForm:
             kept = is_entry[..., *edges]
             per_row = np.stack([kept[..., spins == spin].sum(axis=-1) for spin in (0, 1)], axis=-1)
             entries = values[kept], columns[..., *edges][kept], np.append(0, np.cumsum(per_row))
-            return csr(entries, (per_row.size, len(self._numbers)))
+            return csr(entries, (per_row.size, len(self.numbers)))
 
         phi = matrix(self._cell.phi(self._speeds), self._rule.means)
         slopes = matrix(self._cell.slopes(self._speeds), self._rule.slopes)
         return phi, slopes if self._counter is None else slopes + self._counter @ phi
-
-    def _on_own_cells(self, rows: Sparse) -> Sparse:
-        return self._by_unknown(rows[self._own_cells])
-
-    def _by_unknown(self, rows: Sparse) -> Sparse:
-        return _renumbered(rows, self._numbers, self.unknowns)
-
-    def _by_cell(self, rows: Sparse) -> Sparse:
-        nx, width = self._lattice.nx, 2 * self._lattice.ny
-        numbers = np.add.outer(np.array(self.cell_lines) % nx * width, np.arange(width))
-        return _renumbered(rows, numbers.ravel(), nx * width)
-
-
-def _renumbered(rows: Sparse, numbers: Array, total: int) -> Sparse:
-    """With columns numbered across the whole lattice. On a short ring, several become one."""
-    entries = rows.data.copy(), numbers[rows.indices], rows.indptr.copy()
-    result = csr(entries, (rows.shape[0], total))
-    result.sum_duplicates()
-    return result

@@ -135,6 +135,11 @@ class Hops:
                     after[word[:place]] = after.get(word[:place], 0) + rest
         return ((dagger(self._product(before)), rest) for before, rest in after.items())
 
+    def uniform_derivative(self, axis: int) -> Sparse:
+        """By the phases of all those links together."""
+        half = sum((dagger(left) @ right for left, right in self.derivative(axis)), 0 * self._one)
+        return half + dagger(half)
+
     def _product(self, word: Sequence[Any]) -> Sparse:
         factors = [self._factors[name] for name in word] or [self._one]
         return functools.reduce(operator.matmul, factors)

@@ -8,7 +8,6 @@ from scipy import sparse
 
 from tfmpi._types import Array, Sparse
 from tfmpi.model.fields import Field
-from tfmpi.model.spinor import Flavour
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +57,15 @@ class SiteMatrices:
 
     def as_matrix(self) -> Sparse:
         """With rows ordered by line, y and component."""
-        return _block_diagonal(self.stacked().reshape(-1, self.size, self.size))
+        if self.is_diagonal:
+            return sparse.diags_array(self.diagonal().ravel(), format="csr")
+        blocks = self.stacked().reshape(-1, self.size, self.size)
+        sites = np.arange(len(blocks) + 1, dtype=np.int32)
+        matrix = sparse.bsr_array(
+            (blocks, sites[:-1], sites), [len(blocks) * self.size] * 2
+        ).tocsr()
+        matrix.eliminate_zeros()
+        return matrix
 
     def apply(self, components: Array) -> Array:
         """Multiplies a field [component, line, y], in place."""
@@ -92,25 +99,6 @@ class SiteMatrices:
         if self.is_diagonal:
             return np.asarray(abs(self.values).max(axis=0))
         return np.asarray(abs(np.linalg.eigvalsh(self.stacked())).max(axis=-1))
-
-    def between(self, rows: Flavour, columns: Flavour) -> Sparse | None:
-        """The block that joins two flavours, on their rotated spins. None where it vanishes."""
-        if self.is_diagonal:
-            if rows.number != columns.number:
-                return None
-            entries = self.diagonal()[..., rows.components] @ abs(rows.rotation)
-            return sparse.diags_array(entries.ravel(), format="csr")
-        block = self.values[rows.components, columns.components].reshape(2, 2, -1)
-        block = np.einsum("ai,abn,bj->nij", rows.rotation.conj(), block, columns.rotation)
-        matrix = _block_diagonal(block)
-        return matrix if matrix.nnz else None
-
-
-def _block_diagonal(blocks: Array) -> Sparse:
-    sites, rows = np.arange(len(blocks) + 1, dtype=np.int32), len(blocks) * blocks.shape[1]
-    matrix = sparse.bsr_array((blocks, sites[:-1], sites), (rows, rows)).tocsr()
-    matrix.eliminate_zeros()
-    return matrix
 
 
 def summed(terms: Sequence[Term], size: int, lines: range, ny: int, time: float) -> SiteMatrices:

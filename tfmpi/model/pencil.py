@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,7 +15,8 @@ from tfmpi.model.lattice import End, Lattice, Wall
 from tfmpi.model.link import LinkForm
 from tfmpi.model.null_modes import pinned_edges
 from tfmpi.model.patch import dagger, diagonal
-from tfmpi.model.schemes import SCHEMES, Derivative
+from tfmpi.model.schemes import SCHEMES
+from tfmpi.model.schemes import Pairs as Pairs
 from tfmpi.model.site_form import SiteForm
 from tfmpi.model.spinor import Spinor
 from tfmpi.model.spinor_form import SpinorForm
@@ -27,8 +27,6 @@ _ROUNDING = 1e-14  # of an angle
 _MAX_INDEX = 2**31 - 1
 # Up to here the kinetic part costs as much as the solve, and is kept from sample to sample.
 _MAX_KEPT_COMPONENTS = 4000
-
-Pairs = list[tuple[Sparse, Sparse]]
 
 
 @dataclass(frozen=True)
@@ -66,14 +64,13 @@ def assemble(system: System, own: range, time: float = 0.0, *, free: bool = Fals
 def hamiltonian(form: SpinorForm, system: System, time: float = 0.0) -> Sparse:
     if not system.terms:
         return form.kinetic
-    return form.kinetic + form.between(system.onsite(form.cell_lines, time))
+    return form.kinetic + form.between(system.onsite(form.cell_lines, time).as_matrix())
 
 
 def link_derivatives(system: System, own: range, axis: int) -> tuple[Pairs, Pairs]:
     """Those of H and of P by the phase of each link along the axis, at a fixed regulator. For the
     link from site n, each is the sum of L[n]† R[n] over its pairs, plus the adjoint of that."""
-    form = _form(system, own, 0.0)
-    return _of_h_and_p(system, own, form, form.derivative(axis))
+    return _form(system, own, 0.0).derivative(axis)[:2]
 
 
 class UniformDerivative(NamedTuple):
@@ -91,31 +88,17 @@ def uniform_derivatives(system: System) -> tuple[list[UniformDerivative], Sparse
     form = _form(system, lines, 0.0)
     zero, found = sparse.csr_array(form.kinetic.shape, dtype=complex), []
 
-    def total(pairs: Sequence[tuple[Sparse, Sparse]]) -> Sparse:
+    def total(pairs: Pairs, axis: int) -> Sparse:
+        widths = diagonal(system.widths(lines)[axis].repeat(system.spinor.size))
         products = [dagger(left) @ (widths @ right) for left, right in pairs]
         return sum(products[1:], products[0]) if products else zero
 
     for axis in (0, 1):
-        derivative, widths = form.derivative(axis), system.widths(lines)[axis]
-        widths = diagonal(widths.repeat(system.spinor.size))
-        h, p = map(total, _of_h_and_p(system, lines, form, derivative))
-        found.append(UniformDerivative(h + dagger(h), p + dagger(p), total(derivative.phi)))
+        h, p, phi = (total(pairs, axis) for pairs in form.derivative(axis))
+        found.append(UniformDerivative(h + dagger(h), p + dagger(p), phi))
     if not system.uses_link_form:
         return found, zero, zero
-    mixed, left, right = form.mixed_derivative(), dagger(found[0].phi), found[1].phi
-    if system.terms:
-        mixed += left @ system.onsite(lines).as_matrix() @ right
-    return found, mixed, left @ right
-
-
-def _of_h_and_p(
-    system: System, own: range, form: SpinorForm, derivative: Derivative
-) -> tuple[Pairs, Pairs]:
-    of_h = list(derivative.kinetic)
-    if derivative.phi and system.terms:
-        w_phi = system.onsite(own).as_matrix() @ form.phi
-        of_h += [(left @ w_phi, right) for left, right in derivative.phi]
-    return of_h, [(left @ form.phi, right) for left, right in derivative.phi]
+    return found, form.mixed_derivative(), dagger(found[0].phi) @ found[1].phi
 
 
 def pinned_unknowns(system: System, grid: Grid) -> list[int]:

@@ -12,6 +12,8 @@ from tfmpi._types import Array, Sparse
 from tfmpi.model.patch import Patch, dagger, diagonal, spin
 from tfmpi.model.spinor import SIGMA_0, SIGMA_X, SIGMA_Y, SIGMA_Z
 
+Pairs = list[tuple[Sparse, Sparse]]
+
 
 class Kinetic(NamedTuple):
     """The free equation, matrix ψ = E left right ψ, for the physical field χ = right ψ.
@@ -32,7 +34,7 @@ class Derivative(NamedTuple):
     phi: that of Φ is the sum of these.
     """
 
-    kinetic: Sequence[tuple[Sparse, Sparse]]
+    kinetic: Pairs
     phi: Sequence[tuple[Sparse, Sparse]] = ()
 
 

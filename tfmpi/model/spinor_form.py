@@ -1,9 +1,14 @@
-"""The matrices of all cones, electrons and holes, put together from those of one cone."""
+"""The matrices of all cones, electrons and holes, put together from those of one cone.
+
+The form of one cone, a LinkForm or a SiteForm, works on its `cell_lines`. Those are the rank's own
+lines with a margin, so that products are exact on the own rows. It counts only the unknowns there,
+whose `numbers` place them among all `unknowns` of the lattice. Its `kinetic` matrix and its Φ† have
+the own rows, which lie on its `grid`. Φ and each `derivative` have those of all cell lines.
+"""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,14 +17,11 @@ from scipy import sparse
 from tfmpi._sparse import csr
 from tfmpi._types import Array, Sparse
 from tfmpi.model.link import LinkForm
-from tfmpi.model.onsite import SiteMatrices
-from tfmpi.model.patch import conjugated, dagger
-from tfmpi.model.schemes import Derivative
+from tfmpi.model.patch import dagger, rows_of, site_numbers
+from tfmpi.model.schemes import Pairs
 from tfmpi.model.site_form import SiteForm
 from tfmpi.model.spinor import Flavour
 from tfmpi.model.system import System
-
-Block = tuple[Flavour, Flavour, Sparse]  # with the flavours of its rows and of its columns
 
 
 class SpinorForm:
@@ -28,111 +30,126 @@ class SpinorForm:
     def __init__(
         self, kind: type[LinkForm | SiteForm], system: System, own: range, time: float = 0.0
     ) -> None:
-        self._spinor = system.spinor
-        self._forms: list[Any] = []  # of each flavour. Most share theirs
-        distinct: dict[tuple[bool, bool], Any] = {}
-        for flavour in system.spinor.flavours:
-            has_own_twists = flavour.charge < 0 and system.is_unit_cell
-            key = has_own_twists, flavour.is_turned and system.velocity.is_tilted
-            if key not in distinct:
-                of_flavour = system.conjugate_of_holes() if has_own_twists else system
-                distinct[key] = kind(of_flavour, own, time, is_turned=key[1])
-            self._forms.append(distinct[key])
-        electrons = self._forms[0]
-        self.cell_lines, self._on_sites = electrons.cell_lines, kind.is_on_sites
-        unknowns = self._on_sites, self._on_sites
-        self.kinetic = self._repeated(lambda form: form.kinetic, unknowns, is_scaled=True)
-        self.metric = self._repeated(lambda form: form.metric, unknowns)
+        self._system, self._spinor, self._on_sites = system, system.spinor, kind.is_on_sites
+
+        @functools.cache  # since most flavours share theirs
+        def form_of(has_own_twists: bool, is_turned: bool) -> Any:
+            source = system.conjugate_of_holes() if has_own_twists else system
+            return kind(source, own, time, is_turned)
+
+        self._forms = [
+            form_of(f.charge < 0 and system.is_unit_cell, f.is_turned and system.velocity.is_tilted)
+            for f in system.spinor.flavours
+        ]
+        cone, count, size = self._forms[0], len(self._forms), system.spinor.size
+        self.cell_lines = lines = cone.cell_lines
+        self.grid = replace(cone.grid, positions=cone.grid.positions.repeat(count, axis=0))
+        self._own_cells = rows_of(own, lines, size * system.lattice.ny)
+        self._unknowns = np.add.outer(count * cone.numbers, range(count)), count * cone.unknowns
+
+        matrices, lefts, rights = zip(*self._of_flavours(kind.kinetic), strict=True)
+        kinetic = self._joined(matrices, self._on_sites, self._on_sites, is_scaled=True)
         self.phi = self.phi_dagger = None
-        if electrons.phi is not None:
-            self.phi = self._repeated(lambda form: form.phi, (True, self._on_sites))
-            self.phi_dagger = self._repeated(lambda form: form.phi_dagger, (self._on_sites, True))
-        grid, count = electrons.grid, len(system.spinor.flavours)
-        if count > 1:
-            grid = replace(grid, positions=grid.positions.repeat(count, axis=0))
-        self.grid = grid
-        self._hops = system.hops(self.cell_lines, time) if system.hoppings else None
+        if rights[0] is None:
+            self._right = sparse.eye_array(kinetic.shape[1], dtype=complex, format="csr")
+            self._left = self._right[self._own_cells]
+        else:
+            self._left, self._right = (
+                self._joined(lefts, self._on_sites, True),
+                self._to_cells(rights),
+            )
+            self.phi, self.phi_dagger = self._on_own_cells(self._right), self._by_cell(self._left)
+        self._hops = system.hops(lines, time) if system.hoppings else None
         if self._hops:
-            width = system.spinor.size * system.lattice.ny
-            first = (own.start - self.cell_lines.start) * width
-            self._own_cells = slice(first, first + len(own) * width)
-            left = self._repeated(lambda form: form.own_phi_dagger, (False, True))
-            self.kinetic = self.kinetic + left @ (self._hops.matrix @ self._wide_phi())
+            kinetic = kinetic + self._left @ (self._hops.matrix @ self._right)
+        self.kinetic = _renumbered(kinetic, *self._unknowns)
+        self.metric = _renumbered(self._left @ self._right, *self._unknowns)
 
-    def between(self, fields: SiteMatrices) -> Sparse:
+    def between(self, fields: Sparse) -> Sparse:
         """Φ† W Φ, for W on the cell lines."""
-        blocks = []
-        for row, column in product(self._spinor.flavours, repeat=2):
-            if (block := fields.between(row, column)) is not None:
-                conjugates = row.charge < 0, column.charge < 0
-                left, right = self._forms[row.number], self._forms[column.number]
-                blocks.append((row, column, left.between(block, right, conjugates)))
-        if not blocks:  # on these lines
-            return sparse.csr_array(self.kinetic.shape, dtype=complex)
-        return self._joined(blocks, (self._on_sites, self._on_sites))
+        return _renumbered(self._left @ (fields @ self._right), *self._unknowns)
 
-    def derivative(self, axis: int) -> Derivative:
-        """Of a form that is not a unit cell. One on the sites must own all lines."""
-        of_forms = {form: form.derivative(axis) for form in set(self._forms)}
-
-        def pairs(part: int, rows: tuple[bool, bool]) -> Iterator[tuple[Sparse, Sparse]]:
-            for n in range(len(of_forms[self._forms[0]][part])):
-                left, right = (
-                    {f: d[part][n][side] for f, d in of_forms.items()} for side in (0, 1)
-                )
-                scaled = self._repeated(left.get, rows, is_scaled=part == 0)
-                yield scaled, self._repeated(right.get, (True, self._on_sites))
-
-        kinetic, phi = list(pairs(0, (True, self._on_sites))), list(pairs(1, (True, True)))
+    def derivative(self, axis: int) -> tuple[Pairs, Pairs, Pairs]:
+        """Of H, P and Φ at t = 0, as in schemes.Derivative. The form must not be a unit cell."""
+        of_kinetic, of_phi = zip(*self._of_flavours(lambda f: f.derivative(axis)), strict=True)
+        of_h, phi = self._pairs(of_kinetic, self._on_sites, is_scaled=True), self._right
+        of_phi = self._pairs(of_phi, True)
         if self._hops:
-            own, wide = self._own_cells, self._wide_phi()
-            kinetic += [(self._hops.matrix[own] @ wide, phi[0][1])]
-            kinetic += [(a[own] @ wide, b[own] @ wide) for a, b in self._hops.derivative(axis)]
-        return Derivative(kinetic, phi)
+            of_h += [(left @ phi, right @ phi) for left, right in self._hops.derivative(axis)]
+        if of_phi and (self._system.terms or self._hops):
+            w_phi = self._terms() @ phi
+            of_h += [(left @ w_phi, right) for left, right in of_phi]
+        own = self._on_own_cells
+        return (
+            [(own(left), own(right)) for left, right in of_h],
+            [(own(left @ phi), own(right)) for left, right in of_phi],
+            [(self._by_cell(left[self._own_cells]), own(right)) for left, right in of_phi],
+        )
 
     def mixed_derivative(self) -> Sparse:
-        """Of the link form, with all lines. It leaves out that of K itself, which is symmetric."""
-        mixed = self._repeated(lambda form: form.mixed_derivative(), (False, False), is_scaled=True)
-        if not self._hops:
-            return mixed
-        hops, own, zero = self._hops, self._own_cells, 0 * self._hops.matrix
-        phi, phi_x, phi_y = map(self._wide_phi, (None, 0, 1))
-        halves = (sum((dagger(a) @ b for a, b in hops.derivative(axis)), zero) for axis in (0, 1))
-        k_x, k_y = (half + dagger(half) for half in halves)
-        along_x, along_y = (k_y @ phi + hops.matrix @ phi_y)[own], (k_x @ phi_y)[own]
-        mixed = mixed + dagger(phi_x[own]) @ along_x + dagger(phi[own]) @ along_y
-        return mixed
+        """Of the link form's H on the whole lattice: by all phases along x on its left, and along
+        y on its right. It leaves out that of the hopping K itself, which is symmetric."""
+
+        def by_all_phases(axis: int) -> tuple[Sparse, Sparse]:
+            of_flavours = self._of_flavours(
+                lambda form: form.by_phases(axis, self._system.rule.widths)
+            )
+            phis, slopes = zip(*of_flavours, strict=True)
+            return self._to_cells(phis), self._to_cells(slopes, is_scaled=True)
+
+        (phi_x, slopes_x), (phi_y, slopes_y) = by_all_phases(0), by_all_phases(1)
+        pairs = [(slopes_x, phi_y), (phi_x, slopes_y + self._terms() @ phi_y)]
+        if self._hops:
+            k_x, k_y = map(self._hops.uniform_derivative, (0, 1))
+            pairs += [(phi_x, k_y @ self._right), (self._right, k_x @ phi_y)]
+        return sum(dagger(self._on_own_cells(a)) @ self._on_own_cells(b) for a, b in pairs)
 
     def ports(self) -> Sparse:
         """With contacts: from the open edges, with the flavour fastest, to the unknowns."""
-        return self._repeated(lambda form: form.ports, (False, False))
+        return self._joined(self._of_flavours(LinkForm.ports), False, False)
 
-    def _wide_phi(self, axis: int | None = None) -> Sparse:
-        return self._repeated(lambda form: form.wide_phi(axis), (True, False))
+    def _terms(self) -> Sparse:
+        """W + K on the cell lines."""
+        on_sites = self._system.onsite(self.cell_lines).as_matrix()
+        return on_sites + self._hops.matrix if self._hops else on_sites
 
-    def _repeated(
-        self, part: Callable[[Any], Sparse], on_sites: tuple[bool, bool], is_scaled: bool = False
+    def _on_own_cells(self, rows: Sparse) -> Sparse:
+        return _renumbered(rows[self._own_cells], *self._unknowns)
+
+    def _by_cell(self, rows: Sparse) -> Sparse:
+        lattice = self._system.lattice
+        return _renumbered(rows, *site_numbers(lattice, self.cell_lines, self._spinor.size))
+
+    def _of_flavours(self, part: Callable[[Any], Any]) -> list[Any]:
+        return list(map(functools.cache(part), self._forms))
+
+    def _pairs(self, of_flavours: Sequence[Any], on_sites: bool, is_scaled: bool = False) -> Pairs:
+        """on_sites: whether the columns of their left factors are."""
+        joined = []
+        for pairs in zip(*of_flavours, strict=True):
+            lefts, rights = zip(*pairs, strict=True)
+            joined.append((self._joined(lefts, True, on_sites, is_scaled), self._to_cells(rights)))
+        return joined
+
+    def _to_cells(self, blocks: Sequence[Sparse], is_scaled: bool = False) -> Sparse:
+        return self._joined(blocks, True, self._on_sites, is_scaled)
+
+    def _joined(
+        self, blocks: Sequence[Sparse], to_sites: bool, from_sites: bool, is_scaled: bool = False
     ) -> Sparse:
         """is_scaled: whether each flavour's block is in proportion to its velocity."""
-        blocks, part = [], functools.cache(part)
-        for flavour in self._spinor.flavours:
-            block = conjugated(part(self._forms[flavour.number]), flavour.charge < 0)
-            factor = flavour.scale if is_scaled else 1
-            blocks.append((flavour, flavour, block if factor == 1 else factor * block))
-        return self._joined(blocks, on_sites)
-
-    def _joined(self, blocks: list[Block], on_sites: tuple[bool, bool]) -> Sparse:
         if self._spinor.is_single_cone:
-            return blocks[0][2]
+            return blocks[0]
         pieces = []
-        for row, column, block in blocks:
+        for flavour, block in zip(self._spinor.flavours, blocks, strict=True):
             entries = block.tocoo()
-            rows, row_phases = self._placed(entries.row, row, on_sites[0])
-            columns, column_phases = self._placed(entries.col, column, on_sites[1])
-            pieces.append((entries.data * row_phases * column_phases.conj(), rows, columns))
+            values = entries.data if flavour.charge > 0 else entries.data.conj()
+            rows, row_phases = self._placed(entries.row, flavour, to_sites)
+            columns, column_phases = self._placed(entries.col, flavour, from_sites)
+            scale = complex(flavour.scale if is_scaled else 1)
+            pieces.append((scale * values * row_phases * column_phases.conj(), rows, columns))
         values, rows, columns = map(np.concatenate, zip(*pieces, strict=True))
-        shape = [length * len(self._spinor.flavours) for length in blocks[0][2].shape]
-        return csr((values, (rows, columns)), shape).astype(complex, copy=False)
+        return csr((values, (rows, columns)), [n * len(blocks) for n in blocks[0].shape])
 
     def _placed(self, indices: Array, flavour: Flavour, is_on_sites: bool) -> tuple[Array, Array]:
         """Where one cone's rows go, and their phases. A flavour's rotation only permutes spins."""
@@ -143,3 +160,11 @@ class SpinorForm:
         turned = np.argmax(abs(flavour.rotation), axis=0)[spins]
         places = sites * self._spinor.size + 2 * flavour.number + turned
         return places, flavour.rotation[turned, spins]
+
+
+def _renumbered(rows: Sparse, numbers: Array, total: int) -> Sparse:
+    """With columns numbered across the whole lattice. On a short ring, several become one."""
+    entries = rows.data.copy(), numbers.ravel()[rows.indices], rows.indptr.copy()
+    result = csr(entries, (rows.shape[0], total))
+    result.sum_duplicates()
+    return result
