@@ -7,11 +7,11 @@ import numpy as np
 from tfmpi.errors import InputError, complex_pairing_explained
 from tfmpi.model.bloch import refuse_bent_bands
 from tfmpi.model.fields import chunks
+from tfmpi.model.gauge import circulation
 from tfmpi.model.pitfalls import warn_of_strong_field
+from tfmpi.model.regulator import refuse_unfit_walls
 from tfmpi.model.schemes import SCHEMES
-from tfmpi.model.staircase import refuse_unfit_walls
 from tfmpi.model.system import System
-from tfmpi.model.vortices import unfit_for_a_torus
 
 MAX_NONLOCAL_SITES = 4096
 _OF_THE_CELL = {"regulator", "velocity", "tilt", "terms with momentum", "order"}
@@ -60,21 +60,18 @@ def _refuse_unfit_fields(system: System) -> None:
     if system.has_default_regulator:
         refuse_unfit_walls(system.lattice, system.order)
     system.gauge  # noqa: B018  (a net flux that does not fit is refused now)
-    if (london := system.london) and system.lattice.is_torus:
-        net_flux = sum(system.whole_flux(lines).sum() for lines in chunks(system.lattice.size))
-        problem = unfit_for_a_torus(london.vortices, net_flux)
-        if problem and not london.free_holes:
-            raise InputError(problem, "vortices")
+    if system.london:
+        system.london.refuse_unfit_windings()
 
 
 def refuse_hidden_quanta(system: System) -> None:
     """Its own lattice of the second order does not feel them, but any other would."""
     if "a_x" not in system.given:
         return
-    plain = replace(system, order=2)
-    for lines in chunks(plain.lattice.size):
-        circulation = plain.circulation(lines)[plain.lattice.whole_squares(lines)]
-        if (abs(circulation) > np.pi + 1e-9).any():
+    fields = replace(system, order=2).fields
+    for lines in chunks(system.lattice.size):
+        sums = circulation(fields["a_x"], fields["a_y"], lines)[system.lattice.whole_squares(lines)]
+        if (abs(sums) > np.pi + 1e-9).any():
             problem = (
                 "these phases add up to more than π round a square, and cannot be interpolated. "
                 "Give the field as flux, and no jumps of 2π."

@@ -9,7 +9,6 @@ import numpy as np
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError, keys_within
-from tfmpi.model.fields import chunks
 from tfmpi.model.lattice import Lattice, Wall
 
 SIDES = ("left", "right", "bottom", "top")
@@ -125,10 +124,7 @@ def _terminal(lattice: Lattice, contact: Contact) -> Terminal:
             *(("stop", stop) if stop > length else ("start", contact.start)),
         )
     edge = -1 if side % 2 else 0
-    if side < 2:
-        inside = lattice.inside(range(edge, edge + 1))[0]
-    else:
-        inside = np.concatenate([lattice.inside(lines)[:, edge] for lines in chunks(lattice.size)])
+    inside = lattice.cuts(lattice.inside, side // 2, range(edge, edge + 1))[0]
     cells = contact.start + np.flatnonzero(inside[contact.start : stop])
     if not len(cells):
         raise InputError(

@@ -11,10 +11,12 @@ from tfmpi.model.units import ENERGY, FLUX, VELOCITY
 # Each field draws its disorder from a stream of its own, whose number must never change. These are
 # the streams that belong to no field.
 IMPURITIES, RANDOM_VECTORS, MARKOV_CHAIN, FIRST_TERM = 3, 9, 10, 100
+VELOCITIES, TILTS = ("velocity_x", "velocity_y"), ("tilt_x", "tilt_y")
 
 
 class Kind(NamedTuple):
     """parts: for a vector, the names of its components, which take consecutive streams.
+    may_be_one: whether one field may stand for both parts.
     is_kinetic: whether it enters the links, and not only the sites.
     """
 
@@ -22,6 +24,7 @@ class Kind(NamedTuple):
     stream: int
     unit: str
     parts: tuple[str, ...] = ()
+    may_be_one: bool = False
     is_kinetic: bool = False
 
 
@@ -40,12 +43,10 @@ class DeclaredFields:
         default=None, stream=6, unit="rad", parts=("a_x", "a_y"), is_kinetic=True
     )
     regulator: Any = _field(default=None, stream=8, unit=FLUX, is_kinetic=True)
-    velocity: Any = _field(  # one field may stand for both parts
-        default=1, stream=11, unit=VELOCITY, parts=("velocity_x", "velocity_y"), is_kinetic=True
+    velocity: Any = _field(
+        default=1, stream=11, unit=VELOCITY, parts=VELOCITIES, may_be_one=True, is_kinetic=True
     )
-    tilt: Any = _field(
-        default=(0, 0), stream=13, unit=VELOCITY, parts=("tilt_x", "tilt_y"), is_kinetic=True
-    )
+    tilt: Any = _field(default=(0, 0), stream=13, unit=VELOCITY, parts=TILTS, is_kinetic=True)
 
 
 FIELDS: dict[str, Kind] = {f.name: f.metadata["kind"] for f in dataclasses.fields(DeclaredFields)}

@@ -48,7 +48,15 @@ class Disorder:
 
     def noise(self, identity: tuple[int, ...], size: tuple[int, int]) -> Callable[[range], Array]:
         """Its values on some lines, before its region and its mean are imposed."""
-        return partial(_noise, self, (*identity, *size), size)
+        stream, ny = (*identity, *size), size[1]
+
+        def white(lines: range) -> Array:
+            uniform = uniform_numbers(stream, lines.start * ny, len(lines) * ny).reshape(-1, ny)
+            is_box = self.distribution == "box"
+            return self.strength * (2 * uniform - 1 if is_box else special.ndtri(uniform))
+
+        length = self.correlation_length
+        return partial(_smoothed, white, length, size) if length else white
 
 
 def uniform_numbers(identity: tuple[int, ...], start: int, count: int) -> Array:
@@ -60,20 +68,12 @@ def uniform_numbers(identity: tuple[int, ...], start: int, count: int) -> Array:
     return ((bits.random_raw(count) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
-def _noise(
-    disorder: Disorder, identity: tuple[int, ...], size: tuple[int, int], lines: range
+def _smoothed(
+    white: Callable[[range], Array], length: float, size: tuple[int, int], lines: range
 ) -> Array:
     nx, ny = size
-
-    def white(stretch: range) -> Array:
-        uniform = uniform_numbers(identity, stretch.start * ny, len(stretch) * ny).reshape(-1, ny)
-        box = disorder.distribution == "box"
-        return disorder.strength * (2 * uniform - 1 if box else special.ndtri(uniform))
-
-    if not disorder.correlation_length or not lines:
-        return white(lines)
-    shifts_x, weights_x = _kernel(disorder.correlation_length, nx)
-    shifts_y, weights_y = _kernel(disorder.correlation_length, ny)
+    shifts_x, weights_x = _kernel(length, nx)
+    shifts_y, weights_y = _kernel(length, ny)
     sources = range(lines.start + shifts_x[0], lines.stop + shifts_x[-1])
     rough = np.concatenate([white(stretch) for stretch in wrapped(sources, nx)])
     # Sums in a fixed order, not an FFT: the bits must not depend on which lines a rank owns.

@@ -4,6 +4,7 @@ import ast
 import functools
 import itertools
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -87,14 +88,11 @@ _ADVICE: dict[type[ast.AST], str] = {
     ast.Attribute: "a dot is not allowed here. Write sin(x) and pi, without a module's name.",
 }
 
-_Step = Callable[[Mapping[str, Any]], Any]
-
 
 class ParsedFormula(NamedTuple):
     source: str  # the text as Python reads it, to which the positions in the tree refer
     tree: ast.expr
     names: frozenset[str]
-    evaluate: _Step
 
 
 class Expression:
@@ -109,8 +107,7 @@ class Expression:
     ) -> None:
         known = {**CONSTANTS, **(constants or {})}
         try:
-            parsed = parse(text)
-            self._step, names = parsed.evaluate, parsed.names
+            names = parse(text).names
             self.variables = names & set(variables)
             self._constants = {
                 name: _constant(name, known, variables) for name in sorted(names - self.variables)
@@ -123,14 +120,11 @@ class Expression:
         # Floats throughout: 9**9**9 is then infinite at once, which callers refuse.
         values = {name: np.asarray(variables[name], dtype=float) for name in self.variables}
         with np.errstate(all="ignore"):
-            return np.asarray(self._step({**self._constants, **values}), dtype=float)
+            return np.asarray(_value(parse(self.text).tree, self._constants | values), dtype=float)
 
     def at(self, x: Array, y: Array, time: float, **others: Any) -> Array:
         """Of a field, as what broadcasts to [x, y]."""
         return self(x=x[:, None], y=y, t=time, **others)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Expression, ("", self.text, self.variables, self._constants)
 
     def __repr__(self) -> str:
         return f'"{self.text}"'
@@ -178,54 +172,43 @@ def parse(text: str) -> ParsedFormula:
         raise ValueError(
             f"this is not a formula ({cause}). Write it as in Python, such as 2 * sin(pi * x / 10)."
         ) from None
-    names: set[str] = set()
-    evaluate = _translate(tree, names, 0)
-    return ParsedFormula(source, tree, frozenset(names), evaluate)
+    values = defaultdict[str, Any](np.float64)
+    with np.errstate(all="ignore"):
+        _value(tree, values)  # a trial, which meets every name and every fault
+    return ParsedFormula(source, tree, frozenset(values))
 
 
-def _translate(node: ast.AST, names: set[str], depth: int) -> _Step:
-    """The function that computes a node. Adds the names that it needs to `names`."""
+def _value(node: ast.AST, values: Mapping[str, Any], depth: int = 0) -> Any:
     if depth > MAX_DEPTH:
         raise ValueError(f"this is nested over {MAX_DEPTH} levels deep. Split it into a list.")
 
-    def steps(nodes: Iterable[ast.AST]) -> list[_Step]:
-        return [_translate(child, names, depth + 1) for child in nodes]
-
-    def call(function: Callable[..., Any], *nodes: ast.AST) -> _Step:
-        arguments = steps(nodes)
-        return lambda values: function(*(argument(values) for argument in arguments))
+    def of(*children: ast.AST) -> list[Any]:
+        return [_value(child, values, depth + 1) for child in children]
 
     match node:
         case ast.Constant(value=int() | float() as number):
-            constant = np.float64(number if abs(number) < 1e308 else np.inf)
-            return lambda values: constant
+            return np.float64(number if abs(number) < 1e308 else np.inf)
         case ast.Name(id=name):
-            names.add(name)
-            return lambda values: values[name]
+            return values[name]
         case ast.UnaryOp():
-            return call(_operator(node.op), node.operand)
+            return _operator(node.op)(*of(node.operand))
         case ast.BinOp():
-            return call(_operator(node.op), node.left, node.right)
+            return _operator(node.op)(*of(node.left, node.right))
         case ast.BoolOp():
-            join = _operator(node.op)
-            return call(lambda *terms: functools.reduce(join, terms), *node.values)
+            return functools.reduce(_operator(node.op), of(*node.values))
         case ast.IfExp():
-            return call(_where, node.test, node.body, node.orelse)
+            return _where(*of(node.test, node.body, node.orelse))
         case ast.Compare():
-            tests = [_operator(op) for op in node.ops]
-
-            def chain(*terms: Array) -> Any:
-                links = zip(tests, itertools.pairwise(terms), strict=True)
-                return functools.reduce(_and, (test(*sides) for test, sides in links))
-
-            return call(chain, node.left, *node.comparators)
+            tests, terms = [_operator(op) for op in node.ops], of(node.left, *node.comparators)
+            links = zip(tests, itertools.pairwise(terms), strict=True)
+            return functools.reduce(_and, (test(*sides) for test, sides in links))
         case ast.Call(func=ast.Name(id=name), keywords=[]):
             if name not in FUNCTIONS:
                 raise ValueError(f'there is no function "{name}". {suggestion(name, FUNCTIONS)}')
             function, count = FUNCTIONS[name]
             if len(node.args) != count:
                 raise ValueError(f"{name} takes {count} argument(s), not {len(node.args)}.")
-            return call(function, *node.args)
+            return function(*of(*node.args))
         case ast.Call(func=ast.Attribute()):
             raise _refusal(node.func)
     raise _refusal(node)

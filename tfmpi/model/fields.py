@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -16,16 +16,12 @@ from tfmpi.model import site_arrays
 from tfmpi.model.disorder import Disorder, wrapped
 from tfmpi.model.expression import VARIABLES_OF_A_FIELD, Expression
 from tfmpi.model.functions import SiteFunction
-from tfmpi.model.resampling import Evaluator, Resampled
+from tfmpi.model.resampling import Evaluator, OnLines, Resampled
 
 _SITES_AT_ONCE = 2**20
 
 Size = tuple[int, int]
 Mask = Callable[[range], Array]  # true or false on some lines
-
-
-class _Term(Protocol):
-    def __call__(self, lines: range, time: float, /) -> Any: ...
 
 
 def chunks(size: Size, sites: int = _SITES_AT_ONCE) -> Iterator[range]:
@@ -56,20 +52,18 @@ class Field:
     ) -> None:
         self.key, self.given, self.size, self._needed = key, given, size, needed
         self.depends_on_time = False
-        self.is_random = False
         self.rounding_error = 0.0  # of its sum over the sites, from terms that have few digits
         self.functions: list[SiteFunction] = []
         self._formulas: list[Expression] = []
-        self._draws: list[_Term] = []
+        self._draws: list[OnLines] = []
         self._regions: list[Region] = []
-        terms = (
-            self._term(part, identity and (*identity, index))
-            for index, part in enumerate(self._parts(given))
-        )
+        self.parts = self._parts(given)
+        terms = (self._term(part, identity and (*identity, n)) for n, part in enumerate(self.parts))
         self._terms = [term for term in terms if term is not None]
 
     def on(self, lines: range, time: float = 0.0) -> Array:
         """The values as [line, y]. Lines beyond the lattice wrap round."""
+        time = time if self.depends_on_time else 0.0
         pieces = [self._inside(stretch, time) for stretch in wrapped(lines, self.size[0])]
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
@@ -78,7 +72,7 @@ class Field:
 
     def held(self) -> "Field":
         """The field as it is at t = 0, for all times."""
-        held = self._with([lambda lines, time, term=term: term(lines, 0.0) for term in self._terms])
+        held = self._with(self._terms)
         held.depends_on_time = False
         return held
 
@@ -95,6 +89,10 @@ class Field:
     def scan(self) -> Iterator[Array]:
         """The whole field, stretch by stretch."""
         return (self.on(lines) for lines in chunks(self.size))
+
+    @property
+    def is_random(self) -> bool:
+        return any(term in self._draws for term in self._terms)
 
     @cached_property
     def vanishes(self) -> bool:
@@ -115,10 +113,8 @@ class Field:
 
     @cached_property
     def without_disorder(self) -> "Field":
-        if not self.is_random:
-            return self
-        parts = [part for part in self._parts(self.given) if not isinstance(part, Disorder)]
-        return Field(self.key, parts, self.size, needed=self._needed)
+        certain = [term for term in self._terms if term not in self._draws]
+        return self._with(certain) if self.is_random else self
 
     def formulas_are_periodic(self, axis: int) -> bool:
         """Whether their sum, as a phase, repeats its first line just beyond the lattice."""
@@ -138,12 +134,9 @@ class Field:
             for function in self.functions:
                 function.check(chunks(self.size))
         # Random numbers are always finite, and slow to draw. Their regions may have faults.
-        certain = self._with([term for term in self._terms if term not in self._draws])
-        for lines in chunks(self.size):
-            if certain._terms:
-                Field.on(certain, lines)
-            for region in self._regions:
-                region.on(lines)
+        for field in (self.without_disorder, *self._regions):
+            for lines in chunks(self.size) if field._terms else ():
+                field.on(lines)
 
     def _inside(self, lines: range, time: float) -> Array:
         total = np.zeros((len(lines), self.size[1]))
@@ -181,7 +174,7 @@ class Field:
             )
         return list(given)
 
-    def _term(self, part: Any, identity: tuple[int, ...]) -> _Term | None:
+    def _term(self, part: Any, identity: tuple[int, ...]) -> OnLines | None:
         if isinstance(part, Disorder):
             return self._random_term(part, identity)
         if isinstance(part, Resampled):
@@ -210,7 +203,7 @@ class Field:
         self.rounding_error += site_arrays.rounding_error(part) * math.prod(self.size)
         return (lambda lines, time: number) if number else None
 
-    def _resampled_term(self, part: Resampled) -> _Term | None:
+    def _resampled_term(self, part: Resampled) -> OnLines | None:
         nx, ny = size = part.sampling.size
         part.sampling.refuse_other_size(self.size)
         # A coarser lattice has been checked by its own model.
@@ -225,7 +218,7 @@ class Field:
             evaluate = partial(formula.at, nx=nx, ny=ny)
         return None if source.vanishes else part.term(source.on, evaluate, self.depends_on_time)
 
-    def _random_term(self, disorder: Disorder, identity: tuple[int, ...]) -> _Term | None:
+    def _random_term(self, disorder: Disorder, identity: tuple[int, ...]) -> OnLines | None:
         if not identity:
             raise self._error("a region cannot be random. Give a formula, a function or an array.")
         given = True if disorder.where is None else disorder.where
@@ -233,21 +226,18 @@ class Field:
         self.functions += region.functions
         if not disorder.strength:
             return None
-        self.is_random = True
         if disorder.where is not None:
             self._regions.append(region)
+        noise, mean = disorder.noise(identity, self.size), 0.0
 
-        noise = disorder.noise(identity, self.size)
+        def draw(lines: range, time: float) -> Array:
+            return (noise(lines) - mean) * region.on(lines)
 
-        def draw(lines: range, shift: float) -> Array:
-            return (noise(lines) - shift) * region.on(lines)
-
-        mean = 0.0
         if disorder.zero_mean:
             total = math.fsum(draw(lines, 0).sum() for lines in chunks(self.size))
             mean = total / max(region.count, 1)
-        self._draws.append(lambda lines, time: draw(lines, mean))
-        return self._draws[-1]
+        self._draws.append(draw)
+        return draw
 
     @contextmanager
     def _named_faults(self) -> Iterator[None]:

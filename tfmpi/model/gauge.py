@@ -3,51 +3,68 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.errors import InputError
-from tfmpi.model.fields import Field
+from tfmpi.model.fields import Field, chunks
 from tfmpi.model.lattice import Lattice, Wall
 
 _MAX_ROUNDED_FLUX = 0.02 * math.pi  # a hundredth of a quantum
 
 
-class Gauge(Protocol):
+@dataclass(frozen=True, eq=False)
+class Gauge:
+    """The phases and the flux at one time, with the user's vector potential added, if there is one.
+
+    is_cut: without phases on the links through the far walls, where contacts take the cells' gauge.
+    """
+
+    lattice: Lattice
+    of_flux: "FluxGauge"
+    vector_potential: Sequence[Field] = ()
+    time: float = 0.0
+    is_cut: bool = False
+
     def links(self, lines: range) -> tuple[Array, Array]:
         """a_x and a_y as [line, y], twists included. Lines beyond the lattice wrap round."""
-
-
-@dataclass(frozen=True)
-class ShiftedGauge:
-    """With the user's vector potential added."""
-
-    base: Gauge
-    vector_potential: tuple[Field, Field]
-    time: float
-
-    def links(self, lines: range) -> tuple[Array, Array]:
-        a_x, a_y = self.base.links(lines)
-        added_x, added_y = (field.on(lines, self.time) for field in self.vector_potential)
-        return a_x + added_x, a_y + added_y
-
-
-@dataclass(frozen=True)
-class CutGauge:
-    """Without phases on the links through the far walls, where contacts take the cells' gauge."""
-
-    base: Gauge
-    lattice: Lattice
-
-    def links(self, lines: range) -> tuple[Array, Array]:
-        a_x, a_y = self.base.links(lines)
-        if isinstance(self.lattice.ends[0], Wall):
+        a_x, a_y = self.of_flux.links(lines)
+        if self.time and self.of_flux.flux.depends_on_time:
+            added_x, added_y = _induced(self.of_flux, lines, self.time)
+            a_x, a_y = a_x + added_x, a_y + added_y
+        for phases, field in zip((a_x, a_y), self.vector_potential, strict=False):
+            phases += field.on(lines, self.time)
+        if self.is_cut and isinstance(self.lattice.ends[0], Wall):
             a_x[np.array(lines, int) % self.lattice.nx == self.lattice.nx - 1] = 0
-        if isinstance(self.lattice.ends[1], Wall):
+        if self.is_cut and isinstance(self.lattice.ends[1], Wall):
             a_y[:, -1] = 0
         return a_x, a_y
+
+    def flux(self, lines: range, *, is_smooth: bool = False) -> Array:
+        """Through each square, and if `is_smooth` without any disorder."""
+        field = self.of_flux.flux.without_disorder if is_smooth else self.of_flux.flux
+        flux = field.on(lines, self.time) - self.of_flux.excess
+        return flux + self.curl(lines, is_smooth=is_smooth) if self.vector_potential else flux
+
+    def curl(self, lines: range, *, is_smooth: bool = False) -> Array:
+        """The vector potential's part of that."""
+        a_x, a_y = (a.without_disorder if is_smooth else a for a in self.vector_potential)
+        curl = circulation(a_x, a_y, lines, self.time)
+        # The sample's link phases count only up to 2π.
+        curl = np.where(self.lattice.whole_squares(lines), reduced(curl), curl)
+        return np.asarray(curl * self.lattice.squares_in_box(lines))
+
+
+def circulation(a_x: Field, a_y: Field, lines: range, time: float = 0.0) -> Array:
+    """Round each square."""
+    along_x, along_y = a_x.on(lines, time), a_y.on(range(lines.start, lines.stop + 1), time)
+    return np.asarray(along_x - np.roll(along_x, -1, axis=1) + np.diff(along_y, axis=0))
+
+
+def reduced(flux: Array) -> Array:
+    """Between −π and π. A flux of π keeps its sign."""
+    return np.asarray(flux - 2 * np.pi * np.rint(flux / (2 * np.pi + 1e-9)))
 
 
 class FluxGauge:
@@ -109,92 +126,55 @@ class FluxGauge:
         return quanta, excess
 
 
-class InducedGauge:
-    """The gauge of a flux that changes in time, where it matters: −∂A/∂t is an electric field.
+def _induced(initial: FluxGauge, lines: range, time: float) -> tuple[Array, Array]:
+    """The phases that a changing flux adds. Their gauge matters: −∂A/∂t is an electric field.
 
-    What is added since t = 0 has no divergence, so that field is purely induced, without charges.
-    It is the curl of a stream function s, with ∇²s equal to the change of the flux. For each k_y,
-    a line's share of s falls off as r^|x|. So all that a block of lines needs of the others is one
-    sum that arrives from the left and one from the right, and no rank holds the whole lattice.
+    What is added has no divergence, so that field is purely induced, without charges. It is the
+    curl of a stream function s, with ∇²s equal to the change of the flux. For each k_y, a line's
+    share of s falls off as r^|x|. So all that these lines need of the others is one sum that
+    arrives from the left and one from the right, and no rank holds the whole lattice.
     """
+    lattice, flux, (nx, ny) = initial.lattice, initial.flux, initial.lattice.size
+    decay = 2 * np.arcsinh(np.sin(np.pi * np.arange(1, ny // 2 + 1) / ny))  # −ln r
+    r, around = np.exp(-decay), range(lines.start - 1, lines.stop)
 
-    def __init__(self, initial: FluxGauge, time: float) -> None:
-        self.lattice, self.flux, self._time = initial.lattice, initial.flux, time
-        self._initial = initial
-        nx, ny = self.lattice.size
-        half_sine = np.sin(np.pi * np.arange(1, ny // 2 + 1) / ny)
-        self._decay = 2 * np.arcsinh(half_sine)  # −ln r
-        self._block = math.isqrt(nx)
-        starts = np.arange(0, nx, self._block)
-        stops = np.append(starts[1:], nx)
-        line_means, rightwards, leftwards = [], [], []
-        for start, stop in zip(starts, stops, strict=True):
-            means, modes = self._change(range(start, stop))
-            weights = self._falloff(np.arange(1, stop - start + 1))
-            line_means.append(means)
-            rightwards.append((weights[::-1] * modes).sum(axis=0))
-            leftwards.append((weights * modes).sum(axis=0))
-        turns = -np.expm1(-nx * self._decay)  # the sum over all ways round the lattice
-        self._from_left = [
-            (self._falloff((start - stops) % nx) * rightwards).sum(axis=0) / turns
-            for start in starts
-        ]
-        self._from_right = [
-            (self._falloff((starts - stop) % nx) * leftwards).sum(axis=0) / turns for stop in stops
-        ]
-        line_mean = np.concatenate(line_means)
-        self._refuse_net_change(ny * line_mean)
-        self._mean = line_mean.mean()
-        a_y = np.cumsum(line_mean - self._mean) - line_mean
-        self._a_y = a_y - a_y.mean()
+    def change(stretch: range) -> Array:
+        """As [line, k_y]."""
+        return np.fft.rfft(flux.on(stretch, time) - flux.on(stretch))
 
-    def links(self, lines: range) -> tuple[Array, Array]:
-        nx, ny = self.lattice.size
-        a_x, a_y = self._initial.links(lines)
-        x = np.arange(lines.start, lines.stop) % nx
-        stream = self._stream(np.arange(lines.start - 1, lines.stop) % nx)
-        a_x += np.roll(stream[1:], 1, axis=1) - stream[1:]
-        a_y += np.diff(stream, axis=0) + self._a_y[x, None]
-        # The mean circles about the middle of the box, or runs along a ribbon.
-        is_open = [not self.lattice.wraps(axis) for axis in (0, 1)]
-        if is_open[0]:
-            a_y += self._mean / sum(is_open) * (x[:, None] - (nx - 1) / 2)
-        if is_open[1]:
-            a_x -= self._mean / sum(is_open) * (np.arange(ny) - (ny - 1) / 2)
-        return a_x, a_y
+    of_lines, arriving = np.zeros(nx), np.zeros((2, ny // 2), complex)
+    for stretch in chunks(lattice.size, 2**15):
+        modes, x = change(stretch), np.array(stretch)
+        of_lines[x] = modes[:, 0].real
+        distances = np.array([around.start - 1 - x, x - around.stop]) % nx + 1
+        arriving += (np.exp(-distances[..., None] * decay) * modes[:, 1:]).sum(axis=1)
+    allowed = 1e-9 + 1e-13 * (abs(of_lines).sum() + 2 * np.pi * abs(initial.quanta))
+    if lattice.is_torus and abs(math.fsum(of_lines)) > allowed:
+        raise InputError(
+            f"the net flux through a torus cannot change, but does by t = {time:g}. "
+            "Keep it fixed, or use walls.",
+            flux.key,
+            flux.given,
+        )
 
-    def _stream(self, x: Array) -> Array:
-        """On the given lines, without its mean along each."""
-        nx, ny = self.lattice.size
-        r = np.exp(-self._decay)
-        stream = np.zeros((len(x), ny // 2 + 1), complex)
-        for block in np.unique(x // self._block):
-            lines = range(block * self._block, min((block + 1) * self._block, nx))
-            modes = self._change(lines)[1]
-            total = modes.copy()
-            left, right = self._from_left[block], self._from_right[block]
-            for line in range(len(lines)):
-                total[line] += left
-                total[-1 - line] += right
-                left, right = r * (left + modes[line]), r * (right + modes[-1 - line])
-            is_here = x // self._block == block
-            stream[is_here, 1:] = total[x[is_here] - lines.start] / (-2 * np.sinh(self._decay))
-        return np.fft.irfft(stream, ny)
+    left, right = arriving / -np.expm1(-nx * decay)  # the sum over all ways round the lattice
+    modes = change(around)[:, 1:]
+    total = modes.copy()
+    for line in range(len(around)):
+        total[line] += left
+        total[-1 - line] += right
+        left, right = r * (left + modes[line]), r * (right + modes[-1 - line])
+    stream = np.fft.irfft(np.pad(total / (-2 * np.sinh(decay)), [(0, 0), (1, 0)]), ny)
 
-    def _change(self, lines: range) -> tuple[Array, Array]:
-        """Of the flux since t = 0: its mean along each line, and its other modes [line, k_y]."""
-        change = self.flux.on(lines, self._time) - self.flux.on(lines)
-        return change.mean(axis=1), np.fft.rfft(change)[:, 1:]
-
-    def _falloff(self, distances: Array) -> Array:
-        return np.exp(-np.outer(distances, self._decay))
-
-    def _refuse_net_change(self, line_changes: Array) -> None:
-        allowed = 1e-9 + 1e-13 * (abs(line_changes).sum() + 2 * np.pi * abs(self._initial.quanta))
-        if self.lattice.is_torus and abs(math.fsum(line_changes)) > allowed:
-            raise InputError(
-                f"the net flux through a torus cannot change, but does by t = {self._time:g}. "
-                "Keep it fixed, or use walls.",
-                self.flux.key,
-                self.flux.given,
-            )
+    # The mean along each line needs only a_y.
+    x, line_mean, mean = np.array(lines, int) % nx, of_lines / ny, of_lines.mean() / ny
+    of_means = np.cumsum(line_mean - mean) - line_mean
+    a_x = np.roll(stream[1:], 1, axis=1) - stream[1:]
+    a_y = np.diff(stream, axis=0) + (of_means - of_means.mean())[x, None]
+    # The mean of all circles about the middle of the box, or runs along a ribbon.
+    is_open = [not lattice.wraps(axis) for axis in (0, 1)]
+    if is_open[0]:
+        a_y += mean / sum(is_open) * (x[:, None] - (nx - 1) / 2)
+    if is_open[1]:
+        a_x -= mean / sum(is_open) * (np.arange(ny) - (ny - 1) / 2)
+    return a_x, a_y

@@ -1,11 +1,11 @@
-"""The holes of a sample, and what lies outside it."""
+"""The links of a sample as a graph: its separate parts, its holes, and what lies outside it."""
 
 import numpy as np
 from scipy.sparse import csgraph
 
-from tfmpi._sparse import csr
-from tfmpi._types import Array
+from tfmpi._types import Array, Sparse
 from tfmpi.model.lattice import Lattice
+from tfmpi.model.patch import translation
 from tfmpi.model.walls import open_links
 
 
@@ -14,13 +14,20 @@ def links_in_sample(lattice: Lattice) -> Array:
     return np.array([open_links(lattice, range(lattice.nx), axis)[1] for axis in (0, 1)])
 
 
+def graph_of(weights: Array) -> Sparse:
+    """Of the links [axis, x, y] whose weights are not zero."""
+    return translation(1.0 * weights[0], 0) + translation(1.0 * weights[1], 1)
+
+
+def parts(links: Array) -> Array:
+    """A label for each site. Those that these links join have the same."""
+    labels = csgraph.connected_components(graph_of(links), directed=False)[1]
+    return np.asarray(labels.reshape(links[0].shape))
+
+
 def faces(links: Array) -> Array:
     """A label for each square. Those that none of these links separates have the same."""
-    square = np.arange(links[0].size).reshape(links[0].shape)
-    starts = np.concatenate([square[~links[axis]] for axis in (0, 1)])
-    ends = np.concatenate([np.roll(square, 1, 1 - axis)[~links[axis]] for axis in (0, 1)])
-    graph = csr((np.ones(len(starts)), (starts, ends)), (square.size,) * 2)
-    return np.asarray(csgraph.connected_components(graph, directed=False)[1]).reshape(square.shape)
+    return parts(np.array([np.roll(~links[1 - axis], -1, axis) for axis in (0, 1)]))
 
 
 def outside(labels: Array, lattice: Lattice) -> Array:
@@ -30,4 +37,6 @@ def outside(labels: Array, lattice: Lattice) -> Array:
 
 def enclosed_squares(lattice: Lattice) -> Array:
     """Those that a path in the sample can go round."""
+    if lattice.is_torus:
+        return np.ones(lattice.size, bool)
     return ~outside(faces(links_in_sample(lattice)), lattice)

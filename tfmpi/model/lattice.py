@@ -12,7 +12,7 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi._warnings import warn
 from tfmpi.errors import InputError
-from tfmpi.model.fields import Region, Size
+from tfmpi.model.fields import Region, Size, chunks
 from tfmpi.model.reading import ReadsFunctionsOnce
 
 MAX_SITES = 2**30 - 1  # two rows a site, and 32-bit indices
@@ -96,7 +96,6 @@ class Lattice(ReadsFunctionsOnce):
         """The same sites, whose shape is not read or checked again."""
         copy, ends = object.__new__(Lattice), tuple(ends)
         vars(copy).update(vars(self), boundary=ends, ends=ends)
-        vars(copy).pop("_wraps", None)
         return copy
 
     @property
@@ -130,11 +129,21 @@ class Lattice(ReadsFunctionsOnce):
             sites.append((x, y))
         return np.array(sites)
 
+    def cuts(self, on_lines: Callable[[range], Array], axis: int, places: range) -> Array:
+        """Of values [..., line, y]: those at these places along the axis, as [..., place, site]."""
+        if axis == 0:
+            return on_lines(places)
+        parts = [on_lines(lines).take(places, axis=-1, mode="wrap") for lines in chunks(self.size)]
+        return np.concatenate(parts, axis=-2).swapaxes(-1, -2)
+
+    def corners_inside(self, lines: range) -> Array:
+        """How many corners of each square in the box belong to the sample."""
+        inside = self.inside(range(lines.start, lines.stop + 1)).astype(np.int8)
+        pairs = inside[:-1] + inside[1:]
+        return np.asarray((pairs + np.roll(pairs, -1, axis=1)) * self.squares_in_box(lines))
+
     def whole_squares(self, lines: range) -> Array:
-        """Whether all four links round each square are in the sample."""
-        inside = self.inside(range(lines.start, lines.stop + 1))
-        is_whole = inside[:-1] & inside[1:]
-        return np.asarray(is_whole & np.roll(is_whole, -1, axis=1) & self.squares_in_box(lines))
+        return np.asarray(self.corners_inside(lines) == 4)
 
     def squares_in_box(self, lines: range) -> Array:
         """False for those that reach through a side of the box where it does not wrap."""
@@ -172,20 +181,14 @@ class Lattice(ReadsFunctionsOnce):
 
     def wraps(self, axis: int) -> bool:
         """Whether any link joins the lattice's two ends in this direction."""
-        return self._wraps[axis]
-
-    @cached_property
-    def _wraps(self) -> list[bool]:
-        return [self._is_joined(axis) for axis in (0, 1)]
-
-    def _is_joined(self, axis: int) -> bool:
         if isinstance(self.ends[axis], Wall):
             return False
-        if not self.region:
-            return True
-        if axis == 0:
-            return bool(self.region.on(range(-1, 1)).all(axis=0).any())
-        return any((inside[:, 0] & inside[:, -1]).any() for inside in self.region.scan())
+        return not self.region or bool(self._near_ends[axis][1:3].all(axis=0).any())
+
+    @cached_property
+    def _near_ends(self) -> list[Array]:
+        """For each axis, which sites are inside on the last two lines and on the first two."""
+        return [self.cuts(self.inside, axis, range(-2, 2)) for axis in (0, 1)]
 
     def momenta(self, axis: int) -> Array:
         """The allowed momenta in (-π, π], in the order of an FFT."""
@@ -217,9 +220,7 @@ class Lattice(ReadsFunctionsOnce):
         """Whether the shape narrows towards two sides of the box, and meets itself across them."""
         if not self.region or min(self.size) < 4:
             return False
-        near_ends = [-2, -1, 0, 1]
-        columns = np.concatenate([inside[:, near_ends] for inside in self.region.scan()]).T
-        for axis, cuts in enumerate((self.region.on(range(-2, 2)), columns)):
+        for axis, cuts in enumerate(self._near_ends):
             inner_high, high, low, inner_low = cuts.sum(axis=1)
             if self.wraps(axis) and high < inner_high and low < inner_low:
                 return True

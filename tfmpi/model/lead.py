@@ -3,14 +3,13 @@
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.contacts import Terminal
-from tfmpi.model.fields import chunks
 from tfmpi.model.lattice import Lattice, Wall
 from tfmpi.model.null_modes import refuse_change_of_shape
 from tfmpi.model.regulator import Regulation
@@ -40,22 +39,11 @@ class LeadLine:
     @cached_property
     def digest(self) -> bytes:
         """Equal for leads that have the same modes."""
-        system, lattice = self.system, self.system.lattice
-        digest = hashlib.sha256(
-            repr((lattice.size, lattice.ends, system.scheme, system.cones, *system.given)).encode()
-        )
-        cells = system.terminals[0]
-        for array in (
-            self.links,
-            [cells.side],
-            cells.cells,
-            *system.matrices,
-            *system.polynomials,
-            *(system.held_regulator or ()),
-            *system.given.values(),
-        ):
-            digest.update(np.ascontiguousarray(array))
-        return digest.digest()
+        system, lattice, contact = self.system, self.system.lattice, self.system.terminals[0]
+        kind = lattice.size, lattice.ends, system.scheme, system.cones, contact.side, *system.given
+        arrays = [self.links, contact.cells, *system.matrices, *system.polynomials]
+        arrays += [*(system.held_regulator or ()), *system.given.values()]
+        return hashlib.sha256(repr(kind).encode() + b"".join(a.tobytes() for a in arrays)).digest()
 
 
 def lead_line(device: System, terminal: Terminal) -> LeadLine:
@@ -135,10 +123,8 @@ class _Edge:
 
     def values(self, on_lines: Callable[[range], Array], line: int) -> Array:
         line %= self._length
-        if self._axis == 0:
-            return np.asarray(on_lines(range(line, line + 1))[0, self.cells])
-        parts = [on_lines(lines)[:, line].copy() for lines in chunks(self._device.lattice.size)]
-        return np.asarray(np.concatenate(parts)[self.cells])
+        cut = self._device.lattice.cuts(on_lines, self._axis, range(line, line + 1))
+        return np.asarray(cut[..., 0, self.cells])
 
     def links(self, axis: int, line: int) -> Array:
         """A random flux stays in the sample, but the lead has to share its gauge."""
@@ -151,11 +137,8 @@ class _Edge:
 
     def regulation(self) -> Array:
         """That of the sample's last line, without its disorder."""
-
-        def part(number: int) -> Callable[[range], Array]:
-            return lambda lines: self._device.regulator.in_the_bulk(lines, is_smooth=True)[number]
-
-        return np.array([_rounded(self.values(part(n), self.outermost)) for n in range(3)])
+        on_lines = partial(self._device.regulator.in_the_bulk, is_smooth=True)
+        return _rounded(self.values(lambda lines: np.array(on_lines(lines)), self.outermost))
 
     def links_for_flux(self) -> Array:
         """Phases along the lead that give it the flux of the sample's last squares."""

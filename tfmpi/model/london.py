@@ -5,37 +5,80 @@ that end on the vortices. The London phase is the φ that minimizes Σ w θ², s
 equation. Arrays on the links are [axis, x, y], and wrap round. A link that is absent has w = 0.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import fft, sparse
 from scipy.sparse import csgraph, linalg
 
-from tfmpi._sparse import csr
+from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.fields import Field
 from tfmpi.model.gauge import Gauge
-from tfmpi.model.holes import enclosed_squares, faces, links_in_sample, outside
-from tfmpi.model.lattice import Lattice
-from tfmpi.model.vortices import Vortex, windings
+from tfmpi.model.holes import enclosed_squares, faces, graph_of, links_in_sample, outside, parts
+from tfmpi.model.lattice import Lattice, Wall
 
 _NORMAL_WEIGHT = 1e-6
 _MAX_FREE_HOLES = 500
 
+Vortex = tuple[float, ...]  # x and y, and perhaps the winding
 
-@dataclass(frozen=True, eq=False)
+
+def checked_vortices(given: Any) -> tuple[Vortex, ...] | None:
+    if given is None:
+        return None
+    check.refuse_unit("vortices", given)
+    is_list = np.iterable(given) and not isinstance(given, str)
+    if not is_list or any(np.shape(np.asarray(one, object)) not in ((2,), (3,)) for one in given):
+        problem = "give a list of positions [x, y] or [x, y, winding], such as [[4.5, 4.5]], or []."
+        raise InputError(problem, "vortices", given)
+    checked = []
+    for number, (x, y, *winding) in enumerate(given):
+        key = f"vortices.{number}"
+        turns = [check.whole(key, value, least=-(10**6)) for value in winding]
+        checked.append((check.real(key, x), check.real(key, y), *turns))
+    return tuple(checked)
+
+
 class London:
-    """All is taken at t = 0. `flux` gives that through the squares of some lines."""
+    """All is taken at t = 0. `widths` gives the lengths of the links of some lines."""
 
-    lattice: Lattice
-    gauge: Gauge
-    flux: Callable[[range], Array]
-    pairing: Field
-    vortices: list[Vortex]
-    widths: Callable[[range], Array]
+    def __init__(
+        self, gauge: Gauge, pairing: Field, vortices: Sequence[Vortex], widths: Callable[..., Array]
+    ) -> None:
+        self.lattice, self._gauge = gauge.lattice, gauge
+        self._pairing, self._vortices, self._widths = pairing, vortices, widths
+        self._squares = [_square(n, one, gauge.of_flux.lattice) for n, one in enumerate(vortices)]
+
+    def refuse_unfit_windings(self) -> None:
+        """Those on a torus must fit its flux, unless a hole takes what they lack."""
+        if not self.lattice.is_torus:
+            return
+        quanta, total = round(self._net_flux / (2 * np.pi)), sum(self._windings())
+        if total == -2 * quanta or self._free_holes:
+            return
+        way_out = f"Give {2 * abs(quanta)} vortices, without windings of their own"
+        if not quanta:
+            way_out = "Give as many with the winding -1 as with +1, or add a flux, or use walls"
+        raise InputError(
+            f"the windings add up to {total}, but a torus with {quanta} flux quanta h/e needs "
+            f"{-2 * quanta}. {way_out}.",
+            "vortices",
+        )
+
+    @cached_property
+    def _net_flux(self) -> float:
+        return float(self._gauge.flux(range(self.lattice.nx))[enclosed_squares(self.lattice)].sum())
+
+    def _windings(self) -> Iterator[float]:
+        """A vortex that was given none has the one that the flux favours."""
+        for _, _, *given in self._vortices:
+            favoured = -1 if self._net_flux > 1e-6 else 1
+            yield given[0] if given else favoured
 
     def phase_on(self, lines: range) -> Array:
         return self._phase[lines.start : lines.stop]
@@ -59,7 +102,7 @@ class London:
 
     def _poisson(self) -> "_Poisson":
         weights = _NORMAL_WEIGHT * links_in_sample(self.lattice)
-        weights = np.where(self._paired_links(), 1, weights) / self.widths(range(self.lattice.nx))
+        weights = np.where(self._paired_links(), 1, weights) / self._widths(range(self.lattice.nx))
         return _Poisson(self.lattice, weights)
 
     def _with_free_windings(self, poisson: "_Poisson", drive: Array) -> Array:
@@ -74,7 +117,7 @@ class London:
         return np.asarray(_wrapped(_gradient(phase) + 2 * np.array(links)) * self._paired_links())
 
     def _paired_links(self) -> Array:
-        size = abs(self.pairing.whole()) * self.lattice.inside(range(self.lattice.nx))
+        size = abs(self._pairing.whole()) * self.lattice.inside(range(self.lattice.nx))
         is_paired = size > 1e-12 * size.max()
         onward = np.array([np.roll(is_paired, -1, axis) for axis in (0, 1)])
         return np.asarray(links_in_sample(self.lattice) & is_paired & onward)
@@ -82,16 +125,14 @@ class London:
     def _drive(self) -> Array:
         """2a + 2πm, with the strings of the listed vortices."""
         lines = range(self.lattice.nx)
-        (a_x, a_y), flux = self.gauge.links(lines), self.flux(lines)
+        (a_x, a_y), flux = self._gauge.links(lines), self._gauge.flux(lines)
         # Link phases give the flux only up to whole quanta, as at the corner of a torus.
         curl = _gradient(a_y)[0] - _gradient(a_x)[1]
         sources = 2 * np.rint((flux - curl) / (2 * np.pi))
-        if self.vortices:
-            net_flux = flux[enclosed_squares(self.lattice)].sum()
-            for vortex, turns in zip(self.vortices, windings(self.vortices, net_flux), strict=True):
-                sources[vortex.square] += turns
+        for square, turns in zip(self._squares, self._windings(), strict=True):
+            sources[square] += turns
         if self.lattice.is_torus and (missing := -sources.sum()):
-            sources[self.free_holes[-1]] += missing
+            sources[self._free_holes[-1]] += missing
         return np.asarray(2 * np.array([a_x, a_y]) + 2 * np.pi * _strings(sources))
 
     def _free_strings(self) -> Iterator[Array]:
@@ -100,7 +141,7 @@ class London:
             seam = np.zeros((2, *self.lattice.size))
             seam[axis].swapaxes(0, axis)[-1] = 1
             yield seam
-        holes = list(self.free_holes)
+        holes = list(self._free_holes)
         # A torus has no edge on which a string could end, so one hole serves for that.
         end = holes.pop() if holes and self.lattice.is_torus else (-1, -1)
         for square in holes:
@@ -110,15 +151,15 @@ class London:
             yield _strings(sources)
 
     @cached_property
-    def free_holes(self) -> list[tuple[int, int]]:
+    def _free_holes(self) -> list[tuple[int, int]]:
         """The middle square of each hole in the sample, and of each other in the superconductor."""
         in_sample, paired = links_in_sample(self.lattice), self._paired_links()
         if paired.all():
             return []
         of_sample, of_superconductor = faces(in_sample), faces(paired)
         is_listed = np.zeros(self.lattice.size, bool)
-        for vortex in self.vortices:
-            is_listed[vortex.square] = True
+        for square in self._squares:
+            is_listed[square] = True
 
         def holes(labels: Array, is_barred: Array) -> Array:
             is_hole = (np.bincount(labels.ravel())[labels] > 1) & ~outside(labels, self.lattice)
@@ -184,23 +225,13 @@ def _by_transforms(lattice: Lattice) -> Callable[[Array], Array]:
 
 def _by_factors(weights: Array) -> Callable[[Array], Array]:
     """The inverse of −∇·w∇, with φ = 0 on one site of each separate part of the sample."""
-    graph = _weighted_graph(weights)
-    parts = csgraph.connected_components(graph, directed=False)[1]
-    pins = np.zeros(len(parts))
-    pins[np.unique(parts, return_index=True)[1]] = 1
+    graph, pins = graph_of(weights), np.zeros(weights[0].size)
+    pins[np.unique(parts(weights), return_index=True)[1]] = 1
     matrix = sparse.csc_array(csgraph.laplacian(graph + graph.T) + sparse.diags_array(pins))
     factors = linalg.splu(
         matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
     )
     return lambda source: factors.solve(source.ravel()).reshape(source.shape)
-
-
-def _weighted_graph(weights: Array) -> sparse.csr_array:
-    site = np.arange(weights[0].size).reshape(weights[0].shape)
-    starts, ends = np.array([site, site]), np.array([np.roll(site, -1, axis) for axis in (0, 1)])
-    is_link = weights > 0
-    entries = weights[is_link], (starts[is_link], ends[is_link])
-    return csr(entries, (site.size, site.size))
 
 
 def _least_windings(poisson: _Poisson, drive: Array, strings: sparse.csr_array) -> Array:
@@ -234,6 +265,17 @@ def _strings(sources: Array) -> Array:
     of_lines = sources.sum(axis=1)
     strings[1, :, -1] = np.cumsum(of_lines) - of_lines
     return strings
+
+
+def _square(number: int, vortex: Vortex, lattice: Lattice) -> tuple[int, int]:
+    """The lower-left corner of the one that holds a vortex."""
+    x, y = (math.floor(value + 1e-9) for value in vortex[:2])
+    for name, corner, size, end in zip("xy", (x, y), lattice.size, lattice.ends, strict=True):
+        first, stop = (0, size - 1) if isinstance(end, Wall) else (-1, size)
+        if not first <= corner < stop:
+            problem = f"this lies outside the lattice. Give {first} <= {name} < {stop}, in sites."
+            raise InputError(problem, f"vortices.{number}", list(vortex))
+    return x % lattice.nx, y % lattice.ny
 
 
 def _middle(squares: Array) -> tuple[int, int]:

@@ -12,6 +12,7 @@ from tfmpi.model.checks import check_system
 from tfmpi.model.declared_fields import FIELDS, DeclaredFields
 from tfmpi.model.disorder import Disorder
 from tfmpi.model.lattice import Lattice
+from tfmpi.model.london import checked_vortices
 from tfmpi.model.momentum import CONSTANT, checked_polynomial
 from tfmpi.model.reading import ReadsFunctionsOnce, for_this_task
 from tfmpi.model.refining import in_blocks, refined_arguments
@@ -19,7 +20,6 @@ from tfmpi.model.rule import RULES
 from tfmpi.model.schemes import SCHEMES
 from tfmpi.model.spinor import checked_cones, checked_matrix
 from tfmpi.model.system import System
-from tfmpi.model.vortices import checked_vortices
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -202,14 +202,14 @@ def _checked_field(name: str, given: Any) -> Any:
     given, kind = check.listed(given), FIELDS[name]
     if _is_pair(name, given):
         return check.frozen(given[0]), check.frozen(given[1])
-    if kind.parts and name != "velocity" and not (given is None is kind.default):
+    if kind.parts and not kind.may_be_one and not (given is None is kind.default):
         raise InputError('give two fields, for x and for y, such as [0, "0.01 * x"].', name, given)
     return check.frozen(given)
 
 
 def _is_pair(name: str, given: Any) -> bool:
-    """One velocity may stand for both, and a list with disorder is then a sum."""
+    """Where one field may stand for both, a list with disorder is a sum."""
     is_list = isinstance(given, list | tuple) or getattr(given, "ndim", 0) in (1, 3)
     if not (FIELDS[name].parts and is_list and len(given) == 2):
         return False
-    return not (name == "velocity" and any(isinstance(part, Disorder) for part in given))
+    return not (FIELDS[name].may_be_one and any(isinstance(part, Disorder) for part in given))

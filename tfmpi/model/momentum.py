@@ -81,7 +81,7 @@ class Hops:
 
     charges: of each component.
     phases: the links [axis, line, y] of each charge. Holes take the conjugates of theirs.
-    joined: which of those links the terms use, with one more line in front.
+    joined: which of those links the terms use.
     """
 
     def __init__(
@@ -89,25 +89,17 @@ class Hops:
         terms: Sequence[Hopping],
         charges: Array,
         phases: dict[int, Array],
-        joined: Array,
+        joined: Sequence[Array],
         lines: range,
         time: float,
     ) -> None:
-        signs = diagonal(np.tile(1.0 * charges, joined[0, 1:].size))
+        signs = diagonal(np.tile(1.0 * charges, joined[0].size))
         self._factors: dict[Any, Sparse] = {}
         self._turned: dict[Factor, Sparse] = {}  # the derivative of the part with T, by its phase
-        for axis in (0, 1):
-            before, after = np.roll(joined[axis], 1, axis)[1:], joined[axis, 1:].copy()
-            links = diagonal(np.repeat(1.0 * before + after, len(charges)))
-            if axis == 0:
-                after[-1:] = False
-            t = sum(
-                spin(
-                    np.diag(1.0 * (charges == q)),
-                    translation(after * np.exp(1j * q * a[axis]), axis),
-                )
-                for q, a in phases.items()
-            )
+        for axis, after in enumerate(joined):
+            links = diagonal(np.repeat(1.0 * np.roll(after, 1, axis) + after, len(charges)))
+            hops = {q: after * np.exp(1j * q * a[axis]) for q, a in phases.items()}
+            t = sum(spin(np.diag(1.0 * (charges == q)), translation(hops[q], axis)) for q in hops)
             self._factors[axis, 1] = signs @ (t - dagger(t)) / 2j
             self._factors[axis, 2] = links - t - dagger(t)
             self._turned |= {(axis, 1): t / 2, (axis, 2): -1j * signs @ t}

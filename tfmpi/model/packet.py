@@ -9,7 +9,6 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.bloch import cones_at, hops_at, value_at
-from tfmpi.model.fields import chunks
 from tfmpi.model.lattice import Lattice, Wall
 from tfmpi.model.schemes import SCHEMES, Tangent
 from tfmpi.model.site_form import SiteForm
@@ -110,7 +109,7 @@ def envelope(
     dy = (true_y + y0 + offset[1] - packet.centre[1])[None, :]
     (k_x, k_y), (w_x, w_y) = packet.momentum, _widths(packet.width)
     # ∫A along the straight line from the centre makes the packet the same in every gauge.
-    flux = system.whole_flux(range(x0, x0 + 1), is_smooth=True)[0, y0 % lattice.ny]
+    flux = system.gauge.flux(range(x0, x0 + 1), is_smooth=True)[0, y0 % lattice.ny]
     flux /= system.widths(range(x0, x0 + 1))[:, 0, y0 % lattice.ny].prod()
     along_sides = _line_phase(system, lines, (x0, y0), steps_x, steps_y)
     area = np.outer(true_x - off_x[x0 % lattice.nx], true_y - off_y[y0 % lattice.ny])
@@ -154,17 +153,14 @@ def _line_phase(
     system: System, lines: range, origin: tuple[int, int], steps_x: Array, steps_y: Array
 ) -> Array:
     """The sum of the link phases from the origin, first along x and then along y."""
-    (nx, ny), (x0, y0) = system.lattice.size, origin
-    if not system.has_link_phases and not (system.lattice.twist(0) or system.lattice.twist(1)):
-        return np.zeros((len(lines), ny))
+    lattice, gauge, (x0, y0) = system.lattice, system.gauge, origin
+    if not system.has_link_phases and not (lattice.twist(0) or lattice.twist(1)):
+        return np.zeros((len(lines), lattice.ny))
 
     def integral(links: Array, start: int, steps: Array) -> Array:
-        running = np.cumsum(
-            np.concatenate([0 * links[..., :1], links, links, links], axis=-1), axis=-1
-        )
+        running = np.cumsum(np.hstack([0 * links[:, :1], links, links, links]), axis=-1)
         middle = links.shape[-1] + start % links.shape[-1]
         return np.asarray(running[..., middle + steps] - running[..., middle, None])
 
-    gauge = system.gauge
-    row = np.concatenate([gauge.links(some)[0][:, y0 % ny].copy() for some in chunks((nx, ny))])
-    return integral(row, x0, steps_x)[:, None] + integral(gauge.links(lines)[1], y0, steps_y)
+    row = lattice.cuts(lambda some: gauge.links(some)[0], 1, range(y0, y0 + 1))
+    return np.asarray(integral(row, x0, steps_x).T + integral(gauge.links(lines)[1], y0, steps_y))

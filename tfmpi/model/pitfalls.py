@@ -24,9 +24,7 @@ def warn_of_seams(system: System, times: Iterable[float] = (0.0,)) -> None:
                 f"after n{along} = {system.lattice.size[axis]} sites, so the lattice has another "
                 f"magnetic field. Give the field as flux, or use a gauge without {along}.",
             )
-    if not (system.has("a_x") or system.has("a_y")):
-        return
-    for time in times:
+    for time in times if system.vector_potential else ():
         if sheet := _flux_on_seams(system, time):
             when = f" at t = {time:g}" if time else ""
             warn_on_first_rank(
@@ -40,10 +38,10 @@ def warn_of_seams(system: System, times: Iterable[float] = (0.0,)) -> None:
 
 def _flux_on_seams(system: System, time: float) -> float:
     """The largest, if it is unlike that through all other squares. Otherwise 0."""
-    lattice = system.lattice
+    lattice, gauge = system.lattice, system.gauge_at(time)
     on_seams, elsewhere = list[float](), list[float]()
     for lines in chunks(lattice.size):
-        curl, is_square = system.curl(lines, time, is_smooth=True), lattice.whole_squares(lines)
+        curl, is_square = gauge.curl(lines, is_smooth=True), lattice.whole_squares(lines)
         is_seam = np.zeros(curl.shape, bool)
         is_seam[np.array(lines) == lattice.nx - 1] = lattice.nx >= _SHORTEST_RING
         is_seam[:, -1] |= lattice.ny >= _SHORTEST_RING

@@ -11,6 +11,7 @@ from tfmpi._warnings import warn_on_first_rank
 from tfmpi.errors import InputError
 from tfmpi.model.checks import refuse_hidden_quanta
 from tfmpi.model.declared_fields import FIELDS, SCALAR_FIELDS
+from tfmpi.model.disorder import Disorder
 from tfmpi.model.fields import Field, Region, nowhere
 from tfmpi.model.lattice import Lattice
 from tfmpi.model.resampling import SPANNED_AXES, Sampling, resampled
@@ -86,7 +87,11 @@ class Steps:
 
     def __init__(self, system: System, lattice: Lattice) -> None:
         self._size, self._block, self._rough = lattice.size, system.rule.size, []
-        given = {n: f.without_disorder.given for n, f in system.fields.items() if not f.vanishes}
+        given: dict[str, Any] = {
+            name: [part for part in field.parts if not isinstance(part, Disorder)]
+            for name, field in system.fields.items()
+            if not field.vanishes
+        }
         given["region"] = lattice.region.given if lattice.region else 1
         fine = 4 * max(round(500 / np.sqrt(lattice.nx * lattice.ny)), 2)
         for name in given.keys() - SPANNED_AXES.keys():

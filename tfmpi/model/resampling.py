@@ -21,7 +21,7 @@ from tfmpi.model.rule import RULES, lagrange
 SPANNED_AXES = {"flux": (0, 1), "a_x": (0,), "a_y": (1,)}
 _BESIDE = 1e-9
 
-OnLines = Callable[[range, float], Array]
+OnLines = Callable[[range, float], Any]  # from lines and t to what broadcasts to [line, y]
 Evaluator = Callable[[Array, Array, float], Array]  # from x, y and t to what broadcasts to [x, y]
 
 
@@ -96,22 +96,17 @@ class Resampled:
             return self.scale * sampling.interpolated(source(lines, time / sampling.factor))
 
         middle = np.array(sampling.size)[:, None] / 2 - 0.25
-        if (
-            not evaluate
-            or sampling.name in SPANNED_AXES
-            or np.isnan(evaluate(middle[0], middle[1], 0))
-        ):
+        is_spanned = sampling.name in SPANNED_AXES
+        if not evaluate or is_spanned or np.isnan(evaluate(middle[0], middle[1], 0)):
             return lambda own, time: whole(time)[own.start : own.stop]
         x, y = (_beside_jumps(sampling, axis, evaluate, has_time) for axis in (0, 1))
 
         def evaluated(own: range, time: float) -> Array:
             values = self.scale * evaluate(x[own], y, time / sampling.factor)
             is_undefined = np.isnan(values)  # as the root of x is, just below 0
-            return (
-                np.where(is_undefined, whole(time)[own], values)
-                if is_undefined.any()
-                else np.asarray(values)
-            )
+            if is_undefined.any():
+                values = np.where(is_undefined, whole(time)[own], values)
+            return np.asarray(values)
 
         return evaluated
 

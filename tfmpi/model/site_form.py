@@ -30,9 +30,8 @@ class SiteForm:
 
     def kinetic(self) -> Kinetic:
         matrix, left, right = self._scheme.kinetic(self._patch)
-        return Kinetic(
-            matrix[self._own_rows], None if left is None else left[self._own_rows], right
-        )
+        own_left = None if left is None else left[self._own_rows]
+        return Kinetic(matrix[self._own_rows], own_left, right)
 
     def derivative(self, axis: int) -> Derivative:
         return self._scheme.derivative(self._patch, axis)

@@ -54,10 +54,8 @@ class SpinorForm:
             self._right = sparse.eye_array(kinetic.shape[1], dtype=complex, format="csr")
             self._left = self._right[self._own_cells]
         else:
-            self._left, self._right = (
-                self._joined(lefts, self._on_sites, True),
-                self._to_cells(rights),
-            )
+            self._left = self._joined(lefts, self._on_sites, True)
+            self._right = self._to_cells(rights)
             self.phi, self.phi_dagger = self._on_own_cells(self._right), self._by_cell(self._left)
         self._hops = system.hops(lines, time) if system.hoppings else None
         if self._hops:
@@ -71,9 +69,9 @@ class SpinorForm:
 
     def derivative(self, axis: int) -> tuple[Pairs, Pairs, Pairs]:
         """Of H, P and Φ at t = 0, as in schemes.Derivative. The form must not be a unit cell."""
-        of_kinetic, of_phi = zip(*self._of_flavours(lambda f: f.derivative(axis)), strict=True)
-        of_h, phi = self._pairs(of_kinetic, self._on_sites, is_scaled=True), self._right
-        of_phi = self._pairs(of_phi, True)
+        kinetics, phis = zip(*self._of_flavours(lambda f: f.derivative(axis)), strict=True)
+        of_h = self._pairs(kinetics, self._on_sites, is_scaled=True)
+        of_phi, phi = self._pairs(phis, True), self._right
         if self._hops:
             of_h += [(left @ phi, right @ phi) for left, right in self._hops.derivative(axis)]
         if of_phi and (self._system.terms or self._hops):
@@ -89,15 +87,7 @@ class SpinorForm:
     def mixed_derivative(self) -> Sparse:
         """Of the link form's H on the whole lattice: by all phases along x on its left, and along
         y on its right. It leaves out that of the hopping K itself, which is symmetric."""
-
-        def by_all_phases(axis: int) -> tuple[Sparse, Sparse]:
-            of_flavours = self._of_flavours(
-                lambda form: form.by_phases(axis, self._system.rule.widths)
-            )
-            phis, slopes = zip(*of_flavours, strict=True)
-            return self._to_cells(phis), self._to_cells(slopes, is_scaled=True)
-
-        (phi_x, slopes_x), (phi_y, slopes_y) = by_all_phases(0), by_all_phases(1)
+        (phi_x, slopes_x), (phi_y, slopes_y) = map(self._by_all_phases, (0, 1))
         pairs = [(slopes_x, phi_y), (phi_x, slopes_y + self._terms() @ phi_y)]
         if self._hops:
             k_x, k_y = map(self._hops.uniform_derivative, (0, 1))
@@ -107,6 +97,12 @@ class SpinorForm:
     def ports(self) -> Sparse:
         """With contacts: from the open edges, with the flavour fastest, to the unknowns."""
         return self._joined(self._of_flavours(LinkForm.ports), False, False)
+
+    def _by_all_phases(self, axis: int) -> tuple[Sparse, Sparse]:
+        """The derivatives of Φ and of G."""
+        of_flavours = self._of_flavours(lambda form: form.by_phases(axis, self._system.rule.widths))
+        phis, slopes = zip(*of_flavours, strict=True)
+        return self._to_cells(phis), self._to_cells(slopes, is_scaled=True)
 
     def _terms(self) -> Sparse:
         """W + K on the cell lines."""

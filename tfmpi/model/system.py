@@ -1,7 +1,6 @@
 """The compiled form of a model, which is what the solvers work with."""
 
 import dataclasses
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -13,23 +12,21 @@ from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.cell import MASSIVE, PLAIN, Cell
 from tfmpi.model.contacts import Terminal, opened
-from tfmpi.model.declared_fields import FIRST_TERM, SCALAR_FIELDS
+from tfmpi.model.declared_fields import FIELDS, FIRST_TERM, SCALAR_FIELDS
 from tfmpi.model.fields import Field
 from tfmpi.model.gaps import Gaps
-from tfmpi.model.gauge import CutGauge, FluxGauge, Gauge, InducedGauge, ShiftedGauge
+from tfmpi.model.gauge import FluxGauge, Gauge
 from tfmpi.model.holes import enclosed_squares
 from tfmpi.model.lattice import Lattice, Wall
-from tfmpi.model.london import London
+from tfmpi.model.london import London, Vortex
 from tfmpi.model.momentum import CONSTANT, SQUARES, Hopping, Hops
 from tfmpi.model.onsite import SiteMatrices, Term, summed
-from tfmpi.model.regulator import Regulation, Regulator
+from tfmpi.model.regulator import Regulation, Regulator, layer
 from tfmpi.model.resampling import Sampling, resampled
 from tfmpi.model.rule import RULES, Rule
 from tfmpi.model.schemes import SCHEMES, Tangent
 from tfmpi.model.spinor import SIGMA_0, SIGMA_X, SIGMA_Y, SIGMA_Z, Spinor
-from tfmpi.model.staircase import layer
 from tfmpi.model.velocity import NAMES, Velocity
-from tfmpi.model.vortices import Position, placed
 from tfmpi.model.walls import open_links, wall_angles
 
 
@@ -47,7 +44,7 @@ class System(PickledByArguments):
     cones: tuple[float, ...] = (1.0,)
     matrices: tuple[Array, ...] = ()
     polynomials: tuple[Array, ...] = ()  # of the momentum, one for each matrix
-    vortices: tuple[Position, ...] | None = None
+    vortices: tuple[Vortex, ...] | None = None
     order: int = 2
     is_sampled: bool = False  # whether the fields are given at the true positions of the sites
     is_frozen: bool = False  # whether the fields are held as they are at t = 0
@@ -121,24 +118,27 @@ class System(PickledByArguments):
 
     @cached_property
     def fields(self) -> dict[str, Field]:
-        named = [(name, key, kind.stream) for name, key, kind in SCALAR_FIELDS]
+        fields = {}
+        for name, kind in FIELDS.items():
+            if not kind.parts:
+                fields[name] = self._field(name, name, kind.stream)
+            elif kind.may_be_one and kind.parts[1] not in self.given:
+                both = self._field(kind.parts[0], name, kind.stream, kind.default)
+                fields |= dict.fromkeys(kind.parts, both)  # with the very same disorder
+            else:
+                for n, part in enumerate(kind.parts):
+                    fields[part] = self._field(part, f"{name}.{'xy'[n]}", kind.stream + n)
         for n in range(len(self.matrices)):
-            named.append((f"term_{n}", f"terms.{n}.field", FIRST_TERM + n))
-        fields: dict[str, Field] = {}
-        is_round = "velocity_y" not in self.given
-        for name, key, stream in named:
-            identity = self.seed, self.sample, stream
-            needed = self._needs_flux if name == "flux" else self.lattice.inside
-            is_velocity = name.startswith("velocity")
-            key = "velocity" if is_velocity and is_round else key
-            given = self.given.get(name, int(is_velocity))
-            if self.order > 2 and not self.is_sampled:
-                given = resampled(given, Sampling(name, self.lattice.size, order=self.order))
-            field = Field(key, given, self.lattice.size, identity, needed)
-            fields[name] = field.held() if self.is_frozen else field
-        if is_round:
-            fields["velocity_y"] = fields["velocity_x"]  # with the very same disorder
+            fields[f"term_{n}"] = self._field(f"term_{n}", f"terms.{n}.field", FIRST_TERM + n)
         return fields
+
+    def _field(self, name: str, key: str, stream: int, default: float = 0) -> Field:
+        given, size = self.given.get(name, default), self.lattice.size
+        if self.order > 2 and not self.is_sampled:
+            given = resampled(given, Sampling(name, size, order=self.order))
+        needed = self._needs_flux if name == "flux" else self.lattice.inside
+        field = Field(key, given, size, (self.seed, self.sample, stream), needed)
+        return field.held() if self.is_frozen else field
 
     @cached_property
     def velocity(self) -> Velocity:
@@ -166,15 +166,14 @@ class System(PickledByArguments):
             return self.origin.london
         if self.vortices is None and not self.pairs_in_a_flux:
             return None
-        return self._london(self.lattice, self.gauge, self.whole_flux)
+        return self._london(self.gauge)
 
     @property
     def pairs_in_a_flux(self) -> bool:
         return self.spinor.has_holes and self.has("flux") and self.has("pairing")
 
-    def _london(self, lattice: Lattice, gauge: Gauge, flux: Callable[[range], Array]) -> London:
-        vortices = placed(self.vortices or (), self.closed_lattice)
-        return London(lattice, gauge, flux, self.fields["pairing"], vortices, self.widths)
+    def _london(self, gauge: Gauge) -> London:
+        return London(gauge, self.fields["pairing"], self.vortices or (), self.widths)
 
     @cached_property
     def _gauge_shift(self) -> list[float]:
@@ -184,9 +183,8 @@ class System(PickledByArguments):
             return self.origin._gauge_shift
         shift, rings = [0.0, 0.0], list(filter(self.lattice.wraps, (0, 1)))
         if len(rings) == 1 and self.pairs_in_a_flux:
-            flux = self.fields["flux"]
-            gauge = FluxGauge(self.closed_lattice.at_momentum((0, 0)), flux)
-            shift[rings[0]] = self._london(self.lattice, gauge, flux.on).shift_to_rest(rings[0])
+            of_flux = FluxGauge(self.closed_lattice.at_momentum((0, 0)), self.fields["flux"])
+            shift[rings[0]] = self._london(Gauge(self.lattice, of_flux)).shift_to_rest(rings[0])
         return shift
 
     @property
@@ -229,11 +227,12 @@ class System(PickledByArguments):
         gauges = {1: self, -1: self.conjugate_of_holes() if self.is_unit_cell else self}
         charges = self.spinor.charges
         phases = {q: np.array(gauges[q].gauge_at(time).links(lines)) for q in set(charges)}
-        around = range(lines.start - 1, lines.stop)
         # At the steps of a shape χ varies from site to site, which k² would count as energy.
-        steps = layer(self.lattice, range(around.start, around.stop + 1)) * (self.scheme != "link")
-        is_clear = [(steps + np.roll(steps, -1, axis))[:-1] == 0 for axis in (0, 1)]
-        joined = np.array([open_links(self.lattice, around, axis)[1] for axis in (0, 1)]) & is_clear
+        is_clear = layer(self.lattice, lines) * (self.scheme != "link") == 0
+        joined = [
+            open_links(self.lattice, lines, axis)[1] & is_clear & np.roll(is_clear, -1, axis)
+            for axis in (0, 1)
+        ]
         return Hops(self.hoppings, charges, phases, joined, lines, time)
 
     def onsite(self, lines: range, time: float = 0.0) -> SiteMatrices:
@@ -255,7 +254,7 @@ class System(PickledByArguments):
         return Regulator(
             lattice=self.lattice,
             given=None if self.has_default_regulator else self.fields["regulator"],
-            flux=self.whole_flux if self.has_link_phases else None,
+            gauge_at=self.gauge_at if self.has_link_phases else None,
             depends_on_time=self.kinetic_part_changes,
             walls=list(self.bare_walls.values()),
             onsite=self.onsite,
@@ -274,40 +273,18 @@ class System(PickledByArguments):
         return self.gauge_at(0.0)
 
     def gauge_at(self, time: float) -> Gauge:
-        gauge: Gauge = self.flux_gauge
-        if time and self.fields["flux"].depends_on_time:
-            gauge = InducedGauge(self.flux_gauge, time)
-        if self.has("a_x") or self.has("a_y"):
-            gauge = ShiftedGauge(gauge, (self.fields["a_x"], self.fields["a_y"]), time)
-        return CutGauge(gauge, self.lattice) if self.terminals else gauge
+        is_cut = bool(self.terminals)
+        return Gauge(self.lattice, self.flux_gauge, self.vector_potential, time, is_cut)
+
+    @property
+    def vector_potential(self) -> list[Field]:
+        """Its two fields, unless both vanish."""
+        fields = [self.fields["a_x"], self.fields["a_y"]]
+        return [] if all(field.vanishes for field in fields) else fields
 
     @cached_property
     def flux_gauge(self) -> FluxGauge:
         return FluxGauge(self.closed_lattice, self.fields["flux"], self._gauge_shift)
-
-    def circulation(self, lines: range, time: float = 0.0, *, is_smooth: bool = False) -> Array:
-        """Of the vector potential round each square, or of its part without disorder."""
-        a_x, a_y = (
-            self.fields[name].without_disorder if is_smooth else self.fields[name]
-            for name in ("a_x", "a_y")
-        )
-        along_x, along_y = a_x.on(lines, time), a_y.on(range(lines.start, lines.stop + 1), time)
-        return np.asarray(along_x - np.roll(along_x, -1, axis=1) + np.diff(along_y, axis=0))
-
-    def curl(self, lines: range, time: float = 0.0, *, is_smooth: bool = False) -> Array:
-        """The flux that this circulation stands for."""
-        curl = self.circulation(lines, time, is_smooth=is_smooth)
-        # The sample's link phases count only up to 2π. A flux of π keeps its sign.
-        quanta = np.rint(curl / (2 * np.pi + 1e-9)) * self.lattice.whole_squares(lines)
-        return np.asarray((curl - 2 * np.pi * quanta) * self.lattice.squares_in_box(lines))
-
-    def whole_flux(self, lines: range, time: float = 0.0, *, is_smooth: bool = False) -> Array:
-        """With that of the vector potential."""
-        field = self.fields["flux"].without_disorder if is_smooth else self.fields["flux"]
-        flux = field.on(lines, time) - self.flux_gauge.excess
-        if self.has("a_x") or self.has("a_y"):
-            flux += self.curl(lines, time, is_smooth=is_smooth)
-        return flux
 
     def warn_of_changed_variables(self) -> None:
         for field in (*self.fields.values(), self.lattice.region):
@@ -320,7 +297,7 @@ class System(PickledByArguments):
 
     @cached_property
     def has_link_phases(self) -> bool:
-        return any(self.has(name) for name in ("flux", "a_x", "a_y"))
+        return self.has("flux") or bool(self.vector_potential)
 
     @cached_property
     def has_uneven_link_phases(self) -> bool:
@@ -376,7 +353,7 @@ class System(PickledByArguments):
         """The arguments in use that go beyond one cone with a potential and a mass."""
         used = {
             "flux": self.has("flux"),
-            "vector_potential": self.has("a_x") or self.has("a_y"),
+            "vector_potential": bool(self.vector_potential),
             "regulator": self.has("regulator"),
             "cones": self.cones != (1.0,),
             "pairing": self.spinor.has_holes,

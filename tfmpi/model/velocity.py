@@ -12,10 +12,11 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.cell import AXES, SIDES, UNIT_SPEEDS
+from tfmpi.model.declared_fields import TILTS, VELOCITIES
 from tfmpi.model.fields import Field, chunks
 from tfmpi.model.lattice import Lattice
 
-NAMES = "velocity_x", "velocity_y", "tilt_x", "tilt_y"
+NAMES = VELOCITIES + TILTS
 _SLOWEST, _FASTEST = 1e-6, 1e3
 _SITES_AT_ONCE = 2**16
 
