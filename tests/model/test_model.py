@@ -189,7 +189,7 @@ def test_refusals(build, words):
 
 
 @pytest.mark.parametrize("boundary", ["periodic", "wall", ("wall", 0.3), (0.3, "wall")])
-@pytest.mark.parametrize("size", [(11, 6), (1, 5), (7, 1), (2, 2), (30, 47)])
+@pytest.mark.parametrize("size", [(11, 6), (1, 5), (7, 1), (2, 2), (30, 47), (190, 181)])
 def test_the_induced_gauge_solves_poissons_equation(boundary, size):
     change = np.random.default_rng(1).normal(size=size)
     change -= change.mean() * (boundary == "periodic")
