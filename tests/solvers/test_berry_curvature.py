@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from dense import assert_close
-from launch import on_ranks
+from figures import assert_readable, panels
+from launch import on_ranks, write
 
 import tfmpi as tf
 
@@ -118,3 +119,34 @@ def test_bands_near_an_energy():
     everything, near = tf.bands(model, momenta), tf.bands(model, momenta, 3, near=2.5)
     for whole, some in zip(everything, near, strict=True):
         assert_close(some, np.sort(whole[np.argsort(abs(whole - 2.5))[:3]]), 1e-9)
+
+
+def test_a_path_has_its_corners_among_the_momenta_and_in_the_figure(cli):
+    text = """
+        lattice = { nx = 1, ny = 1 }
+        bands.momenta = { corners = [[0, 0], [1, 0], [1, "1 / 2"]], count = 7 }
+        """
+    assert cli("run", write("in.toml", text))[0] == 0
+    expected = [[0, 0], [0.25, 0], [0.5, 0], [0.75, 0], [1, 0], [1, 0.25], [1, 0.5]]
+    assert_close(tf.load("in.h5").momenta[0], expected, 1e-15)
+    (axes,) = panels(tf.plot("in.h5"))
+    assert list(axes.get_xticks()) == [0, 1, 1.5]
+    assert axes.get_xticklabels()[-1].get_text() == "(1,\n0.5)"
+    code, output = cli("check", write("in.toml", text.replace("[1, 0]", "[0, 0]")))
+    assert code == 2 and "each unlike the one before" in output
+
+
+def test_the_input_section_in_physical_units(cli):
+    text = """
+        units = { lattice_constant = 2e-9, velocity = 5e5 }
+        lattice = { nx = 1, ny = 1 }
+        model.mass = 0.5
+        berry_curvature = { window = [-1e6, 0], grid = 5 }
+        """
+    assert cli("run", write("in.toml", text))[0] == 0
+    data = tf.load("in.h5")
+    assert data.chern_number == -0.5
+    assert_close(data.berry_curvature[0, 2, 2], -2, 1e-5)
+    figure = tf.plot("in.h5")
+    assert_readable(figure)
+    assert any("nm" in axes.get_ylabel() and "Berry" in axes.get_ylabel() for axes in figure.axes)

@@ -170,12 +170,55 @@ def test_the_states_hold_as_much_as_the_networks_time_delay_says(seed):
     model, energy, contacts = random_device(seed)
     found = tf.scattering(model, energy, contacts, states=True)
     below, above = (tf.scattering(model, energy + step, contacts) for step in (-1e-7, 1e-7))
-    waves, delays = found._states.wave_functions(0), 0
+    waves, delays = np.array([state.gather() for state in found.wave_functions(0)]), 0
     for to in range(len(contacts)):
         slope = (above.matrix(to, 0) - below.matrix(to, 0)) / 2e-7
         delays += (found.matrix(to, 0).conj() * slope).imag.sum(axis=0)
     np.testing.assert_allclose((abs(waves) ** 2).sum(axis=(1, 2, 3)), delays[: len(waves)], 1e-5)
     assert_close((abs(waves) ** 2).sum(axis=(0, 3)), found.local_density(0), 1e-10)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_single_states_add_up_and_each_conserves_its_current(seed):
+    model, energy, contacts = random_device(seed)
+    found = tf.scattering(model, energy, contacts, states=True)
+    states = found.wave_functions(0)
+    assert len(states) == found.matrix(0, 0).shape[1] // (1 + (model.pairing is not None))
+    assert_close(sum(state.density() for state in states), found.local_density(0), 1e-10)
+    assert_close(sum(state.current() for state in states), found.current(0), 1e-10)
+    if model.pairing is None:
+        spin = np.stack([found.local_density(0, name) for name in "xyz"], axis=-1)
+        assert_close(sum(state.spin() for state in states), spin, 1e-10)
+
+
+def test_the_spin_of_a_scattering_state_is_its_current_over_the_velocity():
+    noise = tf.Disorder(0.04, correlation_length=6)
+    model = tf.Model(tf.Lattice(60, 80, "wall"), velocity=0.5, potential=noise)
+    found = tf.scattering(model, 0.05, [tf.Lead("left"), tf.Lead("right")], states=True)
+    states = found.wave_functions(0)
+    assert len(states) == found.channels[0] > 1
+    for number, state in enumerate(states):
+        current = pickle.loads(pickle.dumps(state)).current()
+        passed = (abs(found.matrix(1, 0)[:, number]) ** 2).sum()
+        assert_close(current[:-1, :, 0].sum(axis=1), passed, 1e-9)
+        on_sites = (current[1:, 1:] + np.stack([current[:-1, 1:, 0], current[1:, :-1, 1]], -1)) / 2
+        misfit = state.spin()[1:, 1:, :2] - on_sites / 0.5
+        assert np.linalg.norm(misfit) < 0.02 * np.linalg.norm(on_sites / 0.5)
+    with pytest.raises(tf.InputError, match="pickle"):
+        pickle.loads(pickle.dumps(found)).wave_functions(0)
+    with pytest.raises(tf.InputError, match="states=True"):
+        tf.scattering(model).wave_functions(0)
+
+
+def test_an_input_file_keeps_the_density_of_any_matrix(cli):
+    text = """
+        lattice = { nx = 6, ny = 5 }
+        model.potential.disorder = 1
+        scattering = { energy = 0.3, matrices = { spin_y = "y" } }
+        """
+    assert cli("run", write("in.toml", text))[0] == 0
+    found = tf.scattering(tf.load_model("in.h5"), 0.3, states=True)
+    assert_close(tf.load("in.h5").spin_y[0, 1], found.local_density(1, "y"), 1e-12)
 
 
 def test_the_density_of_a_plane_wave_is_one_over_its_velocity():

@@ -8,6 +8,7 @@ import xarray as xr
 
 from tfmpi._types import Array
 from tfmpi.model.units import (
+    AREA,
     COEFFICIENTS,
     CONSTANTS,
     CURRENT,
@@ -35,6 +36,7 @@ def unit_for(data: xr.Dataset, lattice_unit: str) -> Unit:
     units = Units(data.attrs["lattice_constant"], data.attrs["velocity"])
     known = {kind: Unit(symbol, getattr(units, name)) for name, (symbol, kind) in CONSTANTS.items()}
     known |= {MOMENTUM: Unit("1/nm", 1 / units.nm), PER_ENERGY: Unit("1/meV", 1 / units.meV)}
+    known[AREA] = Unit("nm²", units.nm**2)
     known[VELOCITY] = Unit("km/s", 1e3 / units.velocity)
     for degree, name in enumerate(("meV nm", "meV nm²", "meV nm³"), 1):
         known[COEFFICIENTS[degree]] = Unit(name, units.meV * units.nm**degree)

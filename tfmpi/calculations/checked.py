@@ -28,7 +28,7 @@ FRAME_MARKER, _TIME_KEYS, LENGTH_KEY = "norm", ("dt", "steps", "every"), "steps"
 _OF_ONE_LATTICE = "sites", "sources", "cuts", "initial", "dt", "filter_length", "interaction"
 # The power of the lattice constant in each unit.
 _POWERS = {units.ENERGY: -1, units.MOMENTUM: -1, units.THERMAL_CONDUCTANCE: -1}
-_POWERS |= {units.LENGTH: 1, units.PER_ENERGY: 1}
+_POWERS |= {units.LENGTH: 1, units.PER_ENERGY: 1, units.AREA: 2}
 
 
 def has_frames(kind: str) -> bool:

@@ -15,8 +15,7 @@ from tfmpi.model.lattice import End, Lattice, Wall
 from tfmpi.model.link import LinkForm
 from tfmpi.model.null_modes import pinned_edges
 from tfmpi.model.patch import dagger, diagonal
-from tfmpi.model.schemes import SCHEMES
-from tfmpi.model.schemes import Pairs as Pairs
+from tfmpi.model.schemes import SCHEMES, Pairs
 from tfmpi.model.site_form import SiteForm
 from tfmpi.model.spinor import Spinor
 from tfmpi.model.spinor_form import SpinorForm

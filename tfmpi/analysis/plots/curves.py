@@ -17,7 +17,7 @@ from tfmpi.errors import InputError
 from tfmpi.solvers.result import COMPONENTS, RANKINGS
 
 _MAX_CURVES, _MAX_MARKERS, _MIN_ROWS_OF_A_MAP, _MAX_MAPS = 8, 60, 5, 4
-_PATH = "distance along the path"
+_PATH = "along the path"
 
 
 def column_of(data: xr.Dataset, name: str, options: Options) -> Column:
@@ -135,7 +135,7 @@ def _mark_corners(axes: Any, distances: xr.DataArray, path: xr.DataArray) -> Non
     turns = np.diff(np.unwrap(np.angle(np.diff(pairs, axis=0) @ [1, 1j])))
     corners = np.flatnonzero([True, *(abs(turns) > 1e-6), True])
     if len(corners) <= _MAX_CURVES:
-        names = [f"({first:.3g}, {second:.3g})" for first, second in pairs[corners]]
+        names = [f"({first:.3g},\n{second:.3g})" for first, second in pairs[corners]]
         axes.set_xticks(distances.isel(xy=0).values.ravel()[corners], names)
         axes.grid(True, axis="x")
 

@@ -13,7 +13,7 @@ from tfmpi.results.format import label
 _GREEK = ("Delta", "Gamma", "mu", "omega", "phi", "xi", "theta")
 _LATTICE_UNITS = {units.LENGTH, units.TIME, units.MOMENTUM, units.PER_ENERGY, units.FLUX}
 _LATTICE_UNITS |= {units.CONDUCTANCE, units.RESISTANCE, units.CURRENT, units.THERMAL_CONDUCTANCE}
-_LATTICE_UNITS |= {units.VELOCITY, *units.COEFFICIENTS, "k_B/e", "v/a"}
+_LATTICE_UNITS |= {units.VELOCITY, units.AREA, *units.COEFFICIENTS, "k_B/e", "v/a"}
 
 
 def of(values: xr.DataArray) -> str:

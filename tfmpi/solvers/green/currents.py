@@ -10,8 +10,8 @@ from tfmpi._types import Array, Sparse
 from tfmpi.errors import InputError, keys_within
 from tfmpi.model.lattice import Lattice
 from tfmpi.model.patch import dagger
-from tfmpi.model.pencil import Pairs, link_derivatives
-from tfmpi.model.schemes import SCHEMES
+from tfmpi.model.pencil import link_derivatives
+from tfmpi.model.schemes import SCHEMES, Pairs
 from tfmpi.model.system import System
 from tfmpi.solvers.green.inverse import row_products
 

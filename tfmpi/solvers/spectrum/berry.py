@@ -32,6 +32,7 @@ from tfmpi.solvers.spectrum.estimates import expected_levels
 from tfmpi.solvers.spectrum.request import Window
 from tfmpi.solvers.spectrum.solve import solve
 
+_ZONE = "momentum_x momentum_y"
 _TWIST = 1e-5  # of a derivative
 _EDGE = np.pi - 1e-3  # the twist at which a band that ends in the pole is cut off
 _FAR = 1e8  # beyond all finite levels
@@ -45,11 +46,11 @@ class BerryCurvature(Result):
     chern_number: the integral of the curvature over 2π. It is the step of σ_xy across the window.
     """
 
-    values: Array = output("kx ky", "Berry curvature", AREA, name="berry_curvature")
-    quantum_metric: Array = output("kx ky row column", "quantum metric", AREA, role="detail")
+    values: Array = output(_ZONE, "Berry curvature", AREA, name="berry_curvature")
+    quantum_metric: Array = output(f"{_ZONE} row column", "quantum metric", AREA, role="detail")
     chern_number: float = output("", "Chern number")
-    kx: Array = positions("kx", "momentum along x", MOMENTUM, "$k_x$")
-    ky: Array = positions("ky", "momentum along y", MOMENTUM, "$k_y$")
+    kx: Array = positions("momentum_x", "momentum along x", MOMENTUM, "$k_x$")
+    ky: Array = positions("momentum_y", "momentum along y", MOMENTUM, "$k_y$")
 
 
 @section
@@ -75,8 +76,8 @@ def berry_curvature(
     twists = np.pi * (2 * np.arange(grid) + 1 - grid) / grid
     kx, ky = (twists / size for size in model.system.lattice.size)
     zone = Zone(Crystal(model.system), Window(low, high), kx, ky)
-    sizes = {"row": 2, "column": 2}
-    return Calculation(zone.solve, zone.memory, axes={"kx": kx, "ky": ky}, sizes=sizes)
+    sizes = {"momentum_x": grid, "momentum_y": grid, "row": 2, "column": 2}
+    return Calculation(zone.solve, zone.memory, sizes=sizes)
 
 
 @dataclass(frozen=True, eq=False)
