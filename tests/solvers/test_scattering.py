@@ -221,6 +221,14 @@ def test_an_input_file_keeps_the_density_of_any_matrix(cli):
     assert_close(tf.load("in.h5").spin_y[0, 1], found.local_density(1, "y"), 1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:walls near zigzag")
+@pytest.mark.parametrize("shape", [None, "(x != 5) * (x != 8)"])
+def test_the_states_leave_out_a_flat_band_at_their_energy(shape):
+    model = tf.Model(tf.Lattice(12, 8, tf.Wall(0), shape))
+    on_it, beside = (tf.scattering(model, e, states=True).local_density(0) for e in (0, 1e-9))
+    assert on_it.sum() == pytest.approx(beside.sum(), rel=0.01)
+
+
 def test_the_density_of_a_plane_wave_is_one_over_its_velocity():
     found = tf.scattering(tf.Model(tf.Lattice(9, 1), cones=[-2]), 1.0, states=True)
     assert_close(found.local_density(1), 1 / (2 * (1 + 1 / 16)), 1e-13)

@@ -2,6 +2,7 @@
 sample that the network cannot solve."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from tfmpi.solvers.state import State
 
 _VECTORS_AT_ONCE = 16
 _STATE_RESIDUAL = 1e-12  # which mostly needs no refinement
+_ABSORPTION = 1e-14  # which keeps a bound state at the same energy out of the states
 
 
 class States(NamedTuple):
@@ -41,21 +43,24 @@ class States(NamedTuple):
         needed = memory.factors(system) + memory.vectors(system, 80 + 1.5 * incoming.shape[1])
         memory.refuse_excess(system.lattice, needed, ranks)
         self.slab.comm.check_in()
-        with stack.ONE_AT_A_TIME, stack.one_thread(), workspace(self.slab.comm) as space:
-            batches = OpenPencil(system, self.energy, self.slab, space).states(incoming)
-            pairs = (pair for batch in batches for pair in zip(*batch, strict=True))
+        with self._pencil() as pencil:
+            pairs = (pair for batch in pencil.states(incoming) for pair in zip(*batch, strict=True))
             return [State(system, self.slab, chi.copy(), links=j.copy()) for chi, j in pairs]
 
     def densities_and_currents(self) -> list[tuple[Array, Array]]:
-        with stack.ONE_AT_A_TIME, stack.one_thread(), workspace(self.slab.comm) as space:
-            pencil = OpenPencil(self.system, self.energy, self.slab, space)
+        with self._pencil() as pencil:
             return [pencil.density_and_current(own) for own in self.incoming]
+
+    @contextmanager
+    def _pencil(self) -> Iterator["OpenPencil"]:
+        with stack.ONE_AT_A_TIME, stack.one_thread(), workspace(self.slab.comm) as space:
+            yield OpenPencil(self.system, self.energy + 1j * _ABSORPTION, self.slab, space)
 
 
 class OpenPencil:
     """G = (EP − H)⁻¹. Open edges are ordered by contact, then by flavour, then by cell."""
 
-    def __init__(self, system: System, energy: float, slab: Slab, space: Workspace) -> None:
+    def __init__(self, system: System, energy: complex, slab: Slab, space: Workspace) -> None:
         self._system, self._energy, self._slab, self._space = system, energy, slab, space
         self._form = form = SpinorForm(LinkForm, system, slab.lines)
         matrix = energy * form.metric - hamiltonian(form, system)
