@@ -83,7 +83,7 @@ def test_damaged_code_is_compiled_again_and_a_whole_cache_is_only_read():
 
     assert compiles()
     shutil.copytree(Path("cache").rename("original"), "cache")
-    for pattern, length in (("*.nbc", 1000), ("*.nbi", 0), ("*.json", 5)):
+    for pattern, length in (("*.nbc", 1000), ("*.nbi", 0), ("*.sha256", 5)):
         for path in Path("cache").rglob(pattern):
             os.truncate(path, length)
         assert compiles()

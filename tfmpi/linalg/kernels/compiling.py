@@ -7,13 +7,12 @@ never meets code of another build, and nothing has to be flushed.
 import fcntl
 import functools
 import hashlib
-import json
 import os
 import signal
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -96,7 +95,7 @@ def compile_once(
                 name, "No folder can keep it, so set NUMBA_CACHE_DIR to one that you can write to."
             )
         return
-    record = Path(str(_folder()), f"{name}.json")
+    record = Path(str(_folder()), f"{name}.sha256")
     if _is_whole(record, kernels):
         return
     with ExitStack() as cleanup:
@@ -112,7 +111,7 @@ def compile_once(
         for _ in kernels:
             with suppress(OSError):
                 call_all_kernels()
-                record.write_text(json.dumps(_digests(kernels)))
+                record.write_bytes(_digest(_files_of(kernels)))
                 return
 
 
@@ -125,18 +124,13 @@ def _files_of(kernels: list[Any]) -> Iterator[Path]:
 def _is_whole(record: Path, kernels: list[Any]) -> bool:
     """Whether the files are those that were written. Numba would run damaged code."""
     try:
-        written = json.loads(record.read_bytes())
-        return bool(written) and written.items() <= _digests(kernels).items()
-    except (OSError, ValueError):
+        return record.read_bytes() == _digest(_files_of(kernels))
+    except OSError:
         return False
 
 
-def _digests(kernels: list[Any]) -> dict[str, str]:
-    return {path.name: _digest(path) for path in _files_of(kernels)}
-
-
-def _digest(path: Path) -> str:
-    return hashlib.sha256(path.read_bytes()).hexdigest()
+def _digest(paths: Iterable[Path]) -> bytes:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).digest()
 
 
 @functools.cache
@@ -145,7 +139,7 @@ def _folder() -> Path | None:
     package = Path(__file__).parents[2]
     sources = sorted([*package.glob("linalg/*/*.py"), package / "solvers/monte_carlo/updates.py"])
     # Numba drops the code of a file whose date has changed, so the dates belong to a build too.
-    recipe = [(str(path), path.stat().st_mtime, _digest(path)) for path in sources]
+    recipe = _digest(sources), [(str(path), path.stat().st_mtime) for path in sources]
     versions = sys.version, numba.__version__, np.__version__, scipy.__version__
     processor = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
     build = hashlib.sha256(repr((recipe, versions, processor)).encode()).hexdigest()[:16]

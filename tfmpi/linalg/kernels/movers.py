@@ -32,15 +32,8 @@ def step_lines(
     modes: Array, factors: Array, sign: float, phase: complex, w: Array, lefts: Array
 ) -> None:
     """Makes the step in place, given the amplitudes w that enter. `lefts` is room for one spin."""
-    lines, p, m, r, g, h = (
-        modes.shape[1],
-        factors[0],
-        factors[1],
-        factors[2],
-        factors[3],
-        factors[4],
-    )
-    right = w[0]
+    p, m, r, g, h = factors[0], factors[1], factors[2], factors[3], factors[4]
+    lines, right = modes.shape[1], w[0]
     for k in range(len(r) if lines else 0):
         lefts[lines - 1, k] = w[1, k]
     for x in range(lines - 1, 0, -1):

@@ -8,9 +8,10 @@ round its part of the grid.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from tfmpi._types import Array, Grid
-from tfmpi.linalg.kernels.compiling import compiled, inner_loop, internal, signals_deferred
+from tfmpi.linalg.kernels.compiling import compiled, inner_loop, signals_deferred
 
 _LEAF_SIZE = 8  # parts with no more unknowns are left whole
 
@@ -36,10 +37,17 @@ def dissect(rows: Array, columns: Array, grid: Grid, kept: int = 0) -> Tree:
     positions = np.array(grid.positions, np.int32, order="C")
     is_ring, thicknesses = np.array(grid.is_ring), np.array(grid.thickness, np.int64)
     order, pivot_starts, children = _bisect(positions, grid.step, thicknesses, is_ring, kept)
-    rows, columns = np.ascontiguousarray(rows, np.int32), np.ascontiguousarray(columns, np.int32)
-    return Tree(
-        children, pivot_starts, order, *_fronts(order, pivot_starts, children, rows, columns)
-    )
+    fronts, turn = len(children), np.empty_like(order)
+    turn[order] = np.arange(len(order))
+    sizes = np.diff(pivot_starts[:-1], append=len(order))
+    front_of = np.arange(fronts, dtype=np.int32).repeat(sizes)[turn]
+    # An entry belongs to the front of whichever of its two unknowns is eliminated first.
+    owners, indices = np.minimum(front_of[rows], front_of[columns]), np.arange(len(rows))
+    by_front = sparse.csr_array((indices, owners, [0, len(rows)]), (1, fronts)).tocsc()
+    entry_starts, indices = by_front.indptr.astype(np.int64), by_front.data
+    entries = np.stack([rows[indices], columns[indices], indices], axis=1, dtype=np.int32)
+    border_starts, turns = _borders(turn, pivot_starts, children, entry_starts, entries)
+    return Tree(children, pivot_starts, order, border_starts, order[turns], entry_starts, entries)
 
 
 @compiled
@@ -50,6 +58,7 @@ def _bisect(
     size = len(positions)
     order, spare = np.arange(size + kept).astype(np.int32), np.empty(size, np.int32)
     sides, low, high = np.empty(size, np.int8), np.empty(2, np.int64), np.empty(2, np.int64)
+    places = np.empty(3, np.int64)  # of the next unknown below the cut, above it, and on it
     # The fronts are met from the last to the first.
     starts, children = [size, size], [1]
     parts = [(0, size, is_ring[0], is_ring[1])]
@@ -80,17 +89,10 @@ def _bisect(
             sides[index], spare[index] = side, unknown
             below += side == 0
             above += side == 1
-        next_below, next_above, next_on = 0, below, below + above
+        places[0], places[1], places[2] = 0, below, below + above
         for index in range(len(part)):
-            if sides[index] == 0:
-                part[next_below] = spare[index]
-                next_below += 1
-            elif sides[index] == 1:
-                part[next_above] = spare[index]
-                next_above += 1
-            else:
-                part[next_on] = spare[index]
-                next_on += 1
+            part[places[sides[index]]] = spare[index]
+            places[sides[index]] += 1
         starts.append(start + below + above)
         children.append((below > 0) + (above > 0))
         ring_x, ring_y = ring_x and axis == 1, ring_y and axis == 0
@@ -104,19 +106,12 @@ def _bisect(
 
 
 @compiled
-def _fronts(
-    order: Array, pivot_starts: Array, children: Array, rows: Array, columns: Array
-) -> tuple[Array, ...]:
-    size, fronts = len(order), len(children)
-    turn, front_of = np.empty(size, np.int32), np.full(size, fronts - 1, np.int32)
-    for index, unknown in enumerate(order):
-        turn[unknown] = index
-    for front in range(fronts):
-        for unknown in order[pivot_starts[front] : pivot_starts[front + 1]]:
-            front_of[unknown] = front
-    entry_starts, entries = _entries_by_front(front_of, fronts, rows, columns)
-
-    # A border is what the front's own entries and its children's borders reach beyond its pivots.
+def _borders(
+    turn: Array, pivot_starts: Array, children: Array, entry_starts: Array, entries: Array
+) -> tuple[Array, Array]:
+    """What each front's own entries and its children's borders reach beyond its pivots. Unknowns
+    are known here by their `turn` in the order of elimination."""
+    size, fronts = len(turn), len(children)
     border_starts, borders = np.zeros(fronts + 1, np.int64), np.empty(4 * size, np.int32)
     seen_by, reached = np.full(size, -1, np.int32), np.empty(size, np.int32)
     waiting, depth = np.empty(fronts, np.int64), 0
@@ -139,10 +134,7 @@ def _fronts(
             borders[start + index] = reached[index]
         border_starts[front + 1], waiting[depth] = start + count, front
         depth += 1
-    unknowns = np.empty(border_starts[-1], np.int32)
-    for index in range(len(unknowns)):
-        unknowns[index] = order[borders[index]]
-    return (border_starts, unknowns, entry_starts, entries)
+    return border_starts, borders[: border_starts[-1]]
 
 
 @inner_loop
@@ -151,22 +143,3 @@ def _reach(index: int, last: int, front: int, seen_by: Array, reached: Array, co
         return count
     seen_by[index], reached[count] = front, index
     return count + 1
-
-
-@internal
-def _entries_by_front(
-    front_of: Array, fronts: int, rows: Array, columns: Array
-) -> tuple[Array, Array]:
-    """An entry belongs to the front of whichever of its two unknowns is eliminated first."""
-    starts = np.zeros(fronts + 2, np.int64)
-    for index in range(len(rows)):
-        starts[min(front_of[rows[index]], front_of[columns[index]]) + 2] += 1
-    for front in range(fronts):
-        starts[front + 2] += starts[front + 1]
-    entries = np.empty((len(rows), 3), np.int32)
-    for index in range(len(rows)):
-        front = min(front_of[rows[index]], front_of[columns[index]])
-        place = starts[front + 1]
-        entries[place, 0], entries[place, 1], entries[place, 2] = rows[index], columns[index], index
-        starts[front + 1] += 1
-    return starts[:-1], entries

@@ -98,7 +98,7 @@ def _eliminate(tree: Tree, values: Array, multipliers: Array) -> tuple[Array, ..
         stack_sizes[depth, 0], stack_sizes[depth, 1] = rows, stop - done
         depth += 1
 
-    sizes = sizes[:panels].copy()
+    sizes, unknowns = sizes[:panels].copy(), unknowns[:unknowns_used]
     return sizes, unknowns, multipliers, inverses, first_panels, members[:width], front
 
 

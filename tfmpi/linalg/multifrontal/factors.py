@@ -13,7 +13,7 @@ from tfmpi.errors import SingularMatrixError
 from tfmpi.linalg.kernels import compiling, side_by_side
 from tfmpi.linalg.kernels.lanes import LANES, aligned
 from tfmpi.linalg.multifrontal.dissection import Tree, dissect
-from tfmpi.linalg.multifrontal.elimination import Factors, eliminate
+from tfmpi.linalg.multifrontal.elimination import PANEL_ROWS, Factors, eliminate
 from tfmpi.linalg.multifrontal.inversion import invert
 from tfmpi.linalg.multifrontal.shared_front import Complement, eliminate_block, eliminate_shared
 from tfmpi.linalg.multifrontal.substitution import backward, forward
@@ -39,6 +39,7 @@ class Multifrontal:
         else:
             self._tile = tile = _symbolic(self._comm, rows, grid, cut_into_tiles)
             self._eliminate_together(space, tile, tile.entries.send(self._comm, values), sides)
+        self._most_pivots = max([PANEL_ROWS, *(panel.sizes[0, 0] for _, panel in self.shared)])
         parts = [self.own, *(panel for team, panel in self.shared if team.rank == 0)]
         inverses = np.concatenate([part.inverses[0, : part.sizes[:, 0].sum()] for part in parts])
         if self._comm.sum(len(inverses)) < rows.shape[1]:
@@ -84,22 +85,19 @@ class Multifrontal:
 
     def _substitute(self, work: Array, adjoint: bool) -> None:
         """At the pivots of a shared panel, each rank of the team holds one term of a sum."""
-        left, right = (0, -1) if adjoint else (-1, 0)
-        own = self.own
-        forward(own.sizes, own.unknowns, own.multipliers[left], own.inverses[right], work)
+        room = np.zeros((self._most_pivots + 3) * LANES, complex)
+        forward(self.own, adjoint, work, room)
         for team, panel in self.shared:
             pivots = panel.unknowns[: panel.sizes[0, 0]]
             work[pivots] = team.sum(work[pivots])
-            forward(
-                panel.sizes, panel.unknowns, panel.multipliers[left], panel.inverses[right], work
-            )
+            forward(panel, adjoint, work, room)
             if team.rank:
                 work[pivots] = 0
         for team, panel in reversed(self.shared):
             pivots = panel.unknowns[: panel.sizes[0, 0]]
-            backward(panel.sizes, panel.unknowns, panel.multipliers[right], work)
+            backward(panel, adjoint, work, room)
             work[pivots] = team.sum(work[pivots])
-        backward(own.sizes, own.unknowns, own.multipliers[right], work)
+        backward(self.own, adjoint, work, room)
 
     def _eliminate_together(self, space: Workspace, tile: Tile, values: Array, sides: int) -> None:
         comm, teams = self._comm, []

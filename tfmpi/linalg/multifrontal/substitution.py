@@ -1,12 +1,13 @@
-"""Solves with one side's factors, in place on an array [unknown, vector].
+"""Solves with the factors of A = M₁† D M₀, or of A†, in place on an array [unknown, vector].
 
-It has one vector, whose unknowns then share the lanes, or else whole lanes of vectors.
+It has one vector, whose unknowns then share the lanes, or else whole lanes of vectors. `room`
+starts as zeros, and has a lane for each pivot of the largest panel, and three more.
 """
 
 import numpy as np
 
 from tfmpi._types import Array
-from tfmpi.linalg.kernels.compiling import compiled, inner_loop
+from tfmpi.linalg.kernels.compiling import compiled_loop, inner_loop
 from tfmpi.linalg.kernels.lanes import (
     LANES,
     broadcast,
@@ -19,34 +20,10 @@ from tfmpi.linalg.kernels.lanes import (
     store,
     zeros,
 )
+from tfmpi.linalg.multifrontal.elimination import Factors
 
 # The loops are too short for the processor to foresee which multipliers and rows they will need.
 _AHEAD, _ROWS_AHEAD = 256, 48
-
-
-@compiled
-def forward(
-    sizes: Array, unknowns: Array, multipliers: Array, inverses: Array, work: Array
-) -> None:
-    """work = D⁻¹ (M†)⁻¹ work."""
-    most = 0
-    for panel in range(len(sizes)):
-        most = max(most, sizes[panel, 0])
-    # The values at a panel's pivots, in lanes, with a margin for the three diagonals of D⁻¹.
-    solved, sums = np.zeros((most + 2) * LANES, np.complex128), np.empty(LANES, np.complex128)
-    _forward(sizes, unknowns, multipliers, inverses, work, solved, sums)
-
-
-@compiled
-def backward(sizes: Array, unknowns: Array, multipliers: Array, work: Array) -> None:
-    """work = M⁻¹ work."""
-    most = first = start = 0
-    for panel in range(len(sizes)):
-        count, later = sizes[panel, 0], sizes[panel, 1]
-        most, first = max(most, count), first + count + later
-        start += count * (count - 1) // 2 + count * later
-    solved, known = np.empty(most * LANES, np.complex128), np.empty(LANES, np.complex128)
-    _backward(sizes, unknowns[:first], multipliers[:start], work, solved, known)
 
 
 @inner_loop
@@ -56,17 +33,14 @@ def _prefetch_rows(work: Array, unknowns: Array) -> None:
             prefetch(work, unknowns[index] * work.shape[1] + vector)
 
 
-@inner_loop
-def _forward(
-    sizes: Array,
-    unknowns: Array,
-    multipliers: Array,
-    inverses: Array,
-    work: Array,
-    margined: Array,
-    sums: Array,
-) -> None:
-    vectors, solved = work.shape[1], margined[LANES:]
+@compiled_loop
+def forward(factors: Factors, adjoint: bool, work: Array, room: Array) -> None:
+    """work = D⁻¹ (M₁†)⁻¹ work."""
+    sizes, unknowns, vectors = factors.sizes, factors.unknowns, work.shape[1]
+    multipliers = factors.multipliers[0 if adjoint else -1]
+    inverses = factors.inverses[-1 if adjoint else 0]
+    # The values at a panel's pivots have a margin for the three diagonals of D⁻¹.
+    sums, margined, solved = room[:LANES], room[LANES:], room[2 * LANES :]
     first = start = pivot = 0
     for panel in range(len(sizes)):
         count, later = sizes[panel, 0], sizes[panel, 1]
@@ -127,12 +101,15 @@ def _forward(
         start += count * (count - 1) // 2 + count * later
 
 
-@inner_loop
-def _backward(
-    sizes: Array, unknowns: Array, multipliers: Array, work: Array, solved: Array, known: Array
-) -> None:
-    """For one vector, each lane holds a part of the sum until the end."""
-    vectors, first, end = work.shape[1], len(unknowns), len(multipliers)
+@compiled_loop
+def backward(factors: Factors, adjoint: bool, work: Array, room: Array) -> None:
+    """work = M₀⁻¹ work. For one vector, each lane holds a part of the sum until the end."""
+    sizes, unknowns, vectors = factors.sizes, factors.unknowns, work.shape[1]
+    multipliers = factors.multipliers[-1 if adjoint else 0]
+    known, solved, first, end = room[:LANES], room[LANES:], 0, 0
+    for panel in range(len(sizes)):
+        count, later = sizes[panel, 0], sizes[panel, 1]
+        first, end = first + count + later, end + count * (count - 1) // 2 + count * later
     for panel in range(len(sizes) - 1, -1, -1):
         count, later = sizes[panel, 0], sizes[panel, 1]
         first -= count + later
