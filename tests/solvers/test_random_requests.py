@@ -184,7 +184,7 @@ def test_a_level_where_the_mirrored_slices_would_begin_is_not_lost(monkeypatch, 
     slices, solve, lattice = [], levels_module.solve_slice, tf.Lattice(31, 31)
     monkeypatch.setattr(levels_module, "solve_slice", lambda *a: slices.append(a[0]) or solve(*a))
     tf.spectrum(tf.Model(lattice, mass=0.1), window=(-1, 1))
-    mass = slices[0].request.low + offset
+    mass = slices[0].low + offset
     found, exact = tf.spectrum(tf.Model(lattice, mass=mass), window=(-1, 1)), clean_levels((31, 31))
     assert 0 < mass < 0.1
     np.testing.assert_allclose(abs(found.energies), np.hypot(exact[abs(exact) < 1], mass), 1e-9)

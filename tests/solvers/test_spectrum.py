@@ -377,9 +377,10 @@ def test_slices_of_sine_fermions_are_sized_by_their_count():
     )
     window = Window(-0.7, 0.8)
     planned = plan.make_plan(model.system, window, 1, levels=500)
-    slices = Bracket(model.system, window, planned, counter_of(model)).slices()
+    counter = counter_of(model)
+    slices = Bracket(window, planned, counter).slices()
     sizes = [len(one.request.choose(levels)) for one in slices]
-    assert sizes == [one.levels for one in slices]
+    assert sizes == [counter.between(one.request) for one in slices]
     assert sum(sizes) >= len(window.choose(levels)) > 500
     best = planned.levels_per_slice
     assert max(sizes) < 1.5 * best and np.mean(sizes) > 0.6 * best

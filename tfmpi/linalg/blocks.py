@@ -1,6 +1,6 @@
 """Dense algebra on blocks of distributed vectors, each an array [vector, own row]."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import blas
@@ -10,6 +10,11 @@ from tfmpi.errors import ConvergenceError
 from tfmpi.parallel.comm import Comm
 
 _ROWS_AT_ONCE = 1024
+
+
+class Pairs(NamedTuple):
+    values: Array
+    vectors: Array  # a block
 
 
 def norms(comm: Comm, block: Array) -> Array:
@@ -42,23 +47,12 @@ def overlaps(comm: Comm, block: Array, basis: Array) -> Array:
     """The components [vector, basis vector] of a block in an orthonormal basis."""
     if not (block.size and basis.size):
         return np.asarray(comm.sum(np.zeros((len(block), len(basis)), complex)))
-    if len(block) == 1:
-        return np.asarray(comm.sum((basis @ block[0].conj()).conj()[None]))
-    if block is basis and len(block) > 32:  # half of it is enough
-        upper = blas.zherk(1, block.T, trans=2)
-        return np.asarray(comm.sum(upper.conj() + np.triu(upper, 1).T))
     # BLAS conjugates as it goes, where NumPy would copy.
     return np.asarray(comm.sum(blas.zgemm(1, block.T, basis.T, trans_a=2).conj()))
 
 
 def project_out(comm: Comm, block: Array, basis: Array) -> Array:
     return np.asarray(block - overlaps(comm, block, basis) @ basis)
-
-
-def _subtract(block: Array, weights: Array, basis: Array) -> None:
-    """block -= weights @ basis, without a temporary."""
-    if block.size and basis.size:
-        blas.zgemm(-1, basis.T, weights.T, 1, block.T, overwrite_c=True)
 
 
 def combine(weights: Array, block: Array) -> Array:
@@ -73,72 +67,35 @@ def random_block(rng: np.random.Generator, count: int, length: int) -> Array:
     return (rng.random((count, 2 * length)) - 0.5).view(complex)
 
 
-class Basis:
-    """Orthonormal vectors, to which blocks are added."""
-
-    def __init__(self, comm: Comm, vectors: Array, capacity: int, rng: np.random.Generator) -> None:
-        self._comm, self._rng = comm, rng
-        self.size = len(vectors)
-        self._rows = np.empty((capacity, vectors.shape[1]), complex)
-        self._rows[: self.size] = vectors
-
-    @property
-    def vectors(self) -> Array:
-        return self._rows[: self.size]
-
-    def another(self, vectors: Array, capacity: int) -> "Basis":
-        return Basis(self._comm, vectors, capacity, self._rng)
-
-    def reserve(self, capacity: int) -> None:
-        if capacity > len(self._rows):
-            rows = np.empty((capacity, self._rows.shape[1]), complex)
-            rows[: self.size] = self.vectors
-            self._rows = rows
-
-    def extend(self, block: Array) -> Array:
-        """Add what is new in the block, which is consumed, and return its components."""
-        width = len(block)
-        components = np.zeros((width, self.size + width), complex)
-        mixing, is_orthonormal = np.eye(width), False
-        block, other = np.ascontiguousarray(block), self._rows[self.size : self.size + width]
-        # Most of a Lanczos block lies along the last two, so one full pass after those is enough.
-        for attempt in range(8):
-            first = 0 if attempt else max(self.size - 2 * width, 0)
-            along = overlaps(self._comm, block, self.vectors[first:])
-            components[:, first : self.size] += mixing @ along
-            _subtract(block, along, self.vectors[first:])
-            if is_orthonormal and abs(along).max(initial=0) < 1e-9:
-                break  # which has changed the lengths by less than rounding
-            gram = overlaps(self._comm, block, block)
-            if not np.isfinite(gram).all():
-                raise ConvergenceError("the solves gave numbers that are not finite.")
-            squares, axes = self._comm.on_root(np.linalg.eigh, gram)
-            lengths = np.sqrt(np.maximum(squares, 1e-15 * squares[-1] + 1e-200))
-            block, other = np.matmul((axes / lengths).conj().T, block, out=other), block
-            mixing = mixing @ (axes * lengths)
-            is_orthonormal = not attempt and squares[0] > 1e-2 * squares[-1] > 1e-100
-            if attempt and squares[0] > 0.25:
-                break
-            if attempt and (spent := squares < 1e-20).any():  # an invariant space: go on afresh
-                block[spent] = random_block(self._rng, int(spent.sum()), block.shape[1])
-                mixing[:, spent] = 0
-        else:
-            raise ConvergenceError("the Krylov basis cannot be extended.")
-        components[:, self.size :] = mixing
-        self._rows[self.size : self.size + width] = block
-        self.size += width
-        return components
-
-    def compress(self, first: int, weights: Array) -> None:
-        """Replace vectors from `first` on by combinations of them, and close the gap."""
-        rest = self.vectors[first + weights.shape[1] :].copy()
-        end = first + len(combine(weights, self._rows[first:]))
-        self._rows[end : end + len(rest)] = rest
-        self.size = end + len(rest)
-
-    def release(self, count: int) -> Array:
-        """The first vectors. The memory of the others is given back, without a copy."""
-        rows = self._rows
-        del self._rows
-        rows.resize((count, rows.shape[1]), refcheck=False)
-        return rows
+def orthonormalized(
+    comm: Comm, block: Array, basis: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """What is new in a block, which is consumed, beside an orthonormal basis. Returns as many new
+    vectors, and the block's components [vector, basis vector or new one]."""
+    width, block = len(block), np.ascontiguousarray(block)
+    components = np.zeros((width, len(basis)), complex)
+    mixing, is_orthonormal = np.eye(width), False
+    # Most of a Lanczos block lies along the last two, so one full pass after those is enough.
+    for attempt in range(8):
+        first = 0 if attempt else max(len(basis) - 2 * width, 0)
+        along = overlaps(comm, block, basis[first:])
+        components[:, first:] += mixing @ along
+        if basis.size:  # block -= along @ basis, without a temporary
+            blas.zgemm(-1, basis[first:].T, along.T, 1, block.T, overwrite_c=True)
+        if is_orthonormal and abs(along).max(initial=0) < 1e-9:
+            break  # which has changed the lengths by less than rounding
+        gram = overlaps(comm, block, block)
+        if not np.isfinite(gram).all():
+            raise ConvergenceError("the solves gave numbers that are not finite.")
+        squares, axes = comm.on_root(np.linalg.eigh, gram)
+        lengths = np.sqrt(np.maximum(squares, 1e-15 * squares[-1] + 1e-200))
+        block, mixing = (axes / lengths).conj().T @ block, mixing @ (axes * lengths)
+        is_orthonormal = not attempt and squares[0] > 1e-2 * squares[-1] > 1e-100
+        if attempt and squares[0] > 0.25:
+            break
+        if attempt and (spent := squares < 1e-20).any():  # an invariant space: go on afresh
+            block[spent] = random_block(rng, int(spent.sum()), block.shape[1])
+            mixing[:, spent] = 0
+    else:
+        raise ConvergenceError("the Krylov basis cannot be extended.")
+    return block, np.hstack([components, mixing])

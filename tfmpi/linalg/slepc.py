@@ -1,11 +1,13 @@
 """SLEPc's eigenvalue and singular value solvers. Their own options override what is set here."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from tfmpi._types import Array, Sparse
 from tfmpi.linalg import petsc
+from tfmpi.linalg.blocks import Pairs
 from tfmpi.linalg.operators import Operator, workspace
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
@@ -15,11 +17,6 @@ _MAX_RESTARTS = 100
 # A vector that shrinks to this is orthogonalized twice. Lanczos vectors shrink to about 0.7 as a
 # rule, so that SLEPc's own bound of 0.707 would repeat most steps.
 _SHRINKING = 0.5
-
-
-class Pairs(NamedTuple):
-    values: Array
-    vectors: Array  # a block
 
 
 def eigenpairs_near(
@@ -64,12 +61,7 @@ def eigenpairs_near(
         vectors = [space.keep(_vector(h, values)) for values in (start, *known)]
         eps.setInitialSpace(vectors[:1])
         eps.setDeflationSpace(vectors[1:])
-        _solve(eps)
-        found = Pairs(np.empty(eps.getConverged()), _block(eps.getConverged(), len(start)))
-        for index in range(len(found.values)):
-            found.values[index] = eps.getEigenpair(index, vectors[0]).real
-            found.vectors[index] = vectors[0].array_r
-        return found
+        return _solved(eps, vectors[0], lambda index: eps.getEigenpair(index, vectors[0]).real)
 
 
 def largest_singular_pairs(
@@ -91,27 +83,25 @@ def largest_singular_pairs(
         # SLEPc 3.18, which Debian 12 has, knows this method by its plural.
         set_start = getattr(svd, "setInitialSpace", None) or svd.setInitialSpaces
         set_start([vector], [])
-        _solve(svd)
-        found = Pairs(np.empty(svd.getConverged()), _block(svd.getConverged(), len(start)))
-        for index in range(len(found.values)):
-            found.values[index] = svd.getSingularTriplet(index, None, vector)
-            found.vectors[index] = vector.array_r
-        return found
+        return _solved(svd, vector, lambda index: svd.getSingularTriplet(index, None, vector))
 
 
-def _solve(solver: Any) -> None:
+def _solved(solver: Any, vector: Any, fetch: Callable[[int], float]) -> Pairs:
+    """`fetch` returns a value, and leaves its vector in `vector`."""
     try:
         solver.solve()
     except Exception:
         solver.incRef()  # SLEPc cannot destroy a solver that stopped halfway, so let it be
         raise
+    count = solver.getConverged()
+    found = Pairs(np.empty(count), np.empty((count, vector.getLocalSize()), complex))
+    for index in range(count):
+        found.values[index] = fetch(index)
+        found.vectors[index] = vector.array_r
+    return found
 
 
 def _vector(matrix: Any, values: Array) -> Any:
     vector = matrix.createVecRight()
     vector.array[:] = values
     return vector
-
-
-def _block(count: int, length: int) -> Array:
-    return np.empty((count, length), complex)

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from tfmpi._types import Array
-from tfmpi.model.system import System
 from tfmpi.solvers.spectrum.counting import LevelCounter
 from tfmpi.solvers.spectrum.estimates import expected_radius, weyl_count
 from tfmpi.solvers.spectrum.plan import Plan
@@ -30,7 +29,6 @@ _MIDDLE = 0.0137
 
 class Slice(NamedTuple):
     request: Request  # a Window, or a Nearest if only some of its levels are wanted
-    levels: int  # between its bounds
     is_mirrored: bool  # it also stands for the levels at −E
 
 
@@ -42,17 +40,19 @@ class _Probe(NamedTuple):
 class Bracket:
     """All ranks take part.
 
-    window: holds all wanted levels, and has `levels` in all.
+    window: holds all wanted levels, which are `levels` in number.
     core: the part of it whose levels are all to be found. What lies beyond is a dense shell.
     """
 
-    def __init__(self, system: System, request: Request, plan: Plan, counter: LevelCounter) -> None:
-        self._system, self._request, self._plan, self._counter = system, request, plan, counter
+    def __init__(self, request: Request, plan: Plan, counter: LevelCounter) -> None:
+        self._system, self._request = counter.system, request
+        self._plan, self._counter = plan, counter
         if isinstance(request, Nearest):
             self.core, self.window = self._around_centre(request)
+            self.levels = min(self._levels(self.window), request.count)
         else:
             self.core = self.window = self._widened(request)
-        self.levels = self._levels(self.window)
+            self.levels = self._levels(self.window)
 
     def slices(self) -> list[Slice]:
         core, window, best = self.core, self.window, self._plan.levels_per_slice
@@ -70,15 +70,7 @@ class Bracket:
         # All groups get as many slices, unless those would be tiny.
         total, groups = sum(map(self._levels, pieces)), self._plan.layout.groups
         size = max(total / (max(round(total / (best * groups)), 1) * groups), best / 3)
-        joined: list[Window] = []
-        for piece in self._subdivided(pieces, size):
-            both = Window(joined[-1].low, piece.high) if joined else piece
-            is_beside = bool(joined) and joined[-1].high == piece.low and piece.low != middle
-            if is_beside and self._levels(both) <= 1.2 * size and not self._cuts(both, size, 0):
-                joined[-1] = both
-            else:
-                joined.append(piece)
-        whole = [Slice(piece, self._levels(piece), piece.low >= middle) for piece in joined]
+        whole = [Slice(piece, piece.low >= middle) for piece in self._subdivided(pieces, size)]
         return whole + self._partial_slices(shells, self._levels(core), middle < math.inf)
 
     def _partial_slices(self, pieces: list[Window], nearer: int, is_mirrored: bool) -> list[Slice]:
@@ -93,7 +85,7 @@ class Bracket:
                 centre = min(max(request.centre, piece.low), piece.high)
                 part = Nearest(wanted, centre, piece.low, piece.high)
             if levels:
-                slices.append(Slice(part, levels, is_mirrored))
+                slices.append(Slice(part, is_mirrored))
         return slices
 
     def _widened(self, window: Window) -> Window:

@@ -33,7 +33,7 @@ class LevelCounter:
     """
 
     def __init__(self, system: System, groups: Groups) -> None:
-        self._system, self._groups = system, groups
+        self.system, self.groups = system, groups
         self.slab = Slab(groups.own, *system.lattice.size)
         self.known: dict[float, int | None] = {}
         self._of_group: dict[float, int | None] = {}
@@ -45,18 +45,18 @@ class LevelCounter:
     @cached_property
     def pencil(self) -> Pencil:
         """This rank's rows, within its group."""
-        return self.slab.comm.raising_together(assemble, self._system, self.slab.lines)
+        return self.slab.comm.raising_together(assemble, self.system, self.slab.lines)
 
     def without_hoppings(self) -> "LevelCounter":
-        polynomials = tuple(p * CONSTANT for p in self._system.polynomials)
-        return LevelCounter(replace(self._system, polynomials=polynomials), self._groups)
+        polynomials = tuple(p * CONSTANT for p in self.system.polynomials)
+        return LevelCounter(replace(self.system, polynomials=polynomials), self.groups)
 
     def below(self, energies: Sequence[float]) -> list[int | None]:
         """All ranks call this, and the groups share out the energies."""
         new = [energy for energy in dict.fromkeys(energies) if energy not in self.known]
         if self._is_symmetric:
             new = list(dict.fromkeys(map(abs, new)))
-        for energy, count in zip(new, self._groups.map(self.count, new), strict=True):
+        for energy, count in zip(new, self.groups.map(self.count, new), strict=True):
             self.known |= self._with_mirror_image(energy, count)
         return [self.known[energy] for energy in energies]
 
@@ -87,7 +87,7 @@ class LevelCounter:
     def _with_mirror_image(self, energy: float, count: int | None) -> dict[float, int | None]:
         if not self._is_symmetric:
             return {energy: count}
-        return {-energy: None if count is None else self._system.components - count, energy: count}
+        return {-energy: None if count is None else self.system.components - count, energy: count}
 
     def _by_inertia(self, energy: float) -> int | None:
         note_algorithm("count", "multifrontal")
@@ -112,8 +112,8 @@ class LevelCounter:
         new_starts = (np.cumsum(sizes) - sizes.ravel()).reshape(-1, 2).T.ravel()
         moves = (new_starts - old_starts)[old_starts.searchsorted(rows.indices, "right") - 1]
         rows = csr((rows.data, rows.indices + moves, rows.indptr), rows.shape)
-        x, y, _ = np.indices((*slab.shape, self._system.spinor.size)).reshape(3, -1)
-        step = grid.step // self._system.rule.size
+        x, y, _ = np.indices((*slab.shape, self.system.spinor.size)).reshape(3, -1)
+        step = grid.step // self.system.rule.size
         centres = step * np.column_stack([x + slab.lines.start, y]) + step - 1
         positions = np.vstack([grid.positions, centres])
         return rows.sorted_indices(), replace(grid, positions=positions)

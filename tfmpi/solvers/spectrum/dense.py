@@ -5,15 +5,14 @@ from scipy import linalg
 
 from tfmpi._types import Array
 from tfmpi.linalg.blocks import norms
-from tfmpi.linalg.factorization import Factorization
 from tfmpi.linalg.operators import workspace
 from tfmpi.model.pencil import Pencil, assemble
 from tfmpi.model.system import System
 from tfmpi.parallel.comm import Comm
 from tfmpi.solvers.record import note_algorithm
-from tfmpi.solvers.resolvent import Resolvent
-from tfmpi.solvers.spectrum.request import INFINITE, Levels, Request
-from tfmpi.solvers.spectrum.states import checked, no_levels
+from tfmpi.solvers.spectrum.problems import Shifted
+from tfmpi.solvers.spectrum.request import INFINITE, Request
+from tfmpi.solvers.spectrum.states import Levels, checked
 
 _FIRST_SHIFT = 0.2137  # any will do that is not a level
 
@@ -24,7 +23,7 @@ def dense_levels(system: System, request: Request, alone: Comm) -> Levels:
     pencil = assemble(system, lines)
     inside = np.repeat(system.lattice.inside(lines).ravel(), system.spinor.size)
     if not pencil.h.shape[0]:
-        return no_levels(len(inside))
+        return Levels(np.empty(0), np.empty(0), np.empty((0, len(inside)), complex))
     levels = _diagonalize(pencil, inside, _FIRST_SHIFT, alone)
     wanted = request.choose(levels.energies)
     scales = np.maximum(abs(levels.energies[wanted]), 1)
@@ -38,10 +37,8 @@ def dense_levels(system: System, request: Request, alone: Comm) -> Levels:
 
 
 def _diagonalize(pencil: Pencil, inside: Array, shift: float, alone: Comm) -> Levels:
-    matrix = pencil.h - shift * pencil.p
     with workspace(alone) as space:
-        factorization = Factorization(space, matrix, pencil.grid, is_hermitian=True)
-        resolvent = Resolvent(space, factorization, pencil.phi, pencil.phi_dagger)
+        resolvent = Shifted(space, pencil, radius=np.inf, shift=shift).resolvent
         unit_vectors = np.zeros((inside.sum(), len(inside)), complex)
         unit_vectors[:, inside] = np.eye(len(unit_vectors))
         inverse = resolvent(unit_vectors)[:, inside].T

@@ -6,19 +6,20 @@ from itertools import pairwise
 import numpy as np
 
 from tfmpi.errors import ConvergenceError
+from tfmpi.model.pencil import is_chiral
 from tfmpi.model.system import System
 from tfmpi.parallel.groups import Groups, Layout, grouped
+from tfmpi.parallel.route import Route
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
+from tfmpi.solvers.record import note_algorithm
 from tfmpi.solvers.spectrum.bracket import Bracket, Slice
 from tfmpi.solvers.spectrum.counting import LevelCounter
 from tfmpi.solvers.spectrum.dense import dense_levels
-from tfmpi.solvers.spectrum.gather import gathered
-from tfmpi.solvers.spectrum.mirror import mirrored
 from tfmpi.solvers.spectrum.plan import Plan, make_plan
-from tfmpi.solvers.spectrum.request import Levels, Nearest, Request, resolution
+from tfmpi.solvers.spectrum.request import Request, resolution
 from tfmpi.solvers.spectrum.search import solve_slice
-from tfmpi.solvers.spectrum.states import select
+from tfmpi.solvers.spectrum.states import Levels, select
 
 
 def find_levels(system: System, request: Request, plan: Plan, slab: Slab) -> list[Levels]:
@@ -28,22 +29,18 @@ def find_levels(system: System, request: Request, plan: Plan, slab: Slab) -> lis
         return [_dense(system, request, slab)]
     with grouped(comm, plan.layout) as groups:
         counter = LevelCounter(system, groups)
-        bracket = Bracket(system, request, plan, counter)
-        levels = (
-            min(bracket.levels, request.count) if isinstance(request, Nearest) else bracket.levels
-        )
+        bracket = Bracket(request, plan, counter)
+        levels = bracket.levels
         counted = make_plan(system, request, comm.size, method, levels=levels)
         if counted.method == "dense":
             memory.refuse_excess(system.lattice, counted.memory(system), 1)
             return [_dense(system, request, slab)]
         if plan.symmetry != "chiral":
-            return _wanted(request, _solved(system, bracket.slices(), plan, counter, groups, slab))
+            return _wanted(request, _solved(bracket.slices(), plan, counter, slab))
         if counted.symmetry == "chiral":
             # Exact zero modes defeat the chiral block, which its checks show.
             with suppress(ConvergenceError):
-                return _wanted(
-                    request, _solved(system, bracket.slices(), plan, counter, groups, slab)
-                )
+                return _wanted(request, _solved(bracket.slices(), plan, counter, slab))
     plan = make_plan(system, request, comm.size, method, levels=levels, may_be_chiral=False)
     return find_levels(system, request, comm.broadcast(plan, 0), slab)
 
@@ -53,30 +50,53 @@ def _dense(system: System, request: Request, slab: Slab) -> Levels:
         levels = slab.comm.raising_together(
             lambda: None if groups.index else dense_levels(system, request, groups.own)
         )
-        return gathered(groups, 0, levels, slab, system.spinor.size)
+        return _gathered(groups, 0, levels, slab, system.spinor.size)
 
 
-def _solved(
-    system: System,
-    slices: list[Slice],
-    plan: Plan,
-    counter: LevelCounter,
-    groups: Groups,
-    slab: Slab,
-) -> list[Levels]:
+def _solved(slices: list[Slice], plan: Plan, counter: LevelCounter, slab: Slab) -> list[Levels]:
     """One slice for each group at a time, so that no group holds more states than that."""
-    pieces = []
+    system, groups, pieces = counter.system, counter.groups, []
     for first in range(0, len(slices), groups.count):
         batch = slices[first : first + groups.count]
         own: list[Levels] = groups.comm.raising_together(
-            list, (solve_slice(one, plan, counter) for one in groups.share(batch))
+            list, (solve_slice(one.request, plan, counter) for one in groups.share(batch))
         )
         for owner, one in enumerate(batch):
             levels = own.pop() if owner == groups.index else None
-            pieces.append(gathered(groups, owner, levels, slab, system.spinor.size))
+            pieces.append(_gathered(groups, owner, levels, slab, system.spinor.size))
             if one.is_mirrored:
-                pieces.append(mirrored(system, pieces[-1]))
+                pieces.append(_mirrored(system, pieces[-1]))
     return pieces
+
+
+def _gathered(groups: Groups, owner: int, levels: Levels | None, slab: Slab, spinor: int) -> Levels:
+    """Every rank's own rows of the states of the group `owner`. A site has `spinor` components."""
+    comm, size = groups.comm, groups.layout.ranks_per_group
+    if levels is not None and size == comm.size:
+        return levels
+    energies, residuals = comm.broadcast(levels[:2] if levels else None, owner * size)
+    lines, given = range(0), np.empty((len(energies), 0), complex)
+    if levels is not None:
+        lines, given = Slab(groups.own, slab.nx, slab.ny).lines, levels.vectors
+    homes = np.arange(comm.size).repeat([len(own) for own in slab.all_lines])
+    route = Route(comm, homes[lines.start : lines.stop].repeat(slab.ny * spinor))
+    vectors = np.empty((len(energies), len(slab.lines) * slab.ny * spinor), complex)
+    for source, target in zip(given, vectors, strict=True):  # which keeps each transfer small
+        target[:] = route.send(comm, source)
+    return Levels(energies, residuals, vectors)
+
+
+def _mirrored(system: System, levels: Levels) -> Levels:
+    """The states at −E: σ_z χ for a chiral model, and σ_x χ* for one with a mass alone."""
+    count, length = levels.vectors.shape
+    spinors = levels.vectors[::-1].reshape(count, length // 2, 2)
+    if is_chiral(system):
+        note_algorithm("symmetry", "chiral")
+        spinors = spinors * [1, -1]
+    else:
+        note_algorithm("symmetry", "charge conjugation")
+        spinors = np.conjugate(spinors[:, :, ::-1], order="C")
+    return Levels(-levels.energies[::-1], levels.residuals[::-1], spinors.reshape(count, length))
 
 
 def _wanted(request: Request, pieces: list[Levels]) -> list[Levels]:

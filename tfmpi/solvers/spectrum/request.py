@@ -2,23 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from tfmpi._types import Array
 
-Interval = tuple[float, float]
-
-MAX_RESIDUAL = 1e-9
 # Modes on the tangent's pole, and some beside zigzag walls, have infinite energy but for rounding.
 INFINITE = 1e11
-
-
-class Levels(NamedTuple):
-    energies: Array  # ascending
-    residuals: Array
-    vectors: Array  # a block of physical fields
 
 
 def resolution(energy: float) -> float:
@@ -26,8 +16,8 @@ def resolution(energy: float) -> float:
     return 1e-10 * max(1.0, abs(energy))
 
 
-def within(energies: Array, interval: Interval) -> Array:
-    return np.asarray((interval[0] <= energies) & (energies <= interval[1]))
+def within(energies: Array, low: float, high: float) -> Array:
+    return np.asarray((low <= energies) & (energies <= high))
 
 
 @dataclass(frozen=True)
@@ -40,19 +30,9 @@ class Nearest:
     high: float = math.inf
     needs_all: bool = False  # whether fewer are an error, as they are if a user gave the count
 
-    def interval(self, energies: Array) -> Interval | None:
-        """Where no level may be missing, given those found; None while they are too few."""
-        energies = energies[within(energies, (self.low, self.high))]
-        if len(energies) < self.count:
-            return (self.low, self.high) if math.isfinite(self.high - self.low) else None
-        radius = np.sort(abs(energies - self.centre))[self.count - 1]
-        # More copies of the outermost level are not needed, and there may be thousands.
-        radius -= resolution(abs(self.centre) + radius)
-        return max(self.centre - radius, self.low), min(self.centre + radius, self.high)
-
     def choose(self, energies: Array) -> Array:
         """Indices into the ascending energies. A tie at the cut is shared between the two sides."""
-        candidates = np.flatnonzero(within(energies, (self.low, self.high)))
+        candidates = np.flatnonzero(within(energies, self.low, self.high))
         if len(candidates) <= self.count:
             return candidates
         energies = energies[candidates]
@@ -76,16 +56,8 @@ class Window:
     def centre(self) -> float:
         return (self.low + self.high) / 2
 
-    def interval(self, energies: Array) -> Interval | None:
-        return self.low, self.high
-
     def choose(self, energies: Array) -> Array:
-        return np.flatnonzero(within(energies, (self.low, self.high)))
+        return np.flatnonzero(within(energies, self.low, self.high))
 
 
 Request = Nearest | Window
-
-
-def closed_window(low: float, high: float) -> Window:
-    """A level on an edge belongs to it, whichever way it is rounded."""
-    return Window(low - resolution(low), high + resolution(high))

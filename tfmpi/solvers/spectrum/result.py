@@ -13,7 +13,8 @@ from tfmpi.model.units import ENERGY
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers.result import OnLattice, Result, computed, output
 from tfmpi.solvers.spectrum.bott import chern_number
-from tfmpi.solvers.spectrum.request import Levels, Request, Window
+from tfmpi.solvers.spectrum.request import Request, Window
+from tfmpi.solvers.spectrum.states import Levels
 from tfmpi.solvers.state import State, density_of
 
 if TYPE_CHECKING:

@@ -4,25 +4,25 @@ import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
+from tfmpi.linalg.blocks import Pairs, project_out, random_block
 from tfmpi.linalg.operators import workspace
 from tfmpi.linalg.options import given_options
 from tfmpi.solvers.record import note_algorithm
-from tfmpi.solvers.spectrum.bracket import Slice
 from tfmpi.solvers.spectrum.counting import LevelCounter
 from tfmpi.solvers.spectrum.lanczos import block_lanczos
 from tfmpi.solvers.spectrum.plan import Method, Plan
-from tfmpi.solvers.spectrum.problems import Chiral, Problem, RitzPairs, Shifted
-from tfmpi.solvers.spectrum.request import Levels, Request, Window, resolution, within
-from tfmpi.solvers.spectrum.states import checked
+from tfmpi.solvers.spectrum.problems import Chiral, Problem, Shifted
+from tfmpi.solvers.spectrum.request import Nearest, Request, Window, resolution, within
+from tfmpi.solvers.spectrum.states import Levels, checked
 
 # The shift lies off the centre, where exact levels tend to be, by these fractions of the radius.
 _OFFSET, _OFFSET_OF_RETRY = 0.01137, -0.1871
 _MAX_STALLS = 5  # rounds that find no level of the slice
 
 
-def solve_slice(one: Slice, plan: Plan, counter: LevelCounter) -> Levels:
+def solve_slice(request: Request, plan: Plan, counter: LevelCounter) -> Levels:
     """By the counter's own group of ranks."""
-    request, has_user_options = one.request, given_options().for_eigensolver
+    has_user_options = given_options().for_eigensolver
     radius = max(request.high - request.centre, request.centre - request.low)
     attempts: list[tuple[Method, float]] = [(plan.method, _OFFSET)]
     if plan.symmetry != "chiral":
@@ -36,7 +36,7 @@ def solve_slice(one: Slice, plan: Plan, counter: LevelCounter) -> Levels:
                     problem: Problem = Chiral(space, counter.pencil, radius)
                 else:
                     problem = Shifted(space, counter.pencil, radius, shift)
-                levels = _verified(problem, request, _search(problem, one, counter, method))
+                levels = _verified(problem, request, _search(problem, request, counter, method))
         except ConvergenceError as error:
             failure = str(error)
             continue
@@ -50,32 +50,36 @@ def solve_slice(one: Slice, plan: Plan, counter: LevelCounter) -> Levels:
     )
 
 
-def _search(problem: Problem, one: Slice, counter: LevelCounter, method: Method) -> RitzPairs:
-    rng, request = np.random.default_rng([problem.comm.rank, 2]), one.request
-    found = RitzPairs(np.empty(0), np.empty((0, problem.length), complex))
+def _search(problem: Problem, request: Request, counter: LevelCounter, method: Method) -> Pairs:
+    rng = np.random.default_rng([problem.comm.rank, 2])
+    values, known = np.empty(0), np.empty((0, problem.length), complex)
     width = stalls = 0
-    while missing := _missing(one, problem.energies(found.values), counter):
+    while missing := _missing(request, problem.energies(values).ravel(), counter):
         if stalls > _MAX_STALLS:
             raise ConvergenceError("the search does not find the levels that are missing.")
-        before = len(found.values)
-        values = -(-missing // problem.levels_per_value)
+        count = -(-missing // len(problem.signs))
         if method == "slepc":
+            start = project_out(problem.comm, random_block(rng, 1, problem.length), known)[0]
             # The shift is off centre, so that unwanted levels may come first.
-            found = problem.extended_by_slepc(found, values + values // 40 + 2**stalls, rng)
+            new = problem.by_slepc(known, start, count + count // 40 + 2**stalls)
+            if not len(new.values):
+                raise ConvergenceError("SLEPc stopped before any level had converged.")
         else:
-            first_width = 4 if values < 100 else 8
+            first_width = 4 if count < 100 else 8
             # After the first round, a level has more copies than were tried at once.
-            width = min(2 * width, 16, max(values, 4)) if width else first_width
-            found = block_lanczos(problem, request, found, values, width, rng)
-        new = problem.energies(found.values[before:])
-        if not within(new, (request.low, request.high)).any():
+            width = min(2 * width, 16, max(count, 4)) if width else first_width
+            wanted = Nearest(count, request.centre, request.low, request.high)
+            new = block_lanczos(problem, known, wanted, width, rng)
+        if not within(problem.energies(new.values), request.low, request.high).any():
             stalls += 1
-    return found
+        values = np.append(values, new.values)
+        known = np.vstack([known, new.vectors]) if len(known) else new.vectors
+        del new  # whose memory the next round needs
+    return Pairs(values, known)
 
 
-def _missing(one: Slice, energies: Array, counter: LevelCounter) -> int:
+def _missing(request: Request, energies: Array, counter: LevelCounter) -> int:
     """How many more levels to look for. Zero only if a count proves that none is missing."""
-    request = one.request
 
     def missing_from(low: float, high: float) -> int | None:
         window = Window(max(low, request.low), min(high, request.high))
@@ -88,9 +92,7 @@ def _missing(one: Slice, energies: Array, counter: LevelCounter) -> int:
     in_all = missing_from(request.low, request.high)
     if isinstance(request, Window) or not in_all:
         return in_all or 0
-    distances = np.sort(
-        abs(energies[within(energies, (request.low, request.high))] - request.centre)
-    )
+    distances = np.sort(abs(energies[within(energies, request.low, request.high)] - request.centre))
     if len(distances) < request.count:
         return request.count - len(distances)
     centre, radius = request.centre, distances[request.count - 1]
@@ -108,15 +110,17 @@ def _missing(one: Slice, energies: Array, counter: LevelCounter) -> int:
     return min(nearer, max(request.count, len(distances)))  # which at most doubles them
 
 
-def _verified(problem: Problem, request: Request, found: RitzPairs) -> Levels:
+def _verified(problem: Problem, request: Request, found: Pairs) -> Levels:
     energies = problem.energies(found.values)
-    chosen = np.sort(energies)[request.choose(np.sort(energies))]
+    ascending = np.sort(energies.ravel())
+    chosen = ascending[request.choose(ascending)]
     # Neighbours come along, so that nothing is cut off on the strength of an unrefined value.
     low, high = chosen[0] - 1e3 * resolution(chosen[0]), chosen[-1] + 1e3 * resolution(chosen[-1])
-    near = within(energies, (low, high)).reshape(len(found.values), -1).any(axis=1)
+    near = within(energies, low, high).any(axis=1)
     # Strongest first, so that their traces in the others are removed.
-    found.keep([index for index in np.argsort(-abs(found.values)) if near[index]])
-    levels = checked(problem.comm, problem.refine(found), request)
+    vectors = found.vectors[[index for index in np.argsort(-abs(found.values)) if near[index]]]
+    del found  # for its memory
+    levels = checked(problem.comm, problem.refine(vectors), request)
     if len(levels.energies) != len(chosen):
         raise ConvergenceError("a level lies on the edge of a slice.")
     return levels

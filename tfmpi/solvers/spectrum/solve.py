@@ -18,7 +18,7 @@ from tfmpi.solvers.spectrum.bott import refuse_open_lattice
 from tfmpi.solvers.spectrum.estimates import expected_levels
 from tfmpi.solvers.spectrum.levels import find_levels
 from tfmpi.solvers.spectrum.plan import EIGENSOLVERS, make_plan
-from tfmpi.solvers.spectrum.request import Nearest, Request, closed_window
+from tfmpi.solvers.spectrum.request import Nearest, Request, Window, resolution
 from tfmpi.solvers.spectrum.result import Spectrum, spectrum_from
 
 DEFAULT_COUNT = 10
@@ -123,7 +123,8 @@ def spectrum_request(system: System, count: Any, near: Any, window: Any) -> Requ
     low, high = check.pair("window", window)
     if not low < high:
         raise InputError("this is empty. Give the lower energy first.", "window", window)
-    return closed_window(low, high)
+    # A level on an edge belongs to the window, whichever way it is rounded.
+    return Window(low - resolution(low), high + resolution(high))
 
 
 def _most_levels(system: System) -> int:

@@ -1,16 +1,22 @@
 """The last steps of every search: choose the levels and their states, and check the residuals."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
 from tfmpi.linalg.blocks import combine, overlaps
 from tfmpi.parallel.comm import Comm
-from tfmpi.solvers.spectrum.request import MAX_RESIDUAL, Levels, Request, resolution
+from tfmpi.solvers.spectrum.request import Request, resolution
+
+MAX_RESIDUAL = 1e-9
 
 
-def no_levels(length: int) -> Levels:
-    return Levels(np.empty(0), np.empty(0), np.empty((0, length), complex))
+class Levels(NamedTuple):
+    energies: Array  # ascending
+    residuals: Array
+    vectors: Array  # a block of physical fields
 
 
 def checked(comm: Comm, levels: Levels, request: Request) -> Levels:
