@@ -74,7 +74,7 @@ class Factorization:
 
     def log_determinant(self) -> complex:
         """With a phase that is continuous as long as (A − A†)/i stays positive semidefinite."""
-        if not _is_faithful(self._space.comm, self._factors, self.times, self._rows.shape):
+        if not _is_faithful(self._space, self._factors, self._rows):
             raise SingularMatrixError("the matrix is singular, as far as rounding lets one tell.")
         return self._factors.log_determinant()
 
@@ -135,8 +135,7 @@ def negative_eigenvalues(comm: Comm, rows: Sparse, grid: Grid) -> int | None:
             factors = _multifrontal(space, rows, grid, True)
         except SingularMatrixError:
             return None
-        times = multiplier(space, rows, rows.shape[0])
-        return factors.negative_pivots() if _is_faithful(comm, factors, times, rows.shape) else None
+        return factors.negative_pivots() if _is_faithful(space, factors, rows) else None
 
 
 def compile_kernels() -> None:
@@ -153,12 +152,11 @@ def _multifrontal(space: Workspace, rows: Sparse, grid: Grid, is_hermitian: bool
     return Multifrontal(space, rows, grid, is_hermitian)
 
 
-def _is_faithful(
-    comm: Comm, factors: "Multifrontal", times: Operator, shape: tuple[int, int]
-) -> bool:
+def _is_faithful(space: Workspace, factors: "Multifrontal", rows: Sparse) -> bool:
     """The factors are exact for a nearby matrix. If iterative refinement with them converges, no
     matrix between the two is singular, so that both have as many negative eigenvalues."""
-    own, size = shape
+    comm, (own, size) = space.comm, rows.shape
+    times = multiplier(space, rows, own)
     error = random_block(np.random.default_rng(comm.rank), 1, own)
     # A random vector has only 1/√size of its length along the worst direction.
     for enough in (1e-4 / np.sqrt(size), 1e-2, 0.1):

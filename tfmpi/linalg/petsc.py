@@ -48,10 +48,23 @@ def sparse_matrix(rows: Sparse, comm: Comm, own_columns: int | None = None) -> A
     return petsc.Mat().createAIJ(sizes, csr=csr, comm=comm.raw)
 
 
-def multiplier(space: Workspace, rows: Sparse, own_columns: int, adjoint: bool) -> Operator:
-    """The adjoint is that of a square matrix."""
-    matrix = space.keep(sparse_matrix(rows, space.comm, own_columns))
-    return _vector_by_vector(space, matrix, matrix.multHermitian if adjoint else matrix.mult)
+def on_blocks(space: Workspace, matrix: Any, apply: Callable[[Any, Any], None]) -> Operator:
+    """A product or a solve with the matrix, from one of PETSc's vectors to another."""
+    source, target = map(space.keep, matrix.createVecs())
+
+    def operator(block: Array) -> Array:
+        result = np.empty((len(block), target.getLocalSize()), complex)
+        for given, wanted in zip(np.require(block, complex, ["C", "W"]), result, strict=True):
+            source.placeArray(given)
+            target.placeArray(wanted)
+            try:
+                apply(source, target)
+            finally:
+                source.resetArray()
+                target.resetArray()
+        return result
+
+    return operator
 
 
 def factorize(space: Workspace, rows: Sparse) -> tuple[str, Solve, Any]:
@@ -95,17 +108,6 @@ def richardson(space: Workspace, operator: Operator, length: int, tolerance: flo
     ksp.setTolerances(rtol=tolerance, atol=0, max_it=MAX_ITERATIONS)
     with reported():
         ksp.setFromOptions()
-    return _solver(space, ksp, ksp.solve, None)
-
-
-def conjugate_gradients(
-    space: Workspace, operator: Operator, length: int, residual: float, iterations: int
-) -> Operator:
-    """The user's options are meant for the main solve of a calculation, so this reads none."""
-    ksp = _ksp(space, shell_matrix(space, length, operator))
-    ksp.setType("cg")
-    ksp.getPC().setType("none")
-    ksp.setTolerances(rtol=0, atol=residual, divtol=np.inf, max_it=iterations)
     return _solver(space, ksp, ksp.solve, None)
 
 
@@ -209,24 +211,6 @@ def _mumps_workspace(ksp: Any, percentage: int | None) -> Iterator[None]:
         yield
 
 
-def _vector_by_vector(space: Workspace, matrix: Any, apply: Callable[[Any, Any], None]) -> Operator:
-    source, target = map(space.keep, matrix.createVecs())
-
-    def operator(block: Array) -> Array:
-        result = np.empty((len(block), target.getLocalSize()), complex)
-        for given, wanted in zip(np.require(block, complex, ["C", "W"]), result, strict=True):
-            source.placeArray(given)
-            target.placeArray(wanted)
-            try:
-                apply(source, target)
-            finally:
-                source.resetArray()
-                target.resetArray()
-        return result
-
-    return operator
-
-
 def _solver(space: Workspace, ksp: Any, solve_one: Any, solve_many: Any) -> Operator:
     matrix = ksp.getOperators()[0]
 
@@ -241,7 +225,7 @@ def _solver(space: Workspace, ksp: Any, solve_one: Any, solve_many: Any) -> Oper
                 "in a time evolution, use a smaller dt."
             )
 
-    singly = _vector_by_vector(space, space.keep(matrix), lambda b, x: checked(solve_one, b, x))
+    singly = on_blocks(space, space.keep(matrix), lambda b, x: checked(solve_one, b, x))
 
     def operator(block: Array) -> Array:
         at_once = columns_at_once(matrix.getSize()[0])

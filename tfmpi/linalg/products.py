@@ -1,37 +1,32 @@
 """Products with sparse matrices, and the iterations that need nothing else."""
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
 from tfmpi._types import Array, Sparse
 from tfmpi.errors import ConvergenceError
 from tfmpi.linalg import petsc
 from tfmpi.linalg.blocks import is_side_by_side, side_by_side_kernels
-from tfmpi.linalg.operators import Operator, Workspace, workspace
+from tfmpi.linalg.operators import Operator, Workspace
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
 
-_MIN_ROWS_ONE_BY_ONE = 20_000  # from here, transposing a block for one product costs more
 _MAX_CG_ITERATIONS = 10_000
 _MAX_DRIFT = 100  # the true residual, over the one that was asked for
 
 
 def multiplier(space: Workspace, rows: Sparse, own_columns: int, adjoint: bool = False) -> Operator:
-    """The product with a sparse matrix, of which this rank gives its rows."""
+    """The product with a sparse matrix, of which this rank gives its rows. The adjoint is that of
+    a square matrix."""
     if space.comm.size > 1:
-        return petsc.multiplier(space, rows, own_columns, adjoint)
+        matrix = space.keep(petsc.sparse_matrix(rows, space.comm, own_columns))
+        return petsc.on_blocks(space, matrix, matrix.multHermitian if adjoint else matrix.mult)
     if adjoint:
         return lambda block: np.asarray(block.conj() @ rows).conj()
 
     def product(block: Array) -> Array:
         if is_side_by_side(block):
             return np.asarray(side_by_side_kernels().sparse_product(rows, block.T).T)
-        if len(block) == 1 or block.shape[1] < _MIN_ROWS_ONE_BY_ONE or not block.flags.c_contiguous:
-            return np.asarray((rows @ block.T).T)
-        result = np.empty((len(block), rows.shape[0]), complex)
-        for vector, target in zip(block, result, strict=True):
-            target[:] = rows @ vector
-        return result
+        return np.asarray((rows @ block.T).T)
 
     return product
 
@@ -57,16 +52,22 @@ def iterate(space: Workspace, operator: Operator, length: int, tolerance: float)
 def conjugate_gradients(comm: Comm, operator: Operator, source: Array, residual: float) -> Array:
     """Solves for one vector with a positive semidefinite operator, down to this norm of the
     residual."""
-    length = len(source)
-    if comm.size > 1:
-        with stack.ONE_AT_A_TIME, workspace(comm) as space:
-            solve = petsc.conjugate_gradients(space, operator, length, residual, _MAX_CG_ITERATIONS)
-            solution = solve(source[None])[0]
-    else:
-        matrix = LinearOperator((length, length), lambda v: operator(v[None])[0], dtype=complex)
-        solution, _ = cg(matrix, source, rtol=0, atol=residual, maxiter=_MAX_CG_ITERATIONS)
-    # Both libraries judge by a recurrence, which drifts if the operator is nearly singular.
+
+    def dot(left: Array, right: Array) -> float:
+        return float(comm.sum(np.vdot(left, right).real))
+
+    solution, misfit, direction = np.zeros_like(source), source, source
+    square = dot(misfit, misfit)
+    for _ in range(_MAX_CG_ITERATIONS):
+        image = operator(direction[None])[0]
+        if not (square > residual**2 and (curvature := dot(direction, image)) > 0):
+            break
+        solution = solution + square / curvature * direction
+        misfit = misfit - square / curvature * image
+        before, square = square, dot(misfit, misfit)
+        direction = misfit + square / before * direction
+    # The recurrence drifts if the operator is nearly singular.
     misfit = source - operator(solution[None])[0]
-    if not np.sqrt(comm.sum(np.vdot(misfit, misfit).real)) <= _MAX_DRIFT * residual:
+    if not np.sqrt(dot(misfit, misfit)) <= _MAX_DRIFT * residual:
         raise ConvergenceError("conjugate gradients did not converge.")
-    return np.asarray(solution)
+    return solution
