@@ -3,13 +3,11 @@
 import os
 from pathlib import Path
 
-import numpy as np
 import pytest
 from dense import assert_close
 from launch import TFMPI, on_ranks, run, share_small_lattices, write
 
 import tfmpi as tf
-from tfmpi.linalg import petsc
 
 SPECTRUM = """
     samples = %d
@@ -98,12 +96,9 @@ def test_the_estimate_counts_a_large_result(cli):
     assert float(number) * {"MB": 1e6, "GB": 1e9}[unit] > 150e6 + 2 * 8 * 10000 * 2000
 
 
-def blocks_under_a_lower_limit():
-    """The real limit takes 32 GB of right-hand sides."""
+def shared_levels():
     share_small_lattices()
-    petsc.MAX_INDEX, widths, dense = 3 * 2 * 51 * 51, set(), petsc._dense
-    petsc._dense = lambda like, block: widths.add(len(block)) or dense(like, block)
-    return tf.spectrum(model(), 60).energies, max(widths)
+    return tf.spectrum(model(), 60).energies
 
 
 def model():
@@ -111,9 +106,6 @@ def model():
 
 
 @pytest.mark.long
-def test_block_solves_keep_columns_times_rows_within_the_indices():
-    rows = np.array([1, 2**26 - 1, 2**26, 10**8, 2**30, 2**31 - 1])
-    assert [petsc.columns_at_once(n) for n in rows] == [32, 32, 31, 21, 1, 1]
-    energies, widest = on_ranks(2, blocks_under_a_lower_limit, options=["-pc_type", "lu"])
-    assert widest == 3
+def test_mumps_solves_for_blocks_on_two_ranks():
+    energies = on_ranks(2, shared_levels, options=["-pc_type", "lu"])
     assert_close(energies, tf.spectrum(model(), 60).energies, 1e-10)

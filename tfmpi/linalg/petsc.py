@@ -13,12 +13,10 @@ from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
 
 MAX_ITERATIONS = 5000
-MAX_INDEX = 2**31 - 1
 
 _MUMPS_WORKSPACE_ERRORS = (-8, -9, -11, -14, -15, -17, -20)
 _MUMPS_MEMORY_ERRORS = (-5, -7, -13, -19)
 _WORKSPACE_PERCENTAGES = (50, 150, 400, 1200, 5000)
-_COLUMNS_AT_ONCE = 32
 # A zero pivot, a floating-point exception, a failure in LAPACK, and two kinds of no convergence.
 _NUMERICAL_ERRORS = (71, 72, 76, 82, 91)
 
@@ -71,22 +69,13 @@ def factorize(space: Workspace, rows: Sparse) -> tuple[str, Solve, Any]:
     """By MUMPS, unless options say otherwise. Returns the method's name, its solves and its KSP."""
     if space.comm.size > 1:  # objects that Python collected wait for this collective call
         stack.petsc()[0].garbage_cleanup(space.comm.raw)
-    ksp, is_mumps = _direct_solver(space, space.keep(sparse_matrix(rows, space.comm)))
-    # Older versions of petsc4py solve only for single vectors.
-    plain, transposed = (
-        _solver(space, ksp, one, getattr(ksp, many, None) if is_mumps else None)
-        for one, many in ((ksp.solve, "matSolve"), (ksp.solveTranspose, "matSolveTranspose"))
-    )
+    name, ksp = _direct_solver(space, space.keep(sparse_matrix(rows, space.comm)))
+    plain, transposed = _solver(space, ksp, ksp.solve), _solver(space, ksp, ksp.solveTranspose)
 
     def solve(block: Array, adjoint: bool) -> Array:
         return transposed(block.conj()).conj() if adjoint else plain(block)
 
-    return "mumps" if is_mumps else "petsc", solve, ksp
-
-
-def columns_at_once(rows: int) -> int:
-    """PETSc numbers all entries of a block that MUMPS solves for, however many ranks share it."""
-    return max(min(_COLUMNS_AT_ONCE, MAX_INDEX // rows), 1)
+    return name, solve, ksp
 
 
 def driven_by_ksp(
@@ -98,7 +87,7 @@ def driven_by_ksp(
     ksp.setTolerances(rtol=1e-14)
     with reported():
         ksp.setFromOptions()
-    return _solver(space, ksp, ksp.solve, None)
+    return _solver(space, ksp, ksp.solve)
 
 
 def richardson(space: Workspace, operator: Operator, length: int, tolerance: float) -> Operator:
@@ -108,7 +97,7 @@ def richardson(space: Workspace, operator: Operator, length: int, tolerance: flo
     ksp.setTolerances(rtol=tolerance, atol=0, max_it=MAX_ITERATIONS)
     with reported():
         ksp.setFromOptions()
-    return _solver(space, ksp, ksp.solve, None)
+    return _solver(space, ksp, ksp.solve)
 
 
 def shell_matrix(
@@ -170,8 +159,7 @@ def _ksp(space: Workspace, matrix: Any) -> Any:
     return ksp
 
 
-def _direct_solver(space: Workspace, matrix: Any) -> tuple[Any, bool]:
-    """The KSP, and whether the options have left it to MUMPS."""
+def _direct_solver(space: Workspace, matrix: Any) -> tuple[str, Any]:
     for percentage in (None, *_WORKSPACE_PERCENTAGES):
         ksp = _ksp(space, matrix)
         pc = ksp.getPC()
@@ -182,7 +170,7 @@ def _direct_solver(space: Workspace, matrix: Any) -> tuple[Any, bool]:
         with reported(), _mumps_workspace(ksp, percentage):
             ksp.setFromOptions()
             if pc.getType() != "lu" or pc.getFactorSolverType() != "mumps":
-                return ksp, False
+                return "petsc", ksp
             ksp.setUp()  # which is silent when MUMPS fails
         status = pc.getFactorMatrix().getMumpsInfog(1)
         if status not in _MUMPS_WORKSPACE_ERRORS:
@@ -194,7 +182,7 @@ def _direct_solver(space: Workspace, matrix: Any) -> tuple[Any, bool]:
         )
     if status < 0:
         raise SingularMatrixError(f"MUMPS cannot factorize the matrix (error {status}).")
-    return ksp, True
+    return "mumps", ksp
 
 
 @contextmanager
@@ -211,10 +199,8 @@ def _mumps_workspace(ksp: Any, percentage: int | None) -> Iterator[None]:
         yield
 
 
-def _solver(space: Workspace, ksp: Any, solve_one: Any, solve_many: Any) -> Operator:
-    matrix = ksp.getOperators()[0]
-
-    def checked(solve: Any, source: Any, target: Any) -> None:
+def _solver(space: Workspace, ksp: Any, solve: Callable[[Any, Any], None]) -> Operator:
+    def checked(source: Any, target: Any) -> None:
         with reported():
             solve(source, target)
         if (reason := ksp.getConvergedReason()) < 0:
@@ -225,31 +211,4 @@ def _solver(space: Workspace, ksp: Any, solve_one: Any, solve_many: Any) -> Oper
                 "in a time evolution, use a smaller dt."
             )
 
-    singly = on_blocks(space, space.keep(matrix), lambda b, x: checked(solve_one, b, x))
-
-    def operator(block: Array) -> Array:
-        at_once = columns_at_once(matrix.getSize()[0])
-        if solve_many is None or min(len(block), at_once) == 1:
-            return singly(block)
-        result = np.empty(block.shape, complex)
-        for first in range(0, len(block), at_once):
-            columns = slice(first, first + at_once)
-            given = np.require(block[columns], complex, ["C", "W"])
-            with _dense(matrix, given) as b, _dense(matrix, result[columns]) as x:
-                checked(solve_many, b, x)
-        return result
-
-    return operator
-
-
-@contextmanager
-def _dense(like: Any, block: Array) -> Iterator[Any]:
-    """A dense matrix whose columns are the block's vectors, in the same memory."""
-    petsc = stack.petsc()[0]
-    sizes = like.getSizes()[0], (petsc.DECIDE, len(block))
-    matrix = petsc.Mat().createDense(sizes, array=block.reshape(-1), comm=like.getComm())
-    try:
-        matrix.assemble()
-        yield matrix
-    finally:
-        matrix.destroy()
+    return on_blocks(space, space.keep(ksp.getOperators()[0]), checked)
