@@ -474,7 +474,7 @@ def ellipse(by):
 
 
 WITHOUT_FACTORS = {
-    *("transport", "strip", "with_states", "thermal_metal", "hall_bar", "graphene", "ensemble"),
+    *("transport", "strip", "thermal_metal", "hall_bar", "graphene", "ensemble"),
     *("empty_tasks", "write_calls", "fft_step", "large_evolution", "between_leads", "wire"),
     "strained_strip",
 }

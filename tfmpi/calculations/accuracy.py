@@ -39,7 +39,7 @@ def _largest_momentum(system: System, arguments: dict[str, Any]) -> float:
     bounds = [(v.min(), v.max()) for v in system.fields["potential"].without_disorder.scan()]
     energy = abs(np.subtract.outer(asked[0] if asked else 0, bounds)).max()
     energy += np.max(arguments.get("frequencies", 0)) / 2
-    if "near" in arguments and arguments["window"] is None:
+    if "window" in arguments and arguments["window"] is None:  # a count of levels
         energy += expected_radius(system, Nearest(arguments["count"] or 10, energy))
     momenta = getattr(arguments.get("initial"), "momentum", arguments.get("momenta"))
     largest = 0 if momenta is None else np.abs(momenta).max()

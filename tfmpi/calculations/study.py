@@ -34,7 +34,8 @@ from tfmpi.scheduler.averaging import averaged_specs
 from tfmpi.scheduler.plan import Plan, refuse_too_many
 from tfmpi.scheduler.run import runner_of
 from tfmpi.scheduler.streaming import streaming
-from tfmpi.scheduler.task import Arrays, Point, Runner
+from tfmpi.scheduler.task import Arrays, Point
+from tfmpi.scheduler.worker import Runner
 from tfmpi.solvers import memory
 from tfmpi.solvers.progress import Checkpoint
 from tfmpi.solvers.result import LABELS

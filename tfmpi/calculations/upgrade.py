@@ -64,6 +64,8 @@ def changed_numbers(today: InputFile, result: ResultFile, points: Iterable[Point
         return ""
     if today.kind == "conductivity":
         return "the Hall conductivity is now found from determinants"
+    if today.kind == "optical_conductivity":
+        return "its series is now summed in another way, which also gives the Hall conductivity"
     if today.kind == "monte_carlo":
         return "a chain now has moves that change its number of particles"
     then = InputFile.recorded(layout.attributes["input"], layout.axes, today.files.folder)

@@ -107,14 +107,6 @@ class Comm:
         ring.Free()
         return True
 
-    def scatter_columns(self, rows: Array | None, widths: list[int], root: int) -> Array:
-        """This rank's share of the columns of a complex matrix that `root` holds."""
-        count = self.raw.bcast(None if rows is None else len(rows), root)
-        mine = np.empty((count, widths[self.rank]), complex)
-        for index, row in enumerate(mine):  # row by row keeps each transfer below 2 GB
-            self.raw.Scatterv(None if rows is None else [rows[index], widths], row, root)
-        return mine
-
     @contextmanager
     def split(self, size: int) -> Iterator["Comm"]:
         """This rank's group, when consecutive ranks form groups of the given size."""

@@ -13,8 +13,8 @@ from tfmpi.results import store
 from tfmpi.results.arrays import ArraySpec, arrays_of, whole_array
 from tfmpi.results.format import Layout, Variable, filled_shape
 from tfmpi.results.room import are_same
-from tfmpi.scheduler.task import Arrays, Function, Point, Runner, Task, TaskResult
-from tfmpi.scheduler.worker import Worker
+from tfmpi.scheduler.task import Arrays, Function, Point, Task, TaskResult
+from tfmpi.scheduler.worker import Runner, Worker
 from tfmpi.solvers.progress import Stopped
 
 _SECONDS_BETWEEN_SAVES = 30

@@ -17,8 +17,8 @@ from tfmpi.results.shared_file import refuse_serial_h5py
 from tfmpi.scheduler.averaging import averaging
 from tfmpi.scheduler.plan import Output, Plan, open_output
 from tfmpi.scheduler.stopping import EXIT_CODE, StopSignals, leave_stop_file
-from tfmpi.scheduler.task import Function, Runner, Task, TaskResult
-from tfmpi.scheduler.worker import Status, Worker
+from tfmpi.scheduler.task import Function, Task, TaskResult
+from tfmpi.scheduler.worker import Runner, Status, Worker
 from tfmpi.solvers.record import recording_algorithms, solver_record
 
 

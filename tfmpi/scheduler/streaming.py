@@ -18,8 +18,8 @@ from tfmpi.results import format as file_format
 from tfmpi.results import store
 from tfmpi.results.format import LAST_STATE, LAST_STEP
 from tfmpi.results.shared_file import SharedFile
-from tfmpi.scheduler.task import Arrays, Point, Runner, Task, TaskResult
-from tfmpi.scheduler.worker import Worker
+from tfmpi.scheduler.task import Arrays, Point, Task, TaskResult
+from tfmpi.scheduler.worker import Runner, Worker
 from tfmpi.solvers.progress import Checkpoint, Stopped
 
 # From a sample, a point and where to go on, to frames and checkpoints that may be saved.

@@ -5,12 +5,9 @@ import json
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from tfmpi.results.arrays import ResultArray
-
-if TYPE_CHECKING:
-    from tfmpi.scheduler.worker import Worker
 
 Point = dict[str, Any]  # a value for each name of the sweep
 Arrays = dict[str, ResultArray]
@@ -42,7 +39,3 @@ class TaskResult:
     has_more: bool = False  # the task is to be run again
     side_files: list[Path] = field(default_factory=list)  # the first rank's, to go once it is saved
     checksum: int = 0  # of what is written already
-
-
-# Runs the user's work for a task: once, for a mean, or as a stream. It may raise Stopped.
-Runner = Callable[[Task, "Worker"], TaskResult]

@@ -21,8 +21,11 @@ from tfmpi.scheduler.progress import Progress
 from tfmpi.scheduler.saving import Writer
 from tfmpi.scheduler.solve_checkpoints import SolveCheckpoints
 from tfmpi.scheduler.stopping import StopSignals
-from tfmpi.scheduler.task import Runner, Task, TaskResult
+from tfmpi.scheduler.task import Task, TaskResult
 from tfmpi.scheduler.task_list import TaskList
+
+# Runs the user's work for a task: once, for a mean, or as a stream. It may raise Stopped.
+Runner = Callable[[Task, "Worker"], TaskResult]
 from tfmpi.solvers.progress import Stopped, listening
 
 T = TypeVar("T")
