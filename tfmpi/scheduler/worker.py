@@ -23,10 +23,10 @@ from tfmpi.scheduler.solve_checkpoints import SolveCheckpoints
 from tfmpi.scheduler.stopping import StopSignals
 from tfmpi.scheduler.task import Task, TaskResult
 from tfmpi.scheduler.task_list import TaskList
+from tfmpi.solvers.progress import Stopped, listening
 
 # Runs the user's work for a task: once, for a mean, or as a stream. It may raise Stopped.
 Runner = Callable[[Task, "Worker"], TaskResult]
-from tfmpi.solvers.progress import Stopped, listening
 
 T = TypeVar("T")
 # Faults of one sample. Any other is a fault of the program, and ends the run.
