@@ -77,6 +77,12 @@ def disordered(size):
     return tf.Model(tf.Lattice(size, size), potential=tf.Disorder(1), mass=tf.Disorder(0.5))
 
 
+def driven(size, harmonics):
+    light = "0.05 * cos(t / 2)", "0.05 * sin(t / 2)"
+    model = tf.Model(tf.Lattice(size, size), potential=tf.Disorder(0.5), vector_potential=light)
+    return tf.floquet(model, 0.5, harmonics)
+
+
 def material(size, kind):
     model, noise = disordered(size), tf.Disorder(0.1, correlation_length=5)
     if kind == "warped":

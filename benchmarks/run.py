@@ -160,6 +160,20 @@ def materials():
         )
 
 
+def floquet():
+    levels = "levels", "slepc", 20, "driven", 61
+    if HAS_PARDISO:
+        by_peer = "by_pardiso", ("levels_of_matrices", 20), "driven", 61, 2
+        ours, theirs = in_turns((*levels, 2), by_peer, turns=3)
+        name = "20 quasi-energies of 61 x 61 with 5 copies, against PARDISO"
+        compare(name, ours, theirs, 1e-7, "2x")
+    base = measure("levels", "slepc", 20, "disordered", 11).memory
+    many, few = measure(*levels, 7), measure(*levels, 2)
+    ratios = many.seconds / few.seconds, (many.memory - base) / (few.memory - base)
+    powers = "time c^{:.2f}, memory c^{:.2f}".format(*np.log(ratios) / np.log(15 / 5))
+    row("the same with c = 15 copies, against 5", many, few, powers, "c^3, c^2")
+
+
 def ellipse():
     ours = [measure("ellipse", by) for by in SOLVERS]
     name = "1156 levels and states of an ellipse"
@@ -301,6 +315,10 @@ def kubo():
         needed = math.ceil((scatter / 0.005) ** 2)
         name = f"σ_xy of 201 x 201 to ±0.005 with {vectors} vector, against {peer} with {needed}"
         row(name, ours, duration(needed * seconds), f"{needed * seconds / ours.seconds:.3g}x", "8x")
+        theirs = needed * by_pybinding("hall", 201, 256)
+        shift = abs(by_chebyshev(python, "hall", 201, 256, 16)[1])
+        name = f"the same, against pybinding with 256 moments, which leave a shift of {shift:.1g}"
+        row(name, ours, duration(theirs), f"{theirs / ours.seconds:.3g}x", "8x")
         seconds, _, scatter = by_chebyshev(python, "optical", 201, 0.02, 8)
         name = "the optical conductivity of 201 x 201 up to 0.5, with 8 vectors, against Kwant"
         errors = f"errors {optical.values[1]:.2g} and {scatter / 8**0.5:.2g}"
@@ -520,6 +538,7 @@ GROUPS = {
     for group in (
         spectrum,
         materials,
+        floquet,
         ellipse,
         release,
         own_code,

@@ -9,7 +9,7 @@ from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model.contacts import Contact, Lead
 from tfmpi.model.disorder import Disorder
 from tfmpi.model.lattice import Lattice, Wall
-from tfmpi.model.model import Model
+from tfmpi.model.model import Model, floquet
 from tfmpi.model.packet import WavePacket
 from tfmpi.model.units import Units
 from tfmpi.paper.graphene import Graphene, Impurities
@@ -56,6 +56,7 @@ __all__ = [
     "density_of_states",
     "equilibrium",
     "evolve",
+    "floquet",
     "green_function",
     "level_counts",
     "load",

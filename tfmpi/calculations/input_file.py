@@ -20,6 +20,7 @@ from tfmpi.config.scope import (
     varying_names,
 )
 from tfmpi.errors import InputError, keys_within, with_context
+from tfmpi.model.model import floquet
 from tfmpi.model.units import CONSTANTS, Units
 from tfmpi.results.format import label
 from tfmpi.scheduler.plan import axis_values
@@ -81,7 +82,11 @@ class InputFile:
         table = document.model.model_copy(update=changes) if changes else document.model
         # All orders of a sweep get the same sample.
         scope.block = 1 + (scope.varies(table.order) or scope.number("order", table.order) == 4)
-        return scope.model(table, scope.lattice(document.lattice), seed)
+        model = scope.model(table, scope.lattice(document.lattice), seed)
+        if not document.floquet:
+            return model
+        with keys_within("floquet", only=("frequency", "harmonics")):
+            return floquet(model, *scope.numbers(document.floquet, "frequency", "harmonics"))
 
     def factor(self, scope: Scope) -> float | None:
         """By which the model is refined. None if no point is."""
@@ -171,7 +176,7 @@ def _kind(document: schema.Document) -> str:
     kinds = [name for name in known if getattr(document, name) is not None]
     if len(kinds) != 1:
         raise InputError(f"give exactly one of {_sections(known)}; this has {_sections(kinds)}.")
-    has_model = document.model_fields_set & {"lattice", "model"}
+    has_model = document.model_fields_set & {"lattice", "model", "floquet"}
     if document.graphene and (has_model or kinds != ["transport"]):
         raise InputError(
             "this goes with [transport], in place of [lattice] and [model].", "graphene"

@@ -96,6 +96,7 @@ _KINDS: dict[str, tuple[Any, _Reader]] = {
     **dict.fromkeys(("float", "int"), (Number, Scope.number)),
     **dict.fromkeys(("bool", "off in a file", "on in a file"), (schema.Switch, _word)),
     "str": (Name, _word),
+    "field": (schema.Field, Scope.field),
     "pair": (schema.Pair, Scope.number),
     "numbers": (schema.NumbersOrRange, Scope.list_or_range),
     "pairs": (schema.PairsOrRange, Scope.list_or_range),

@@ -161,6 +161,11 @@ class Graphene(Table):
     lead_potential: Number = default_of(graphene.Graphene, "lead_potential")
 
 
+class Floquet(Table):
+    frequency: Number
+    harmonics: Number | None = None
+
+
 class Units(Table):
     lattice_constant: Number
     velocity: Number
@@ -190,6 +195,7 @@ class Document(Table):
     lattice: Lattice | None = None
     model: Model = Model()
     graphene: Graphene | None = None
+    floquet: Floquet | None = None
     units: Units | None = None
     plot: Plot | None = None
 

@@ -10,6 +10,7 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.contacts import Terminal
+from tfmpi.model.drive import Drive
 from tfmpi.model.lattice import Lattice, Wall
 from tfmpi.model.null_modes import refuse_change_of_shape
 from tfmpi.model.regulator import Regulation
@@ -41,7 +42,8 @@ class LeadLine:
         """Equal for leads that have the same modes."""
         system, lattice, contact = self.system, self.system.lattice, self.system.terminals[0]
         kind = lattice.size, lattice.ends, system.scheme, system.cones, contact.side, *system.given
-        arrays = [self.links, contact.cells, *system.matrices, *system.polynomials]
+        energies = system.spinor.sidebands * (system.drive.frequency if system.drive else 0)
+        arrays = [self.links, contact.cells, energies, *system.matrices, *system.polynomials]
         arrays += [*(system.held_regulator or ()), *system.given.values()]
         return hashlib.sha256(repr(kind).encode() + b"".join(a.tobytes() for a in arrays)).digest()
 
@@ -49,6 +51,12 @@ class LeadLine:
 def lead_line(device: System, terminal: Terminal) -> LeadLine:
     edge = _Edge(device, terminal)
     axis, inside = terminal.axis, np.isin(edge.cells, terminal.cells)
+    for _, _, values in device.drive.couplings if device.drive else ():
+        if abs(values[terminal.sites(device.lattice)]).max() > _TAIL**2 * abs(values).max():
+            raise InputError(
+                "the fields change in time next to this lead, which would be driven too. Let the "
+                "drive fade out before it, or use an ideal contact."
+            )
     across = edge.links(1 - axis, edge.outermost)
     turned = np.cumsum(across) - across  # what a gauge transformation must take from each cell
     given = {
@@ -85,6 +93,7 @@ def lead_line(device: System, terminal: Terminal) -> LeadLine:
         device.wilson_mass,
         {name: repeated(values) for name, values in given.items()},
         cones=device.cones,
+        drive=device.drive and Drive(device.drive.frequency, device.drive.harmonics),
         matrices=device.matrices,
         polynomials=device.polynomials,
         held_regulator=Regulation(*map(repeated, edge.regulation() * inside)),

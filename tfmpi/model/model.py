@@ -11,9 +11,11 @@ from tfmpi.errors import InputError
 from tfmpi.model.checks import check_system
 from tfmpi.model.declared_fields import FIELDS, DeclaredFields
 from tfmpi.model.disorder import Disorder
+from tfmpi.model.drive import MAX_HARMONICS
 from tfmpi.model.lattice import Lattice
 from tfmpi.model.london import checked_vortices
 from tfmpi.model.momentum import CONSTANT, checked_polynomial
+from tfmpi.model.periodic import as_static
 from tfmpi.model.reading import ReadsFunctionsOnce, for_this_task
 from tfmpi.model.refining import in_blocks, refined_arguments
 from tfmpi.model.rule import RULES
@@ -58,6 +60,7 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
         chooses it, and 0 turns it off.
     vortices: a list of (x, y) or (x, y, winding). With these, or with flux, the London phase is
         added to pairing_phase.
+    drive: the frequency and the harmonics, which tf.floquet sets.
 
     >>> model = tf.Model(tf.Lattice(21, 21), mass=[0.2, tf.Disorder(1)], sample=3)
     >>> film = tf.Model(tf.Lattice(21, 21), cones=(1, -1), terms=[("x0", 0.1)])
@@ -74,6 +77,7 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
     cones: Any = (1,)
     terms: Any = ()
     vortices: Any = None
+    drive: tuple[float, int | None] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.lattice, Lattice):
@@ -91,7 +95,8 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
         )
         if self.order not in RULES:
             raise InputError("give 2 or 4.", "order", self.order)
-        check_system(self._system)
+        check_system(self._undriven)
+        self._system  # noqa: B018  (fields that lack the period are refused now)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some arguments changed, as in model.replace(sample=4)."""
@@ -109,7 +114,9 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
         """
         if factor == 1:
             return self
-        return self._replaced(refined_arguments(self.system, self.lattice, self.terms, factor))
+        changes = refined_arguments(for_this_task(self)._undriven, self.lattice, self.terms, factor)
+        drive = self.drive and (self.drive[0] / factor, self.drive[1])
+        return self._replaced(changes | {"drive": drive})
 
     def fields(self, time: float = 0.0) -> "xr.Dataset":
         """The fields on (x, y) at this time, with this sample's disorder.
@@ -126,7 +133,8 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
         """
         import xarray as xr  # which is slow to import
 
-        system, lines, time = self.system, range(self.lattice.nx), check.real("time", time)
+        system = (self.replace(drive=None) if self.drive else self).system
+        lines, time = range(self.lattice.nx), check.real("time", time)
         values = field_values(system, time)
         values["a_x"], values["a_y"] = system.gauge_at(time).links(lines)
         values["inside"] = system.lattice.inside(lines)
@@ -149,6 +157,10 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
 
     @cached_property
     def _system(self) -> System:
+        return as_static(self._undriven, *self.drive) if self.drive else self._undriven
+
+    @cached_property
+    def _undriven(self) -> System:
         size = self.lattice.nx, self.lattice.ny
         given: dict[str, Any] = {}
         for name, kind in FIELDS.items():
@@ -176,6 +188,26 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
             polynomials=tuple(polynomials),
             vortices=self.vortices,
         )
+
+
+def floquet(model: Model, frequency: float, harmonics: int | None = None) -> Model:
+    """A static model that stands for one whose fields are periodic in time.
+
+    Its levels are quasi-energies, and its densities of states are means over a period.
+
+    frequency: the Ω with which all fields repeat, in units of v/a.
+    harmonics: the copies of each cone that are kept on each side of the central one. By default
+        they are enough for the drive.
+
+    >>> lit = tf.Model(tf.Lattice(1, 1), vector_potential=("0.2 * cos(t)", "0.2 * sin(t)"))
+    >>> tf.spectrum(tf.floquet(lit, 1), 2).energies.round(4)  # ±(√(1 + 4 · 0.2²) − 1)/2
+    array([-0.0385,  0.0385])
+    """
+    if not isinstance(model, Model):
+        raise InputError("tf.floquet takes a tf.Model(lattice, ...).", "model", type(model))
+    if harmonics is not None:
+        harmonics = check.whole("harmonics", harmonics, least=0, most=MAX_HARMONICS)
+    return model.replace(drive=(check.positive("frequency", frequency), harmonics))
 
 
 def field_values(system: System, time: float) -> dict[str, Array]:

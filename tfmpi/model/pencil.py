@@ -177,5 +177,7 @@ def _uniform_form(
     size: Size, ends: tuple[End, End], scheme: str, wilson_mass: float, spinor: Spinor, own: range
 ) -> SpinorForm:
     given = {"pairing": 0} if spinor.has_holes else {}
-    system = System(Lattice(*size, ends), scheme, wilson_mass, given, cones=spinor.cones)
+    system = System(
+        Lattice(*size, ends), scheme, wilson_mass, given, cones=spinor.cones * spinor.copies
+    )
     return _form(system, own, 0.0)

@@ -1,7 +1,10 @@
-"""The components of the field, ordered by electron or hole, then by cone, then by spin."""
+"""The components of the field, ordered by electron or hole, then by harmonic of a drive, by cone
+and by spin.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +34,7 @@ class Flavour(NamedTuple):
     velocity: float  # the factor of σ·k, with its sign
     scale: float
     rotation: Array
+    sideband: int
 
     @property
     def components(self) -> slice:
@@ -54,17 +58,18 @@ class Spinor:
     cones: tuple[float, ...] = (1.0,)
     has_holes: bool = False
     keeps_walls: bool = True
+    harmonics: int = 0  # of a drive, on each side of the central one
 
     @cached_property
     def flavours(self) -> list[Flavour]:
         found: list[Flavour] = []
         for charge in (1, -1) if self.has_holes else (1,):
-            for velocity in self.cones:
+            for n, velocity in product(range(-self.harmonics, self.harmonics + 1), self.cones):
                 is_turned = velocity < 0 and self.keeps_walls
                 scale, rotation = (-velocity, SIGMA_Z) if is_turned else (velocity, SIGMA_0)
                 rotation = rotation if charge > 0 else SIGMA_Y @ rotation
                 found.append(
-                    Flavour(len(found), charge, charge * velocity, charge * scale, rotation)
+                    Flavour(len(found), charge, charge * velocity, charge * scale, rotation, n)
                 )
         return found
 
@@ -75,17 +80,31 @@ class Spinor:
     @property
     def is_single_cone(self) -> bool:
         """One cone of velocity 1, without holes."""
-        return self.cones == (1.0,) and not self.has_holes
+        return self.cones == (1.0,) and self.size == 2
 
     @property
     def charges(self) -> Array:
         """Of each component."""
         return np.repeat([flavour.charge for flavour in self.flavours], 2)
 
+    @property
+    def copies(self) -> int:
+        return 2 * self.harmonics + 1
+
+    @property
+    def sidebands(self) -> Array:
+        """The harmonic of each component."""
+        return np.repeat([flavour.sideband for flavour in self.flavours], 2)
+
+    @property
+    def central(self) -> Array:
+        """The components that a probe sees in the mean over a period. Without a drive, all."""
+        return np.flatnonzero(self.sidebands == 0)
+
     def matrix(self, of_electrons: Array) -> Array:
         """An on-site matrix on the whole spinor. One of 2 x 2 acts on the spin of every cone."""
-        on_cones = np.eye(len(self.cones))
-        whole = np.kron(on_cones, of_electrons) if len(of_electrons) == 2 else of_electrons
+        on_cones = np.eye(len(self.cones) * self.copies)
+        whole = np.kron(np.eye(2 * len(on_cones) // len(of_electrons)), of_electrons)
         if not self.has_holes:
             return whole
         reversal = np.kron(on_cones, SIGMA_Y)

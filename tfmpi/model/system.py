@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from tfmpi.errors import InputError
 from tfmpi.model.cell import MASSIVE, PLAIN, Cell
 from tfmpi.model.contacts import Terminal, opened
 from tfmpi.model.declared_fields import FIELDS, FIRST_TERM, SCALAR_FIELDS
+from tfmpi.model.drive import MAX_HARMONICS, Drive
 from tfmpi.model.fields import Field
 from tfmpi.model.gaps import Gaps
 from tfmpi.model.gauge import FluxGauge, Gauge
@@ -46,6 +47,7 @@ class System(PickledByArguments):
     polynomials: tuple[Array, ...] = ()  # of the momentum, one for each matrix
     vortices: tuple[Vortex, ...] | None = None
     order: int = 2
+    drive: Drive | None = None  # which makes a frozen system stand for a periodic one
     is_sampled: bool = False  # whether the fields are given at the true positions of the sites
     is_frozen: bool = False  # whether the fields are held as they are at t = 0
     is_unit_cell: bool = False  # whether the twists are a Bloch momentum, which holes share
@@ -88,6 +90,10 @@ class System(PickledByArguments):
     def frozen(self) -> Self:
         return dataclasses.replace(self, is_frozen=True)
 
+    def with_harmonics(self, count: int) -> Self:
+        assert self.drive
+        return dataclasses.replace(self, drive=dataclasses.replace(self.drive, given=count))
+
     def conjugate_of_holes(self) -> Self:
         """Of a unit cell: the one whose kinetic operator, conjugated, is that of the holes."""
         ends = (end if isinstance(end, Wall) else -end for end in self.lattice.ends)
@@ -104,7 +110,11 @@ class System(PickledByArguments):
 
     @cached_property
     def spinor(self) -> Spinor:
-        return Spinor(self.cones, self.given.get("pairing") is not None, self.is_tangent)
+        has_holes, harmonics = (
+            self.given.get("pairing") is not None,
+            self.drive and self.drive.harmonics,
+        )
+        return Spinor(self.cones, has_holes, self.is_tangent, harmonics or 0)
 
     @property
     def components(self) -> int:
@@ -121,18 +131,21 @@ class System(PickledByArguments):
         fields = {}
         for name, kind in FIELDS.items():
             if not kind.parts:
-                fields[name] = self._field(name, name, kind.stream)
+                fields[name] = self.field(name, name, kind.stream)
             elif kind.may_be_one and kind.parts[1] not in self.given:
-                both = self._field(kind.parts[0], name, kind.stream, kind.default)
+                both = self.field(kind.parts[0], name, kind.stream, kind.default)
                 fields |= dict.fromkeys(kind.parts, both)  # with the very same disorder
             else:
                 for n, part in enumerate(kind.parts):
-                    fields[part] = self._field(part, f"{name}.{'xy'[n]}", kind.stream + n)
+                    fields[part] = self.field(part, f"{name}.{'xy'[n]}", kind.stream + n)
         for n in range(len(self.matrices)):
-            fields[f"term_{n}"] = self._field(f"term_{n}", f"terms.{n}.field", FIRST_TERM + n)
+            fields[f"term_{n}"] = self.field(f"term_{n}", f"terms.{n}.field", FIRST_TERM + n)
+        if self.drive and (links := self.drive.links) is not None:
+            for name, phases in zip(("a_x", "a_y"), links, strict=True):
+                fields[name] = fields[name].plus(partial(phases.take, axis=0))
         return fields
 
-    def _field(self, name: str, key: str, stream: int, default: float = 0) -> Field:
+    def field(self, name: str, key: str, stream: int, default: Any = 0) -> Field:
         given, size = self.given.get(name, default), self.lattice.size
         if self.order > 2 and not self.is_sampled:
             given = resampled(given, Sampling(name, size, order=self.order))
@@ -204,6 +217,7 @@ class System(PickledByArguments):
         if spinor.has_holes:
             swap = np.kron(SIGMA_X, np.eye(spinor.size // 2))
             terms.append(Term(swap, fields["pairing"], self.pairing_phase))
+        terms += self.drive.terms(spinor, self.lattice.size) if self.drive else []
         return [term for term in terms if term.matrix.any() and not term.field.vanishes]
 
     @cached_property
@@ -362,11 +376,19 @@ class System(PickledByArguments):
             "tilt": self.velocity.is_tilted,
             "terms with momentum": bool(self.hoppings),
             "order": self.order > 2,
+            "floquet": bool(self.drive),
         }
         return [name for name, is_used in used.items() if is_used]
 
     def refuse_time_dependence(self, solver: str) -> None:
         for field in self.fields.values():
             if field.depends_on_time:
-                problem = f"{solver} needs static fields. Leave t out."
+                problem = f"{solver} needs static fields. Leave t out, or use tf.floquet."
                 raise InputError(problem, field.key, field.given)
+        if self.drive and self.drive.harmonics > MAX_HARMONICS:
+            problem = f"this drive needs over {MAX_HARMONICS} harmonics. Use tf.evolve."
+            raise InputError(problem, "frequency", self.drive.frequency)
+
+    def refuse_drive(self, solver: str, cause: str = "a driven sample has no filled sea") -> None:
+        if self.drive:
+            raise InputError(f"{solver} takes no such model, since {cause}.", "floquet")

@@ -27,6 +27,7 @@ R = TypeVar("R", bound=Result)
 Numbers = Annotated[Any, "numbers"]
 Pair = Annotated[Any, "pair"]
 Pairs = Annotated[Any, "pairs"]
+AnyField = Annotated[Any, "field"]
 Contacts = Annotated[Any, "contacts"]
 Vectors = Annotated[int | None, "vectors"]
 # Keys "in a file", which the public signature does not show. A switch keeps the output of its

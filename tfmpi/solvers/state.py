@@ -40,10 +40,12 @@ class State:
     chi: Array  # on this rank's lines, as [line, y, component]
     time: float = 0.0
     links: Array | None = None  # the currents, if open edges keep them from following from χ
+    lost: Array | None = None  # what an absorber has taken on each site
 
     def __reduce__(self) -> tuple[Any, ...]:
         links = None if self.links is None else self.current()
-        return State, (self.system, self.slab.whole(), self.gather(), self.time, links)
+        lost = None if self.lost is None else self.absorbed()
+        return State, (self.system, self.slab.whole(), self.gather(), self.time, links, lost)
 
     def gather(self) -> Array:
         """χ as [x, y, component], ordered by electron or hole, then by cone, then by spin."""
@@ -57,6 +59,10 @@ class State:
     def density(self) -> Array:
         """|χ|² as [x, y]."""
         return self.slab.gather(density_of(self.chi))
+
+    def absorbed(self) -> Array:
+        """What the absorber of an evolution has taken of that so far, as [x, y]."""
+        return self.slab.gather(np.zeros(self.slab.shape) if self.lost is None else self.lost)
 
     def spin(self) -> Array:
         """χ†σχ as [x, y, direction], summed over all cones, electrons and holes."""

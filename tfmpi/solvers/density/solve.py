@@ -130,6 +130,8 @@ def _memory(vectors: Vectors, expansion: Expansion, ranks: int) -> float:
 
 
 def _solve(vectors: Vectors, expansion: Expansion, group: Comm) -> DensityOfStates:
+    if vectors.system.drive:
+        vectors.system.drive.check()
     shape = group.on_root(_layout, vectors, expansion, group.size)
     needed = _memory(vectors, expansion, shape.ranks)
     memory.refuse_excess(vectors.system.lattice, needed, shape.ranks)

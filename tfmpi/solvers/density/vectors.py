@@ -36,17 +36,19 @@ class Vectors:
             turns = uniform_numbers(identity, lines.start * ny * size, len(lines) * ny * size)
             chi = np.exp(2j * np.pi * turns).reshape(len(lines), ny, size)
             chi *= inside[..., None] / np.sqrt(system.lattice.sites)
+            chi[..., system.spinor.sidebands != 0] = 0
             return chi
-        first, second = self.points[number // size]
+        point, place = divmod(number, len(system.spinor.central))
+        (first, second), component = self.points[point], system.spinor.central[place]
         x, y = np.array(lines, int)[:, None], np.arange(ny)
         chi = np.zeros((len(lines), ny, size), complex)
         if self.kind == "sites":
-            chi[..., number % size] = (x == first) & (y == second)
+            chi[..., component] = (x == first) & (y == second)
         else:
             wave = np.exp(
                 1j * (first * system.rule.positions(nx)[x] + second * system.rule.positions(ny))
             )
-            chi[..., number % size] = wave * inside / np.sqrt(system.lattice.sites)
+            chi[..., component] = wave * inside / np.sqrt(system.lattice.sites)
         return chi
 
 
@@ -61,7 +63,7 @@ def vectors_for(system: System, count: Any, sites: Any, momenta: Any) -> Vectors
         points = np.array(check.pairs(kind, momenta, "[[0, 0], [1, 0]]"))
     else:
         points = system.lattice.checked_sites(kind, sites)
-    return Vectors(system, kind, len(points) * system.spinor.size, points)
+    return Vectors(system, kind, len(points) * len(system.spinor.central), points)
 
 
 def warn_of_unfit_momenta(system: System, momenta: Array, broadening: float) -> None:

@@ -11,6 +11,8 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.linalg.operators import Workspace, workspace
+from tfmpi.model.declared_fields import ABSORBER
+from tfmpi.model.fields import Field
 from tfmpi.model.model import Model
 from tfmpi.model.packet import WavePacket, refuse_unfit
 from tfmpi.model.pitfalls import warn_of_seams
@@ -22,6 +24,7 @@ from tfmpi.parallel.groups import Groups, Layout, grouped, layout
 from tfmpi.parallel.route import Route
 from tfmpi.parallel.slab import Slab, shares
 from tfmpi.solvers import memory
+from tfmpi.solvers.evolution.absorber import Absorbing
 from tfmpi.solvers.evolution.implicit import CrankNicolson, Split, SplitFFT
 from tfmpi.solvers.evolution.leapfrog import Leapfrog
 from tfmpi.solvers.evolution.stepper import Stepper
@@ -42,6 +45,7 @@ class Schedule:
     steps: int
     every: int
     method: str
+    absorber: Field | None = None
 
     @property
     def frames(self) -> int:
@@ -51,17 +55,31 @@ class Schedule:
         return min(frame * self.every, self.steps)
 
 
-def schedule(system: System, dt: Any, steps: Any, every: Any, method: Any) -> Schedule:
+def schedule(
+    system: System, dt: Any, steps: Any, every: Any, method: Any, absorber: Any = 0
+) -> Schedule:
+    system.refuse_drive("an evolution", "it follows the fields in time by itself")
     plan = Schedule(
         check.positive("dt", dt),
         check.whole("steps", steps, least=0),
         check.whole("every", every),
         check.choice("method", method, METHODS),
+        _checked_absorber(system, absorber),
     )
+    if plan.absorber and plan.method == "leapfrog":
+        raise InputError('this method cannot take an absorber. Use "ksp".', "method", method)
     METHODS[plan.method].refuse_unsuited(system, plan.dt)
     duration = plan.dt * plan.steps if system.kinetic_part_changes else 0.0
     warn_of_seams(system, np.unique(np.linspace(0, duration, 12)))
     return plan
+
+
+def _checked_absorber(system: System, given: Any) -> Field | None:
+    field = system.field("absorber", "absorber", ABSORBER, check.frozen(check.listed(given)))
+    field.check()
+    if field.depends_on_time or any(values.min() < 0 for values in field.scan()):
+        raise InputError("give a rate that is static, and nowhere negative.", "absorber", given)
+    return None if field.vanishes else field
 
 
 def evolve(
@@ -72,6 +90,7 @@ def evolve(
     steps: int,
     every: int = 1,
     method: str = "ksp",
+    absorber: Any = 0,
     comm: Any = None,
 ) -> Iterator[tuple[float, State]]:
     """Yield (time, State) at step 0, every `every` steps, and at the last step.
@@ -80,6 +99,7 @@ def evolve(
     dt: the time step, in units of a/v.
     steps, every: the number of steps, and of steps between the states that are yielded.
     method: "ksp", "split-ksp", "split-fft" or "leapfrog".
+    absorber: a field γ, with which H becomes H − iγ. A State then has `.absorbed()`.
     comm: the ranks that share the work. By default all, or within a sweep the task's own group.
 
     >>> model, packet = tf.Model(tf.Lattice(21, 21)), tf.WavePacket((10, 10), (0.5, 0), 3)
@@ -88,7 +108,7 @@ def evolve(
     """
     refuse_other_than_a_model(model, "tf.evolve")
     group, system = resolve(comm), model.system
-    plan = schedule(system, dt, steps, every, method)
+    plan = schedule(system, dt, steps, every, method, absorber)
     working = layout(group.size, 1, system.cone_sites).ranks
     needed = METHODS[plan.method].memory(system, plan.dt, working)
     memory.refuse_excess(system.lattice, needed, working)
@@ -152,13 +172,15 @@ class Integrator:
 
     def __init__(self, system: System, plan: Schedule, groups: Groups, space: Workspace) -> None:
         comm, size = groups.comm, system.lattice.size
-        self._system, self._dt = system, plan.dt
+        self._system, self._plan = system, plan
         self.slab, self.step = Slab(comm, *size), 0
         self.variables: Array = np.empty((len(self.slab.lines), 0))
         method, own = METHODS[plan.method], Slab(groups.own, *size)
-        self._stepper = comm.raising_together(
+        self._stepper: Any = comm.raising_together(
             lambda: None if groups.index else method(system, own, plan.dt, space)
         )
+        if self._stepper and plan.absorber:
+            self._stepper = Absorbing(self._stepper, plan.absorber)
         stops = [lines.stop for lines in shares(size[0], groups.layout.ranks)]
         workers = np.searchsorted(stops, self.slab.lines, "right")
         self._route = Route(comm, workers) if groups.layout.ranks < comm.size else None
@@ -183,7 +205,8 @@ class Integrator:
 
     def field(self) -> State:
         chi = self._by_stepper(lambda stepper, own: stepper.to_field(own, self.step))
-        return State(self._system, self.slab, chi, self.step * self._dt)
+        lost = self.variables[..., -1].real ** 2 if self._plan.absorber else None
+        return State(self._system, self.slab, chi, self.step * self._plan.dt, lost=lost)
 
     def _by_stepper(self, action: Callable[[Stepper, Array], Array]) -> Array:
         """This rank's lines of what the action makes of the variables."""

@@ -20,7 +20,15 @@ from tfmpi.solvers.current import refuse_missing_current
 from tfmpi.solvers.evolution.evolve import METHODS, Schedule, integrator, schedule, starting_point
 from tfmpi.solvers.progress import Checkpoint
 from tfmpi.solvers.result import OnLattice, Output, Result, computed, positions
-from tfmpi.solvers.section import Calculation, Initial, Regions, Switch, SwitchOn, in_files
+from tfmpi.solvers.section import (
+    AnyField,
+    Calculation,
+    Initial,
+    Regions,
+    Switch,
+    SwitchOn,
+    in_files,
+)
 from tfmpi.solvers.spectrum.request import Nearest
 from tfmpi.solvers.spectrum.solve import solve, spectrum_request
 from tfmpi.solvers.state import State, density_of, spin_of
@@ -34,7 +42,7 @@ _MAX_FRAMES = 10**7
 
 
 class Frame(Result):
-    """Its means are divided by the squared norm."""
+    """Its means are divided by the squared norm, and its probabilities by that at the start."""
 
     time: float = positions("frame", "time", TIME, "$t$")
     _state: State
@@ -45,8 +53,13 @@ class Frame(Result):
     @staticmethod
     def shown(data: "xr.Dataset", has_sweep: bool) -> list[str]:
         meanings = {str(name): each.attrs.get("long_name", "") for name, each in data.items()}
-        regions = [name for name in meanings if meanings[name].startswith("probability in")]
-        return ["density"] * ("density" in data) + regions + ["position", "spin"]
+        regions = [
+            name
+            for name in meanings
+            if meanings[name].startswith(("probability in", "absorbed in"))
+        ]
+        means = ["absorbed"] if "absorbed" in data else ["position", "spin"]
+        return ["density"] * ("density" in data) + regions + means
 
     @computed("frame", "norm", view="first")
     def _norm(self) -> float:
@@ -78,7 +91,20 @@ class Frame(Result):
         return OnLattice(self._state.slab, self._state.own_current())
 
     def _probability(self, region: int) -> float:
-        return float(self._sums[6 + region] / self._sums[0])
+        return float(self._shares[0, 1 + region])
+
+    @computed("frame", "absorbed probability", view="first")
+    def _absorbed(self, region: int = -1) -> float:
+        return float(self._shares[1, 1 + region])
+
+    @cached_property
+    def _shares(self) -> Array:
+        """Present and absorbed: everywhere, and then in each region."""
+        density, lost = density_of(self._state.chi), self._state.lost
+        maps = density, 0 * density if lost is None else lost
+        own = [[each.sum(), *(each[mask].sum() for mask in self._masks)] for each in maps]
+        sums = self._state.slab.comm.sum(np.array(own))
+        return np.asarray(sums / sums[:, 0].sum())
 
     @cached_property
     def _sums(self) -> Array:
@@ -86,8 +112,7 @@ class Frame(Result):
         along_x, along_y = map(self._state.system.rule.positions, (slab.nx, slab.ny))
         x, y = density.sum(axis=1) @ slab.own(along_x), density.sum(axis=0) @ along_y
         spin = spin_of(self._state.chi).sum(axis=(0, 1))
-        inside = [density[mask].sum() for mask in self._masks]
-        return np.asarray(slab.comm.sum(np.array([density.sum(), x, y, *spin, *inside])))
+        return np.asarray(slab.comm.sum(np.array([density.sum(), x, y, *spin])))
 
 
 @in_files
@@ -98,6 +123,7 @@ def evolution(
     steps: int,
     every: int = 1,
     method: str = "ksp",
+    absorber: AnyField = 0,
     regions: Regions = None,
     density: SwitchOn = True,
     field: Switch = False,
@@ -110,9 +136,10 @@ def evolution(
     steps: the number of steps.
     every: the steps from one frame to the next.
     method: "ksp", "split-ksp", "split-fft" or "leapfrog".
+    absorber: a field γ, with which H becomes H − iγ. What it takes in a region is `absorbed_NAME`.
     """
     system, lattice = model.system, model.system.lattice
-    plan = schedule(system, dt, steps, every, method)
+    plan = schedule(system, dt, steps, every, method, absorber)
     with keys_within("initial", only=("eigenstate", "centre", "spinor")):
         if isinstance(initial, int | float):
             initial = spectrum_request(system.frozen(), 1, check.real("eigenstate", initial), None)
@@ -125,6 +152,9 @@ def evolution(
             raise InputError("no site is inside. Make it true somewhere.", key, given)
         get = methodcaller("_probability", number)
         named[key] = Output("frame", f"probability in {name}", get=get)
+        if plan.absorber:
+            get = methodcaller("_absorbed", number)
+            named[f"regions.absorbed_{name}"] = Output("frame", f"absorbed in {name}", get=get)
     if plan.frames > _MAX_FRAMES:
         problem = f"that makes {plan.frames} frames, above the limit of {_MAX_FRAMES}."
         raise InputError(f"{problem} Record fewer.", "every", plan.every)
@@ -137,8 +167,10 @@ def evolution(
         partial(_frames, system, plan, initial, masks),
         lambda ranks: stepper.memory(system, plan.dt, ranks) + current * memory.currents(system, 1),
         axes={"time": np.minimum(np.arange(plan.frames) * plan.every, plan.steps) * plan.dt},
-        sizes={"variable": stepper.variables_per_component * system.spinor.size},
-        without=[] if system.spinor.has_holes else ["charge"],
+        sizes={
+            "variable": stepper.variables_per_component * system.spinor.size + bool(plan.absorber)
+        },
+        without=["charge"] * (not system.spinor.has_holes) + ["absorbed"] * (not plan.absorber),
         named=named,
     )
 

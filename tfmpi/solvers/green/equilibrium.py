@@ -261,6 +261,7 @@ def equilibrium(
     -0.0166
     """
     inverse.refuse_unsuited(system := model.system, "an equilibrium")
+    system.refuse_drive("tf.equilibrium")
     temperature = max(check.real("temperature", temperature, least=0), inverse.SMALLEST_WIDTH)
     fermi_energy = check.real("fermi_energy", fermi_energy)
     filled = FilledSea(system, temperature, fermi_energy, check.positive("cutoff", cutoff), Comm())

@@ -1,6 +1,7 @@
 """tf.green_function."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from operator import methodcaller
 from typing import Any
 
@@ -89,11 +90,12 @@ def green_function(
     sources = (
         np.empty((0, 2), int) if has_none else system.lattice.checked_sites("sources", sources)
     )
-    energies, size = check.reals("energies", energies), system.spinor.size
+    spinor = replace(system.spinor, harmonics=0)  # a drive shows its central harmonic
+    energies, size = check.reals("energies", energies), spinor.size
     broadening = inverse.checked_width("broadening", broadening)
     traced, named = [np.eye(size)], {}
     for number, (name, matrix) in enumerate(matrices.items(), 1):
-        traced.append(system.spinor.observable(key := f"matrices.{name}", matrix))
+        traced.append(spinor.observable(key := f"matrices.{name}", matrix))
         get = methodcaller("_density_of_states", number)
         named[key] = Output("energy x y", name, PER_ENERGY, get=get)
 
@@ -103,6 +105,8 @@ def green_function(
 
     def found(group: Comm) -> GreenFunction:
         needed(group.size)
+        if system.drive:
+            system.drive.check()
         count, blocks = len(energies), (*system.lattice.size, size, size)
         maps = np.zeros((count, *system.lattice.size, len(traced)))
         on_sites = np.zeros((count if local else 0, *blocks), complex)
@@ -119,7 +123,7 @@ def green_function(
         inverse.share_out("Green's function", count, group, work)
         for part in (*maps, *on_sites, *from_sources) if group.size > 1 else ():
             part[...] = group.sum(part)
-        return GreenFunction(energies, on_sites, from_sources, sources, system.spinor, maps)
+        return GreenFunction(energies, on_sites, from_sources, sources, spinor, maps)
 
     return Calculation(
         found,
@@ -134,6 +138,7 @@ def green_function(
 def _at(pencil: GreenPencil, z: complex, sources: Array, from_sources: Array) -> Array:
     """Returns the blocks on the sites, and fills in G from the sources."""
     ny, size = pencil.system.lattice.ny, pencil.system.spinor.size
+    seen = pencil.system.spinor.central
     with pencil.factorized(z) as factorization:
         found = pencil.inverse(factorization)
         largest = abs(found.local).max()
@@ -144,6 +149,6 @@ def _at(pencil: GreenPencil, z: complex, sources: Array, from_sources: Array) ->
                 f"{inverse.other_way(pencil.system)}."
             )
         for (x, y), target in zip(sources, from_sources, strict=True):
-            columns = pencil.columns(factorization, (x * ny + y) * size + np.arange(size))
-            target[...] = columns.T.reshape(target.shape)
-    return found.local
+            columns = pencil.columns(factorization, (x * ny + y) * size + seen)
+            target[...] = columns.T.reshape(-1, ny, size, len(seen))[:, :, seen]
+    return found.local[..., seen[:, None], seen]

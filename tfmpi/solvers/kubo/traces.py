@@ -113,6 +113,7 @@ def trace_for(system: System, vectors: Any) -> Trace:
         problem = 'tfmpi has no Kubo formula for this scheme. Use "tangent", "wilson" or "sine".'
         raise InputError(problem, "scheme", system.scheme)
     refuse_unsuited(system, "a conductivity")
+    system.refuse_drive("the Kubo formula")
     if not (vectors is None or (isinstance(vectors, str) and vectors == EXACT)):
         return Trace(system, check.whole("vectors", vectors, most=check.MAX_COUNT))
     size = system.spinor.size * system.lattice.nx * system.lattice.ny

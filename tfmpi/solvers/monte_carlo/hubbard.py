@@ -121,6 +121,7 @@ class Hubbard:
 
 def checked_hubbard(system: System, interaction: float) -> Hubbard:
     system.refuse_time_dependence("Monte Carlo")
+    system.refuse_drive("Monte Carlo")
     _refuse_broken_time_reversal(system)
     hubbard = Hubbard(system, interaction)
     for axis in filter(hubbard.lattice.has_pole, () if system.scheme == "sine" else (0, 1)):

@@ -20,6 +20,7 @@ from tfmpi.solvers.spectrum.solve import solve
 
 class Bands(Result):
     energies: Array = output("momentum band", "energy", ENERGY, "$E$", view="first")
+    weights: Array = output("momentum band", "weight in the central harmonic", role="detail")
     momenta: Array = positions("momentum xy", "momentum", MOMENTUM)
 
 
@@ -52,14 +53,17 @@ def bands(
 
     def solve_all(group: Comm) -> Bands:
         def levels_at(momentum: tuple[float, float]) -> Array:
-            found = solve(crystal.at(momentum), wanted, groups.own, keep_states=False).energies
-            return np.pad(found, (0, wanted.count - len(found)), constant_values=np.nan)
+            found = solve(crystal.at(momentum), wanted, groups.own, keep_states=False)
+            missing = (0, 0), (0, wanted.count - len(found.energies))
+            return np.pad([found.energies, found.weights], missing, constant_values=np.nan)
 
         with grouped(group, crystal.layout(group.size, len(momenta))) as groups:
-            return Bands(np.array(groups.map(levels_at, momenta)), np.array(momenta))
+            energies, weights = np.stack(groups.map(levels_at, momenta), axis=1)
+        return Bands(energies, weights, np.array(momenta))
 
     def memory(ranks: int) -> float:
         results = 24.0 * ranks * len(momenta) * wanted.count
         return results + crystal.memory(wanted, ranks, len(momenta))
 
-    return Calculation(solve_all, memory, {"momenta": np.array(momenta)}, sizes={"band": count})
+    axes, without = {"momenta": np.array(momenta)}, [] if system.drive else ["weights"]
+    return Calculation(solve_all, memory, axes, sizes={"band": count}, without=without)

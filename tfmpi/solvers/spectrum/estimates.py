@@ -12,8 +12,16 @@ from tfmpi.solvers.spectrum.request import Nearest, Request
 
 def weyl_count(system: System, energies: Array) -> Array:
     """The number of levels of the clean model between zero and each energy, with its sign."""
-    speeds = [abs(flavour.velocity) * system.velocity.typical for flavour in system.spinor.flavours]
-    return np.asarray(sum(_of_one_cone(system, energies / speed) for speed in speeds))
+    total = np.zeros(np.shape(energies))
+    for flavour, offset in zip(system.spinor.flavours, _offsets(system), strict=True):
+        speed = abs(flavour.velocity) * system.velocity.typical
+        total += _of_one_cone(system, (energies + offset) / speed)
+    return total
+
+
+def _offsets(system: System) -> Array:
+    """By which each flavour's Dirac point lies below zero. They cancel in pairs."""
+    return system.spinor.sidebands[::2] * (system.drive.frequency if system.drive else 0.0)
 
 
 def _of_one_cone(system: System, energies: Array) -> Array:
@@ -37,4 +45,5 @@ def expected_radius(system: System, request: Nearest) -> float:
     """How far the wanted levels reach from the centre."""
     cones = SCHEMES[system.scheme].cones * sum(f.velocity**-2 for f in system.spinor.flavours)
     share = math.pi * request.count / (system.lattice.sites * cones) * system.velocity.typical**2
-    return min(math.sqrt(2 * share), share / min(max(abs(request.centre), 1e-9), 1))
+    distance = abs(request.centre + _offsets(system)).mean()
+    return min(math.sqrt(2 * share), share / float(np.clip(distance, 1e-9, 1)))

@@ -27,9 +27,11 @@ class Spectrum(Result):
     """Levels in ascending order, with one entry of each array for each level.
 
     energies: in units of ħv/a.
-    residuals: a bound on ‖Hψ − EPψ‖ for the normalized state, and on the energy's error.
+    residuals: a bound on ‖Hψ − EPψ‖ for the normalized state, and on the energy's error. In a
+        driven model it includes what the harmonics that are left out would add.
     chirality: ⟨σ_z⟩. Within a degenerate level the states are chosen to make σ_z diagonal.
     participation_ratio: 1/(N Σ|χ|⁴), the fraction of the N sites that a state covers.
+    weights: in a driven model, the share of each state that lies in the central harmonic. Else 1.
     """
 
     energies: Array = output("level", "energy", ENERGY, "$E$")
@@ -38,6 +40,7 @@ class Spectrum(Result):
         "level", "mean of sigma_z", "1", r"chirality $\langle\sigma_z\rangle$"
     )
     participation_ratio: Array = output("level", "participation ratio")
+    weights: Array = output("level", "weight in the central harmonic")
     _sites: int = output(
         "", "number of sites inside the shape", role="bookkeeping", name="sites_inside"
     )
@@ -102,7 +105,7 @@ class Spectrum(Result):
         check.refuse_unit("energies", energies)
         distances = np.subtract.outer(np.asarray(energies, float), self.energies) / width
         peaks = np.exp(-(distances**2) / 2) / (width * np.sqrt(2 * np.pi))
-        return np.asarray(peaks.sum(axis=-1) / self._sites)
+        return np.asarray(peaks @ self.weights / self._sites)
 
     @computed("", "number of levels in the window")
     def _levels(self) -> int:
@@ -127,20 +130,26 @@ def spectrum_from(
 ) -> Spectrum:
     shape = *slab.shape, system.spinor.size
     fields = [vector.reshape(shape) for piece in pieces for vector in piece.vectors]
-    total, sums = np.zeros(slab.shape), np.empty((2, len(fields)))
+    total, sums = np.zeros(slab.shape), np.zeros((4, len(fields)))
     for index, chi in enumerate(fields):
         density = density_of(chi)
-        total += density
+        seen = density
+        if system.drive:
+            seen = density_of(np.take(chi, system.spinor.central, -1))
+            sums[3, index] = density_of(chi * system.drive.leaks(system.spinor)).sum()
+        total += seen
+        sums[2, index] = seen.sum()
         spin_up = chi[..., ::2]
         sums[0, index] = 2 * np.vdot(spin_up, spin_up).real - density.sum()
         sums[1, index] = np.vdot(density, density)
-    chirality, fourth_moment = slab.comm.sum(sums)
+    chirality, fourth_moment, weights, leaks = slab.comm.sum(sums)
     sites = system.lattice.sites
     return Spectrum(
         energies=np.concatenate([[], *(piece.energies for piece in pieces)]),
-        residuals=np.concatenate([[], *(piece.residuals for piece in pieces)]),
+        residuals=np.concatenate([[], *(piece.residuals for piece in pieces)]) + np.sqrt(leaks),
         chirality=chirality,
         participation_ratio=1 / (sites * fourth_moment),
+        weights=weights,
         _sites=sites,
         _slab=slab,
         _own_density=total,

@@ -75,7 +75,7 @@ def spectrum(
         needed,
         sizes={"level": 1 if is_window else levels},
         estimated_sizes={"level": levels},
-        without=[] if is_window else ["levels"],
+        without=["levels"] * (not is_window) + ["weights"] * (not system.drive),
         changed={name: {"has_mean": not is_window} for name in per_level},
     )
 
@@ -83,6 +83,8 @@ def spectrum(
 def solve(
     system: System, request: Request, group: Comm, keep_states: bool, eigensolver: str | None = None
 ) -> Spectrum:
+    if system.drive:
+        system.drive.check()
     plan = group.on_root(make_plan, system, request, group.size, eigensolver)
     pencil.refuse_index_overflow(system, plan.layout.ranks_per_group)
     memory.refuse_excess(system.lattice, plan.memory(system), plan.layout.ranks)

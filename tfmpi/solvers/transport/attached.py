@@ -23,10 +23,12 @@ _STEPS_FROM_AN_EDGE = 1e-7, 1e-6, 1e-5, 1e-4
 class LeadEnd(NamedTuple):
     """matrix: between the open edges of its contact and then its channels.
     charges: 1 for each channel of electrons, and then −1 for each of holes.
+    sidebands: the harmonic of each channel.
     """
 
     matrix: Array
     charges: Array
+    sidebands: Array
 
 
 def lead_lines(device: System) -> dict[int, LeadLine]:
@@ -59,12 +61,14 @@ def _lead_ends(device: System, lines: dict[int, LeadLine], energy: float) -> dic
     ends, charges = {}, device.spinor.charges[::2]
     for number, line in lines.items():
         with keys_within(f"contacts.{number}"):
-            matrix, channels = solved_line(line, energy)[device.terminals[number].is_high]
+            matrix, channels, sidebands = solved_line(line, energy)[
+                device.terminals[number].is_high
+            ]
         ports = np.add.outer(len(line.order) * np.arange(len(charges)), line.order).ravel()
         order = np.append(ports, np.arange(len(ports), len(matrix)))
         phases = np.exp(1j * np.append(np.outer(charges, line.gauge), np.zeros(len(channels))))
         turned = np.outer(phases, phases.conj()) * block(matrix, order, order)
-        ends[number] = LeadEnd(turned, channels)
+        ends[number] = LeadEnd(turned, channels, sidebands)
     return ends
 
 
@@ -114,16 +118,20 @@ def solved_line(line: LeadLine, energy: float) -> list[LeadEnd]:
     def of_ports(own: Array) -> tuple[Array, Array]:
         return lead_matrices(lambda e: block(whole_line(e), own, own), energy, charges[own], cells)
 
-    # Without pairing, electrons and holes are solved apart, so that no channel mixes them.
-    sectors = [np.arange(len(charges))]
-    if system.spinor.has_holes and not system.has("pairing"):
-        sectors = [np.flatnonzero(charges == charge) for charge in (1, -1)]
+    # Harmonics are solved apart, so that no channel mixes them. So are holes, without pairing.
+    sidebands = np.tile(np.repeat(system.spinor.sidebands[::2], cells), 2)
+    kinds = 2 * sidebands + (charges < 0) * (not system.has("pairing"))
+    sectors = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
     matrices, holes = zip(*map(of_ports, sectors), strict=True)
-    ports = np.zeros(len(sectors[0]) // 2)
-    is_channel = np.concatenate([np.append(ports, np.ones(len(own))) for own in holes])
-    order = np.argsort(is_channel, kind="stable")
+    # The ports come in their own order, then the channels of electrons, and then those of holes.
+    places, of_channels = [], []
+    for own, is_hole in zip(sectors, holes, strict=True):
+        places += [*own[: len(own) // 2], *(len(charges) + is_hole)]
+        of_channels += [sidebands[own[0]]] * len(is_hole)
+    order, is_hole = np.argsort(places, kind="stable"), np.concatenate(holes)
+    labels = np.array([1 - 2 * is_hole, of_channels], int)[:, np.argsort(is_hole, kind="stable")]
     sides = [linalg.block_diag(*parts) for parts in zip(*matrices, strict=True)]
-    return [LeadEnd(block(side, order, order), 1 - 2 * np.concatenate(holes)) for side in sides]
+    return [LeadEnd(block(side, order, order), *labels) for side in sides]
 
 
 def _with_the_pole_closed(line: Array, cells: int) -> Array:

@@ -93,6 +93,9 @@ def lyapunov(
     array([0.20067])
     """
     refuse_unfit_for_transport(system := model.system)
+    system.refuse_drive(
+        "tf.lyapunov", "its slowest waves would be those of the outermost harmonics"
+    )
     wire, (nx, ny) = with_open_ends(system), system.lattice.size
     warn_of_seams(wire)
     if wire.hoppings or wire.order > 2:

@@ -117,22 +117,24 @@ def _lines(system: System, terminal: Terminal) -> list[_Line]:
 class ContactModes:
     """The modes of all contacts, in the order of the open edges.
 
-    channels: for the contacts that are leads, the charge of each channel. Otherwise they are ideal.
+    channels: for the contacts that are leads, the charge and the harmonic of each channel.
     """
 
-    def __init__(self, system: System, channels: dict[int, Array]) -> None:
+    def __init__(self, system: System, channels: dict[int, tuple[Array, Array]]) -> None:
         self._lines: list[tuple[_Line, int]] = []  # each with its charge
-        contacts = []
+        contacts, sidebands = [], []
         for number, terminal in enumerate(system.terminals):
             own: list[tuple[_Line, int]]
             if number in channels:
-                own = [(_Line(int(sum(channels[number] == q))), q) for q in (1, -1)]
+                own = [(_Line(int(sum(channels[number][0] == q))), q) for q in (1, -1)]
+                sidebands.append(channels[number][1])
             else:
                 lines = _lines(system, terminal)
                 own = [(line, f.charge) for f in system.spinor.flavours for line in lines]
+                sidebands.append(system.spinor.sidebands[::2].repeat(len(terminal.cells)))
             self._lines += own
             contacts.append(np.full(sum(len(line.momenta) for line, _ in own), number))
-        self.contact = np.concatenate(contacts)
+        self.contact, self.sideband = np.concatenate(contacts), np.concatenate(sidebands)
         self.charge = np.concatenate([np.full(len(line.momenta), q) for line, q in self._lines])
         k = np.concatenate([line.momenta for line, _ in self._lines])
         self.reflection = np.sin(2 * np.clip(k, np.pi / 2, 3 * np.pi / 4) - np.pi) ** 2

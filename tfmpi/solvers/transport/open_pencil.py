@@ -90,11 +90,13 @@ class OpenPencil:
         for psi in self._responses(
             np.sqrt(2) * self._entering[:, None] * incoming, _STATE_RESIDUAL
         ):
-            currents = np.zeros((2, *self._slab.shape, len(psi)))
+            products = np.zeros((2, *self._slab.shape, self._system.spinor.size, 2 * len(psi)))
             for axis, left, right in self._derivatives:
-                a, b = (np.moveaxis(side(psi), 0, -1) for side in (left, right))
-                currents[axis] += 2 * self._system.spinor.charges @ (a.conj() * b).real
-            yield self._field(psi), currents.swapaxes(0, -1)
+                terms = _as_reals(left(psi))
+                terms *= _as_reals(right(psi))
+                products[axis] += terms
+            currents = 2.0 * self._system.spinor.charges @ products
+            yield self._field(psi), (currents[..., ::2] + currents[..., 1::2]).swapaxes(0, -1)
 
     def density_and_current(self, incoming: Array) -> tuple[Array, Array]:
         """Σ χ χ† on each site, and the sum of the currents."""
@@ -121,9 +123,15 @@ class OpenPencil:
 
     def _on_sites(self, rows: Sparse) -> Operator:
         apply = multiplier(self._space, rows, self._form.metric.shape[0])
-        return lambda psi: apply(psi).reshape(len(psi), *self._slab.shape, self._system.spinor.size)
+        shape = *self._slab.shape, self._system.spinor.size
+        return lambda psi: apply(psi).reshape(len(psi), *shape)
 
     def _responses(self, incoming: Array, tolerance: float) -> Iterator[Array]:
         for first in range(0, incoming.shape[1], _VECTORS_AT_ONCE):
             sources = self._ports @ incoming[:, first : first + _VECTORS_AT_ONCE]
             yield self._factorization.solve(np.ascontiguousarray(sources.T, complex), tolerance)
+
+
+def _as_reals(fields: Array) -> Array:
+    """With the states last, as a solve leaves them in memory, and each as two real numbers."""
+    return np.ascontiguousarray(np.moveaxis(fields, 0, -1)).view(float)

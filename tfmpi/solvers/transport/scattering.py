@@ -1,7 +1,7 @@
 """tf.scattering: transport between ideal contacts and leads on any side."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from operator import methodcaller
 from typing import Any
@@ -14,6 +14,7 @@ from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.linalg.blocks import random_block
 from tfmpi.linalg.operators import workspace
 from tfmpi.model.contacts import terminals_of
+from tfmpi.model.drive import MAX_HARMONICS, NEGLIGIBLE, TOO_MUCH
 from tfmpi.model.lead import LeadLine
 from tfmpi.model.model import Model
 from tfmpi.model.pencil import refuse_index_overflow
@@ -27,12 +28,12 @@ from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
 from tfmpi.solvers.record import note_algorithm
 from tfmpi.solvers.result import Output
-from tfmpi.solvers.section import Calculation, Contacts, Matrices, Probes, section
+from tfmpi.solvers.section import Calculation, Contacts, Matrices, Probes, SwitchOn, section
 from tfmpi.solvers.transport import artefacts, attached, insulators
 from tfmpi.solvers.transport.cells import between_terminals
 from tfmpi.solvers.transport.modes import ContactModes
 from tfmpi.solvers.transport.open_pencil import OpenPencil, States
-from tfmpi.solvers.transport.smatrix import Scattering, checked_contact
+from tfmpi.solvers.transport.smatrix import DRIVEN_PROBES, Scattering, checked_contact
 from tfmpi.solvers.transport.star import with_mirrors
 
 
@@ -42,6 +43,7 @@ class ScatteringRequest:
     energy: float
     states: bool
     leads: dict[int, LeadLine]
+    may_grow: bool  # whether the harmonics of a drive are left to tfmpi
 
     @property
     def most_channels(self) -> int:
@@ -70,6 +72,7 @@ def scattering(
     states: bool = False,
     resistances: Probes = None,
     matrices: Matrices = None,
+    pumped_current: SwitchOn = True,
     comm: Any = None,
 ) -> Calculation[Scattering]:
     """The scattering matrix of tangent fermions between contacts, and what follows from it.
@@ -89,6 +92,7 @@ def scattering(
     count, named = len(request.device.terminals), {}
     for name, probes in (resistances or {}).items():
         key = f"resistances.{name}"
+        model.system.refuse_drive(key, DRIVEN_PROBES)
         if len(probes) != 4 or probes[0] == probes[1]:
             problem = "give four contacts: source, another as drain, and the two voltage probes."
             raise InputError(problem, key, probes)
@@ -102,7 +106,8 @@ def scattering(
         named[key] = Output("source x y", name, "a/v", has_mean=False, get=get)
     has = {"andreev": request.device.spinor.has_holes, "eigenvalues": count > 1}
     has |= {"injected_density": states, "current": states}
-    has["channels"] = bool(request.leads)
+    has["channels"], has["fano"] = bool(request.leads), not request.device.drive
+    has["pumped_current"] = not (has["fano"] or has["andreev"])
     return Calculation(
         partial(solve, request),
         request.memory,
@@ -121,7 +126,7 @@ class _Sample:
 
     def __init__(self, device: System, ends: dict[int, attached.LeadEnd], of_edges: Array) -> None:
         self.device, self._ends, self._of_edges = device, ends, of_edges
-        self.modes = ContactModes(device, {number: end.charges for number, end in ends.items()})
+        self.modes = ContactModes(device, {n: (e.charges, e.sidebands) for n, e in ends.items()})
         self.closed = with_mirrors(self._in_modes(), self.modes.reflection)
         matrix = self.closed.matrix
         trials = random_block(np.random.default_rng(0), 4, len(matrix)) * np.sqrt(6)
@@ -130,7 +135,7 @@ class _Sample:
     def injected(self) -> list[Array]:
         """For each contact, the amplitudes [edge, state] that its open electron modes send in."""
         modes, is_open = self.modes, self.closed.labels
-        sources = is_open[modes.charge[is_open] > 0]
+        sources = is_open[(modes.charge[is_open] > 0) & (modes.sideband[is_open] == 0)]
         waves = modes.entering(self._in_modes(), sources)
         if self._ends:
             waves = attached.entering(self.device, self._ends, self._of_edges, waves)
@@ -149,6 +154,23 @@ class _Sample:
 
 
 def solve(request: ScatteringRequest, group: Comm) -> Scattering:
+    """An electron may cross a slowly driven sample long before it reaches the far harmonics. So
+    those are added only while the outermost ones matter."""
+    while True:
+        found, drive = _solve(request, group), request.device.drive
+        if not drive or drive.harmonics >= drive.enough:
+            return found
+        share = found.share_beyond(drive.harmonics - drive.longest_step)
+        if share <= (NEGLIGIBLE if request.may_grow else TOO_MUCH):
+            return found
+        if not request.may_grow or drive.harmonics == MAX_HARMONICS:
+            raise drive.too_few(f"{share:.0%} of the electrons leave in the outermost")
+        count = min(drive.harmonics * 3 // 2 + 1, drive.enough, MAX_HARMONICS)
+        device = request.device.with_harmonics(count)
+        request = replace(request, device=device, leads=attached.lead_lines(device))
+
+
+def _solve(request: ScatteringRequest, group: Comm) -> Scattering:
     device, energy = request.device, request.energy
     memory.refuse_excess(device.lattice, request.memory(group.size), group.size)
     slab, states = Slab(group, *device.lattice.size, device.rule.size), None
@@ -165,6 +187,9 @@ def solve(request: ScatteringRequest, group: Comm) -> Scattering:
         _matrix=sample.closed.matrix,
         _contact=sample.modes.contact[sample.closed.labels],
         _is_electron=sample.modes.charge[sample.closed.labels] > 0,
+        _sideband=sample.modes.sideband[sample.closed.labels],
+        _frequency=device.drive.frequency if device.drive else 0.0,
+        _below=lambda e: solve(replace(request, energy=request.energy - e, states=False), group),
         _contacts=len(device.terminals),
         _superconducting=[n for n, line in request.leads.items() if line.system.has("pairing")],
         _slab=slab,
@@ -228,11 +253,14 @@ def refuse_unfit_for_transport(system: System) -> None:
 def scattering_request(
     system: System, energy: Any, contacts: Any, states: Any
 ) -> ScatteringRequest:
+    may_grow = False
+    if (drive := system.drive) and (may_grow := drive.given is None):
+        system = system.with_harmonics(min(2 * drive.longest_step, drive.enough, MAX_HARMONICS))
     refuse_unfit_for_transport(system)
     device = system.with_terminals(terminals_of(system.lattice, contacts, system.rule.size))
     warn_of_seams(device)
     energy, states = check.real("energy", energy), check.flag("states", states)
-    return ScatteringRequest(device, energy, states, attached.lead_lines(device))
+    return ScatteringRequest(device, energy, states, attached.lead_lines(device), may_grow)
 
 
 def _working_ranks(device: System, ranks: int) -> int:

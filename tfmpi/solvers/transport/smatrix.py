@@ -1,5 +1,6 @@
 """What tf.scattering returns."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,10 +11,11 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError, keys_within
 from tfmpi.model.spinor import Spinor
-from tfmpi.model.units import CONDUCTANCE, RESISTANCE
+from tfmpi.model.units import CONDUCTANCE, CURRENT, RESISTANCE
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers.result import OnLattice, Result, computed
 from tfmpi.solvers.state import State
+from tfmpi.solvers.transport import pump
 from tfmpi.solvers.transport.open_pencil import States
 
 if TYPE_CHECKING:
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
 
 _CONNECTED = 1e-30  # in e²/h. Below this, a conductance cannot be told from none
 _MAX_CONDITION = 1e14
+DRIVEN_PROBES = "a drive pumps currents into the voltage probes"
 
 
 class Scattering(Result):
@@ -29,6 +32,9 @@ class Scattering(Result):
     _matrix: Array
     _contact: Array  # of each open mode
     _is_electron: Array
+    _sideband: Array  # electrons enter only in the harmonic 0
+    _frequency: float  # of a drive, or else 0
+    _below: "Callable[[float], Scattering] | None"  # the same, at so much less energy
     _contacts: int
     _superconducting: list[int]  # the leads that have pairing
     _most_channels: int  # between the first two contacts, at any energy
@@ -47,25 +53,27 @@ class Scattering(Result):
         numbers = [name for name in resistances if data[name].long_name == name]
         if not has_sweep and not numbers and "eigenvalues" in data:
             return ["current" if "current" in data else "eigenvalues", *maps]
-        return (numbers or ["conductance", "fano"]) + ["current"] * ("current" in data) + maps
+        numbers = numbers or [n for n in ("conductance", "fano", "pumped_current") if n in data]
+        return numbers + ["current"] * ("current" in data) + maps
 
     def __getstate__(self) -> dict[str, Any]:
         """All ranks that share it pickle it together, and each gets the whole."""
         gather = self._slab.gather
         fields = self._own_fields and [(gather(rho), gather(j)) for rho, j in self._own_fields]
         # The states hold the model, whose functions may not pickle.
-        return vars(self) | {"_slab": self._slab.whole(), "_own_fields": fields, "_states": None}
+        left_out = {"_states": None, "_below": None}
+        return vars(self) | {"_slab": self._slab.whole(), "_own_fields": fields} | left_out
 
     @property
     @computed("source", "number of open channels", role="detail")
     def channels(self) -> list[int]:
         """The number of open channels of each contact, those of holes included."""
-        return [int((self._contact == number).sum()) for number in range(self._contacts)]
+        return np.bincount(self._contact[self._sideband == 0], minlength=self._contacts).tolist()
 
     def matrix(self, to: int, source: int) -> Array:
         """The amplitudes [outgoing mode, incoming mode]. Electrons come first, and then holes."""
         rows, columns = (self._contact == number for number in self._pair(to, source))
-        return np.asarray(self._matrix[rows][:, columns])
+        return np.asarray(self._matrix[rows][:, columns & (self._sideband == 0)])
 
     def transmission(self, to: int, source: int) -> float:
         """The sum of |S|² from the electrons of `source` into those of `to`."""
@@ -78,7 +86,7 @@ class Scattering(Result):
     def eigenvalues(self, to: int, source: int) -> Array:
         """Of t†t, in descending order. Their sum is the transmission."""
         rows, columns = (self._contact == number for number in self._pair(to, source))
-        t = self._matrix[rows & self._is_electron][:, columns & self._is_electron]
+        t = self._matrix[rows & self._is_electron][:, columns & self._is_source]
         return np.minimum(np.linalg.svd(t, compute_uv=False) ** 2, 1) if t.size else np.empty(0)
 
     @property
@@ -106,6 +114,8 @@ class Scattering(Result):
     @computed("", "Fano factor")
     def fano(self) -> float:
         """The shot noise of that current over 2eI. For two contacts it is ΣT(1 − T)/ΣT."""
+        if self._frequency:
+            raise InputError("tfmpi has no formula for the noise of a driven sample.", "floquet")
         is_first = self._contact == 0
         if 0 in self._superconducting:  # its current is that of all the normal contacts together
             is_first = ~np.isin(self._contact, self._superconducting)
@@ -118,6 +128,8 @@ class Scattering(Result):
 
     def resistance(self, source: int, drain: int, plus: int, minus: int) -> float:
         """(V_plus − V_minus)/I in h/e², for a current I from source to drain alone."""
+        if self._frequency:
+            raise InputError(f"this has no resistances, since {DRIVEN_PROBES}.", "floquet")
         names = {"source": source, "drain": drain, "plus": plus, "minus": minus}
         numbers = {name: self._checked(name, number) for name, number in names.items()}
         leads = self._superconducting
@@ -162,6 +174,27 @@ class Scattering(Result):
             matrix / scales[:, None], currents[is_joined] / scales
         )
         return float(voltages[plus] - voltages[minus])
+
+    @computed("source", "pumped current", CURRENT)
+    def pumped_current(self) -> Array:
+        """From each contact into a driven sample, if all are cold and filled up to this energy.
+
+        All ranks that shared the sample solve it again, at energies up to one Ω lower.
+        """
+        if not (below := self._below) or not self._frequency or self._spinor.has_holes:
+            raise InputError("this needs a model of tf.floquet without pairing, and no pickle.")
+        self._slab.comm.check_in()
+        return pump.pumped_current(
+            self._pumped(0.5), lambda e: below(e)._pumped(1), self._frequency
+        )
+
+    def share_beyond(self, harmonic: int) -> float:
+        """The most that any contact's electrons lose into harmonics beyond this one."""
+        lost = (abs(self._matrix[abs(self._sideband) > harmonic]) ** 2).sum(axis=0)
+        passing = np.maximum(self.channels, 1)
+        return float(
+            (np.bincount(self._contact, lost * self._is_source, len(passing)) / passing).max()
+        )
 
     def wave_functions(self, source: int) -> list[State]:
         """The states that a contact's electrons inject, one for each channel, with unit current.
@@ -223,8 +256,17 @@ class Scattering(Result):
         """From electrons, as [into electrons or holes, to, source]."""
         members = self._contact == np.arange(self._contacts)[:, None]
         electrons, holes = 1.0 * (members & self._is_electron), 1.0 * (members & ~self._is_electron)
-        from_electrons = abs(self._matrix) ** 2 @ electrons.T
+        from_electrons = abs(self._matrix) ** 2 @ (members & self._is_source).T
         return np.array([electrons @ from_electrons, holes @ from_electrons])
+
+    @property
+    def _is_source(self) -> Array:
+        return np.asarray(self._is_electron & (self._sideband == 0))
+
+    def _pumped(self, central_filling: float) -> Array:
+        filled = np.heaviside(-self._sideband, central_filling)
+        flows = (abs(self._matrix) ** 2 * np.subtract.outer(filled, filled)).sum(axis=1)
+        return np.bincount(self._contact, flows, self._contacts)
 
     def _own_density(self, source: int, matrix: Any) -> Array:
         matrix = self._spinor.observable("matrix", matrix)

@@ -46,6 +46,7 @@ def thermoelectric(
     energies: the first grid, which must reach ten temperatures beyond each Fermi energy.
     temperature, fermi_energies: in units of ħv/a.
     """
+    model.system.refuse_drive("[thermoelectric]")
     if model.system.spinor.has_holes:
         problem = "these formulas do not hold for a superconductor. Use [scattering]."
         raise InputError(problem, "pairing")
