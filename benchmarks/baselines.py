@@ -256,3 +256,21 @@ def monte_carlo_sweep(size, interaction, dt, field, chances, edges):
             product = weights(spins)[:, None] * (step @ product)
         behind = factors(product, *behind[1:])
     return time.perf_counter() - began, field
+
+
+def mean_fields_by_eigh(potential, gap, temperature):
+    """The mean density and pair amplitude on an odd torus, by one dense diagonalization."""
+    size = len(potential)
+    waves = np.fft.fft(np.eye(size), norm="ortho")
+    p = waves.conj().T * 2 * np.tan(np.pi * np.fft.fftfreq(size)) @ waves
+    one, sigma_x, sigma_y = np.eye(size), [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]
+    h = np.kron(np.kron(p, one), sigma_x) + np.kron(np.kron(one, p), sigma_y)
+    h += np.diag(potential.ravel().repeat(2))
+    delta = gap * np.eye(len(h))
+    levels, states = linalg.eigh(np.block([[h, delta], [delta, -h]]), overwrite_a=True)
+    electrons, holes = np.split(states, 2)
+    weighted = electrons * -np.tanh(levels / (2 * temperature)) / 2
+    return [
+        np.vdot(electrons, weighted).real / size**2,
+        np.vdot(holes, weighted).real / size**2 / 2,
+    ]

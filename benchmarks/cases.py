@@ -409,6 +409,21 @@ def green_map_by_mumps(size):
     return baselines.map_by_mumps(*baselines.link_pencil(fields), 0.1 + 0.01j)
 
 
+def disordered_gap(size, by):
+    """For the dense side, the time of one iteration: an `eigh`, and the sums over its states."""
+    model = tf.Model(tf.Lattice(size, size), potential=tf.Disorder(0.5))
+    if by == "tfmpi":
+        seconds, found = timed(tf.self_consistent, model, 0.02, 0.8, interaction=-4)
+        return seconds, [found.iterations]
+    return timed(baselines.mean_fields_by_eigh, fields_of(model).potential - 0.8, 0.1, 0.02)
+
+
+def puddles(size):
+    model = tf.Model(tf.Lattice(size, size), potential=tf.Disorder(0.2, correlation_length=4))
+    seconds, found = timed(tf.self_consistent, model, 0.02, 0.3, coulomb=1)
+    return seconds, [found.iterations]
+
+
 def chain_of(size, slices, potential):
     """At U = −4 and dt = 0.1, after a few sweeps."""
     rng, shape = np.random.default_rng(0), (slices, size**2)

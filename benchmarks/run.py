@@ -337,6 +337,17 @@ def kubo():
         row(f"{name} of 501 x 501 with 2 vectors, against 125 x 125", large, small, powers, "N")
 
 
+def self_consistent():
+    ours, one = measure("disordered_gap", 41, "tfmpi"), measure("disordered_gap", 41, "eigh")
+    theirs = one._replace(seconds=one.seconds * ours.values[0])
+    name = f"a disordered gap on 41 x 41 in {ours.values[0]} iterations, against dense `eigh`"
+    row(name, ours, theirs, f"{theirs.seconds / ours.seconds:.3g}x", "5x")
+    large, small = measure("puddles", 201), measure("puddles", 51)
+    power = np.log(large.seconds / small.seconds) / np.log(201**2 / 51**2)
+    name = "screening on 201 x 201 in {} iterations, against 51 x 51 in {}"
+    row(name.format(*large.values, *small.values), large, small, f"N^{power:.2f}", "N^1.5")
+
+
 def monte_carlo():
     # The smallest potential costs as much as any, and lets both programs make the same flips.
     for text, potential, aim in (("", 0, "2x"), (" with a potential", 1e-12, "")):
@@ -550,6 +561,7 @@ GROUPS = {
         density,
         green,
         kubo,
+        self_consistent,
         monte_carlo,
         evolution,
         parallel,

@@ -11,7 +11,8 @@ from tfmpi.solvers.section import SECTIONS, kind_of
 HEAD = """\
 # Sections and their results
 
-An [input file](input.md) has exactly one of these sections. A key without a default must be given.
+An [input file](input.md) has one of these sections, and perhaps `[self_consistent]` beside it.
+ A key without a default must be given.
 A list of numbers, or of pairs, may also be written as `{ start = ..., stop = ..., count = ... }`.
 Pairs may also follow a path, as in `{ corners = [[0, 0], [1, 0], [1, 1]], count = 50 }`.
 
@@ -28,6 +29,8 @@ BY_KIND = {
     "vectors": 'The number of random vectors, or `"exact"` for the exact trace',
     "matrices in a file": "`{ name = matrix, ... }`: the local density is also kept "
     "[for each of these](green.md#greens-functions)",
+    "dielectric constant in a file": "With `[units]`, the mean relative permittivity of the two "
+    "sides, in place of `coulomb`",
     "probes in a file": "`{ name = [source, drain, plus, minus], ... }`: each of these resistances "
     "is a result",
     "cuts in a file": "`{ name = { x = 20 }, ... }`, or with `y`, and optionally `start` and "

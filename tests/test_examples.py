@@ -22,6 +22,10 @@ TINY_INPUTS = {
     "berry-curvature": ["L=7", "berry_curvature.grid=10"],
     "faraday": ["L=9", "optical_conductivity.broadening=0.4"],
     "minibands": ["bands.momenta.count=7"],
+    "bcs": ["L=5", "sweep.T.count=5"],
+    "puddles": ["L=15", "model.potential.correlation_length=2"],
+    "screening": ["L=9"],
+    "vortex-gap": ["L=8"],
     "billiard": ["R=8"],
     "class-d": ["samples=4", "L=[3, 7]", "sweep.m.start=-0.2", "sweep.m.stop=0.2"],
     "cyclotron": ["L=41", "evolution.steps=12"],
@@ -73,14 +77,12 @@ TINY_INPUTS = {
 TINY_DRIVERS = {
     "antilocalization": ["--lengths", 5, 9, "--samples", 6],
     "cyclotron": ["--size", 21],
-    "gap": ["--size", 7],
     "gauge_field": ["--size", 20, "--samples", 2],
     "graphene": ["--length", 5, "--samples", 2],
     "klein": ["--scale", 0.1],
     "landau": ["--width", 6, "--samples", 2],
     "majorana": ["--points", 2, "--samples", 2],
     "run": [ROOT / "inputs" / "landau.toml", "--set", "w=4", "--set", "samples=1", "--plot"],
-    "screening": ["--size", 9],
     "walls": ["--radius", 8],
 }
 TABLE_1 = """\

@@ -25,6 +25,7 @@ from tfmpi.solvers.green.function import green_function
 from tfmpi.solvers.kubo.optical import optical_conductivity
 from tfmpi.solvers.kubo.static import conductivity
 from tfmpi.solvers.matrices import pencil
+from tfmpi.solvers.mean_field.solve import self_consistent
 from tfmpi.solvers.monte_carlo.solve import monte_carlo
 from tfmpi.solvers.spectrum.bands import bands
 from tfmpi.solvers.spectrum.berry import berry_curvature
@@ -70,6 +71,7 @@ __all__ = [
     "rank",
     "scaling_fit",
     "scattering",
+    "self_consistent",
     "spacing_ratios",
     "spectrum",
     "sweep",

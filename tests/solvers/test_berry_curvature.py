@@ -38,6 +38,20 @@ def test_chern_numbers_of_whole_bands(size, options, window, expected):
     assert tf.berry_curvature(model, window, grid=5).chern_number == expected
 
 
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({"mass": 0.002}, -0.5),
+        ({"mass": 0.03, "cones": (1, -1)}, -1),
+        ({"cones": (1, -1), "terms": [("x0", 0.01), ("0z", 0.03)]}, -1),
+        ({"mass": -0.03, "pairing": 0.01}, 1),
+    ],
+)
+def test_a_narrow_peak_inside_a_square_still_counts(options, expected):
+    found = tf.berry_curvature(tf.Model(tf.Lattice(1, 1), **options), np.array([-np.inf, 0]), 4)
+    assert found.chern_number == expected
+
+
 def test_the_curvature_of_a_landau_band_is_flat_at_the_fourth_order():
     model = tf.Model(tf.Lattice(8, 6), flux=2 * np.pi / 48, order=4)
     np.testing.assert_allclose(
@@ -98,6 +112,8 @@ def test_two_ranks_give_the_same():
         ((1, 1), {"mass": 0.5}, (0, 3), 5, "no isolated bands: there are 0 levels"),
         ((1, 1), {"mass": 0.5}, (1, 1e6), 5, "no isolated bands.*and 1 at another"),
         ((1, 1), {}, (-np.inf, 0), 6, "touch others"),
+        ((1, 1), {"cones": (1, -1)}, (-np.inf, 0), 4, "touch others"),
+        ((1, 1), {"mass": 0.15}, (-np.inf, 0.2), 6, "no isolated bands"),
         ((1, 1), {}, (-np.inf, 0), 5, "no isolated bands"),
         ((3, 3), {"flux": 2 * np.pi / 9}, (-np.inf, -0.5), 4, "whole sea"),
         ((2, 1), {"mass": 1}, (-np.inf, 0), 4, "whole sea"),

@@ -218,11 +218,51 @@ def test_a_driven_model_has_its_samples_its_pickle_and_its_finer_lattices():
     assert model.fields(np.pi).a_y[0, 0] != model.fields(0).a_y[0, 0]
 
 
+def test_a_wave_that_keeps_in_step_with_the_drive_gets_the_harmonics_it_needs():
+    wave, barrier = "0.02 * (x < 200) * cos(0.1 * (t - x))", "0.25 * (220 < x < 250)"
+    wire = tf.Model(tf.Lattice(260, 1), potential=wave, mass=barrier)
+    by_default, many = (tf.scattering(tf.floquet(wire, 0.1, n)).conductance for n in (None, 14))
+    assert many > 0.2 and by_default == pytest.approx(many, abs=1e-3)
+    ring = tf.Model(tf.Lattice(63, 1), potential="0.02 * cos(2 * pi * x / 63 - 0.1 * t)")
+    by_default, many = (
+        tf.density_of_states(tf.floquet(ring, 0.1, n), [0.01], 0.004, momenta=[(0, 0)]).values
+        for n in (None, 20)
+    )
+    assert by_default == pytest.approx(many, rel=1e-3)
+
+
+def test_weak_overtones_and_narrow_pulses_are_kept():
+    site = tf.Lattice(1, 1)
+    light = tf.Model(site, vector_potential=("0.004 * cos(t)", "0.004 * sin(t)"))
+    assert np.diff(strongest(tf.floquet(light, 0.5), 2)) == pytest.approx(3.2e-5, rel=1e-3)
+    pulses = tf.Model(site, "link", mass="20 * exp(-(sin(t / 2) / 0.004)**2)")
+    found = tf.spectrum(tf.floquet(pulses, 1, harmonics=20), 2)
+    # The harmonics of a kick fall off only as 1/n.
+    np.testing.assert_allclose(abs(found.energies), 20 * 0.004 / np.sqrt(np.pi), 0.01)
+
+
+def test_a_weak_pump_grows_as_the_square_of_its_gates():
+    def current(size):
+        gates = f"{size} * ((6 < x < 14) * cos(0.4 * t) + (14 < x < 23) * sin(0.4 * t))"
+        lattice, barriers = tf.Lattice(30, 1, ("wall", 0.2)), "0.4 * ((x == 5) + (x == 24))"
+        model = tf.floquet(tf.Model(lattice, mass=barriers, potential=gates), 0.4)
+        return tf.scattering(model, 0.6).pumped_current()[0]
+
+    assert current(2e-3) == pytest.approx(100 * current(2e-4), rel=0.01)
+
+
+def test_the_figure_of_bands_shows_their_weights():
+    found = tf.bands(in_light((1, 1), 0.2, 0.2), [[0, 0], [0.3, 0]])
+    sizes = tf.plot(found).axes[0].collections[0].get_sizes()
+    assert_close(np.sort(sizes), 9 * np.sort(found.to_dataset().weights, axis=None), 1e-12)
+
+
 def test_too_few_harmonics_fail_the_check():
     model = tf.floquet(tf.Model(tf.Lattice(9, 3), potential="0.5 * cos(t / 5)"), 0.2, harmonics=2)
     for solve in (
         lambda: tf.spectrum(model),
         lambda: tf.bands(model, [[0, 0]]),
+        lambda: tf.level_counts(model, [0, 1]),
         lambda: tf.density_of_states(model, [0], 0.1),
         lambda: tf.green_function(model, [0], 0.1),
         lambda: tf.scattering(model, 0.3),
@@ -239,6 +279,8 @@ def test_too_few_harmonics_fail_the_check():
         ({"vector_potential": ("0.1 * t", 0)}, (1,), "vector_potential.x.*does not repeat"),
         ({"velocity": "1 + cos(t) / 2"}, (1,), "velocity.*drives only"),
         ({"terms": [("0", "cos(t) / 9", "kx**2")]}, (1,), "drives only"),
+        ({"scheme": "wilson", "vector_potential": ("cos(t)", 0)}, (1,), "drives only"),
+        ({"mass": "cos(t) > 1 - 1e-8"}, (1,), "too quickly"),
         ({}, (0,), "frequency"),
         ({}, (1, 0.5), "harmonics"),
     ],

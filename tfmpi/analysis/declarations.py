@@ -14,14 +14,14 @@ from tfmpi.analysis.dataset import has_sweep, settings, sweep_names
 from tfmpi.config.sweep_units import sweep_units
 from tfmpi.model.units import ENERGY, LENGTH
 from tfmpi.solvers.result import RANKINGS, Output
-from tfmpi.solvers.section import SECTIONS
+from tfmpi.solvers.section import FIRST_SECTION, SECTIONS, Section
 
 
 def declared(data: xr.Dataset) -> xr.Dataset:
     """Each result gets the attributes of its Output, and the sweep and the sites their units."""
     data = data.copy()
     section = SECTIONS.get(data.attrs["kind"])
-    results = [section.result] if section else [each.result for each in SECTIONS.values()]
+    results = [each.result for each in _sections(data) or SECTIONS.values()]
     outputs = [item for result in results for item in result.declared.items()]
     defaults = {"role": "result", "view": section.result.view_of_named if section else ""}
     for name, values in data.items():
@@ -51,10 +51,18 @@ def declared(data: xr.Dataset) -> xr.Dataset:
 
 def shown(data: xr.Dataset, is_swept: bool = False) -> list[str]:
     """The results that its calculation chooses for a figure, if it is a whole one."""
-    section = SECTIONS.get(data.attrs["kind"])
-    if section is None or data.attrs.get("is_partial"):
-        return []
-    return section.result.shown(data, is_swept or has_sweep(data))
+    sections = [] if data.attrs.get("is_partial") else _sections(data)
+    is_swept = is_swept or has_sweep(data)
+    choices = [[n for n in each.result.shown(data, is_swept) if n in data] for each in sections]
+    return [name for choice in choices for name in choice] if all(choices[-1:]) else []
+
+
+def _sections(data: xr.Dataset) -> list[Section]:
+    kind = data.attrs["kind"]
+    is_second = kind in SECTIONS and "input" in data.attrs and FIRST_SECTION in settings(data)
+    return [
+        SECTIONS[n] for n in dict.fromkeys([FIRST_SECTION] * is_second + [kind]) if n in SECTIONS
+    ]
 
 
 def suspicion(data: xr.Dataset) -> str:

@@ -8,6 +8,7 @@ import tfmpi.solvers.green.equilibrium
 import tfmpi.solvers.green.function
 import tfmpi.solvers.kubo.optical
 import tfmpi.solvers.kubo.static
+import tfmpi.solvers.mean_field.solve
 import tfmpi.solvers.monte_carlo.solve
 import tfmpi.solvers.spectrum.bands
 import tfmpi.solvers.spectrum.berry

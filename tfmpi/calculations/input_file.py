@@ -25,7 +25,7 @@ from tfmpi.model.units import CONSTANTS, Units
 from tfmpi.results.format import label
 from tfmpi.scheduler.plan import axis_values
 from tfmpi.scheduler.task import Point
-from tfmpi.solvers.section import SECTIONS
+from tfmpi.solvers.section import FIRST_SECTION, SECTIONS
 
 # The keys on which no result depends. Units reach the results through their constants.
 _RUN_KEYS = {"samples", "sweep", "ranks_per_task", "checkpoint_seconds"}
@@ -40,6 +40,9 @@ class InputFile:
         self.document = document = schema.parse("", tables, keys.document())
         self.files = FieldFiles(folder)
         self.kind = _kind(document)
+        self.has_two_sections = self.kind != FIRST_SECTION and bool(
+            getattr(document, FIRST_SECTION)
+        )
         for section in ("parameters", "sweep"):
             for name in getattr(document, section):
                 refuse_unfit_variable(section, name)
@@ -174,6 +177,8 @@ def naming(point: Point) -> AbstractContextManager[None]:
 def _kind(document: schema.Document) -> str:
     known = sorted(SECTIONS)
     kinds = [name for name in known if getattr(document, name) is not None]
+    if len(kinds) == 2 and FIRST_SECTION in kinds and not document.graphene:
+        kinds.remove(FIRST_SECTION)
     if len(kinds) != 1:
         raise InputError(f"give exactly one of {_sections(known)}; this has {_sections(kinds)}.")
     has_model = document.model_fields_set & {"lattice", "model", "floquet"}

@@ -11,9 +11,10 @@ from tfmpi import _arguments as check
 from tfmpi.config import schema
 from tfmpi.config.schema import InlineTable, Name, Number, Table, or_else, parse
 from tfmpi.config.scope import AnyModel, Scope
-from tfmpi.errors import keys_within
+from tfmpi.errors import InputError, keys_within
 from tfmpi.model.contacts import Contact, Lead
 from tfmpi.model.packet import WavePacket
+from tfmpi.model.units import COULOMB_IN_MEV_NM
 from tfmpi.solvers.kubo.traces import EXACT
 from tfmpi.solvers.section import SECTIONS, kind_of
 
@@ -80,6 +81,15 @@ def _vectors(scope: Scope, key: str, given: Any) -> Any:
     return None if str(scope.word(given)).strip().lower() == EXACT else scope.number(key, given)
 
 
+def _coulomb(scope: Scope, key: str, given: Any) -> float | None:
+    if given is None:
+        return None
+    if not scope.has_units:
+        raise InputError("this needs [units]. Add them, or give coulomb.", key, given)
+    in_vacuum = float(scope.number(key, f"{COULOMB_IN_MEV_NM} * meV * nm"))
+    return in_vacuum / check.positive(key, scope.number(key, given))
+
+
 def _word(scope: Scope, key: str, given: Any) -> Any:
     return scope.word(given)
 
@@ -100,6 +110,7 @@ _KINDS: dict[str, tuple[Any, _Reader]] = {
     "pair": (schema.Pair, Scope.number),
     "numbers": (schema.NumbersOrRange, Scope.list_or_range),
     "pairs": (schema.PairsOrRange, Scope.list_or_range),
+    "dielectric constant in a file": (Number | None, _coulomb),
     "vectors": (Number, _vectors),
     "contacts": (Annotated[list[Name | InlineTable], _CONTACTS], contacts_of),
     "initial state in a file": (InlineTable, _initial),
@@ -108,6 +119,7 @@ _KINDS: dict[str, tuple[Any, _Reader]] = {
     "cuts in a file": _named(InlineTable, _cut, "I = { x = 20 }"),
     "regions in a file": _named(schema.Field, Scope.field, 'left = "x < 20"'),
 }
+_IN_A_FILE = {"off in a file": False, "on in a file": True, "dielectric constant in a file": None}
 
 
 def keys_of(kind: str) -> dict[str, inspect.Parameter]:
@@ -146,7 +158,7 @@ def _key(parameter: inspect.Parameter) -> tuple[Any, Any]:
     if default is parameter.empty:
         return _KINDS[kind][0], ...
     if kind.endswith("in a file"):
-        return _KINDS[kind][0], {"off in a file": False, "on in a file": True}.get(kind, {})
+        return _KINDS[kind][0], _IN_A_FILE.get(kind, {})
     if default is None:
         return _KINDS[kind][0] | None, None
     return _KINDS[kind][0], schema.as_typed(default)

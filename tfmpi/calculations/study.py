@@ -254,7 +254,7 @@ class Study:
             checked = self._at(point, 0)
             box = Lattice(checked.sizes["x"], checked.sizes["y"])
             with naming(point), self._full_keys():
-                needed = checked.calculation.memory(self.ranks_per_task)
+                needed = checked.memory(self.ranks_per_task)
                 memory.refuse_excess(box, needed, self.ranks_per_task)
             self.memory, model = max(self.memory, needed), checked.arguments["model"]
             self._orders.add(getattr(model, "order", 2))

@@ -120,13 +120,17 @@ class Scope:
     def matrix(self, key: str, given: Any) -> Any:
         return self.word(given) if isinstance(given, str) else self.complex_numbers(key, given)
 
+    @property
+    def has_units(self) -> bool:
+        return "nm" in self._values
+
     def numbers(self, table: schema.Table, *names: str) -> list[Any]:
         return [self.number(name, getattr(table, name)) for name in names]
 
     def in_sites(self, table: schema.Table, *names: str) -> list[Any]:
         """With units, formulas are rounded: a length rarely is a whole number of sites."""
         numbers = self.numbers(table, *names)
-        for place, name in enumerate(names if "nm" in self._values else ()):
+        for place, name in enumerate(names if self.has_units else ()):
             if isinstance(getattr(table, name), str):
                 numbers[place] = self.block * math.floor(numbers[place] / self.block + 0.5)
         return numbers

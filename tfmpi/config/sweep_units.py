@@ -13,7 +13,7 @@ from tfmpi.model.units import CONSTANTS, ENERGY, FLUX, LENGTH, MOMENTUM, TIME
 _KEYS = {
     ENERGY: "energy near window field broadening energies edges eigenstate temperature "
     "fermi_energy fermi_energies frequency frequencies interaction absorber",
-    LENGTH: "nx ny correlation_length width centre filter_length",
+    LENGTH: "nx ny correlation_length width centre filter_length gate_distance",
     TIME: "dt",
     MOMENTUM: "momentum momenta",
 }

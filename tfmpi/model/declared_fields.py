@@ -10,7 +10,7 @@ from tfmpi.model.units import ENERGY, FLUX, VELOCITY
 
 # Each field draws its disorder from a stream of its own, whose number must never change. These are
 # the streams that belong to no field.
-IMPURITIES, RANDOM_VECTORS, MARKOV_CHAIN, ABSORBER, FIRST_TERM = 3, 9, 10, 15, 100
+IMPURITIES, RANDOM_VECTORS, MARKOV_CHAIN, ABSORBER, INTERACTION, FIRST_TERM = 3, 9, 10, 15, 16, 100
 VELOCITIES, TILTS = ("velocity_x", "velocity_y"), ("tilt_x", "tilt_y")
 
 

@@ -40,6 +40,7 @@ class Drive:
     given: int | None
     couplings: tuple[Coupling, ...] = ()
     links: Array | None = None
+    may_grow: bool = False  # whether the number of harmonics is left to tfmpi
 
     @property
     def harmonics(self) -> int:
@@ -47,8 +48,9 @@ class Drive:
 
     @property
     def enough(self) -> int:
-        """So many that the outermost hardly matter."""
-        return int(np.count_nonzero(self._weight_from > NEGLIGIBLE)) * bool(self._indices.any())
+        """So many that the outermost hardly matter to a level that is not resonant."""
+        mattering = int(np.count_nonzero(self._weight_from[1:] > NEGLIGIBLE))
+        return mattering + self.longest_step if self._indices.any() else 0
 
     @property
     def longest_step(self) -> int:

@@ -31,6 +31,11 @@ def chunks(size: Size, sites: int = _SITES_AT_ONCE) -> Iterator[range]:
     return (range(start, min(start + step, nx)) for start in range(0, nx, step))
 
 
+def plus(given: Any, term: Any) -> list[Any]:
+    """Disorder depends on its place in a sum, so the new term comes last."""
+    return [*given, term] if isinstance(given, list | tuple) else [given, term]
+
+
 def nowhere(lines: range) -> Array:
     return np.zeros((len(lines), 1), bool)
 

@@ -20,7 +20,7 @@ from tfmpi.model.reading import ReadsFunctionsOnce, for_this_task
 from tfmpi.model.refining import in_blocks, refined_arguments
 from tfmpi.model.rule import RULES
 from tfmpi.model.schemes import SCHEMES
-from tfmpi.model.spinor import checked_cones, checked_matrix
+from tfmpi.model.spinor import SIGMA_0, checked_cones, checked_matrix
 from tfmpi.model.system import System
 
 if TYPE_CHECKING:
@@ -60,6 +60,8 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
         chooses it, and 0 turns it off.
     vortices: a list of (x, y) or (x, y, winding). With these, or with flux, the London phase is
         added to pairing_phase.
+    fermi_energy: that of a superconductor, from which all its energies count. It is subtracted from
+        the potential, and tf.self_consistent sets it.
     drive: the frequency and the harmonics, which tf.floquet sets.
 
     >>> model = tf.Model(tf.Lattice(21, 21), mass=[0.2, tf.Disorder(1)], sample=3)
@@ -77,6 +79,7 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
     cones: Any = (1,)
     terms: Any = ()
     vortices: Any = None
+    fermi_energy: float = 0.0
     drive: tuple[float, int | None] | None = None
 
     def __post_init__(self) -> None:
@@ -91,6 +94,7 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
             sample=checked_sample(self.sample),
             cones=checked_cones(check.listed(self.cones)),
             terms=_checked_terms(check.listed(self.terms)),
+            drive=self.drive and _checked_drive(*self.drive),
             vortices=checked_vortices(check.listed(self.vortices)),
         )
         if self.order not in RULES:
@@ -116,7 +120,9 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
             return self
         changes = refined_arguments(for_this_task(self)._undriven, self.lattice, self.terms, factor)
         drive = self.drive and (self.drive[0] / factor, self.drive[1])
-        return self._replaced(changes | {"drive": drive})
+        return self._replaced(
+            changes | {"drive": drive, "fermi_energy": self.fermi_energy / factor}
+        )
 
     def fields(self, time: float = 0.0) -> "xr.Dataset":
         """The fields on (x, y) at this time, with this sample's disorder.
@@ -175,6 +181,10 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
             given[f"term_{n}"], momentum = field, self.terms[n][2:]
             key = f"terms.{n}.momentum"
             polynomials.append(checked_polynomial(key, *momentum) if momentum else CONSTANT)
+        if check.real("fermi_energy", self.fermi_energy):
+            given[f"term_{len(matrices)}"] = -self.fermi_energy
+            matrices.append(SIGMA_0)
+            polynomials.append(CONSTANT)
         return System(
             lattice=in_blocks(self.lattice) if self.order == 4 else self.lattice,
             order=self.order,
@@ -205,9 +215,13 @@ def floquet(model: Model, frequency: float, harmonics: int | None = None) -> Mod
     """
     if not isinstance(model, Model):
         raise InputError("tf.floquet takes a tf.Model(lattice, ...).", "model", type(model))
+    return model.replace(drive=(frequency, harmonics))
+
+
+def _checked_drive(frequency: Any, harmonics: Any) -> tuple[float, int | None]:
     if harmonics is not None:
         harmonics = check.whole("harmonics", harmonics, least=0, most=MAX_HARMONICS)
-    return model.replace(drive=(check.positive("frequency", frequency), harmonics))
+    return check.positive("frequency", frequency), harmonics
 
 
 def field_values(system: System, time: float) -> dict[str, Array]:

@@ -13,7 +13,10 @@ from tfmpi.model.onsite import Term
 from tfmpi.model.spinor import SIGMA_0, SIGMA_X, SIGMA_Y
 from tfmpi.model.system import System
 
-_FEWEST_TIMES, _MOST_TIMES, _MAX_VALUES = 64, 2048, 2**25
+_FEWEST_TIMES, _MOST_TIMES, _CHEAP, _MAX_VALUES = 64, 2048, 2**16, 2**25
+_TIMES = np.array(
+    [0.0137, 0.1732, 0.4142, 0.618, 0.866]
+)  # of a period, at which fields are checked
 _ROUNDING = 1e-11
 
 InTime = Callable[[float], Array]
@@ -34,24 +37,26 @@ def as_static(system: System, frequency: float, harmonics: int | None) -> System
             couplings += [Coupling(k, *each) for each in _of_vector_potential(system, phases)]
     largest = max((abs(each.values).max() for each in couplings), default=0)
     kept = tuple(each for each in couplings if abs(each.values).max() > _ROUNDING * (1 + largest))
-    return replace(system.frozen(), drive=Drive(frequency, harmonics, kept, links))
+    return replace(
+        system.frozen(), drive=Drive(frequency, harmonics, kept, links, may_grow=harmonics is None)
+    )
 
 
 def _refuse_unfit_fields(system: System, period: float) -> None:
     lines = range(system.lattice.nx)
     fixed = [system.fields[name] for name in ("regulator", "velocity_x", "velocity_y")]
     fixed += [system.fields["tilt_x"], system.fields["tilt_y"], *(t.field for t in system.hoppings)]
-    if system.hoppings:
+    if system.hoppings or not system.is_tangent:
         fixed += [system.fields[name] for name in ("flux", "a_x", "a_y")]
     for name, field in system.fields.items():
         if field.depends_on_time and field in fixed:
             raise InputError(
-                "tf.floquet drives only the terms on the sites, and in a model without terms with "
-                "momentum also the magnetic field and the vector potential. Leave t out.",
+                "tf.floquet drives only the terms on the sites, and for tangent fermions without "
+                "terms in momentum also the flux and the vector potential. Leave t out.",
                 field.key,
                 field.given,
             )
-        times = period * np.array([0.0137, 0.1732, 0.4142, 0.618, 0.866]) * field.depends_on_time
+        times = period * _TIMES * field.depends_on_time
         values = np.array([[field.on(lines, t + n * period) for t in set(times)] for n in (0, 1)])
         values = np.exp(1j * values) if name == "pairing_phase" else values
         if abs(values[1] - values[0]).max() > 1e-7 * abs(values).max():
@@ -90,11 +95,22 @@ def _of_vector_potential(system: System, phases: Array) -> Iterator[tuple[Array,
 
 def _components(values: InTime, period: float) -> Array:
     """For k ≥ 0. A field with jumps in time is sampled as finely as memory allows."""
-    count, size = _FEWEST_TIMES, values(0.0).size
+    times = period * np.array([0, *_TIMES])
+    checks = np.array([values(time) for time in times])
+    count = 2 ** int(np.log2(np.clip(_CHEAP / checks[0].size, _FEWEST_TIMES, _MOST_TIMES / 4)))
     while True:
         samples = np.array([values(period * (n + 0.5) / count) for n in range(count)])
-        found = np.fft.ihfft(samples, axis=0)[: count // 2]
-        is_resolved = abs(found[count // 4 :]).max() <= 1e-6 * abs(found[1:]).max() + _ROUNDING
-        if is_resolved or count == _MOST_TIMES or 2 * count * size > _MAX_VALUES:
-            return np.asarray(found.T * np.exp(1j * np.pi * np.arange(len(found)) / count)).T
+        k = np.arange(count // 2)
+        found = (np.fft.ihfft(samples, axis=0)[k].T * np.exp(1j * np.pi * k / count)).T
+        series = np.exp(-2j * np.pi * np.outer(times / period, k)) * np.where(k, 2, 1)
+        misfit, size = (
+            abs(np.tensordot(series, found, 1).real - checks).max(),
+            np.ptp(samples, 0).max(),
+        )
+        is_last = count == _MOST_TIMES or 2 * samples.size > _MAX_VALUES
+        if misfit <= 1e-6 * size + _ROUNDING or (is_last and misfit < 0.7 * size):
+            return np.asarray(found)
+        if is_last:
+            problem = f"the fields change too quickly to be sampled at {count} times in a period."
+            raise InputError(f"{problem} Use wider pulses, or tf.evolve.", "frequency")
         count *= 2

@@ -124,6 +124,16 @@ class ResampledDisorder(Disorder):
         return lambda lines: whole[lines.start : lines.stop]
 
 
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """Values at the true positions of the sites of the fourth order."""
+
+    values: Array
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return self.values
+
+
 def resampled(given: Any, sampling: Sampling, scale: float = 1.0) -> Any:
     """A field in any form. One that is resampled already is taken from its source again."""
     if isinstance(given, list | tuple):
@@ -136,6 +146,10 @@ def resampled(given: Any, sampling: Sampling, scale: float = 1.0) -> Any:
         if given.strength and sampling.factor != 1:
             problem = "white disorder has no continuum limit. Give it a correlation_length."
             raise InputError(problem, sampling.name)
+        return given
+    if isinstance(given, Sampled):
+        if sampling.factor != 1:
+            raise InputError("this field belongs to one lattice. Refine first.", sampling.name)
         return given
     if isinstance(given, Resampled):
         return Resampled(given.given, _after(given, sampling), given.scale * scale)

@@ -92,7 +92,9 @@ class System(PickledByArguments):
 
     def with_harmonics(self, count: int) -> Self:
         assert self.drive
-        return dataclasses.replace(self, drive=dataclasses.replace(self.drive, given=count))
+        return dataclasses.replace(
+            self, drive=dataclasses.replace(self.drive, given=min(count, MAX_HARMONICS))
+        )
 
     def conjugate_of_holes(self) -> Self:
         """Of a unit cell: the one whose kinetic operator, conjugated, is that of the holes."""

@@ -10,6 +10,7 @@ from tfmpi import _arguments as check
 from tfmpi.errors import InputError
 
 _CHARGE, _BOLTZMANN, _HBAR = map(float, (constants.e, constants.k, constants.hbar))
+COULOMB_IN_MEV_NM = float(1e12 * constants.e / (4 * np.pi * constants.epsilon_0))  # e²/4πε₀
 
 # The lattice's units, as a result file names them.
 ENERGY, LENGTH, TIME, MOMENTUM, FLUX = "hbar v/a", "a", "a/v", "1/a", "hbar/(e a^2)"
@@ -59,6 +60,11 @@ class Units:
         if self.velocity > 1.01 * constants.c:
             problem = "this is faster than light. Give metres per second, such as 1e6."
             raise InputError(problem, "velocity", self.velocity)
+
+    def coulomb(self, dielectric_constant: float) -> float:
+        """α = e²/(4πεħv), for tf.self_consistent."""
+        epsilon = check.positive("dielectric_constant", dielectric_constant)
+        return COULOMB_IN_MEV_NM * self.meV * self.nm / epsilon
 
     @property
     def nm(self) -> float:

@@ -1,4 +1,4 @@
-"""The states from which the Markov chains of a task go on, after a stop or a kill."""
+"""The states from which the chains and iterations of a task go on, after a stop or a kill."""
 
 import time
 from pathlib import Path
@@ -30,7 +30,7 @@ class SolveCheckpoints:
         except FileNotFoundError:
             return None
         except Exception:  # a damaged file fails in many ways
-            warn(f"{self._path(name)} is damaged. Its chain starts anew.")
+            warn(f"{self._path(name)} is damaged. Its solve starts anew.")
             return None
 
     def is_due(self, is_last: bool) -> bool:

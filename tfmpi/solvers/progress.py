@@ -58,13 +58,21 @@ def checkpoints_of_task() -> Checkpoints | None:
     return _tasks[-1][1] if _tasks else None
 
 
+def tell(text: str, comm: Comm, may_print: bool = True) -> None:
+    """To the task that these ranks run, which may then stop. Or else to the user."""
+    if _tasks and comm is current_task_group():
+        if _tasks[-1][0](text):
+            raise Stopped
+    elif may_print and comm.rank == 0:
+        print(f"tfmpi: {text}", file=sys.stderr, flush=True)
+
+
 class Reporter:
     """All ranks of `comm` call `advance` equally often. `done` counts the steps of earlier runs."""
 
     def __init__(self, name: str, total: int, comm: Comm, done: int = 0) -> None:
         self._name, self._total, self._comm = name, total - done, comm
         self._earlier = done
-        self._listener = _tasks[-1][0] if _tasks and comm is current_task_group() else None
         self._start, self._next_line = time.monotonic(), _SECONDS_BEFORE_FIRST_LINE
         self._done, self._next_look = 0, 1
 
@@ -93,9 +101,6 @@ class Reporter:
         left = tqdm.format_interval(elapsed * (self._total / self._done - 1))
         share = (self._earlier + self._done) / (self._earlier + self._total)
         text = f"{self._name} {share:.0%} done, about {left} left"
-        if self._listener:
-            if self._listener(text):
-                raise Stopped
-        elif elapsed > self._next_line and self._comm.rank == 0:
+        if is_due := elapsed > self._next_line:
             self._next_line = elapsed + min(elapsed, 300)
-            print(f"tfmpi: {text}", file=sys.stderr, flush=True)
+        tell(text, self._comm, is_due)

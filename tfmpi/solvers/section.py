@@ -35,6 +35,7 @@ Vectors = Annotated[int | None, "vectors"]
 Switch = Annotated[bool, "off in a file"]
 SwitchOn = Annotated[bool, "on in a file"]
 Matrices = Annotated[Any, "matrices in a file"]
+Permittivity = Annotated[Any, "dielectric constant in a file"]
 Probes = Annotated[Any, "probes in a file"]
 Cuts = Annotated[Any, "cuts in a file"]
 Regions = Annotated[Any, "regions in a file"]
@@ -54,6 +55,7 @@ class Calculation(Generic[R]):
     without: the outputs that this request lacks. changed: the parts of others that differ.
     named: outputs that the user has named, by their keys, such as "cuts.I".
     is_random: whether its samples differ even without disorder.
+    stand_in: for the model that its result will hold, when a further section is checked.
     """
 
     solve: Callable[..., Any]
@@ -65,6 +67,7 @@ class Calculation(Generic[R]):
     changed: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     named: Mapping[str, Output] = field(default_factory=dict)
     is_random: bool = False
+    stand_in: Model | None = None
 
 
 class Section(NamedTuple):
@@ -87,6 +90,7 @@ class Section(NamedTuple):
 
 
 SECTIONS: dict[str, Section] = {}
+FIRST_SECTION = "self_consistent"  # which may stand beside another, and gives that its model
 
 
 def in_files(check: Callable[P, Calculation[R]]) -> Section:

@@ -47,7 +47,11 @@ def column_of(data: xr.Dataset, name: str, options: Options) -> Column:
 
     def draw(axes: Any, place: Place, label: str) -> None:
         curve = points(place, x, mean, error)
-        if separate != others:  # lines would join levels that have nothing to do with each other
+        if "band" in others and "weights" in data and along != "sample":
+            weights = points(place, x, averages.average(data, "weights").mean, mean)[1]
+            axes.scatter(*curve[:2], 9 * weights, linewidths=0, label=label)
+            layout.remark(axes.figure, "A dot's area is its weight in the central harmonic.")
+        elif separate != others:  # lines would join levels that have nothing to do with each other
             error_bars(axes, *curve, label=label, fmt="o", markersize=2.5, capsize=0)
         elif x.dtype.kind in "biuf" and along in own_dims(data, name) and along not in RANKINGS:
             _error_band(axes, *curve, label=label)

@@ -67,6 +67,8 @@ def layout_for(system: System, edges: int, ranks: int) -> Layout:
 
 
 def count_levels(system: System, energies: Array, group: Comm) -> Array:
+    if system.drive:
+        system.drive.check()
     shape = group.on_root(layout_for, system, len(energies), group.size)
     memory.refuse_excess(system.lattice, shape.groups * _memory_per_group(system), shape.ranks)
     # Levels that are within rounding of an edge are on it.

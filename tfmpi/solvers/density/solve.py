@@ -1,5 +1,6 @@
 """tf.density_of_states."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,7 @@ from tfmpi.model.units import ENERGY, LENGTH, MOMENTUM, PER_ENERGY
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.groups import Layout, grouped
-from tfmpi.solvers import memory
+from tfmpi.solvers import harmonics, memory
 from tfmpi.solvers.density.expansion import Expansion
 from tfmpi.solvers.density.vectors import Vectors, vectors_for, warn_of_unfit_momenta
 from tfmpi.solvers.evolution import fourier
@@ -97,8 +98,16 @@ def density_of_states(
         warn_of_unfit_momenta(system, starts.points, width)
     is_random = starts.kind == "random"
     has_noise = is_random and starts.count > 1
+
+    def found(group: Comm) -> DensityOfStates:
+        if not system.drive:
+            return _solve(starts, expansion, group)
+        enough = harmonics.for_a_density(system, energies, width, group)
+        own = Expansion(enough, energies, width, is_split, dt)
+        return _solve(replace(starts, system=enough), own, group)
+
     return Calculation(
-        partial(_solve, starts, expansion),
+        found,
         partial(_memory, starts, expansion),
         axes={"energies": energies} | ({} if is_random else {starts.kind: starts.points}),
         without=[*_AT_POINTS.keys() - {starts.kind}] + ["noise"] * (not has_noise),
@@ -130,8 +139,6 @@ def _memory(vectors: Vectors, expansion: Expansion, ranks: int) -> float:
 
 
 def _solve(vectors: Vectors, expansion: Expansion, group: Comm) -> DensityOfStates:
-    if vectors.system.drive:
-        vectors.system.drive.check()
     shape = group.on_root(_layout, vectors, expansion, group.size)
     needed = _memory(vectors, expansion, shape.ranks)
     memory.refuse_excess(vectors.system.lattice, needed, shape.ranks)

@@ -32,7 +32,7 @@ from tfmpi.solvers.section import Calculation, Cuts, Switch, SwitchOn, section
 if TYPE_CHECKING:
     import xarray as xr
 
-_NO_CUTOFF = 1e4
+_CUTOFF, NO_CUTOFF = 1.5, 1e4
 _MAX_ERROR = 1e-6  # that one pole may add to a density or a current
 # As fractions of the cutoff.
 _MAX_GAP, _MAX_TEMPERATURE, _OTHER_CUTOFF = 0.4, 0.1, 0.8
@@ -59,7 +59,7 @@ class FilledSea:
 
     def memory(self, ranks: int, quantity: str) -> float:
         """Refuses what does not fit."""
-        poles = fitted_poles(self.temperature, _NO_CUTOFF if quantity == "density" else self.cutoff)
+        poles = fitted_poles(self.temperature, NO_CUTOFF if quantity == "density" else self.cutoff)
         vectors = (55 if quantity == "current" else 5) * self.system.spinor.size
         results = memory.vectors(self.system, vectors)
         return inverse.memory_of(self.system, ranks, len(poles.weights), results)
@@ -79,6 +79,13 @@ class FilledSea:
         poles = fitted_poles(self.temperature, self.cutoff)
         self._share_out("free energy", sea.for_free_energy(self.system), poles, work)
         return self._from_logarithms(terms)
+
+    @property
+    def offset(self) -> float:
+        """What the cutoff adds to that, beyond −T ln 2 cosh(E/2T) for each level."""
+        poles, states = fitted_poles(self.temperature, self.cutoff), 2 * len(self.system.cones)
+        at_zero = -2 * (poles.weights @ np.log(poles.positions)).real
+        return float(states * self.system.lattice.sites * (at_zero + self.temperature * np.log(2)))
 
     @cached_property
     def currents(self) -> Array:
@@ -139,7 +146,7 @@ class FilledSea:
                 total[systems.index(system)] += weight * found.local
                 del factorization, found
 
-        self._share_out("density", mixture, fitted_poles(self.temperature, _NO_CUTOFF), work)
+        self._share_out("density", mixture, fitted_poles(self.temperature, NO_CUTOFF), work)
         total = self.group.sum(total)
         return np.asarray(total + total.conj().swapaxes(-1, -2))
 
@@ -239,7 +246,7 @@ def equilibrium(
     temperature: float,
     fermi_energy: float = 0.0,
     *,
-    cutoff: float = 1.5,
+    cutoff: float = _CUTOFF,
     free_energy: SwitchOn = True,
     cuts: Cuts = None,
     current: Switch = False,
@@ -260,14 +267,7 @@ def equilibrium(
     >>> round(float(tf.equilibrium(ring, 0.001).current()[0, 0, 0]), 4)  # (1 - π) / 41π
     -0.0166
     """
-    inverse.refuse_unsuited(system := model.system, "an equilibrium")
-    system.refuse_drive("tf.equilibrium")
-    temperature = max(check.real("temperature", temperature, least=0), inverse.SMALLEST_WIDTH)
-    fermi_energy = check.real("fermi_energy", fermi_energy)
-    filled = FilledSea(system, temperature, fermi_energy, check.positive("cutoff", cutoff), Comm())
-    if not 1e-4 <= filled.cutoff <= _NO_CUTOFF:
-        problem = f"give a cutoff between 1e-4 and {_NO_CUTOFF:g}, which is as good as none."
-        raise InputError(problem, "cutoff", cutoff)
+    system, filled = model.system, filled_sea(model, temperature, fermi_energy, cutoff)
     named = {}
     for name, cut in (cuts or {}).items():
         get = methodcaller("_through", links_of_cut(key := f"cuts.{name}", system.lattice, **cut))
@@ -296,6 +296,21 @@ def equilibrium(
         return state
 
     return Calculation(found, needed, named=named)
+
+
+def filled_sea(
+    model: Model, temperature: Any, fermi_energy: Any, cutoff: Any = _CUTOFF
+) -> FilledSea:
+    inverse.refuse_unsuited(model.system, "an equilibrium")
+    model.system.refuse_drive("tf.equilibrium")
+    temperature = max(check.real("temperature", temperature, least=0), inverse.SMALLEST_WIDTH)
+    # A model that has a Fermi energy of its own has subtracted it already.
+    shift = (check.real("fermi_energy", fermi_energy) or model.fermi_energy) - model.fermi_energy
+    filled = FilledSea(model.system, temperature, shift, check.positive("cutoff", cutoff), Comm())
+    if not 1e-4 <= filled.cutoff <= NO_CUTOFF:
+        problem = f"give a cutoff between 1e-4 and {NO_CUTOFF:g}, which is as good as none."
+        raise InputError(problem, "cutoff", cutoff)
+    return filled
 
 
 def refuse_missing_pairing(system: System) -> None:

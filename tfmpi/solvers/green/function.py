@@ -14,7 +14,7 @@ from tfmpi.model.model import Model
 from tfmpi.model.spinor import Spinor
 from tfmpi.model.units import ENERGY, LENGTH, PER_ENERGY
 from tfmpi.parallel.comm import Comm
-from tfmpi.solvers import memory
+from tfmpi.solvers import harmonics, memory
 from tfmpi.solvers.green import inverse
 from tfmpi.solvers.green.inverse import GreenPencil
 from tfmpi.solvers.result import Output, Result, computed, output, positions
@@ -105,15 +105,14 @@ def green_function(
 
     def found(group: Comm) -> GreenFunction:
         needed(group.size)
-        if system.drive:
-            system.drive.check()
+        enough = harmonics.for_a_density(system, energies, broadening, group)
         count, blocks = len(energies), (*system.lattice.size, size, size)
         maps = np.zeros((count, *system.lattice.size, len(traced)))
         on_sites = np.zeros((count if local else 0, *blocks), complex)
         from_sources = np.zeros((count, len(sources), *blocks), complex)
 
         def work(comm: Comm, numbers: Iterator[int]) -> None:
-            pencil = GreenPencil(system, comm)
+            pencil = GreenPencil(enough, comm)
             for n in numbers:
                 green = _at(pencil, energies[n] + 1j * broadening, sources, from_sources[n])
                 maps[n] = np.stack([local_density(green, matrix) for matrix in traced], axis=-1)

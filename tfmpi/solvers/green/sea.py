@@ -8,6 +8,7 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from tfmpi._types import Array
 from tfmpi.model.pencil import has_null_vectors
@@ -16,6 +17,7 @@ from tfmpi.model.system import System
 Mixture = list[tuple[float, System]]
 
 _TINY = 1e-4  # a regulator or a momentum whose square is negligible, and costs few digits
+_TEETH = 2**13  # terms of a sawtooth's series
 _HEAVY = 2.0  # a mass under which the physical cone follows the field from site to site
 
 
@@ -87,3 +89,18 @@ def _scaled(system: System, weights: dict[float, float]) -> Mixture:
         (weight, system.with_regulator(held._replace(mass=held.mass + (factor - 1) * bulk)))
         for factor, weight in weights.items()
     ]
+
+
+def spin_of_the_pole(system: System) -> Array:
+    """As [x, y, direction]. On a closed line of sites, a level passes from +∞ to −∞ whenever the
+    phase θ round it takes a momentum through π. So the sea's spin along that line has a sawtooth in
+    θ, which the Dirac equation lacks. The regulator rounds its teeth."""
+    lattice, lines = system.lattice, range(system.lattice.nx)
+    spin, n = np.zeros((*lattice.size, 3)), np.arange(1, _TEETH)
+    for axis in filter(lattice.wraps, (0, 1) if system.scheme == "tangent" else ()):
+        size, is_closed = lattice.size[axis], lattice.inside(lines).all(axis)
+        phases = np.outer(system.gauge.links(lines)[axis].sum(axis) + np.pi * (size % 2), n)
+        z = np.outer(abs(system.regulator.on(lines).mass).sum(axis) / 2, n) + 1e-100
+        teeth = (np.sin(phases) * z * special.k1(z)) @ (2 / (np.pi * n * size)) * is_closed
+        spin[..., axis] = np.sign(system.cones).sum() * np.expand_dims(teeth, axis)
+    return spin

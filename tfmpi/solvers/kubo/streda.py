@@ -20,6 +20,7 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi.linalg.factorization import Factorization
 from tfmpi.linalg.operators import workspace
+from tfmpi.model.fields import plus
 from tfmpi.model.pencil import assemble
 from tfmpi.model.system import System
 from tfmpi.parallel.comm import Comm
@@ -93,7 +94,5 @@ def net_quanta(system: System) -> float:
 
 
 def _with_more_flux(system: System, added: float) -> System:
-    """Disorder depends on its place in a sum, so the new term comes last."""
-    given = system.given.get("flux", 0)
-    parts = [*given, added] if isinstance(given, list | tuple) else [given, added]
-    return dataclasses.replace(system, given=system.given | {"flux": parts})
+    flux = plus(system.given.get("flux", 0), added)
+    return dataclasses.replace(system, given=system.given | {"flux": flux})

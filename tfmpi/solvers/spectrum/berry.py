@@ -3,7 +3,7 @@
 With the projector Π on those, the tensor Q_ab = Tr ∂_a Π (1 − Π) ∂_b Π has the quantum metric as
 its real part, and the curvature is 2 Im Q_xy. The derivatives are differences over a tiny step, so
 each value is exact at its momentum. The Chern number is the sum of the Berry phases round the
-squares of the grid, which is whole even where the grid misses a peak of the curvature.
+squares of the grid. A square in which any band has a large one is divided further.
 """
 
 import math
@@ -37,7 +37,7 @@ _TWIST = 1e-5  # of a derivative
 _EDGE = np.pi - 1e-3  # the twist at which a band that ends in the pole is cut off
 _FAR = 1e8  # beyond all finite levels
 _MAX_GRID = 1000
-_MAX_PHASE = 0.6 * math.pi  # round a square. A Dirac point inside it gives π
+_MAX_PHASE = 0.5 * math.pi  # of one band round a square. A Dirac point inside it gives π
 
 
 class BerryCurvature(Result):
@@ -68,7 +68,7 @@ def berry_curvature(
     -0.5
     """
     refuse_open_lattice(model.system.lattice)
-    is_numbers = isinstance(window, tuple | list) and all(isinstance(e, Real) for e in window)
+    is_numbers = np.iterable(window) and [isinstance(edge, Real) for edge in window] == [True] * 2
     low, high = check.pair("window", np.clip(window, -_FAR, _FAR) if is_numbers else window)
     if not low < high:
         raise InputError("this is empty. Give the lower energy first.", "window", window)
@@ -93,18 +93,13 @@ class Zone:
         return ranks * rows + self.crystal.memory(self.window, ranks, grid)
 
     def solve(self, group: Comm) -> BerryCurvature:
-        if sea := self._as_a_sea(group):
-            tensor, phases = sea._geometry(group)
-            tensor, phases = tensor[1:-1, 1:-1], phases[:-1, :-1]
-        else:
-            tensor, phases = self._geometry(group)
-        if abs(phases).max() > _MAX_PHASE:
-            zone, (i, j) = sea or self, np.unravel_index(abs(phases).argmax(), phases.shape)
-            raise ConvergenceError(
-                f"beside the momentum ({zone.kx[i]:.4g}, {zone.ky[j]:.4g}) these bands touch "
-                "others, or nearly so. Use a window whose ends lie in gaps, or a finer grid."
-            )
-        curvature, chern_number = 2 * tensor[..., 0, 1].imag, round(phases.sum() / np.pi) / 2
+        sea = self._as_a_sea(group)
+        zone = sea or self
+        count = len(zone._states((self.kx[0], self.ky[0]), None, group))
+        zone._states((_TWIST, _TWIST), count, group)  # where many a band has its edge
+        tensor, flux = zone._geometry(count, group, is_closed=not sea)
+        tensor = tensor[1:-1, 1:-1] if sea else tensor
+        curvature, chern_number = 2 * tensor[..., 0, 1].imag, round(flux / np.pi) / 2
         return BerryCurvature(curvature, tensor.real, chern_number, self.kx, self.ky)
 
     def _as_a_sea(self, group: Comm) -> "Zone | None":
@@ -120,8 +115,8 @@ class Zone:
         if system.has_link_phases or system.regulator.acts() or nx * ny % 2 == 0:
             raise InputError(
                 "this holds a whole sea, whose bands end at k = π. tfmpi follows them there only "
-                "without a field or holes, and for odd nx and ny. Ask for bands at low energy, or "
-                "use tf.conductivity.",
+                "without a field or holes, at order 2, and for odd nx and ny. Ask for bands at low "
+                "energy, or use tf.conductivity.",
                 "window",
             )
         return replace(
@@ -131,28 +126,43 @@ class Zone:
             ky=np.array([-_EDGE / ny, *self.ky, _EDGE / ny]),
         )
 
-    def _geometry(self, group: Comm) -> list[Array]:
-        """Q at each momentum, and the Berry phase round the square that begins there."""
+    def _geometry(self, count: int, group: Comm, is_closed: bool) -> tuple[Array, float]:
+        """Q at each momentum, and the sum of the phases round the squares between them."""
         shape = self.crystal.layout(group.size, len(self.kx))
-        count = len(self._states((self.kx[0], self.ky[0]), None, group))
         strips = np.array_split(np.arange(len(self.kx)), shape.groups)
         reporter = Reporter("Berry curvature", len(strips[0]), group)
         with grouped(group, shape) as groups, reporter.to_the_end():
             parts = groups.map(lambda rows: self._strip(rows, count, groups.own, reporter), strips)
-        return [np.concatenate(each) for each in zip(*parts, strict=True)]
+        tensor, of_bands = (np.concatenate(each) for each in zip(*parts, strict=True))
+        of_bands = of_bands if is_closed else of_bands[:-1, :-1]
+        phases, (steps_x, steps_y) = of_bands.sum(axis=-1), self._steps()
+        for i, j in np.argwhere(abs(of_bands).max(axis=-1) > _MAX_PHASE):
+            if steps_x[i] * self.crystal.system.lattice.nx < 10 * _TWIST:
+                raise ConvergenceError(
+                    f"at the momentum ({self.kx[i]:.3f}, {self.ky[j]:.3f}) these bands touch "
+                    "others. Use a window whose ends lie in gaps."
+                )
+            thirds = np.arange(4) / 3
+            kx, ky = self.kx[i] + thirds * steps_x[i], self.ky[j] + thirds * steps_y[j]
+            _, finer = replace(self, kx=kx, ky=ky)._geometry(count, group, is_closed=False)
+            phases[i, j] += 2 * np.pi * round((finer - phases[i, j]) / (2 * np.pi))
+        return tensor, float(phases.sum())
+
+    def _steps(self) -> list[Array]:
+        """From each momentum to the next, along x and along y."""
+        axes = zip((self.kx, self.ky), self.crystal.system.lattice.size, strict=True)
+        return [np.diff(k, append=k[0] + 2 * np.pi / size) for k, size in axes]
 
     def _strip(self, rows: Array, count: int, comm: Comm, reporter: Reporter) -> list[Array]:
-        nx, ny = self.crystal.system.lattice.size
-        steps_x = np.diff(self.kx, append=self.kx[0] + 2 * np.pi / nx)
-        steps_y = np.diff(self.ky, append=self.ky[0] + 2 * np.pi / ny)
+        (nx, ny), (steps_x, steps_y) = self.crystal.system.lattice.size, self._steps()
 
         def states(row: int, nudge: Any = 0) -> Array:
             momenta = np.column_stack(np.broadcast_arrays(self.kx[row % len(self.kx)], self.ky))
             return np.array([self._states(k, count, comm) for k in momenta + nudge])
 
         def links(here: Array, there: Array, step_x: Any, step_y: Any) -> Array:
-            overlaps, _ = self._overlaps(here, there, step_x, step_y)
-            return np.asarray(np.linalg.slogdet(overlaps)[0])
+            left, _, right = np.linalg.svd(self._overlaps(here, there, step_x, step_y)[0])
+            return np.asarray(left @ right)  # the unitary part
 
         tensors, phases, here = [], [], states(rows[0])
         for row in rows:
@@ -164,7 +174,8 @@ class Zone:
             there = states(row + 1)
             across = links(here, there, steps_x[row], 0)
             first, second = (links(u, np.roll(u, -1, axis=0), 0, steps_y) for u in (here, there))
-            phases.append(np.angle(across * second * (np.roll(across, -1) * first).conj()))
+            back = (np.roll(across, -1, axis=0) @ first).conj().swapaxes(1, 2)
+            phases.append(np.angle(np.linalg.eigvals(back @ second @ across)))
             here = there
             reporter.advance()
         return [np.array(tensors), np.array(phases)]
@@ -188,6 +199,5 @@ class Zone:
                 f"momentum ({momentum[0]:.4g}, {momentum[1]:.4g}){elsewhere}. Use two energies "
                 "that lie in different gaps, which tf.bands shows.",
                 "window",
-                [self.window.low, self.window.high],
             )
         return np.array([state.gather().ravel() for state in states])

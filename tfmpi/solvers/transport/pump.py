@@ -10,27 +10,29 @@ summed over the outgoing modes m of that contact, and over all incoming modes n.
 from collections.abc import Callable
 
 import numpy as np
+from scipy import integrate
 
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
 
-_TOLERANCE, _NO_CHARGE = 1e-3, 1e-6  # relative, and in electrons a period
-_MAX_HALVINGS = 10
+_TOLERANCE, _OF_THE_SUM, _ROUNDING = 1e-3, 1e-5, 1e-12
+_MAX_INTERVALS = 200
 
 
-def pumped_current(at_the_end: Array, below: Callable[[float], Array], frequency: float) -> Array:
-    """By the trapezoidal rule, on ever finer grids.
-
-    at_the_end: the mean of the sum at the two ends, which have the same S.
+def pumped_current(at_the_ends: Array, below: Callable[[float], Array], frequency: float) -> Array:
+    """at_the_ends: the mean of the sum at the two ends, which have the same S.
     below: the sum at so far below μ.
     """
-    charges = at_the_end
-    for halvings in range(1, _MAX_HALVINGS):
-        middles = (np.arange(1, 2**halvings, 2) / 2**halvings) * frequency
-        coarser, charges = charges, (charges + np.mean([below(e) for e in middles], axis=0)) / 2
-        if abs(charges - coarser).max() <= _TOLERANCE * abs(charges).max() + _NO_CHARGE:
-            return np.asarray(charges * frequency / (2 * np.pi))
-    raise ConvergenceError(
-        "the pumped current does not converge, since resonances far sharper than the frequency lie "
-        "near the Fermi energy. Use wider contacts or a shorter sample."
+    middle = below(frequency / 2)
+    if abs(middle - at_the_ends).max() <= _TOLERANCE * abs(middle).max() + _ROUNDING:
+        return np.asarray((2 * middle + at_the_ends) / 3 * frequency / (2 * np.pi))
+    least = frequency * (_OF_THE_SUM * abs(middle).max() + _ROUNDING)
+    total, _, report = integrate.quad_vec(
+        below, 0, frequency, least, _TOLERANCE, "max", limit=_MAX_INTERVALS, full_output=True
     )
+    if not report.success:
+        raise ConvergenceError(
+            "the pumped current does not converge, since very sharp resonances lie near the Fermi "
+            "energy. Use wider contacts, or in an input file pumped_current = false."
+        )
+    return np.asarray(total / (2 * np.pi))

@@ -14,7 +14,6 @@ from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.linalg.blocks import random_block
 from tfmpi.linalg.operators import workspace
 from tfmpi.model.contacts import terminals_of
-from tfmpi.model.drive import MAX_HARMONICS, NEGLIGIBLE, TOO_MUCH
 from tfmpi.model.lead import LeadLine
 from tfmpi.model.model import Model
 from tfmpi.model.pencil import refuse_index_overflow
@@ -26,6 +25,7 @@ from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.groups import Layout, grouped, layout
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
+from tfmpi.solvers.harmonics import with_enough
 from tfmpi.solvers.record import note_algorithm
 from tfmpi.solvers.result import Output
 from tfmpi.solvers.section import Calculation, Contacts, Matrices, Probes, SwitchOn, section
@@ -43,7 +43,6 @@ class ScatteringRequest:
     energy: float
     states: bool
     leads: dict[int, LeadLine]
-    may_grow: bool  # whether the harmonics of a drive are left to tfmpi
 
     @property
     def most_channels(self) -> int:
@@ -156,18 +155,13 @@ class _Sample:
 def solve(request: ScatteringRequest, group: Comm) -> Scattering:
     """An electron may cross a slowly driven sample long before it reaches the far harmonics. So
     those are added only while the outermost ones matter."""
-    while True:
-        found, drive = _solve(request, group), request.device.drive
-        if not drive or drive.harmonics >= drive.enough:
-            return found
-        share = found.share_beyond(drive.harmonics - drive.longest_step)
-        if share <= (NEGLIGIBLE if request.may_grow else TOO_MUCH):
-            return found
-        if not request.may_grow or drive.harmonics == MAX_HARMONICS:
-            raise drive.too_few(f"{share:.0%} of the electrons leave in the outermost")
-        count = min(drive.harmonics * 3 // 2 + 1, drive.enough, MAX_HARMONICS)
-        device = request.device.with_harmonics(count)
-        request = replace(request, device=device, leads=attached.lead_lines(device))
+
+    def trial(device: System) -> tuple[Scattering, Array]:
+        leads = request.leads if device is request.device else attached.lead_lines(device)
+        found = _solve(replace(request, device=device, leads=leads), group)
+        return found, found.sidebands() if device.drive else np.ones(1)
+
+    return with_enough(request.device, trial)
 
 
 def _solve(request: ScatteringRequest, group: Comm) -> Scattering:
@@ -253,14 +247,13 @@ def refuse_unfit_for_transport(system: System) -> None:
 def scattering_request(
     system: System, energy: Any, contacts: Any, states: Any
 ) -> ScatteringRequest:
-    may_grow = False
-    if (drive := system.drive) and (may_grow := drive.given is None):
-        system = system.with_harmonics(min(2 * drive.longest_step, drive.enough, MAX_HARMONICS))
+    if (drive := system.drive) and drive.may_grow:
+        system = system.with_harmonics(min(2 * drive.longest_step, drive.enough))
     refuse_unfit_for_transport(system)
     device = system.with_terminals(terminals_of(system.lattice, contacts, system.rule.size))
     warn_of_seams(device)
     energy, states = check.real("energy", energy), check.flag("states", states)
-    return ScatteringRequest(device, energy, states, attached.lead_lines(device), may_grow)
+    return ScatteringRequest(device, energy, states, attached.lead_lines(device))
 
 
 def _working_ranks(device: System, ranks: int) -> int:

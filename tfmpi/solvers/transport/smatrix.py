@@ -188,13 +188,10 @@ class Scattering(Result):
             self._pumped(0.5), lambda e: below(e)._pumped(1), self._frequency
         )
 
-    def share_beyond(self, harmonic: int) -> float:
-        """The most that any contact's electrons lose into harmonics beyond this one."""
-        lost = (abs(self._matrix[abs(self._sideband) > harmonic]) ** 2).sum(axis=0)
-        passing = np.maximum(self.channels, 1)
-        return float(
-            (np.bincount(self._contact, lost * self._is_source, len(passing)) / passing).max()
-        )
+    def sidebands(self) -> Array:
+        """How many electrons of all contacts leave in the harmonics 0, ±1, ±2, ..."""
+        leaving = (abs(self._matrix[:, self._is_source]) ** 2).sum(axis=1)
+        return np.bincount(np.abs(self._sideband), leaving, 1)
 
     def wave_functions(self, source: int) -> list[State]:
         """The states that a contact's electrons inject, one for each channel, with unit current.

@@ -1,0 +1,129 @@
+"""The mean fields, as [potential, exchange along x, y and z, Re Δ, Im Δ] on each site.
+
+On a site with the density n, the spin s and the pair amplitude F, Hubbard's term has the energy
+U [(n² − s²)/4 + |F|²]. Its derivatives are the potential U n/2, the exchange field −U s/2, and the
+gap U F. The last is kept only where U attracts.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from tfmpi._types import Array
+from tfmpi.model.fields import plus
+from tfmpi.model.model import Model
+from tfmpi.model.resampling import Sampled
+from tfmpi.solvers.green.equilibrium import Equilibrium
+from tfmpi.solvers.green.sea import spin_of_the_pole
+from tfmpi.solvers.mean_field.coulomb import Coulomb
+
+_SEED = np.array([0, 0.1, 0.05, 1])  # for a repulsion, in units of the largest seed
+_ROUNDING = 1e-11  # a field below this would only hide a symmetry from other solvers
+_LEAST_GAP = 1e-11  # of the largest. London's phase counts a site with less as normal
+
+
+@dataclass(frozen=True, eq=False)
+class MeanFields:
+    """interaction: U as [x, y], which is zero outside the sample."""
+
+    bare: Model
+    temperature: float
+    fermi_energy: float
+    interaction: Array
+    coulomb: Coulomb | None
+
+    @property
+    def attracts(self) -> bool:
+        return bool(self.interaction.min() < 0)
+
+    def seed(self) -> Array:
+        """A gap or a mass well above its final size, so that an ordered state is met first."""
+        fields, u = np.zeros((6, *self.interaction.shape)), self.interaction
+        sizes = np.minimum(abs(u) / 4, self.bare.system.cone_speeds.min())
+        fields[:4] = np.multiply.outer(self.bare.system.regulator.sign * _SEED, sizes * (u > 0))
+        if self.attracts:
+            own = self._own_gap_size
+            model = self.bare.replace(pairing=self._as_field(abs(own) + sizes * (u < 0)))
+            phases = np.exp(1j * model.system.pairing_phase.whole()) * np.where(own < 0, -1, 1)
+            fields[4:] = sizes * (u < 0) * [phases.real, phases.imag]
+        return fields
+
+    def model(self, fields: Array) -> Model:
+        fields = fields * (abs(fields).max(axis=(1, 2), keepdims=True) > _ROUNDING)
+        bare, (potential, x, y, z), changes = (
+            self.bare,
+            map(self._as_field, fields[:4]),
+            dict[str, Any](),
+        )
+        changes["potential"] = plus(bare.potential, potential)
+        if self.interaction.any():
+            changes |= {"mass": plus(bare.mass, z), "terms": [*bare.terms, ("x", x), ("y", y)]}
+        if self.attracts:
+            gap = self._own_gap + fields[4] + 1j * fields[5]
+            sizes = np.maximum(abs(gap), _LEAST_GAP * abs(gap).max() * (self.interaction < 0))
+            changes |= {"pairing": self._as_field(sizes), "pairing_phase": 0}
+            london = bare.replace(**changes).system.pairing_phase.whole()
+            changes["pairing_phase"] = self._as_field(np.angle(gap * np.exp(-1j * london)))
+        if self.attracts or bare.system.spinor.has_holes:
+            changes["fermi_energy"] = self.fermi_energy
+        return bare.replace(**changes)
+
+    def made_by(self, state: Equilibrium) -> Array:
+        fields, u = np.zeros((6, *self.interaction.shape)), self.interaction
+        fields[0] = u * state.density() / 2
+        if self.coulomb:
+            fields[0] += self.coulomb.potential(state.density())
+        if u.any():
+            fields[1:4] = -u * self._spin(state) / 2
+        if self.attracts:
+            gap = np.minimum(u, 0) * state.pair_amplitude()
+            fields[4:] = gap.real, gap.imag
+        return fields
+
+    def counted_twice(self, state: Equilibrium, fields: Array) -> float:
+        """The energy of these fields in that state, less the interaction's own."""
+        amplitude = state.pair_amplitude() if self.attracts else 0 * fields[0]
+        conjugates = [state.density(), *self._spin(state)]
+        conjugates += [2 * amplitude.real, 2 * amplitude.imag]
+        of_the_pole = np.vdot(self._spin_of_the_pole, fields[1:4])
+        return float(np.vdot(conjugates, fields - self.made_by(state) / 2) + of_the_pole)
+
+    def preconditioned(self, misfit: Array) -> Array:
+        """A metal would answer long waves in the potential far too strongly."""
+        if not self.coulomb:
+            return misfit
+        return np.array([self.coulomb.screened(misfit[0], self._compressibility), *misfit[1:]])
+
+    def _spin(self, state: Equilibrium) -> Array:
+        return np.asarray(np.moveaxis(state.spin(), -1, 0) - self._spin_of_the_pole)
+
+    @cached_property
+    def _spin_of_the_pole(self) -> Array:
+        """Its exchange field would act as a vector potential, as strong as the true one."""
+        return np.moveaxis(spin_of_the_pole(self.bare.system), -1, 0)
+
+    @cached_property
+    def _compressibility(self) -> Array:
+        """Of the local cones, if the potential's variations are screened."""
+        system, lines = self.bare.system, range(self.bare.lattice.nx)
+        inside, potential = system.lattice.inside(lines), system.fields["potential"].whole()
+        doping, warmth = abs(self.fermi_energy - potential[inside].mean()), self.temperature
+        energy = 2 * warmth * np.logaddexp(doping / (2 * warmth), -doping / (2 * warmth))
+        gaps = system.gaps.sizes(lines) * system.cone_speeds.min()
+        is_metal = special.expit((doping - gaps) / warmth + 1)
+        return np.asarray(energy / (2 * np.pi) * (system.cone_speeds**-2).sum() * is_metal * inside)
+
+    @cached_property
+    def _own_gap_size(self) -> Array:
+        return self.bare.system.fields["pairing"].whole()
+
+    @cached_property
+    def _own_gap(self) -> Array:
+        own = self._own_gap_size
+        return own * np.exp(1j * self.bare.system.pairing_phase.whole()) if own.any() else own
+
+    def _as_field(self, values: Array) -> Any:
+        return values if self.bare.order == 2 else Sampled(values.copy())
