@@ -118,6 +118,28 @@ def test_a_repulsion_orders_the_spin_above_its_critical_strength():
     assert above.free_energy < below.free_energy - 1e-3  # which is that of no order, at any U
 
 
+def test_in_a_field_the_magnetization_follows_the_mass_and_both_signs_have_one_free_energy():
+    up, down = (
+        tf.self_consistent(
+            tf.Model(tf.Lattice(7, 7), flux=2 * np.pi / 49, mass=m), 0.02, interaction=6
+        )
+        for m in (0.02, -0.02)
+    )
+    assert up.model.fields().mass.min() > 0.3
+    assert_close(down.model.fields().mass, -up.model.fields().mass, 1e-4)
+    assert_close(down.free_energy, up.free_energy, 1e-5)
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "wall"])
+def test_the_free_energy_in_a_field_counts_the_electrons(boundary):
+    model = tf.Model(tf.Lattice(7, 7, boundary), flux=2 * np.pi / 49, mass=0.1)
+    lower, found, higher = (
+        tf.self_consistent(model, 0.05, 0.3 + step, interaction=1) for step in (-1e-3, 0, 1e-3)
+    )
+    electrons = (lower.free_energy - higher.free_energy) / 2e-3
+    assert_close(electrons, found.equilibrium.density().sum(), 1e-3)
+
+
 def dense_iteration(model, temperature, fermi_energy, interaction, alpha, gap):
     """Plain mixing, with the holes of [[H, Δ], [Δ*, −σ_y H* σ_y]]. Also the free energy."""
     bare, sites = dense_model(model)[0], interaction.size
@@ -261,7 +283,7 @@ FILE = """
         "",
         "[spectrum]\ncount = 4",
         "[evolution]\ninitial.eigenstate = 0.3\ndt = 0.1\nsteps = 2",
-        "[equilibrium]\ntemperature = 0.05\npair_amplitude = true",
+        "[equilibrium]\ntemperature = 0.05\nfermi_energy = 0.6\npair_amplitude = true",
     ],
 )
 def test_the_section_alone_and_beside_another(cli, other):
@@ -307,6 +329,8 @@ def test_a_stopped_run_resumes(cli, how):
     ("model", "options", "message"),
     [
         ({}, {"coulomb": -1}, "coulomb"),
+        ({}, {"dielectric_constant": 10}, "In Python, give coulomb"),
+        ({"pairing": 0.1, "fermi_energy": 0.5}, {"fermi_energy": 0.2}, "has its own"),
         ({}, {"gate_distance": 3}, "Give coulomb too"),
         ({}, {"coulomb": 1, "gate_distance": 0}, "gate_distance"),
         ({}, {"interaction": "t"}, "interaction.*static"),
@@ -325,6 +349,8 @@ def test_failures_name_their_cause(cli):
         tf.self_consistent(tf.Model(tf.Lattice(3, 3)), 0.1, interaction=12)
     code, output = cli("check", write("in.toml", FILE.replace("units =", "# units =")))
     assert code == 2 and "self_consistent.dielectric_constant" in output and "[units]" in output
+    code, output = cli("check", write("in.toml", FILE + "[equilibrium]\ntemperature = 0.05"))
+    assert code == 2 and "equilibrium.fermi_energy" in output and "belong to 0.6" in output
 
 
 @pytest.mark.long

@@ -53,8 +53,11 @@ class Checked:
                 first = keys.arguments(FIRST_SECTION, given, scope, model)
                 first = first if factor is None else _refined(first, factor)
                 self._first, of_first = SECTIONS[FIRST_SECTION].checked(first)
-            model = self._first.stand_in or model
+            model, filled = self._first.stand_in or model, first["fermi_energy"]
         self.arguments = keys.arguments(kind, table, scope, model)
+        if self._first and self.arguments.get("fermi_energy", filled) != filled:
+            problem = f"the mean fields belong to {filled:g}. Give that of [{FIRST_SECTION}]."
+            raise InputError(problem, "fermi_energy", self.arguments["fermi_energy"])
         if factor is not None:
             self.arguments = _refined(self.arguments, factor)
         self.calculation, outputs = self._section.checked(self.arguments)

@@ -14,7 +14,7 @@ from tfmpi.config.scope import AnyModel, Scope
 from tfmpi.errors import InputError, keys_within
 from tfmpi.model.contacts import Contact, Lead
 from tfmpi.model.packet import WavePacket
-from tfmpi.model.units import COULOMB_IN_MEV_NM
+from tfmpi.model.units import COULOMB_IN_MEV_NM, Dielectric
 from tfmpi.solvers.kubo.traces import EXACT
 from tfmpi.solvers.section import SECTIONS, kind_of
 
@@ -81,13 +81,13 @@ def _vectors(scope: Scope, key: str, given: Any) -> Any:
     return None if str(scope.word(given)).strip().lower() == EXACT else scope.number(key, given)
 
 
-def _coulomb(scope: Scope, key: str, given: Any) -> float | None:
+def _coulomb(scope: Scope, key: str, given: Any) -> Dielectric | None:
     if given is None:
         return None
     if not scope.has_units:
         raise InputError("this needs [units]. Add them, or give coulomb.", key, given)
     in_vacuum = float(scope.number(key, f"{COULOMB_IN_MEV_NM} * meV * nm"))
-    return in_vacuum / check.positive(key, scope.number(key, given))
+    return Dielectric(in_vacuum / check.positive(key, scope.number(key, given)))
 
 
 def _word(scope: Scope, key: str, given: Any) -> Any:

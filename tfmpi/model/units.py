@@ -1,7 +1,7 @@
 """Physical units, expressed in those of the lattice."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import constants
@@ -27,6 +27,12 @@ CONSTANTS = {
     "tesla": ("T", FLUX),
     "ps": ("ps", TIME),
 }
+
+
+class Dielectric(NamedTuple):
+    """A dielectric constant, as the units of an input file have converted it."""
+
+    alpha: float
 
 
 @dataclass(frozen=True)

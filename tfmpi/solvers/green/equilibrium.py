@@ -66,6 +66,9 @@ class FilledSea:
 
     @cached_property
     def free_energy(self) -> float:
+        return self.free_energy_of(sea.for_free_energy(self.system))
+
+    def free_energy_of(self, mixture: sea.Mixture) -> float:
         """−Σ w ln det M(z). The weights add up to zero, so det P drops out."""
         terms: list[complex] = []
 
@@ -77,7 +80,7 @@ class FilledSea:
                     terms.append(weight * factorization.log_determinant())
 
         poles = fitted_poles(self.temperature, self.cutoff)
-        self._share_out("free energy", sea.for_free_energy(self.system), poles, work)
+        self._share_out("free energy", mixture, poles, work)
         return self._from_logarithms(terms)
 
     @property
@@ -305,7 +308,11 @@ def filled_sea(
     model.system.refuse_drive("tf.equilibrium")
     temperature = max(check.real("temperature", temperature, least=0), inverse.SMALLEST_WIDTH)
     # A model that has a Fermi energy of its own has subtracted it already.
-    shift = (check.real("fermi_energy", fermi_energy) or model.fermi_energy) - model.fermi_energy
+    shift = check.real("fermi_energy", fermi_energy)
+    if model.fermi_energy and shift not in (0, model.fermi_energy):
+        problem = f"this superconductor has its own, of {model.fermi_energy:g}. Leave this out."
+        raise InputError(problem, "fermi_energy", fermi_energy)
+    shift *= not model.fermi_energy
     filled = FilledSea(model.system, temperature, shift, check.positive("cutoff", cutoff), Comm())
     if not 1e-4 <= filled.cutoff <= NO_CUTOFF:
         problem = f"give a cutoff between 1e-4 and {NO_CUTOFF:g}, which is as good as none."

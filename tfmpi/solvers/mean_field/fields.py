@@ -5,6 +5,7 @@ U [(n² − s²)/4 + |F|²]. Its derivatives are the potential U n/2, the exchan
 gap U F. The last is kept only where U attracts.
 """
 
+import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,7 +15,7 @@ from scipy import special
 
 from tfmpi._types import Array
 from tfmpi.model.fields import plus
-from tfmpi.model.model import Model
+from tfmpi.model.model import Model, field_values
 from tfmpi.model.resampling import Sampled
 from tfmpi.solvers.green.equilibrium import Equilibrium
 from tfmpi.solvers.green.sea import spin_of_the_pole
@@ -39,11 +40,23 @@ class MeanFields:
     def attracts(self) -> bool:
         return bool(self.interaction.min() < 0)
 
+    def digest(self) -> str:
+        """A task may solve several problems, and only equal ones may share a checkpoint."""
+        bare, system = self.bare, self.bare.system
+        maps = [*field_values(system, 0).values(), self.interaction]
+        maps += [self.coulomb.potential(np.eye(*bare.lattice.size))] if self.coulomb else []
+        arrays = [
+            np.array(each, "complex64") for each in (*maps, *system.matrices, *system.polynomials)
+        ]
+        numbers = self.temperature, self.fermi_energy, bare.scheme, bare.cones, bare.order
+        text = repr((numbers, bare.lattice.size, bare.lattice.ends)).encode()
+        return hashlib.sha256(text + b"".join(map(bytes, arrays))).hexdigest()[:16]
+
     def seed(self) -> Array:
         """A gap or a mass well above its final size, so that an ordered state is met first."""
         fields, u = np.zeros((6, *self.interaction.shape)), self.interaction
         sizes = np.minimum(abs(u) / 4, self.bare.system.cone_speeds.min())
-        fields[:4] = np.multiply.outer(self.bare.system.regulator.sign * _SEED, sizes * (u > 0))
+        fields[:4] = np.multiply.outer(_SEED, sizes * (u > 0))
         if self.attracts:
             own = self._own_gap_size
             model = self.bare.replace(pairing=self._as_field(abs(own) + sizes * (u < 0)))

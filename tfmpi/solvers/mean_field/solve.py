@@ -1,6 +1,5 @@
 """tf.self_consistent."""
 
-import hashlib
 import time
 from contextlib import suppress
 from dataclasses import replace
@@ -18,10 +17,11 @@ from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model.declared_fields import INTERACTION
 from tfmpi.model.disorder import Disorder
 from tfmpi.model.gaps import MAX_GAP
-from tfmpi.model.model import Model, field_values
-from tfmpi.model.units import ENERGY
+from tfmpi.model.model import Model
+from tfmpi.model.units import ENERGY, Dielectric
 from tfmpi.parallel.comm import Comm
 from tfmpi.solvers.green.equilibrium import NO_CUTOFF, Equilibrium, filled_sea
+from tfmpi.solvers.green.sea import for_densities
 from tfmpi.solvers.mean_field.coulomb import Coulomb
 from tfmpi.solvers.mean_field.fields import MeanFields
 from tfmpi.solvers.progress import Stopped, checkpoints_of_task, tell
@@ -100,7 +100,7 @@ def self_consistent(
 
     temperature, fermi_energy: in units of ħv/a.
     interaction: a field, the U of U (n↑ − ½)(n↓ − ½) on each site of one cone.
-    coulomb: α = e²/(4πεħv), for the Hartree potential of the density counted from neutrality.
+    coulomb: the α = e²/(4πεħv), for the Hartree potential of the density counted from neutrality.
     gate_distance: that of a metal gate, which screens this potential, in units of a.
     comm: the ranks that share the work. By default all, or within a sweep the task's own group.
 
@@ -109,9 +109,12 @@ def self_consistent(
     >>> round(float(found.model.fields().pairing.mean()), 2)
     0.63
     """
-    if coulomb and dielectric_constant:
-        raise InputError("this and the dielectric_constant say the same. Give one.", "coulomb")
-    alpha = dielectric_constant or coulomb  # which an input file has converted
+    if dielectric_constant and (coulomb or not isinstance(dielectric_constant, Dielectric)):
+        advice = "In Python, give coulomb=tf.Units(...).coulomb(ε)."
+        raise InputError(
+            f"an input file takes this in place of coulomb. {advice}", "dielectric_constant"
+        )
+    alpha = dielectric_constant.alpha if dielectric_constant else coulomb
     problem = mean_fields(model, temperature, fermi_energy, interaction, alpha, gate_distance)
     stand_in = problem.model(1e-3 * problem.seed())
     start = filled_sea(stand_in, problem.temperature, problem.fermi_energy)
@@ -147,7 +150,7 @@ def mean_fields(
     return MeanFields(
         model,
         filled.temperature,
-        filled.fermi_energy + model.fermi_energy,
+        filled.fermi_energy or model.fermi_energy,
         field.whole() * inside,
         Coulomb(system, alpha, distance) if alpha else None,
     )
@@ -169,9 +172,14 @@ def solve(problem: MeanFields, group: Comm) -> SelfConsistent:
                 f"the mean fields open a gap of {size:.3g}, which belongs to the lattice and not "
                 'to the Dirac equation. Use a weaker interaction, or the scheme "link".'
             )
-    uncut = replace(loop.filled, cutoff=NO_CUTOFF)
-    free_energy = uncut.free_energy - uncut.offset - problem.counted_twice(state, loop.fields)
-    return SelfConsistent(loop.model, state, free_energy, loop.iterations, loop.fields)
+    # Like the densities, it is a mean over both signs of the regulator. Between walls that mean
+    # leaves the doubler a fixed charge, which the density has lost already.
+    uncut, (density, local) = replace(loop.filled, cutoff=NO_CUTOFF), loop.filled.on_sites
+    of_doubler = local.diagonal(0, -2, -1).real @ system.spinor.charges - density
+    free_energy = uncut.free_energy_of(for_densities(system)) - uncut.offset
+    free_energy -= np.vdot(of_doubler, system.fields["potential"].whole() - problem.fermi_energy)
+    free_energy -= problem.counted_twice(state, loop.fields)
+    return SelfConsistent(loop.model, state, float(free_energy), loop.iterations, loop.fields)
 
 
 class _Uphill(Exception):
@@ -185,16 +193,14 @@ class _Loop:
         self._problem, self._group, self._checkpoints = problem, group, checkpoints_of_task()
         self.fields, self.iterations, self.residual = problem.seed(), 0, np.inf
         self._start = time.monotonic()
-        # A task may solve several problems, and only equal ones may share a checkpoint.
-        arrays = [*field_values(problem.bare.system, 0).values(), problem.interaction]
-        arrays += (
-            [problem.coulomb.potential(self.fields[0] + arrays[0] + 1)] if problem.coulomb else []
-        )
-        numbers = problem.temperature, problem.fermi_energy, problem.bare.scheme, problem.bare.cones
-        digest = hashlib.sha256(repr(numbers).encode() + np.array(arrays, "float32").tobytes())
-        self._name = digest.hexdigest()[:16]
+        self._name = problem.digest()
         if self._checkpoints and (saved := group.on_root(self._checkpoints.load, self._name)):
             self.fields, self.iterations = saved["fields"], int(saved["iterations"])
+        elif problem.interaction.max() > 0:
+            # A mass, a wall or a Landau level may favour one direction already.
+            bare = filled_sea(problem.bare, problem.temperature, problem.fermi_energy)
+            spin = Equilibrium(replace(bare, group=group)).spin()[..., 2].mean()
+            self.fields[1:4] *= -1 if spin > _TOLERANCE else 1
 
     def has_converged(self) -> bool:
         """Or else mixing has to begin afresh from `fields`."""
@@ -212,7 +218,7 @@ class _Loop:
         if self.iterations >= _MAX_ITERATIONS:
             raise ConvergenceError(
                 f"the mean fields still change by {self.residual:.1e} after {self.iterations} "
-                "iterations. Use a higher temperature, or start from other fields."
+                "iterations. Use a higher temperature, and pin any vortices."
             )
         step = group.broadcast(fields, 0) - self.fields  # so that rounding cannot part the ranks
         # Anderson's method also heads for saddles of the free energy, against the order's pull.
