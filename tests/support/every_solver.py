@@ -54,7 +54,12 @@ ARGUMENTS = {
     },
     "optical_conductivity": {"frequencies": [0.5], "broadening": 0.8, "vectors": 3},
     "scattering": {"energy": 0.2, "contacts": [tf.Lead("left"), "right"], "states": True},
-    "self_consistent": {"temperature": 0.3, "interaction": -1, "coulomb": 0.5},
+    "self_consistent": {
+        "model": tf.Model(tf.Lattice(3, 1), **ROUGH),
+        "temperature": 0.3,
+        "interaction": -1,
+        "coulomb": 0.5,
+    },
     "spectrum": {"count": 3, "local_density": True},
     "thermoelectric": {"energies": np.linspace(-1, 1, 21), "temperature": 0.1, "fermi_energies": 0},
     "transport": {},
