@@ -3,7 +3,7 @@ The group `scaling` also redraws that page's figure.
 
     ./with-env python benchmarks/run.py [GROUP...]
 
-All groups take 50 minutes on two idle cores. Results that disagree stop the run. The peers are
+All groups take over an hour on two idle cores. Results that disagree stop the run. The peers are
 compared with if KWANT_PYTHON, PYBINDING_PYTHON and PARDISO_PYTHON name a Python that has them.
 """
 
@@ -315,8 +315,8 @@ def kubo():
         needed = math.ceil((scatter / 0.005) ** 2)
         name = f"σ_xy of 201 x 201 to ±0.005 with {vectors} vector, against {peer} with {needed}"
         row(name, ours, duration(needed * seconds), f"{needed * seconds / ours.seconds:.3g}x", "8x")
-        theirs = needed * by_pybinding("hall", 201, 256)
-        shift = abs(by_chebyshev(python, "hall", 201, 256, 16)[1])
+        _, shift, scatter = by_chebyshev(python, "hall", 201, 256, 12)
+        theirs = math.ceil((scatter / 0.005) ** 2) * by_pybinding("hall", 201, 256)
         name = f"the same, against pybinding with 256 moments, which leave a shift of {shift:.1g}"
         row(name, ours, duration(theirs), f"{theirs / ours.seconds:.3g}x", "8x")
         seconds, _, scatter = by_chebyshev(python, "optical", 201, 0.02, 8)
