@@ -79,6 +79,20 @@ def test_a_file_records_what_each_region_absorbs_and_goes_on(cli):
     assert data.absorbed[-1] > 0.99 and 0.2 < data.absorbed_right[-1] < 0.5
 
 
+def test_a_sweep_may_turn_the_absorber_off(cli):
+    text = """
+        sweep.g = [0.5, 0]
+        lattice = { nx = 9, ny = 9 }
+        [evolution]
+        initial = { centre = [4, 4], momentum = [0.5, 0], width = 1.5 }
+        dt = 0.1
+        steps = 4
+        absorber = "g"
+        """
+    assert cli("run", write("in.toml", text))[0] == 0
+    assert_close(tf.load("in.h5").absorbed[:, 0, -1], [1 - np.exp(-0.4), 0], 1e-12)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -56,7 +56,7 @@ class Schedule:
 
 
 def schedule(
-    system: System, dt: Any, steps: Any, every: Any, method: Any, absorber: Any = 0
+    system: System, dt: Any, steps: Any, every: Any, method: Any, absorber: Any = None
 ) -> Schedule:
     system.refuse_drive("an evolution", "it follows the fields in time by itself")
     plan = Schedule(
@@ -64,7 +64,7 @@ def schedule(
         check.whole("steps", steps, least=0),
         check.whole("every", every),
         check.choice("method", method, METHODS),
-        _checked_absorber(system, absorber),
+        None if absorber is None else _checked_absorber(system, absorber),
     )
     if plan.absorber and plan.method == "leapfrog":
         raise InputError('this method cannot take an absorber. Use "ksp".', "method", method)
@@ -74,12 +74,12 @@ def schedule(
     return plan
 
 
-def _checked_absorber(system: System, given: Any) -> Field | None:
+def _checked_absorber(system: System, given: Any) -> Field:
     field = system.field("absorber", "absorber", ABSORBER, check.frozen(check.listed(given)))
     field.check()
     if field.depends_on_time or any(values.min() < 0 for values in field.scan()):
         raise InputError("give a rate that is static, and nowhere negative.", "absorber", given)
-    return None if field.vanishes else field
+    return field
 
 
 def evolve(
@@ -108,7 +108,8 @@ def evolve(
     """
     refuse_other_than_a_model(model, "tf.evolve")
     group, system = resolve(comm), model.system
-    plan = schedule(system, dt, steps, every, method, absorber)
+    is_absent = isinstance(absorber, int | float) and absorber == 0
+    plan = schedule(system, dt, steps, every, method, None if is_absent else absorber)
     working = layout(group.size, 1, system.cone_sites).ranks
     needed = METHODS[plan.method].memory(system, plan.dt, working)
     memory.refuse_excess(system.lattice, needed, working)

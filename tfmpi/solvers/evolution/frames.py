@@ -123,7 +123,7 @@ def evolution(
     steps: int,
     every: int = 1,
     method: str = "ksp",
-    absorber: AnyField = 0,
+    absorber: AnyField = None,
     regions: Regions = None,
     density: SwitchOn = True,
     field: Switch = False,

@@ -66,12 +66,8 @@ class MeanFields:
 
     def model(self, fields: Array) -> Model:
         fields = fields * (abs(fields).max(axis=(1, 2), keepdims=True) > _ROUNDING)
-        bare, (potential, x, y, z), changes = (
-            self.bare,
-            map(self._as_field, fields[:4]),
-            dict[str, Any](),
-        )
-        changes["potential"] = plus(bare.potential, potential)
+        bare, (potential, x, y, z) = self.bare, map(self._as_field, fields[:4])
+        changes: dict[str, Any] = {"potential": plus(bare.potential, potential)}
         if self.interaction.any():
             changes |= {"mass": plus(bare.mass, z), "terms": [*bare.terms, ("x", x), ("y", y)]}
         if self.attracts:
