@@ -34,6 +34,7 @@ def shared_checks():
     return True
 
 
+@pytest.mark.long
 def test_two_ranks():
     assert on_ranks(2, shared_checks)
 
