@@ -14,9 +14,8 @@ from tfmpi.model.spinor import SIGMA_0, SIGMA_X, SIGMA_Y
 from tfmpi.model.system import System
 
 _FEWEST_TIMES, _MOST_TIMES, _CHEAP, _MAX_VALUES = 64, 2048, 2**16, 2**25
-_TIMES = np.array(
-    [0.0137, 0.1732, 0.4142, 0.618, 0.866]
-)  # of a period, at which fields are checked
+# At which fields are checked, as shares of a period.
+_TIMES = np.array([0.0137, 0.1732, 0.4142, 0.618, 0.866])
 _ROUNDING = 1e-11
 
 InTime = Callable[[float], Array]
@@ -49,15 +48,16 @@ def _refuse_unfit_fields(system: System, period: float) -> None:
     if system.hoppings or not system.is_tangent:
         fixed += [system.fields[name] for name in ("flux", "a_x", "a_y")]
     for name, field in system.fields.items():
-        if field.depends_on_time and field in fixed:
+        if not field.depends_on_time:
+            continue
+        if field in fixed:
             raise InputError(
                 "tf.floquet drives only the terms on the sites, and for tangent fermions without "
                 "terms in momentum also the flux and the vector potential. Leave t out.",
                 field.key,
                 field.given,
             )
-        times = period * _TIMES * field.depends_on_time
-        values = np.array([[field.on(lines, t + n * period) for t in set(times)] for n in (0, 1)])
+        values = np.array([[field.on(lines, period * (t + n)) for t in _TIMES] for n in (0, 1)])
         values = np.exp(1j * values) if name == "pairing_phase" else values
         if abs(values[1] - values[0]).max() > 1e-7 * abs(values).max():
             problem = f"this does not repeat after the period 2π/frequency = {period:.9g}."
@@ -103,10 +103,8 @@ def _components(values: InTime, period: float) -> Array:
         k = np.arange(count // 2)
         found = (np.fft.ihfft(samples, axis=0)[k].T * np.exp(1j * np.pi * k / count)).T
         series = np.exp(-2j * np.pi * np.outer(times / period, k)) * np.where(k, 2, 1)
-        misfit, size = (
-            abs(np.tensordot(series, found, 1).real - checks).max(),
-            np.ptp(samples, 0).max(),
-        )
+        misfit = abs(np.tensordot(series, found, 1).real - checks).max()
+        size = np.ptp(samples, 0).max()
         is_last = count == _MOST_TIMES or 2 * samples.size > _MAX_VALUES
         if misfit <= 1e-6 * size + _ROUNDING or (is_last and misfit < 0.7 * size):
             return np.asarray(found)

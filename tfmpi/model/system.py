@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from tfmpi import _arguments as check
 from tfmpi._pickling import PickledByArguments
 from tfmpi._types import Array
 from tfmpi.errors import InputError
@@ -133,27 +134,33 @@ class System(PickledByArguments):
         fields = {}
         for name, kind in FIELDS.items():
             if not kind.parts:
-                fields[name] = self.field(name, name, kind.stream)
+                fields[name] = self._field(name, name, kind.stream)
             elif kind.may_be_one and kind.parts[1] not in self.given:
-                both = self.field(kind.parts[0], name, kind.stream, kind.default)
+                both = self._field(kind.parts[0], name, kind.stream, kind.default)
                 fields |= dict.fromkeys(kind.parts, both)  # with the very same disorder
             else:
                 for n, part in enumerate(kind.parts):
-                    fields[part] = self.field(part, f"{name}.{'xy'[n]}", kind.stream + n)
+                    fields[part] = self._field(part, f"{name}.{'xy'[n]}", kind.stream + n)
         for n in range(len(self.matrices)):
-            fields[f"term_{n}"] = self.field(f"term_{n}", f"terms.{n}.field", FIRST_TERM + n)
+            fields[f"term_{n}"] = self._field(f"term_{n}", f"terms.{n}.field", FIRST_TERM + n)
         if self.drive and (links := self.drive.links) is not None:
             for name, phases in zip(("a_x", "a_y"), links, strict=True):
                 fields[name] = fields[name].plus(partial(phases.take, axis=0))
         return fields
 
-    def field(self, name: str, key: str, stream: int, default: Any = 0) -> Field:
+    def _field(self, name: str, key: str, stream: int, default: Any = 0) -> Field:
         given, size = self.given.get(name, default), self.lattice.size
         if self.order > 2 and not self.is_sampled:
             given = resampled(given, Sampling(name, size, order=self.order))
         needed = self._needs_flux if name == "flux" else self.lattice.inside
         field = Field(key, given, size, (self.seed, self.sample, stream), needed)
         return field.held() if self.is_frozen else field
+
+    def solvers_field(self, key: str, stream: int, given: Any) -> Field:
+        """A solver's own argument as a field on this lattice, with every site checked."""
+        field = self._field(key, key, stream, check.frozen(given))
+        field.check()
+        return field
 
     @cached_property
     def velocity(self) -> Velocity:

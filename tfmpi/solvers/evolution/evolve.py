@@ -75,8 +75,7 @@ def schedule(
 
 
 def _checked_absorber(system: System, given: Any) -> Field:
-    field = system.field("absorber", "absorber", ABSORBER, check.frozen(check.listed(given)))
-    field.check()
+    field = system.solvers_field("absorber", ABSORBER, given)
     if field.depends_on_time or any(values.min() < 0 for values in field.scan()):
         raise InputError("give a rate that is static, and nowhere negative.", "absorber", given)
     return field

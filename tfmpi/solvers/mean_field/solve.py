@@ -135,8 +135,7 @@ def mean_fields(
 ) -> MeanFields:
     system, alpha = model.system, check.real("coulomb", alpha, least=0)
     filled = filled_sea(model, temperature, fermi_energy)
-    field = system.field("interaction", "interaction", INTERACTION, check.frozen(interaction))
-    field.check()
+    field = system.solvers_field("interaction", INTERACTION, interaction)
     if field.depends_on_time:
         raise InputError("this must be static. Leave t out.", "interaction", interaction)
     if not field.vanishes and len(system.cones) > 1:
