@@ -334,3 +334,16 @@ def test_an_input_file_sweeps_the_frequency_of_a_pump(cli):
     )
     code, output = cli("check", write("in.toml", text.replace('= "w"', "= 0.3")))
     assert code == 2 and "does not repeat" in output
+
+
+def test_an_input_file_keeps_the_spin_of_driven_states(cli):
+    text = """
+        lattice = { nx = 6, ny = 1 }
+        model.potential = "0.2 * (x == 3) * cos(t / 2)"
+        floquet.frequency = 0.5
+        scattering = { energy = 0.3, matrices = { spin_x = "x" }, pumped_current = false }
+        """
+    code, output = cli("run", write("in.toml", text))
+    assert code == 0, output
+    found = tf.scattering(tf.load_model("in.h5"), 0.3, states=True)
+    assert_close(tf.load("in.h5").spin_x[0, 0], found.local_density(0, "x"), 1e-12)

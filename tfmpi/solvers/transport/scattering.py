@@ -100,7 +100,7 @@ def scattering(
             "", name, RESISTANCE, get=methodcaller("_named_resistance", key, probes)
         )
     for name, matrix in (matrices or {}).items():
-        matrix = model.system.spinor.observable(key := f"matrices.{name}", matrix)
+        model.system.spinor.observable(key := f"matrices.{name}", matrix)  # which may refuse it
         get = methodcaller("_injected_density", matrix)
         named[key] = Output("source x y", name, "a/v", has_mean=False, get=get)
     has = {"andreev": request.device.spinor.has_holes, "eigenvalues": count > 1}
