@@ -21,6 +21,7 @@ dependencies:
   - pandas
   - xarray
   - h5netcdf
+  - lazy_loader
   - tqdm
   - threadpoolctl
   - ipykernel

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from run import HERE, duration, output_of, row
 
 import tfmpi as tf
-from tfmpi.solvers.transport.attached import solved_line
+from tfmpi.solvers.transport.leads import solved_line
 
 GOAL, LONGEST = 1e-3, 60  # seconds
 LEADS = tf.Lead("left"), tf.Lead("right")

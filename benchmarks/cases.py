@@ -20,14 +20,14 @@ from scipy import fft
 
 import tfmpi as tf
 from tfmpi.cli import main
+from tfmpi.linalg.blocks import workspace
 from tfmpi.linalg.factorization import Factorization, compile_kernels, negative_eigenvalues
-from tfmpi.linalg.operators import workspace
 from tfmpi.model.pencil import assemble
 from tfmpi.parallel.comm import world
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers.monte_carlo.chain import Chain, edges_for
 from tfmpi.solvers.monte_carlo.hubbard import Hubbard
-from tfmpi.solvers.record import recording_algorithms
+from tfmpi.solvers.progress import recording_algorithms
 from tfmpi.solvers.spectrum import plan
 
 

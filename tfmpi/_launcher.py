@@ -1,11 +1,22 @@
-"""What the launcher's variables say of this process, before MPI starts. Standard library only."""
+"""What the launcher tells this process, by its variables and its signals. Standard library only.
 
+A stop signal is remembered until a job can act on it. Slurm sends its warning only once, and a
+short job gets it at the very start.
+"""
+
+import importlib
 import os
+import signal
+import threading
 from pathlib import Path
+from typing import Any
 
 # SLURM_NTASKS is left out: it is also set in a batch script that launches nothing.
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "SLURM_PROCID")
+STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
+
+_received: list[int] = []
 
 
 def launched() -> tuple[int, int]:
@@ -48,3 +59,26 @@ def prefer_libfabric_across_hosts() -> None:
     if spans_hosts:
         os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
         os.environ.setdefault("FI_PROVIDER", "^sockets")
+
+
+def protect_a_script() -> None:
+    """It keeps its own signals, but for Slurm's warning, which would only kill it. As one of
+    several ranks, it gets the hooks by which its failure ends the others."""
+    if "SLURM_JOB_ID" in os.environ:
+        remember(signal.SIGUSR1)
+    if launched()[1] > 1:
+        importlib.import_module("tfmpi.parallel.guard").install()
+
+
+def remember(*numbers: int) -> None:
+    for number in numbers if threading.current_thread() is threading.main_thread() else ():
+        if signal.getsignal(number) == signal.SIG_DFL:
+            signal.signal(number, _note)
+
+
+def take_early_signal() -> int | None:
+    return _received.pop() if _received else None
+
+
+def _note(number: int, frame: Any) -> None:
+    _received[:] = [number]

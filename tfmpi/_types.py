@@ -1,11 +1,15 @@
 """Types that the model and the linear algebra share."""
 
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from numpy.typing import NDArray
 
+if TYPE_CHECKING:
+    import xarray as xr  # which is slow to import
+
 Array: TypeAlias = NDArray[Any]
+Dataset: TypeAlias = "xr.Dataset"
 Sparse: TypeAlias = Any  # a sparse array of SciPy, in CSR form
 
 

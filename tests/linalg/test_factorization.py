@@ -9,10 +9,10 @@ from scipy import sparse
 import tfmpi as tf
 from tfmpi._types import Grid
 from tfmpi.errors import SingularMatrixError
+from tfmpi.linalg.blocks import workspace
 from tfmpi.linalg.factorization import Factorization, negative_eigenvalues
 from tfmpi.linalg.kernels import compiling
-from tfmpi.linalg.multifrontal import factors, shared_front, tiles
-from tfmpi.linalg.operators import workspace
+from tfmpi.linalg.multifrontal import dissection, factors, shared_front
 from tfmpi.model.pencil import assemble
 from tfmpi.parallel.comm import Comm, world
 from tfmpi.parallel.slab import Slab
@@ -35,7 +35,7 @@ def models():
 
 def errors(shifts=(0.37, 1e-4, 0.1 + 4j), block_rows=8):
     """Of the bare factors, which nothing refines. Small blocks make the ranks take many turns."""
-    tiles.MIN_TILE_UNKNOWNS, shared_front._BLOCK_ROWS = 1, block_rows
+    dissection.MIN_TILE_UNKNOWNS, shared_front._BLOCK_ROWS = 1, block_rows
     comm, found = world(), []
     for number, model in enumerate(model.system for model in models()):
         own = assemble(model, Slab(comm, *model.lattice.size).lines)

@@ -14,7 +14,7 @@ from launch import TFMPI, on_ranks, run, script, write
 import tfmpi as tf
 from tfmpi.parallel.comm import world
 from tfmpi.results import format as file_format
-from tfmpi.results import shared_file, store
+from tfmpi.results import store
 
 PRELUDE = """
     rank = int(os.environ["PMI_RANK"])
@@ -163,7 +163,7 @@ def test_a_quota_that_runs_out_in_mid_write_does_too():
 
 
 def write_in_one_piece(count, limit):
-    shared_file.MAX_TRANSFER = limit or shared_file.MAX_TRANSFER
+    store.MAX_TRANSFER = limit or store.MAX_TRANSFER
     comm, path = world(), Path("big.h5")
     layout = file_format.Layout(
         {"rank": np.arange(1)},
@@ -172,7 +172,7 @@ def write_in_one_piece(count, limit):
         {"n": np.zeros(count, "u1")},
     )
     comm.on_root(lambda: store.write(path, layout))
-    file = shared_file.SharedFile(path, comm)
+    file = store.SharedFile(path, comm)
     if comm.rank == 1:
         file.write("a", (0, 0), np.arange(count, dtype=float))
     file.close()

@@ -6,8 +6,7 @@ from launch import on_ranks
 
 import tfmpi as tf
 from tfmpi.parallel import resources
-from tfmpi.parallel.comm import world
-from tfmpi.parallel.groups import Layout, grouped, layout
+from tfmpi.parallel.comm import Layout, grouped, layout, world
 from tfmpi.solvers import memory
 from tfmpi.solvers.density.counts import layout_for
 

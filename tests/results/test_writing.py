@@ -19,7 +19,7 @@ from tfmpi.parallel.comm import world
 from tfmpi.results import format as file_format
 from tfmpi.results import store
 from tfmpi.scheduler.plan import Output
-from tfmpi.scheduler.task_list import TaskList
+from tfmpi.scheduler.task import TaskList
 
 
 def counter(name):

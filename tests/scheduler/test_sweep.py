@@ -301,7 +301,7 @@ def test_a_kill_while_a_mean_is_overwritten_loses_none_of_its_samples():
     averaged_sweep(5)
     killed_before_the_mark = script("""
         from test_sweep import averaged_sweep
-        from tfmpi.results.shared_file import SharedFile
+        from tfmpi.results.store import SharedFile
         write = SharedFile.write
 
         def write_or_die(file, name, *rest):

@@ -9,7 +9,7 @@ from gauss import dense_blocks, random_blocks
 from launch import on_ranks, share_small_lattices
 
 import tfmpi as tf
-from tfmpi.solvers.record import recording_algorithms
+from tfmpi.solvers.progress import recording_algorithms
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*(does not fit a periodic|depends on the cutoff|below the level spacing)"

@@ -12,7 +12,7 @@ from launch import ROOT, on_ranks, share_small_lattices, write
 from random_models import random_model
 
 import tfmpi as tf
-from tfmpi.solvers.transport import attached
+from tfmpi.solvers.transport import leads
 
 pytestmark = pytest.mark.filterwarnings("ignore:this shape touches")
 BOTH = [tf.Lead("left"), tf.Lead("right")]
@@ -247,13 +247,13 @@ def test_a_deep_insulator_between_leads_is_right_or_else_suspect():
 
 
 def test_samples_and_both_sides_share_the_modes():
-    before = attached.solved_line.cache_info().misses
+    before = leads.solved_line.cache_info().misses
     noise = {"potential": tf.Disorder(1), "flux": [0.05, tf.Disorder(0.1)], "regulator": 0.05}
     models = [tf.Model(tf.Lattice(9, 8, "wall"), sample=n, **noise) for n in range(3)]
     found = {
         tf.scattering(m, 0.777, [tf.Lead("top"), tf.Lead("bottom")]).conductance for m in models
     }
-    assert len(found) == 3 and attached.solved_line.cache_info().misses == before + 1
+    assert len(found) == 3 and leads.solved_line.cache_info().misses == before + 1
 
 
 def shared_results():

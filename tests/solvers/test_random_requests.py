@@ -9,7 +9,7 @@ from launch import on_ranks, share_small_lattices
 from scipy import linalg
 
 import tfmpi as tf
-from tfmpi.solvers.record import recording_algorithms
+from tfmpi.solvers.progress import recording_algorithms
 from tfmpi.solvers.spectrum import levels as levels_module
 from tfmpi.solvers.spectrum import plan
 

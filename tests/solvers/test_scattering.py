@@ -18,7 +18,7 @@ from devices import (
 from launch import on_ranks, write
 
 import tfmpi as tf
-from tfmpi.solvers.record import recording_algorithms
+from tfmpi.solvers.progress import recording_algorithms
 
 pytestmark = pytest.mark.filterwarnings("ignore:this shape touches")
 PROBES = [tf.Contact(side, *span) for side in ("top", "bottom") for span in ((20, 34), (62, 76))]

@@ -17,9 +17,8 @@ from launch import on_ranks, run, script
 
 import tfmpi as tf
 from tfmpi.linalg.factorization import Factorization
-from tfmpi.parallel.comm import world
-from tfmpi.parallel.groups import Groups, Layout
-from tfmpi.solvers.record import recording_algorithms
+from tfmpi.parallel.comm import Groups, Layout, world
+from tfmpi.solvers.progress import recording_algorithms
 from tfmpi.solvers.spectrum import plan, problems
 from tfmpi.solvers.spectrum.bracket import Bracket
 from tfmpi.solvers.spectrum.counting import LevelCounter
@@ -418,7 +417,7 @@ def test_an_unknown_eigensolver_is_refused():
 @pytest.mark.parametrize("mass", [0, 0.1])
 def test_monitoring_options_change_nothing(mass):
     command = script(f"""
-        from tfmpi.solvers.record import recording_algorithms
+        from tfmpi.solvers.progress import recording_algorithms
         flux = tf.Disorder(0.3, zero_mean=True)
         with recording_algorithms() as used:
             found = tf.spectrum(tf.Model(tf.Lattice(53, 51), mass={mass}, flux=flux), 12)

@@ -7,7 +7,7 @@ from launch import share_small_lattices
 from random_models import random_model
 
 import tfmpi as tf
-from tfmpi.solvers.record import recording_algorithms
+from tfmpi.solvers.progress import recording_algorithms
 from tfmpi.solvers.transport.network import Network
 
 _REAL = "symmetry: charge conjugation"

@@ -100,13 +100,13 @@ def on_ranks(ranks, function, *arguments, options=(), env=None):
 
 def share_small_lattices():
     """From now on, all ranks of this process's job share even a tiny lattice, as a large one."""
-    from tfmpi.linalg.multifrontal import shared_front, tiles
-    from tfmpi.parallel import groups
+    from tfmpi.linalg.multifrontal import dissection, shared_front
+    from tfmpi.parallel import comm
     from tfmpi.parallel.comm import world
 
     if world().size == 1:  # as in pytest's own process
         return
-    groups.MAX_SITES_PER_RANK = tiles.MIN_TILE_UNKNOWNS = 1
+    comm.MAX_SITES_PER_RANK = dissection.MIN_TILE_UNKNOWNS = 1
     shared_front._BLOCK_ROWS = 16
 
 

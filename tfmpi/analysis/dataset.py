@@ -1,26 +1,29 @@
-"""A result file as an xarray dataset."""
+"""A result file as an xarray dataset, which is read only where it is indexed."""
 
 import json
 import math
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
 
+from tfmpi._types import Array
 from tfmpi.errors import InputError, suggestion
-from tfmpi.model.rule import RULES
+from tfmpi.model.cell import RULES
 from tfmpi.results import format as file_format
 from tfmpi.results.axes import requested
-
-if TYPE_CHECKING:
-    import xarray as xr
+from tfmpi.results.format import blank
 
 _BYTES_TO_VERIFY = 4e6
+_BYTES_READ_AT_ONCE = 2**18
 
 
-def load(path: str | Path, names: Iterable[str] | None = None) -> "xr.Dataset":
+def load(path: str | Path, names: Iterable[str] | None = None) -> xr.Dataset:
     """All results in memory, or those named. What is not computed, or is damaged, reads as NaN.
 
     The coordinate `finished` marks the tasks that are done, and `failure`, if there are any, says
@@ -51,7 +54,7 @@ def load(path: str | Path, names: Iterable[str] | None = None) -> "xr.Dataset":
 @contextmanager
 def opened(
     path: str | Path, needed: Collection[str] = (), bytes_to_verify: float = _BYTES_TO_VERIFY
-) -> Iterator["xr.Dataset"]:
+) -> Iterator[xr.Dataset]:
     """All results, each read only when and where it is used. Checksums are verified if that reads
     no more than so many bytes, or twice those of the single numbers and the `needed` results."""
     with file_format.read(path) as result:
@@ -62,10 +65,7 @@ def opened(
 
 def _dataset(
     result: file_format.ResultFile, names: list[str], bytes_to_verify: float, needed: list[str]
-) -> "xr.Dataset":
-    import xarray as xr  # which takes as long as all other imports together
-
-    from tfmpi.analysis.lazy import lazily
+) -> xr.Dataset:
 
     layout = result.layout
     names = list(dict.fromkeys(names + ["included"] * layout.attributes["averaged"]))
@@ -79,7 +79,7 @@ def _dataset(
         for task in failures:
             shown[task] = False
     variables = {
-        name: ((*layout.axes, *layout.variables[name].dims), lazily(result.file[name], shown))
+        name: ((*layout.axes, *layout.variables[name].dims), _lazily(result.file[name], shown))
         for name in names
     }
     used = {dim for dims, _ in variables.values() for dim in dims}
@@ -112,19 +112,19 @@ def _dataset(
     return data
 
 
-def sweep_names(data: "xr.Dataset") -> list[str]:
+def sweep_names(data: xr.Dataset) -> list[str]:
     return [str(dim) for dim in data["finished"].dims if dim != "sample"]
 
 
-def has_sweep(data: "xr.Dataset") -> bool:
+def has_sweep(data: xr.Dataset) -> bool:
     return any(data.sizes[name] > 1 for name in sweep_names(data))
 
 
-def own_dims(data: "xr.Dataset", name: str) -> list[str]:
+def own_dims(data: xr.Dataset, name: str) -> list[str]:
     return [str(dim) for dim in data[name].dims if dim not in (*sweep_names(data), "sample")]
 
 
-def spread(data: "xr.Dataset", dims: Sequence[str], most: int) -> list[dict[str, int]]:
+def spread(data: xr.Dataset, dims: Sequence[str], most: int) -> list[dict[str, int]]:
     """Each combination of indices along these dimensions, or `most` that are evenly spread."""
     shape = [data.sizes[dim] for dim in dims]
     total = math.prod(shape)
@@ -132,6 +132,30 @@ def spread(data: "xr.Dataset", dims: Sequence[str], most: int) -> list[dict[str,
     return [dict(zip(dims, map(int, np.unravel_index(n, shape)), strict=True)) for n in chosen]
 
 
-def settings(data: "xr.Dataset") -> dict[str, Any]:
+def settings(data: xr.Dataset) -> dict[str, Any]:
     """The input file of the result. A script has none."""
     return {} if data.attrs["kind"] == "script" else json.loads(data.attrs.get("input", "{}"))
+
+
+def _lazily(dataset: Any, is_shown: Array) -> Any:
+    """`is_shown` spans its first axes. Where that is false, it reads as NaN."""
+    array = _Masked(dataset, is_shown)
+    if dataset.nbytes <= _BYTES_READ_AT_ONCE:
+        return array.read(())
+    return indexing.LazilyIndexedArray(array)
+
+
+class _Masked(BackendArray):
+    def __init__(self, dataset: Any, is_shown: Array) -> None:
+        self._dataset, self._is_shown = dataset, xr.DataArray(is_shown)
+        self.shape, self.dtype = dataset.shape, dataset.dtype
+
+    def __getitem__(self, key: Any) -> Any:
+        support = indexing.IndexingSupport.OUTER_1VECTOR
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self.read)
+
+    def read(self, key: tuple[Any, ...]) -> Array:
+        is_shown = self._is_shown[key[: self._is_shown.ndim]].values
+        values = np.asarray(self._dataset[key])
+        values[~is_shown] = blank(values.dtype)
+        return values

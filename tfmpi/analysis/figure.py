@@ -3,20 +3,21 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import h5py
+from matplotlib.figure import Figure
 
 from tfmpi.analysis.dataset import opened
+from tfmpi.analysis.plots import choice, layout, model
+from tfmpi.analysis.plots.options import Options
+from tfmpi.analysis.user_datasets import as_result
 from tfmpi.calculations.input_file import InputFile
 from tfmpi.config.scope import AnyModel
 from tfmpi.config.text import read_toml
 from tfmpi.errors import InputError
 from tfmpi.model.units import Units
 from tfmpi.solvers.state import State
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 def plot(
@@ -34,7 +35,7 @@ def plot(
     collapse: bool | Mapping[str, Any] | None = None,
     contacts: Any = None,
     units: Units | None = None,
-) -> "Figure":
+) -> Figure:
     """Draw a result, a state, or a model with its contacts. Returns a Matplotlib figure.
 
     What is not given is taken from the input's [plot] section, or else chosen to suit the result.
@@ -59,11 +60,6 @@ def plot(
     >>> figure = tf.plot(tf.spectrum(tf.Model(tf.Lattice(9, 9), mass=0.2)))
     >>> figure = tf.plot(tf.Model(tf.Lattice(20, 9), mass="x > 9"), contacts=["left", "right"])
     """
-    # Imported here, since Matplotlib would double the time that every rank takes to start.
-    from tfmpi.analysis.plots import choice, layout, model
-    from tfmpi.analysis.plots.options import Options
-    from tfmpi.analysis.user_datasets import as_result
-
     given: dict[str, Any] = {"y": y, "x": x, "by": by, "select": select, "logx": logx, "logy": logy}
     given |= {"bins": bins, "fit": fit, "collapse": collapse}
     given = {name: value for name, value in given.items() if value is not None}

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tfmpi.analysis import averages, scaling, units
+from tfmpi.analysis import averages, declarations, scaling
 from tfmpi.analysis.averages import Average
 from tfmpi.analysis.dataset import opened, own_dims, spread, sweep_names
 from tfmpi.analysis.declarations import are_levels, declared, suspicion
@@ -36,7 +36,7 @@ def _loaded(path: Path, names: Sequence[str] = (), needs_a_result: bool = False)
         unread = [name for name in maps if not name.startswith(("local_density", *names))]
         if not needs_a_result or averages.main_results(data.drop_vars(unread)):
             data = data.drop_vars(unread)
-        return averages.with_geometric_density(units.converted(data.load()))
+        return averages.with_geometric_density(declarations.converted(data.load()))
 
 
 def status(path: Path) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from tfmpi.model.system import System
-from tfmpi.solvers.spectrum.estimates import expected_radius
+from tfmpi.solvers.spectrum.plan import expected_radius
 from tfmpi.solvers.spectrum.request import Nearest
 
 # The first of these keys that a section has gives its energies.

@@ -12,9 +12,9 @@ import numpy as np
 from tfmpi.calculations.input_file import InputFile
 from tfmpi.config.scope import AnyModel, Scope
 from tfmpi.model.fields import chunks
-from tfmpi.model.gaps import MAX_GAP
 from tfmpi.model.gauge import FluxGauge
 from tfmpi.model.model import Model
+from tfmpi.model.onsite import MAX_GAP
 from tfmpi.model.pencil import has_null_vectors
 from tfmpi.model.system import System
 from tfmpi.paper import tangent

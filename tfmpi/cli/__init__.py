@@ -4,7 +4,7 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from tfmpi import _signals
+from tfmpi import _launcher
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -13,7 +13,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments: the words after `tfmpi`, as in main(["run", "landau.toml", "-eps_monitor"]).
     """
     if arguments is None and sys.argv[1:2] == ["run"]:
-        _signals.remember(signal.SIGUSR1, signal.SIGTERM)
+        _launcher.remember(signal.SIGUSR1, signal.SIGTERM)
     if arguments is None:  # an import may turn KeyboardInterrupt into a fault of its own
         handler = signal.signal(signal.SIGINT, signal.SIG_DFL)
     from tfmpi.cli.arguments import run_command

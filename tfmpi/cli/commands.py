@@ -9,7 +9,6 @@ from typing import Any
 import h5py
 
 from tfmpi._launcher import launched
-from tfmpi.analysis import figure
 from tfmpi.calculations import keys
 from tfmpi.calculations.input_file import InputFile
 from tfmpi.calculations.study import Study
@@ -96,6 +95,8 @@ def status(result: Path) -> None:
 
 def plot(result: Path, output: Path | None, changes: Sequence[str] = (), **options: Any) -> None:
     """Draw a result, or the model of an input file. A .gif animates an evolution."""
+    from tfmpi.analysis import figure  # and so is Matplotlib
+
     is_input = figure.is_input_file(result)
     output = output or (
         Path(f"{result.stem}-model.png") if is_input else result.with_suffix(".png")

@@ -19,7 +19,7 @@ from tfmpi.parallel.watchdog import watchdog
 from tfmpi.results import format as file_format
 from tfmpi.results import store
 from tfmpi.results.lock import Lock
-from tfmpi.results.shared_file import SharedFile, refuse_serial_h5py
+from tfmpi.results.store import SharedFile, refuse_serial_h5py
 from tfmpi.solvers.evolution.evolve import integrator, schedule
 from tfmpi.solvers.spectrum.solve import spectrum
 

@@ -1,17 +1,20 @@
-"""Matrices and linear solvers on PETSc: products across ranks, MUMPS, and KSP."""
+"""Matrices and linear solvers on PETSc, and what the user's options ask of them."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tfmpi._types import Array, Sparse
 from tfmpi.errors import ConvergenceError, InputError, SingularMatrixError
-from tfmpi.linalg.operators import Operator, Solve, Workspace
+from tfmpi.linalg.blocks import Operator, Solve, Workspace
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
 
+_MONITORING = ("_view", "_monitor", "_converged_reason", "_error_")
+_FOR_FACTORIZATION = ("pc_", "sub_", "mat_", "st_pc_", "st_sub_", "st_mat_")
 MAX_ITERATIONS = 5000
 
 _MUMPS_WORKSPACE_ERRORS = (-8, -9, -11, -14, -15, -17, -20)
@@ -19,6 +22,27 @@ _MUMPS_MEMORY_ERRORS = (-5, -7, -13, -19)
 _WORKSPACE_PERCENTAGES = (50, 150, 400, 1200, 5000)
 # A zero pivot, a floating-point exception, a failure in LAPACK, and two kinds of no convergence.
 _NUMERICAL_ERRORS = (71, 72, 76, 82, 91)
+
+
+@dataclass(frozen=True)
+class Options:
+    has_petsc: bool
+    for_eigensolver: bool  # some option is meant for SLEPc's EPS
+    for_svd: bool
+    for_factorization: bool  # some option is meant for a factorization of PETSc's own
+    shift: float | None  # from -st_shift or -eps_target
+
+
+def given_options() -> Options:
+    names = [name for name in stack.petsc_options() if not any(w in name for w in _MONITORING)]
+    shifts = [name for name in ("st_shift", "eps_target") if name in names]
+    return Options(
+        has_petsc=not stack.missing_packages(),
+        for_eigensolver=any(name.startswith(("eps_", "st_")) for name in names),
+        for_svd=any(name.startswith("svd_") for name in names),
+        for_factorization=any(name.startswith(_FOR_FACTORIZATION) for name in names),
+        shift=stack.petsc_number(shifts[0]) if shifts else None,
+    )
 
 
 class DirectSolver(NamedTuple):

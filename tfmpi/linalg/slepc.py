@@ -7,8 +7,7 @@ import numpy as np
 
 from tfmpi._types import Array, Sparse
 from tfmpi.linalg import petsc
-from tfmpi.linalg.blocks import Pairs
-from tfmpi.linalg.operators import Operator, workspace
+from tfmpi.linalg.blocks import Operator, Pairs, workspace
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
 

@@ -13,13 +13,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from tfmpi._sparse import csr
 from tfmpi._types import Array, Grid, Sparse
 from tfmpi.model.cell import MASSIVE, counter_term, edge_masses
 from tfmpi.model.fields import chunks
 from tfmpi.model.lattice import Wall
 from tfmpi.model.null_modes import pinned_edges
-from tfmpi.model.patch import dagger, diagonal
+from tfmpi.model.patch import csr, dagger, diagonal
 from tfmpi.model.schemes import Derivative, Kinetic
 from tfmpi.model.system import System
 from tfmpi.model.walls import wall_spinors

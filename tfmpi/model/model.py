@@ -2,12 +2,13 @@
 
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from tfmpi import _arguments as check
 from tfmpi._running_task import UngivenSample, checked_sample
-from tfmpi._types import Array
+from tfmpi._types import Array, Dataset
 from tfmpi.errors import InputError
+from tfmpi.model.cell import RULES
 from tfmpi.model.checks import check_system
 from tfmpi.model.declared_fields import FIELDS, DeclaredFields
 from tfmpi.model.disorder import Disorder
@@ -18,13 +19,9 @@ from tfmpi.model.momentum import CONSTANT, checked_polynomial
 from tfmpi.model.periodic import as_static
 from tfmpi.model.reading import ReadsFunctionsOnce, for_this_task
 from tfmpi.model.refining import in_blocks, refined_arguments
-from tfmpi.model.rule import RULES
 from tfmpi.model.schemes import SCHEMES
 from tfmpi.model.spinor import SIGMA_0, checked_cones, checked_matrix
 from tfmpi.model.system import System
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +121,7 @@ class Model(DeclaredFields, ReadsFunctionsOnce):
             changes | {"drive": drive, "fermi_energy": self.fermi_energy / factor}
         )
 
-    def fields(self, time: float = 0.0) -> "xr.Dataset":
+    def fields(self, time: float = 0.0) -> Dataset:
         """The fields on (x, y) at this time, with this sample's disorder.
 
         They are potential, mass and flux; velocity_x, velocity_y, tilt_x and tilt_y; the regulator

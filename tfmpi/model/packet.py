@@ -11,8 +11,7 @@ from tfmpi.errors import InputError
 from tfmpi.model.bloch import cones_at, hops_at, value_at
 from tfmpi.model.lattice import Lattice, Wall
 from tfmpi.model.schemes import SCHEMES, Tangent
-from tfmpi.model.site_form import SiteForm
-from tfmpi.model.spinor_form import SpinorForm
+from tfmpi.model.spinor_form import SiteForm, SpinorForm
 from tfmpi.model.system import System
 
 

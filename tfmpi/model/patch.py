@@ -1,11 +1,19 @@
 """Sparse operators on some lines of the lattice."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
-from tfmpi._sparse import csr
 from tfmpi._types import Array, Sparse
 from tfmpi.model.lattice import Lattice
+
+
+def csr(entries: Any, shape: Any) -> Sparse:
+    """SciPy would keep the type of the given indices, and pass it on to every product."""
+    rows = sparse.csr_array(entries, shape)
+    rows.indices, rows.indptr = sparse.safely_cast_index_arrays(rows)
+    return rows
 
 
 def spin(matrix: Array, operator: Sparse) -> Sparse:

@@ -16,9 +16,8 @@ from tfmpi.model.link import LinkForm
 from tfmpi.model.null_modes import pinned_edges
 from tfmpi.model.patch import dagger, diagonal
 from tfmpi.model.schemes import SCHEMES, Pairs
-from tfmpi.model.site_form import SiteForm
 from tfmpi.model.spinor import Spinor
-from tfmpi.model.spinor_form import SpinorForm
+from tfmpi.model.spinor_form import SiteForm, SpinorForm
 from tfmpi.model.system import System
 
 _ROUNDING = 1e-14  # of an angle

@@ -3,11 +3,18 @@
 import dataclasses
 from typing import Any, Self, TypeVar, cast
 
-from tfmpi._pickling import PickledByArguments
 from tfmpi._running_task import checked_sample
 from tfmpi.model.disorder import Disorder
 from tfmpi.model.expression import Expression
 from tfmpi.model.functions import SiteFunction
+
+
+class PickledByArguments:
+    """Only the arguments are kept. The copy fills its caches again when it needs them."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        return {field.name: getattr(self, field.name) for field in fields}
 
 
 class ReadsFunctionsOnce(PickledByArguments):

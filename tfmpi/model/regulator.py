@@ -23,10 +23,9 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.fields import Field, chunks
-from tfmpi.model.gaps import Gaps
 from tfmpi.model.gauge import Gauge, reduced
 from tfmpi.model.lattice import Lattice
-from tfmpi.model.onsite import SiteMatrices
+from tfmpi.model.onsite import Gaps, SiteMatrices
 from tfmpi.model.walls import wall_angles
 
 MAX_FOR_A_GAP = 1.0  # twice that would let a mass of the opposite sign conduct

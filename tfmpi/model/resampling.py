@@ -15,8 +15,8 @@ import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.errors import InputError
+from tfmpi.model.cell import RULES, lagrange
 from tfmpi.model.disorder import Disorder
-from tfmpi.model.rule import RULES, lagrange
 
 SPANNED_AXES = {"flux": (0, 1), "a_x": (0,), "a_y": (1,)}
 _BESIDE = 1e-9

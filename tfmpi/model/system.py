@@ -8,24 +8,22 @@ from typing import Any, Self
 import numpy as np
 
 from tfmpi import _arguments as check
-from tfmpi._pickling import PickledByArguments
 from tfmpi._types import Array
 from tfmpi.errors import InputError
-from tfmpi.model.cell import MASSIVE, PLAIN, Cell
+from tfmpi.model.cell import MASSIVE, PLAIN, RULES, Cell, Rule
 from tfmpi.model.contacts import Terminal, opened
 from tfmpi.model.declared_fields import FIELDS, FIRST_TERM, SCALAR_FIELDS
 from tfmpi.model.drive import MAX_HARMONICS, Drive
 from tfmpi.model.fields import Field
-from tfmpi.model.gaps import Gaps
 from tfmpi.model.gauge import FluxGauge, Gauge
 from tfmpi.model.holes import enclosed_squares
 from tfmpi.model.lattice import Lattice, Wall
 from tfmpi.model.london import London, Vortex
 from tfmpi.model.momentum import CONSTANT, SQUARES, Hopping, Hops
-from tfmpi.model.onsite import SiteMatrices, Term, summed
+from tfmpi.model.onsite import Gaps, SiteMatrices, Term, summed
+from tfmpi.model.reading import PickledByArguments
 from tfmpi.model.regulator import Regulation, Regulator, layer
 from tfmpi.model.resampling import Sampling, resampled
-from tfmpi.model.rule import RULES, Rule
 from tfmpi.model.schemes import SCHEMES, Tangent
 from tfmpi.model.spinor import SIGMA_0, SIGMA_X, SIGMA_Y, SIGMA_Z, Spinor
 from tfmpi.model.velocity import NAMES, Velocity

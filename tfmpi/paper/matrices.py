@@ -5,8 +5,7 @@ from typing import Any
 from tfmpi.linalg.petsc import sparse_matrix
 from tfmpi.model.model import Model
 from tfmpi.model.pencil import assemble, hamiltonian, refuse_index_overflow
-from tfmpi.model.site_form import SiteForm
-from tfmpi.model.spinor_form import SpinorForm
+from tfmpi.model.spinor_form import SiteForm, SpinorForm
 from tfmpi.solvers.matrices import own_lines
 
 

@@ -2,33 +2,29 @@
 
 import math
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from tfmpi import _arguments as check
-from tfmpi._types import Array
+from tfmpi._types import Array, Dataset
 from tfmpi.errors import InputError
 from tfmpi.model.lattice import Lattice, Wall
 from tfmpi.model.model import Model
 from tfmpi.model.reading import for_this_task
 from tfmpi.model.system import System
 from tfmpi.model.units import CONDUCTANCE
-from tfmpi.paper import honeycomb, tangent
+from tfmpi.paper import graphene, tangent
 from tfmpi.paper.filters import transmission_eigenvalues
 from tfmpi.paper.graphene import Graphene
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
 from tfmpi.solvers import memory
-from tfmpi.solvers.record import note_algorithm
+from tfmpi.solvers.progress import note_algorithm
 from tfmpi.solvers.result import Result, output
 from tfmpi.solvers.section import Calculation, section
 from tfmpi.solvers.transport import artefacts, insulators
 from tfmpi.solvers.transport.cells import with_open_ends
 from tfmpi.solvers.transport.scattering import refuse_unfit_for_transport
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 METHODS = {"network": tangent.by_network, "transfer": tangent.by_slices}
 _LEAST_CONDUCTANCE = 1e-60  # for which the filters still grow
@@ -51,7 +47,7 @@ class Transport(Result):
     suspicion = "a lattice artefact"
 
     @staticmethod
-    def shown(data: "xr.Dataset", has_sweep: bool) -> list[str]:
+    def shown(data: Dataset, has_sweep: bool) -> list[str]:
         """A wire has a conductance, and a sample at least as wide as long a conductivity."""
         if not has_sweep and "eigenvalues" in data:
             return ["eigenvalues"]
@@ -135,7 +131,7 @@ def _refuse_unfit(system: System, method: str, has_filters: bool) -> None:
 
 
 def _of_graphene(strip: Graphene, energy: float) -> Transport:
-    eigenvalues = transmission_eigenvalues(honeycomb.with_its_leads(strip, energy), strip.ny)
+    eigenvalues = transmission_eigenvalues(graphene.with_its_leads(strip, energy), strip.ny)
     return _result(eigenvalues, strip.nx / (math.sqrt(3) * strip.ny), findings=[])
 
 

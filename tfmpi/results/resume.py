@@ -9,7 +9,7 @@ import numpy as np
 
 from tfmpi._warnings import warn
 from tfmpi.errors import InputError
-from tfmpi.results import axes, room
+from tfmpi.results import arrays, axes
 from tfmpi.results.format import Layout
 
 Settings = dict[str, Any]  # as JSON
@@ -44,7 +44,7 @@ def extended(
         raise InputError(f"{path} holds shard {was['shard']}, not {now['shard']}.")
     if not old.is_of_format_1:  # whose task is judged by its numbers
         _warn_of_changed_task(was.get("task", {}), now.get("task", {}), path)
-    layout = room.joined(old, [new])
+    layout = arrays.joined(old, [new])
     layout.axes = {name: axes.union(name, old.axes[name], new.axes[name]) for name in old.axes}
     layout.attributes = _joined_attributes(was, now)
     layout.attributes.pop("requests", None)

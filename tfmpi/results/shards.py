@@ -10,12 +10,12 @@ import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.errors import InputError
+from tfmpi.results import arrays, store
 from tfmpi.results import format as file_format
-from tfmpi.results import room, store
 from tfmpi.results.axes import requested
 from tfmpi.results.lock import Lock
 from tfmpi.results.resume import FillDefaults, physics_differences
-from tfmpi.solvers.record import solver_record
+from tfmpi.solvers.progress import solver_record
 
 
 def shard_of(layout: file_format.Layout, count: int) -> Array:
@@ -41,7 +41,7 @@ def merge_shards(
         if output.exists() and (not overwrite or any(output.samefile(path) for path in paths)):
             raise InputError(f"{output} exists. Choose another output, or give --overwrite.")
         layouts = [shard.layout for shard in shards]
-        layout = room.joined(layouts[0], layouts)
+        layout = arrays.joined(layouts[0], layouts)
         layout.has_reasons = any(each.has_reasons for each in layouts)
         solvers = [each.attributes["solver"] for each in layouts]
         algorithms = {name for solver in solvers for name in solver.get("algorithms", ())}

@@ -10,9 +10,8 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.results import store
-from tfmpi.results.arrays import ArraySpec, arrays_of, whole_array
+from tfmpi.results.arrays import ArraySpec, are_same, arrays_of, whole_array
 from tfmpi.results.format import Layout, Variable, filled_shape
-from tfmpi.results.room import are_same
 from tfmpi.scheduler.task import Arrays, Function, Point, Task, TaskResult
 from tfmpi.scheduler.worker import Runner, Worker
 from tfmpi.solvers.progress import Stopped

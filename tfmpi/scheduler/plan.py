@@ -16,12 +16,11 @@ from tfmpi.errors import InputError
 from tfmpi.parallel.comm import Comm
 from tfmpi.results import format as file_format
 from tfmpi.results import resume, store
-from tfmpi.results.arrays import ArraySpec, refuse_unfit_name, warn_of_lost_unit
+from tfmpi.results.arrays import ArraySpec, grown, refuse_unfit_name, warn_of_lost_unit
 from tfmpi.results.axes import positions, without_rounded_copies
 from tfmpi.results.format import Description, Layout, Variable
-from tfmpi.results.room import grown
 from tfmpi.results.shards import shard_of
-from tfmpi.results.shared_file import SharedFile
+from tfmpi.results.store import SharedFile
 
 MAX_TASKS, CHECKPOINT_SECONDS = 10**8, 300
 # Up to here, room for the reasons of failures costs too little to wait for the first.

@@ -13,13 +13,13 @@ from tfmpi.results import format as file_format
 from tfmpi.results import store
 from tfmpi.results.arrays import arrays_of
 from tfmpi.results.lock import Lock
-from tfmpi.results.shared_file import refuse_serial_h5py
+from tfmpi.results.store import refuse_serial_h5py
 from tfmpi.scheduler.averaging import averaging
 from tfmpi.scheduler.plan import Output, Plan, open_output
 from tfmpi.scheduler.stopping import EXIT_CODE, StopSignals, leave_stop_file
 from tfmpi.scheduler.task import Function, Task, TaskResult
 from tfmpi.scheduler.worker import Runner, Status, Worker
-from tfmpi.solvers.record import recording_algorithms, solver_record
+from tfmpi.solvers.progress import recording_algorithms, solver_record
 
 
 def runner_of(function: Function, plan: Plan) -> Runner:

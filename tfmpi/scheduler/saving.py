@@ -17,10 +17,9 @@ from tfmpi.errors import InputError
 from tfmpi.parallel.comm import Comm
 from tfmpi.results import format as file_format
 from tfmpi.results import store
-from tfmpi.results.arrays import ArraySpec
+from tfmpi.results.arrays import ArraySpec, grown
 from tfmpi.results.format import Layout
-from tfmpi.results.room import grown
-from tfmpi.results.shared_file import SharedFile
+from tfmpi.results.store import SharedFile
 from tfmpi.scheduler.task import Arrays, Task, TaskResult
 
 SECONDS_PER_BATCH = 3.0  # the work that a kill may cost each group

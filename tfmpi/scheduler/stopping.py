@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from tfmpi._signals import STOP_SIGNALS, take_early_signal
+from tfmpi._launcher import STOP_SIGNALS, take_early_signal
 from tfmpi.parallel.watchdog import watchdog
 
 EXIT_CODE = 75

@@ -17,7 +17,7 @@ from tfmpi.parallel.slab import Slab
 from tfmpi.results import format as file_format
 from tfmpi.results import store
 from tfmpi.results.format import LAST_STATE, LAST_STEP
-from tfmpi.results.shared_file import SharedFile
+from tfmpi.results.store import SharedFile
 from tfmpi.scheduler.task import Arrays, Point, Task, TaskResult
 from tfmpi.scheduler.worker import Runner, Worker
 from tfmpi.solvers.progress import Checkpoint, Stopped

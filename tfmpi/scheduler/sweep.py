@@ -1,4 +1,8 @@
-"""tf.sweep, for scripts."""
+"""tf.sweep, for scripts.
+
+Only a script's task knows its models. So before a result in format 1 is extended, a few of its
+finished tasks are computed again.
+"""
 
 import inspect
 import json
@@ -8,16 +12,22 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from tfmpi import _arguments as check
 from tfmpi._fingerprint import fingerprint
 from tfmpi._running_task import running
 from tfmpi.errors import InputError
-from tfmpi.parallel.comm import resolve, world
+from tfmpi.parallel.comm import Comm, resolve, task_group, world
+from tfmpi.results.arrays import arrays_of
+from tfmpi.results.format import describe_task, read
 from tfmpi.scheduler.plan import Plan, axis_values
-from tfmpi.scheduler.recheck import changed_numbers
 from tfmpi.scheduler.run import conclude, run, runner_of
 from tfmpi.scheduler.stopping import watching_for_stop
-from tfmpi.scheduler.task import Point
+from tfmpi.scheduler.task import Function, Point
+
+_POINTS = 8
+_TOLERANCE = 1e-7  # against the largest number of each result
 
 
 def sweep(
@@ -102,3 +112,37 @@ def _refuse_wrong_signature(task: Any, over: Mapping[str, Any]) -> None:
         raise InputError(f"{error}. Give a function of ({arguments}).", "task", task) from None
     except ValueError:
         pass  # it has no signature to check
+
+
+def changed_numbers(function: Function, ranks_per_task: int, path: Path, comm: Comm) -> str:
+    """Collective. The first group computes them."""
+    with comm.split(ranks_per_task) as group, task_group(group):
+        is_first = comm.rank < ranks_per_task
+        own = comm.raising_together(lambda: _compared(function, path) if is_first else "")
+    return max(comm.allgather(own))
+
+
+def _compared(function: Function, path: Path) -> str:
+    with read(path) as result:
+        layout, causes = result.layout, []
+        if layout.attributes["averaged"]:
+            return "a script's means cannot be checked against today's samples"
+        is_finished = result.finished()
+        points = np.argwhere(is_finished.any(axis=-1))
+        spread = np.linspace(0, len(points) - 1, min(_POINTS, len(points)))
+        for point in points[spread.round().astype(int)].tolist():
+            task = (*point, int(np.flatnonzero(is_finished[*point])[-1]))
+            values = {
+                name: v[n].item() for (name, v), n in zip(layout.axes.items(), task, strict=True)
+            }
+            arrays = arrays_of(function(values.pop("sample"), values) or {}, layout)
+            for name in arrays.keys() & layout.variables.keys():
+                stored = np.asarray(result.file[name][task])
+                for start, now in arrays[name].parts:
+                    then = stored[tuple(map(slice, start, np.add(start, now.shape)))]
+                    if now.dtype.kind == "c":  # the phase of a state is free
+                        now, then = abs(now), abs(then)
+                    scale = _TOLERANCE * np.nanmax(abs(then), initial=1e-300)
+                    if now.shape != then.shape or not np.allclose(now, then, 0, scale, True):
+                        causes.append(f"{name} differs at {describe_task(layout.axes, task)}")
+    return causes[0] if causes else ""

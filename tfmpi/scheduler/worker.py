@@ -21,8 +21,7 @@ from tfmpi.scheduler.progress import Progress
 from tfmpi.scheduler.saving import Writer
 from tfmpi.scheduler.solve_checkpoints import SolveCheckpoints
 from tfmpi.scheduler.stopping import StopSignals
-from tfmpi.scheduler.task import Task, TaskResult
-from tfmpi.scheduler.task_list import TaskList
+from tfmpi.scheduler.task import Task, TaskList, TaskResult
 from tfmpi.solvers.progress import Stopped, listening
 
 # Runs the user's work for a task: once, for a mean, or as a stream. It may raise Stopped.

@@ -7,8 +7,8 @@ from typing import TypeVar
 import numpy as np
 
 from tfmpi._types import Array
+from tfmpi.linalg.blocks import workspace
 from tfmpi.linalg.factorization import Factorization
-from tfmpi.linalg.operators import workspace
 from tfmpi.model.drive import MAX_HARMONICS, NEGLIGIBLE, TOO_MUCH
 from tfmpi.model.pencil import assemble
 from tfmpi.model.system import System
@@ -16,7 +16,7 @@ from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
-from tfmpi.solvers.density.vectors import Vectors
+from tfmpi.solvers.density.expansion import Vectors
 from tfmpi.solvers.resolvent import Resolvent
 
 T = TypeVar("T")

@@ -4,9 +4,9 @@ from typing import Any
 
 from tfmpi.errors import InputError
 from tfmpi.linalg.petsc import sparse_matrix
+from tfmpi.model.checks import warn_of_seams
 from tfmpi.model.model import Model
 from tfmpi.model.pencil import assemble, refuse_index_overflow
-from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm, resolve

@@ -7,7 +7,7 @@ from tfmpi.errors import LatticeTooFine
 from tfmpi.model.lattice import Lattice
 from tfmpi.model.schemes import SCHEMES
 from tfmpi.model.system import System
-from tfmpi.parallel.groups import Layout, layout
+from tfmpi.parallel.comm import Layout, layout
 from tfmpi.parallel.resources import tightest_limit
 
 PER_PROCESS = 240e6  # Python and its libraries, with numba

@@ -1,4 +1,4 @@
-"""How a long solve shows its progress, learns that it is to stop, and keeps what it has done."""
+"""What a solve and its task tell each other: progress, stops, checkpoints and algorithms."""
 
 import sys
 import time
@@ -14,6 +14,8 @@ from tfmpi.parallel.slab import Slab
 
 _SECONDS_BETWEEN_LOOKS = 0.2
 _SECONDS_BEFORE_FIRST_LINE = 10.0
+_PETSC_PARTS = {"slepc", "ksp", "mumps"}
+_records: list[set[str]] = []
 
 
 class Checkpoint(NamedTuple):
@@ -104,3 +106,29 @@ class Reporter:
         if is_due := elapsed > self._next_line:
             self._next_line = elapsed + min(elapsed, 300)
         tell(text, self._comm, is_due)
+
+
+def note_algorithm(solver: str, *parts: str) -> None:
+    for record in _records:
+        record.add(f"{solver}: {' + '.join(parts)}")
+
+
+@contextmanager
+def recording_algorithms() -> Iterator[set[str]]:
+    _records.append(set())
+    try:
+        yield _records[-1]
+    finally:
+        _records.pop()
+
+
+def solver_record(recorded: dict[str, Any], algorithms: set[str]) -> dict[str, Any]:
+    """The `solver` attribute of a result, with more algorithms."""
+    algorithms = algorithms | set(recorded.get("algorithms", ()))
+    if not algorithms:
+        return recorded
+    uses_petsc = any(_PETSC_PARTS & set(algorithm.split()) for algorithm in algorithms)
+    return recorded | {
+        "backend": "petsc" if uses_petsc else "scipy",
+        "algorithms": sorted(algorithms),
+    }

@@ -7,18 +7,15 @@ import re
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Literal, NamedTuple, TypeVar, dataclass_transform
 
 import numpy as np
 
-from tfmpi._types import Array
+from tfmpi._types import Array, Dataset
 from tfmpi._warnings import warn_once
 from tfmpi.errors import InputError, suggestion
 from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.slab import Slab
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -124,7 +121,7 @@ class Result:
             cls.declared["suspect"] = Output("", meaning, role="bookkeeping", get=_has_findings)
 
     @staticmethod
-    def shown(data: "xr.Dataset", has_sweep: bool) -> list[str]:
+    def shown(data: Dataset, has_sweep: bool) -> list[str]:
         """The outputs of the default figure. If there are none, all results are drawn."""
         return []
 
@@ -147,7 +144,7 @@ class Result:
             parts = [f"{n}={np.array2string(np.asarray(value))}" for n, value in values.items()]
         return f"{type(self).__name__}({', '.join([*parts, f'suspect={self.suspect}'])})"
 
-    def to_dataset(self, names: str | Iterable[str] | None = None) -> "xr.Dataset":
+    def to_dataset(self, names: str | Iterable[str] | None = None) -> Dataset:
         """The outputs as a result file would name them, with their labels and units.
 
         If one is a map that ranks share, all of them make this call.
@@ -190,7 +187,7 @@ class PlainArray(np.ndarray[Any, Any]):
     def suspect(self) -> Any:
         return bool(self.result and self.result.suspect)
 
-    def to_dataset(self, names: str | Iterable[str] | None = None) -> "xr.Dataset":
+    def to_dataset(self, names: str | Iterable[str] | None = None) -> Dataset:
         if self.result is None:
             raise InputError("this array was made from a solver's result. Ask that for a dataset.")
         return self.result.to_dataset(names)

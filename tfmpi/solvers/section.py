@@ -15,8 +15,8 @@ import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.errors import InputError
+from tfmpi.model.cell import RULES
 from tfmpi.model.model import Model
-from tfmpi.model.rule import RULES
 from tfmpi.parallel.comm import Comm, resolve
 from tfmpi.solvers.result import Output, PlainArray, Result, announce
 

@@ -1,16 +1,13 @@
 """tf.thermoelectric: transport at a temperature, from the conductance against the energy."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from tfmpi import _arguments as check
-from tfmpi._types import Array
+from tfmpi._types import Array, Dataset
 from tfmpi.errors import InputError
 from tfmpi.model.units import CONDUCTANCE, ENERGY, THERMAL_CONDUCTANCE
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _REACH = 10  # in units of T, from each Fermi energy to either end of the grid
 _MAX_END_WEIGHT = 0.01
@@ -26,7 +23,7 @@ RESULTS = {
 
 def thermoelectric(
     energies: Any, conductance: Any, temperature: float, fermi_energies: Any
-) -> "xr.Dataset":
+) -> Dataset:
     """The conductance, thermopower and thermal conductance at a temperature.
 
     They are in units with e = h = k_B = 1, for carriers of charge −e. The thermal conductance is

@@ -11,10 +11,10 @@ import xarray as xr
 from tfmpi._types import Array
 from tfmpi.analysis import averages
 from tfmpi.analysis.dataset import settings, spread, sweep_names
+from tfmpi.analysis.declarations import lattice_values_of, unit_for
 from tfmpi.analysis.plots import labels, layout
 from tfmpi.analysis.plots.layout import Column, Place
 from tfmpi.analysis.plots.options import Options
-from tfmpi.analysis.units import lattice_values_of, unit_for
 from tfmpi.calculations.input_file import InputFile
 from tfmpi.errors import InputError
 from tfmpi.model.units import ENERGY, PER_ENERGY

@@ -6,7 +6,7 @@ import xarray as xr
 from matplotlib.mathtext import MathTextParser
 
 from tfmpi.analysis.averages import positions
-from tfmpi.analysis.units import unit_for
+from tfmpi.analysis.declarations import unit_for
 from tfmpi.model import units
 from tfmpi.results.format import label
 

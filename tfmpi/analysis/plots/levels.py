@@ -9,11 +9,11 @@ import xarray as xr
 
 from tfmpi.analysis import averages, level_statistics
 from tfmpi.analysis.dataset import sweep_names
+from tfmpi.analysis.declarations import unit_for
 from tfmpi.analysis.plots import curves, histograms, labels, layout
 from tfmpi.analysis.plots.layout import Column, Place
 from tfmpi.analysis.plots.options import Options
 from tfmpi.analysis.tables import with_error
-from tfmpi.analysis.units import unit_for
 from tfmpi.model.units import ENERGY
 
 _FOR_STATISTICS, _FOR_A_HISTOGRAM, _MOST_ALONG_A_SWEEP = 300, 40, 60

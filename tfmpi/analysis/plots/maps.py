@@ -15,11 +15,10 @@ from matplotlib.figure import Figure
 
 from tfmpi._types import Array
 from tfmpi.analysis.dataset import own_dims, settings, sweep_names
-from tfmpi.analysis.declarations import lattice_unit_of
+from tfmpi.analysis.declarations import lattice_unit_of, lattice_values_of, unit_for
 from tfmpi.analysis.plots import labels, layout
 from tfmpi.analysis.plots.layout import Column, Place
 from tfmpi.analysis.plots.options import Options
-from tfmpi.analysis.units import lattice_values_of, unit_for
 from tfmpi.errors import InputError
 from tfmpi.model.units import LENGTH, MOMENTUM, PER_ENERGY
 from tfmpi.solvers.state import density_of, spin_of

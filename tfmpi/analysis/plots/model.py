@@ -8,10 +8,10 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from tfmpi import _arguments as check
+from tfmpi.analysis.declarations import constants, unit_for
 from tfmpi.analysis.models import point_of
 from tfmpi.analysis.plots import choice, labels, layout
 from tfmpi.analysis.plots.options import Options, label_of, prepared
-from tfmpi.analysis.units import constants, unit_for
 from tfmpi.analysis.user_datasets import of_one_task
 from tfmpi.calculations.input_file import InputFile, naming
 from tfmpi.calculations.keys import contacts_of

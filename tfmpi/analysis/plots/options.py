@@ -9,7 +9,7 @@ import xarray as xr
 
 from tfmpi import _arguments as check
 from tfmpi._types import Array
-from tfmpi.analysis import averages, units
+from tfmpi.analysis import averages, declarations
 from tfmpi.analysis.declarations import declared
 from tfmpi.errors import InputError, suggestion
 from tfmpi.model.expression import Expression
@@ -78,7 +78,7 @@ def prepared(data: xr.Dataset, options: Options, path: str) -> xr.Dataset:
     frames = data.attrs.get("frame_marker")
     if not (data[frames].count() if frames else averages.included(data).any()):
         raise InputError(f"{path}: nothing is finished yet, so there is nothing to draw.")
-    data = units.converted(declared(data))
+    data = declarations.converted(declared(data))
     if not options.y or averages.GEOMETRIC_DENSITY in (*options.y, options.x):
         data = averages.with_geometric_density(data)  # which reads all maps of the density
     known: list[Any] = [*averages.result_names(data), *{"suspect"} & data.keys()]
@@ -91,7 +91,7 @@ def prepared(data: xr.Dataset, options: Options, path: str) -> xr.Dataset:
 
 
 def _indices(data: xr.Dataset, name: str, wanted: Any) -> list[int]:
-    among, constants = data[name].values, units.constants(data.attrs)
+    among, constants = data[name].values, declarations.constants(data.attrs)
     key, wanted = f"select.{name}", check.listed(wanted)
     if not isinstance(wanted, slice):
         values = [label_of(key, v, among, constants) for v in np.ravel(np.array(wanted, object))]

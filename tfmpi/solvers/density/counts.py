@@ -12,8 +12,7 @@ from tfmpi.model.model import Model
 from tfmpi.model.system import System
 from tfmpi.model.units import ENERGY
 from tfmpi.parallel import stack
-from tfmpi.parallel.comm import Comm
-from tfmpi.parallel.groups import Layout, grouped
+from tfmpi.parallel.comm import Comm, Layout, grouped
 from tfmpi.solvers import memory
 from tfmpi.solvers.green.inverse import refuse_unsuited
 from tfmpi.solvers.progress import Reporter

@@ -9,16 +9,14 @@ import numpy as np
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError
+from tfmpi.model.checks import warn_of_seams
 from tfmpi.model.model import Model
 from tfmpi.model.pencil import refuse_singular_metric
-from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.units import ENERGY, LENGTH, MOMENTUM, PER_ENERGY
 from tfmpi.parallel import stack
-from tfmpi.parallel.comm import Comm
-from tfmpi.parallel.groups import Layout, grouped
+from tfmpi.parallel.comm import Comm, Layout, grouped
 from tfmpi.solvers import harmonics, memory
-from tfmpi.solvers.density.expansion import Expansion
-from tfmpi.solvers.density.vectors import Vectors, vectors_for, warn_of_unfit_momenta
+from tfmpi.solvers.density.expansion import Expansion, Vectors, vectors_for, warn_of_unfit_momenta
 from tfmpi.solvers.evolution import fourier
 from tfmpi.solvers.result import Result, output, positions
 from tfmpi.solvers.section import Calculation, Numbers, Pairs, section

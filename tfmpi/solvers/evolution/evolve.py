@@ -10,24 +10,21 @@ import numpy as np
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError
-from tfmpi.linalg.operators import Workspace, workspace
+from tfmpi.linalg.blocks import Workspace, workspace
+from tfmpi.model.checks import warn_of_seams
 from tfmpi.model.declared_fields import ABSORBER
 from tfmpi.model.fields import Field
 from tfmpi.model.model import Model
 from tfmpi.model.packet import WavePacket, refuse_unfit
-from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.site_arrays import as_numpy
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
-from tfmpi.parallel.comm import Comm, resolve
-from tfmpi.parallel.groups import Groups, Layout, grouped, layout
-from tfmpi.parallel.route import Route
-from tfmpi.parallel.slab import Slab, shares
+from tfmpi.parallel.comm import Comm, Groups, Layout, grouped, layout, resolve
+from tfmpi.parallel.slab import Route, Slab, shares
 from tfmpi.solvers import memory
-from tfmpi.solvers.evolution.absorber import Absorbing
 from tfmpi.solvers.evolution.implicit import CrankNicolson, Split, SplitFFT
 from tfmpi.solvers.evolution.leapfrog import Leapfrog
-from tfmpi.solvers.evolution.stepper import Stepper
+from tfmpi.solvers.evolution.stepper import Absorbing, Stepper
 from tfmpi.solvers.section import refuse_other_than_a_model
 from tfmpi.solvers.state import State, density_of
 

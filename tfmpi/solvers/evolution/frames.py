@@ -3,12 +3,12 @@
 from collections.abc import Generator
 from functools import cached_property, partial
 from operator import methodcaller
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from tfmpi import _arguments as check
-from tfmpi._types import Array
+from tfmpi._types import Array, Dataset
 from tfmpi.errors import InputError, keys_within
 from tfmpi.model.fields import Region
 from tfmpi.model.model import Model
@@ -16,7 +16,6 @@ from tfmpi.model.system import System
 from tfmpi.model.units import LENGTH, TIME
 from tfmpi.parallel.comm import Comm
 from tfmpi.solvers import memory
-from tfmpi.solvers.current import refuse_missing_current
 from tfmpi.solvers.evolution.evolve import METHODS, Schedule, integrator, schedule, starting_point
 from tfmpi.solvers.progress import Checkpoint
 from tfmpi.solvers.result import OnLattice, Output, Result, computed, positions
@@ -31,10 +30,7 @@ from tfmpi.solvers.section import (
 )
 from tfmpi.solvers.spectrum.request import Nearest
 from tfmpi.solvers.spectrum.solve import solve, spectrum_request
-from tfmpi.solvers.state import State, density_of, spin_of
-
-if TYPE_CHECKING:
-    import xarray as xr
+from tfmpi.solvers.state import State, density_of, refuse_missing_current, spin_of
 
 _SITE_STEPS_BETWEEN_CHECKPOINTS = 4_000_000
 _MAX_STEPS_BETWEEN_CHECKPOINTS = 100
@@ -51,7 +47,7 @@ class Frame(Result):
     view_of_named = "first"
 
     @staticmethod
-    def shown(data: "xr.Dataset", has_sweep: bool) -> list[str]:
+    def shown(data: Dataset, has_sweep: bool) -> list[str]:
         meanings = {str(name): each.attrs.get("long_name", "") for name, each in data.items()}
         regions = [
             name

@@ -9,9 +9,9 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi._warnings import warn_on_first_rank
 from tfmpi.linalg import petsc
+from tfmpi.linalg.blocks import Operator, Workspace, workspace
 from tfmpi.linalg.factorization import Factorization
-from tfmpi.linalg.operators import Operator, Workspace, workspace
-from tfmpi.linalg.options import given_options
+from tfmpi.linalg.petsc import given_options
 from tfmpi.linalg.products import iterate
 from tfmpi.model import pencil
 from tfmpi.model.onsite import SiteMatrices
@@ -20,7 +20,7 @@ from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
 from tfmpi.solvers.evolution import fourier
 from tfmpi.solvers.evolution.stepper import Stepper, fields_at, propagator
-from tfmpi.solvers.record import note_algorithm
+from tfmpi.solvers.progress import note_algorithm
 from tfmpi.solvers.resolvent import Resolvent
 
 MAX_DIRECT_SITES = 250_000  # beyond this the factors take gigabytes

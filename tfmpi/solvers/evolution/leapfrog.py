@@ -9,13 +9,13 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi._warnings import warn_on_first_rank
 from tfmpi.errors import InputError
-from tfmpi.linalg.operators import Workspace
+from tfmpi.linalg.blocks import Workspace
 from tfmpi.model.packet import WavePacket, envelope, spinor_of
 from tfmpi.model.system import System
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
 from tfmpi.solvers.evolution.stepper import Stepper, fields_at, refuse_all_but
-from tfmpi.solvers.record import note_algorithm
+from tfmpi.solvers.progress import note_algorithm
 from tfmpi.solvers.state import density_of
 
 _MAX_SWING = 0.1

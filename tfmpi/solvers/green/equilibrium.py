@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
 from operator import methodcaller
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from tfmpi import _arguments as check
-from tfmpi._types import Array
+from tfmpi._types import Array, Dataset
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model.model import Model
 from tfmpi.model.pencil import has_null_vectors
@@ -25,12 +25,9 @@ from tfmpi.solvers.green import inverse, sea
 from tfmpi.solvers.green.currents import Currents, links_of_cut, refuse_nonlocal
 from tfmpi.solvers.green.inverse import GreenPencil
 from tfmpi.solvers.green.poles import Poles, fitted_poles
-from tfmpi.solvers.record import note_algorithm
+from tfmpi.solvers.progress import note_algorithm
 from tfmpi.solvers.result import Output, Result, announce, computed
 from tfmpi.solvers.section import Calculation, Cuts, Switch, SwitchOn, section
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _CUTOFF, NO_CUTOFF = 1.5, 1e4
 _MAX_ERROR = 1e-6  # that one pole may add to a density or a current
@@ -181,7 +178,7 @@ class Equilibrium(Result):
     suspicion = "a result that depends on the cutoff"
 
     @staticmethod
-    def shown(data: "xr.Dataset", has_sweep: bool) -> list[str]:
+    def shown(data: Dataset, has_sweep: bool) -> list[str]:
         """The currents through the cuts, against a sweep."""
         meanings = {str(name): each.attrs.get("long_name", "") for name, each in data.items()}
         return [n for n in meanings if has_sweep and meanings[n].startswith("current through")]

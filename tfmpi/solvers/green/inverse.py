@@ -10,18 +10,16 @@ from scipy import sparse
 from tfmpi import _arguments as check
 from tfmpi._types import Array, Sparse
 from tfmpi.errors import InputError
+from tfmpi.linalg.blocks import workspace
 from tfmpi.linalg.factorization import Factorization, compile_kernels
-from tfmpi.linalg.operators import workspace
 from tfmpi.model import pencil
+from tfmpi.model.checks import warn_of_seams
 from tfmpi.model.patch import dagger, diagonal
-from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
-from tfmpi.parallel.comm import Comm
-from tfmpi.parallel.groups import Layout, grouped
+from tfmpi.parallel.comm import Comm, Layout, grouped
 from tfmpi.solvers import memory
-from tfmpi.solvers.progress import Reporter
-from tfmpi.solvers.record import note_algorithm
+from tfmpi.solvers.progress import Reporter, note_algorithm
 
 SMALLEST_WIDTH = 1e-8  # of a broadening or a temperature
 _PROBES = 4

@@ -31,10 +31,9 @@ from tfmpi.solvers.density.counts import count_levels
 from tfmpi.solvers.green.inverse import checked_width, share_out
 from tfmpi.solvers.kubo import static
 from tfmpi.solvers.kubo.kernels import TAIL, Kernels, Terms
-from tfmpi.solvers.kubo.levels import Levels
-from tfmpi.solvers.kubo.traces import Trace, level_spacings, trace_for
+from tfmpi.solvers.kubo.traces import Levels, Trace, level_spacings, trace_for
 from tfmpi.solvers.kubo.velocity import Green, Velocities
-from tfmpi.solvers.record import note_algorithm
+from tfmpi.solvers.progress import note_algorithm
 from tfmpi.solvers.result import Result, computed, output, positions
 from tfmpi.solvers.section import Calculation, Numbers, Vectors, section
 

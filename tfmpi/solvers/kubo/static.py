@@ -17,10 +17,15 @@ from tfmpi.parallel.comm import Comm
 from tfmpi.solvers.green.inverse import checked_width, share_out
 from tfmpi.solvers.kubo import streda
 from tfmpi.solvers.kubo.contour import Contour, contour
-from tfmpi.solvers.kubo.levels import Levels
-from tfmpi.solvers.kubo.traces import SOLVES_PER_FACTORIZATION, Trace, level_spacings, trace_for
+from tfmpi.solvers.kubo.traces import (
+    SOLVES_PER_FACTORIZATION,
+    Levels,
+    Trace,
+    level_spacings,
+    trace_for,
+)
 from tfmpi.solvers.kubo.velocity import Green, Velocities, dots
-from tfmpi.solvers.record import note_algorithm
+from tfmpi.solvers.progress import note_algorithm
 from tfmpi.solvers.result import Result, output, positions
 from tfmpi.solvers.section import Calculation, Numbers, Vectors, section
 

@@ -1,27 +1,37 @@
-"""What both conductivities share: the models that they take, and the vectors of their traces."""
+"""The traces of both conductivities: by random vectors, or exactly in the basis of the levels.
+
+H has infinite levels at the tangent's pole. So this diagonalizes G₀, the Green's function at a real
+energy z₀, with which G = G₀ q and G X G = q (G₀ X G₀) q, where q = 1/(1 + (z − z₀) G₀).
+"""
 
 import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError
+from tfmpi.linalg.blocks import random_block
 from tfmpi.model import pencil
 from tfmpi.model.declared_fields import RANDOM_VECTORS
 from tfmpi.model.disorder import uniform_numbers
 from tfmpi.model.system import System
+from tfmpi.parallel.comm import Comm
 from tfmpi.solvers import memory
 from tfmpi.solvers.green.inverse import refuse_unsuited
-from tfmpi.solvers.spectrum.estimates import weyl_count
+from tfmpi.solvers.kubo.velocity import Green, Velocities
+from tfmpi.solvers.spectrum.plan import weyl_count
 
 _MAX_EXACT_COMPONENTS, _MAX_DAYS = 10_000, 30
 # On one core, roughly: for one unknown of one cone in one solve, and for a dense matrix's n³.
 _SECONDS_PER_UNKNOWN, _SECONDS_PER_CUBE = 2e-7, 2e-9
 SOLVES_PER_FACTORIZATION = 30
 EXACT = "exact"  # for input files, which have no None
+_SHIFTS = (0.6180, -0.7071, 0.8660, -0.5772, 1.1284)  # of which the farthest from a level is taken
+_COLUMNS_AT_ONCE = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,3 +141,65 @@ def level_spacings(system: System, energies: Array, broadening: float) -> Array:
     """The mean ones of the clean model, within the broadening of each energy."""
     levels = weyl_count(system, energies + broadening) - weyl_count(system, energies - broadening)
     return np.asarray(2 * broadening / np.maximum(levels, 1e-300))
+
+
+class Levels:
+    """shift: z₀.
+    weights: |X_nm|² and, with the Hall effect, Im X_nm* Y_nm, where X stands for G₀ X G₀.
+    """
+
+    def __init__(self, system: System, comm: Comm, with_hall: bool) -> None:
+        matrices = Velocities(system, comm)
+        speed, size = system.cone_speeds.max(), matrices.phi.shape[0]
+        self.shift = min((speed * z for z in _SHIFTS), key=lambda z: _norm(matrices, z, size))
+        parts = np.array_split(np.arange(size), -(-size // _COLUMNS_AT_ONCE))
+        with matrices.at(self.shift, 0.0) as green:
+            dense = np.empty((size, size), complex, order="F")
+            for part in parts:
+                dense[:, part] = green.times(np.eye(size, len(part), -part[0], complex))
+            self._values, states = linalg.eigh(dense, overwrite_a=True, check_finite=False)
+            del dense
+            self._hall_diagonal = np.zeros(size, complex)
+            derivatives = [np.empty_like(states) for _ in range(1 + with_hall)]
+            for part in parts:
+                self._respond(green, np.ascontiguousarray(states[:, part]), part, derivatives)
+        for axis, derivative in enumerate(derivatives):
+            derivatives[axis] = linalg.blas.zgemm(1, states, derivative, trans_a=2)
+        self.weights = np.empty((len(derivatives), size, size))
+        self.weights[0] = abs(derivatives[0]) ** 2
+        if with_hall:
+            self.weights[1] = (derivatives[0].conj() * derivatives[1]).imag
+
+    @property
+    def energies(self) -> Array:
+        """Those that are infinite are only very large."""
+        return np.asarray(self.shift - 1 / np.where(self._values, self._values, 1e-30))
+
+    def traces(self, z: Array) -> Array:
+        """As [z, kind], where the kinds are those that random vectors estimate."""
+        q, (xx, xy) = 1 / (1 + np.outer(z - self.shift, self._values)), self.weights
+        squares = abs(q) ** 2
+        through = q.real @ xy.T + 1j * (q.imag @ xy.T)
+        hall = self._hall_diagonal + 2j * (z - self.shift)[:, None] * through
+        kinds = (
+            q**2 * hall,
+            squares * hall,
+            (squares @ xx) * squares,
+            squares * self._values**2,
+        )
+        return np.stack([kind.sum(axis=1) for kind in kinds], axis=1)
+
+    def _respond(self, green: Green, states: Array, part: Array, derivatives: list[Array]) -> None:
+        side = green.side(states, axes=len(derivatives))
+        solved = [green.solve(source) for source in side.sources]
+        for axis, derivative in enumerate(derivatives):
+            derivative[:, part] = green.derivative(side, solved[axis], axis)
+        if len(solved) == 2:
+            self._hall_diagonal[part] = green.hall_product(side, side, solved)
+
+
+def _norm(matrices: Velocities, z: float, size: int) -> float:
+    """Grows as z comes near a level."""
+    with matrices.at(z, 0.0) as green:
+        probe = random_block(np.random.default_rng(0), 1, size).T
+        return float(np.linalg.norm(green.times(green.times(probe))))

@@ -3,27 +3,81 @@
 On a site with the density n, the spin s and the pair amplitude F, Hubbard's term has the energy
 U [(n² − s²)/4 + |F|²]. Its derivatives are the potential U n/2, the exchange field −U s/2, and the
 gap U F. The last is kept only where U attracts.
+
+The Hartree potential has the kernel 2πα [1 − exp(−2qd)]/q, under a gate at the distance d.
+Along an axis that wraps, q takes the lattice's momenta. Along an open one it is integrated over the
+zone by Gauss's rule, so that there are no periodic images.
 """
 
 import hashlib
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import special
+from scipy.sparse import linalg
 
 from tfmpi._types import Array
 from tfmpi.model.fields import plus
 from tfmpi.model.model import Model, field_values
 from tfmpi.model.resampling import Sampled
+from tfmpi.model.system import System
 from tfmpi.solvers.green.equilibrium import Equilibrium
 from tfmpi.solvers.green.sea import spin_of_the_pole
-from tfmpi.solvers.mean_field.coulomb import Coulomb
 
 _SEED = np.array([0, 0.1, 0.05, 1])  # for a repulsion, in units of the largest seed
 _ROUNDING = 1e-11  # a field below this would only hide a symmetry from other solvers
 _LEAST_GAP = 1e-11  # of the largest. London's phase counts a site with less as normal
+
+
+class Coulomb:
+    """Without a gate, a sample that wraps has a uniform background, which cancels its charge."""
+
+    def __init__(self, system: System, alpha: float, gate_distance: float | None) -> None:
+        lattice, self._waves, momenta, weights = system.lattice, [], [], []
+        for axis, size in enumerate(lattice.size):
+            q, weight = 2 * np.pi * np.fft.fftfreq(size), np.full(size, 1 / size)
+            if not lattice.wraps(axis):
+                nodes, halves = special.roots_legendre(size + 16)  # on each side of the cusp at 0
+                q = np.pi / 2 * np.append(nodes + 1, -nodes - 1)
+                weight = np.tile(halves / 4, 2)
+            self._waves.append(np.exp(-1j * np.outer(q, system.rule.positions(size))))
+            momenta.append(q)
+            weights.append(weight)
+        q = np.hypot.outer(*momenta)
+        if gate_distance is None:
+            kernel = 1 / np.where(q > 0, q, np.inf)
+        else:
+            kernel = 2 * gate_distance * special.exprel(-2 * gate_distance * q)
+        self._kernel = 2 * np.pi * alpha * kernel * np.outer(*weights)
+        self._inside = lattice.inside(range(lattice.nx))
+        self._has_background = gate_distance is None and (lattice.wraps(0) or lattice.wraps(1))
+        self._of_the_sea = 1 + math.pi * alpha / 8 * (1 / system.cone_speeds).sum()
+
+    def potential(self, density: Array) -> Array:
+        along_x, along_y = self._waves
+        spectrum = self._kernel * (along_x @ self._neutral(density) @ along_y.T)
+        return self._neutral((along_x.conj().T @ spectrum @ along_y.conj()).real)
+
+    def screened(self, potential: Array, compressibility: Array) -> Array:
+        """By Thomas and Fermi, for this density of states on each site."""
+        root = np.sqrt(compressibility / self._of_the_sea)
+
+        def dielectric(scaled: Array) -> Array:
+            induced = self.potential(root * scaled.reshape(root.shape))
+            return np.asarray(scaled + (root * induced).ravel())
+
+        operator = linalg.LinearOperator((root.size,) * 2, dielectric, dtype=float)
+        scaled, _ = linalg.cg(operator, (root * potential).ravel(), rtol=1e-8)
+        induced = self.potential(root * scaled.reshape(root.shape))
+        return np.asarray((potential - induced) / self._of_the_sea)
+
+    def _neutral(self, values: Array) -> Array:
+        return np.asarray(
+            (values - self._has_background * values[self._inside].mean()) * self._inside
+        )
 
 
 @dataclass(frozen=True, eq=False)

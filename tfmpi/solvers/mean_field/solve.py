@@ -4,7 +4,7 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from warnings import catch_warnings
 
 import numpy as np
@@ -12,24 +12,20 @@ from scipy import optimize
 from scipy.linalg import LinAlgWarning, norm
 
 from tfmpi import _arguments as check
-from tfmpi._types import Array
+from tfmpi._types import Array, Dataset
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model.declared_fields import INTERACTION
 from tfmpi.model.disorder import Disorder
-from tfmpi.model.gaps import MAX_GAP
 from tfmpi.model.model import Model
+from tfmpi.model.onsite import MAX_GAP
 from tfmpi.model.units import ENERGY, Dielectric
 from tfmpi.parallel.comm import Comm
 from tfmpi.solvers.green.equilibrium import NO_CUTOFF, Equilibrium, filled_sea
 from tfmpi.solvers.green.sea import for_densities
-from tfmpi.solvers.mean_field.coulomb import Coulomb
-from tfmpi.solvers.mean_field.fields import MeanFields
+from tfmpi.solvers.mean_field.fields import Coulomb, MeanFields
 from tfmpi.solvers.progress import Stopped, checkpoints_of_task, tell
 from tfmpi.solvers.result import Result, computed, output
 from tfmpi.solvers.section import AnyField, Calculation, Permittivity, section
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _TOLERANCE = 1e-7  # of any field on any site
 _MAX_ITERATIONS, _HISTORY = 300, 20
@@ -52,7 +48,7 @@ class SelfConsistent(Result):
     _fields: Array
 
     @staticmethod
-    def shown(data: "xr.Dataset", has_sweep: bool) -> list[str]:
+    def shown(data: Dataset, has_sweep: bool) -> list[str]:
         if max(data["finished"].shape[:-1], default=1) > 4:
             names = ["mean_gap" if "gap" in data else "magnetization", "grand_potential"]
             return [next(name for name in names if name in data)]

@@ -20,7 +20,7 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi.model.declared_fields import MARKOV_CHAIN
 from tfmpi.model.disorder import uniform_numbers
-from tfmpi.solvers.monte_carlo import observables, statistics
+from tfmpi.solvers.monte_carlo import observables
 from tfmpi.solvers.monte_carlo.chain import Chain, edges_for
 from tfmpi.solvers.monte_carlo.hubbard import Hubbard
 from tfmpi.solvers.monte_carlo.observables import CORRELATIONS, Observables
@@ -51,7 +51,7 @@ class Run:
         self._observables, self._checkpoints = Observables(hubbard), checkpoints_of_task()
         self._identity = system.seed, system.sample, MARKOV_CHAIN
         self._shape = schedule.slices, hubbard.lattice.sites
-        self._bin_of = np.arange(schedule.sweeps) * statistics.BINS // schedule.sweeps
+        self._bin_of = np.arange(schedule.sweeps) * observables.BINS // schedule.sweeps
         # A task may have several chains, and only equal ones may share a checkpoint.
         given = schedule, hubbard.interaction, system.scheme, system.cones, hubbard.lattice
         potential = system.fields["potential"].whole().round(12).tobytes()
@@ -59,7 +59,7 @@ class Run:
         self._name = digest.hexdigest()[:16]
 
         self.done, self.drift = 0, 0.0
-        self._sums = np.zeros((statistics.BINS, 2, observables.ROWS, self._shape[1]), complex)
+        self._sums = np.zeros((observables.BINS, 2, observables.ROWS, self._shape[1]), complex)
         self._series = np.zeros((observables.ROWS, schedule.sweeps))
         self._particles = np.zeros(schedule.total)
         if self._checkpoints and (state := self._checkpoints.load(self._name)):
@@ -101,7 +101,7 @@ class Run:
 
     def autocorrelation_time(self) -> float:
         """Or what the trials show, if that is more. They spoil the chain."""
-        measured = statistics.autocorrelation_time(self._series)
+        measured = observables.autocorrelation_time(self._series)
         return max(measured, self._return_time()) if self.schedule.warmup else measured
 
     def _return_time(self) -> float:

@@ -3,28 +3,30 @@
 import itertools
 import math
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from tfmpi import _arguments as check
+from tfmpi._types import Dataset
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model.model import Model
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
 from tfmpi.solvers import memory
-from tfmpi.solvers.monte_carlo import statistics
+from tfmpi.solvers.monte_carlo import observables
 from tfmpi.solvers.monte_carlo.hubbard import Hubbard, checked_hubbard
-from tfmpi.solvers.monte_carlo.observables import CORRELATIONS, DENSITY, DOUBLE_OCCUPANCY
+from tfmpi.solvers.monte_carlo.observables import (
+    CORRELATIONS,
+    DENSITY,
+    DOUBLE_OCCUPANCY,
+    Estimate,
+    estimate,
+)
 from tfmpi.solvers.monte_carlo.run import DETOUR_EVERY, Run, Schedule
-from tfmpi.solvers.monte_carlo.statistics import Estimate, estimate
-from tfmpi.solvers.progress import Reporter, Stopped
-from tfmpi.solvers.record import note_algorithm
+from tfmpi.solvers.progress import Reporter, Stopped, note_algorithm
 from tfmpi.solvers.result import Result, output
 from tfmpi.solvers.section import Calculation, SwitchOn, section
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _BINS = "", "the bins of the chain"
 _MAX_DAYS, _MAX_SLICES, _MAX_SWEEPS = 365, 1e7, 1e8
@@ -55,7 +57,7 @@ class MonteCarlo(Result):
     suspicion = "a chain that is too short"
 
     @staticmethod
-    def shown(data: "xr.Dataset", has_sweep: bool) -> list[str]:
+    def shown(data: Dataset, has_sweep: bool) -> list[str]:
         return ["pair_structure_factor"] if has_sweep else ["density", "pair_correlation"]
 
     def correlation(self, name: str, smooth: bool = True) -> Estimate:
@@ -162,7 +164,7 @@ def _result(run: Run, smooth: bool) -> MonteCarlo:
             "another. Raise the temperature, or give more sweeps."
         )
     (bins, lengths), sweeps = run.bins(), run.schedule.sweeps
-    needed = math.ceil(statistics.BINS * statistics.TIMES_PER_BIN * time)
+    needed = math.ceil(observables.BINS * observables.TIMES_PER_BIN * time)
     too_short = (
         f"this chain of {sweeps} sweeps is too short for its autocorrelation time of {time:.2g} or "
         f"more, so its errors may be too small. Give at least {needed}."

@@ -19,16 +19,15 @@ from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model.model import Model
 from tfmpi.model.schemes import SCHEMES
 from tfmpi.model.units import AREA, MOMENTUM
-from tfmpi.parallel.comm import Comm
-from tfmpi.parallel.groups import grouped
+from tfmpi.parallel.comm import Comm, grouped
 from tfmpi.solvers import memory
 from tfmpi.solvers.density.counts import count_levels
 from tfmpi.solvers.progress import Reporter
 from tfmpi.solvers.result import Result, output, positions
 from tfmpi.solvers.section import Calculation, Pair, section
+from tfmpi.solvers.spectrum.bands import Crystal
 from tfmpi.solvers.spectrum.bott import refuse_open_lattice
-from tfmpi.solvers.spectrum.crystal import Crystal
-from tfmpi.solvers.spectrum.estimates import expected_levels
+from tfmpi.solvers.spectrum.plan import expected_levels
 from tfmpi.solvers.spectrum.request import Window
 from tfmpi.solvers.spectrum.solve import solve
 

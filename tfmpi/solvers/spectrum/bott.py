@@ -17,8 +17,7 @@ from tfmpi.model.lattice import Lattice
 from tfmpi.model.schemes import SCHEMES
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
-from tfmpi.parallel.comm import Comm
-from tfmpi.parallel.groups import grouped, layout
+from tfmpi.parallel.comm import Comm, grouped, layout
 from tfmpi.solvers.spectrum.counting import LevelCounter
 from tfmpi.solvers.spectrum.request import Nearest, Window
 from tfmpi.solvers.state import State

@@ -14,8 +14,7 @@ import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.solvers.spectrum.counting import LevelCounter
-from tfmpi.solvers.spectrum.estimates import expected_radius, weyl_count
-from tfmpi.solvers.spectrum.plan import Plan
+from tfmpi.solvers.spectrum.plan import Plan, expected_radius, weyl_count
 from tfmpi.solvers.spectrum.request import INFINITE, Nearest, Request, Window, resolution
 
 _UNCUT = 1e-3  # a window that is not cut can be so much narrower than a slice

@@ -10,16 +10,16 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from tfmpi._sparse import csr
 from tfmpi._types import Grid, Sparse
 from tfmpi.errors import ConvergenceError
 from tfmpi.linalg.factorization import negative_eigenvalues
 from tfmpi.model.momentum import CONSTANT
+from tfmpi.model.patch import csr
 from tfmpi.model.pencil import Pencil, assemble, is_chiral, is_majorana
 from tfmpi.model.system import System
-from tfmpi.parallel.groups import Groups
+from tfmpi.parallel.comm import Groups
 from tfmpi.parallel.slab import Slab
-from tfmpi.solvers.record import note_algorithm
+from tfmpi.solvers.progress import note_algorithm
 from tfmpi.solvers.spectrum.request import INFINITE, Window
 
 _MAX_UNBORDERED_ENERGY = 1e4  # beyond this, the rounding of sP swamps H where P vanishes

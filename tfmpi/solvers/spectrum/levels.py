@@ -1,25 +1,31 @@
-"""From a request to its levels: bracket them by counts, solve each slice, and verify."""
+"""From a request to its levels: bracket them by counts, solve each slice, and verify.
+
+For a small lattice, one process diagonalizes the whole resolvent.
+"""
 
 from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
+from scipy import linalg
 
+from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
-from tfmpi.model.pencil import is_chiral
+from tfmpi.linalg.blocks import norms, workspace
+from tfmpi.model.pencil import Pencil, assemble, is_chiral
 from tfmpi.model.system import System
-from tfmpi.parallel.groups import Groups, Layout, grouped
-from tfmpi.parallel.route import Route
-from tfmpi.parallel.slab import Slab
+from tfmpi.parallel.comm import Comm, Groups, Layout, grouped
+from tfmpi.parallel.slab import Route, Slab
 from tfmpi.solvers import memory
-from tfmpi.solvers.record import note_algorithm
+from tfmpi.solvers.progress import note_algorithm
 from tfmpi.solvers.spectrum.bracket import Bracket, Slice
 from tfmpi.solvers.spectrum.counting import LevelCounter
-from tfmpi.solvers.spectrum.dense import dense_levels
 from tfmpi.solvers.spectrum.plan import Plan, make_plan
-from tfmpi.solvers.spectrum.request import Request, resolution
+from tfmpi.solvers.spectrum.problems import Shifted
+from tfmpi.solvers.spectrum.request import INFINITE, Levels, Request, checked, resolution, select
 from tfmpi.solvers.spectrum.search import solve_slice
-from tfmpi.solvers.spectrum.states import Levels, select
+
+_FIRST_SHIFT = 0.2137  # any will do that is not a level
 
 
 def find_levels(system: System, request: Request, plan: Plan, slab: Slab) -> list[Levels]:
@@ -114,3 +120,38 @@ def _wanted(request: Request, pieces: list[Levels]) -> list[Levels]:
         select(piece, np.flatnonzero(chosen))
         for piece, chosen in zip(pieces, np.split(is_chosen, ends), strict=False)
     ]
+
+
+def dense_levels(system: System, request: Request, alone: Comm) -> Levels:
+    note_algorithm("spectrum", "dense")
+    lines = range(system.lattice.nx)
+    pencil = assemble(system, lines)
+    inside = np.repeat(system.lattice.inside(lines).ravel(), system.spinor.size)
+    if not pencil.h.shape[0]:
+        return Levels(np.empty(0), np.empty(0), np.empty((0, len(inside)), complex))
+    levels = _diagonalize(pencil, inside, _FIRST_SHIFT, alone)
+    wanted = request.choose(levels.energies)
+    scales = np.maximum(abs(levels.energies[wanted]), 1)
+    if (levels.residuals[wanted] > 1e-11 * scales).any():
+        # Rounding grows with 1/(E − shift), and is least with the shift in the widest gap.
+        angles = np.arctan([-10, *levels.energies[abs(levels.energies) < 10], 10])
+        widest = np.argmax(np.diff(angles))
+        shift = float(np.tan(angles[widest : widest + 2].mean()))
+        levels = _diagonalize(pencil, inside, shift, alone)
+    return checked(alone, levels, request)
+
+
+def _diagonalize(pencil: Pencil, inside: Array, shift: float, alone: Comm) -> Levels:
+    with workspace(alone) as space:
+        resolvent = Shifted(space, pencil, radius=np.inf, shift=shift).resolvent
+        unit_vectors = np.zeros((inside.sum(), len(inside)), complex)
+        unit_vectors[:, inside] = np.eye(len(unit_vectors))
+        inverse = resolvent(unit_vectors)[:, inside].T
+        values, weights = linalg.eigh((inverse + inverse.conj().T) / 2, driver="evd")
+        finite = np.flatnonzero(abs(values) * INFINITE > 1)
+        finite = finite[np.argsort(1 / values[finite])]
+        offsets, vectors = 1 / values[finite], unit_vectors[: len(finite)]
+        vectors[:, inside] = weights.T[finite]
+        images, errors = resolvent.with_errors(vectors, 0.0)
+    misfits = norms(alone, offsets[:, None] * images - vectors)
+    return Levels(shift + offsets, abs(offsets) * (misfits + errors), vectors)

@@ -8,14 +8,20 @@ from scipy import linalg
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
 from tfmpi.linalg import slepc
-from tfmpi.linalg.blocks import Pairs, combine, norms, overlaps, project_out, random_block
+from tfmpi.linalg.blocks import (
+    Pairs,
+    Workspace,
+    combine,
+    norms,
+    overlaps,
+    project_out,
+    random_block,
+)
 from tfmpi.linalg.factorization import Factorization
-from tfmpi.linalg.operators import Workspace
 from tfmpi.linalg.petsc import DirectSolver
 from tfmpi.model.pencil import Pencil
 from tfmpi.solvers.resolvent import Resolvent
-from tfmpi.solvers.spectrum.request import INFINITE
-from tfmpi.solvers.spectrum.states import Levels
+from tfmpi.solvers.spectrum.request import INFINITE, Levels
 
 # What a solve may add to a level's residual: during the search, and in the closing step.
 _SEARCH_ERROR, _CLOSING_ERROR = 1e-9, 1e-12

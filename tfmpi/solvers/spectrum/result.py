@@ -1,24 +1,20 @@
 """What tf.spectrum returns."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from tfmpi import _arguments as check
-from tfmpi._types import Array
+from tfmpi._types import Array, Dataset
 from tfmpi.errors import InputError
 from tfmpi.model.system import System
 from tfmpi.model.units import ENERGY
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers.result import OnLattice, Result, computed, output
 from tfmpi.solvers.spectrum.bott import chern_number
-from tfmpi.solvers.spectrum.request import Request, Window
-from tfmpi.solvers.spectrum.states import Levels
+from tfmpi.solvers.spectrum.request import Levels, Request, Window
 from tfmpi.solvers.state import State, density_of
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _OF_A_STATE: dict[str, Any] = {"view": "first", "has_mean": False}
 
@@ -51,7 +47,7 @@ class Spectrum(Result):
     window: Window | None
 
     @staticmethod
-    def shown(data: "xr.Dataset", has_sweep: bool) -> list[str]:
+    def shown(data: Dataset, has_sweep: bool) -> list[str]:
         """A long sweep shows one number where it has one, since maps would be too many."""
         numbers = [name for name in ("chern_number", "levels") if name in data]
         if "local_density" in data and max(data["finished"].shape[:-1], default=1) > 4:

@@ -5,21 +5,20 @@ from typing import Any
 from tfmpi import _arguments as check
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model import pencil
+from tfmpi.model.checks import warn_of_seams
 from tfmpi.model.model import Model
-from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.system import System
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
-from tfmpi.solvers.current import refuse_missing_current
 from tfmpi.solvers.section import Calculation, Pair, Switch, section
 from tfmpi.solvers.spectrum.bott import refuse_open_lattice
-from tfmpi.solvers.spectrum.estimates import expected_levels
 from tfmpi.solvers.spectrum.levels import find_levels
-from tfmpi.solvers.spectrum.plan import EIGENSOLVERS, make_plan
+from tfmpi.solvers.spectrum.plan import EIGENSOLVERS, expected_levels, make_plan
 from tfmpi.solvers.spectrum.request import Nearest, Request, Window, resolution
 from tfmpi.solvers.spectrum.result import Spectrum, spectrum_from
+from tfmpi.solvers.state import refuse_missing_current
 
 DEFAULT_COUNT = 10
 

@@ -20,7 +20,7 @@ from tfmpi.model.pencil import is_majorana
 from tfmpi.model.system import System
 from tfmpi.model.walls import edge_reflection, wall_angles
 from tfmpi.parallel.comm import Comm
-from tfmpi.solvers.record import note_algorithm
+from tfmpi.solvers.progress import note_algorithm
 from tfmpi.solvers.transport.network import Network, Side, Tile, own_tile
 
 # These times the movers that enter by each port are unchanged by χ → σ_x χ*.

@@ -4,34 +4,30 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from tfmpi import _arguments as check
-from tfmpi._types import Array
+from tfmpi._types import Array, Dataset
 from tfmpi._warnings import warn_on_first_rank
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.linalg.blocks import random_block
+from tfmpi.model.checks import warn_of_seams
 from tfmpi.model.model import Model
 from tfmpi.model.null_modes import refuse_change_of_shape
-from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.system import System
 from tfmpi.model.units import MOMENTUM
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
 from tfmpi.solvers import memory
-from tfmpi.solvers.progress import Reporter
-from tfmpi.solvers.record import note_algorithm
+from tfmpi.solvers.progress import Reporter, note_algorithm
 from tfmpi.solvers.result import Result, computed, output
 from tfmpi.solvers.section import Calculation, section
 from tfmpi.solvers.transport import artefacts, insulators
 from tfmpi.solvers.transport.cells import slices_of_wire, with_open_ends
 from tfmpi.solvers.transport.scattering import refuse_unfit_for_transport
 from tfmpi.solvers.transport.star import quarters, round_trips
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _OVER = "stretches of the wire"
 _FEWEST_STRETCHES, _MOST_STRETCHES = 8, 64
@@ -56,7 +52,7 @@ class Lyapunov(Result):
     suspicion = "a lattice artefact"
 
     @staticmethod
-    def shown(data: "xr.Dataset", has_sweep: bool) -> list[str]:
+    def shown(data: Dataset, has_sweep: bool) -> list[str]:
         return ["scaled_exponent" if has_sweep else "exponents"]
 
     @property

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import fft
 
 from tfmpi._types import Array
+from tfmpi.model.cell import Rule
 from tfmpi.model.contacts import Terminal
 from tfmpi.model.fields import chunks
 from tfmpi.model.lattice import Wall
-from tfmpi.model.rule import Rule
 from tfmpi.model.spinor import SIGMA_X, SIGMA_Y
 from tfmpi.model.system import System
 from tfmpi.model.walls import EDGE_MOVERS, edge_reflection

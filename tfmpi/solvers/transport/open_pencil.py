@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from tfmpi._types import Array, Sparse
+from tfmpi.linalg.blocks import Operator, Workspace, workspace
 from tfmpi.linalg.factorization import Factorization
-from tfmpi.linalg.operators import Operator, Workspace, workspace
 from tfmpi.linalg.products import multiplier
 from tfmpi.model.link import LinkForm
 from tfmpi.model.pencil import hamiltonian, link_derivatives
@@ -20,7 +20,7 @@ from tfmpi.model.system import System
 from tfmpi.parallel import stack
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
-from tfmpi.solvers.record import note_algorithm
+from tfmpi.solvers.progress import note_algorithm
 from tfmpi.solvers.state import State
 
 _VECTORS_AT_ONCE = 16

@@ -11,25 +11,23 @@ import numpy as np
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
-from tfmpi.linalg.blocks import random_block
-from tfmpi.linalg.operators import workspace
+from tfmpi.linalg.blocks import random_block, workspace
+from tfmpi.model.checks import warn_of_seams
 from tfmpi.model.contacts import terminals_of
 from tfmpi.model.lead import LeadLine
 from tfmpi.model.model import Model
 from tfmpi.model.pencil import refuse_index_overflow
-from tfmpi.model.pitfalls import warn_of_seams
 from tfmpi.model.system import System
 from tfmpi.model.units import RESISTANCE
 from tfmpi.parallel import stack
-from tfmpi.parallel.comm import Comm
-from tfmpi.parallel.groups import Layout, grouped, layout
+from tfmpi.parallel.comm import Comm, Layout, grouped, layout
 from tfmpi.parallel.slab import Slab
 from tfmpi.solvers import memory
 from tfmpi.solvers.harmonics import with_enough
-from tfmpi.solvers.record import note_algorithm
+from tfmpi.solvers.progress import note_algorithm
 from tfmpi.solvers.result import Output
 from tfmpi.solvers.section import Calculation, Contacts, Matrices, Probes, SwitchOn, section
-from tfmpi.solvers.transport import artefacts, attached, insulators
+from tfmpi.solvers.transport import artefacts, insulators, leads
 from tfmpi.solvers.transport.cells import between_terminals
 from tfmpi.solvers.transport.modes import ContactModes
 from tfmpi.solvers.transport.open_pencil import OpenPencil, States
@@ -123,7 +121,7 @@ class _Sample:
     error: of its unitarity, which a few random vectors show.
     """
 
-    def __init__(self, device: System, ends: dict[int, attached.LeadEnd], of_edges: Array) -> None:
+    def __init__(self, device: System, ends: dict[int, leads.LeadEnd], of_edges: Array) -> None:
         self.device, self._ends, self._of_edges = device, ends, of_edges
         self.modes = ContactModes(device, {n: (e.charges, e.sidebands) for n, e in ends.items()})
         self.closed = with_mirrors(self._in_modes(), self.modes.reflection)
@@ -137,7 +135,7 @@ class _Sample:
         sources = is_open[(modes.charge[is_open] > 0) & (modes.sideband[is_open] == 0)]
         waves = modes.entering(self._in_modes(), sources)
         if self._ends:
-            waves = attached.entering(self.device, self._ends, self._of_edges, waves)
+            waves = leads.entering(self.device, self._ends, self._of_edges, waves)
         return [waves[:, modes.contact[sources] == n] for n in range(len(self.device.terminals))]
 
     def leak(self) -> insulators.Leak:
@@ -149,7 +147,7 @@ class _Sample:
     def _in_modes(self) -> Array:
         if not self._ends:
             return self.modes.in_modes(self._of_edges)
-        return self.modes.in_modes(attached.attach(self.device, self._ends, self._of_edges))
+        return self.modes.in_modes(leads.attach(self.device, self._ends, self._of_edges))
 
 
 def solve(request: ScatteringRequest, group: Comm) -> Scattering:
@@ -157,8 +155,8 @@ def solve(request: ScatteringRequest, group: Comm) -> Scattering:
     those are added only while the outermost ones matter."""
 
     def trial(device: System) -> tuple[Scattering, Array]:
-        leads = request.leads if device is request.device else attached.lead_lines(device)
-        found = _solve(replace(request, device=device, leads=leads), group)
+        lines = request.leads if device is request.device else leads.lead_lines(device)
+        found = _solve(replace(request, device=device, leads=lines), group)
         return found, found.sidebands() if device.drive else np.ones(1)
 
     return with_enough(request.device, trial)
@@ -169,9 +167,9 @@ def _solve(request: ScatteringRequest, group: Comm) -> Scattering:
     memory.refuse_excess(device.lattice, request.memory(group.size), group.size)
     slab, states = Slab(group, *device.lattice.size, device.rule.size), None
     with stack.ONE_AT_A_TIME, stack.one_thread():
-        ends: dict[int, attached.LeadEnd] = {}
+        ends: dict[int, leads.LeadEnd] = {}
         if request.leads:
-            energy, ends = group.on_root(attached.ends_near, device, request.leads, energy)
+            energy, ends = group.on_root(leads.ends_near, device, request.leads, energy)
         sample, leak = insulators.without_the_doubler(device, partial(_checked, energy, ends, slab))
         if request.states:
             states = States(sample.device, energy, slab, sample.injected())
@@ -196,7 +194,7 @@ def _solve(request: ScatteringRequest, group: Comm) -> Scattering:
 
 
 def _checked(
-    energy: float, ends: dict[int, attached.LeadEnd], slab: Slab, device: System
+    energy: float, ends: dict[int, leads.LeadEnd], slab: Slab, device: System
 ) -> tuple[_Sample, insulators.Leak]:
     """The network joins cells only by their edges, and so takes no hoppings. A part of it may also
     resonate although the whole does not, which the pencil's pivoting avoids."""
@@ -253,7 +251,7 @@ def scattering_request(
     device = system.with_terminals(terminals_of(system.lattice, contacts, system.rule.size))
     warn_of_seams(device)
     energy, states = check.real("energy", energy), check.flag("states", states)
-    return ScatteringRequest(device, energy, states, attached.lead_lines(device))
+    return ScatteringRequest(device, energy, states, leads.lead_lines(device))
 
 
 def _working_ranks(device: System, ranks: int) -> int:

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csgraph
 
 from tfmpi import _arguments as check
-from tfmpi._types import Array
+from tfmpi._types import Array, Dataset
 from tfmpi.errors import InputError, keys_within
 from tfmpi.model.spinor import Spinor
 from tfmpi.model.units import CONDUCTANCE, CURRENT, RESISTANCE
@@ -17,9 +17,6 @@ from tfmpi.solvers.result import OnLattice, Result, computed
 from tfmpi.solvers.state import State
 from tfmpi.solvers.transport import pump
 from tfmpi.solvers.transport.open_pencil import States
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _CONNECTED = 1e-30  # in e²/h. Below this, a conductance cannot be told from none
 _MAX_CONDITION = 1e14
@@ -47,7 +44,7 @@ class Scattering(Result):
     suspicion = "a lattice artefact"
 
     @staticmethod
-    def shown(data: "xr.Dataset", has_sweep: bool) -> list[str]:
+    def shown(data: Dataset, has_sweep: bool) -> list[str]:
         maps = [str(n) for n in data.filter_by_attrs(units="a/v") if data[n].long_name == n]
         resistances = [str(name) for name in data.filter_by_attrs(units=RESISTANCE)]
         numbers = [name for name in resistances if data[name].long_name == name]

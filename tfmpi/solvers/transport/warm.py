@@ -9,8 +9,7 @@ from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model.model import Model
 from tfmpi.model.units import CONDUCTANCE, ENERGY
-from tfmpi.parallel.comm import Comm
-from tfmpi.parallel.groups import Layout, grouped
+from tfmpi.parallel.comm import Comm, Layout, grouped
 from tfmpi.solvers import memory
 from tfmpi.solvers.progress import Reporter
 from tfmpi.solvers.result import Result, output, positions
