@@ -20,8 +20,8 @@ from scipy import fft
 
 import tfmpi as tf
 from tfmpi.cli import main
-from tfmpi.linalg.blocks import workspace
 from tfmpi.linalg.factorization import Factorization, compile_kernels, negative_eigenvalues
+from tfmpi.linalg.operators import workspace
 from tfmpi.model.pencil import assemble
 from tfmpi.parallel.comm import world
 from tfmpi.parallel.slab import Slab

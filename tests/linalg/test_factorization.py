@@ -9,10 +9,10 @@ from scipy import sparse
 import tfmpi as tf
 from tfmpi._types import Grid
 from tfmpi.errors import SingularMatrixError
-from tfmpi.linalg.blocks import workspace
 from tfmpi.linalg.factorization import Factorization, negative_eigenvalues
 from tfmpi.linalg.kernels import compiling
 from tfmpi.linalg.multifrontal import dissection, factors, shared_front
+from tfmpi.linalg.operators import workspace
 from tfmpi.model.pencil import assemble
 from tfmpi.parallel.comm import Comm, world
 from tfmpi.parallel.slab import Slab

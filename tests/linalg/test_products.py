@@ -6,7 +6,8 @@ from dense import assert_close
 from launch import on_ranks
 from scipy import sparse
 
-from tfmpi.linalg.blocks import inner_products, norms, random_block, workspace
+from tfmpi.linalg.blocks import inner_products, norms, random_block
+from tfmpi.linalg.operators import workspace
 from tfmpi.linalg.products import conjugate_gradients, multiplier
 from tfmpi.parallel.comm import world
 

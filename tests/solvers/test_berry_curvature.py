@@ -109,12 +109,12 @@ def test_two_ranks_give_the_same():
 @pytest.mark.parametrize(
     ("lattice", "options", "window", "grid", "message"),
     [
-        ((1, 1), {"mass": 0.5}, (0, 3), 5, "no isolated bands: there are 0 levels"),
-        ((1, 1), {"mass": 0.5}, (1, 1e6), 5, "no isolated bands.*and 1 at another"),
+        ((1, 1), {"mass": 0.5}, (0, 3), 5, "no isolated bands: it has 0 level"),
+        ((1, 1), {"mass": 0.5}, (1, 1e6), 5, "no isolated bands.*and 1 in the corner"),
         ((1, 1), {}, (-np.inf, 0), 6, "touch others"),
         ((1, 1), {"cones": (1, -1)}, (-np.inf, 0), 4, "touch others"),
         ((1, 1), {"mass": 0.15}, (-np.inf, 0.2), 6, "no isolated bands"),
-        ((1, 1), {}, (-np.inf, 0), 5, "no isolated bands"),
+        ((1, 1), {}, (-np.inf, 0), 5, "in gaps"),
         ((3, 3), {"flux": 2 * np.pi / 9}, (-np.inf, -0.5), 4, "whole sea"),
         ((2, 1), {"mass": 1}, (-np.inf, 0), 4, "whole sea"),
         ((3, 3, "wall"), {}, (0, 1), 4, "needs a torus"),
@@ -166,3 +166,23 @@ def test_the_input_section_in_physical_units(cli):
     figure = tf.plot("in.h5")
     assert_readable(figure)
     assert any("nm" in axes.get_ylabel() and "Berry" in axes.get_ylabel() for axes in figure.axes)
+
+
+@pytest.mark.parametrize(
+    ("lattice", "options"),
+    [
+        ((1, 6, ("periodic", "wall")), {"potential": "0.1 * y", "flux": 0.05}),
+        ((1, 5, ("periodic", tf.Wall(0))), {}),
+        ((1, 1), {"terms": [("z", 0.3, "kx**3 - 3 * kx * ky**2")], "tilt": (0.2, 0)}),
+        ((3, 2), {"flux": 2 * np.pi / 6}),
+        ((2, 2), {"order": 4, "mass": "0.2 * x"}),
+        ((3, 1), {"scheme": "slac"}),
+    ],
+)
+def test_the_bands_of_a_small_cell_are_the_levels_of_its_twists(lattice, options):
+    model = tf.Model(tf.Lattice(*lattice), **options)
+    momenta = np.array([[0, 0], [0.3, -0.7], [3.1, 1.0]])
+    for momentum, found in zip(momenta, tf.bands(model, momenta), strict=True):
+        twisted = model.replace(lattice=model.lattice.at_momentum(momentum))
+        expected = tf.spectrum(twisted, window=(-1e5, 1e5)).energies
+        np.testing.assert_allclose(found[np.isfinite(found)], expected, rtol=1e-9, atol=1e-10)

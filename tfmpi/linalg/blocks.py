@@ -1,49 +1,15 @@
-"""Vectors that ranks share by rows, and maps on them. A *block* is an array [vector, own row]."""
+"""Dense algebra on blocks of distributed vectors, each an array [vector, own row]."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import blas
 
 from tfmpi._types import Array
-from tfmpi.errors import ConvergenceError, InputError
+from tfmpi.errors import ConvergenceError
 from tfmpi.parallel.comm import Comm
 
-Operator = Callable[[Array], Array]  # from a block to a new block
-Solve = Callable[[Array, bool], Array]  # the same for an inverse, or if True for its adjoint
-T = TypeVar("T")
 _ROWS_AT_ONCE = 1024
-
-
-class Workspace:
-    """Owns PETSc objects. Destroying them is collective, so Python's collector must not do it."""
-
-    def __init__(self, comm: Comm, cleanup: ExitStack) -> None:
-        self.comm, self._cleanup = comm, cleanup
-
-    def keep(self, petsc_object: T) -> T:
-        self._cleanup.callback(petsc_object.destroy)  # type: ignore[attr-defined]
-        return petsc_object
-
-    def enter(self, context: AbstractContextManager[T]) -> T:
-        return self._cleanup.enter_context(context)
-
-
-@contextmanager
-def workspace(comm: Comm) -> Iterator[Workspace]:
-    """What is kept here is destroyed at the end, in the same order on all ranks."""
-    with ExitStack() as cleanup:
-        try:
-            yield Workspace(comm, cleanup)
-        except (ConvergenceError, InputError):
-            raise
-        except BaseException:
-            # This rank may be alone in leaving, and would hang in a collective clean-up.
-            if comm.size > 1:
-                cleanup.pop_all()
-            raise
 
 
 class Pairs(NamedTuple):
@@ -81,6 +47,8 @@ def overlaps(comm: Comm, block: Array, basis: Array) -> Array:
     """The components [vector, basis vector] of a block in an orthonormal basis."""
     if not (block.size and basis.size):
         return np.asarray(comm.sum(np.zeros((len(block), len(basis)), complex)))
+    if len(block) == 1:  # for which a product of matrices would first copy the basis
+        return np.asarray(comm.sum((basis @ block[0].conj()).conj()))[None]
     # BLAS conjugates as it goes, where NumPy would copy.
     return np.asarray(comm.sum(blas.zgemm(1, block.T, basis.T, trans_a=2).conj()))
 

@@ -13,7 +13,8 @@ from scipy.sparse import linalg
 from tfmpi._types import Array, Grid, Sparse
 from tfmpi.errors import ConvergenceError, SingularMatrixError
 from tfmpi.linalg import petsc
-from tfmpi.linalg.blocks import Operator, Solve, Workspace, norms, random_block, workspace
+from tfmpi.linalg.blocks import norms, random_block
+from tfmpi.linalg.operators import Operator, Solve, Workspace, workspace
 from tfmpi.linalg.petsc import given_options
 from tfmpi.linalg.products import multiplier
 from tfmpi.parallel.comm import Comm

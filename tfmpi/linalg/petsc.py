@@ -9,7 +9,7 @@ import numpy as np
 
 from tfmpi._types import Array, Sparse
 from tfmpi.errors import ConvergenceError, InputError, SingularMatrixError
-from tfmpi.linalg.blocks import Operator, Solve, Workspace
+from tfmpi.linalg.operators import Operator, Solve, Workspace
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
 

@@ -5,7 +5,8 @@ import numpy as np
 from tfmpi._types import Array, Sparse
 from tfmpi.errors import ConvergenceError
 from tfmpi.linalg import petsc
-from tfmpi.linalg.blocks import Operator, Workspace, is_side_by_side, side_by_side_kernels
+from tfmpi.linalg.blocks import is_side_by_side, side_by_side_kernels
+from tfmpi.linalg.operators import Operator, Workspace
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
 

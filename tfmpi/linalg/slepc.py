@@ -7,7 +7,8 @@ import numpy as np
 
 from tfmpi._types import Array, Sparse
 from tfmpi.linalg import petsc
-from tfmpi.linalg.blocks import Operator, Pairs, workspace
+from tfmpi.linalg.blocks import Pairs
+from tfmpi.linalg.operators import Operator, Workspace, workspace
 from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
 
@@ -52,15 +53,34 @@ def eigenpairs_near(
             if solver.ksp is not None:  # which has read the -st_ksp_ and -st_pc_ options
                 ksp.setOptionsPrefix("tfmpi_")
             petsc.precondition_by(ksp, solver)
-        space.keep(eps.getBV()).setOrthogonalization(eta=_SHRINKING)
-        eps.setFromOptions()
-        wanted, basis, active = eps.getDimensions()
-        if 1 < basis <= wanted:  # the user's -eps_ncv: the levels are then found in several turns
-            eps.setDimensions(basis // 2, basis, active)
-        vectors = [space.keep(_vector(h, values)) for values in (start, *known)]
-        eps.setInitialSpace(vectors[:1])
-        eps.setDeflationSpace(vectors[1:])
-        return _solved(eps, vectors[0], lambda index: eps.getEigenpair(index, vectors[0]).real)
+        return _eigenpairs(space, eps, [_vector(h, values) for values in (start, *known)])
+
+
+def _eigenpairs(space: Workspace, eps: Any, vectors: list[Any]) -> Pairs:
+    """vectors: the first one, and then those to project out."""
+    vectors = list(map(space.keep, vectors))
+    space.keep(eps.getBV()).setOrthogonalization(eta=_SHRINKING)
+    eps.setFromOptions()
+    wanted, size, active = eps.getDimensions()
+    if 1 < size <= wanted:  # the user's -eps_ncv: the levels are then found in several turns
+        eps.setDimensions(size // 2, size, active)
+    eps.setInitialSpace(vectors[:1])
+    eps.setDeflationSpace(vectors[1:])
+    return _solved(eps, vectors[0], lambda index: eps.getEigenpair(index, vectors[0]).real)
+
+
+def largest_eigenpairs(
+    comm: Comm, operator: Operator, steps: int, start: Array, tolerance: float
+) -> Pairs:
+    """Of a Hermitian operator: all that converge in so many steps, without a restart."""
+    with workspace(comm) as space, petsc.reported():
+        matrix = petsc.shell_matrix(space, len(start), operator)
+        eps = space.keep(stack.petsc()[1].EPS().create(comm.raw))
+        eps.setOperators(matrix)
+        eps.setProblemType(eps.ProblemType.HEP)
+        eps.setDimensions(steps // 2, steps)
+        eps.setTolerances(tolerance, 1)
+        return _eigenpairs(space, eps, [_vector(matrix, start)])
 
 
 def largest_singular_pairs(

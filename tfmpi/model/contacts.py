@@ -76,18 +76,20 @@ class Terminal:
         return (self.cells, line) if self.axis else (line, self.cells)
 
 
-def terminals_of(lattice: Lattice, contacts: Any, block: int = 1) -> tuple[Terminal, ...]:
-    if (
-        isinstance(contacts, str | Contact)
-        or not np.iterable(contacts)
-        or not len(contacts := list(contacts))
-    ):
+def checked_contacts(given: Any) -> tuple[Contact, ...]:
+    if isinstance(given, str | Contact) or not np.iterable(given) or not len(given := list(given)):
         problem = 'give a list of sides or contacts, such as ["left", "right"].'
-        raise InputError(problem, "contacts", contacts)
-    terminals = []
-    for number, given in enumerate(contacts):
+        raise InputError(problem, "contacts", given)
+    for number, each in enumerate(given):
         with keys_within(f"contacts.{number}"):
-            contact = given if isinstance(given, Contact) else Contact(given)
+            given[number] = each if isinstance(each, Contact) else Contact(each)
+    return tuple(given)
+
+
+def terminals_of(lattice: Lattice, contacts: Any, block: int = 1) -> tuple[Terminal, ...]:
+    terminals = []
+    for number, contact in enumerate(checked_contacts(contacts)):
+        with keys_within(f"contacts.{number}"):
             if contact.start % block or (contact.stop or 0) % block:
                 raise InputError(
                     "order = 4 has blocks of 2 x 2 sites. Give an even start and stop."

@@ -76,8 +76,8 @@ def _periodic_filters(ny: int, twist: float, length: int) -> Array:
     one cell, twisted by that momentum."""
     phases = np.exp(1j * Lattice(1, ny, (0, twist)).momenta(1))
     clean = System(Lattice(1, 1), "link", wilson_mass=1.0)
-    cells, origin = TangentCells(clean, FILTER_ENERGY, tile=(0, 0, (1, 1))), np.zeros(1, int)
-    cell = cells(origin, origin)[0]
+    cells, origin = TangentCells(clean, tile=(0, 0, (1, 1))), np.zeros(1, int)
+    cell = cells.at(FILTER_ENERGY, origin, origin)[0]
     closure = np.zeros((ny, 2, 2), complex)
     closure[:, 0, 1], closure[:, 1, 0] = 1 / phases, phases
     column = cell[:2, :2] + cell[:2, 2:] @ np.linalg.inv(closure - cell[2:, 2:]) @ cell[2:, :2]

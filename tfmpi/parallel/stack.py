@@ -12,7 +12,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import h5py
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
@@ -158,6 +157,8 @@ def petsc_number(name: str) -> float:
 
 
 def versions() -> dict[str, str]:
+    import h5py  # which a solver alone does not need
+
     found = {"python": platform.python_version(), "h5py": h5py.__version__}
     found |= {name: importlib.metadata.version(name) for name in ("tfmpi", "numpy", "scipy")}
     found["hdf5"] = h5py.version.hdf5_version

@@ -7,8 +7,8 @@ from typing import TypeVar
 import numpy as np
 
 from tfmpi._types import Array
-from tfmpi.linalg.blocks import workspace
 from tfmpi.linalg.factorization import Factorization
+from tfmpi.linalg.operators import workspace
 from tfmpi.model.drive import MAX_HARMONICS, NEGLIGIBLE, TOO_MUCH
 from tfmpi.model.pencil import assemble
 from tfmpi.model.system import System

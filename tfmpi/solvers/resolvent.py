@@ -3,8 +3,9 @@
 import numpy as np
 
 from tfmpi._types import Array, Sparse
-from tfmpi.linalg.blocks import Operator, Workspace, inner_products, norms
+from tfmpi.linalg.blocks import inner_products, norms
 from tfmpi.linalg.factorization import Factorization
+from tfmpi.linalg.operators import Operator, Workspace
 from tfmpi.linalg.products import multiplier
 
 _VECTORS_AT_ONCE = 8

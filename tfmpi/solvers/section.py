@@ -17,6 +17,7 @@ from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.model.cell import RULES
 from tfmpi.model.model import Model
+from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm, resolve
 from tfmpi.solvers.result import Output, PlainArray, Result, announce
 
@@ -144,7 +145,8 @@ def as_array(member: str) -> Callable[[Callable[P, Result]], Callable[P, PlainAr
 
 
 def solved(calculation: Calculation[R], comm: Comm) -> R:
-    found: R = calculation.solve(comm)
+    with stack.ONE_AT_A_TIME, stack.one_thread():
+        found: R = calculation.solve(comm)
     announce(found.findings, comm)
     return found
 

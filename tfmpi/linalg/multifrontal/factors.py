@@ -10,7 +10,6 @@ from scipy import sparse
 
 from tfmpi._types import Array, Grid, Sparse
 from tfmpi.errors import SingularMatrixError
-from tfmpi.linalg.blocks import Workspace, workspace
 from tfmpi.linalg.kernels import compiling, side_by_side
 from tfmpi.linalg.kernels.lanes import LANES, aligned
 from tfmpi.linalg.multifrontal.dissection import Tile, Tree, cut_into_tiles, dissect
@@ -18,6 +17,7 @@ from tfmpi.linalg.multifrontal.elimination import PANEL_ROWS, Factors, eliminate
 from tfmpi.linalg.multifrontal.inversion import invert
 from tfmpi.linalg.multifrontal.shared_front import Complement, eliminate_block, eliminate_shared
 from tfmpi.linalg.multifrontal.substitution import backward, forward
+from tfmpi.linalg.operators import Workspace, workspace
 from tfmpi.parallel.comm import Comm
 
 T = TypeVar("T")

@@ -19,7 +19,8 @@ from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi._warnings import warn_on_first_rank
 from tfmpi.errors import ConvergenceError, InputError
-from tfmpi.linalg.blocks import Operator, Workspace, inner_products, norms, workspace
+from tfmpi.linalg.blocks import inner_products, norms
+from tfmpi.linalg.operators import Operator, Workspace, workspace
 from tfmpi.model import pencil
 from tfmpi.model.declared_fields import RANDOM_VECTORS
 from tfmpi.model.disorder import uniform_numbers

@@ -10,7 +10,7 @@ import numpy as np
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import InputError
-from tfmpi.linalg.blocks import Workspace, workspace
+from tfmpi.linalg.operators import Workspace, workspace
 from tfmpi.model.checks import warn_of_seams
 from tfmpi.model.declared_fields import ABSORBER
 from tfmpi.model.fields import Field

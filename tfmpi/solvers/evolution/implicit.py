@@ -9,8 +9,8 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi._warnings import warn_on_first_rank
 from tfmpi.linalg import petsc
-from tfmpi.linalg.blocks import Operator, Workspace, workspace
 from tfmpi.linalg.factorization import Factorization
+from tfmpi.linalg.operators import Operator, Workspace, workspace
 from tfmpi.linalg.petsc import given_options
 from tfmpi.linalg.products import iterate
 from tfmpi.model import pencil

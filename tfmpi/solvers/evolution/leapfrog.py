@@ -9,7 +9,7 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi._warnings import warn_on_first_rank
 from tfmpi.errors import InputError
-from tfmpi.linalg.blocks import Workspace
+from tfmpi.linalg.operators import Workspace
 from tfmpi.model.packet import WavePacket, envelope, spinor_of
 from tfmpi.model.system import System
 from tfmpi.parallel.slab import Slab

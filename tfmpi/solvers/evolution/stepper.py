@@ -7,7 +7,7 @@ import numpy as np
 
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
-from tfmpi.linalg.blocks import Workspace
+from tfmpi.linalg.operators import Workspace
 from tfmpi.model.fields import Field
 from tfmpi.model.onsite import SiteMatrices
 from tfmpi.model.packet import WavePacket, field_of

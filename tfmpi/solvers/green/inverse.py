@@ -10,8 +10,8 @@ from scipy import sparse
 from tfmpi import _arguments as check
 from tfmpi._types import Array, Sparse
 from tfmpi.errors import InputError
-from tfmpi.linalg.blocks import workspace
 from tfmpi.linalg.factorization import Factorization, compile_kernels
+from tfmpi.linalg.operators import workspace
 from tfmpi.model import pencil
 from tfmpi.model.checks import warn_of_seams
 from tfmpi.model.patch import dagger, diagonal

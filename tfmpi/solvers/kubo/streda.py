@@ -18,8 +18,8 @@ from itertools import groupby
 import numpy as np
 
 from tfmpi._types import Array
-from tfmpi.linalg.blocks import workspace
 from tfmpi.linalg.factorization import Factorization
+from tfmpi.linalg.operators import workspace
 from tfmpi.model.fields import plus
 from tfmpi.model.pencil import assemble
 from tfmpi.model.system import System

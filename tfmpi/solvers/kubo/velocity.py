@@ -20,8 +20,9 @@ import numpy as np
 from scipy import sparse
 
 from tfmpi._types import Array, Sparse
-from tfmpi.linalg.blocks import inner_products, workspace
+from tfmpi.linalg.blocks import inner_products
 from tfmpi.linalg.factorization import Factorization
+from tfmpi.linalg.operators import workspace
 from tfmpi.model import pencil
 from tfmpi.model.patch import dagger
 from tfmpi.model.system import System

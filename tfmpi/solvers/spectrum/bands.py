@@ -1,7 +1,9 @@
 """tf.bands: the crystal whose unit cell is a lattice. A Bloch momentum twists that cell."""
 
 import dataclasses
+import itertools
 import math
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -14,14 +16,18 @@ from tfmpi.errors import InputError
 from tfmpi.model.checks import warn_of_seams
 from tfmpi.model.lattice import Lattice
 from tfmpi.model.model import Model
+from tfmpi.model.pencil import assemble
 from tfmpi.model.system import System
 from tfmpi.model.units import ENERGY, MOMENTUM
 from tfmpi.parallel.comm import Comm, Layout, grouped, layout
 from tfmpi.solvers.result import Result, output, positions
 from tfmpi.solvers.section import Calculation, Pairs, as_array, section
 from tfmpi.solvers.spectrum.plan import make_plan
-from tfmpi.solvers.spectrum.request import Nearest, Request
+from tfmpi.solvers.spectrum.request import INFINITE, Nearest, Request
 from tfmpi.solvers.spectrum.solve import solve
+
+_MAX_DENSE_COMPONENTS = 200
+_SHIFT, _OFF_THE_POLE = 0.2137, 0.13  # any will do that is not a level, and not k = π
 
 
 class Bands(Result):
@@ -59,9 +65,10 @@ def bands(
 
     def solve_all(group: Comm) -> Bands:
         def levels_at(momentum: tuple[float, float]) -> Array:
-            found = solve(crystal.at(momentum), wanted, groups.own, keep_states=False)
-            missing = (0, 0), (0, wanted.count - len(found.energies))
-            return np.pad([found.energies, found.weights], missing, constant_values=np.nan)
+            energies, weights = crystal.levels(momentum, wanted, groups.own, keep_states=False)
+            row = np.full((2, wanted.count), np.nan)
+            row[:, : len(energies)] = energies, weights
+            return row
 
         with grouped(group, crystal.layout(group.size, len(momenta))) as groups:
             energies, weights = np.stack(groups.map(levels_at, momenta), axis=1)
@@ -95,6 +102,62 @@ class Crystal:
 
     def at(self, momentum: tuple[float, float]) -> System:
         return self._at_rest.as_unit_cell(self.cell(momentum))
+
+    def levels(
+        self, momentum: Any, request: Request, comm: Comm, keep_states: bool
+    ) -> tuple[Array, Array]:
+        """Their energies, and their states as [level, component] or else their weights."""
+        with suppress(np.linalg.LinAlgError):
+            if self._series:
+                return self._by_series(momentum, request, keep_states)
+        found = solve(self.at(momentum), request, comm, keep_states)
+        if keep_states:
+            return found.energies, np.array([state.gather().ravel() for state in found.states])
+        return found.energies, found.weights
+
+    def _by_series(self, momentum: Any, request: Request, keep_states: bool) -> tuple[Array, Array]:
+        """From the dense resolvent, whose lack of Hermiticity shows what rounding has done."""
+        matrix, phi = self._summed(self._series, momentum)
+        inverse = phi @ np.linalg.solve(matrix, phi.conj().T)
+        values, states = (
+            np.linalg.eigh(inverse) if keep_states else (np.linalg.eigvalsh(inverse), inverse)
+        )
+        error = np.linalg.norm(inverse - inverse.conj().T) + 1e-15 * abs(values).max()
+        finite = np.flatnonzero(abs(values) * INFINITE > 1)
+        finite = finite[np.argsort(1 / values[finite])]
+        chosen = finite[request.choose(_SHIFT + 1 / values[finite])]
+        if not (error < 1e-11 * np.minimum(values[chosen] ** 2, 1) + 1e-13).all() or error > 1e-11:
+            raise np.linalg.LinAlgError
+        return _SHIFT + 1 / values[chosen], states.T[chosen] if keep_states else np.ones(
+            len(chosen)
+        )
+
+    @cached_property
+    def _series(self) -> list[Array]:
+        """The shifted pencil and Φ of a small cell are polynomials in the phases exp(ik·size).
+        These are their powers [term, axis] and both coefficients, or nothing if that fails."""
+        system = self.system
+        if system.components > _MAX_DENSE_COMPONENTS or system.drive:
+            return []
+        reaches = [system.lattice.wraps(axis) * (1 + system.reach[axis]) for axis in (0, 1)]
+        powers = np.array(list(itertools.product(*(range(-n, n + 1) for n in reaches))))
+        twists = 2 * np.pi * (powers + _OFF_THE_POLE) / (2 * np.array(reaches) + 1)
+        inverse = np.linalg.inv(np.exp(1j * twists @ powers.T))
+        samples = zip(*map(self._dense, twists / system.lattice.size), strict=True)
+        series = [powers, *(np.tensordot(inverse, np.array(each), 1) for each in samples)]
+        trial = np.divide((0.9, 0.4), system.lattice.size)
+        misfit = abs(self._summed(series, trial)[0] - self._dense(trial)[0]).max()
+        return series if misfit < 1e-13 else []
+
+    def _summed(self, series: list[Array], momentum: Any) -> list[Array]:
+        phases = np.exp(1j * series[0] @ np.multiply(momentum, self.system.lattice.size))
+        return [np.tensordot(phases, each, 1) for each in series[1:]]
+
+    def _dense(self, momentum: Any) -> tuple[Array, Array]:
+        rows = assemble(self.at(momentum), range(self.system.lattice.nx))
+        return (rows.h - _SHIFT * rows.p).toarray(), (
+            rows.p if rows.phi is None else rows.phi
+        ).toarray()
 
     def layout(self, ranks: int, pieces: int) -> Layout:
         return layout(ranks, pieces, self.system.cone_sites)

@@ -29,7 +29,6 @@ from tfmpi.solvers.spectrum.bands import Crystal
 from tfmpi.solvers.spectrum.bott import refuse_open_lattice
 from tfmpi.solvers.spectrum.plan import expected_levels
 from tfmpi.solvers.spectrum.request import Window
-from tfmpi.solvers.spectrum.solve import solve
 
 _ZONE = "momentum_x momentum_y"
 _TWIST = 1e-5  # of a derivative
@@ -190,13 +189,13 @@ class Zone:
 
     def _states(self, momentum: Any, count: int | None, comm: Comm) -> Array:
         """As [band, component]."""
-        states = solve(self.crystal.at(momentum), self.window, comm, keep_states=True).states
-        if not states or count not in (None, len(states)):
-            elsewhere = f", and {count} at another" if count else ""
+        _, states = self.crystal.levels(momentum, self.window, comm, keep_states=True)
+        if not len(states) or count not in (None, len(states)):
+            elsewhere = f", and {count} in the corner of the zone" if count else ""
             raise InputError(
-                f"this holds no isolated bands: there are {len(states)} levels in it at the "
+                f"this holds no isolated bands: it has {len(states)} level(s) at the "
                 f"momentum ({momentum[0]:.4g}, {momentum[1]:.4g}){elsewhere}. Use two energies "
-                "that lie in different gaps, which tf.bands shows.",
+                "in gaps that are open throughout the zone, along both axes. tf.bands shows them.",
                 "window",
             )
-        return np.array([state.gather().ravel() for state in states])
+        return states

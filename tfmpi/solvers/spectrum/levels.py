@@ -11,7 +11,8 @@ from scipy import linalg
 
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
-from tfmpi.linalg.blocks import norms, workspace
+from tfmpi.linalg.blocks import norms
+from tfmpi.linalg.operators import workspace
 from tfmpi.model.pencil import Pencil, assemble, is_chiral
 from tfmpi.model.system import System
 from tfmpi.parallel.comm import Comm, Groups, Layout, grouped
@@ -35,6 +36,9 @@ def find_levels(system: System, request: Request, plan: Plan, slab: Slab) -> lis
         return [_dense(system, request, slab)]
     with grouped(comm, plan.layout) as groups:
         counter = LevelCounter(system, groups)
+        if not plan.needs_bracket:
+            with suppress(ConvergenceError):
+                return _solved([Slice(request, is_mirrored=False)], plan, counter, slab)
         bracket = Bracket(request, plan, counter)
         levels = bracket.levels
         counted = make_plan(system, request, comm.size, method, levels=levels)

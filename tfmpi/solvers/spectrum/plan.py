@@ -9,6 +9,7 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.linalg.petsc import given_options
+from tfmpi.model.fields import chunks
 from tfmpi.model.pencil import is_chiral, is_majorana
 from tfmpi.model.schemes import SCHEMES
 from tfmpi.model.system import System
@@ -32,6 +33,8 @@ class Plan:
     """levels: as expected from Weyl's law, or as counted.
     symmetry: "mirror" solves for E > 0 only, and "chiral" for the singular values of a block of H.
     shift: the user's own, which then serves all levels.
+    has_pairs: whether time reversal gives each state that is found a partner.
+    needs_bracket: whether counts have to show first where the levels lie.
     """
 
     method: Method
@@ -40,6 +43,8 @@ class Plan:
     levels_per_slice: int | None  # None for a single slice
     layout: Layout
     shift: float | None
+    has_pairs: bool = False
+    needs_bracket: bool = True
 
     def memory(self, system: System) -> float:
         if self.method == "dense":
@@ -80,6 +85,10 @@ def make_plan(
         has_regular_block = system.is_tangent and not system.uses_link_form and is_chiral(system)
         if may_be_chiral and pays and has_regular_block and not options.for_eigensolver:
             symmetry = "chiral"
+    has_pairs = system.is_tangent and system.keeps_time_reversal and system.is_random and by_slepc
+    has_pairs = has_pairs and not (
+        system.spinor.has_holes or system.drive or options.for_eigensolver
+    )
     per_slice, slices = None, 1
     if symmetry != "chiral" and options.shift is None:
         per_slice = LEVELS_PER_SLICE[method]
@@ -87,7 +96,17 @@ def make_plan(
     search = _memory_of_search(system, levels, per_slice, symmetry)
     results = memory.vectors(system, levels) / max(min(slices, ranks), 1)
     shape = memory.fitting_layout(system, ranks, slices, search + results)
-    return Plan(method, levels, symmetry, per_slice, shape, options.shift)
+    is_direct = bool(per_slice and levels <= per_slice) and _lies_in_a_smooth_band(system, request)
+    return Plan(method, levels, symmetry, per_slice, shape, options.shift, has_pairs, not is_direct)
+
+
+def _lies_in_a_smooth_band(system: System, request: Request) -> bool:
+    """Disorder splits all shells of a cone, and only a field, an edge or a gap makes clusters."""
+    is_cone = system.is_tangent and not (system.has_link_phases or system.hoppings or system.drive)
+    if not (isinstance(request, Nearest) and is_cone and system.is_random) or system.bare_walls:
+        return False
+    gap = max(system.gaps.sizes(lines).max() for lines in chunks(system.lattice.size))
+    return bool(abs(request.centre) < 2 and gap < expected_radius(system, request) / 2)
 
 
 def _memory_of_search(

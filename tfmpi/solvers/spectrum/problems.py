@@ -8,16 +8,9 @@ from scipy import linalg
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
 from tfmpi.linalg import slepc
-from tfmpi.linalg.blocks import (
-    Pairs,
-    Workspace,
-    combine,
-    norms,
-    overlaps,
-    project_out,
-    random_block,
-)
+from tfmpi.linalg.blocks import Pairs, combine, norms, overlaps, project_out, random_block
 from tfmpi.linalg.factorization import Factorization
+from tfmpi.linalg.operators import Workspace
 from tfmpi.linalg.petsc import DirectSolver
 from tfmpi.model.pencil import Pencil
 from tfmpi.solvers.resolvent import Resolvent
@@ -71,6 +64,8 @@ class Shifted(_Inverted):
     def __init__(self, space: Workspace, pencil: Pencil, radius: float, shift: float) -> None:
         super().__init__(space, pencil, radius)
         self.shift, self._pencil = shift, pencil
+        # After the closing solve, a residual is this times the level's distance.
+        self._tolerance = max(2e-11 / radius, 1e-10)
         self.factorization = Factorization(
             space, pencil.h - shift * pencil.p, pencil.grid, is_hermitian=True
         )
@@ -89,8 +84,7 @@ class Shifted(_Inverted):
             count=count,
             start=start_and_known[0],
             known=start_and_known[1:],
-            # After the closing solve, a residual is the tolerance times the level's distance.
-            tolerance=max(2e-11 / self.radius, 1e-10),
+            tolerance=self._tolerance,
         )
         chi = np.ascontiguousarray(resolvent.to_field(psi))
         chi *= 1 / norms(self.comm, chi)[:, None]
@@ -104,6 +98,35 @@ class Shifted(_Inverted):
         x, y = combine(weights, x), combine(weights, y)
         residuals = self._residuals(x, offsets, y, abs(weights) @ errors)
         return Levels(self.shift + offsets, residuals, y)
+
+
+class Kramers(Shifted):
+    """With time reversal each state has a partner, iσ_y χ*, so that only half need to be found.
+
+    A Krylov space is orthogonal to its own time reverse, as long as rounding is kept out of it.
+    """
+
+    def by_slepc(self, known: Array, start: Array, count: int) -> Pairs:
+        """That cannot be done after a restart, so the usual search finds any that are left."""
+        if len(known):
+            return super().by_slepc(known, start, count)
+        steps = 5 * count // 4 + 17
+        partners, places = np.empty((steps, self.length), complex), iter(range(steps))
+
+        def operator(block: Array) -> Array:
+            partners[place := next(places)] = _time_reversed(block)[0]
+            return project_out(self.comm, self.resolvent(block), partners[: place + 1])
+
+        values, vectors = slepc.largest_eigenpairs(
+            self.comm, operator, steps, start, self._tolerance
+        )
+        return Pairs(np.tile(values, 2), np.vstack([vectors, _time_reversed(vectors)]))
+
+
+def _time_reversed(block: Array) -> Array:
+    partners = np.empty(block.shape, complex)
+    partners[:, ::2], partners[:, 1::2] = block[:, 1::2], -block[:, ::2]
+    return np.conjugate(partners, out=partners)
 
 
 class Chiral(_Inverted):

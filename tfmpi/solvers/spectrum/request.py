@@ -27,7 +27,7 @@ def within(energies: Array, low: float, high: float) -> Array:
 
 @dataclass(frozen=True)
 class Nearest:
-    """The `count` levels nearest to `centre`, or all if there are fewer between the bounds."""
+    """The `count` levels nearest to `centre`, among those between the bounds."""
 
     count: int
     centre: float

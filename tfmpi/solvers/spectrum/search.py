@@ -11,19 +11,13 @@ from scipy import linalg
 
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError
-from tfmpi.linalg.blocks import (
-    Pairs,
-    combine,
-    orthonormalized,
-    project_out,
-    random_block,
-    workspace,
-)
+from tfmpi.linalg.blocks import Pairs, combine, orthonormalized, project_out, random_block
+from tfmpi.linalg.operators import workspace
 from tfmpi.linalg.petsc import given_options
 from tfmpi.solvers.progress import note_algorithm
 from tfmpi.solvers.spectrum.counting import LevelCounter
-from tfmpi.solvers.spectrum.plan import Method, Plan
-from tfmpi.solvers.spectrum.problems import Chiral, Problem, Shifted, diagonalized
+from tfmpi.solvers.spectrum.plan import Method, Plan, expected_radius
+from tfmpi.solvers.spectrum.problems import Chiral, Kramers, Problem, Shifted, diagonalized
 from tfmpi.solvers.spectrum.request import (
     Levels,
     Nearest,
@@ -44,8 +38,10 @@ def solve_slice(request: Request, plan: Plan, counter: LevelCounter) -> Levels:
     """By the counter's own group of ranks."""
     has_user_options = given_options().for_eigensolver
     radius = max(request.high - request.centre, request.centre - request.low)
+    if radius == np.inf and isinstance(request, Nearest):
+        radius = expected_radius(counter.system, request)
     attempts: list[tuple[Method, float]] = [(plan.method, _OFFSET)]
-    if plan.symmetry != "chiral":
+    if plan.symmetry != "chiral" and request.high < np.inf:  # or else a bracket comes next
         # SLEPc's inner product fails where P is nearly singular. Block Lanczos does not use P.
         attempts += [(plan.method if has_user_options else "block-lanczos", _OFFSET_OF_RETRY)]
     for method, offset in attempts:
@@ -55,11 +51,14 @@ def solve_slice(request: Request, plan: Plan, counter: LevelCounter) -> Levels:
                 if plan.symmetry == "chiral":
                     problem: Problem = Chiral(space, counter.pencil, radius)
                 else:
-                    problem = Shifted(space, counter.pencil, radius, shift)
+                    kind = Kramers if plan.has_pairs else Shifted
+                    problem = kind(space, counter.pencil, radius, shift)
                 levels = _verified(problem, request, _search(problem, request, counter, method))
         except ConvergenceError as error:
             failure = str(error)
             continue
+        if plan.has_pairs and method == "slepc":
+            note_algorithm("symmetry", "time reversal")
         chiral = ["chiral"] if plan.symmetry == "chiral" else []
         note_algorithm("spectrum", *chiral, method, problem.factorization.name)
         return levels
@@ -109,9 +108,8 @@ def _missing(request: Request, energies: Array, counter: LevelCounter) -> int:
             raise ConvergenceError(f"{found} levels were found where {counted} were counted.")
         return counted - found
 
-    in_all = missing_from(request.low, request.high)
-    if isinstance(request, Window) or not in_all:
-        return in_all or 0
+    if isinstance(request, Window):
+        return missing_from(request.low, request.high) or 0
     distances = np.sort(abs(energies[within(energies, request.low, request.high)] - request.centre))
     if len(distances) < request.count:
         return request.count - len(distances)

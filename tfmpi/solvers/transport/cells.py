@@ -5,8 +5,10 @@ amplitudes are those of EDGE_MOVERS, scaled to unit current. At the fourth order
 block, with a channel for each of its lines and each flavour, and x and y count blocks.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -23,37 +25,55 @@ from tfmpi.parallel.comm import Comm
 from tfmpi.solvers.progress import note_algorithm
 from tfmpi.solvers.transport.network import Network, Side, Tile, own_tile
 
+T = TypeVar("T")
+_MAX_KEPT_SITES = 10_000
 # These times the movers that enter by each port are unchanged by χ → σ_x χ*.
 _MAJORANA_PHASES = np.exp(0.25j * np.pi * np.array([0, 2, 1, -1]))
 _TO_REAL = np.outer(_MAJORANA_PHASES[OPPOSITE].conj(), _MAJORANA_PHASES)
+
+
+def kept_if_small(function: Callable[..., T]) -> Callable[..., T]:
+    """For what a sweep over the energy can share. The first argument is the system."""
+    kept = functools.lru_cache(maxsize=8)(function)
+
+    def choose(system: System, *others: Any) -> T:
+        return (kept if system.cone_sites <= _MAX_KEPT_SITES else function)(system, *others)
+
+    return choose
 
 
 def between_terminals(system: System, energy: float, comm: Comm | None = None) -> Array:
     """The scattering matrix of the open edges, ordered by contact, flavour and cell."""
     comm, block, (nx, ny) = comm or Comm(), system.rule.size, system.lattice.size
     size, count = (nx // block, ny // block), len(system.spinor.flavours)
-    cells = comm.raising_together(TangentCells, system, energy, own_tile(size, comm))
-    sides, first = [_wall(system, number, range(nx)) for number in range(4)], 0
-    for terminal in system.terminals:
-        side, length = sides[terminal.side], len(terminal.cells)
-        assert side is not None
-        ports = first + np.arange(count * length).reshape(count, length).T
-        side.ports.reshape(-1, count)[terminal.cells] = ports
-        first += count * length
-    network = Network(cells, size, block * count, sides)
+    cells, sides = comm.raising_together(_cells_and_sides, system, own_tile(size, comm))
+    network = Network(functools.partial(cells.at, energy), size, block * count, sides)
     if not _can_be_real(system, energy):
         return network.matrix(comm)
     side_of = [terminal.side for terminal in system.terminals for _ in terminal.cells]
     return np.asarray(_real(network).matrix(comm) * _TO_REAL.conj()[side_of][:, side_of])
 
 
+@kept_if_small
+def _cells_and_sides(system: System, tile: Tile) -> tuple["TangentCells", list[Side | None]]:
+    sides = [_wall(system, number, range(system.lattice.nx)) for number in range(4)]
+    count, first = len(system.spinor.flavours), 0
+    for terminal in system.terminals:
+        side, length = sides[terminal.side], len(terminal.cells)
+        assert side is not None
+        ports = first + np.arange(count * length).reshape(count, length).T
+        side.ports.reshape(-1, count)[terminal.cells] = ports
+        first += count * length
+    return TangentCells(system, tile), sides
+
+
 def slices_of_wire(system: System, energy: float, lines: range, length: int) -> list[Array]:
     """The scattering matrices of these lines, so many at a time. The ports are ordered by end,
     cell and flavour."""
     width, ny = len(lines), system.lattice.ny
-    cells = TangentCells(system, energy, (lines.start, 0, (width, ny)))
+    cells = TangentCells(system, (lines.start, 0, (width, ny)))
     network = Network(
-        lambda x, y: cells(x + lines.start, y),
+        lambda x, y: cells.at(energy, x + lines.start, y),
         (width + 1, ny),  # with a line to spare, both ends of every piece are inner edges
         len(system.spinor.flavours),
         [None, None, _wall(system, 2, lines), _wall(system, 3, lines)],
@@ -115,8 +135,8 @@ class TangentCells:
     such amplitudes, and the sum of the slopes gives what leaves by the opposite port.
     """
 
-    def __init__(self, system: System, energy: float, tile: Tile) -> None:
-        self._system, self._energy, rule = system, energy, system.rule
+    def __init__(self, system: System, tile: Tile) -> None:
+        self._system, rule = system, system.rule
         flavours, size, block = system.spinor.flavours, system.spinor.size, rule.size
         self._size = system.lattice.nx // block, system.lattice.ny // block
         self._charges = np.array([flavour.charge for flavour in flavours])
@@ -160,9 +180,9 @@ class TangentCells:
         if system.regulator.acts():
             self._regulation = on_tile(lambda lines: np.array(system.regulator.on(lines)))
 
-    def __call__(self, x: Array, y: Array) -> Array:
+    def at(self, energy: float, x: Array, y: Array) -> Array:
         own = x - self._corner[0], y - self._corner[1]
-        matrices = self._bare(*own)
+        matrices = self._bare(energy, *own)
         if self._regulation is not None:
             has_mass = np.flatnonzero(self._regulation[0][own].any(axis=1))
             back = self._port_masses(own[0][has_mass], own[1][has_mass])
@@ -186,7 +206,7 @@ class TangentCells:
     def _is_inside(self, x: Array, y: Array) -> Array:
         return np.asarray(self._inside[x - self._corner[0] + 1, y])
 
-    def _bare(self, x: Array, y: Array) -> Array:
+    def _bare(self, energy: float, x: Array, y: Array) -> Array:
         system, waves = self._system, self._waves
         # Of the waves that enter, as [cell, site, edge].
         speeds = np.broadcast_to(UNIT_SPEEDS, (1, self._paths[0].size, 4))
@@ -205,7 +225,7 @@ class TangentCells:
         core = pairs @ self._free.reshape(-1, unknowns**2)
         core = core.reshape(-1, block**2, size, block**2, size)
         fields = SiteMatrices(self._fields[..., x, y, :], size)
-        energies = np.zeros((len(x), block**2, size)) - self._energy
+        energies = np.zeros((len(x), block**2, size)) - energy
         if self._regulation is not None:
             counter = counter_term(self._regulation[:, x, y], speeds, system.order)
             scales = zip(self._charges, self._speeds, strict=True)

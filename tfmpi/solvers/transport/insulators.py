@@ -116,6 +116,8 @@ def insulated(modes: ContactModes, closed: Scatterer) -> list[Cut]:
     numbers = np.unique(contact)
     members = (contact == numbers[:, None]).astype(float)
     passing = members @ abs(closed.matrix) ** 2 @ members.T
+    if (passing[1:, :1] >= MAX_INSULATING).all():
+        return []
     count, labels = csgraph.connected_components(passing >= MAX_INSULATING, directed=False)
     groups = [labels == label for label in range(count) if count > 1]
     return [Cut(numbers[group], passing[~group][:, group].sum()) for group in groups]

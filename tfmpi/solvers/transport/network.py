@@ -94,29 +94,21 @@ class Network:
     def _solved_tiles(self, tiles: list[Tile]) -> Iterator[Scatterer]:
         count = max(_MAX_TILE_AREA // self.channels**2 // math.prod(tiles[0][2]), 1)
         for first in range(0, len(tiles), count):
-            batch, corners = tiles[first : first + count], defaultdict(list)
-            for x, y, shape in batch:
-                corners[shape].append(np.array([[x, y]]))
-            made = {shape: iter(stack) for shape, stack in self._blocks(corners).items()}
+            batch = tiles[first : first + count]
+            made = {shape: iter(stack) for shape, stack in self._blocks(batch).items()}
             for tile in batch:
                 yield _without_inner_ports(next(made[tile[2]]), *self._boundary(tile))
 
-    def _blocks(self, corners: dict[Shape, list[Array]]) -> dict[Shape, Array]:
-        """The matrices of the blocks of each shape, at its lower-left corners [block, axis]."""
-        wanted: dict[Shape, list[Array]] = defaultdict(list)
-        places: dict[Shape, list[tuple[Shape, slice]]] = defaultdict(list)
-        for shape in corners.keys() - {(1, 1)}:
-            own = np.vstack(corners[shape])
-            for x, y, part in _halves((0, 0, shape)):
-                start = sum(map(len, wanted[part]))
-                wanted[part].append(own + np.array([x, y]))
-                places[shape].append((part, slice(start, start + len(own))))
-        parts, found = self._blocks(wanted) if wanted else {}, {}
-        if (1, 1) in corners:
-            found[1, 1] = self.cells(*np.vstack(corners[1, 1]).T)
-        for shape, both in places.items():
-            a, b = (parts[part][these] for part, these in both)
-            found[shape] = star.star_product(a, b, *_plan(shape, self.channels)[:2])
+    def _blocks(self, tiles: list[Tile]) -> dict[Shape, Array]:
+        """The matrices of the tiles of each shape."""
+        (x, y, _), found = tiles[0], dict[Shape, Array]()
+        for cells, joins in _rounds(tuple((a - x, b - y, shape) for a, b, shape in tiles)):
+            parts, found = found, {}
+            if len(cells):
+                found[1, 1] = self.cells(cells[:, 0] + x, cells[:, 1] + y)
+            for shape, both in joins.items():
+                a, b = (parts[part][these] for part, these in both)
+                found[shape] = star.star_product(a, b, *_plan(shape, self.channels)[:2])
         return found
 
     def _boundary(self, tile: Tile) -> tuple[Array, Array]:
@@ -133,6 +125,27 @@ class Network:
                 own = place[1 - axis][is_on], channel[is_on]
                 labels[is_on], reflections[is_on] = side.ports[own], side.reflections[own]
         return labels, reflections if reflections.imag.any() else reflections.real
+
+
+@functools.lru_cache(maxsize=16)
+def _rounds(tiles: tuple[Tile, ...]) -> list[tuple[Array, dict[Shape, list[tuple[Shape, slice]]]]]:
+    """From the cells up to these tiles. Each round makes some cells [cell, axis], and the blocks of
+    each shape from two stretches of those that the round before has made."""
+    corners, rounds = defaultdict(list), []
+    for x, y, shape in tiles:
+        corners[shape].append(np.array([[x, y]]))
+    while corners:
+        wanted: defaultdict[Shape, list[Array]] = defaultdict(list)
+        joins = defaultdict(list)
+        for shape in corners.keys() - {(1, 1)}:
+            own = np.vstack(corners[shape])
+            for x, y, part in _halves((0, 0, shape)):
+                start = sum(map(len, wanted[part]))
+                wanted[part].append(own + np.array([x, y]))
+                joins[shape].append((part, slice(start, start + len(own))))
+        rounds.append((np.vstack([np.empty((0, 2), int), *corners[1, 1]]), dict(joins)))
+        corners = wanted
+    return rounds[::-1]
 
 
 def own_tile(size: Shape, comm: Comm) -> Tile:

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from tfmpi._types import Array, Sparse
-from tfmpi.linalg.blocks import Operator, Workspace, workspace
 from tfmpi.linalg.factorization import Factorization
+from tfmpi.linalg.operators import Operator, Workspace, workspace
 from tfmpi.linalg.products import multiplier
 from tfmpi.model.link import LinkForm
 from tfmpi.model.pencil import hamiltonian, link_derivatives

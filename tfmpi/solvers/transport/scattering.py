@@ -11,9 +11,10 @@ import numpy as np
 from tfmpi import _arguments as check
 from tfmpi._types import Array
 from tfmpi.errors import ConvergenceError, InputError
-from tfmpi.linalg.blocks import random_block, workspace
+from tfmpi.linalg.blocks import random_block
+from tfmpi.linalg.operators import workspace
 from tfmpi.model.checks import warn_of_seams
-from tfmpi.model.contacts import terminals_of
+from tfmpi.model.contacts import checked_contacts, terminals_of
 from tfmpi.model.lead import LeadLine
 from tfmpi.model.model import Model
 from tfmpi.model.pencil import refuse_index_overflow
@@ -28,7 +29,7 @@ from tfmpi.solvers.progress import note_algorithm
 from tfmpi.solvers.result import Output
 from tfmpi.solvers.section import Calculation, Contacts, Matrices, Probes, SwitchOn, section
 from tfmpi.solvers.transport import artefacts, insulators, leads
-from tfmpi.solvers.transport.cells import between_terminals
+from tfmpi.solvers.transport.cells import between_terminals, kept_if_small
 from tfmpi.solvers.transport.modes import ContactModes
 from tfmpi.solvers.transport.open_pencil import OpenPencil, States
 from tfmpi.solvers.transport.smatrix import DRIVEN_PROBES, Scattering, checked_contact
@@ -123,7 +124,8 @@ class _Sample:
 
     def __init__(self, device: System, ends: dict[int, leads.LeadEnd], of_edges: Array) -> None:
         self.device, self._ends, self._of_edges = device, ends, of_edges
-        self.modes = ContactModes(device, {n: (e.charges, e.sidebands) for n, e in ends.items()})
+        channels = {n: (end.charges, end.sidebands) for n, end in ends.items()}
+        self.modes = ContactModes(device, channels) if ends else _ideal_modes(device)
         self.closed = with_mirrors(self._in_modes(), self.modes.reflection)
         matrix = self.closed.matrix
         trials = random_block(np.random.default_rng(0), 4, len(matrix)) * np.sqrt(6)
@@ -247,11 +249,19 @@ def scattering_request(
 ) -> ScatteringRequest:
     if (drive := system.drive) and drive.may_grow:
         system = system.with_harmonics(min(2 * drive.longest_step, drive.enough))
+    device, lines = _with_contacts(system, checked_contacts(contacts))
+    return ScatteringRequest(device, check.real("energy", energy), states, lines)
+
+
+@kept_if_small
+def _with_contacts(system: System, contacts: Any) -> tuple[System, dict[int, LeadLine]]:
     refuse_unfit_for_transport(system)
     device = system.with_terminals(terminals_of(system.lattice, contacts, system.rule.size))
     warn_of_seams(device)
-    energy, states = check.real("energy", energy), check.flag("states", states)
-    return ScatteringRequest(device, energy, states, leads.lead_lines(device))
+    return device, leads.lead_lines(device)
+
+
+_ideal_modes = kept_if_small(partial(ContactModes, channels={}))
 
 
 def _working_ranks(device: System, ranks: int) -> int:
