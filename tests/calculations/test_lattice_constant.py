@@ -104,3 +104,17 @@ def test_all_orders_of_a_sweep_have_one_sample(cli):
     changes = "--set", "sweep.order=[2, 4]", "--set", "model.order=order"
     assert cli("run", write("in.toml", FIELD % (5e-9, 2)), *changes)[0] == 0
     assert [tf.load_model("in.h5", order=order).lattice.nx for order in (2, 4)] == [26, 26]
+
+
+def test_the_stated_error_is_that_of_the_slowest_wave(cli):
+    def stated(tilt):
+        text = FIELD.replace("order = %d", f"tilt = [{tilt}, 0]") % 1e-9
+        return float(re.search(r"([\d.]+)%", cli("check", write("in.toml", text))[1])[1])
+
+    assert_close(stated(0.5) / stated(0), 4, 0.3)
+
+
+@pytest.mark.parametrize(("unit", "warns"), [("", True), (" * meV", False)])
+def test_a_potential_in_millielectronvolts_needs_its_unit(cli, unit, warns):
+    text = FIELD.replace("order = %d", f'potential = "30 * (x > 9){unit}"') % 4e-9
+    assert ("potential has no unit" in cli("check", write("in.toml", text))[1]) == warns

@@ -174,7 +174,7 @@ def test_the_input_section_in_physical_units(cli):
         ((1, 6, ("periodic", "wall")), {"potential": "0.1 * y", "flux": 0.05}),
         ((1, 5, ("periodic", tf.Wall(0))), {}),
         ((1, 1), {"terms": [("z", 0.3, "kx**3 - 3 * kx * ky**2")], "tilt": (0.2, 0)}),
-        ((3, 2), {"flux": 2 * np.pi / 6}),
+        ((3, 3), {"flux": 2 * np.pi / 9}),
         ((2, 2), {"order": 4, "mass": "0.2 * x"}),
         ((3, 1), {"scheme": "slac"}),
     ],

@@ -320,3 +320,12 @@ def test_warnings():
     assert (inside == inside[::2, ::2].repeat(2, 0).repeat(2, 1)).all()
     with pytest.warns(UserWarning, match="mean flux of 8 a square"):
         tf.Model(BOX, flux=8)
+
+
+def test_a_limit_is_drawn_against_the_factors():
+    def lowest(finer, factor):
+        return factor * tf.spectrum(finer, 2).energies[1]
+
+    limit = tf.converge(lowest, tf.Model(tf.Lattice(4, 4, "wall")), 0.01)
+    drawn = tf.plot(limit, y="measured").axes[0].lines[0]
+    assert_close(drawn.get_xydata().T, [limit.factors, limit.values], 1e-15)

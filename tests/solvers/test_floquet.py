@@ -163,8 +163,8 @@ def test_a_fast_pump_has_the_current_of_all_its_filled_states():
 
     def lost(energy):
         """Electrons that enter at this energy, and leave above the Fermi energy 0.7."""
-        found, whole = tf.scattering(model, energy), model.system.spinor.sidebands[::2]
-        is_above = energy + 0.5 * whole.repeat(len(found.matrix(0, 0)) // len(whole)) > 0.7
+        found = tf.scattering(model, energy)
+        is_above = energy + 0.5 * found.harmonics(0) > 0.7
         each = [abs(found.matrix(0, source)) ** 2 for source in (0, 1)]
         return sum(part[is_above != (energy > 0.7)].sum() for part in each)
 

@@ -193,3 +193,19 @@ def test_warping_does_not_tunnel_through_an_insulator():
     assert 1 < conductance(1, 250) / conductance(1, 0) < 1.1
     with pytest.raises(tf.ConvergenceError, match="larger lattice constant"):
         conductance(0.4, 250)
+
+
+@pytest.mark.parametrize("tilt", [(0, 0), (0.8, 0), (0.4, -0.4)])
+def test_a_filled_landau_level_has_a_uniform_spin_against_its_tilt(tilt):
+    """No current flows, and the current is the spin plus the tilt times the density."""
+    field = 8 * np.pi / 25**2
+    model = tf.Model(tf.Lattice(25, 25), flux=field, mass=0.1, tilt=tilt)
+    spin = tf.equilibrium(model, 0.002, 0.03).spin()[..., :2] * 2 * np.pi / field
+    for axis in (0, 1):  # the tangent's pole alone would give up to 3.7 on such a line
+        assert_close(spin[..., axis].mean(axis), -0.5 * tilt[axis], 0.07)
+
+
+def test_a_tilt_leaves_the_fourth_order_no_stripes():
+    field = 8 * np.pi / 24**2
+    model = tf.Model(tf.Lattice(24, 24), flux=field, mass=0.1, tilt=(0.6, 0), order=4)
+    assert_close(abs(tf.equilibrium(model, 0.002, 0.03).density()) * 2 * np.pi / field, 0.5, 0.025)

@@ -241,7 +241,7 @@ def test_a_self_consistent_superconductor_conserves_its_current():
 def test_an_insulator_has_no_exchange_field_in_its_plane_whatever_threads_it(boundary, options):
     model = tf.Model(tf.Lattice(14, 14, boundary), mass=0.8, **options)
     fields = tf.self_consistent(model, 0.05, interaction=1.5).model.fields()
-    assert abs(tf.equilibrium(model, 0.05).spin()[..., :2]).max() > 0.04
+    assert abs(tf.equilibrium(model, 0.05).spin()[..., :2]).max() < 0.005
     assert abs(np.array([fields.term_0, fields.term_1])).max() < 0.005
 
 
@@ -357,3 +357,24 @@ def test_failures_name_their_cause(cli):
 def test_a_level_that_is_pinned_to_the_fermi_energy_at_zero_temperature_does_not_converge():
     with pytest.raises(tf.ConvergenceError, match=r"still change by .* after 300 iterations"):
         tf.self_consistent(tf.Model(tf.Lattice(1, 1)), 0, 0.1, coulomb=1, gate_distance=1)
+
+
+SWEEP = """
+sweep.U = [-8, 0]
+lattice = { nx = 5, ny = 5 }
+%s
+self_consistent = { temperature = 0.05, fermi_energy = 0.8, interaction = "U" }
+%s
+"""
+
+
+def test_a_sweep_to_no_interaction_ends_with_no_gap(cli):
+    assert cli("run", write("in.toml", SWEEP % ("", "")))[0] == 0
+    gaps = tf.load("in.h5").mean_gap.values.ravel()
+    assert gaps[0] > 0.01 and gaps[1] == 0
+
+
+def test_energies_count_from_one_zero_in_a_whole_sweep(cli):
+    code, message = cli("run", write("in.toml", SWEEP % ("", "spectrum.count = 4")))
+    assert code == 2 and "pairing = 0" in message
+    assert cli("run", write("in.toml", SWEEP % ("model.pairing = 0", "spectrum.count = 4")))[0] == 0

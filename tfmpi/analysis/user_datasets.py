@@ -58,7 +58,8 @@ def _of_solver(given: Any, y: Sequence[str], x: str | None) -> xr.Dataset:
         raise InputError("this spectrum has no levels, so there is nothing to draw.")
     if window := getattr(found, "window", None):
         data.attrs["window"] = window.low, window.high
-    return of_one_task(data, next(k for k, each in SECTIONS.items() if each.result is type(found)))
+    kinds = (kind for kind, each in SECTIONS.items() if each.result is type(found))
+    return of_one_task(data, next(kinds, "script"))
 
 
 def _whole_result(data: xr.Dataset) -> xr.Dataset | None:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from tfmpi.model.fields import chunks
 from tfmpi.model.system import System
 from tfmpi.solvers.spectrum.plan import expected_radius
 from tfmpi.solvers.spectrum.request import Nearest
@@ -43,4 +44,5 @@ def _largest_momentum(system: System, arguments: dict[str, Any]) -> float:
         energy += expected_radius(system, Nearest(arguments["count"] or 10, energy))
     momenta = getattr(arguments.get("initial"), "momentum", arguments.get("momenta"))
     largest = 0 if momenta is None else np.abs(momenta).max()
-    return float(max(energy / system.cone_speeds.min(), largest))
+    slowest = min(system.velocity.speeds(lines).min() for lines in chunks(system.lattice.size))
+    return float(max(energy / slowest / np.abs(system.cones).min(), largest))

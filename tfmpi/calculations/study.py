@@ -14,7 +14,7 @@ from typing import Any
 from tfmpi import _arguments as check
 from tfmpi._launcher import launched
 from tfmpi._types import Array
-from tfmpi._warnings import warn
+from tfmpi._warnings import warn, warn_on_first_rank
 from tfmpi.calculations import accuracy, keys
 from tfmpi.calculations.checked import FRAME_MARKER, LENGTH_KEY, Checked, has_frames
 from tfmpi.calculations.input_file import InputFile, naming
@@ -25,6 +25,9 @@ from tfmpi.config.sweep_units import forgotten_unit, sweep_units
 from tfmpi.config.text import read_toml
 from tfmpi.errors import InputError, keys_within, suggestion
 from tfmpi.model.lattice import Lattice
+from tfmpi.model.onsite import MAX_GAP
+from tfmpi.model.system import System
+from tfmpi.model.units import CONSTANTS
 from tfmpi.parallel.resources import busy_ranks
 from tfmpi.results import format as file_format
 from tfmpi.results.arrays import ArraySpec
@@ -243,6 +246,15 @@ class Study:
         ):
             yield
 
+    def _warn_of_fields_without_units(self, system: System) -> None:
+        for name in ("potential", "mass", "pairing"):
+            given, field = getattr(self._document.model, name), system.fields[name].without_disorder
+            if isinstance(given, int | float) or self._input.names_behind(given) & CONSTANTS.keys():
+                continue
+            if (size := max(abs(part).max() for part in field.scan())) > MAX_GAP:
+                problem = f"{name} has no unit, and reaches {size:.3g} in those of the lattice."
+                warn_on_first_rank(name, f'{problem} Multiply it by meV, or give scale = "meV".')
+
     def _survey(self) -> None:
         """Check the points, and learn the sizes of the results and the memory that a task needs."""
         self._sizes: dict[str, int] = {}
@@ -258,7 +270,12 @@ class Study:
                 memory.refuse_excess(box, needed, self.ranks_per_task)
             self.memory, model = max(self.memory, needed), checked.arguments["model"]
             self._orders.add(getattr(model, "order", 2))
+            spinor = checked.sizes["spinor"]
+            if self._input.has_two_sections and self._sizes.get("spinor", spinor) != spinor:
+                problem = "only some points attract, whose energies count from the Fermi energy."
+                raise InputError(f"{problem} Give the model pairing = 0.", "sweep")
             if (units := self._input.units) and model.system.is_tangent:
+                self._warn_of_fields_without_units(model.system)
                 nanometres = 1 / units.nm / checked.factor
                 error = accuracy.lattice_error(self.kind, checked.arguments, nanometres)
                 errors.append((model.order, checked.factor, *error))

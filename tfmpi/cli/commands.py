@@ -146,7 +146,8 @@ def example(name: str | None, output: Path | None) -> None:
     }
     if name is None:
         for listed, path in known.items():
-            print(f"{listed:24}{path.read_text('utf-8').splitlines()[0].lstrip('# ')}")
+            first_sentence = re.split(r"(?<!Fig)\.\s", path.read_text("utf-8"))[0]
+            print(f"{listed:28}{' '.join(first_sentence.replace('#', '').split())}.")
         return
     source = known.get(name.lower().removesuffix(".toml"))
     if source is None:

@@ -93,7 +93,9 @@ class Velocity:
         for axis, line, y in np.argwhere((velocity < _SLOWEST) | (velocity > _FASTEST))[:1]:
             value, field = velocity[axis, line, y], self.fields[axis]
             advice = "It multiplies the cone's own velocity, and has no unit."
-            if value < 0:
+            if value > _FASTEST:
+                advice += " Metres per second belong in tf.Units, or in [units]."
+            elif value < 0:
                 advice = "For the opposite chirality, give cones = [-1]."
             elif self.fields[0] is not self.fields[1]:
                 advice = "Two entries are the pair (v_x, v_y). Write a sum as one formula."

@@ -14,7 +14,7 @@ from tfmpi.errors import InputError, LatticeTooFine
 from tfmpi.model.model import Model
 from tfmpi.model.refining import Steps
 from tfmpi.parallel.comm import resolve
-from tfmpi.solvers.result import Output, Result, announce, output
+from tfmpi.solvers.result import Output, Result, announce, output, positions
 from tfmpi.solvers.section import refuse_other_than_a_model
 
 _SAME_ORDER = 0.15  # by which extrapolations may differ, against the step that the last one takes
@@ -33,7 +33,7 @@ class Limit(Result):
     error: float = output("", "error of the limit")
     factor: float = output("", "factor of the finest lattice")
     order: float = output("", "order of convergence")
-    factors: Array
+    factors: Array = positions("lattice", "factor of the lattice", "1")
     values: Array
 
     suspicion = "a limit that misses its tolerance"
@@ -96,7 +96,8 @@ def converge(
     limit = Limit(value[()], error, factors[-1], order, *measured, findings=findings)
     dims = [f"value_{axis}" for axis in range(value.ndim)]
     shaped = Output(dims, "continuum limit", dtype=value.dtype.name, get=attrgetter("value"))
-    vars(limit)["outputs"] = {"value": shaped} | limit.outputs
+    each = Output(["lattice", *dims], "measure", dtype=shaped.dtype, get=attrgetter("values"))
+    vars(limit)["outputs"] = {"value": shaped, "measured": each} | limit.outputs
     return limit
 
 

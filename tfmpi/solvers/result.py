@@ -136,10 +136,10 @@ class Result:
         return dict(vars(self).get("outputs", self.declared))
 
     def __repr__(self) -> str:
-        outputs = {
-            n: each for n, each in self.outputs.items() if each.role == "result" or each.axis
-        }
-        values = values_of(self, {n: each for n, each in outputs.items() if "x" not in each.dims})
+        """Without maps, and without what a method would have to compute."""
+        outputs = {n: o for n, o in self.outputs.items() if o.role == "result" or o.axis}
+        outputs = {n: o for n, o in outputs.items() if "x" not in o.dims}
+        values = values_of(self, {n: o for n, o in outputs.items() if not callable(o.get(self))})
         with np.printoptions(precision=4, threshold=8, edgeitems=2):
             parts = [f"{n}={np.array2string(np.asarray(value))}" for n, value in values.items()]
         return f"{type(self).__name__}({', '.join([*parts, f'suspect={self.suspect}'])})"

@@ -33,7 +33,7 @@ def columns_of(data: xr.Dataset, name: str, options: Options) -> list[Column]:
     is_along = sweep is not None and data.sizes[sweep] > 4 and count <= _MOST_ALONG_A_SWEEP
     if is_free and not is_along and count * data.sizes["sample"] >= _FOR_A_HISTOGRAM:
         return histograms.of_levels(data, name, options)
-    if "levels" in data:  # the nth in a window is not the same thing from one sample to the next
+    if is_free or "levels" in data:  # the nth level is not the same thing in every sample
         data = layout.first_sample(data)
     x = options.x or (sweep if is_along else None)
     return [curves.column_of(data, name, replace(options, x=x))]

@@ -111,7 +111,7 @@ def _size(data: xr.Dataset, name: str, axes: Any, place: Place, label: str) -> N
         style = {"cmap": "twilight", "vmin": -np.pi, "vmax": np.pi}
     _draw(axes, data, label, values, text, **style)
     if vectors is not None:
-        _arrows(axes, data, vectors, "white")
+        _arrows(axes, data, vectors, "deepskyblue")
 
 
 def _spin(data: xr.Dataset, name: str, axes: Any, place: Place, label: str) -> None:
@@ -200,9 +200,10 @@ def colours(values: Array, clipped: float) -> dict[str, Any]:
 
 def _arrows(axes: Any, data: xr.Dataset, vectors: Array, colour: str) -> None:
     """Vectors [x, y, 2], averaged over squares."""
-    step = max(max(vectors.shape[:2]) // _MAX_ARROWS, 1)
+    lengths = vectors.shape[:2] if axes.get_aspect() == "auto" else [max(vectors.shape[:2])] * 2
+    step, step_y = (max(length // _MAX_ARROWS, 1) for length in lengths)
     fine = xr.DataArray(vectors, {"x": data["x"].values, "y": data["y"].values}, ("x", "y", "xy"))
-    squares: Any = fine.coarsen(x=step, y=step, boundary="pad")
+    squares: Any = fine.coarsen(x=step, y=step_y, boundary="pad")
     coarse = squares.sum().transpose("xy", "y", "x")
     longest = np.hypot(*coarse.values).max()
     if longest > 1e-12 and not is_line(data):

@@ -147,7 +147,7 @@ class FilledSea:
                 del factorization, found
 
         self._share_out("density", mixture, fitted_poles(self.temperature, NO_CUTOFF), work)
-        total = self.group.sum(total)
+        total = np.array([sea.without_stripes(self.system, own) for own in self.group.sum(total)])
         return np.asarray(total + total.conj().swapaxes(-1, -2))
 
     def _share_out(self, quantity: str, mixture: sea.Mixture, poles: Poles, work: Work) -> None:
@@ -214,7 +214,10 @@ class Equilibrium(Result):
     @computed("x y xyz", "mean of the Pauli matrices")
     def spin(self) -> Array:
         """The mean of the Pauli matrices on each site, as [x, y, direction]."""
-        return np.stack([self._mean(sigma) for sigma in (SIGMA_X, SIGMA_Y, SIGMA_Z)], axis=-1)
+        system, local = self._sea.system, self._sea.on_sites[1]
+        matrices = [system.spinor.matrix(sigma) for sigma in (SIGMA_X, SIGMA_Y, SIGMA_Z)]
+        means = np.einsum("nab,...ba->...n", matrices, local).real
+        return np.asarray(means - sea.spin_of_the_pole(system))
 
     @computed("x y", "pair amplitude", dtype="complex128")
     def pair_amplitude(self) -> Array:
@@ -234,10 +237,6 @@ class Equilibrium(Result):
         if cause and finding not in self.findings:
             self.findings.append(finding)
             announce([finding], self._sea.group)
-
-    def _mean(self, of_electrons: Array) -> Array:
-        matrix = self._sea.system.spinor.matrix(of_electrons)
-        return np.asarray(np.einsum("ab,...ba->...", matrix, self._sea.on_sites[1]).real)
 
 
 @section

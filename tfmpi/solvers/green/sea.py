@@ -11,8 +11,10 @@ import numpy as np
 from scipy import special
 
 from tfmpi._types import Array
+from tfmpi.model.cell import AXES
 from tfmpi.model.pencil import has_null_vectors
 from tfmpi.model.system import System
+from tfmpi.model.walls import open_links
 
 Mixture = list[tuple[float, System]]
 
@@ -100,7 +102,27 @@ def spin_of_the_pole(system: System) -> Array:
     for axis in filter(lattice.wraps, (0, 1) if system.scheme == "tangent" else ()):
         size, is_closed = lattice.size[axis], lattice.inside(lines).all(axis)
         phases = np.outer(system.gauge.links(lines)[axis].sum(axis) + np.pi * (size % 2), n)
-        z = np.outer(abs(system.regulator.on(lines).mass).sum(axis) / 2, n) + 1e-100
+        speeds = system.velocity.speeds(lines)[..., axis == AXES]
+        upright = np.sqrt(speeds.prod(-1)) / speeds.mean(-1)  # which a tilt makes less than 1
+        z = np.outer((abs(system.regulator.on(lines).mass) * upright).sum(axis) / 2, n) + 1e-100
         teeth = (np.sin(phases) * z * special.k1(z)) @ (2 / (np.pi * n * size)) * is_closed
         spin[..., axis] = np.sign(system.cones).sum() * np.expand_dims(teeth, axis)
     return spin
+
+
+def without_stripes(system: System, local: Array) -> Array:
+    """Of [x, y, ...]. Under a tilt, the deep sea fills the two sites of a block unequally, on any
+    lattice. So the slope within each block is taken from the means of its neighbours."""
+    if system.order == 2 or not system.velocity.is_tilted:
+        return local
+    lattice, offset = system.lattice, system.rule.positions(2)[1] - 0.5
+    for axis in (0, 1):
+        sites = np.moveaxis(local, axis, 0)
+        means, links = (sites[::2] + sites[1::2]) / 2, open_links(lattice, range(lattice.nx), axis)
+        onward = np.moveaxis(links[1], axis, 0)[1::2, :, None, None]
+        steps = (np.roll(means, -1, axis=0) - means) * onward
+        neighbours = np.maximum(1.0 * onward + np.roll(onward, 1, axis=0), 1)
+        change = offset * (steps + np.roll(steps, 1, axis=0)) / (2 * neighbours)
+        both = np.stack([means - change, means + change], axis=1)
+        local = np.moveaxis(both.reshape(sites.shape), 0, axis)
+    return local

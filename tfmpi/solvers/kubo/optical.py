@@ -221,7 +221,9 @@ def optical_conductivity(
 def _of_single_levels(request: OpticalRequest, group: Comm) -> list[str]:
     system, eta, frequencies = request.trace.system, request.broadening, abs(request.frequencies)
     energies = np.maximum(frequencies / 2, abs(request.fermi_energy))
-    highest = float(frequencies[eta < level_spacings(system, energies, eta)].max(initial=-1))
+    are_landau_levels = static.cyclotron_radii(system, energies, min(system.lattice.size) / 2) > 0
+    is_resolved = (eta < level_spacings(system, energies, eta)) & ~are_landau_levels
+    highest = float(frequencies[is_resolved].max(initial=-1))
     if highest < 0:
         return []
     # A true gap holds all these transitions. A term opens it, or else it is wider than the size of

@@ -240,7 +240,7 @@ def _of_single_levels(request: ConductivityRequest, squares: Array) -> list[str]
     is_resolved = broadening < spacings
     if is_resolved.any():
         width = min(system.lattice.size)
-        spreads = squares > (width / 4) ** 2 + 2 * _cyclotron_radii(system, energies, width) ** 2
+        spreads = squares > (width / 4) ** 2 + 2 * cyclotron_radii(system, energies, width) ** 2
         is_resolved &= spreads | _cuts_a_band(system, energies)
     if not is_resolved.any():
         return []
@@ -251,7 +251,7 @@ def _of_single_levels(request: ConductivityRequest, squares: Array) -> list[str]
     ]
 
 
-def _cyclotron_radii(system: System, energies: Array, largest: float) -> Array:
+def cyclotron_radii(system: System, energies: Array, largest: float) -> Array:
     """Over these G spreads between two Landau levels. They are 0 where no such orbit fits."""
     field = 2 * math.pi * streda.net_quanta(system) / system.lattice.sites
     if not field:

@@ -140,7 +140,7 @@ class MeanFields:
         if self.coulomb:
             fields[0] += self.coulomb.potential(state.density())
         if u.any():
-            fields[1:4] = -u * self._spin(state) / 2
+            fields[1:4] = -u * np.moveaxis(state.spin(), -1, 0) / 2
         if self.attracts:
             gap = np.minimum(u, 0) * state.pair_amplitude()
             fields[4:] = gap.real, gap.imag
@@ -149,9 +149,9 @@ class MeanFields:
     def counted_twice(self, state: Equilibrium, fields: Array) -> float:
         """The energy of these fields in that state, less the interaction's own."""
         amplitude = state.pair_amplitude() if self.attracts else 0 * fields[0]
-        conjugates = [state.density(), *self._spin(state)]
+        conjugates = [state.density(), *np.moveaxis(state.spin(), -1, 0)]
         conjugates += [2 * amplitude.real, 2 * amplitude.imag]
-        of_the_pole = np.vdot(self._spin_of_the_pole, fields[1:4])
+        of_the_pole = np.vdot(np.moveaxis(spin_of_the_pole(self.bare.system), -1, 0), fields[1:4])
         return float(np.vdot(conjugates, fields - self.made_by(state) / 2) + of_the_pole)
 
     def preconditioned(self, misfit: Array) -> Array:
@@ -159,14 +159,6 @@ class MeanFields:
         if not self.coulomb:
             return misfit
         return np.array([self.coulomb.screened(misfit[0], self._compressibility), *misfit[1:]])
-
-    def _spin(self, state: Equilibrium) -> Array:
-        return np.asarray(np.moveaxis(state.spin(), -1, 0) - self._spin_of_the_pole)
-
-    @cached_property
-    def _spin_of_the_pole(self) -> Array:
-        """Its exchange field would act as a vector potential, as strong as the true one."""
-        return np.moveaxis(spin_of_the_pole(self.bare.system), -1, 0)
 
     @cached_property
     def _compressibility(self) -> Array:

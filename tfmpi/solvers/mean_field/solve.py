@@ -49,10 +49,10 @@ class SelfConsistent(Result):
 
     @staticmethod
     def shown(data: Dataset, has_sweep: bool) -> list[str]:
+        order = [name for name in ("gap", "exchange_field") if abs(data[name]).max() > 0]
         if max(data["finished"].shape[:-1], default=1) > 4:
-            names = ["mean_gap" if "gap" in data else "magnetization", "grand_potential"]
-            return [next(name for name in names if name in data)]
-        order = [name for name in ("gap", "exchange_field") if name in data]
+            numbers = {"gap": "mean_gap", "exchange_field": "magnetization"}
+            return [numbers[order[0]] if order else "grand_potential"]
         return order[:1] or ["hartree_potential", "electron_density"]
 
     @computed("x y", "Hartree potential", ENERGY)
@@ -115,12 +115,9 @@ def self_consistent(
     stand_in = problem.model(1e-3 * problem.seed())
     start = filled_sea(stand_in, problem.temperature, problem.fermi_energy)
     history = 8.0 * 6 * 3 * _HISTORY * problem.interaction.size
-    without = ["gap", "mean_gap"] * (not problem.attracts)
-    without += ["exchange_field", "magnetization"] * (not problem.interaction.any())
     return Calculation(
         partial(solve, problem),
         lambda ranks: start.memory(ranks, "density") + ranks * history,
-        without=without,
         stand_in=stand_in,
         is_random=isinstance(interaction, list | tuple | Disorder),
     )

@@ -72,6 +72,10 @@ class Scattering(Result):
         rows, columns = (self._contact == number for number in self._pair(to, source))
         return np.asarray(self._matrix[rows][:, columns & (self._sideband == 0)])
 
+    def harmonics(self, to: int) -> Array:
+        """In a driven sample, the n of each row of `matrix`. That mode has the energy E + nΩ."""
+        return np.asarray(self._sideband[self._contact == self._checked("to", to)])
+
     def transmission(self, to: int, source: int) -> float:
         """The sum of |S|² from the electrons of `source` into those of `to`."""
         return float(self._probabilities[0][self._pair(to, source)])
