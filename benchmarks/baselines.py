@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import LinearOperator, eigsh, splu
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 SIGMA_X, SIGMA_Y, SIGMA_Z = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 SHIFT = 1e-3  # zero itself is often a level
@@ -83,20 +83,13 @@ def walled_pencil(inside):
     return h.tocsc()[used][:, used], (phi.T @ phi).astype(complex).tocsc(), phi
 
 
-def tuned_lu(matrix):
-    """Over twice as fast as SuperLU's defaults, with the same results."""
-    return splu(
-        matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-    )
-
-
-def levels_by_eigsh(h, p, count, factorize=tuned_lu):
+def levels_by_eigsh(h, p, count, factorize):
     """Energies, and the states ψ as columns."""
     inverse = LinearOperator(h.shape, factorize(h - SHIFT * p).solve, dtype=complex)
     return eigsh(h, count, p, sigma=SHIFT, OPinv=inverse, tol=1e-10)
 
 
-def levels_by_slices(h, p, phi, count, mirrors, factorize=tuned_lu, per_slice=24):
+def levels_by_slices(h, p, phi, count, mirrors, factorize, per_slice=24):
     """Those nearest to zero, with their fields. Weyl's law cuts them into slices of the size that
     suits eigsh best, which is far faster than one call for all. If it `mirrors`, the states
     at −E are the charge conjugates of those at E."""
@@ -193,7 +186,7 @@ def packet(size):
     return np.exp(0.5j * x - (x**2 + y**2) / 800)[..., None] * [1, 1]
 
 
-def steps(h, p, phi, chi, dt, count, factorize=tuned_lu):
+def steps(h, p, phi, chi, dt, count, factorize):
     solve, adjoint, chi = factorize(p + 0.5j * dt * h).solve, phi.conj().T.tocsr(), chi.ravel()
     for _ in range(count):
         chi = 2 * phi @ solve(adjoint @ chi) - chi

@@ -19,8 +19,7 @@ import numpy as np
 from scipy import fft
 
 import tfmpi as tf
-from tfmpi.cli import main
-from tfmpi.linalg.factorization import Factorization, compile_kernels, negative_eigenvalues
+from tfmpi.linalg.factorization import compile_kernels
 from tfmpi.linalg.operators import workspace
 from tfmpi.model.pencil import assemble
 from tfmpi.parallel.comm import world
@@ -28,7 +27,6 @@ from tfmpi.parallel.slab import Slab
 from tfmpi.solvers.monte_carlo.chain import Chain, edges_for
 from tfmpi.solvers.monte_carlo.hubbard import Hubbard
 from tfmpi.solvers.progress import recording_algorithms
-from tfmpi.solvers.spectrum import plan
 
 
 def timed(function, *arguments, repeats=1, **options):
@@ -67,14 +65,8 @@ def figure_10(potential, scheme):
     return tf.Model(tf.Lattice(101, 401), scheme, flux=flux, potential=tf.Disorder(potential))
 
 
-def in_a_field(size, quanta, has_own_regulator=False):
-    flux = 2 * np.pi * quanta / size**2
-    model = tf.Model(tf.Lattice(size, size), flux=flux, potential=tf.Disorder(0.1))
-    return model.replace(regulator=flux) if has_own_regulator else model
-
-
-def disordered(size):
-    return tf.Model(tf.Lattice(size, size), potential=tf.Disorder(1), mass=tf.Disorder(0.5))
+def disordered(size, mass=0.5):
+    return tf.Model(tf.Lattice(size, size), potential=tf.Disorder(1), mass=tf.Disorder(mass))
 
 
 def driven(size, harmonics):
@@ -83,13 +75,8 @@ def driven(size, harmonics):
     return tf.floquet(model, 0.5, harmonics)
 
 
-def material(size, kind):
-    model, noise = disordered(size), tf.Disorder(0.1, correlation_length=5)
-    if kind == "warped":
-        return model.replace(terms=[("z", 0.5, "kx**3 - 3 * kx * ky**2")])
-    return model.replace(
-        velocity=[1, noise], tilt=([0.3, noise], 0.1) if kind == "tilted" else (0, 0)
-    )
+def warped(size):
+    return disordered(size).replace(terms=[("z", 0.5, "kx**3 - 3 * kx * ky**2")])
 
 
 def by_pardiso(task, model, *arguments):
@@ -99,58 +86,23 @@ def by_pardiso(task, model, *arguments):
         rows = assemble(model.system, range(model.lattice.nx))
         for name, m in (("h", rows.h), ("p", rows.p)):
             arrays |= {f"{name}_0": m.data, f"{name}_1": m.indices, f"{name}_2": m.indptr}
+    return with_pardiso(task, arrays)
+
+
+def with_pardiso(task, arrays):
     with tempfile.NamedTemporaryFile(suffix=".npz") as file:
         np.savez(file.name, **arrays)
         peer = os.environ["PARDISO_PYTHON"], Path(__file__).with_name("pardiso_peer.py")
         return json.loads(subprocess.check_output([*peer, json.dumps(task), file.name]))
 
 
-def levels(by, count, model, *arguments):
-    """The |E|. `by` is one of tfmpi's eigensolvers, or a baseline."""
+def levels(eigensolver, count, model, *arguments):
+    """The |E|, without the last, since the solvers differ in where they cut."""
     model = globals()[model](*arguments)
-    fields = None if by in plan.EIGENSOLVERS else fields_of(model)
-
-    def by_baseline():
-        h, p, _ = (baselines.link_pencil if "link" in by else baselines.pencil)(fields)
-        return baselines.levels_by_eigsh(h, p, count)[0]
-
-    if by not in plan.EIGENSOLVERS:
-        seconds, energies = timed(by_baseline)
-    else:
-        with recording_algorithms() as used:
-            seconds, found = timed(tf.spectrum, model, count, states=True, eigensolver=by)
-        assert all(by in name for name in used if name.startswith("spectrum")), used
-        energies = found.energies
-    return seconds, np.sort(abs(energies))[: count - 4]  # the solvers differ in where they cut
-
-
-def without(symmetry, case, *arguments):
-    """Another case, as if the model lacked a symmetry."""
-    if symmetry == "chiral block":
-        plan.MAX_CHIRAL_LEVELS = 0
-    else:
-        plan.is_majorana = lambda model: False
-    return globals()[case](*arguments)
-
-
-def one_count(energy):
-    """With the symbolic phase, and the check of the factors."""
-    from tfmpi.linalg.multifrontal import factors
-
-    rows = assemble(disordered(301).system, range(301))
-    matrix = rows.h - energy * rows.p
-
-    def count():
-        factors._last_symbolic.clear()
-        return [negative_eigenvalues(world(), matrix, rows.grid)]
-
-    return timed(count, repeats=3)
-
-
-def beyond_a_gap(mass):
-    seconds, found = timed(tf.spectrum, tf.Model(tf.Lattice(201, 201), mass=mass), 10)
-    exact = np.hypot(mass, 2 * np.tan(np.pi / 201) * np.array([0, 0] + [1] * 8))
-    return seconds, np.sort(abs(found.energies)) - exact
+    with recording_algorithms() as used:
+        seconds, found = timed(tf.spectrum, model, count, states=True, eigensolver=eigensolver)
+    assert all(eigensolver in name for name in used if name.startswith("spectrum")), used
+    return seconds, np.sort(abs(found.energies))[: count - 4]
 
 
 def majorana(by):
@@ -187,24 +139,19 @@ def strip(nx, ny, field):
     return (second_call if nx * ny < 10**6 else timed)(lambda: [tf.scattering(model).conductance])
 
 
-def strained_strip(is_tilted):
-    model = tf.Model(tf.Lattice(128, 385, ("wall", "periodic")), potential=tf.Disorder(3))
-    strain = "0.2 * sin(x / 9) * cos(2 * pi * y / 77)"
-    model = model.replace(velocity=f"1 + {strain}", tilt=(strain, 0.1) if is_tilted else (0, 0))
-    return second_call(lambda: [tf.scattering(model).conductance])
-
-
 def between_leads():
-    """The first sample, with the leads' modes. Its values are the best times of further samples,
-    between leads and between ideal contacts."""
+    """With the modes of the leads."""
     lattice, leads = tf.Lattice(128, 385, ("wall", "periodic")), [tf.Lead("left"), tf.Lead("right")]
-    models = [tf.Model(lattice, potential=[-1, tf.Disorder(3)], sample=n) for n in range(6)]
-    tf.scattering(models[0])  # which plans the joins, as Kwant builds its system
-    seconds = timed(tf.scattering, models[0], 0, leads)[0]
-    further = [
-        [timed(tf.scattering, m, 0, ends)[0] for ends in (leads, ("left", "right"))] for m in models
-    ]
-    return seconds, np.min(further, axis=0)
+    model = tf.Model(lattice, potential=[-1, tf.Disorder(3)])
+    tf.scattering(model)  # which plans the joins, as Kwant builds its system
+    return timed(lambda: [tf.scattering(model, 0, leads).conductance])
+
+
+def energy_sweep():
+    model = tf.Model(tf.Lattice(30, 20, "wall"), potential=tf.Disorder(0.3))
+    energies = np.linspace(0.01, 0.5, 500)
+    seconds, found = timed(lambda: [tf.scattering(model, e).conductance for e in energies])
+    return seconds / len(energies), found
 
 
 def wire(nx, ny, by):
@@ -215,16 +162,6 @@ def wire(nx, ny, by):
         return timed(lambda: ny * tf.lyapunov(model).exponents)
     potential, mass, *_ = fields_of(model)
     return timed(lambda: ny * baselines.exponents_by_transfer_matrix(potential, mass, 8)[:1])
-
-
-def with_states(states):
-    model = tf.Model(tf.Lattice(128, 193, ("wall", "periodic")), potential=tf.Disorder(3))
-    return timed(lambda: [tf.scattering(model, states=states).conductance], repeats=4)
-
-
-def thermal_metal(energy):
-    model = tf.Model(tf.Lattice(128, 385, ("wall", "antiperiodic")), mass=tf.Disorder(4))
-    return second_call(lambda: [tf.scattering(model, energy).conductance])
 
 
 def hall_bar(nx, ny, field):
@@ -273,56 +210,15 @@ def empty_tasks(count):
     return swept(lambda sample: {"value": sample}, count)
 
 
-def write_calls():
-    """To the kernel, for each task of an input file. Creating the file is included."""
-
-    def so_far():
-        return world().sum(int(re.search(r"syscw: (\d+)", Path("/proc/self/io").read_text())[1]))
-
-    folder = Path(world().on_root(tempfile.mkdtemp))
-    text = "samples = 2000\nlattice = {nx = 17, ny = 51}\nmodel.mass.disorder = 3\n[transport]"
-    world().on_root((folder / "in.toml").write_text, text)
-    before = so_far()
-    seconds, code = timed(main, ["run", str(folder / "in.toml"), "-o", str(folder / "out.h5")])
-    assert code == 0
-    calls = so_far() - before
-    world().on_root(shutil.rmtree, folder)
-    return seconds, [calls / 2000]
-
-
 def with_noisy_flux(size, flux, scheme):
     noise = tf.Disorder(flux, zero_mean=True)
     return tf.Model(tf.Lattice(size, size), scheme, potential=tf.Disorder(0.5), flux=noise)
 
 
-def crank_nicolson(by, steps, size, flux, scheme):
+def crank_nicolson(steps, size, flux, scheme):
     model, start = with_noisy_flux(size, flux, scheme), baselines.packet(size)
-    if by == "tfmpi":
-        seconds, chi = timed(lambda: last_field(model, start, dt=0.5, steps=steps).gather().ravel())
-    else:
-        pencil, fields = getattr(baselines, by), fields_of(model)
-        seconds, chi = timed(lambda: baselines.steps(*pencil(fields), start, 0.5, steps))
+    seconds, chi = timed(lambda: last_field(model, start, dt=0.5, steps=steps).gather().ravel())
     return seconds, chi[::97].copy().view(float)
-
-
-def factorization(by):
-    """H − sP of the link form at 451 x 451: to factorize it, and then 50 solves."""
-    rows = assemble(disordered(451).system, Slab(world(), 451, 451).lines)
-    matrix, source = rows.h - 0.03 * rows.p, np.ones((1, rows.h.shape[0]), complex)
-    if by == "mumps":
-        from petsc4py import PETSc
-
-        PETSc.Options().insertString("-pc_type lu")
-
-    def solves():
-        with workspace(world()) as space:
-            factors = Factorization(space, matrix, rows.grid, True)
-            assert factors.name == by
-            return [factors.solve(source, 1e-8) for _ in range(50)][-1]
-
-    seconds, psi = timed(solves)
-    psi = world().concatenate(psi[0])[::97].copy()
-    return seconds, (psi / np.linalg.norm(psi)).view(float)
 
 
 def shares_of_work(size):
@@ -365,12 +261,10 @@ def fft_step():
     return step / 50, [bare / 50]
 
 
-def density(size, window, broadening, vectors, method):
+def density(size, window, broadening, vectors):
     model = tf.Model(tf.Lattice(size, size), potential=tf.Disorder(0.5))
     energies = np.linspace(-window, window, 101)
-    seconds, found = timed(
-        tf.density_of_states, model, energies, broadening, vectors=vectors, method=method
-    )
+    seconds, found = timed(tf.density_of_states, model, energies, broadening, vectors=vectors)
     return seconds, found.values
 
 
@@ -382,26 +276,18 @@ def hall(size, vectors, energies=1):
     return seconds, [*found.xy, *found.xy_errors]
 
 
-def optical(size, vectors, mass=0):
-    model = tf.Model(tf.Lattice(size, size), mass=mass, potential=tf.Disorder(0.5))
+def optical(size, vectors):
+    model = tf.Model(tf.Lattice(size, size), potential=tf.Disorder(0.5))
     compile_kernels()
     frequencies = np.linspace(0, 0.5, 26)
     seconds, found = timed(tf.optical_conductivity, model, frequencies, 0.02, vectors=vectors)
     return seconds, [found.values[-1], found.errors[-1]]
 
 
-def green_map(size, is_alone=False):
-    """Its first value is the time of a factorization of the same matrix, symbolic phase apart."""
-    model = disordered(size)
+def green_map(size):
     tf.green_function(disordered(11), 0.1, 0.01)
-    seconds, found = timed(tf.green_function, model, 0.1, 0.01)
-    if is_alone:
-        return seconds, []
-    rows = assemble(model.system, range(size))
-    with workspace(world()) as space:
-        matrix = (0.1 + 0.01j) * rows.p - rows.h
-        bare = timed(lambda: bool(Factorization(space, matrix, rows.grid, False)), repeats=2)[0]
-    return seconds, [bare, *found.density_of_states().ravel()[: baselines.SITES_COMPARED]]
+    seconds, found = timed(tf.green_function, disordered(size), 0.1, 0.01)
+    return seconds, found.density_of_states().ravel()[: baselines.SITES_COMPARED]
 
 
 def green_map_by_mumps(size):
@@ -418,12 +304,6 @@ def disordered_gap(size, by):
     return timed(baselines.mean_fields_by_eigh, fields_of(model).potential - 0.8, 0.1, 0.02)
 
 
-def puddles(size):
-    model = tf.Model(tf.Lattice(size, size), potential=tf.Disorder(0.2, correlation_length=4))
-    seconds, found = timed(tf.self_consistent, model, 0.02, 0.3, coulomb=1)
-    return seconds, [found.iterations]
-
-
 def chain_of(size, slices, potential):
     """At U = −4 and dt = 0.1, after a few sweeps."""
     rng, shape = np.random.default_rng(0), (slices, size**2)
@@ -436,7 +316,7 @@ def chain_of(size, slices, potential):
 
 
 def one_sweep(size, slices, by, potential):
-    """The values are the fraction of the rate of matrix products, and the new field."""
+    """The values are the new field."""
     chain, chances = chain_of(size, slices, potential)
     field = chain.field.copy()
     spins = np.sign(field.real)
@@ -444,27 +324,12 @@ def one_sweep(size, slices, by, potential):
     edges = slices - chain.edges[::-1]
     if by == "numpy":
         runs = [baselines.monte_carlo_sweep(size, -4, 0.1, spins, chances, edges) for _ in range(5)]
-        return min(run[0] for run in runs), [0, *runs[0][1].ravel()]
+        return min(run[0] for run in runs), runs[0][1].ravel()
     times = []
     for _ in range(5):
         chain.begin(field.copy(), edges)
         times.append(timed(chain.sweep, chances, chain.on_density)[0])
-    new, matrix = np.sign(chain.field[::-1].real), np.ones((2 * size**2,) * 2, complex)
-    # The operations, counted in whole products: three free steps for each slice, 4.2 for a
-    # stabilization, and rank one for a flip.
-    step, intervals = 0.5 if potential else 2 * size / len(matrix), len(edges) - 1
-    products = (3 * slices + intervals) * step + 4.2 * intervals
-    products += (new != spins).sum() / len(matrix)
-    ideal = products * timed(np.matmul, matrix, matrix, repeats=50)[0]
-    return min(times), [ideal / min(times), *new.ravel()]
-
-
-def markov_chain(size, temperature):
-    """For each sweep, with the measurements."""
-    model = tf.Model(tf.Lattice(size, size))
-    tf.monte_carlo(tf.Model(tf.Lattice(3, 3)), 0, 1, sweeps=2)
-    seconds, _ = timed(tf.monte_carlo, model, -4, temperature, dt=0.1, sweeps=10, warmup=0)
-    return seconds / 10, []
+    return min(times), np.sign(chain.field[::-1].real).ravel()
 
 
 def large_spectrum(size):
@@ -485,9 +350,8 @@ def large_evolution(size, method, steps, flux=0):
 def ellipse(by):
     x, y = np.indices((199, 145))
     inside = ((x - 99) / 99.5) ** 2 + ((y - 72) / 72.5) ** 2 < 1
-    if "eigsh" in by:
-        pencil, mirrors = baselines.walled_pencil(inside), "mirror" in by
-        return timed(lambda: baselines.levels_by_slices(*pencil, 1156, mirrors)[0])
+    if by == "pardiso":
+        return with_pardiso(("levels_in_a_shape", 1156), {"inside": inside})
     model = tf.Model(tf.Lattice(199, 145, "wall", inside), "link")
     seconds, found = timed(tf.spectrum, model, 1156, states=True, eigensolver=by)
     assert len(found.states) == 1156
@@ -495,9 +359,8 @@ def ellipse(by):
 
 
 WITHOUT_FACTORS = {
-    *("transport", "strip", "thermal_metal", "hall_bar", "graphene", "ensemble"),
-    *("empty_tasks", "write_calls", "fft_step", "large_evolution", "between_leads", "wire"),
-    "strained_strip",
+    *("transport", "strip", "hall_bar", "graphene", "ensemble", "energy_sweep"),
+    *("empty_tasks", "fft_step", "large_evolution", "between_leads", "wire"),
 }
 
 if __name__ == "__main__":
@@ -512,6 +375,6 @@ if __name__ == "__main__":
     seconds, values = globals()[name](*arguments)
     own = int(re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[1])
     of_peer = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-    peak = world().max(1024 * (of_peer if name == "by_pardiso" else own))
+    peak = world().max(1024 * (of_peer if "pardiso" in sys.argv[1] else own))
     if tf.rank() == 0:
         print(json.dumps([seconds, int(peak), np.asarray(values).tolist()]))

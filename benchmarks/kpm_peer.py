@@ -1,16 +1,13 @@
 """Wilson fermions by Chebyshev expansion, as a skilled user of Kwant's kpm would treat them:
 
-    python kpm_peer.py density SIZE BROADENING
     python kpm_peer.py hall SIZE MOMENTS VECTORS
     python kpm_peer.py optical SIZE BROADENING VECTORS
 
-prints the seconds for one random vector. For a conductivity it then prints the mean, and the
-standard deviation between vectors. Kwant gets the bounds of the spectrum, and matrices without
-zeros. The density of states falls back on the same recursion in SciPy if Kwant is not installed.
+prints the seconds for one random vector, the mean, and the standard deviation between the
+vectors. Kwant gets the bounds of the spectrum, and matrices without zeros.
 """
 
 import gc
-import importlib.util
 import sys
 import time
 
@@ -32,26 +29,6 @@ def wilson(size, mass):
     h = sum(hop + hop.conj().T for hop in hops) + sparse.diags(on_site)
     velocities = [(1j * hop - 1j * hop.conj().T).tocsr() for hop in hops]
     return h.tocsr(), *velocities, 4.2 + mass  # the clean bands end at 4 + mass
-
-
-def density(size, broadening):
-    h, _, _, bound = wilson(int(size), 0)
-    moments = round(np.pi * bound / broadening)  # Jackson's kernel then has this standard deviation
-    if importlib.util.find_spec("kwant"):
-        from kwant import kpm
-
-        start = time.perf_counter()
-        kpm.SpectralDensity(h, num_vectors=1, num_moments=moments, bounds=(-bound, bound), eps=0.01)
-        return [time.perf_counter() - start]
-    start, twice = time.perf_counter(), 2 * h / bound
-    previous = np.exp(2j * np.pi * np.random.default_rng(1).random(h.shape[0]))
-    current = twice @ previous / 2
-    for _ in range(moments // 2):  # each product gives two moments
-        following = twice @ current
-        following -= previous
-        np.vdot(current, current), np.vdot(following, current)
-        previous, current = current, following
-    return [time.perf_counter() - start]
 
 
 def by_vector(estimate, vectors):

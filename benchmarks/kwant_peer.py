@@ -1,6 +1,6 @@
 """Transport of Wilson fermions by Kwant with MUMPS. It runs in an environment of its own:
 
-    python kwant_peer.py strip|bar NX NY FIELD
+    python kwant_peer.py strip|bar NX NY FIELD [CONTACTS]
 
 prints the seconds that building, the leads' modes and the solve take, and a transmission.
 """
@@ -43,7 +43,7 @@ system = fill(
 )
 system.attach_lead(lead((-1, 0), [0], range(ny)))
 system.attach_lead(lead((1, 0), [nx - 1], range(ny)))
-for step in (1, -1) * is_bar:
+for step in (1, -1) * (is_bar and sys.argv[5:] != ["2"]):
     for xs in (range(nx // 5, nx // 3), range(2 * nx // 3, 4 * nx // 5)):
         system.attach_lead(lead((0, step), xs, [0]))
 system = system.finalized()
@@ -52,5 +52,9 @@ energy = -0.2 if is_bar else 0.0
 leads = system.precalculate(energy)
 ready = time.perf_counter()
 wanted = {} if is_bar else {"in_leads": [0], "out_leads": [1]}
-transmission = kwant.solvers.mumps.smatrix(leads, energy, **wanted).transmission(1, 0)
-print(built - start, ready - built, time.perf_counter() - ready, transmission)
+solves = []
+while sum(solves) < 1:  # the first of a small sample loads MUMPS
+    before = time.perf_counter()
+    transmission = kwant.solvers.mumps.smatrix(leads, energy, **wanted).transmission(1, 0)
+    solves.append(time.perf_counter() - before)
+print(built - start, ready - built, min(solves), transmission)

@@ -24,15 +24,12 @@ def pardiso(matrix, kind=HERMITIAN):
     return MKLPardisoSolver(matrix, matrix_type=kind)
 
 
-def factorize(energy):
-    """The analysis and the factorization alone. They give no count of a Hermitian matrix."""
-    h, p, _ = baselines.link_pencil(fields)
-    matrix, times = (h - energy * p).tocsr(), []
-    for _ in range(3):
-        start = time.perf_counter()
-        pardiso(matrix)
-        times.append(time.perf_counter() - start)
-    return min(times), []
+def levels_in_a_shape(count):
+    """Its spectrum is symmetric, so only those above zero are searched for."""
+    start = time.perf_counter()
+    pencil = baselines.walled_pencil(given["inside"])
+    energies, _ = baselines.levels_by_slices(*pencil, count, True, pardiso)
+    return time.perf_counter() - start, energies
 
 
 def levels(form, count, in_slices):
@@ -63,7 +60,7 @@ name, *arguments = json.loads(sys.argv[1])
 given = np.load(sys.argv[2])
 if name == "levels_of_matrices":
     given = [sparse.csr_matrix(tuple(given[f"{m}_{part}"] for part in range(3))) for m in "hp"]
-else:
+elif "fields" in given:
     fields = baselines.Fields(*given["fields"])
 seconds, values = globals()[name](*arguments)
 print(json.dumps([seconds, np.asarray(values).tolist()]))

@@ -50,7 +50,7 @@ def time_and_draw():
     print("|---" * 4 + "|")
     for name, case in {
         f"20 levels of {size} x {size}": ("large_spectrum", size),
-        f"100 ksp steps of {size} x {size}": ("crank_nicolson", "tfmpi", 100, size, 0.1, "link"),
+        f"100 ksp steps of {size} x {size}": ("crank_nicolson", 100, size, 0.1, "link"),
         f"scattering of {size // 2} x {3 * size // 2}": ("strip", size // 2, 3 * size // 2, 0),
     }.items():
         found = [measured(ranks, *case) for ranks in all_ranks]

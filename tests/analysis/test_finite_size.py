@@ -100,6 +100,7 @@ def assert_ising(fit, most=0.04):
     assert abs(fit.exponent - 1) < 3.5 * fit.exponent_error < 3.5 * most
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("errors", [0.003, None])
 def test_a_wide_table_with_one_error_or_none(errors):
     values = np.random.default_rng(0).normal(binder(), 0.003)
@@ -108,6 +109,7 @@ def test_a_wide_table_with_one_error_or_none(errors):
     assert fit.power == 0 and abs(fit.curve(fit.variable) - fit.corrected).max() < 0.012
 
 
+@pytest.mark.long
 def test_an_order_parameter_gets_its_power_of_the_size():
     values = (0.1 + binder()) * WIDTHS[:, None] ** 1.75 * np.exp(-0.3 * TEMPERATURES)
     values = np.random.default_rng(0).normal(values, 0.003 * values)
@@ -117,6 +119,7 @@ def test_an_order_parameter_gets_its_power_of_the_size():
     assert fit.critical_value == pytest.approx(0.711 * np.exp(-0.3 * 2.269), rel=0.02)
 
 
+@pytest.mark.long
 def test_points_that_do_not_scale_are_left_out():
     far = (abs(TEMPERATURES - 2.269) > 0.75) * np.sin(WIDTHS)[:, None]
     values = np.random.default_rng(0).normal(binder() + 0.05 * far, 0.003)
@@ -148,6 +151,7 @@ def test_curves_that_do_not_depend_on_the_size_fix_no_exponent(seed):
         tf.scaling_fit(SIZES, PARAMETERS, values, 0.002, order=3)
 
 
+@pytest.mark.long
 def test_a_square_table_is_read_by_its_labels_and_noise_invents_no_power():
     sizes, parameters = np.array([8, 12, 16, 24, 32, 48, 64]), np.linspace(0.9, 1.1, 7)
     values = np.tanh(0.3 + (parameters[:, None] - 1.01) * sizes ** (1 / 1.5))

@@ -64,7 +64,12 @@ def errors(shifts=(0.37, 1e-4, 0.1 + 4j), block_rows=8):
 
 @pytest.mark.parametrize(
     ("ranks", "block_rows"),
-    [(1, 8), (2, 8), (2, 64), *(pytest.param(n, 16, marks=pytest.mark.long) for n in (3, 4, 7))],
+    [
+        (1, 8),
+        (2, 8),
+        pytest.param(2, 64, marks=pytest.mark.long),
+        *(pytest.param(n, 16, marks=pytest.mark.long) for n in (3, 4, 7)),
+    ],
 )
 def test_solves_counts_and_determinants(ranks, block_rows):
     found = on_ranks(ranks, errors, (0.37, 1e-4, 0.1 + 4j), block_rows)

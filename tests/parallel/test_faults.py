@@ -244,6 +244,7 @@ def test_a_sample_that_fails_on_one_rank_of_its_group_ends_the_job(average):
     assert code == 1 and "rank 1" in output and "ZeroDivisionError" in output
 
 
+@pytest.mark.long
 def test_an_exit_with_a_fault_ends_ranks_that_wait_in_a_call_of_their_own():
     command = script("""
         if tf.rank() == 0:

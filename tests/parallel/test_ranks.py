@@ -13,7 +13,7 @@ from tfmpi.solvers.density.counts import layout_for
 
 @pytest.mark.parametrize("shares_lattice", [True, False])
 @pytest.mark.parametrize(
-    "ranks", [1, 2, *(pytest.param(n, marks=pytest.mark.long) for n in (3, 4, 7))]
+    "ranks", [2, *(pytest.param(n, marks=pytest.mark.long) for n in (1, 3, 4, 7))]
 )
 def test_every_solver(ranks, shares_lattice):
     assert_equal_results(on_ranks(ranks, every_solver, shares_lattice), every_solver())

@@ -22,9 +22,10 @@ NAMES = "format-1", "release-2cc1b62", "release-e57fe85"
 FOLDERS = [ROOT / "tests" / "data" / name for name in NAMES]
 FILES = sorted(path for folder in FOLDERS for path in folder.glob("*.h5"))
 UNCHANGED = ["transport", "graphene", "averaged", "evolution", "density", "counts", "green"]
-UNCHANGED += ["equilibrium", "lyapunov", "wire"]
+UNCHANGED += ["lyapunov", "wire"]
 BY_THE_PAPER = {"window": "regulator", "bands": "regulator", "probes": "regulator"}
 BY_THE_PAPER |= {"field": "regulator", "heavy": "limited to 2", "insulator": "an insulator"}
+BY_THE_PAPER |= {"equilibrium": "the spin"}
 CHANGED = BY_THE_PAPER | {"spectrum": "regulator", "stopped": "regulator", "junction": "London"}
 CHANGED |= {"scattering": "another term", "regulator": "another term", "conductivity": "Hall"}
 CHANGED |= {"thermoelectric": "refined", "chain": "number of particles", "optical": "series"}
@@ -98,6 +99,7 @@ def test_a_regulator_keeps_its_size_and_kubo_its_link_form():
     assert tf.load_model("conductivity.h5").scheme == "link"
 
 
+@pytest.mark.long
 def test_a_script_whose_numbers_would_change_is_refused():
     before = Path("magnet.h5").read_bytes()
     code, output = run([sys.executable, "magnet.py", 3, "magnet.h5"], 2)

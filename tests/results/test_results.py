@@ -91,6 +91,7 @@ def test_values_that_differ_by_rounding_are_one_point(first, second, length):
     assert tf.load("out.h5").sizes["a"] == length
 
 
+@pytest.mark.long
 def test_an_output_that_is_a_link_stays_one_and_shares_its_lock():
     Path("scratch").mkdir()
     Path("out.h5").symlink_to("scratch/real.h5")

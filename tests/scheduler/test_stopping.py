@@ -41,6 +41,7 @@ def test_a_job_that_is_stuck_in_petsc_ends_after_sigterm(second):
     assert tf.load("out.h5").finished[0]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("command", [TFMPI, ["tfmpi"]], ids=["module", "command"])
 def test_a_warning_during_the_imports_is_a_clean_stop(command):
     with started([*command, "run", write("in.toml", TINY)], env={"TFMPI_STOP_FILE": "stop"}) as job:

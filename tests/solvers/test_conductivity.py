@@ -140,6 +140,7 @@ def by_counting(model, z):
     return -(counts[0] - counts[1]) / 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("scheme", "fields"),
     [
@@ -183,6 +184,7 @@ def test_the_optical_hall_conductivity_equals_the_dense_bubble(seed):
     assert_close(found["light_xy"], static + changes, 1e-4)
 
 
+@pytest.mark.long
 def test_a_gapped_cone_turns_light_as_in_the_continuum():
     mass, frequencies = 0.4, np.array([1e-3, 0.2, 0.4, 0.5])
     expected = (
@@ -228,6 +230,7 @@ class Hadamard(Trace):
         return np.ascontiguousarray(waves[:, columns])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(6))
 def test_a_complete_set_of_vectors_gives_the_exact_trace(seed):
     from tfmpi.parallel.comm import Comm
@@ -564,6 +567,7 @@ def test_the_input_sections(cli, solver, key, names, vectors):
     assert_readable(tf.plot(found))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("boundary", ["wall", ("periodic", "wall")])
 def test_between_walls_there_is_a_longitudinal_conductivity(boundary):
     found, bulk = (

@@ -270,6 +270,7 @@ def problems():
     yield tf.Model(disc(7.3, 8.2)), lowest, disc_level() / 7.3, 1e-3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("order", [2, 4])
 @pytest.mark.parametrize("number", range(10))
 @pytest.mark.filterwarnings("ignore:with order = 4 this shape")

@@ -205,6 +205,7 @@ def test_the_papers_transport_stops_the_doubler_by_itself():
         assert abs(np.log10(tf.transport(deep, method=method).conductance / 2e-17)) < 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("boundary", ["periodic", "wall"])
 @pytest.mark.parametrize("gap", [{"mass": 0.3}, {"pairing": 0.3}])
 def test_a_wide_wire_has_the_lyapunov_exponent_of_its_gap(boundary, gap):

@@ -34,6 +34,7 @@ def landau_torus(quanta, **given):
     return tf.Model(tf.Lattice(40, 40), flux=field, **given), field
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("quanta", [10, -10])
 def test_the_regulator_leaves_one_zeroth_level_with_chern_number_minus_one(quanta):
     model, field = landau_torus(quanta)

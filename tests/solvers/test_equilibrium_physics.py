@@ -9,6 +9,7 @@ from scipy import optimize, special
 import tfmpi as tf
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("size", "expected"), [(21, -0.02772), (41, -0.01426), (81, -0.00722)])
 def test_the_persistent_current_of_a_torus(size, expected):
     # In the continuum: a sum over the windings (m, n) of a path round the torus.

@@ -31,6 +31,7 @@ def test_circular_light_opens_a_gap_and_linear_light_none(amplitude, frequency):
     assert_close(strongest(in_light((1, 1), amplitude, 0, frequency), 2), 0, 1e-5)
 
 
+@pytest.mark.long
 def test_the_gap_of_circular_light_is_a_mass_whose_sign_follows_the_light():
     def gap(turn):
         return np.diff(strongest(in_light((1, 1), 0.1, turn * 0.1, mass=0.03), 2))
@@ -156,6 +157,7 @@ def test_a_slow_pump_has_brouwers_charge(contacts):
     np.testing.assert_allclose(charges, [into_the_left, -into_the_left], 2e-3)
 
 
+@pytest.mark.long
 def test_a_fast_pump_has_the_current_of_all_its_filled_states():
     """What enters at each energy far below the Fermi energy adds as much as it carries across."""
     model = tf.floquet(pump("0.5 * t"), 0.5, harmonics=7)
@@ -218,6 +220,7 @@ def test_a_driven_model_has_its_samples_its_pickle_and_its_finer_lattices():
     assert model.fields(np.pi).a_y[0, 0] != model.fields(0).a_y[0, 0]
 
 
+@pytest.mark.long
 def test_a_wave_that_keeps_in_step_with_the_drive_gets_the_harmonics_it_needs():
     wave, barrier = "0.02 * (x < 200) * cos(0.1 * (t - x))", "0.25 * (220 < x < 250)"
     wire = tf.Model(tf.Lattice(260, 1), potential=wave, mass=barrier)
@@ -316,6 +319,7 @@ def test_what_a_driven_model_cannot_give(solve, message):
         solve(tf.floquet(tf.Model(tf.Lattice(3, 3), potential="0.1 * cos(t)"), 1))
 
 
+@pytest.mark.long
 def test_an_input_file_sweeps_the_frequency_of_a_pump(cli):
     text = f"""
         sweep.w = [0.01, 0.1]

@@ -14,7 +14,7 @@ from scipy import integrate, linalg
 import tfmpi as tf
 from tfmpi.linalg.multifrontal.factors import Multifrontal
 from tfmpi.solvers.green.poles import fitted_poles
-from tfmpi.solvers.green.sea import spin_of_the_pole
+from tfmpi.solvers.green.sea import spurious_spin
 
 CASES = [(seed, None) for seed in range(8)]
 CASES += [
@@ -98,7 +98,7 @@ def compare_equilibria(seed, scheme):
     else:
         assert_close(found.density(), np.einsum("xyaa,a->xy", blocks, charges), 1e-7)
     sigmas = [np.kron(np.eye(len(charges) // 2), s) for s in (SIGMA_X, SIGMA_Y, SIGMA_Z)]
-    spin = found.spin() + spin_of_the_pole(model.system)  # which the dense levels have too
+    spin = found.spin() + spurious_spin(model.system)  # which the dense levels have too
     assert_close(spin, np.einsum("iab,xyba->xyi", sigmas, blocks), 1e-7)
     if model.pairing is not None:
         half = len(charges) // 2

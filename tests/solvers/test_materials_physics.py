@@ -165,6 +165,7 @@ def test_a_packet_has_the_group_velocity():
     assert moved / 10 == pytest.approx(0.2 + 0.5 * 0.15 / energy, rel=0.02)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("curvature", "quanta"), [(-1.2, 4), (1.2, 4), (3, 0)])
 def test_a_large_square_term_does_not_outdo_the_regulator(curvature, quanta):
     terms, flux = [("z", curvature, SQUARE)], 2 * np.pi * quanta / 31**2
@@ -205,7 +206,32 @@ def test_a_filled_landau_level_has_a_uniform_spin_against_its_tilt(tilt):
         assert_close(spin[..., axis].mean(axis), -0.5 * tilt[axis], 0.07)
 
 
-def test_a_tilt_leaves_the_fourth_order_no_stripes():
-    field = 8 * np.pi / 24**2
-    model = tf.Model(tf.Lattice(24, 24), flux=field, mass=0.1, tilt=(0.6, 0), order=4)
-    assert_close(abs(tf.equilibrium(model, 0.002, 0.03).density()) * 2 * np.pi / field, 0.5, 0.025)
+@pytest.mark.parametrize(("tilt", "cone"), [((0, 0), 1), ((0.6, 0), 1), ((0.3, -0.5), -2)])
+def test_a_field_leaves_the_fourth_order_no_stripes(tilt, cone):
+    field, lattice = 4 * np.pi / 16**2, tf.Lattice(16, 16, "antiperiodic")
+    model = tf.Model(lattice, flux=field, mass=0.3, tilt=tilt, cones=[cone], order=4)
+    found = tf.equilibrium(model, 0.02)
+    maps = np.dstack([found.density(), found.spin()[..., :2]]) * 2 * np.pi / field
+    for axis in (0, 1):
+        rows = maps.mean(axis)
+        assert_close(rows[::2].mean(0) - rows[1::2].mean(0), 0, 0.02)  # or else up to 0.3
+
+
+@pytest.mark.parametrize(
+    ("lattice", "velocity"),
+    [
+        ((14, 15, (1e-3, 0)), 1),
+        ((14, 15, (5e-3, 0)), 1),
+        ((30, 2, (1.0, 0)), 1),
+        ((21, 21, (2.0, 0)), "1 + 0.5 * cos(2 * pi * x / 21)"),
+    ],
+)
+def test_no_twist_gives_an_insulator_a_spin_in_its_plane(lattice, velocity):
+    model = tf.Model(tf.Lattice(*lattice), mass=0.8, velocity=velocity)
+    assert_close(tf.equilibrium(model, 0.05).spin()[..., :2], 0, 1e-3)
+
+
+def test_a_small_cell_is_refused_where_its_second_cone_would_open_a_gap():
+    model = tf.Model(tf.Lattice(4, 4), velocity=("1 + 0.4 * cos(pi * x / 2) * cos(pi * y / 2)", 1))
+    with pytest.raises(tf.InputError, match="spurious level"):
+        tf.bands(model, [(0, 0)], 4)

@@ -209,6 +209,7 @@ def test_a_cold_chain_has_both_fillings_of_the_zero_mode(size, interaction):
     assert not found.suspect
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("size", "potential", "temperature"),
     [((4, 1), 0.55, 0.1), pytest.param((3, 1), 0.02, 0.04, marks=pytest.mark.long)],
@@ -299,6 +300,7 @@ def densities(sample):
     return tf.monte_carlo(model, -2, 1, sweeps=10, warmup=0).density.values
 
 
+@pytest.mark.long
 def test_the_chain_depends_on_the_sample_and_not_on_the_ranks():
     assert abs(on_ranks(2, densities, 1) - densities(1)).max() < 1e-10
     assert abs(densities(2) - densities(1)).max() > 1e-2

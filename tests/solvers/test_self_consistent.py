@@ -81,6 +81,7 @@ def test_a_neutral_cone_screens_by_its_sea():
     assert screening(20, 0, 0.002)[0] == pytest.approx(1 + np.pi * 1.5 / 8, rel=0.02)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("distance", [None, 2])
 def test_a_doped_cone_screens_as_thomas_and_fermi_say(distance):
     q, (found, doping) = 2 * np.pi / 40, screening(40, 0.4, 0.05, gate_distance=distance)
@@ -118,6 +119,7 @@ def test_a_repulsion_orders_the_spin_above_its_critical_strength():
     assert above.free_energy < below.free_energy - 1e-3  # which is that of no order, at any U
 
 
+@pytest.mark.long
 def test_in_a_field_the_magnetization_follows_the_mass_and_both_signs_have_one_free_energy():
     up, down = (
         tf.self_consistent(
@@ -130,6 +132,7 @@ def test_in_a_field_the_magnetization_follows_the_mass_and_both_signs_have_one_f
     assert_close(down.free_energy, up.free_energy, 1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("boundary", ["periodic", "wall"])
 def test_the_free_energy_in_a_field_counts_the_electrons(boundary):
     model = tf.Model(tf.Lattice(7, 7, boundary), flux=2 * np.pi / 49, mass=0.1)
@@ -218,6 +221,7 @@ def test_two_ranks_give_the_same():
     assert_close(energy, expected, 1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:the current depends on the cutoff")
 def test_a_self_consistent_superconductor_conserves_its_current():
     lattice = tf.Lattice(41, 1, (0.8, "periodic"))
@@ -245,6 +249,7 @@ def test_an_insulator_has_no_exchange_field_in_its_plane_whatever_threads_it(bou
     assert abs(np.array([fields.term_0, fields.term_1])).max() < 0.005
 
 
+@pytest.mark.long
 def test_vortices_set_the_starting_phase():
     model = tf.Model(tf.Lattice(14, 14, "wall"), pairing=0, vortices=[(6.5, 6.5)])
     fields = tf.self_consistent(model, 0.03, 0.8, interaction=-5).model.fields()
@@ -253,6 +258,7 @@ def test_vortices_set_the_starting_phase():
     assert fields.pairing[6, 6] < 0.6 * fields.pairing[3, 6]
 
 
+@pytest.mark.long
 def test_the_fourth_order_takes_its_fields_at_the_true_sites():
     def amplitude(size, order):
         model = tf.Model(
@@ -277,6 +283,7 @@ FILE = """
     """
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "other",
     [

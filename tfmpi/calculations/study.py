@@ -261,7 +261,7 @@ class Study:
         self._estimated_sizes: dict[str, int] = {}
         self._clean_points: list[Point] = []
         self._orders: set[int] = set()
-        self.memory, errors = 0.0, []
+        self.memory, errors, attracts = 0.0, [], set()
         for point in _points_to_check(self.axes):
             checked = self._at(point, 0)
             box = Lattice(checked.sizes["x"], checked.sizes["y"])
@@ -270,8 +270,9 @@ class Study:
                 memory.refuse_excess(box, needed, self.ranks_per_task)
             self.memory, model = max(self.memory, needed), checked.arguments["model"]
             self._orders.add(getattr(model, "order", 2))
-            spinor = checked.sizes["spinor"]
-            if self._input.has_two_sections and self._sizes.get("spinor", spinor) != spinor:
+            if self._input.has_two_sections:
+                attracts.add(model.system.spinor.has_holes)
+            if len(attracts) > 1:
                 problem = "only some points attract, whose energies count from the Fermi energy."
                 raise InputError(f"{problem} Give the model pairing = 0.", "sweep")
             if (units := self._input.units) and model.system.is_tangent:

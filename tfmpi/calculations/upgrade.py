@@ -106,6 +106,8 @@ def _of_the_solver(today: InputFile, now: System, result: ResultFile) -> str:
         return "the currents on a lattice with the momentum (π, π) are mended"
     if today.kind == "equilibrium" and section.density and sea.doubler_alone(now):
         return "the density beside these walls is mended"
+    if today.kind == "equilibrium" and section.spin and abs(sea.spurious_spin(now)).max() > 1e-12:
+        return 'the spin under a twist is mended. With scheme = "paper" the run goes on as before'
     if today.kind not in _THROUGH_A_SAMPLE:
         return ""
     if today.kind == "thermoelectric":

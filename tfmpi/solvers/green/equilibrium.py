@@ -25,11 +25,12 @@ from tfmpi.solvers.green import inverse, sea
 from tfmpi.solvers.green.currents import Currents, links_of_cut, refuse_nonlocal
 from tfmpi.solvers.green.inverse import GreenPencil
 from tfmpi.solvers.green.poles import Poles, fitted_poles
+from tfmpi.solvers.green.sea import NO_CUTOFF
 from tfmpi.solvers.progress import note_algorithm
 from tfmpi.solvers.result import Output, Result, announce, computed
 from tfmpi.solvers.section import Calculation, Cuts, Switch, SwitchOn, section
 
-_CUTOFF, NO_CUTOFF = 1.5, 1e4
+_CUTOFF = 1.5
 _MAX_ERROR = 1e-6  # that one pole may add to a density or a current
 # As fractions of the cutoff.
 _MAX_GAP, _MAX_TEMPERATURE, _OTHER_CUTOFF = 0.4, 0.1, 0.8
@@ -125,6 +126,7 @@ class FilledSea:
         system, mixture = self.system, sea.for_densities(self.system)
         parts = self._correlations(mixture)
         charges = parts.diagonal(0, -2, -1).real @ system.spinor.charges
+        charges -= np.multiply.outer([share for share, _ in mixture], sea.stripes(system)[0])
         if (reference := sea.doubler_alone(system)) is None:
             return charges.sum(axis=0), parts.sum(axis=0)
         heavy, physical = reference
@@ -147,7 +149,7 @@ class FilledSea:
                 del factorization, found
 
         self._share_out("density", mixture, fitted_poles(self.temperature, NO_CUTOFF), work)
-        total = np.array([sea.without_stripes(self.system, own) for own in self.group.sum(total)])
+        total = self.group.sum(total)
         return np.asarray(total + total.conj().swapaxes(-1, -2))
 
     def _share_out(self, quantity: str, mixture: sea.Mixture, poles: Poles, work: Work) -> None:
@@ -217,7 +219,7 @@ class Equilibrium(Result):
         system, local = self._sea.system, self._sea.on_sites[1]
         matrices = [system.spinor.matrix(sigma) for sigma in (SIGMA_X, SIGMA_Y, SIGMA_Z)]
         means = np.einsum("nab,...ba->...n", matrices, local).real
-        return np.asarray(means - sea.spin_of_the_pole(system))
+        return np.asarray(means - sea.spurious_spin(system))
 
     @computed("x y", "pair amplitude", dtype="complex128")
     def pair_amplitude(self) -> Array:

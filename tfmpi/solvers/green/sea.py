@@ -8,18 +8,19 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from tfmpi._types import Array
 from tfmpi.model.cell import AXES
+from tfmpi.model.gauge import reduced
 from tfmpi.model.pencil import has_null_vectors
 from tfmpi.model.system import System
-from tfmpi.model.walls import open_links
 
 Mixture = list[tuple[float, System]]
 
 _TINY = 1e-4  # a regulator or a momentum whose square is negligible, and costs few digits
-_TEETH = 2**13  # terms of a sawtooth's series
+_TEETH, _FLAT = 32, 20.0  # on each side of the nearest, and a rounding that leaves none
+_STRIPES = 0.22, 0.135  # per flux quantum, as a polynomial in the field. Fitted on a torus
+NO_CUTOFF = 1e4
 _HEAVY = 2.0  # a mass under which the physical cone follows the field from site to site
 
 
@@ -93,36 +94,42 @@ def _scaled(system: System, weights: dict[float, float]) -> Mixture:
     ]
 
 
-def spin_of_the_pole(system: System) -> Array:
-    """As [x, y, direction]. On a closed line of sites, a level passes from +∞ to −∞ whenever the
-    phase θ round it takes a momentum through π. So the sea's spin along that line has a sawtooth in
-    θ, which the Dirac equation lacks. The regulator rounds its teeth."""
-    lattice, lines = system.lattice, range(system.lattice.nx)
-    spin, n = np.zeros((*lattice.size, 3)), np.arange(1, _TEETH)
-    for axis in filter(lattice.wraps, (0, 1) if system.scheme == "tangent" else ()):
-        size, is_closed = lattice.size[axis], lattice.inside(lines).all(axis)
-        phases = np.outer(system.gauge.links(lines)[axis].sum(axis) + np.pi * (size % 2), n)
-        speeds = system.velocity.speeds(lines)[..., axis == AXES]
-        upright = np.sqrt(speeds.prod(-1)) / speeds.mean(-1)  # which a tilt makes less than 1
-        z = np.outer((abs(system.regulator.on(lines).mass) * upright).sum(axis) / 2, n) + 1e-100
-        teeth = (np.sin(phases) * z * special.k1(z)) @ (2 / (np.pi * n * size)) * is_closed
-        spin[..., axis] = np.sign(system.cones).sum() * np.expand_dims(teeth, axis)
+def spurious_spin(system: System) -> Array:
+    """As [x, y, direction]: that of the deepest levels, which the Dirac equation lacks."""
+    spin = stripes(system)[1]
+    for axis in filter(system.lattice.wraps, (0, 1) if system.scheme == "tangent" else ()):
+        spin[..., axis] += _sawtooth(system, axis)
     return spin
 
 
-def without_stripes(system: System, local: Array) -> Array:
-    """Of [x, y, ...]. Under a tilt, the deep sea fills the two sites of a block unequally, on any
-    lattice. So the slope within each block is taken from the means of its neighbours."""
-    if system.order == 2 or not system.velocity.is_tilted:
-        return local
-    lattice, offset = system.lattice, system.rule.positions(2)[1] - 0.5
-    for axis in (0, 1):
-        sites = np.moveaxis(local, axis, 0)
-        means, links = (sites[::2] + sites[1::2]) / 2, open_links(lattice, range(lattice.nx), axis)
-        onward = np.moveaxis(links[1], axis, 0)[1::2, :, None, None]
-        steps = (np.roll(means, -1, axis=0) - means) * onward
-        neighbours = np.maximum(1.0 * onward + np.roll(onward, 1, axis=0), 1)
-        change = offset * (steps + np.roll(steps, 1, axis=0)) / (2 * neighbours)
-        both = np.stack([means - change, means + change], axis=1)
-        local = np.moveaxis(both.reshape(sites.shape), 0, axis)
-    return local
+def stripes(system: System) -> tuple[Array, Array]:
+    """Of the density and of the spin. At the fourth order, a field gives the two rows of a block
+    opposite spins along the rows. They carry no current, so under a tilt they have a charge too."""
+    lattice, lines = system.lattice, range(system.lattice.nx)
+    if system.order == 2 or system.scheme != "tangent":
+        return np.zeros(lattice.size), np.zeros((*lattice.size, 3))
+    flux, speeds = system.regulator.on(lines).flux, system.velocity.speeds(lines)
+    size = np.sign(system.cones).sum() * flux / (2 * np.pi) * np.polyval(_STRIPES, abs(flux))
+    x, y = (-1) ** np.indices(lattice.size) * size * lattice.inside(lines)
+    forwards, backwards = speeds[..., ::2], speeds[..., 1::2]
+    t_x, t_y = np.moveaxis((forwards - backwards) / (forwards + backwards), -1, 0)
+    return t_y * x - t_x * y, np.stack([y - t_x * t_y * x, t_x * t_y * y - x, 0 * x], axis=-1)
+
+
+def _sawtooth(system: System, axis: int) -> Array:
+    """On a closed line of sites, a level passes from +∞ to −∞ whenever the phase θ round it takes a
+    momentum through π. So the spin along that line has a tooth there. A regulator rounds it."""
+    lattice, lines, size = system.lattice, range(system.lattice.nx), system.lattice.size[axis]
+    speeds = system.velocity.speeds(lines)[..., axis == AXES] * np.ones((*lattice.size, 1))
+    velocity, upright = speeds.mean(-1), np.sqrt(speeds.prod(-1)) / speeds.mean(-1)
+    theta = reduced(system.gauge.links(lines)[axis].sum(axis) + np.pi * (size % 2))
+    rounding = np.minimum((abs(system.regulator.on(lines).mass) * upright).sum(axis) / 2, _FLAT)
+    turns = theta[:, None] + 2 * np.pi * np.arange(-_TEETH, _TEETH + 1)
+    distances = np.hypot(turns, rounding[:, None]) + 1e-20
+    energies = 4 * size * velocity.mean(axis)[:, None] / distances
+    teeth = (turns / distances / (1 + (energies / NO_CUTOFF) ** 8)).sum(axis=1)
+    teeth -= theta / np.pi / np.hypot(1, rounding / (np.pi * (2 * _TEETH + 1)))
+    if lattice.has_pole(1 - axis) and not system.regulator.acts():  # where there are no levels
+        teeth *= 1 - 1 / lattice.size[1 - axis]
+    teeth *= np.sign(system.cones).sum() * lattice.inside(lines).all(axis)
+    return np.asarray(np.expand_dims(teeth / velocity.sum(axis), axis) * velocity)

@@ -25,7 +25,7 @@ from tfmpi.model.model import Model, field_values
 from tfmpi.model.resampling import Sampled
 from tfmpi.model.system import System
 from tfmpi.solvers.green.equilibrium import Equilibrium
-from tfmpi.solvers.green.sea import spin_of_the_pole
+from tfmpi.solvers.green.sea import spurious_spin
 
 _SEED = np.array([0, 0.1, 0.05, 1])  # for a repulsion, in units of the largest seed
 _ROUNDING = 1e-11  # a field below this would only hide a symmetry from other solvers
@@ -151,7 +151,7 @@ class MeanFields:
         amplitude = state.pair_amplitude() if self.attracts else 0 * fields[0]
         conjugates = [state.density(), *np.moveaxis(state.spin(), -1, 0)]
         conjugates += [2 * amplitude.real, 2 * amplitude.imag]
-        of_the_pole = np.vdot(np.moveaxis(spin_of_the_pole(self.bare.system), -1, 0), fields[1:4])
+        of_the_pole = np.vdot(np.moveaxis(spurious_spin(self.bare.system), -1, 0), fields[1:4])
         return float(np.vdot(conjugates, fields - self.made_by(state) / 2) + of_the_pole)
 
     def preconditioned(self, misfit: Array) -> Array:

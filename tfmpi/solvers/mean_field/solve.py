@@ -20,8 +20,8 @@ from tfmpi.model.model import Model
 from tfmpi.model.onsite import MAX_GAP
 from tfmpi.model.units import ENERGY, Dielectric
 from tfmpi.parallel.comm import Comm
-from tfmpi.solvers.green.equilibrium import NO_CUTOFF, Equilibrium, filled_sea
-from tfmpi.solvers.green.sea import for_densities
+from tfmpi.solvers.green.equilibrium import Equilibrium, filled_sea
+from tfmpi.solvers.green.sea import NO_CUTOFF, for_densities
 from tfmpi.solvers.mean_field.fields import Coulomb, MeanFields
 from tfmpi.solvers.progress import Stopped, checkpoints_of_task, tell
 from tfmpi.solvers.result import Result, computed, output

@@ -16,7 +16,7 @@ from tfmpi.errors import InputError
 from tfmpi.model.checks import warn_of_seams
 from tfmpi.model.lattice import Lattice
 from tfmpi.model.model import Model
-from tfmpi.model.pencil import assemble
+from tfmpi.model.pencil import assemble, has_null_vectors
 from tfmpi.model.system import System
 from tfmpi.model.units import ENERGY, MOMENTUM
 from tfmpi.parallel.comm import Comm, Layout, grouped, layout
@@ -117,20 +117,21 @@ class Crystal:
 
     def _by_series(self, momentum: Any, request: Request, keep_states: bool) -> tuple[Array, Array]:
         """From the dense resolvent, whose lack of Hermiticity shows what rounding has done."""
+        if not self.system.velocity.is_plain:
+            has_null_vectors(self.at(momentum))  # which may refuse
         matrix, phi = self._summed(self._series, momentum)
         inverse = phi @ np.linalg.solve(matrix, phi.conj().T)
-        values, states = (
-            np.linalg.eigh(inverse) if keep_states else (np.linalg.eigvalsh(inverse), inverse)
-        )
+        if keep_states:
+            values, states = np.linalg.eigh(inverse)
+        else:
+            values, states = np.linalg.eigvalsh(inverse), np.ones(len(inverse))
         error = np.linalg.norm(inverse - inverse.conj().T) + 1e-15 * abs(values).max()
         finite = np.flatnonzero(abs(values) * INFINITE > 1)
         finite = finite[np.argsort(1 / values[finite])]
         chosen = finite[request.choose(_SHIFT + 1 / values[finite])]
-        if not (error < 1e-11 * np.minimum(values[chosen] ** 2, 1) + 1e-13).all() or error > 1e-11:
+        if not error < min(1e-11 * (values[chosen] ** 2).min(initial=1) + 1e-13, 1e-11):
             raise np.linalg.LinAlgError
-        return _SHIFT + 1 / values[chosen], states.T[chosen] if keep_states else np.ones(
-            len(chosen)
-        )
+        return _SHIFT + 1 / values[chosen], states.T[chosen]
 
     @cached_property
     def _series(self) -> list[Array]:
@@ -155,9 +156,8 @@ class Crystal:
 
     def _dense(self, momentum: Any) -> tuple[Array, Array]:
         rows = assemble(self.at(momentum), range(self.system.lattice.nx))
-        return (rows.h - _SHIFT * rows.p).toarray(), (
-            rows.p if rows.phi is None else rows.phi
-        ).toarray()
+        phi = rows.p if rows.phi is None else rows.phi
+        return (rows.h - _SHIFT * rows.p).toarray(), phi.toarray()
 
     def layout(self, ranks: int, pieces: int) -> Layout:
         return layout(ranks, pieces, self.system.cone_sites)

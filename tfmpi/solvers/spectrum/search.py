@@ -41,7 +41,8 @@ def solve_slice(request: Request, plan: Plan, counter: LevelCounter) -> Levels:
     if radius == np.inf and isinstance(request, Nearest):
         radius = expected_radius(counter.system, request)
     attempts: list[tuple[Method, float]] = [(plan.method, _OFFSET)]
-    if plan.symmetry != "chiral" and request.high < np.inf:  # or else a bracket comes next
+    is_bracketed = request.high < np.inf  # or else a failure here leads to a bracket
+    if plan.symmetry != "chiral" and is_bracketed:
         # SLEPc's inner product fails where P is nearly singular. Block Lanczos does not use P.
         attempts += [(plan.method if has_user_options else "block-lanczos", _OFFSET_OF_RETRY)]
     for method, offset in attempts:

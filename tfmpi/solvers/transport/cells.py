@@ -37,7 +37,9 @@ def kept_if_small(function: Callable[..., T]) -> Callable[..., T]:
     kept = functools.lru_cache(maxsize=8)(function)
 
     def choose(system: System, *others: Any) -> T:
-        return (kept if system.cone_sites <= _MAX_KEPT_SITES else function)(system, *others)
+        (nx, ny), flavours = system.lattice.size, len(system.spinor.flavours)
+        is_small = nx * ny * flavours**2 <= _MAX_KEPT_SITES
+        return (kept if is_small else function)(system, *others)
 
     return choose
 

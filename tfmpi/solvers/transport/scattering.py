@@ -250,6 +250,7 @@ def scattering_request(
     if (drive := system.drive) and drive.may_grow:
         system = system.with_harmonics(min(2 * drive.longest_step, drive.enough))
     device, lines = _with_contacts(system, checked_contacts(contacts))
+    warn_of_seams(device)
     return ScatteringRequest(device, check.real("energy", energy), states, lines)
 
 
@@ -257,7 +258,6 @@ def scattering_request(
 def _with_contacts(system: System, contacts: Any) -> tuple[System, dict[int, LeadLine]]:
     refuse_unfit_for_transport(system)
     device = system.with_terminals(terminals_of(system.lattice, contacts, system.rule.size))
-    warn_of_seams(device)
     return device, leads.lead_lines(device)
 
 
