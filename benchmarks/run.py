@@ -171,8 +171,8 @@ def by_pybinding(*case):
 def densities():
     for window, broadening in ((0.1, 0.002), (2, 0.02)):
         name = f"density of states of 501 x 501 within ±{window} at broadening {broadening}"
-        ours = measure("density", 501, window, broadening, 8)
-        ratio(f"{name}, against pybinding", ours, 8 * by_pybinding("density", 501, broadening))
+        ours = measure("density", 501, window, broadening, 16)
+        ratio(f"{name}, against pybinding", ours, 16 * by_pybinding("density", 501, broadening))
     name = "a map of the local density of states on 301 x 301, against MUMPS's inverse"
     ours = min(afresh("green_map", 301) for _ in range(2))
     compare(name, ours, measure("green_map_by_mumps", 301), 1e-9)

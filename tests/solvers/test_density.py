@@ -71,6 +71,16 @@ def test_sites_and_momenta(seed, scheme, energies, width):
         assert not found.errors.any()
 
 
+@pytest.mark.parametrize("width", [0.04, 0.015, 0.004])
+def test_a_long_series_is_as_exact_with_its_several_kinds_of_step(width):
+    """With more vectors than are kept from one kind to the next."""
+    model, energies = tf.Model(tf.Lattice(6, 6), potential=tf.Disorder(1)), np.linspace(-1, 0.4, 99)
+    sites = np.argwhere(np.ones((6, 3)))
+    exact = exact_at_points(model, sites, [(0, 0)], energies, width)[0]
+    found = tf.density_of_states(model, energies, width, sites=sites)
+    assert_close(found.values, exact, 2e-5 * exact.max())
+
+
 @pytest.mark.parametrize("seed", [0, 1, 3])
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore:the momentum k_x =")

@@ -24,6 +24,12 @@ from tfmpi.solvers.green import sea
 from tfmpi.solvers.transport import insulators
 
 _ALWAYS_IN_LINK_FORM = ("conductivity", "optical_conductivity")
+_OTHER_METHODS = {
+    "conductivity": "the Hall conductivity is now found from determinants",
+    "optical_conductivity": "its series is now summed together with the Hall conductivity",
+    "density_of_states": "its series is now shorter, which changes the sixth digit",
+    "monte_carlo": "a chain now has moves that change its number of particles",
+}
 _THROUGH_A_SAMPLE = ("scattering", "thermoelectric", "transport", "lyapunov")
 
 
@@ -62,12 +68,8 @@ def changed_numbers(today: InputFile, result: ResultFile, points: Iterable[Point
     layout = result.layout
     if today.document.graphene:
         return ""
-    if today.kind == "conductivity":
-        return "the Hall conductivity is now found from determinants"
-    if today.kind == "optical_conductivity":
-        return "its series is now summed in another way, which also gives the Hall conductivity"
-    if today.kind == "monte_carlo":
-        return "a chain now has moves that change its number of particles"
+    if today.kind in _OTHER_METHODS:
+        return _OTHER_METHODS[today.kind]
     then = InputFile.recorded(layout.attributes["input"], layout.axes, today.files.folder)
     for point in points:
         was, now = former_model(then, then.scope(point)), today.model(today.scope(point))

@@ -3,6 +3,10 @@
 The step U = (1 − iτ(H − c))/(1 + iτ(H − c)) has the eigenvalues exp(−iθ), θ = 2 arctan τ(E − c).
 So the moments ⟨r|Uⁿ|r⟩ are the Fourier coefficients of the weight that r has at each θ.
 Each r has random phases, or is a single site or a plane wave.
+
+One such step resolves the ends of a window worst. So a long series takes several in turn, with
+their c spread over the window. With B the product of all steps so far, the functions (1 + U)B of
+the energy are still orthogonal, so each step adds a Fourier series in its own angle.
 """
 
 import itertools
@@ -10,7 +14,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -37,6 +41,9 @@ _MAX_STRAY_WEIGHT = 0.01
 # The series ends where its terms have fallen as a Gaussian does at so many standard deviations.
 _SERIES_WIDTHS = 4.5
 _MIN_STEPS = 40
+# For 1, 2, 3 and 4 kinds of step: the outermost c and 1/τ that resolve a window from −1 to 1 best.
+_SPREADS = (0, 1), (0.64, 0.48), (0.82, 0.36), (0.88, 0.26)
+_STEPS_IN_A_FACTORIZATION, _BLOCKS_KEPT = 20, 4
 _SPLIT_PHASE = 0.3  # dt times the largest energy, at which the fields are right to about 2%
 _VECTORS_IN_A_SOLVE, _SOLVE_TOLERANCE = 8, 1e-10
 _MAX_DRIFT = 1e-6  # of a norm, over all steps
@@ -121,70 +128,108 @@ def warn_of_unfit_momenta(system: System, momenta: Array, broadening: float) -> 
             return
 
 
+class Series(NamedTuple):
+    centre: float
+    dt: float  # 2τ
+    steps: int
+
+    def angle(self, energies: Array) -> Array:
+        return np.asarray(2 * np.arctan(self.dt / 2 * (energies - self.centre)))
+
+    def slope(self, energies: Array) -> Array:
+        return np.asarray(self.dt * np.cos(self.angle(energies) / 2) ** 2)
+
+
 class Expansion:
-    """is_split: whether U is the step of "split-fft", which needs no factors. dt: 2τ."""
+    """is_split: whether U is the step of "split-fft", which needs no factors."""
 
     def __init__(
         self, system: System, energies: Array, broadening: float, is_split: bool, dt: float | None
     ) -> None:
         self._system, self._is_split = system, is_split
         self.energies, self.broadening = energies, broadening
-        self._centre = 0.0 if is_split else float(energies.min() + energies.max()) / 2
-        reach = float(abs(energies - self._centre).max() + 3 * broadening)
+        centre = 0.0 if is_split else float(energies.min() + energies.max()) / 2
+        reach = float(abs(energies - centre).max() + 3 * broadening)
+        self._window = centre + reach * np.linspace(-1, 1, 101)
         fields = sum(term.largest() for term in system.terms) if is_split else 0
-        self._dt = dt or (_SPLIT_PHASE / (reach + fields) if fields else 2 / reach)
-        # A Gaussian is narrowest in θ at the end of the window.
-        width = self._dt * broadening / (1 + (self._dt / 2 * reach) ** 2)
-        self.steps = max(math.ceil(min(_SERIES_WIDTHS / max(width, 1e-300), 1e300)), _MIN_STEPS)
+        if dt or is_split:
+            dt = dt or (_SPLIT_PHASE / (reach + fields) if fields else 2 / reach)
+            choices = [self._long_enough([centre], dt)]
+        else:
+            choices = [
+                self._long_enough(centre + reach * np.linspace(-c, c, n), 2 / (reach * height))
+                for n, (c, height) in enumerate(_SPREADS, 1)
+            ]
+        self._series = min(choices, key=lambda s: len(s) * (s[0].steps + _STEPS_IN_A_FACTORIZATION))
+        self.steps = sum(series.steps for series in self._series)
+
+    def _long_enough(self, centres: Any, dt: float) -> list[Series]:
+        slope = np.sum([Series(c, dt, 1).slope(self._window) for c in centres], axis=0).min()
+        steps = math.ceil(min(_SERIES_WIDTHS / max(slope * self.broadening, 1e-300), 1e300))
+        return [Series(c, dt, max(steps, _MIN_STEPS)) for c in centres]
 
     def memory(self, ranks: int) -> float:
         """Of one group of so many ranks."""
         if self._is_split:
-            return SplitFFT.memory(self._system, self._dt, ranks)
+            return SplitFFT.memory(self._system, self._series[0].dt, ranks)
         pencil.refuse_index_overflow(self._system, ranks)
-        return memory.factors(self._system) + memory.vectors(self._system, 9 * _VECTORS_IN_A_SOLVE)
+        return memory.factors(self._system) + memory.vectors(self._system, 12 * _VECTORS_IN_A_SOLVE)
 
     def densities(self, vectors: Vectors, groups: Groups) -> Array:
         """[vector, energy], on all ranks. The vectors are dealt out to the groups."""
-        count = fft.next_fast_len(4 * (self.steps + 1), real=True)
-        weights = fft.fftshift(fft.irfft(self._moments(vectors, groups), count), axes=-1)
-        levels = self._centre + np.tan(np.pi * fft.fftshift(fft.fftfreq(count))) * 2 / self._dt
-        found, width = np.empty((vectors.count, len(self.energies))), self.broadening
-        for index, energy in enumerate(self.energies):
-            near = slice(*np.searchsorted(levels, [energy - 9 * width, energy + 9 * width]))
-            gaussian = np.exp(-(((levels[near] - energy) / width) ** 2) / 2)
-            found[:, index] = weights[:, near] @ gaussian
+        found, width = np.zeros((vectors.count, len(self.energies))), self.broadening
+        resolution = sum(each.steps * each.slope(self._window) for each in self._series)
+        for n, moments in enumerate(self._moments(vectors, groups)):
+            series = self._series[n]
+            count = fft.next_fast_len(math.ceil(3 * max(resolution / series.slope(self._window))))
+            tangents = np.tan(np.pi * fft.fftshift(fft.fftfreq(count)))
+            levels = series.centre + tangents * 2 / series.dt
+            turned = sum(earlier.steps * earlier.angle(levels) for earlier in self._series[:n])
+            factors = (1 + 1j * tangents) * np.exp(1j * turned)
+            sums = (fft.fftshift(fft.ifft(own[1:] + own[:-1], count)) for own in moments)
+            weights = np.array([(factors * own).real for own in sums])
+            for index, energy in enumerate(self.energies):
+                near = slice(*np.searchsorted(levels, [energy - 9 * width, energy + 9 * width]))
+                gaussian = np.exp(-(((levels[near] - energy) / width) ** 2) / 2)
+                found[:, index] += weights[:, near] @ gaussian
         return np.asarray(found / (width * math.sqrt(2 * math.pi)))
 
     def _moments(self, vectors: Vectors, groups: Groups) -> Array:
-        """[vector, step]."""
+        """[series, vector, step]."""
         comm, slab = groups.comm, Slab(groups.own, *self._system.lattice.size)
-        at_once = 1 if self._is_split else _VECTORS_IN_A_SOLVE
+        at_once, steps = 1 if self._is_split else _VECTORS_IN_A_SOLVE, self._series[0].steps
         rounds = -(-vectors.count // (groups.count * at_once))
         blocks = groups.share(np.array_split(np.arange(vectors.count), rounds * groups.count))
         reporter = Reporter("density of states", rounds * self.steps, comm)
-        moments, drifts = np.zeros((vectors.count, self.steps + 1), complex), [0.0]
+        moments, drifts = np.zeros((len(self._series), vectors.count, steps + 1), complex), [0.0]
+        reached: dict[int, Array] = {}  # where the series before has left each block
 
-        def follow(numbers: Array, prepared: Callable[[Array], Array], step: Operator) -> None:
+        def follow(n: int, index: int, prepared: Callable[[Array], Array], step: Operator) -> None:
             # The vectors lie side by side in memory, as solves return them.
-            length = self._system.spinor.size * math.prod(slab.shape)
+            numbers, length = blocks[index], self._system.spinor.size * math.prod(slab.shape)
             start = np.empty((len(numbers), length), complex, "F")
             for row, number in zip(start, numbers, strict=True):
                 row[:] = prepared(vectors.on(int(number), slab.lines)).ravel()
-            block = start.copy("F")
-            moments[numbers, 0] = inner_products(Comm(), start, block)
-            for power in range(1, self.steps + 1):
+            block = reached.pop(index) if n else start.copy("F")
+            moments[n, numbers, 0] = inner_products(Comm(), start, block)
+            for power in range(1, steps + 1):
                 block = step(block) if len(block) else block
-                moments[numbers, power] = inner_products(Comm(), start, block)
+                moments[n, numbers, power] = inner_products(Comm(), start, block)
                 reporter.advance()
             drifts.extend(abs(norms(slab.comm, block) / norms(slab.comm, start) - 1))
+            if n + 1 < len(self._series):
+                reached[index] = block
 
         def own_part() -> None:
-            with reporter.to_the_end(), workspace(groups.own) as space:
-                if blocks:
-                    prepared, step = self._method(slab, space)
-                    for numbers in blocks:
-                        follow(numbers, prepared, step)
+            kept = _BLOCKS_KEPT if len(self._series) > 1 else rounds
+            turns = itertools.product(range(0, len(blocks), kept), range(len(self._series)))
+            with reporter.to_the_end():
+                for first, n in turns:
+                    with workspace(groups.own) as space:
+                        method = self._method(self._series[n], slab, space)
+                        for index in range(len(blocks))[first : first + kept]:
+                            follow(n, index, *method)
+                        del method  # before the next factors are made
 
         comm.raising_together(own_part)
         if not (drift := comm.max(np.nan_to_num(drifts, nan=np.inf).max())) < _MAX_DRIFT:
@@ -193,12 +238,14 @@ class Expansion:
             )
         return np.asarray(comm.sum(moments))
 
-    def _method(self, slab: Slab, space: Workspace) -> tuple[Callable[[Array], Array], Operator]:
+    def _method(
+        self, series: Series, slab: Slab, space: Workspace
+    ) -> tuple[Callable[[Array], Array], Operator]:
         """What turns a field into a vector, and the step, which may consume a block of those."""
-        system, dt = self._system, self._dt
+        system, dt = self._system, series.dt
         if not self._is_split:
             assemble = partial(pencil.assemble, system, slab.lines)
-            factorized = FactorizedStep(space, assemble, dt, _SOLVE_TOLERANCE, self._centre)
+            factorized = FactorizedStep(space, assemble, dt, _SOLVE_TOLERANCE, series.centre)
             note_algorithm("density of states", factorized.name)
             return np.asarray, factorized
 

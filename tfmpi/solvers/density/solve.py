@@ -13,7 +13,6 @@ from tfmpi.model.checks import warn_of_seams
 from tfmpi.model.model import Model
 from tfmpi.model.pencil import refuse_singular_metric
 from tfmpi.model.units import ENERGY, LENGTH, MOMENTUM, PER_ENERGY
-from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm, Layout, grouped
 from tfmpi.solvers import harmonics, memory
 from tfmpi.solvers.density.expansion import Expansion, Vectors, vectors_for, warn_of_unfit_momenta
@@ -132,7 +131,7 @@ def _memory(vectors: Vectors, expansion: Expansion, ranks: int) -> float:
         )
     groups, ranks_per_group = _layout(vectors, expansion, ranks)
     # Each rank has the moments and the densities of all vectors.
-    results = ranks * vectors.count * (100.0 * steps + 24 * len(expansion.energies))
+    results = ranks * vectors.count * (400.0 * steps + 24 * len(expansion.energies))
     return groups * expansion.memory(ranks_per_group) + results
 
 
@@ -140,7 +139,7 @@ def _solve(vectors: Vectors, expansion: Expansion, group: Comm) -> DensityOfStat
     shape = group.on_root(_layout, vectors, expansion, group.size)
     needed = _memory(vectors, expansion, shape.ranks)
     memory.refuse_excess(vectors.system.lattice, needed, shape.ranks)
-    with stack.ONE_AT_A_TIME, stack.one_thread(), grouped(group, shape) as groups:
+    with grouped(group, shape) as groups:
         each = expansion.densities(vectors, groups)
     if vectors.kind != "random":
         values = each.reshape(len(vectors.points), -1, each.shape[1]).sum(axis=1)
