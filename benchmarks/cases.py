@@ -350,6 +350,9 @@ def large_evolution(size, method, steps, flux=0):
 def ellipse(by):
     x, y = np.indices((199, 145))
     inside = ((x - 99) / 99.5) ** 2 + ((y - 72) / 72.5) ** 2 < 1
+    if by == "splu":
+        pencil = baselines.walled_pencil(inside)
+        return timed(lambda: baselines.levels_by_slices(*pencil, 1156, True, baselines.tuned_lu)[0])
     if by == "pardiso":
         return with_pardiso(("levels_in_a_shape", 1156), {"inside": inside})
     model = tf.Model(tf.Lattice(199, 145, "wall", inside), "link")

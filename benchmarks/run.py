@@ -115,8 +115,9 @@ def spectra():
         ours, theirs = measure("levels", solver, *case), measure(*by_pardiso(*case))
         compare(f"{name}, against PARDISO", ours, theirs, 1e-7)
 
-    name = "1156 levels and states of an ellipse, against PARDISO"
-    compare(name, measure("ellipse", "slepc"), measure("ellipse", "pardiso"), 1e-7)
+    for name, by in (("PARDISO", "pardiso"), ("SuperLU", "splu")):
+        name = f"1156 levels and states of an ellipse, against {name}"
+        compare(name, measure("ellipse", "slepc"), measure("ellipse", by), 1e-7)
 
     for name, model in (
         ("20 levels of a warped cone on 151 x 151", ("warped", 151)),

@@ -23,13 +23,13 @@ FOLDERS = [ROOT / "tests" / "data" / name for name in NAMES]
 FILES = sorted(path for folder in FOLDERS for path in folder.glob("*.h5"))
 UNCHANGED = ["transport", "graphene", "averaged", "evolution", "counts", "green"]
 UNCHANGED += ["lyapunov", "wire"]
-BY_THE_PAPER = {"window": "regulator", "bands": "regulator", "probes": "regulator"}
+BY_THE_PAPER = {"window": "regulator", "bands": "regulator"}
 BY_THE_PAPER |= {"field": "regulator", "heavy": "limited to 2", "insulator": "an insulator"}
 BY_THE_PAPER |= {"equilibrium": "the spin"}
 CHANGED = BY_THE_PAPER | {"spectrum": "regulator", "stopped": "regulator", "junction": "London"}
 CHANGED |= {"scattering": "another term", "regulator": "another term", "conductivity": "Hall"}
 CHANGED |= {"thermoelectric": "refined", "chain": "number of particles", "optical": "series"}
-CHANGED |= {"density": "series"}
+CHANGED |= {"density": "series", "probes": "series"}
 
 
 @pytest.fixture(autouse=True)

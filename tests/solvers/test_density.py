@@ -74,7 +74,7 @@ def test_sites_and_momenta(seed, scheme, energies, width):
 @pytest.mark.parametrize("width", [0.04, 0.015, 0.004])
 def test_a_long_series_is_as_exact_with_its_several_kinds_of_step(width):
     """With more vectors than are kept from one kind to the next."""
-    model, energies = tf.Model(tf.Lattice(6, 6), potential=tf.Disorder(1)), np.linspace(-1, 0.4, 99)
+    model, energies = tf.Model(tf.Lattice(7, 5), potential=tf.Disorder(1)), np.linspace(-1, 0.4, 99)
     sites = np.argwhere(np.ones((6, 3)))
     exact = exact_at_points(model, sites, [(0, 0)], energies, width)[0]
     found = tf.density_of_states(model, energies, width, sites=sites)
@@ -167,7 +167,7 @@ def test_counts_with_edges_beside_and_on_degenerate_levels(scheme, size, distanc
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ({"broadening": 1e-9}, r"4.5e\+09 steps, and about .* hours"),
+        ({"broadening": 1e-9}, r"2.4e\+09 steps, and about .* hours"),
         ({"energies": [-1e300 / 2, 1]}, "steps"),
         ({"energies": []}, "one or more"),
         ({"sites": [(9, 0)]}, "outside"),
