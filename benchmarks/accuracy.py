@@ -1,4 +1,4 @@
-"""The time to reach 0.1%, for both orders and for their peers. It takes about ten minutes:
+"""The time to reach 0.1%, for both orders and for their peers. It takes about seven minutes:
 
     PARDISO_PYTHON=... KWANT_PYTHON=... ./with-env python benchmarks/accuracy.py
 

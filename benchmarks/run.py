@@ -37,7 +37,7 @@ class Measured(NamedTuple):
 
 
 def duration(seconds):
-    return f"{seconds:.3g} s" if seconds > 0.1 else f"{1e3 * seconds:.3g} ms"
+    return f"{float(f'{seconds:.3g}'):g} s" if seconds > 0.1 else f"{1e3 * seconds:.3g} ms"
 
 
 def output_of(*command):
