@@ -221,7 +221,7 @@ def ranks():
     for name, case in {
         "300 transport samples": ("ensemble",),
         "20 levels of 451 x 451": ("large_spectrum", 451),
-        "100 `ksp` steps of 451 x 451 with flux": ("crank_nicolson", 100, 451, 0.1, "link"),
+        "100 `ksp` steps of 451 x 451 in the link form": ("crank_nicolson", 100, 451, 0.1, "link"),
         "`tf.scattering` on 256 x 769": ("strip", 256, 769, 0),
         "20 `split-fft` steps of 2048 x 2048": ("large_evolution", 2048, "split-fft", 20),
         "1156 levels and states of an ellipse": ("ellipse", "slepc"),

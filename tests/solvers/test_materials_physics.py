@@ -218,17 +218,21 @@ def test_a_field_leaves_the_fourth_order_no_stripes(tilt, cone):
 
 
 @pytest.mark.parametrize(
-    ("lattice", "velocity"),
+    ("lattice", "options"),
     [
-        ((14, 15, (1e-3, 0)), 1),
-        ((14, 15, (5e-3, 0)), 1),
-        ((30, 2, (1.0, 0)), 1),
-        ((21, 21, (2.0, 0)), "1 + 0.5 * cos(2 * pi * x / 21)"),
+        ((14, 15, (1e-3, 0)), {}),
+        ((14, 15, (5e-3, 0)), {}),
+        ((30, 2, (1.0, 0)), {}),
+        ((21, 21, (2.0, 0)), {"velocity": "1 + 0.5 * cos(2 * pi * x / 21)"}),
+        ((16, 3, (0.01, 0)), {"cones": [2], "mass": 1.8}),
+        ((16, 2, (0.005, 0)), {"order": 4}),
+        *(((16, 4, (1.0, twist)), {}) for twist in (1e-6, 0.03, 0.1)),
+        *(((16, width, (1.0, tf.Wall(0))), {}) for width in (1, 4)),
     ],
 )
-def test_no_twist_gives_an_insulator_a_spin_in_its_plane(lattice, velocity):
-    model = tf.Model(tf.Lattice(*lattice), mass=0.8, velocity=velocity)
-    assert_close(tf.equilibrium(model, 0.05).spin()[..., :2], 0, 1e-3)
+def test_no_twist_gives_an_insulator_a_spin_along_it(lattice, options):
+    model = tf.Model(tf.Lattice(*lattice), **{"mass": 0.8} | options)
+    assert_close(tf.equilibrium(model, 0.05).spin()[..., 0].mean(axis=1), 0, 1e-3)
 
 
 def test_a_small_cell_is_refused_where_its_second_cone_would_open_a_gap():

@@ -186,12 +186,14 @@ class Expansion:
             levels = series.centre + tangents * 2 / series.dt
             turned = sum(earlier.steps * earlier.angle(levels) for earlier in self._series[:n])
             factors = (1 + 1j * tangents) * np.exp(1j * turned)
-            sums = (fft.fftshift(fft.ifft(own[1:] + own[:-1], count)) for own in moments)
-            weights = np.array([(factors * own).real for own in sums])
+            weights = np.empty((vectors.count, count))
+            for row, own in zip(weights, moments, strict=True):
+                row[:] = (factors * fft.fftshift(fft.ifft(own[1:] + own[:-1], count))).real
             for index, energy in enumerate(self.energies):
                 near = slice(*np.searchsorted(levels, [energy - 9 * width, energy + 9 * width]))
                 gaussian = np.exp(-(((levels[near] - energy) / width) ** 2) / 2)
                 found[:, index] += weights[:, near] @ gaussian
+            del weights, row  # before the next are made
         return np.asarray(found / (width * math.sqrt(2 * math.pi)))
 
     def _moments(self, vectors: Vectors, groups: Groups) -> Array:

@@ -14,6 +14,7 @@ from tfmpi.model.cell import AXES
 from tfmpi.model.gauge import reduced
 from tfmpi.model.pencil import has_null_vectors
 from tfmpi.model.system import System
+from tfmpi.model.walls import wall_angles
 
 Mixture = list[tuple[float, System]]
 
@@ -126,10 +127,24 @@ def _sawtooth(system: System, axis: int) -> Array:
     rounding = np.minimum((abs(system.regulator.on(lines).mass) * upright).sum(axis) / 2, _FLAT)
     turns = theta[:, None] + 2 * np.pi * np.arange(-_TEETH, _TEETH + 1)
     distances = np.hypot(turns, rounding[:, None]) + 1e-20
-    energies = 4 * size * velocity.mean(axis)[:, None] / distances
-    teeth = (turns / distances / (1 + (energies / NO_CUTOFF) ** 8)).sum(axis=1)
-    teeth -= theta / np.pi / np.hypot(1, rounding / (np.pi * (2 * _TEETH + 1)))
-    if lattice.has_pole(1 - axis) and not system.regulator.acts():  # where there are no levels
-        teeth *= 1 - 1 / lattice.size[1 - axis]
-    teeth *= np.sign(system.cones).sum() * lattice.inside(lines).all(axis)
+    # The highest level, and the share of the channel nearest to the other axis's pole that is left.
+    energies = (4 if system.order == 2 else 3) * size * velocity.mean(axis)[:, None] / distances
+    reach = np.hypot(size * _from_the_pole(system, 1 - axis), rounding) + 1e-30
+    shares = 1 - (1 - 1 / np.hypot(1, turns / reach[:, None])) / lattice.size[1 - axis]
+    kept = sum(np.sign(c) / (1 + (c * energies / NO_CUTOFF) ** 8) for c in system.cones)
+    terms = turns / distances * shares * kept
+    # The sum ends as an integral would, which gives the slope between the teeth.
+    teeth = terms.sum(axis=1) - theta / np.pi * (terms[:, -1] - terms[:, 0]) / 2
+    teeth *= lattice.inside(lines).all(axis)
     return np.asarray(np.expand_dims(teeth / velocity.sum(axis), axis) * velocity)
+
+
+def _from_the_pole(system: System, axis: int) -> float:
+    """How far the nearest momentum along this axis lies from π, if that is a good number."""
+    lattice, size = system.lattice, system.lattice.size[axis]
+    if lattice.region or abs(system.gauge.flux(range(lattice.nx))).max() > 1e-11:
+        return np.inf
+    if not lattice.wraps(axis):
+        return float(abs(reduced(np.sum(wall_angles(lattice, axis)))) / (2 * size))
+    theta = system.gauge.links(range(lattice.nx))[axis].sum(axis)[0]
+    return float(abs(reduced(theta + np.pi * (size % 2))) / size)
