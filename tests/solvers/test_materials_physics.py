@@ -235,6 +235,12 @@ def test_no_twist_gives_an_insulator_a_spin_along_it(lattice, options):
     assert_close(tf.equilibrium(model, 0.05).spin()[..., 0].mean(axis=1), 0, 1e-3)
 
 
+@pytest.mark.parametrize("lattice", [(11, 11), (8, 5), (6, 6, "antiperiodic")])
+def test_without_a_twist_no_spin_is_subtracted(lattice):
+    model = tf.Model(tf.Lattice(*lattice), mass=1)
+    assert_close(tf.equilibrium(model, 0.1).spin()[..., :2], 0, 1e-9)
+
+
 def test_a_small_cell_is_refused_where_its_second_cone_would_open_a_gap():
     model = tf.Model(tf.Lattice(4, 4), velocity=("1 + 0.4 * cos(pi * x / 2) * cos(pi * y / 2)", 1))
     with pytest.raises(tf.InputError, match="spurious level"):

@@ -133,8 +133,9 @@ def _sawtooth(system: System, axis: int) -> Array:
     shares = 1 - (1 - 1 / np.hypot(1, turns / reach[:, None])) / lattice.size[1 - axis]
     kept = sum(np.sign(c) / (1 + (c * energies / NO_CUTOFF) ** 8) for c in system.cones)
     terms = turns / distances * shares * kept
-    # The sum ends as an integral would, which gives the slope between the teeth.
-    teeth = terms.sum(axis=1) - theta / np.pi * (terms[:, -1] - terms[:, 0]) / 2
+    # The farthest term fades out as θ goes to ±π, which gives the slope between the teeth.
+    farthest = np.where(theta > 0, terms[:, -1], terms[:, 0])
+    teeth = terms.sum(axis=1) - abs(theta) / np.pi * farthest
     teeth *= lattice.inside(lines).all(axis)
     return np.asarray(np.expand_dims(teeth / velocity.sum(axis), axis) * velocity)
 
