@@ -208,7 +208,9 @@ def test_a_hundred_kills_lose_and_spoil_no_saved_sample():
             assert job.poll() is None, finish(job)
             if number % 3:  # one rank, as by the out-of-memory killer; otherwise all at once
                 ranks = [pid for pid in family(job.pid) if b"script.py" in command_line(pid)[:2]]
-                os.kill(ranks[number % 2], signal.SIGKILL)
+                # A rank's watchdog has that command line too, while it is starting.
+                children = {child for pid in ranks for child in family(pid)[1:]}
+                os.kill([pid for pid in ranks if pid not in children][number % 2], signal.SIGKILL)
                 assert finish(job, 30)[0] != 0
             else:
                 kill(job)
