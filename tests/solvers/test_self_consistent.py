@@ -385,3 +385,10 @@ def test_energies_count_from_one_zero_in_a_whole_sweep(cli):
     code, message = cli("run", write("in.toml", SWEEP % ("", "spectrum.count = 4")))
     assert code == 2 and "pairing = 0" in message
     assert cli("run", write("in.toml", SWEEP % ("model.pairing = 0", "spectrum.count = 4")))[0] == 0
+
+
+def test_an_evolution_in_the_mean_fields_is_drawn_although_it_does_not_store_them(cli):
+    evolution = "evolution = { initial = { eigenstate = 0.3 }, dt = 0.1, steps = 2 }"
+    text = (SWEEP % ("", evolution)).replace("[-8, 0]", "[-8]")
+    code, printed = cli("run", write("in.toml", text), "--plot")
+    assert code == 0 and "figure: in.png" in printed

@@ -49,7 +49,8 @@ class SelfConsistent(Result):
 
     @staticmethod
     def shown(data: Dataset, has_sweep: bool) -> list[str]:
-        order = [name for name in ("gap", "exchange_field") if abs(data[name]).max() > 0]
+        stored = [name for name in ("gap", "exchange_field") if name in data]
+        order = [name for name in stored if abs(data[name]).max() > 0]
         if max(data["finished"].shape[:-1], default=1) > 4:
             numbers = {"gap": "mean_gap", "exchange_field": "magnetization"}
             return [numbers[order[0]] if order else "grand_potential"]
