@@ -11,7 +11,6 @@ import numpy as np
 
 from tfmpi.calculations.input_file import InputFile
 from tfmpi.config.scope import AnyModel, Scope
-from tfmpi.model.fields import chunks
 from tfmpi.model.gauge import FluxGauge
 from tfmpi.model.model import Model
 from tfmpi.model.onsite import MAX_GAP
@@ -93,10 +92,8 @@ def _of_the_model(was: System, now: System) -> str:
         return f"this model now has a regulator{way_out}"
     if was.uses_link_form != now.uses_link_form:
         return f"this scheme is now another operator in a field{way_out}"
-    if now.scheme == "tangent" and not now.gaps.are_absent:
-        largest = max(now.gaps.sizes(lines).max() for lines in chunks(now.lattice.size))
-        if largest > MAX_GAP or now.gaps.depend_on_time:
-            return f"a gap is now limited to {MAX_GAP:g}{way_out}"
+    if now.scheme == "tangent" and (now.gaps.largest() > MAX_GAP or now.gaps.depend_on_time):
+        return f"a gap is now limited to {MAX_GAP:g}{way_out}"
     return ""
 
 

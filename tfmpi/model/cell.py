@@ -18,7 +18,6 @@ A regulator M multiplies the near edges by exp(−M/4), and the far ones by exp(
 spinors of MASSIVE that is a mass M/4 on each edge, which the physical cone and the doubler both
 feel. The on-site term W_M takes it back from the physical cone.
 
-Gauss's rule along one axis sets the order of the link form.
 The sites of a block are the rule's points. Its unknowns lie on the edges of its cells, and the mean
 and the slope at a site are those of the polynomial through them. One point gives the tangent. Two
 give tan k = E/(1 − E²/3), which is of fourth order, and still has a single cone.

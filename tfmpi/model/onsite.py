@@ -163,6 +163,10 @@ class Gaps:
         """As [line, y]."""
         return self._gap(lines, time).sizes()
 
+    def largest(self) -> float:
+        """Of those sizes on the whole lattice, at t = 0."""
+        return float(max(self.sizes(lines).max() for lines in chunks(self._lattice.size)))
+
     def limited(self, total: SiteMatrices, lines: range, time: float) -> SiteMatrices:
         """The sum of all terms, with its gap cut off. The step that the other terms take into such
         a gap shrinks with it, since their ratio says which wall they stand for."""

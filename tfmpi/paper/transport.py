@@ -16,7 +16,6 @@ from tfmpi.model.units import CONDUCTANCE
 from tfmpi.paper import graphene, tangent
 from tfmpi.paper.filters import transmission_eigenvalues
 from tfmpi.paper.graphene import Graphene
-from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
 from tfmpi.solvers import memory
 from tfmpi.solvers.progress import note_algorithm
@@ -94,7 +93,7 @@ def transport(
 
     def solve(_: Comm) -> Transport:
         note_algorithm("transport", method)
-        with stack.one_thread(), artefacts.resonances_reported():
+        with artefacts.resonances_reported():
             return solved()
 
     def needed(ranks: int) -> float:

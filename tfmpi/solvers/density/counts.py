@@ -11,7 +11,6 @@ from tfmpi.model import pencil
 from tfmpi.model.model import Model
 from tfmpi.model.system import System
 from tfmpi.model.units import ENERGY
-from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm, Layout, grouped
 from tfmpi.solvers import memory
 from tfmpi.solvers.green.inverse import refuse_unsuited
@@ -74,7 +73,7 @@ def count_levels(system: System, energies: Array, group: Comm) -> Array:
     cuts = [edge - resolution(edge) for edge in energies[:-1]]
     cuts += [energies[-1] + resolution(energies[-1])]
     below: list[int] = []
-    with stack.ONE_AT_A_TIME, stack.one_thread(), grouped(group, shape) as groups:
+    with grouped(group, shape) as groups:
         counter, firsts = LevelCounter(system, groups), range(0, len(cuts), groups.count)
         reporter = Reporter("level counts", len(firsts), group)
         for first in firsts:

@@ -123,7 +123,7 @@ def _sawtooth(system: System, axis: int) -> Array:
     lattice, lines, size = system.lattice, range(system.lattice.nx), system.lattice.size[axis]
     speeds = system.velocity.speeds(lines)[..., axis == AXES] * np.ones((*lattice.size, 1))
     velocity, upright = speeds.mean(-1), np.sqrt(speeds.prod(-1)) / speeds.mean(-1)
-    theta = reduced(system.gauge.links(lines)[axis].sum(axis) + np.pi * (size % 2))
+    theta = _phases_from_the_pole(system, axis)
     rounding = np.minimum((abs(system.regulator.on(lines).mass) * upright).sum(axis) / 2, _FLAT)
     turns = theta[:, None] + 2 * np.pi * np.arange(-_TEETH, _TEETH + 1)
     distances = np.hypot(turns, rounding[:, None]) + 1e-20
@@ -147,5 +147,10 @@ def _from_the_pole(system: System, axis: int) -> float:
         return np.inf
     if not lattice.wraps(axis):
         return float(abs(reduced(np.sum(wall_angles(lattice, axis)))) / (2 * size))
-    theta = system.gauge.links(range(lattice.nx))[axis].sum(axis)[0]
-    return float(abs(reduced(theta + np.pi * (size % 2))) / size)
+    return float(abs(_phases_from_the_pole(system, axis)[0]) / size)
+
+
+def _phases_from_the_pole(system: System, axis: int) -> Array:
+    """Round each line along this axis. They are 0 where a momentum is π."""
+    phases = system.gauge.links(range(system.lattice.nx))[axis].sum(axis)
+    return reduced(phases + np.pi * (system.lattice.size[axis] % 2))

@@ -11,7 +11,6 @@ from tfmpi import _arguments as check
 from tfmpi._types import Dataset
 from tfmpi.errors import ConvergenceError, InputError
 from tfmpi.model.model import Model
-from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
 from tfmpi.solvers import memory
 from tfmpi.solvers.monte_carlo import observables
@@ -142,18 +141,17 @@ def _memory(hubbard: Hubbard, schedule: Schedule) -> float:
 def _solve(hubbard: Hubbard, schedule: Schedule, smooth: bool, group: Comm) -> MonteCarlo:
     group.on_root(_memory, hubbard, schedule)
     note_algorithm("monte carlo", "determinant")
-    with stack.one_thread():
-        run = group.raising_together(lambda: None if group.rank else Run(hubbard, schedule))
-        done, total = group.broadcast(run.done if run else None, 0), schedule.total
-        reporter = Reporter("Monte Carlo", total, group, done)
-        try:
-            for _ in range(done, total):
-                group.on_root(Run.sweep, run)
-                reporter.advance()
-        except Stopped:
-            group.on_root(Run.save, run)
-            raise
-        return group.on_root(_result, run, smooth)
+    run = group.raising_together(lambda: None if group.rank else Run(hubbard, schedule))
+    done, total = group.broadcast(run.done if run else None, 0), schedule.total
+    reporter = Reporter("Monte Carlo", total, group, done)
+    try:
+        for _ in range(done, total):
+            group.on_root(Run.sweep, run)
+            reporter.advance()
+    except Stopped:
+        group.on_root(Run.save, run)
+        raise
+    return group.on_root(_result, run, smooth)
 
 
 def _result(run: Run, smooth: bool) -> MonteCarlo:

@@ -9,7 +9,6 @@ import numpy as np
 from tfmpi._types import Array
 from tfmpi.errors import InputError
 from tfmpi.linalg.petsc import given_options
-from tfmpi.model.fields import chunks
 from tfmpi.model.pencil import is_chiral, is_majorana
 from tfmpi.model.schemes import SCHEMES
 from tfmpi.model.system import System
@@ -105,8 +104,7 @@ def _lies_in_a_smooth_band(system: System, request: Request) -> bool:
     is_cone = system.is_tangent and not (system.has_link_phases or system.hoppings or system.drive)
     if not (isinstance(request, Nearest) and is_cone and system.is_random) or system.bare_walls:
         return False
-    gap = max(system.gaps.sizes(lines).max() for lines in chunks(system.lattice.size))
-    return bool(abs(request.centre) < 2 and gap < expected_radius(system, request) / 2)
+    return abs(request.centre) < 2 and system.gaps.largest() < expected_radius(system, request) / 2
 
 
 def _memory_of_search(

@@ -18,7 +18,6 @@ from tfmpi.model.model import Model
 from tfmpi.model.null_modes import refuse_change_of_shape
 from tfmpi.model.system import System
 from tfmpi.model.units import MOMENTUM
-from tfmpi.parallel import stack
 from tfmpi.parallel.comm import Comm
 from tfmpi.solvers import memory
 from tfmpi.solvers.progress import Reporter, note_algorithm
@@ -151,7 +150,7 @@ def _exponents(
     length = min(max(2 ** round(math.log2(ny / 2)), 16), nx // stretches)
     while True:
         try:
-            with stack.ONE_AT_A_TIME, stack.one_thread(), artefacts.resonances_reported():
+            with artefacts.resonances_reported():
                 decays, lengths, cosines = _decays(wire, energy, count, group, length, stretches)
             break
         except _TooLongError:
